@@ -1,0 +1,1 @@
+"""Parallel time-domain boundary elements for elastic waves with contact."""

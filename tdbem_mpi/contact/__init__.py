@@ -1,0 +1,1 @@
+"""Contact constraints and their solvers. Private."""

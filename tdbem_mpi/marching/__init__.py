@@ -1,0 +1,1 @@
+"""The history sum, the first-block solve and the time loop. Private."""

@@ -1,0 +1,1 @@
+"""What the user states: material, mesh, shapes, formulas and the case. No MPI. Private."""

@@ -1,0 +1,1 @@
+"""Kernels, quadrature, element pairs and the distributed Toeplitz blocks. Private."""

@@ -1,0 +1,52 @@
+"""Helpers that keep the ranks of a communicator in step."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from tdbem_mpi.errors import TdbemError
+
+T = TypeVar("T")
+Comm = MPI.Intracomm
+
+
+def share(count: int, rank: int, size: int) -> slice:
+    """The contiguous part of `count` items that belongs to `rank`. It may be empty."""
+    return slice(count * rank // size, count * (rank + 1) // size)
+
+
+@contextmanager
+def shared_errors(comm: Comm) -> Iterator[None]:
+    """Raise on every rank the first error that any rank met. The body must not communicate."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    report = error
+    if error is not None and not isinstance(error, TdbemError):
+        report = RuntimeError(f"rank {comm.rank} failed: {error!r}")
+    reports = [r for r in comm.allgather(report) if r is not None]
+    if error is not None:
+        raise error
+    if reports:
+        raise reports[0]
+
+
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0 alone, and give every rank its value or its error."""
+    value = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            value = action()
+    return value if comm.size == 1 else comm.bcast(value)  # type: ignore[return-value]
+
+
+def root_first(comm: Comm, action: Callable[[], object]) -> None:
+    """Run `action` on rank 0, then on the others: they load what rank 0 compiled."""
+    for mine in (comm.rank == 0, comm.rank > 0):
+        with shared_errors(comm):
+            if mine:
+                action()

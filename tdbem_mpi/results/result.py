@@ -1,0 +1,114 @@
+"""The result of a run, in the user's units."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.model.case import Body, Material
+from tdbem_mpi.model.mesh import Mesh
+
+if TYPE_CHECKING:
+    from tdbem_mpi.parallel import Comm
+
+OPEN, STICK, SLIP = 0, 1, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One body of a result: material, mesh and motion, without its loads."""
+
+    body: Body
+    nodes: slice  # its rows of /mesh/points
+    elements: slice  # its rows of /mesh/elements
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The datasets of a result file, by their path: `result["contact/gap"]`.
+
+    Every history has N + 1 rows. Row n belongs to time n, or to the step that ends there.
+    """
+
+    _datasets: Mapping[str, NDArray[Any]]
+    _attributes: Mapping[str, Any]
+
+    def __getitem__(self, path: str) -> NDArray[Any]:
+        return self._datasets[path.strip("/")]
+
+    def __contains__(self, path: str) -> bool:
+        return path.strip("/") in self._datasets
+
+    @property
+    def time(self) -> Floats:
+        """(N + 1,)"""
+        return self["time"]
+
+    @property
+    def points(self) -> Floats:
+        """(nodes, 2), body after body."""
+        return self["mesh/points"]
+
+    @property
+    def elements(self) -> Ints:
+        """(elements, 2), rows of `points`."""
+        return self["mesh/elements"]
+
+    @property
+    def displacement(self) -> Floats:
+        """(N + 1, nodes, 2)"""
+        return self["displacement"]
+
+    @property
+    def traction(self) -> Floats:
+        """(N + 1, elements, traction_degree + 1, 2)"""
+        return self["traction"]
+
+    @property
+    def work(self) -> Floats:
+        """(N + 1,): the accumulated work of all boundary tractions."""
+        return self["work"]
+
+    @property
+    def contact_force(self) -> Floats:
+        """(N + 1, 2): the total force on the sides that the contacts name with `on`."""
+        return self["contact/force"]
+
+    @property
+    def probes(self) -> dict[str, Floats]:
+        """The displacement (N + 1, 2) of each probe, by name."""
+        names = json.loads(self._attributes["probes"])
+        return {name: self["probes/displacement"][:, i] for i, name in enumerate(names)}
+
+    @property
+    def case(self) -> dict[str, Any]:
+        """The resolved case, as tables of plain values."""
+        return dict(json.loads(self._attributes["case"]))
+
+    def save(self, path: str | os.PathLike[str], comm: "Comm | None" = None) -> None:
+        """Write an HDF5 file. Every rank of `comm` (default: the solve's, or the world) calls."""
+        from tdbem_mpi.results.hdf5 import write
+
+        write(path, self._datasets, self._attributes, comm or self._comm)
+
+    _comm: "Comm | None" = None
+
+    @cached_property
+    def _parts(self) -> tuple[Part, ...]:
+        parts = []
+        for entry in json.loads(self._attributes["bodies"]):
+            nodes, elements = slice(*entry["nodes"]), slice(*entry["elements"])
+            sides = {name: np.array(e, dtype=np.int64) for name, e in entry["sides"].items()}
+            local = self.elements[elements] - nodes.start
+            mesh = Mesh(self.points[nodes], local, sides, entry["bounded"])
+            material = Material(entry["density"], entry["cp"], entry["cs"], entry["plane"])
+            velocity, gravity = tuple(entry["velocity"]), tuple(entry["gravity"])
+            body = Body(entry["name"], material, mesh, velocity, gravity)
+            parts.append(Part(body, nodes, elements))
+        return tuple(parts)
