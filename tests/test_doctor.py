@@ -1,0 +1,61 @@
+"""`tdbem doctor` on this installation, and on ones with a library missing or mismatched."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tdbem_mpi.cli import main
+
+TOPICS = ["MPI", "Python", "Packages", "PETSc", "HDF5", "BLAS", "Threads"]
+
+
+def states(report):
+    return {line.split()[1]: line.split()[0] for line in report.splitlines() if line[0] != " "}
+
+
+def doctor(prelude="", **variables):
+    code = f"import sys\n{prelude}\nfrom tdbem_mpi.cli import main\nsys.exit(main(['doctor']))"
+    return subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True
+    )
+
+
+def test_a_sound_installation_has_nothing_broken():
+    done = doctor()
+    assert done.returncode == 0
+    assert list(states(done.stdout)) == TOPICS
+    assert states(done.stdout)["HDF5"] == states(done.stdout)["PETSc"] == "ok"
+
+
+def test_it_reports_every_topic_without_the_parallel_libraries():
+    done = doctor("sys.modules.update(mpi4py=None, petsc4py=None, h5py=None)")
+    broken = [topic for topic, state in states(done.stdout).items() if state == "broken"]
+    assert (done.returncode, done.stderr) == (1, "")
+    assert list(states(done.stdout)) == TOPICS
+    assert broken == ["MPI", "PETSc", "HDF5"]
+    assert "scripts/setup.sh" in done.stdout
+
+
+def test_it_names_a_foreign_launcher_and_extra_threads():
+    done = doctor(PMI_SIZE="4", OPENBLAS_NUM_THREADS="3")
+    assert done.returncode == 1
+    assert "the launcher started 4 processes" in done.stdout
+    assert states(done.stdout)["Threads"] == "warning"
+
+
+@pytest.mark.mpi(min_size=2)
+def test_rank_zero_reports_what_another_rank_lacks(capsys, monkeypatch):
+    from mpi4py import MPI
+
+    world = MPI.COMM_WORLD
+    if world.rank == 1:
+        monkeypatch.setitem(sys.modules, "meshio", None)
+    status, report = main(["doctor"]), capsys.readouterr().out
+    if world.rank == 0:
+        assert status == 1
+        assert f"{world.size} ranks" in report
+        assert "on rank 1: ModuleNotFoundError" in report
+    else:
+        assert (status, report) == (0, "")
