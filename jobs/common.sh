@@ -1,0 +1,83 @@
+# shellcheck shell=bash disable=SC2034
+# Sourced by run.sh, study.sh and scaling.sh: the command line, the site settings and sbatch.
+# What the user typed travels as arguments, and is never read as shell code.
+
+JOBS=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd -P)
+COUNT='[1-9][0-9]{0,6}'
+
+refuse() {
+    printf '%s: %s\n' "$(basename "$0")" "$*" >&2
+    exit 2
+}
+
+# Sets CASE, OUTPUT, RANKS, LEVELS, and the arrays OVERRIDES and EXTRA (options for sbatch).
+read_arguments() {
+    CASE='' OUTPUT='' RANKS='' LEVELS='' OVERRIDES=() EXTRA=()
+    while (($#)); do
+        case $1 in
+        -h | --help) echo "usage: $USAGE" && exit 0 ;;
+        --) EXTRA=("${@:2}") && break ;;
+        --ranks=* | --levels=* | --set=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" && continue ;;
+        -o | --ranks | --levels | --set)
+            [[ -n ${2:-} ]] || refuse "$1 needs a value. Usage: $USAGE"
+            [[ $USAGE == *"$1 "* ]] || refuse "unknown option $1. Usage: $USAGE"
+            case $1 in
+            -o) OUTPUT=$(realpath -ms -- "$2") ;;
+            --ranks) RANKS=$2 ;;
+            --levels) LEVELS=$2 ;;
+            --set) OVERRIDES+=("--set=$2") ;;
+            esac
+            shift
+            ;;
+        -*) refuse "unknown option $1. Options for sbatch go after --. Usage: $USAGE" ;;
+        *)
+            [[ -z $CASE ]] || refuse "unexpected argument '$1'. Usage: $USAGE"
+            CASE=$1
+            ;;
+        esac
+        shift
+    done
+    [[ -n $CASE && -n $OUTPUT && -n $RANKS ]] ||
+        refuse "CASE, -o and --ranks are required. Usage: $USAGE"
+    [[ $OUTPUT != *\\* ]] || refuse "-o: SLURM cannot write a log to a path with a backslash."
+}
+
+need_count() {
+    [[ $2 =~ ^$COUNT$ ]] || refuse "$1 must be a positive whole number, not '$2'."
+}
+
+# prepare FOLDER: load the site's settings, and find mistakes before any job waits in the queue.
+prepare() {
+    SITE=$(realpath -ms -- "${TDBEM_SITE:-$JOBS/site.sh}")
+    [[ -f $SITE ]] || refuse "TDBEM_SITE: there is no file $SITE."
+    set +u # module systems and conda read unset variables
+    # shellcheck source=jobs/site.sh
+    source "$SITE"
+    load_environment
+    set -u
+    command -v sbatch >/dev/null || refuse "sbatch is not on PATH. Run this on a SLURM login node."
+    command -v "$TDBEM" >/dev/null ||
+        refuse "there is no command $TDBEM. Run scripts/setup.sh, or set TDBEM in $SITE."
+    "$TDBEM" check "$CASE" "${OVERRIDES[@]}" >&2
+    mkdir -p -- "$1" || refuse "-o: cannot create the folder $1."
+}
+
+# submit LOG_STEM LOG_PATTERN SBATCH_OPTION... -- TASK ARGUMENT...: prints the job's number.
+submit() {
+    local log=${1//%/%%}$2.log options=() answer
+    shift 2
+    while [[ $1 != -- ]]; do
+        options+=("$1")
+        shift
+    done
+    answer=$(sbatch --parsable "--signal=USR1@$WARNING_SECONDS" --open-mode=append \
+        "--output=$log" "${SBATCH_OPTIONS[@]}" "${EXTRA[@]}" "${options[@]}" \
+        "$JOBS/task.sbatch" "$JOBS" "$SITE" "${@:2}") || return
+    echo "${answer%%;*}" # a cluster's name may follow
+}
+
+# submit_collector JOB[:JOB]... TASK ARGUMENT...: one rank, once those jobs have ended in any way.
+submit_collector() {
+    submit "$OUTPUT/collect" -%j --job-name=tdbem-collect --nodes=1 --ntasks=1 \
+        "--dependency=afterany:$1" -- "${@:2}"
+}
