@@ -1,0 +1,41 @@
+"""`tdbem example`: list the examples, or print one's case file."""
+
+import argparse
+
+from tdbem_mpi.cli import is_root
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.model.files import EXAMPLES, example_names
+from tdbem_mpi.model.messages import match_name, suggest
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "name",
+        nargs="?",
+        metavar="NAME",
+        help="the example to print, or one of its files, such as steel-part.geo",
+    )
+
+
+def _read(file: str) -> str:
+    return (EXAMPLES / file).read_text(encoding="utf-8")
+
+
+def _listing() -> str:
+    summaries = {name: _read(f"{name}.toml").split("\n")[0][2:] for name in example_names()}
+    width = max(map(len, summaries))
+    return "".join(f"{name:{width}}  {summary}\n" for name, summary in summaries.items())
+
+
+def _content(word: str) -> str:
+    files = [path.name for path in EXAMPLES.glob("*.*")]
+    file = match_name(f"{word}.toml", files) or match_name(word, files)
+    if file is None:
+        raise CaseError(f"there is no example '{word}'. {suggest(word, example_names())}")
+    return _read(file)
+
+
+def run(options: argparse.Namespace) -> None:
+    text = _listing() if options.name is None else _content(options.name)
+    if is_root():
+        print(text, end="", flush=True)

@@ -1,0 +1,48 @@
+"""The wording that all refusals of a case share."""
+
+import difflib
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdbem_mpi.errors import CaseError
+
+
+class BadKeyError(CaseError):
+    """A refusal that names its key. The loader adds the name of the case file."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(f"{key}: {problem}" if key else problem)
+
+
+def brief(value: object) -> str:
+    """A value as the user typed it, short enough for one line."""
+    if isinstance(value, int) and abs(value) > 10**60:
+        return "a huge number"
+    text = str(value).lower() if isinstance(value, bool) else repr(value)
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+def place(point: ArrayLike) -> str:
+    x, y = np.asarray(point, dtype=float) + 0.0
+    return f"({x:.9g}, {y:.9g})"
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The advice after an unknown word: the nearest choice, then all of them."""
+    by_case = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word[:100].casefold(), by_case, n=1)
+    guess = f"Did you mean '{by_case[nearest[0]]}'? " if nearest else ""
+    names = list(by_case.values())
+    return f"{guess}Choose from: {', '.join(names[:40])}{', ...' * (len(names) > 40)}."
+
+
+def match_name(word: str, names: Iterable[str]) -> str | None:
+    """The name that `word` spells, exactly or else as the only one in any letter case."""
+    names = list(names)
+    if word in names:
+        return word
+    folded = word.strip().casefold()
+    alike = [name for name in names if name.strip().casefold() == folded]
+    return alike[0] if len(alike) == 1 else None

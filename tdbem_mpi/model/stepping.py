@@ -1,0 +1,75 @@
+"""The time step, the method, and the warnings that tie the two to the mesh."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.model import schema
+from tdbem_mpi.model.case import MAX_STEPS, Body, Method
+from tdbem_mpi.model.meshing import whole_count
+from tdbem_mpi.model.messages import BadKeyError
+
+_SAMPLES = 32
+
+
+def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, int]:
+    """The step and the number of steps. A P wave passes an unrefined element in `crossing`."""
+    if table.step is None:
+        steps = int(whole_count(table.end / crossing))
+        step = table.end / steps
+    else:
+        step, steps = table.step, max(1, math.ceil(table.end / table.step - 1e-9))
+        if step > table.end * (1 + 1e-9):
+            raise BadKeyError(
+                "time.step", f"{step:g} is longer than time.end = {table.end:g}. Shorten the step."
+            )
+    step, steps = step / 2**level, steps << level
+    if steps > MAX_STEPS:
+        raise BadKeyError(
+            "time.end" if table.step is None else "time.step",
+            f"reaching t = {table.end:g} takes {steps:.7g} steps of {step:.3g}, and the limit is "
+            f"{MAX_STEPS:,}. Shorten time.end or lengthen time.step, and check the units.",
+        )
+    return step, steps
+
+
+def sample_times(step: float, steps: int) -> Floats:
+    """Some of the run's times, with 0, the first and the last."""
+    count = min(steps, _SAMPLES)
+    # The uneven spacing keeps the samples off the zeros of a periodic load.
+    index = np.linspace(1, steps**0.8, count) ** 1.25
+    return step * np.concatenate(
+        [[0.0], np.arange(1, steps + 1) if count == steps else index.round()]
+    )
+
+
+def read_method(table: schema.Method) -> Method:
+    nonsymmetric = table.formulation == "nonsymmetric"
+    if table.traction_degree is None:
+        table.traction_degree = int(nonsymmetric)
+    if nonsymmetric and table.traction_degree == 0:
+        raise BadKeyError(
+            "method.traction_degree",
+            "the nonsymmetric formulation is singular with constant tractions. Set it to 1.",
+        )
+    return Method(**vars(table))
+
+
+def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:
+    for body in bodies:
+        reach = body.material.cp * step
+        shortest, longest = body.mesh.lengths.min(), body.mesh.lengths.max()
+        where = f" of '{body.name}'" if body.name else ""
+        if method.formulation == "nonsymmetric" and reach > 1.5 * shortest:
+            yield (
+                f"time.step: cp dt/h is {reach / shortest:.3g} on the smallest element{where}, and "
+                "the nonsymmetric formulation is known to be unstable at 2. Use a step of at most "
+                f"{shortest / body.material.cp:.3g}, or the symmetric formulation."
+            )
+        if reach < 0.24 * longest:
+            yield (
+                f"time.step: cp dt/h is {reach / longest:.3g} on the largest element{where}, and "
+                "below 0.25 the scheme may be unstable. Lengthen the step or refine the mesh."
+            )
