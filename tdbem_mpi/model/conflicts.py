@@ -63,7 +63,7 @@ def _check_start(mesh: Mesh, displacement: Displacement, times: Floats) -> None:
 
 def _check_agreement(mesh: Mesh, first: Displacement, second: Displacement, times: Floats) -> None:
     nodes = [nodes_of(mesh, displacement.elements) for displacement in (first, second)]
-    shared = mesh.points[np.intersect1d(*nodes, assume_unique=True)]
+    shared = mesh.points[np.intersect1d(nodes[0], nodes[1], assume_unique=True)]
     for name, a, b in zip("xy", first.components, second.components, strict=True):
         if a is None or b is None or a == b or not len(shared):
             continue

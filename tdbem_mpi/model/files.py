@@ -62,8 +62,8 @@ def decode(content: bytes) -> str:
     """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None:
-        zeros = tuple(byte == 0 for byte in content[:4])
-        unmarked = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
+        zeros = "".join("x" if byte else "0" for byte in content[:4])
+        unmarked = {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}
         encoding = unmarked.get(zeros, "utf-8")
     text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

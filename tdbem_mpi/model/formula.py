@@ -71,7 +71,7 @@ _FUNCTIONS: dict[str, Operation] = {
     "where": (_where, 3),
 }
 _CONSTANTS = {"pi": np.pi, "e": np.e}
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[..., Any]] = {
     "<": np.less,
     "<=": np.less_equal,
     ">": np.greater,

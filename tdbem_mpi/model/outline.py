@@ -93,7 +93,7 @@ def _depths(loops: Sequence[Chain]) -> list[int]:
 def _orient(loops: Sequence[Chain], exterior: bool, key: str) -> list[Chain]:
     """The outer loop first and anticlockwise, then holes or cavities, clockwise."""
     depths = _depths(loops)
-    oriented = []
+    oriented: list[Chain] = []
     for i in sorted(range(len(loops)), key=depths.__getitem__):
         outer = not exterior and not oriented
         if not outer and depths[i] != (not exterior):

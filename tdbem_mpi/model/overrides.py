@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 from tdbem_mpi.errors import CaseError
@@ -62,7 +63,7 @@ def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str]) -> Non
         raise BadKeyError(brief(key), "this is not a key. Write it as in geometry.h.")
     parent: Any = tables
     path: list[str | int] = []
-    for part, following in zip(parts[:-1], parts[1:], strict=True):
+    for part, following in pairwise(parts):
         slot = _slot(parent, part, path, key)
         if isinstance(parent, dict) and slot not in parent:
             if path == ["bodies"] and len(parts) > 3 and parent:

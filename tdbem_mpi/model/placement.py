@@ -150,9 +150,10 @@ def read_probes(
                 probes[i] = Probe(name, owner, at, None)
             else:
                 start, end = mesh.points[mesh.elements[element]]
+                foot = place(start + fraction * (end - start))
                 raise BadKeyError(
                     f"probe[{i}].at",
                     f"the probe '{name}' at {place(at)} is outside the body. Move it inside, or "
-                    f"onto the boundary, which is nearest at {place(start + fraction * (end - start))}.",
+                    f"onto the boundary, which is nearest at {foot}.",
                 )
     return tuple(probes[i] for i in range(len(tables)))

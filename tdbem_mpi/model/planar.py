@@ -13,7 +13,7 @@ _SKEW = np.array([np.cos(1.0), np.sin(1.0)])  # a direction that sides are unlik
 
 
 def cross(a: Floats, b: Floats) -> Floats:
-    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    return np.subtract(a[..., 0] * b[..., 1], a[..., 1] * b[..., 0])
 
 
 def dot(a: Floats, b: Floats) -> Floats:
