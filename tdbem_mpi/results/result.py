@@ -17,6 +17,7 @@ from tdbem_mpi.model.mesh import Mesh
 if TYPE_CHECKING:
     from tdbem_mpi.parallel import Comm
 
+FORMAT_VERSION = 1
 OPEN, STICK, SLIP = 0, 1, 2
 
 
@@ -38,6 +39,7 @@ class Result:
 
     _datasets: Mapping[str, NDArray[Any]]
     _attributes: Mapping[str, Any]
+    _comm: "Comm | None" = None
 
     def __getitem__(self, path: str) -> NDArray[Any]:
         return self._datasets[path.strip("/")]
@@ -96,8 +98,6 @@ class Result:
         from tdbem_mpi.results.hdf5 import write
 
         write(path, self._datasets, self._attributes, comm or self._comm)
-
-    _comm: "Comm | None" = None
 
     @cached_property
     def _parts(self) -> tuple[Part, ...]:

@@ -1,0 +1,36 @@
+"""`tdbem run`"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+from tdbem_mpi.cli.case_options import add_case_arguments, read_case
+from tdbem_mpi.errors import CaseError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="OUT.h5", help="default: the case's name, with .h5"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="continue OUT.h5.checkpoint, or else OUT.h5"
+    )
+    parser.add_argument(
+        "--checkpoint-every",
+        type=float,
+        metavar="SECONDS",
+        help="default: 60, or more where checkpoints are slow to write",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    every = options.checkpoint_every
+    if every is not None and not every >= 0:
+        raise CaseError(f"--checkpoint-every is {every:g}. Give a number of seconds, 0 or more.")
+    case = read_case(options, MPI.COMM_WORLD)
+    from tdbem_mpi.running import run_to_file  # slow to import, so bad input is refused first
+
+    output = options.output or Path(f"{Path(options.case).stem}.h5")
+    run_to_file(case, output, MPI.COMM_WORLD, options.resume, every)

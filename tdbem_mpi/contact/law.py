@@ -1,0 +1,81 @@
+"""The contact problem of one step, which all three solvers share.
+
+Multipliers are tractions, (points, width): the pressure, and with width 2 the shear. With
+y = free + compliance @ multipliers, which holds the gap and then the slip, a solution is a fixed
+point of multipliers -> project(multipliers - r y), for any r > 0.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from tdbem_mpi.arrays import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Arrays (points,). The shear is at most coulomb * pressure + tresca."""
+
+    coulomb: Floats
+    tresca: Floats
+    movable: Bools  # False where supports hold the point, so that no pressure can move it
+
+    def __getitem__(self, points: slice) -> "Law":
+        return Law(self.coulomb[points], self.tresca[points], self.movable[points])
+
+    def bound(self, pressure: Floats) -> Floats:
+        return self.coulomb * pressure + self.tresca
+
+    def project(self, trial: Floats) -> Floats:
+        """Onto the admissible tractions; `trial` is (..., points, width)."""
+        result = np.empty_like(trial)
+        pressure = result[..., 0] = np.maximum(trial[..., 0], 0) * self.movable
+        if trial.shape[-1] == 2:
+            bound = self.bound(pressure)
+            result[..., 1] = np.minimum(np.maximum(trial[..., 1], -bound), bound)
+        return result
+
+    def pressed(self, pressure: Floats) -> Bools:
+        """Where the pressure is more than rounding, next to Tresca's bound."""
+        return pressure > 1e-8 * self.tresca
+
+    def only(self, closed: Bools) -> "Law":
+        """With Tresca's friction at the `closed` points alone."""
+        return Law(self.coulomb, self.tresca * closed, self.movable)
+
+
+class StepSolver(Protocol):
+    def __call__(
+        self, compliance: sp.csr_matrix, free: Floats, law: Law, start: Floats
+    ) -> tuple[Floats, int]:
+        """The multipliers, and the number of iterations."""
+
+
+def stiffness(compliance: sp.csr_matrix, width: int) -> Floats:
+    """One over the compliance of each point on its own, (points, 1)."""
+    own = compliance.diagonal().reshape(-1, width).max(axis=1, keepdims=True)
+    return 1 / np.where(own > 0, own, own.max(initial=0) or 1.0)
+
+
+def solve_step(
+    solver: StepSolver, compliance: sp.csr_matrix, free: Floats, law: Law, start: Floats
+) -> tuple[Floats, int]:
+    """Tresca's bound ignores the pressure, but must not act across an open gap.
+
+    So it acts on a set of points, which is corrected until it is the pressed set. Where friction
+    itself opens a point there is no such set; after three rounds the set only shrinks.
+    """
+    if not law.tresca.any():
+        return solver(compliance, free, law, start)
+    rough, total = law.tresca > 0, 0
+    closed = rough & (law.pressed(start[:, 0]) | (free[:, 0] < 0))
+    for attempt in range(closed.size + 4):
+        start, iterations = solver(compliance, free, law.only(closed), start)
+        total += iterations
+        pressed = law.pressed(start[:, 0]) & (rough if attempt < 3 else closed)
+        if np.array_equal(pressed, closed):
+            break
+        closed = pressed
+    return start, total

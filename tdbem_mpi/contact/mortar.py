@@ -1,0 +1,103 @@
+"""Mortar coupling of two boundary meshes that need not match, for small sliding.
+
+Each element on the `on` side looks along its normal, and is cut where the nearest facing element
+of the other body changes. Nodal multipliers use the dual basis of the covered part. A multiplier
+then acts on one node of its own side, and a uniform pressure loads both sides uniformly.
+"""
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.model.case import Case, Contact, OtherBody
+
+_FACING = -0.0517  # the largest cosine between the normals of elements that can touch
+_LEAST_COVER = 1.3e-3  # of an element; the dual basis of a thinner sliver is ill-conditioned
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+def _distance(points: Floats, ends: Floats) -> float:
+    """The least distance between points (count, 2) and segments (count, 2, 2)."""
+    along = ends[:, 1] - ends[:, 0]
+    least = np.inf
+    for some in np.array_split(points, 1 + len(points) // 128):
+        offset = some[:, None] - ends[:, 0]
+        s = np.clip(np.sum(offset * along, axis=2) / np.sum(along**2, axis=1), 0, 1)
+        least = min(least, float(np.linalg.norm(offset - s[..., None] * along, axis=2).min()))
+    return least
+
+
+def _shift_at_touch(case: Case, bodies: tuple[int, int], own: Floats, other: Floats) -> Floats:
+    """How far the other body has flown, relative to this one, when free flight brings them close.
+
+    Zero if it never does. An oblique impact is thus paired where it happens.
+    """
+    first, second = (case.bodies[index] for index in bodies)
+    path = second.rigid_motion(case.time) - first.rigid_motion(case.time)
+    travel = np.r_[0, np.cumsum(np.hypot(*np.diff(path, axis=0).T))]
+    close = 0.0113 * np.linalg.norm(own[:, 1] - own[:, 0], axis=1).min()
+    at = 0.0
+    while at < travel[-1]:
+        shift = np.array([np.interp(at, travel, path[:, axis]) for axis in range(2)])
+        moved = other + shift
+        gap = min(_distance(own.reshape(-1, 2), moved), _distance(moved.reshape(-1, 2), own))
+        if gap < close:
+            return shift
+        at += gap  # they cannot meet sooner
+    return np.zeros(2)
+
+
+def _pieces(element: Floats, other: Floats, facing: Ints) -> tuple[Floats, Floats, Ints, Floats]:
+    """Gauss points (pieces, 2) along an element, their weights, and what lies opposite."""
+    along = element[1] - element[0]
+    offsets = (other[facing] - element[0]) / (along @ along)
+    s, height = offsets @ along, offsets @ np.array([along[1], -along[0]])
+    seen = (s[:, 0] > 0) & (s[:, 1] < 1)  # facing elements run the other way
+    s, height, facing = s[seen], height[seen], facing[seen]
+    cuts = np.unique(np.clip(np.r_[s.ravel(), 0, 1], 0, 1))
+    fraction = ((cuts[:-1] + cuts[1:])[:, None] / 2 - s[:, 0]) / (s[:, 1] - s[:, 0])
+    ahead = height[:, 0] + fraction * (height[:, 1] - height[:, 0])
+    ahead[(fraction < 0) | (fraction > 1) | (ahead < -0.513)] = np.inf
+    covered = np.isfinite(ahead).any(axis=1)
+    nearest = np.abs(ahead[covered]).argmin(axis=1) if covered.any() else facing[:0]
+    widths = np.diff(cuts)[covered, None]
+    here = cuts[:-1][covered, None] + widths * _GAUSS
+    there = (here - s[nearest, :1]) / (s[nearest, 1:] - s[nearest, :1])
+    return here, np.repeat(widths / 2, 2, axis=1), facing[nearest], there
+
+
+def mortar_integrals(
+    case: Case, contact: Contact, against: OtherBody, nodal: bool
+) -> tuple[Floats, Floats, tuple[Ints, Ints, Floats]]:
+    """For both ends of each element: the integral of its shape function, and of that times the
+    other body's normal. Then the integrals of multiplier times opposite shape function, as
+    (2 * element + end, node of the other body, value).
+    """
+    mesh, other_mesh = case.bodies[contact.body].mesh, case.bodies[against.body].mesh
+    other_nodes, normals = other_mesh.elements[against.elements], other_mesh.normals
+    own = mesh.points[mesh.elements[contact.elements]] - mesh.points[0]
+    other = other_mesh.points[other_nodes] - mesh.points[0]
+    other = other + _shift_at_touch(case, (contact.body, against.body), own, other)
+    normals = normals[against.elements]
+    shares, pushes, terms = np.zeros((len(own), 2)), np.zeros((len(own), 2, 2)), []
+    for i, element in enumerate(contact.elements):
+        facing = np.flatnonzero(normals @ mesh.normals[element] < _FACING)
+        here, weights, opposite, there = _pieces(own[i], other, facing)
+        if weights.sum() < _LEAST_COVER:
+            continue
+        shapes = np.array([1 - here, here])
+        weighted = shapes * weights * mesh.lengths[element]
+        shares[i], pushes[i] = weighted.sum(axis=(1, 2)), weighted.sum(axis=2) @ normals[opposite]
+        if nodal:
+            mass = np.einsum("apg,bpg->ab", weighted, shapes)
+            weighted = np.tensordot(shares[i, :, None] * np.linalg.inv(mass), weighted, 1)
+        values = np.einsum("apg,bpg->apb", weighted, np.array([1 - there, there]))
+        ends = np.repeat([2 * i, 2 * i + 1], 2 * opposite.size)
+        terms.append((ends, np.tile(other_nodes[opposite].ravel(), 2), values.ravel()))
+    if not terms:
+        raise CaseError(
+            f"{case.source}: {contact.key}.against: the two sides do not face each other, so they"
+            " cannot touch. Name the sides that meet, or move the bodies closer."
+        )
+    end, node, value = map(np.concatenate, zip(*terms, strict=True))
+    return shares, pushes, (end, node, value)

@@ -1,0 +1,77 @@
+"""Where the obstacles are, as seen from the contact points.
+
+A vector at a point is a complex number: the real part along its normal, the imaginary part along
+its tangent (normal_y, -normal_x).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.contact.points import Points
+from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, Field, OtherBody, Plane
+from tdbem_mpi.operators.distances import Complexes
+
+Steps = Any  # one step of a stretch, or a slice of them
+
+
+@dataclass(frozen=True, eq=False)
+class Obstacles:
+    """Arrays (times, points). A circle's normal turns; all others keep the point's own."""
+
+    offset: Complexes  # of the undisplaced point from the obstacle, or from a circle's centre
+    radius: Floats
+    curved: Bools  # (points,)
+
+    def turn(self, n: Steps, guess: Complexes) -> Complexes | None:
+        """The normals at the end of step n, for points displaced by `guess`."""
+        if not self.curved.any():
+            return None
+        return np.exp(1j * np.angle(self.offset[1:][n] + guess) * self.curved)
+
+    def measure(
+        self, n: Steps, before: Complexes, after: Complexes, turn: Complexes | None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The gap before step n, the gap after it, and the slip during it."""
+        start, end = self.offset[:-1][n] + before, self.offset[1:][n] + after
+        if turn is None:
+            return start.real, end.real, (end - start).imag
+        old = np.where(self.curved, np.abs(start), start.real) - self.radius[:-1][n]
+        return old, (end / turn).real - self.radius[1:][n], ((end - start) / turn).imag
+
+
+def _history(field: Field, time: Floats) -> Floats:
+    return np.broadcast_to(field(0.0, 0.0, time), time.shape)
+
+
+def describe(contact: Contact, time: Floats) -> dict[str, Any]:
+    """What a result stores of an obstacle."""
+    match contact.obstacle:
+        case Plane(normal, offset):
+            return {"normal": np.array(normal), "offset": _history(offset, time)}
+        case Circle(center, radius):
+            path = np.column_stack([_history(field, time) for field in center])
+            return {"center": path, "radius": _history(radius, time)}
+        case OtherBody(body):
+            return {"against": np.array(body)}
+    return {}
+
+
+def make_obstacles(case: Case, points: Points, time: Floats) -> Obstacles:
+    offset = np.zeros((time.size, points.count), dtype=complex)
+    radius, curved = np.zeros(offset.shape), np.zeros(points.count, dtype=bool)
+    for index, contact in enumerate(case.contacts):
+        own, obstacle, path = points.group == index, contact.obstacle, describe(contact, time)
+        position, normal = points.position[own], points.normal[own]
+        if isinstance(obstacle, Clearance):
+            offset[:, own] = obstacle.room(*position.T, time[:, None], *-normal.T)
+        elif isinstance(obstacle, Circle):
+            apart = (position - path["center"][:, None]) @ np.array([1, -1j])
+            offset[:, own] = apart * (normal @ np.array([1, 1j]))
+            radius[:, own], curved[own] = path["radius"][:, None], True
+        else:
+            level = path["offset"][:, None] if isinstance(obstacle, Plane) else 0.0
+            offset[:, own] = np.sum(position * normal, axis=1) - level
+    return Obstacles(offset, radius, curved)

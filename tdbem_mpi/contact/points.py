@@ -1,0 +1,94 @@
+"""Contact points: where the multipliers live, and how they see the nodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.contact.mortar import mortar_integrals
+from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane
+from tdbem_mpi.model.mesh import Mesh
+
+_CORNER = np.cos(np.radians(40.3))  # sides that turn by more meet one wall each
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Nodes are numbered over all bodies."""
+
+    group: Ints  # (points,): which contact
+    nodes: Ints  # (points, 2): the point lies midway between them
+    weight: Floats  # (points,): the length of boundary that it stands for
+    normal: Floats  # (points, 2): the way the obstacle pushes
+    position: Floats  # (points, 2): against a body, relative to the point opposite
+    # A point's displacement, relative to the other body if any, is a sum of factor * u[node].
+    term_point: Ints
+    term_node: Ints
+    term_factor: Floats
+
+    @property
+    def count(self) -> int:
+        return self.group.size
+
+
+def _owners(mesh: Mesh, contact: Contact, nodal: bool) -> tuple[Ints, Ints]:
+    """The point of each end of the contact's elements, (elements, 2), and the points' nodes."""
+    ends = mesh.elements[contact.elements]
+    if not nodal:
+        return np.repeat(np.arange(len(ends)), 2).reshape(-1, 2), ends
+    keys = 2 * ends
+    if isinstance(contact.obstacle, Clearance):
+        normals, leaving = mesh.normals[contact.elements], np.zeros_like(mesh.points)
+        leaving[ends[:, 0]] = normals
+        keys[:, 1] -= np.sum(leaving[ends[:, 1]] * normals, axis=1) < _CORNER
+    distinct, owner = np.unique(keys, return_inverse=True)
+    return owner.reshape(-1, 2), np.repeat((distinct[:, None] + 1) // 2, 2, axis=1)
+
+
+def _sum_by(index: Ints, values: Floats, count: int) -> Floats:
+    total = np.zeros((count, *values.shape[index.ndim :]))
+    np.add.at(total, index, values)
+    return total
+
+
+def _points_of(case: Case, index: int, starts: Ints, places: Floats) -> Points:
+    contact, nodal = case.contacts[index], case.method.multiplier == "nodal"
+    mesh, obstacle = case.bodies[contact.body].mesh, contact.obstacle
+    owner, nodes = _owners(mesh, contact, nodal)
+    count, node = len(nodes), mesh.elements[contact.elements] + starts[contact.body]
+    shares = np.repeat(mesh.lengths[contact.elements, None] / 2, 2, axis=1)
+    pushes = np.repeat(-mesh.normals[contact.elements, None], 2, axis=1)  # need no weights
+    terms = owner.ravel(), node.ravel(), shares.ravel()
+    if isinstance(obstacle, OtherBody):
+        shares, pushes, (end, opposite, factor) = mortar_integrals(case, contact, obstacle, nodal)
+        terms = (
+            np.r_[owner.ravel(), owner.ravel()[end]],
+            np.r_[node.ravel(), opposite + starts[obstacle.body]],
+            np.r_[shares.ravel(), -factor],
+        )
+    weight, normal = _sum_by(owner, shares, count), _sum_by(owner, pushes, count)
+    kept = weight > 0  # only these face the other body
+    point, node, factor = (values[kept[terms[0]]] for values in terms)
+    point, factor = np.cumsum(kept)[point] - 1, factor / weight[point]
+    weight, normal, nodes = weight[kept], normal[kept], nodes[kept] + starts[contact.body]
+    origin = places[starts[contact.body]] * isinstance(obstacle, OtherBody)  # against rounding
+    position = _sum_by(point, factor[:, None] * (places[node] - origin), weight.size)
+    if isinstance(obstacle, Plane):
+        normal[:] = obstacle.normal
+    elif isinstance(obstacle, Circle):
+        normal = position - [float(field(0.0, 0.0, 0.0)) for field in obstacle.center]
+    normal /= np.hypot(*normal.T)[:, None]
+    return Points(np.full(weight.size, index), nodes, weight, normal, position, point, node, factor)
+
+
+def make_points(case: Case) -> Points:
+    starts = np.cumsum([0] + [len(body.mesh.points) for body in case.bodies])
+    places = np.vstack([body.mesh.points for body in case.bodies])
+    whole, real, pairs = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 2))
+    parts = [(whole, whole.reshape(0, 2), real, pairs, pairs, whole, whole, real)]
+    count = 0
+    for index in range(len(case.contacts)):
+        points = _points_of(case, index, starts, places)
+        parts.append(tuple((vars(points) | {"term_point": points.term_point + count}).values()))
+        count += points.count
+    return Points(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,93 @@
+"""Uzawa's iteration. Each rank updates and projects the multipliers of its own points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.contact.law import Law, stiffness
+from tdbem_mpi.errors import SolverError
+from tdbem_mpi.parallel import Comm, share
+
+MAX_ITERATIONS = 200_000
+_PATIENCE = 5000  # iterations without a smaller change
+
+
+def gather(local: Floats, count: int, comm: Comm) -> Floats:
+    """Join the ranks' shares of `count` points, which run along the first axis."""
+    if comm.size == 1:
+        return local
+    whole = np.empty((count, *local.shape[1:]))
+    bounds = count * np.arange(comm.size + 1) // comm.size
+    comm.Allgatherv(np.ascontiguousarray(local), (whole, np.diff(bounds) * whole[0].size))
+    return whole
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The paper's stopping rule: the change, relative to the multipliers, in the 2-norm."""
+
+    tolerance: float
+    max_iterations: int
+    comm: Comm
+
+    def run(self, update: Callable[[Floats], Floats], start: Floats) -> tuple[Floats, int]:
+        """`update` maps all the multipliers, points first, to this rank's new ones."""
+        x, mine = start, share(len(start), self.comm.rank, self.comm.size)
+        least, since = np.inf, 0
+        for count in range(1, self.max_iterations + 1):
+            new = update(x)
+            change = new - x[mine]
+            squares = np.array([np.vdot(change, change), np.vdot(new, new)])
+            self.comm.Allreduce(MPI.IN_PLACE, squares)
+            x = gather(new, len(x), self.comm)
+            if squares[0] <= self.tolerance**2 * squares[1] < np.inf:
+                return x, count
+            if squares[0] < least:
+                least, since = squares[0], count
+            if count > since + _PATIENCE or not squares[0] < 1e200:
+                break
+        ratio = np.sqrt(squares[0] / squares[1]) if squares[1] else np.inf
+        raise SolverError(
+            f"Uzawa's iteration did not converge: after {count} iterations the change is"
+            f" {ratio:.1e}, and method.tolerance is {self.tolerance:g}. Lower method.rho or leave"
+            ' it out, raise method.max_iterations, or use method.solver = "newton".'
+        )
+
+
+class StepUzawa:
+    """Uzawa's iteration within one step."""
+
+    def __init__(self, iteration: Iteration, rates: Floats | None) -> None:
+        """`rates` (points, 1) turn a gap into a change of pressure; None estimates them."""
+        self._iteration, self._given = iteration, rates
+        self._compliance: sp.csr_matrix | None = None
+
+    def _prepare(self, compliance: sp.csr_matrix, mine: slice, width: int) -> None:
+        self._compliance = compliance
+        self._rows = compliance[width * mine.start : width * mine.stop]
+        if self._given is not None:
+            self._rates = self._given[mine]
+            return
+        # Row sums bound the eigenvalues of the scaled compliance, so this rate is safe.
+        scale = stiffness(compliance, width)[mine]
+        sums = scale * (abs(self._rows) @ np.ones(compliance.shape[1])).reshape(-1, width)
+        self._rates = scale / self._iteration.comm.allreduce(sums.max(initial=1), MPI.MAX)
+
+    def __call__(
+        self, compliance: sp.csr_matrix, free: Floats, law: Law, start: Floats
+    ) -> tuple[Floats, int]:
+        comm, width = self._iteration.comm, free.shape[1]
+        mine = share(len(free), comm.rank, comm.size)
+        if compliance is not self._compliance:
+            self._prepare(compliance, mine, width)
+        own_law, own_free = law[mine], free[mine]
+
+        def update(x: Floats) -> Floats:
+            y = own_free + (self._rows @ x.ravel()).reshape(-1, width)
+            return own_law.project(x[mine] - self._rates * y)
+
+        return self._iteration.run(update, start)

@@ -1,0 +1,52 @@
+"""Progress on standard error: a bar on a terminal, plain lines in a log."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+_LOG = logging.getLogger("tdbem_mpi")
+
+
+@contextmanager
+def messages_to_stderr(speaking: bool) -> Iterator[None]:
+    """Show the package's log, on the rank that speaks."""
+    handler = logging.StreamHandler(sys.stderr) if speaking else logging.NullHandler()
+
+    def label(record: logging.LogRecord) -> bool:
+        record.label = "warning: " if record.levelno >= logging.WARNING else ""
+        return True
+
+    handler.addFilter(label)
+    handler.setFormatter(logging.Formatter("%(label)s%(message)s"))
+    level = _LOG.level
+    _LOG.addHandler(handler)
+    _LOG.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        _LOG.removeHandler(handler)
+        _LOG.setLevel(level)
+
+
+@contextmanager
+def progress(done: int, total: int, speaking: bool) -> Iterator[Callable[[int], None]]:
+    """Yields the function to call with the number of steps done."""
+    if speaking and sys.stderr.isatty():
+        with tqdm(total=total, initial=done, unit="step") as bar:
+            yield lambda step: bar.update(step - bar.n)
+        return
+    began = spoke = time.monotonic()
+    tenth = 10 * done // total
+
+    def report(step: int) -> None:
+        nonlocal tenth, spoke
+        now = time.monotonic()
+        if speaking and (10 * step // total > tenth or now > spoke + 300):
+            tenth, spoke = 10 * step // total, now
+            _LOG.info(f"Step {step} of {total} ({100 * step // total}%), {now - began:.1f} s")
+
+    yield report

@@ -1,0 +1,136 @@
+"""Contact between elastic bodies on meshes that do not match."""
+
+import numpy as np
+import pytest
+from problems import box, difference, floor, force_error, run
+
+from tdbem_mpi import CaseError, load_case
+from tdbem_mpi.contact.points import make_points
+
+
+def bar_material(density=1.0, young=1.0):
+    return {"density": density, "young": young, "poisson": 0.0}
+
+
+def two_bars(lower, length=2.0, gap=0.001, **method):
+    """The upper bar, of unit impedance and length 2, falls at speed 0.01."""
+    return {
+        "bodies": {
+            "upper": {
+                "material": bar_material(),
+                "geometry": box(0.3, 2, 0.05, (0, gap)),
+                "motion": {"velocity": [0, -0.01]},
+            },
+            "lower": {"material": lower, "geometry": box(0.3, length, 0.075, (0, -length))},
+        },
+        "time": {"end": 5.0},
+        "contact": [{"on": "upper.bottom", "against": "lower.top"}],
+        "method": method,
+    }
+
+
+@pytest.mark.parametrize("multiplier", ["nodal", "element"])
+def test_equal_bars_press_with_half_the_impedance(multiplier):
+    result = run(two_bars(bar_material(), multiplier=multiplier))
+    assert force_error(result, lambda t: 0.3 * 0.005 * ((t > 0.1) & (t < 4.1))) < 0.03
+
+
+def test_bars_of_different_impedance():
+    result = run(two_bars(bar_material(3.0, 3.0)))
+    during = (result.time > 0.3) & (result.time < 3.8)
+    assert result.contact_force[during, 1] / 0.3 == pytest.approx(0.01 * 3 / 4, rel=0.02)
+    # A uniform pressure crosses the interface uniformly.
+    assert result["contact/pressure"][during] == pytest.approx(0.01 * 3 / 4, rel=0.01)
+
+
+def test_the_forces_on_the_two_sides_cancel():
+    case = load_case("disk-on-block")
+    points, result = (
+        make_points(case),
+        run("disk-on-block", {"time.end": case.steps * case.step / 2}),
+    )
+    normal = result["contact/normal"] @ [1, 1j]
+    traction = (result["contact/pressure"] - 1j * result["contact/shear"]) * normal
+    nodal = (traction * points.weight)[:, points.term_point] * points.term_factor
+    own = points.term_node < len(case.bodies[0].mesh.points)
+    first, second = nodal[:, own].sum(axis=1), nodal[:, ~own].sum(axis=1)
+    assert difference(first, -second) < 1e-10
+    named = first if case.contacts[0].body == 0 else second
+    assert difference(result.contact_force @ [1, 1j], named) < 1e-10
+
+
+@pytest.mark.parametrize("friction", [{}, {"friction": {"coulomb": 0.3}}])
+def test_a_very_stiff_and_dense_body_is_a_rigid_obstacle(friction):
+    disk = {
+        "material": {"density": 1, "young": 1, "poisson": 0.3},
+        "geometry": {"shape": "disk", "center": [-0.9, 1.3], "radius": 1, "elements": 64},
+        "motion": {"velocity": [0.15, -0.05]},  # it lands far from where it starts
+    }
+    stiff = {"density": 1e6, "young": 1e6, "poisson": 0.3}
+    ground = {"material": stiff, "geometry": box(2, 0.5, 0.13, (-0.8, -0.5))}
+    time = {"time": {"end": 14, "step": 0.08}}
+    rigid = run(disk | time | {"contact": [floor(on="boundary", **friction)]})
+    contact = {"on": "disk.boundary", "against": "ground.top"} | friction
+    elastic = run(time | {"bodies": {"disk": disk, "ground": ground}, "contact": [contact]})
+    assert difference(elastic.contact_force, rigid.contact_force) < 0.01
+    assert difference(elastic.displacement[:, :64], rigid.displacement) < 0.01
+
+
+def hertz(result, modulus):
+    """Measured over exact half-width and peak pressure, for a cylinder of radius 1."""
+    pressure, force = result["contact/pressure"][-1], result.contact_force[-1, 1]
+    half_width = np.sqrt(4 * force / (np.pi * modulus))
+    measured = result["contact/weight"][pressure > 0].sum() / 2
+    return measured / half_width, pressure.max() / (2 * force / (np.pi * half_width))
+
+
+PRESSED_DISK = {
+    "material": {"density": 1, "young": 1, "poisson": 0.3},
+    "geometry": {"shape": "disk", "center": [0, 1], "radius": 1, "elements": 512},
+}
+SLOW = {"time": {"end": 150, "step": 0.5}}
+RAMP = "0.02 * sin(pi * t / 300)**2 * max(ny, 0)"
+
+
+def test_hertz_on_a_rigid_flat():
+    loads = [{"on": "boundary", "traction": [0, f"-0.5 * {RAMP}"]}]
+    result = run(PRESSED_DISK | SLOW | {"boundary": loads, "contact": [floor(on="boundary")]})
+    assert hertz(result, 1 / 0.91) == pytest.approx((1, 1), abs=0.05)
+
+
+def test_hertz_on_an_elastic_flat():
+    outline = [[-2, -2], [2, -2], [2, 0], [0.3, 0], [-0.3, 0], [-2, 0]]
+    outline[4:4] = [[x, 0] for x in np.linspace(0.3, -0.3, 35)[1:-1].tolist()]
+    sides = ["base", "wall", "top"] + ["seat"] * 34 + ["top", "wall"]
+    block = {
+        "material": {"density": 1, "young": 2, "poisson": 0.2},
+        "geometry": {"shape": "polygon", "points": outline, "sides": sides, "h": 0.15},
+    }
+    loads = [
+        {"on": "disk.boundary", "traction": [0, f"-0.35 * {RAMP}"]},
+        {"on": "block.base", "displacement": [0, 0]},
+    ]
+    contact = [{"on": "disk.boundary", "against": "block.seat"}]
+    bodies = {"disk": PRESSED_DISK, "block": block}
+    result = run(SLOW | {"bodies": bodies, "boundary": loads, "contact": contact})
+    assert hertz(result, 1 / (0.91 + 0.96 / 2)) == pytest.approx((1, 1), abs=0.05)
+
+
+def test_three_balls_in_a_row_pass_the_momentum_on():
+    def ball(x, **motion):
+        geometry = {"shape": "disk", "center": [0, x], "radius": 1, "elements": 48}
+        return {"material": bar_material(), "geometry": geometry, "motion": motion}
+
+    bodies = {"a": ball(0, velocity=[0, 0.01]), "b": ball(2.001), "c": ball(4.1)}
+    contacts = [{"on": f"{p}.boundary", "against": f"{q}.boundary"} for p, q in ("ab", "bc")]
+    result = run({"bodies": bodies, "time": {"end": 50}, "contact": contacts})
+    heights = result.displacement[-100:, :, 1].reshape(100, 3, -1).mean(axis=2)
+    speeds = np.polyfit(result.time[-100:], heights, 1)[0]
+    assert speeds.sum() == pytest.approx(0.01, rel=0.01)
+    assert speeds[2] > 0.009
+
+
+def test_sides_that_cannot_meet_are_refused():
+    case = two_bars(bar_material()) | {"contact": [{"on": "upper.top", "against": "lower.top"}]}
+    with pytest.raises(CaseError, match=r"against.*do not face"):
+        run(case)

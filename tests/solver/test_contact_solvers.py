@@ -1,0 +1,75 @@
+"""Three solvers of one discrete problem, and the obstacles that they meet."""
+
+import numpy as np
+import pytest
+from problems import PAPER, block, difference, floor, run
+
+from tdbem_mpi import SolverError
+
+COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
+
+
+@pytest.mark.parametrize("name", COARSE)
+@pytest.mark.parametrize("scheme", [{}, PAPER], ids=["default", "paper"])
+def test_solvers_agree(name, scheme):
+    settings = COARSE[name] | scheme
+    newton = run(name, settings)
+    assert newton["contact/pressure"].max() > 0.1
+    for solver in ("uzawa", "uzawa-spacetime"):
+        other = run(name, settings | {"method.solver": solver, "method.tolerance": 1e-11})
+        assert difference(other.displacement, newton.displacement) < 1e-6
+
+
+@pytest.mark.parametrize("solver", ["uzawa", "uzawa-spacetime"])
+def test_rho_is_taken_as_given(solver):
+    settings = COARSE["square-2"] | {"method.solver": solver}
+    slow, fast = (run("square-2", settings | {"method.rho": rho}) for rho in (1, 3))
+    assert slow["iterations"].sum() > 2 * fast["iterations"].sum()
+    with pytest.raises(SolverError, match=r"did not converge.*method\.rho"):
+        run("square-2", settings | {"method.rho": 1e5, "method.max_iterations": 300})
+
+
+def test_two_walls_as_planes_or_as_one_clearance():
+    walls = [floor(), {"on": "left", "plane": {"normal": [1, 0], "offset": 0}}]
+    push = [{"on": ["top", "right"], "pressure": 0.01}]
+    planes = run(block(boundary=push, contact=walls))
+    profile = run(block(boundary=push, contact=[{"on": ["left", "bottom"], "clearance": 0}]))
+    assert difference(profile.displacement, planes.displacement) < 1e-10
+    assert (planes.points + planes.displacement).min() > -1e-14
+    assert (planes["contact/pressure"] * planes["contact/gap"]).max() < 1e-14
+
+
+def test_a_rising_floor_acts_as_a_falling_body_does():
+    rising = run(block(contact=[floor("0.01 * t - 0.002")]))
+    falling = run(block(contact=[floor(-0.002)], motion={"velocity": [0, -0.01]}))
+    lift = 0.01 * rising.time[:, None, None] * [0, 1]
+    assert difference(rising.displacement - lift, falling.displacement) < 1e-10
+
+
+def test_a_circle_indents_as_its_profile_does():
+    base = {"on": "bottom", "displacement": [0, 0]}
+    circle = {"on": "top", "circle": {"center": [0.5, "6 - 0.004 * t"], "radius": 5}}
+    profile = {"on": "top", "clearance": "5 - sqrt(25 - (x - 0.5)**2) - 0.004 * t"}
+    round_, shaped = (run(block(h=0.05, boundary=[base], contact=[c])) for c in (circle, profile))
+    assert difference(round_.contact_force, shaped.contact_force) < 0.01
+    center = round_["obstacles/0/center"][:, None]
+    assert np.linalg.norm(round_.points + round_.displacement - center, axis=2).min() > 5 - 1e-12
+
+
+def test_a_circle_that_comes_from_afar_pushes_along_its_present_normal():
+    path = ["-1.5 + t", "2.2 - 0.505 * t"]  # it grazes the top at x = 0.5, t = 2
+    circle = {"on": "top", "circle": {"center": path, "radius": 0.2}}
+    result = run(block(h=0.05, end=2, contact=[circle]))
+    fx, fy = result.contact_force.sum(axis=0)
+    assert fy < 0
+    assert abs(fx) < 0.3 * abs(fy)
+
+
+def test_redundant_element_multipliers_are_solved():
+    tube = {"on": "boundary", "clearance": "0.002 - 0.01 * t"}
+    disk = {"shape": "disk", "radius": 1, "elements": 24}
+    result = run(
+        block(contact=[tube], end=1) | {"geometry": disk}, {"method.multiplier": "element"}
+    )
+    assert np.abs(result["contact/gap"][-1]).max() < 1e-12
+    assert result["contact/pressure"][-1].min() > 0
