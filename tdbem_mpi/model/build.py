@@ -124,7 +124,8 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
         materials[name] = read_material(table.material, _key(name, "material"))
         outlines[name] = read_outline(table.geometry, level, key, context)
         counts[name] = meshing.even_counts(outlines[name], table.geometry.h, level, key)
-    meshing.check_count(sum(count.sum() for count in counts.values()), "bodies")
+    elements = sum(count.sum() for count in counts.values())
+    meshing.check_count(elements, "bodies")
     crossing = min(
         _unrefined_element(outlines[name], counts[name], level) / materials[name].cp
         for name in stated
@@ -139,7 +140,7 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
         for i, contact in enumerate(tables.contact)
     ]
 
-    times = stepping.sample_times(step, steps)
+    times = stepping.sample_times(step, steps, tables.time.end, elements)
     subdivisions, bodies, sags = [], [], []
     for (name, table), own in zip(stated.items(), conditions, strict=True):
         key = _key(name, "geometry")

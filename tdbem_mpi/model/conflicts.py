@@ -15,10 +15,10 @@ _ROUNDING = 1e-9  # of the largest value, as in sin(pi)
 
 
 def sample(field: Field, points: Floats, times: Floats, normals: Floats | None = None) -> Floats:
-    """Values of shape (times, points). A value that is not finite is refused on the way."""
+    """Values of shape (times or 1, points). A value that is not finite is refused on the way."""
     nx, ny = (0.0, 0.0) if normals is None else normals.T
     values = field(points[:, 0], points[:, 1], times[:, None], nx, ny)
-    return values + np.zeros((len(times), len(points)))
+    return values + np.zeros((1, len(points)))
 
 
 def nodes_of(mesh: Mesh, elements: Ints) -> Ints:
@@ -82,9 +82,14 @@ def _check_agreement(mesh: Mesh, first: Displacement, second: Displacement, time
 
 
 def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats) -> None:
-    elements = traction.elements
-    points, normals = middles(body.mesh, elements), body.mesh.normals[elements]
+    mesh, elements = body.mesh, traction.elements
+    points, normals = middles(mesh, elements), mesh.normals[elements]
     load = np.array([np.abs(sample(c, points, times, normals)).max(0) for c in traction.components])
+    # A load may be singular where it ends, as under a punch, but not at a node within it.
+    start = mesh.elements[elements, 0]
+    within = np.bincount(mesh.elements[elements].ravel())[start] == 2
+    for component in traction.components:
+        sample(component, mesh.points[start[within]], times[-1:], normals[within])
     clash = fixed[elements] & (1e-6 * load.max() < load.T)
     clash |= fixed[elements].all(axis=1, keepdims=True) & (not clash.any())
     for index, axis in np.argwhere(clash):
@@ -115,14 +120,14 @@ def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
 
 
 def check_body(body: Body, times: Floats, geometry_key: str) -> None:
-    """`times` starts at 0. Loads act during steps, so they are sampled between those times."""
+    """`times` starts at 0."""
     fixed = fixed_components(body)
     for displacement in body.displacements:
         _check_start(body.mesh, displacement, times)
     for first, second in combinations(body.displacements, 2):
         _check_agreement(body.mesh, first, second, times)
     for traction in body.tractions:
-        _check_traction(body, traction, fixed, times[:-1] + 0.382 * np.diff(times))
+        _check_traction(body, traction, fixed, times)
     if len(body.mesh.points) > len(body.mesh.elements):
         _check_line_ends(body, fixed, times, geometry_key)
     for component in body.exact or ():

@@ -47,8 +47,10 @@ class Context:
             return self.product(self._series(value, key), scale, key)
         rule = fields.python_rule(label, value, variables)
         used = rule.positional + rule.named
-        if set(rule.named) - set(variables) - set(SPACE_TIME):
-            raise BadKeyError(key, "only a load may depend on nx and ny. Remove those arguments.")
+        if not set(used) <= set(variables) and set(used) != set(SPACE_TIME):
+            raise BadKeyError(
+                key, f"the function takes {', '.join(used)}. Use only {', '.join(variables)} here."
+            )
         return Varying(label, rule, used)
 
     def product(self, first: Field, second: Field, key: str) -> Field:

@@ -68,13 +68,13 @@ class PythonRule:
         return self.function(*values[:count], **dict(zip(self.named, values[count:], strict=True)))
 
     def __call__(self, arguments: Arguments) -> Floats:
-        # Copies, because the function may write into its arguments.
-        values = [np.array(arguments[name], dtype=float) for name in self.positional + self.named]
+        values = [np.asarray(arguments[name], float) for name in self.positional + self.named]
         shape = np.broadcast_shapes(*(value.shape for value in values))
         try:
             with np.errstate(all="ignore"):
                 try:
-                    result = np.asarray(self._call(*np.broadcast_arrays(*values)))
+                    # Copies, because the function may write into its arguments.
+                    result = np.asarray(self._call(*(v + np.zeros(shape) for v in values)))
                 except (TypeError, ValueError):  # such as math.sin(t), or `if t < 1`
                     result = np.asarray(np.vectorize(self._call, otypes=[float])(*values))
             if result.dtype.kind not in "biuf":
@@ -97,9 +97,11 @@ def python_rule(label: str, function: Callable[..., Any], allowed: Sequence[str]
     except (TypeError, ValueError):
         return PythonRule(label, function, by_position, ())
     plain = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    needed = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_KEYWORD,)]
+    keywords = [p for p in parameters if p.kind == p.VAR_KEYWORD]
+    needed = [p for p in parameters if p.default is p.empty and p not in keywords]
     if all(p in plain and p.name in formula.VARIABLES for p in needed):
         named = tuple(p.name for p in plain if p.name in formula.VARIABLES)
+        named += tuple(name for name in allowed if keywords and name not in named)
         return PythonRule(label, function, (), named)
     return PythonRule(label, function, ("x", "y", "t") if len(needed) == 3 else by_position, ())
 

@@ -25,6 +25,7 @@ from tdbem_mpi.model.messages import BadKeyError
 _FORMAT = re.compile(rb"\$MeshFormat\s+([0-9.]+)\s+([01])\s+([48])\s")
 _NAME = re.compile(r'^\s*([0-3])\s+([0-9]+)\s+"(.*)"\s*$', re.MULTILINE)
 _AGAIN = "Save it again from Gmsh, as version 4.1 or 2.2."
+_PLAIN_NODES = "Save it again with Mesh.SaveParametric = 0."
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +120,8 @@ def read_gmsh(content: bytes, name: str, key: str) -> GmshFile:
         raise BadKeyError(key, f"'{name}' has Gmsh format {version}. {_AGAIN}")
     if b"$PartitionedEntities" in content:
         raise BadKeyError(key, f"'{name}' is partitioned. Save it from Gmsh in one piece.")
+    if b"$ParametricNodes" in content:
+        raise BadKeyError(key, f"'{name}' has parametric nodes. {_PLAIN_NODES}")
     if b"$EndElements" not in content:
         raise BadKeyError(key, f"'{name}' has no elements, or is cut short. {_AGAIN}")
     content = content[header.start() : content.rindex(b"$EndElements")] + b"$EndElements\n"
@@ -132,9 +135,9 @@ def read_gmsh(content: bytes, name: str, key: str) -> GmshFile:
         mesh = _read_cells(content)
         blocks = _blocks(mesh, curve_groups)
     except Exception as error:  # a damaged file fails inside meshio in many ways
-        cause = (
-            f" ({error})" if isinstance(error, meshio.ReadError | OSError) and str(error) else ""
-        )
-        raise BadKeyError(key, f"'{name}' is damaged or cannot be read{cause}. {_AGAIN}") from None
+        if "parametric" in str(error):
+            raise BadKeyError(key, f"'{name}' has parametric nodes. {_PLAIN_NODES}") from None
+        cause = f" ({error})" if isinstance(error, OSError) else ""
+        raise BadKeyError(key, f"'{name}' is damaged or unreadable{cause}. {_AGAIN}") from None
     named = {(int(dim), int(tag)): text.strip() for dim, tag, text in _NAME.findall(decode(names))}
     return GmshFile(np.asarray(mesh.points, dtype=float), blocks, named)

@@ -99,7 +99,15 @@ def _overlap(first: Mesh, second: Mesh, slack: float) -> Floats | None:
 
 def check_apart(bodies: Sequence[Body], sags: Sequence[Floats]) -> None:
     """Bodies may touch. The chords of a hollow curve cut into a body that fits it; that passes."""
+    boxes = {body: (body.mesh.points.min(axis=0), body.mesh.points.max(axis=0)) for body in bodies}
     for (first, sag_a), (second, sag_b) in combinations(zip(bodies, sags, strict=True), 2):
+        low, high = zip(boxes[first], boxes[second], strict=True)
+        if (
+            first.mesh.bounded
+            and second.mesh.bounded
+            and any(np.maximum(*low) >= np.minimum(*high))
+        ):
+            continue
         slack = max(planar.tolerance(body.mesh.points) for body in (first, second))
         for body, sag in ((first, sag_a), (second, sag_b)):
             hollow = turns(body.mesh) < 0

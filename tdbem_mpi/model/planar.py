@@ -13,11 +13,11 @@ _SKEW = np.array([np.cos(1.0), np.sin(1.0)])  # a direction that sides are unlik
 
 
 def cross(a: Floats, b: Floats) -> Floats:
-    return np.subtract(a[..., 0] * b[..., 1], a[..., 1] * b[..., 0])
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
 def dot(a: Floats, b: Floats) -> Floats:
-    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1]
+    return np.asarray(a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1], dtype=float)
 
 
 def norm(a: Floats) -> Floats:

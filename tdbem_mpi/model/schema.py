@@ -1,6 +1,7 @@
 """The tables and keys of a case file, with the checks that need only one value."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -13,6 +14,7 @@ from tdbem_mpi.model.messages import brief
 LARGEST = 1e30  # keeps every product of a few inputs within floating point
 MAX_ELEMENTS = 200_000
 MAX_GRADING = 12
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 T = TypeVar("T")
 
 
@@ -53,9 +55,13 @@ def _compression(value: float) -> float:
 def _name(value: Any) -> str:
     if isinstance(value, int) and not isinstance(value, bool) and abs(value) < LARGEST:
         return str(value)
-    if not isinstance(value, str) or (value and not value.isprintable()):
+    if not isinstance(value, str) or _CONTROL.search(value):
         raise ValueError(f"found {brief(value)}. Give a name in quotes, on one line.")
     return value
+
+
+def _sides(value: Any) -> str | list[str]:
+    return [_name(item) for item in value] if isinstance(value, list) else _name(value)
 
 
 def _column(value: Any) -> str | int:
@@ -92,6 +98,7 @@ Positive = Annotated[float, _within(1 / LARGEST)]
 Name = Annotated[str, PlainValidator(_name)]
 Pair = Annotated[tuple[T, T], BeforeValidator(_two)]
 Many = Annotated[list[T], BeforeValidator(_listed)]  # a lone item counts as a list of one
+Sides = Annotated[str | list[str], PlainValidator(_sides)]
 Column = Annotated[str | int, PlainValidator(_column)]
 
 
@@ -124,13 +131,13 @@ class Material(Table):
 
 class Hole(Table):
     points: list[Pair[Number]]
-    sides: Many[Name] | None = None
+    sides: Sides | None = None
 
 
 class Geometry(Table):
     shape: Annotated[Literal["polygon", "disk", "line", "mesh"], _word]
     points: list[Pair[Number]] | None = None
-    sides: Many[Name] | None = None
+    sides: Sides | None = None
     holes: Many[Hole] | None = None
     center: Pair[Number] | None = None
     radius: Positive | None = None

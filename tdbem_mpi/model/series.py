@@ -15,6 +15,7 @@ Row = tuple[int, list[str]]  # a line number and its cells
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins: a comma may be decimal
 _NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?")
+_ERROR_CELL = re.compile(r"#(N/?[AV]|[A-Z/0]+[!?]|#{2,})")  # such as #DIV/0!
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMBER = {
     decimal: re.compile(
@@ -38,6 +39,11 @@ def _split(text: str, separator: str) -> list[Row]:
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
+def _is_comment(cells: list[str]) -> bool:
+    failed = _ERROR_CELL.fullmatch(cells[0]) and any(cells[1:])
+    return cells[0].startswith("#") and not failed
+
+
 def _numbers_in(cells: list[str]) -> int:
     return sum(_NUMERIC.fullmatch(cell) is not None for cell in cells)
 
@@ -52,16 +58,17 @@ def _rows(text: str) -> tuple[list[Row], str]:
     return _split(text, separator), separator
 
 
-def _header_and_data(rows: list[Row], table: Series) -> tuple[list[str], list[Row]]:
+def _header_and_data(rows: list[Row], table: Series, spaced: bool) -> tuple[list[str], list[Row]]:
     """The header is the first row that names the wanted columns, or the last above the numbers."""
     wanted = {name.casefold() for name in (table.time, table.column) if isinstance(name, str)}
     for index, (_, cells) in enumerate(rows):
-        names = [cell.lstrip("# ") for cell in cells]
-        if wanted and wanted <= {name.casefold() for name in names}:
-            data = [row for row in rows[index + 1 :] if not row[1][0].startswith("#")]
+        names = [cell.lstrip("# ") for cell in cells[spaced and cells[0] == "#" :]]
+        given = {name.casefold() for name in names if name}
+        if wanted and wanted <= given and sum(map(bool, names)) > 1:
+            data = [row for row in rows[index + 1 :] if not _is_comment(row[1])]
             units = bool(data) and not any(re.match(r"[-+.,]*[0-9]", cell) for cell in data[0][1])
             return names, data[units:]
-    plain = [row for row in rows if not row[1][0].startswith("#")]
+    plain = [row for row in rows if not _is_comment(row[1])]
     first = next((i for i, (_, cells) in enumerate(plain) if _numbers_in(cells) > 1), len(plain))
     while first and _NUMERIC.fullmatch(next(cell for cell in plain[first - 1][1] if cell)):
         first -= 1  # a damaged row of data, which must not pass for a header
@@ -78,7 +85,7 @@ def _column(wanted: str | int, header: list[str]) -> int:
     if sum(name.casefold() == wanted.casefold() for name in names) > 1 and names.count(wanted) != 1:
         raise _TableError(f"has several columns {brief(wanted)}. Give the column's number.")
     if found is None:
-        advice = suggest(wanted, names) if names else "It has no header."
+        advice = suggest(wanted, names) if names else "It has no header with a name for each."
         raise _TableError(f"has no column {brief(wanted)}. {advice} A number from 1 also works.")
     return header.index(found)
 
@@ -142,9 +149,11 @@ def _number(line: int, cell: str, decimal: str) -> float:
 
 def _read(text: str, table: Series) -> tuple[Floats, Floats]:
     rows, separator = _rows(text)
-    header, data = _header_and_data(rows, table)
+    header, data = _header_and_data(rows, table, separator == " ")
     if len(data) < 2:
         raise _TableError("has fewer than two rows of numbers. Give at least two.")
+    if separator == " " and sum(map(bool, header)) != sum(map(bool, data[0][1])):
+        header = []  # names with spaces in them cannot be matched to their columns
     columns = _columns(table, header, data)
     cells = [(line, row[i] if i < len(row) else "") for line, row in data for i in columns]
     decimal = table.decimal or _decimal_mark(cells, separator)

@@ -10,6 +10,7 @@ from tdbem_mpi.model.meshing import check_count, whole_count
 from tdbem_mpi.model.messages import BadKeyError
 from tdbem_mpi.model.outline import Chain, Outline, boundary_mesh, check_resolution, join
 
+MAX_NAMES = 2000
 _KEYS = {  # of each shape: the keys it needs, and the others it takes
     "polygon": (("points", "h"), ("sides", "holes")),
     "line": (("points", "sides", "h"), ()),
@@ -43,15 +44,16 @@ def _chain(table: schema.Geometry | schema.Hole, closed: bool, key: str) -> Chai
     if len(points) < 2 + closed:
         raise BadKeyError(f"{key}.points", f"found {len(points)}. Give at least {2 + closed}.")
     count = len(points) - (not closed)
-    names = [name.strip() for name in table.sides or [""]]
-    if len(names) not in (1, count):
+    names = table.sides if isinstance(table.sides, list) else [table.sides or ""] * count
+    if len(names) != count:
         raise BadKeyError(
             f"{key}.sides",
-            f"found {len(names)} names for {count} sides. Give one for each, or one for all.",
+            f'found {len(names)} names for {count} sides. Give one for each, or "" for none.',
         )
     spelling: dict[str, str] = {}
-    names = [spelling.setdefault(name.casefold(), name) for name in names]
-    labels = np.array(names * (count // len(names)))
+    labels = np.array([spelling.setdefault(n.strip().casefold(), n.strip()) for n in names])
+    if len(spelling) > MAX_NAMES:
+        raise BadKeyError(f"{key}.sides", f"it has over {MAX_NAMES} names. Let sides share them.")
     return Chain(points, {name: labels == name for name in spelling.values() if name}, closed)
 
 

@@ -19,6 +19,8 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 MAX_CASE_BYTES = 16 * 2**20
 _MAX_DEPTH = 12
 _HINTS = (  # the usual slips in a line that is not TOML
+    (UNREADABLE, "Save the file as UTF-8."),
+    ("^```", "Remove that line."),
     ("[\u201c\u201d\u2018\u2019]", "Use straight quotes."),
     (r"\\", "Write paths with forward slashes."),
     (r"=\s*-?[0-9]+,[0-9]", "Write decimals with a point."),
@@ -47,8 +49,8 @@ def locate(source: Source) -> tuple[str, Path | None]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path, "", MAX_CASE_BYTES)).replace("\N{NO-BREAK SPACE}", " ")
-    if "\0" in text or text.lstrip().startswith("$MeshFormat"):
-        raise BadKeyError("", "this is not a case file. 'tdbem example disk' prints one.")
+    if not text.strip() or "\0" in text or text.lstrip().startswith("$MeshFormat"):
+        raise BadKeyError("", "this is empty, or not a case file. 'tdbem example disk' prints one.")
     try:
         return tomllib.loads(text)
     except RecursionError:

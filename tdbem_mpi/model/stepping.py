@@ -11,7 +11,7 @@ from tdbem_mpi.model.case import MAX_STEPS, Body, Method
 from tdbem_mpi.model.meshing import whole_count
 from tdbem_mpi.model.messages import BadKeyError
 
-_SAMPLES = 32
+_SAMPLES = 100_000  # of each formula, over space and time
 
 
 def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, int]:
@@ -35,14 +35,13 @@ def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, i
     return step, steps
 
 
-def sample_times(step: float, steps: int) -> Floats:
-    """Some of the run's times, with 0, the first and the last."""
-    count = min(steps, _SAMPLES)
-    # The uneven spacing keeps the samples off the zeros of a periodic load.
-    index = np.linspace(1, steps**0.8, count) ** 1.25
-    return step * np.concatenate(
-        [[0.0], np.arange(1, steps + 1) if count == steps else index.round()]
-    )
+def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
+    """The times of the run; of a large one, only some, with 0, the first and the last."""
+    count = max(32, _SAMPLES // elements)
+    index = np.arange(steps + 1.0)
+    if count < steps:  # uneven spacing keeps the samples off the zeros of a periodic load
+        index = np.append(0.0, np.round(np.linspace(1, steps**0.8, count) ** 1.25))
+    return np.minimum(step * index, end)
 
 
 def read_method(table: schema.Method) -> Method:
