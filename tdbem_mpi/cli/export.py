@@ -1,0 +1,60 @@
+"""`tdbem export`"""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.interior.grid import grid_fields
+from tdbem_mpi.parallel import on_root
+from tdbem_mpi.results import tables
+from tdbem_mpi.results.files import check_suffix, check_target
+from tdbem_mpi.results.frames import FRAMES, spread_steps
+from tdbem_mpi.results.reading import reading
+from tdbem_mpi.results.xdmf import data_path, write_xdmf
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="OUT.h5", help="the result of a run")
+    parser.add_argument("file", type=Path, metavar="FILE", help="ends in .csv or .xdmf")
+    parser.add_argument(
+        "--interior",
+        action="store_true",
+        help="add velocity and stress: in CSV at the interior probes, in XDMF on a grid",
+    )
+    parser.add_argument(
+        "--energy", action="store_true", help="add kinetic, strain and supplied energy to a CSV"
+    )
+    parser.add_argument(
+        "--frames",
+        type=int,
+        metavar="N",
+        help=f"write N evenly spread times (default: all, but {FRAMES} with a grid or --energy)",
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    comm, path = MPI.COMM_WORLD, options.file
+    is_csv = check_suffix(path, (".csv", ".xdmf")) == ".csv"
+    if options.energy and not is_csv:
+        raise CaseError(f"{path}: --energy adds columns to a table. End the name in .csv.")
+    on_root(comm, lambda: check_target(path, options.result))
+    if not is_csv:
+        on_root(comm, lambda: check_target(data_path(path), options.result))
+    with reading(options.result, comm) as result:
+        on_grid = options.energy or (options.interior and not is_csv)
+        steps = spread_steps(
+            result, FRAMES if options.frames is None and on_grid else options.frames
+        )
+        if is_csv:
+            columns = tables.history_columns(result, steps)
+            if options.interior:
+                columns |= tables.probe_columns(result, steps, comm)
+            if options.energy:
+                columns |= tables.energy_columns(result, steps, comm)
+            on_root(comm, lambda: tables.write_csv(path, columns))
+        else:
+            names = ("displacement", "velocity", "stress")
+            interior = grid_fields(result, steps, comm, names) if options.interior else []
+            on_root(comm, lambda: write_xdmf(path, result, steps, interior))

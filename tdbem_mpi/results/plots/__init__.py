@@ -1,0 +1,1 @@
+"""Pictures of a result. Each `draw_` function fills one Matplotlib Axes. Private."""

@@ -1,0 +1,23 @@
+"""Users' names as labels."""
+
+from matplotlib.axes import Axes
+
+from tdbem_mpi.results.result import Result
+
+
+def plain(text: str, most: int = 28) -> str:
+    """Text that Matplotlib shows as it stands, on one line and not as mathtext."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def contact_label(result: Result, contact: int) -> str:
+    """The sides that a contact names with `on`."""
+    on = result.case["contact"][contact]["on"]
+    return plain(", ".join(map(str, on)) if isinstance(on, list) else str(on))
+
+
+def time_axis(axes: Axes, result: Result) -> None:
+    axes.set_xlabel("time $t$")
+    if len(result.time) > 1:
+        axes.set_xlim(result.time[0], result.time[-1])
