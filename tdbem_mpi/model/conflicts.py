@@ -102,7 +102,8 @@ def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats)
 
 def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
     mesh = body.mesh
-    for element, node in ((0, 0), (len(mesh.elements) - 1, len(mesh.points) - 1)):
+    last = len(mesh.elements) - 1
+    for element, node, neighbour in ((0, 0, 1), (last, last + 1, last)):
         moving = (
             component
             for displacement in body.displacements
@@ -110,7 +111,7 @@ def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
             for component in displacement.components
             if component is not None and component != Constant(0.0)
         )
-        values = (np.abs(sample(part, mesh.points[[node, node - 1]], times)) for part in moving)
+        values = (np.abs(sample(part, mesh.points[[node, neighbour]], times)) for part in moving)
         if not fixed[element].all() or any(v[:, 0].max() > _ROUNDING * v.max() for v in values):
             raise BadKeyError(
                 f"{key}.sides",

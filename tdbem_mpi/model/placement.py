@@ -38,8 +38,11 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats) -> None:
     obstacle = contact.obstacle
     points = mesh.points[nodes_of(mesh, contact.elements)]
     if isinstance(obstacle, Plane):
+        # With the normal reversed, a side passes the test while its body is behind the plane.
+        if (mesh.normals[contact.elements] @ obstacle.normal).min() > 1e-6:
+            points = mesh.points
         gaps = points @ obstacle.normal - sample(obstacle.offset, points[:1], times)[0]
-        name, advice = "plane", "The body must satisfy normal . x >= offset: check both."
+        name, advice = "plane", "Point the normal toward the body, so that normal . x >= offset."
     elif isinstance(obstacle, Clearance):
         gaps = sample(obstacle.room, points, times)[0]
         name, advice = "clearance", "Make the clearance 0 or more at t = 0."
@@ -82,6 +85,8 @@ def _point_within(guest: Mesh, host: Mesh, slack: float) -> Floats | None:
         points = points[boxed.all(axis=1)]
     if not len(points):
         return None
+    # On huge meshes a sample must do; the search for crossings still sees every element.
+    points = points[:: 1 + len(points) * len(host.elements) // 10**7]
     depth = planar.nearest(host, points).depth
     return points[depth.argmax()] if depth.max() > slack else None
 

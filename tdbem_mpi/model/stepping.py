@@ -57,18 +57,13 @@ def read_method(table: schema.Method) -> Method:
 
 
 def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:
-    for body in bodies:
-        reach = body.material.cp * step
-        shortest, longest = body.mesh.lengths.min(), body.mesh.lengths.max()
-        where = f" of '{body.name}'" if body.name else ""
-        if method.formulation == "nonsymmetric" and reach > 1.5 * shortest:
+    """Only the nonsymmetric formulation has unstable steps that are known."""
+    for body in bodies if method.formulation == "nonsymmetric" else ():
+        crossing = body.mesh.lengths.min() / body.material.cp
+        if step > 1.1 * crossing:
+            where = f" of '{body.name}'" if body.name else ""
             yield (
-                f"time.step: cp dt/h is {reach / shortest:.3g} on the smallest element{where}, and "
-                "the nonsymmetric formulation is known to be unstable at 2. Use a step of at most "
-                f"{shortest / body.material.cp:.3g}, or the symmetric formulation."
-            )
-        if reach < 0.24 * longest:
-            yield (
-                f"time.step: cp dt/h is {reach / longest:.3g} on the largest element{where}, and "
-                "below 0.25 the scheme may be unstable. Lengthen the step or refine the mesh."
+                f"time.step: cp dt/h is {step / crossing:.3g} on the smallest element{where}, and "
+                "the nonsymmetric formulation is unstable at many ratios above 1. Use a step of "
+                f"at most {crossing:.3g}, or the symmetric formulation."
             )

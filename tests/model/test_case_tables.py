@@ -40,7 +40,7 @@ def test_notices_about_the_step():
     case = load_case(square(), {"time.step": 0.25, "method.formulation": "nonsymmetric"})
     assert case.method.traction_degree == 1
     assert "unstable" in case.notices[0]
-    assert "unstable" in load_case(square(), {"time.step": 0.01}).notices[0]
+    assert load_case(square(), {"method.formulation": "nonsymmetric"}).notices == ()
 
 
 def test_pressure_pushes_inward_and_a_plane_is_normalised():
@@ -101,6 +101,7 @@ def test_conditions_that_go_together():
         ({"contact": {**FLOOR, "friction": {"tresca": -1}}}, "friction.tresca: found -1"),
         ({"contact": {"on": "top", "plane": {"normal": [0, 0]}}}, "plane.normal: it is zero"),
         ({"contact": {"on": "top", "plane": {"normal": [0, -1]}}}, "starts inside this obstacle"),
+        ({"contact": {"on": "bottom", "plane": {"normal": [0, -1]}}}, "normal toward the body"),
         ({"contact": {"on": "top", "clearance": "x - 0.5"}}, "by 0.5 at (0, 1)"),
         ({"contact": {"on": "top", "circle": {"center": [0.5, 2], "radius": 1.1}}}, "by 0.1 at"),
         ({"contact": {"on": "top", "circle": {"center": [0.5, 0.5], "radius": 0.1}}}, "center"),

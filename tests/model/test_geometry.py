@@ -92,6 +92,12 @@ def test_counts_survive_units_rotation_and_translation(scale, shift):
         assert case.probes[0].element == 14
 
 
+def test_the_ends_of_a_line_stay_in_place():
+    assert "is not clamped" in refusal("slit-1", {"boundary.0.displacement.1": "t"})
+    case = load_case("slit-1", {"boundary.0.displacement.1": "t * cos(pi*x)"})
+    assert case.bodies[0].displacements[0].components[1](0, 0, 1) == 1
+
+
 def test_probes_on_and_in_a_disk():
     on_circle = [1 + 0.5 * np.sin(np.pi / 16), 2 - 0.5 * np.cos(np.pi / 16)]
     probes = [{"name": "Rim", "at": on_circle}, {"name": "rim", "at": [1, 1.52]}]
