@@ -1,0 +1,61 @@
+"""`tdbem study`"""
+
+import argparse
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from tdbem_mpi.cli.case_options import add_case_arguments
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.model.load import MAX_LEVEL, parse_overrides, refine
+from tdbem_mpi.parallel import on_root, shared_errors
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_case_arguments(parser)
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="DIR", help="for levels and report"
+    )
+    parser.add_argument(
+        "--levels", type=int, metavar="N", help="the case, and N - 1 halvings of h and the step"
+    )
+    part = parser.add_mutually_exclusive_group()
+    part.add_argument("--level", type=int, metavar="K", help="run level K alone; the case is 0")
+    part.add_argument("--collect", action="store_true", help="run nothing; tabulate the levels")
+
+
+def _check(options: argparse.Namespace) -> None:
+    count, level = options.levels, options.level
+    if count is None and level is None and not options.collect:
+        raise CaseError("--levels is missing. Give the number of levels, such as --levels 4.")
+    if count is not None and not 2 <= count <= MAX_LEVEL + 1:
+        raise CaseError(f"--levels is {count}. Give 2 to {MAX_LEVEL + 1}; an order needs 3.")
+    last = MAX_LEVEL if count is None else count - 1
+    if level is not None and not 0 <= level <= last:
+        raise CaseError(f"--level is {level}. Levels count from 0, so give 0 to {last}.")
+    if os.path.exists(options.output) and not os.path.isdir(options.output):
+        raise CaseError(f"{options.output}: -o names a file. A study needs a folder.")
+
+
+def run(options: argparse.Namespace) -> None:
+    comm, folder = MPI.COMM_WORLD, options.output
+    on_root(comm, lambda: _check(options))
+    from tdbem_mpi.study.levels import collect, level_path, solve_once  # slow to import
+
+    def count_present() -> int:
+        present = [k for k in range(MAX_LEVEL + 1) if os.path.isfile(level_path(folder, k))]
+        return max([1, *present]) + 1
+
+    if options.level is None:
+        levels = list(range(options.levels or on_root(comm, count_present)))
+    else:
+        levels = [options.level]
+    with shared_errors(comm):  # all levels first, so that none is refused after hours of work
+        overrides = parse_overrides(options.set)
+        cases = [refine(options.case, overrides, level) for level in levels]
+    if not options.collect:
+        for level, case in zip(levels, cases, strict=True):
+            solve_once(case, level_path(folder, level), comm)
+    if options.level is None:
+        on_root(comm, lambda: collect(cases, folder))
