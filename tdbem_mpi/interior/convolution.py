@@ -1,6 +1,6 @@
 """Two ways to convolve kernels with densities in time: for a few times, and for most of them.
 
-A density is (4, N + 2): times 0 to N + 1. A kernel runs from lag -1. Both ways give "columns",
+A density is (rows, N + 2): times 0 to N + 1. A kernel runs from lag -1. Both ways give "columns",
 which may be summed and scaled by real numbers before `finish` turns them into times.
 """
 
@@ -29,7 +29,7 @@ class Direct:
         return np.ascontiguousarray(windows[:, self.lags - 2 - self.steps]).reshape(-1, self.lags)
 
     def convolve(self, kernels: np.ndarray, density: np.ndarray) -> Floats:
-        """(shells, powers, 4, columns) from prepared kernels (shells, powers, ...)."""
+        """(shells, powers, rows, columns) from prepared kernels (shells, powers, ...)."""
         product = kernels.reshape(-1, self.lags) @ density.T
         return product.reshape(*kernels.shape[:2], -1, self.columns)
 

@@ -11,10 +11,11 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.interior.convolution import Direct, plan
 from tdbem_mpi.interior.quadrature import Complexes, integrate_element
-from tdbem_mpi.interior.radial import CHANNELS, POWERS, shell_edges, shell_kernels
+from tdbem_mpi.interior.radial import CHANNELS, POWERS, Channel, shell_edges, shell_kernels
 from tdbem_mpi.results.result import Part, Result
 
 _BAND_VALUES = 2**23  # kernels and histories held at once: 64 MB
+_PARTS = {"normal": slice(0, 1), "tangent": slice(1, 2)}  # the densities that are real or imaginary
 
 
 def _complex(vectors: Floats) -> Complexes:
@@ -23,6 +24,20 @@ def _complex(vectors: Floats) -> Complexes:
 
 def _runs(cells: Ints) -> list[Ints]:
     return np.split(cells, np.flatnonzero(np.diff(cells) > 1) + 1) if len(cells) else []
+
+
+def _history(
+    kernels: np.ndarray, densities: dict[str, np.ndarray], channels: list[Channel], scheme: Direct
+) -> Floats:
+    """Convolve kernels (terms, shells, POWERS, ...) into what `integrate_element` reads."""
+    shells, tables = kernels.shape[1], iter(kernels)
+    history = np.zeros((shells, len(channels), POWERS, 2, 2, scheme.columns))
+    for index, channel in enumerate(channels):
+        for _, name in channel.terms:
+            target = history[:, index, :, :, _PARTS.get(name, slice(None))]
+            product = scheme.convolve(next(tables), densities[name])
+            target += product.reshape(shells, POWERS, -1, *target.shape[-2:])
+    return history.reshape(shells, len(channels), POWERS, 4, scheme.columns)
 
 
 class Potential:
@@ -62,29 +77,34 @@ class Potential:
         return np.cumsum(opened - np.bincount(stop, minlength=len(edges) + 1))[:-2] > 0
 
     def _densities(self, element: int) -> dict[str, Floats]:
-        """The densities that `radial` names, each (4, N + 2)."""
+        """The densities that `radial` names, as rows (N + 2,): for each end, each part.
+
+        One that is constant along the element has one end only.
+        """
         _, tangent, length = self._geometry(element)
         ends = self._displacement[:, self._mesh.elements[element]]
         u = _complex(ends - self._flight) / self._unit
-        psi = _complex(self._traction[:, element][:, [0, -1]]) / self._mu
+        psi = _complex(self._traction[:, element]) / self._mu
         # A mean about the last time reaches half a step further, so the last step is repeated.
         u, psi = np.vstack([u, 2 * u[-1] - u[-2]]), np.vstack([psi, psi[-1]])
-        slope = np.repeat(-2j * np.diff(u) / length, 2, axis=1)
+        slope = -2j * np.diff(u) / length
         w = 1j * tangent.conjugate() * u
-        densities = {"traction": psi, "slope": slope, "normal": w.real + 0j, "tangent": 1j * w.imag}
-        densities |= {"traction*": psi.conj(), "slope*": slope.conj()}
-        return {name: np.ascontiguousarray(v).view(np.float64).T for name, v in densities.items()}
+        densities = {"normal": w.real.T, "tangent": w.imag.T}
+        for name, force in (("traction", psi), ("slope", slope)):
+            densities[name] = np.ascontiguousarray(force).view(np.float64).T
+            densities[name + "*"] = np.ascontiguousarray(force.conj()).view(np.float64).T
+        return densities
 
     def _sum(self, elements: range, outputs: Sequence[str], scheme: Direct) -> Floats:
         """(points, outputs, 2, times), in scaled units."""
         channels = [c for c in CHANNELS if c.output in outputs]
         routes = np.array([(outputs.index(c.output), c.harmonic) for c in channels])
-        terms = [(i, term.density) for i, c in enumerate(channels) for term in c.terms]
+        terms = sum(len(c.terms) for c in channels)
         ranges = np.array([(a.min(), b.max()) for a, b in map(self._distances, elements)])
         edges = shell_edges(ranges.min(), min(ranges.max(), self._cp * scheme.lags))
         entered = [self._shells(element, edges) for element in elements]
         shells = np.flatnonzero(np.any(entered, axis=0))
-        each = POWERS * (2 * len(terms) * scheme.lags + 4 * len(channels) * scheme.columns)
+        each = POWERS * (2 * terms * scheme.lags + 4 * len(channels) * scheme.columns)
         most = max(_BAND_VALUES // each, 1)
         totals = np.zeros((len(self._points), len(outputs), 2, scheme.columns))
         for band in (shells[i : i + most] for i in range(0, len(shells), most)):
@@ -102,10 +122,9 @@ class Potential:
                 densities = {k: scheme.density(v) for k, v in self._densities(element).items()}
                 for run in runs:
                     first = int(np.searchsorted(band, run[0]))
-                    history = np.zeros((len(run), len(channels), POWERS, 4, scheme.columns))
-                    for table, (channel, name) in zip(kernels, terms, strict=True):
-                        rows = table[first : first + len(run)]
-                        history[:, channel] += scheme.convolve(rows, densities[name])
+                    history = _history(
+                        kernels[:, first : first + len(run)], densities, channels, scheme
+                    )
                     radii = edges[run[0] : run[-1] + 2]
                     chosen = order[((nearest < radii[-1]) & (farthest > radii[0]))[order]]
                     integrate_element(

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.interior.probes import with_interior_probes
 from tdbem_mpi.parallel import Comm, shared_errors
 from tdbem_mpi.results.hdf5 import open_result
 from tdbem_mpi.results.result import Result
@@ -16,6 +17,6 @@ def reading(path: Path, comm: Comm) -> Iterator[Result]:
     with shared_errors(comm):
         result = open_result(path)
     try:
-        yield result
+        yield with_interior_probes(result, comm)
     except CaseError as error:
         raise CaseError(f"{path}: {error}") from None

@@ -7,8 +7,8 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.interior import interior_fields
 from tdbem_mpi.interior.energy import energy_balance
+from tdbem_mpi.interior.probes import probe_fields
 from tdbem_mpi.parallel import Comm
 from tdbem_mpi.results.files import replacing
 from tdbem_mpi.results.result import Result
@@ -29,17 +29,14 @@ def history_columns(result: Result, steps: Ints) -> Columns:
 
 def probe_columns(result: Result, steps: Ints, comm: Comm) -> Columns:
     """Velocity and stress at the probes inside the bodies. Every rank calls."""
-    inside = np.flatnonzero(result["probes/inside"]) if result.probes else np.arange(0)
+    inside = np.flatnonzero(result["probes/inside"])
     if not len(inside):
         raise CaseError(
             "--interior: no probe lies inside a body. Add such a [[probe]] to the case and run it "
             "again, or export to .xdmf for the fields everywhere."
         )
     table = np.empty((len(result.probes), 6, len(steps)))
-    for body in np.unique(result["probes/body"][inside]):
-        held = inside[result["probes/body"][inside] == body]
-        at = result["probes/at"][held]
-        fields = interior_fields(result, at, body=int(body), steps=steps, comm=comm)
+    for held, fields in probe_fields(result, steps, comm):
         table[held] = np.dstack([fields.velocity, fields.stress, fields.von_mises]).transpose(
             1, 2, 0
         )

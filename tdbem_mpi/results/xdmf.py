@@ -1,6 +1,7 @@
 """A time series for ParaView: an XDMF file, and its arrays in an HDF5 file beside it."""
 
 import hashlib
+import io
 import os
 import re
 from collections.abc import Iterator
@@ -152,9 +153,10 @@ def _series(
 
 def write_xdmf(path: Path, result: Result, steps: Ints, interior: Interior = ()) -> None:
     """Write the boundary at `steps`, and the `interior` of `grid_fields` for the same steps."""
-    data = data_path(path)
-    with replacing(path) as text, replacing(data) as arrays:
-        # Through a Python file, a full disk raises a plain OSError and leaves HDF5 sound.
-        with arrays.open("w+b") as stream, _h5py().File(stream, "w") as file:
-            root = _series(_Writer(file, data.name), result, steps, interior)
+    data, image = data_path(path), io.BytesIO()
+    with _h5py().File(image, "w") as file:  # in memory, because HDF5 can crash on a full disk
+        root = _series(_Writer(file, data.name), result, steps, interior)
+    with replacing(path) as text:
         ElementTree.ElementTree(root).write(text, encoding="utf-8", xml_declaration=True)
+        with replacing(data) as arrays:
+            arrays.write_bytes(image.getbuffer())

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.interior.energy import energy_balance
 from tdbem_mpi.interior.grid import grid_fields, make_grid
+from tdbem_mpi.model.mesh import Mesh
 
 NOTCHED = [(0, 0), (2, 0), (2, 1), (1.013, 1), (1, 0.2), (0.99, 0.93), (0, 0.93)]
 SHAPES = {
@@ -18,6 +19,7 @@ SHAPES = {
     "sharp tip": (polygon(0.1, [(0, 0), (3, 0), (0, 0.1)]), 0.15),
     "thin and slanted": (polygon(0.0141, [(0, 0), (1, 1), (0.99, 1.01), (-0.01, 0.01)]), 0.02),
     "far away": (polygon(0.1, np.add(SQUARE, 1e6)), 1.0),
+    "open line": (Mesh(np.c_[:5, [0.0] * 5], np.c_[:4, 1:5], {}, bounded=False), 4 * 1.6),
     "exterior": (polygon(0.05, HOLE, bounded=False), 0.72),
 }
 

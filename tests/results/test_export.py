@@ -1,8 +1,9 @@
 """`tdbem export` to CSV."""
 
 import csv
-import errno
 import os
+import resource
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,13 @@ def test_no_probes_and_no_contact(tmp_path):
     table = export(solved("cavity"), tmp_path, "--frames", "3")
     assert list(table) == ["t", "contact_fx", "contact_fy", "work"]
     assert table["t"].tolist() == [0, 0.5, 1]
+
+
+def test_interior_probes_that_a_checkpoint_leaves_at_zero(tmp_path):
+    result = solved("impact")
+    unfilled = {"probes/displacement": result["probes/displacement"] * [[1], [0]]}
+    table = export(replace(result, _datasets={**result._datasets, **unfilled}), tmp_path)
+    np.testing.assert_allclose(table["uy_core"], result.probes["core"][:, 1], atol=1e-15)
 
 
 def test_names_stay_text(tmp_path):
@@ -92,16 +100,19 @@ def test_refusals(tmp_path, monkeypatch, capsys, arguments, message):
     assert sorted(os.listdir()) == ["folder.csv", "link.csv", "result.h5"]
 
 
-@pytest.mark.parametrize("name", ["out.csv", "out.xdmf"])
-def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch, capsys, name):
-    def full(_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
+@pytest.mark.parametrize("name", ["out.csv", "out.xdmf", "out.png", "out.pdf", "out.gif"])
+def test_a_failed_write_leaves_the_earlier_file(tmp_path, capsys, name):
     source, target = saved(solved("cavity"), tmp_path), tmp_path / name
     target.write_text("earlier")
-    monkeypatch.setattr(os, "fsync", full)
-    assert main(["export", source, str(target)]) == 4
-    assert "No space left" in capsys.readouterr().err
+    command = ["export", source] if target.suffix in (".csv", ".xdmf") else ["plot", source, "-o"]
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        status = main([*command, str(target)])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 4
+    assert f"{name}: cannot write it" in capsys.readouterr().err
     assert target.read_text() == "earlier"
     assert sorted(os.listdir(tmp_path)) == [name, "result.h5"]
 

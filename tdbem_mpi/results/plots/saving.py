@@ -1,5 +1,6 @@
 """Figures as files, the same whatever the user's Matplotlib settings."""
 
+import io
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -32,8 +33,10 @@ def house_style() -> Iterator[None]:
 
 
 def save_figure(path: Path, figure: Figure) -> None:
+    content = io.BytesIO()  # the PDF backend hides a full disk behind an error of its own
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
     with replacing(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=150)
+        scratch.write_bytes(content.getbuffer())
 
 
 def _image(figure: Figure) -> Image.Image:

@@ -40,11 +40,13 @@ def _draw_setting(axes: Axes, scene: Scene, step: int, limits: Floats | None) ->
         rest = scene.place(index, mesh.points, 0)[mesh.elements]
         now = scene.place(index, mesh.points, result.displacement[step, part.nodes])[mesh.elements]
         axes.add_collection(LineCollection(list(rest), colors="0.6", lw=0.5, zorder=0.8))
-        axes.add_collection(LineCollection(list(now), colors="k", lw=0.9, capstyle="round"))
+        axes.add_collection(
+            LineCollection(list(now), colors="k", lw=0.9, capstyle="round", snap=False)
+        )
     low, high = scene.limits(np.array([step])) if limits is None else limits
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x$", ylabel="$y$")
     axes.set_aspect("equal")
-    axes.locator_params(nbins=5)
+    axes.locator_params(min_n_ticks=1, steps=[1, 2, 5, 10])
     m = scene.magnification
     scale = "true scale" if m == 1 else rf"displacements $\times$ {m:g}"
     comma = "\n" if high[1] - low[1] > 1.2 * (high[0] - low[0]) else ", "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from scipy.ndimage import maximum_filter1d
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.results.plots.labels import contact_label, plain, time_axis
@@ -95,7 +96,9 @@ def _contact_map(axes: Axes, result: Result, contact: int, name: str, **style: A
     else:
         edges, label = np.cumsum(np.r_[0, weights]), "arc length"
     axes.set_ylabel(f"{label} on {contact_label(result, contact)}")
-    return _draw_map(axes, result, edges, result[name][:, points], **style)
+    # In a long run, a brief contact must not fall between two pixels.
+    values = maximum_filter1d(result[name][:, points], max(len(result.time) // 400, 1), axis=0)
+    return _draw_map(axes, result, edges, values, **style)
 
 
 def draw_pressure(axes: Axes, result: Result, contact: int) -> None:
