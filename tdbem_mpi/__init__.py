@@ -3,6 +3,8 @@
 The names in `__all__` are the public interface. Every module below is private.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from tdbem_mpi._version import __version__
 from tdbem_mpi.api import solve
 from tdbem_mpi.errors import CaseError, SolverError
@@ -11,13 +13,25 @@ from tdbem_mpi.model.load import load_case
 from tdbem_mpi.results.hdf5 import open_result
 from tdbem_mpi.results.result import Result
 
+if TYPE_CHECKING:
+    from tdbem_mpi.interior import interior_fields
+
 __all__ = [
     "Case",
     "CaseError",
     "Result",
     "SolverError",
     "__version__",
+    "interior_fields",
     "load_case",
     "open_result",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "interior_fields":  # its module starts MPI, which importing the package must not
+        from tdbem_mpi.interior import interior_fields
+
+        return interior_fields
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

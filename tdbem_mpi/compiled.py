@@ -24,6 +24,10 @@ def kernel(function: F) -> F:
     return numba.njit(**options)(function)  # type: ignore[no-any-return, call-overload]
 
 
+# Marks an integer constant as an ordinary argument; numba would compile once for each value.
+whole: Callable[[Any], int] = numba.int64
+
+
 def _by_reference(builder: Any, value: Any) -> Any:
     return builder.bitcast(cgutils.alloca_once_value(builder, value), cgutils.voidptr_t)
 

@@ -70,7 +70,7 @@ def _operator_words(space: Space, case: Case) -> tuple[float, float]:
         table = max(table, (3 * 12 * cells * terms + 16000) * group.depth.max())
     windows = space.size * (stops.max() + SLACK + 700 + 40 * stops.size)
     first_block = 8 * tiles.entries[tiles.first == 0].sum() * multiple
-    return tiles.entries @ tiles.depth * multiple, table + windows + first_block
+    return float(tiles.entries @ tiles.depth * multiple), table + windows + first_block
 
 
 def memory_need(case: Case, unknowns: Unknowns, comm: Comm) -> Need:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import TdbemError
 
 T = TypeVar("T")
@@ -15,6 +17,16 @@ Comm = MPI.Intracomm
 def share(count: int, rank: int, size: int) -> slice:
     """The contiguous part of `count` items that belongs to `rank`. It may be empty."""
     return slice(count * rank // size, count * (rank + 1) // size)
+
+
+def gather(local: Floats, count: int, comm: Comm) -> Floats:
+    """Join the ranks' shares of `count` items, which run along the first axis."""
+    if comm.size == 1:
+        return local
+    whole = np.empty((count, *local.shape[1:]))
+    bounds = count * np.arange(comm.size + 1) // comm.size
+    comm.Allgatherv(np.ascontiguousarray(local), (whole, np.diff(bounds) * whole[0].size))
+    return whole
 
 
 @contextmanager

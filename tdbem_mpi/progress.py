@@ -1,6 +1,7 @@
 """Progress on standard error: a bar on a terminal, plain lines in a log."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -36,7 +37,10 @@ def messages_to_stderr(speaking: bool) -> Iterator[None]:
 def progress(done: int, total: int, speaking: bool) -> Iterator[Callable[[int], None]]:
     """Yields the function to call with the number of steps done."""
     if speaking and sys.stderr.isatty():
-        with tqdm(total=total, initial=done, unit="step") as bar:
+        columns, rows = os.get_terminal_size(sys.stderr.fileno())  # some terminals report 0
+        with tqdm(
+            total=total, initial=done, unit="step", ncols=columns or 80, nrows=rows or 24
+        ) as bar:
             yield lambda step: bar.update(step - bar.n)
         return
     began = spoke = time.monotonic()

@@ -105,17 +105,10 @@ class Simulation:
         datasets = self.record.datasets()
         if all(probe.element is not None for probe in self.case.probes):
             return datasets
-        from tdbem_mpi.interior import interior_fields
+        from tdbem_mpi.interior.probes import with_interior_probes
 
-        result = self.result(datasets)
-        values = result["probes/displacement"]
-        for body in np.unique(result["probes/body"][result["probes/inside"] == 1]):
-            chosen = (result["probes/inside"] == 1) & (result["probes/body"] == body)
-            fields = interior_fields(
-                result, result["probes/at"][chosen], body=int(body), comm=self.comm
-            )
-            values[:, chosen] = fields.displacement
-        return datasets | {"probes/displacement": values}
+        result = with_interior_probes(self.result(datasets), self.comm)
+        return datasets | {"probes/displacement": result["probes/displacement"]}
 
     def result(self, datasets: dict[str, NDArray[Any] | Dealt]) -> Result:
         whole = {k: v.whole() if isinstance(v, Dealt) else v for k, v in datasets.items()}

@@ -1,10 +1,12 @@
 """Lets every test import `problems`, and gives the ranks a common scratch folder."""
 
+import os
 import sys
 from pathlib import Path
 
 import pytest
 
+os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # before any test imports h5py
 sys.path.insert(0, str(Path(__file__).parent / "solver"))
 
 

@@ -1,12 +1,13 @@
 """Contact in the time loop: from a step's free solution to its multipliers and back."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.contact.law import Law, StepSolver, solve_step
+from tdbem_mpi.contact.law import Law, StepSolver, settle
 from tdbem_mpi.contact.newton import Newton
 from tdbem_mpi.contact.obstacles import Obstacles, Steps
 from tdbem_mpi.contact.points import Points
@@ -56,11 +57,10 @@ class Coupling:
         self.law = Law(coulomb, tresca, (own.max(axis=1) if curved else own[:, 0]) > 0)
 
         method = case.method
-        # The paper's update is rho times the space-time mass matrix times the gap.
-        self.rates = method.rho and method.rho * case.step * points.weight[:, None] / (
-            1 + self.mean
-        )
-        self.solver: StepSolver = Newton(method.tolerance, method.max_iterations)
+        self.rates: Floats | None = None
+        if method.rho:  # the paper's update is rho times the space-time mass matrix times the gap
+            self.rates = method.rho * case.step * points.weight[:, None] / (1 + self.mean)
+        self.solver: StepSolver = Newton(method.tolerance, method.max_iterations, comm)
         if method.solver == "uzawa":
             limits = method.tolerance or 1e-10, method.max_iterations or MAX_ITERATIONS
             self.solver = StepUzawa(Iteration(*limits, comm), self.rates)
@@ -137,4 +137,5 @@ class Coupling:
             index = np.arange(turn.size + 1)
             rotation = sp.bsr_matrix((frames, index[:-1], index)).tocsr()
             compliance = (rotation @ compliance @ rotation.T).tocsr()
-        return solve_step(self.solver, compliance, free, self.law, start)
+        closed = (start[:, 0] > 0) | (free[:, 0] < 0)
+        return settle(partial(self.solver, compliance, free), self.law, closed, start)

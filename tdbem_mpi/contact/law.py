@@ -5,6 +5,7 @@ y = free + compliance @ multipliers, which holds the gap and then the slip, a so
 point of multipliers -> project(multipliers - r y), for any r > 0.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Floats
+
+_FREE_ROUNDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,7 @@ class Law:
     movable: Bools  # False where supports hold the point, so that no pressure can move it
 
     def __getitem__(self, points: slice) -> "Law":
-        return Law(self.coulomb[points], self.tresca[points], self.movable[points])
+        return Law(self.coulomb[points], self.tresca[..., points], self.movable[points])
 
     def bound(self, pressure: Floats) -> Floats:
         return self.coulomb * pressure + self.tresca
@@ -59,22 +62,22 @@ def stiffness(compliance: sp.csr_matrix, width: int) -> Floats:
     return 1 / np.where(own > 0, own, own.max(initial=0) or 1.0)
 
 
-def solve_step(
-    solver: StepSolver, compliance: sp.csr_matrix, free: Floats, law: Law, start: Floats
+def settle(
+    solve: Callable[[Law, Floats], tuple[Floats, int]], law: Law, closed: Bools, start: Floats
 ) -> tuple[Floats, int]:
     """Tresca's bound ignores the pressure, but must not act across an open gap.
 
-    So it acts on a set of points, which is corrected until it is the pressed set. Where friction
-    itself opens a point there is no such set; after three rounds the set only shrinks.
+    So it acts on a set of points, at first `closed`, which is corrected until it is the pressed
+    set. Where friction itself opens a point there is no such set; in the end the set only shrinks.
     """
     if not law.tresca.any():
-        return solver(compliance, free, law, start)
+        return solve(law, start)
     rough, total = law.tresca > 0, 0
-    closed = rough & (law.pressed(start[:, 0]) | (free[:, 0] < 0))
-    for attempt in range(closed.size + 4):
-        start, iterations = solver(compliance, free, law.only(closed), start)
+    closed = closed & rough
+    for attempt in range(closed.size + _FREE_ROUNDS + 1):
+        start, iterations = solve(law.only(closed), start)
         total += iterations
-        pressed = law.pressed(start[:, 0]) & (rough if attempt < 3 else closed)
+        pressed = law.pressed(start[..., 0]) & (rough if attempt < _FREE_ROUNDS else closed)
         if np.array_equal(pressed, closed):
             break
         closed = pressed

@@ -3,6 +3,9 @@
 The residual, multipliers - project(multipliers - r y), is piecewise linear, so a Newton step solves
 exactly for the current guess of open, sticking and slipping points. Such guesses can cycle. When
 one returns, projected sweeps move the best iterate on, twice as many each time.
+
+The Jacobian is a band whose inverse decays as fast as it does. So where the contact zone is long,
+each rank solves only for its own piece and an overlap; the residual is always the exact one.
 """
 
 import numpy as np
@@ -15,11 +18,13 @@ from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.compiled import kernel
 from tdbem_mpi.contact.law import Law, stiffness
 from tdbem_mpi.errors import SolverError
+from tdbem_mpi.parallel import Comm, gather, share
 
 TOLERANCE, MAX_ITERATIONS = 1e-12, 500
 # Constraints can be redundant (element multipliers, two rough walls at a corner). This shift keeps
 # the Jacobian regular; it leaves the residual, and so the solution, alone.
 _SHIFT = 1e-8
+_OVERLAP = 2  # in half-widths of the band
 _PATIENCE = 12  # Newton steps without a better residual
 Csr = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
 
@@ -47,6 +52,17 @@ def _band(csr: Csr, rows: Ints, place: Ints, factor: Floats, scale: Floats) -> t
 
 
 @kernel
+def _rows_of(csr: Csr, rows: Ints, free: Floats, x: Floats) -> Floats:
+    """Some rows of free + compliance @ x."""
+    starts, columns, values = csr
+    y = free[rows]
+    for i, row in enumerate(rows):
+        for k in range(starts[row], starts[row + 1]):
+            y[i] += values[k] * x[columns[k]]
+    return y
+
+
+@kernel
 def _sweep(
     csr: Csr, free: Floats, scale: Floats, law: tuple[Floats, Floats, Bools], count: int, x: Floats
 ) -> None:
@@ -69,13 +85,15 @@ def _sweep(
 def compile_kernels() -> None:
     csr, ones = (np.arange(2, dtype=np.int32), np.zeros(1, np.int32), np.ones(1)), np.ones(1)
     _band(csr, np.arange(1), np.arange(1), ones, ones)
+    _rows_of(csr, np.arange(1), ones, ones)
     _sweep(csr, ones, ones, (ones, ones, ones > 0), 1, np.ones(1))
 
 
 class Newton:
     """Keeps its last factorisation: in lasting contact the same one serves step after step."""
 
-    def __init__(self, tolerance: float | None, max_iterations: int | None) -> None:
+    def __init__(self, tolerance: float | None, max_iterations: int | None, comm: Comm) -> None:
+        self._comm = comm
         self._tolerance = max(tolerance or TOLERANCE, 1e-14)
         self._max_iterations = max_iterations or MAX_ITERATIONS
         self._compliance: sp.csr_matrix | None = None
@@ -89,9 +107,18 @@ class Newton:
         graph = compliance[::width, ::width] if width > 1 else compliance
         order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.int64)
         self._order = (width * order[:, None] + np.arange(width)).ravel()
+        place, entries = np.argsort(self._order), compliance.tocoo()
+        self._overlap = _OVERLAP * np.abs(place[entries.row] - place[entries.col]).max(initial=0)
 
     def _factor(self, solved: Bools, drag: Floats) -> None:
-        self._rows = self._order[solved.ravel()[self._order]]
+        self._rows = self._all_rows = self._order[solved.ravel()[self._order]]
+        count, comm = self._rows.size, self._comm
+        self._own: slice | None = None
+        if self._overlap and count // comm.size + 3 * self._overlap < count:
+            own = share(count, comm.rank, comm.size)
+            start = max(own.start - self._overlap, 0)
+            self._rows = self._rows[start : own.stop + self._overlap]
+            self._own = slice(own.start - start, own.stop - start)
         place, factor = np.full(solved.shape, -1), np.ones(solved.shape)
         place.ravel()[self._rows] = np.arange(self._rows.size)
         if solved.shape[1] == 2:  # a slipping shear follows its pressure
@@ -102,11 +129,14 @@ class Newton:
         factors, self._pivots, _ = lapack.dgbtrf(band.T, half, half, overwrite_ab=True)
         self._band = factors, half, half
 
-    def _step(self, compliance: sp.csr_matrix, free: Floats, x: Floats, drag: Floats) -> Floats:
+    def _step(self, free: Floats, x: Floats, drag: Floats) -> Floats:
         for _ in range(2):  # the second pass takes out the shift
-            residual = (free.ravel() + compliance @ x.ravel())[self._rows] * self._row_scale
+            residual = _rows_of(self._csr, self._rows, free.ravel(), x.ravel()) * self._row_scale
+            found = lapack.dgbtrs(*self._band, residual, self._pivots)[0]
+            if self._own is not None:
+                found = gather(found[self._own], self._all_rows.size, self._comm)
             change = np.zeros(x.shape)
-            change.ravel()[self._rows] = lapack.dgbtrs(*self._band, residual, self._pivots)[0]
+            change.ravel()[self._all_rows] = found
             change[:, -1] += drag * change[:, 0]
             x = x - change
         return x
@@ -116,6 +146,7 @@ class Newton:
     ) -> tuple[Floats, int]:
         if compliance is not self._compliance:
             self._prepare(compliance, free.shape[1])
+        free = np.ascontiguousarray(free)
         load = np.max(-self._scale[:, 0] * free[:, 0] * law.movable, initial=0)
         x, best, least = start, start, np.inf
         seen: set[bytes] = set()
@@ -148,7 +179,7 @@ class Newton:
                 if guess != self._factored:
                     self._factor(solved, drag)
                     self._factored = guess
-                x = self._step(compliance, free, x, drag)
+                x = self._step(free, x, drag)
         raise SolverError(
             f"Newton's method did not converge in {self._max_iterations} iterations. Raise"
             " method.max_iterations or method.tolerance, shorten time.step, or check that the"

@@ -66,7 +66,8 @@ def make_obstacles(case: Case, points: Points, time: Floats) -> Obstacles:
         own, obstacle, path = points.group == index, contact.obstacle, describe(contact, time)
         position, normal = points.position[own], points.normal[own]
         if isinstance(obstacle, Clearance):
-            offset[:, own] = obstacle.room(*position.T, time[:, None], *-normal.T)
+            (x, y), (nx, ny) = position.T, -normal.T
+            offset[:, own] = obstacle.room(x, y, time[:, None], nx, ny)
         elif isinstance(obstacle, Circle):
             apart = (position - path["center"][:, None]) @ np.array([1, -1j])
             offset[:, own] = apart * (normal @ np.array([1, 1j]))

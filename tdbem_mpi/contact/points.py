@@ -1,6 +1,7 @@
 """Contact points: where the multipliers live, and how they see the nodes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,9 @@ def make_points(case: Case) -> Points:
     starts = np.cumsum([0] + [len(body.mesh.points) for body in case.bodies])
     places = np.vstack([body.mesh.points for body in case.bodies])
     whole, real, pairs = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 2))
-    parts = [(whole, whole.reshape(0, 2), real, pairs, pairs, whole, whole, real)]
+    parts: list[tuple[Any, ...]] = [
+        (whole, whole.reshape(0, 2), real, pairs, pairs, whole, whole, real)
+    ]
     count = 0
     for index in range(len(case.contacts)):
         points = _points_of(case, index, starts, places)

@@ -15,11 +15,12 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.contact.coupling import Coupling, as_complex, as_rows
 from tdbem_mpi.contact.law import stiffness
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.uzawa import Iteration, gather
+from tdbem_mpi.contact.uzawa import Iteration
 from tdbem_mpi.marching.forcing import Forcing
+from tdbem_mpi.marching.loop import Loop
 from tdbem_mpi.marching.system import System
 from tdbem_mpi.operators.distances import Complexes
-from tdbem_mpi.parallel import share
+from tdbem_mpi.parallel import gather, share
 
 _LOG = logging.getLogger("tdbem_mpi")
 
@@ -69,7 +70,10 @@ class _Response:
 
 
 def _estimate_rates(response: _Response, coupling: Coupling, system: System) -> Floats:
-    """Scale each point by its own compliance, and all by the norm of the space-time compliance."""
+    """Scale each point by its own compliance, and all by the norm of the space-time compliance.
+
+    A rate below 2 over that norm is safe. Power iteration finds the norm from below.
+    """
     scale = stiffness(coupling.compliance, coupling.width)
     x, norm = np.ones((system.steps, coupling.points.count, coupling.width)), 1.0
     x[:, ::2] = 0.5
@@ -80,7 +84,7 @@ def _estimate_rates(response: _Response, coupling: Coupling, system: System) -> 
         norm = float(np.sqrt(np.linalg.norm(x)))
         if norm == 0:
             return scale
-    return scale / (norm * (1 + coupling.mean))
+    return 1.6 * scale / (norm * (1 + coupling.mean))
 
 
 def solve_spacetime(
@@ -95,12 +99,18 @@ def solve_spacetime(
     _LOG.info(f"Marching {width * coupling.points.count} responses for the space-time iteration")
     flight = np.ascontiguousarray((coupling.from_nodes @ np.diff(forcing.flight, axis=0).T).T)
     free = _march(system, coupling, forcing.right) + flight.view(complex)
+    law = coupling.law
+    if law.tresca.any():  # where Tresca's bound acts is decided step by step, as `settle` does
+        law = law.only(
+            Loop(system, coupling).run(forcing, obstacles, lambda: 0)[0].multipliers[..., 1] != 0
+        )
+        system.reset()
     response = _Response(system, coupling, poll)
     mine, everything = response.mine, slice(None)
     rates = (
         _estimate_rates(response, coupling, system) if coupling.rates is None else coupling.rates
     )
-    law, free, guess = coupling.law[mine], free[:, mine], flight.view(complex)[:, mine]
+    law, free, guess = law[mine], free[:, mine], flight.view(complex)[:, mine]
     obstacles = Obstacles(
         obstacles.offset[:, mine], obstacles.radius[:, mine], obstacles.curved[mine]
     )
@@ -119,8 +129,7 @@ def solve_spacetime(
         after = np.cumsum(increments, axis=0)
         turn = obstacles.turn(everything, after - increments + guess)
         y = coupling.violation(obstacles, everything, (after - increments, after), turn)
-        trial = own - rates[mine] * y
-        return law.only(law.pressed(trial[..., 0])).project(trial).transpose(1, 0, 2)
+        return law.project(own - rates[mine] * y).transpose(1, 0, 2)
 
     start = np.zeros((coupling.points.count, system.steps, width))
     multipliers, sweeps = iteration.run(update, start)

@@ -10,20 +10,10 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.contact.law import Law, stiffness
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.parallel import Comm, share
+from tdbem_mpi.parallel import Comm, gather, share
 
 MAX_ITERATIONS = 200_000
 _PATIENCE = 5000  # iterations without a smaller change
-
-
-def gather(local: Floats, count: int, comm: Comm) -> Floats:
-    """Join the ranks' shares of `count` points, which run along the first axis."""
-    if comm.size == 1:
-        return local
-    whole = np.empty((count, *local.shape[1:]))
-    bounds = count * np.arange(comm.size + 1) // comm.size
-    comm.Allgatherv(np.ascontiguousarray(local), (whole, np.diff(bounds) * whole[0].size))
-    return whole
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from numpy.polynomial import legendre
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.compiled import kernel
-from tdbem_mpi.operators.kernels import _curvature, _integrated
+from tdbem_mpi.operators.kernels import curvature, integrated
 
 POWERS = 4  # the polynomials are cubic
 SHELL = 1.0  # the widest shell, in steps of the S front
@@ -86,9 +86,9 @@ def _add(
     A function is right only at the orders where a channel uses it.
     """
     if late:
-        p, s, k = _curvature(r, cp * time), _curvature(r, time), order + 1
+        p, s, k = curvature(r, cp * time), curvature(r, time), order + 1
     else:
-        p, s, k = _integrated(r, cp * time, time > r), _integrated(r, time, time > r), order - 1
+        p, s, k = integrated(r, cp * time, time > r), integrated(r, time, time > r), order - 1
     slow = 1 / cp ** (order + 1)
     fp, dp, ep, lp = p[k] * slow, p[3 + k] * slow, p[5 + k] * slow / r, p[0] * slow * cp**2
     fs, ds, es, ls = s[k], s[3 + k], s[5 + k] / r, s[0]  # l is f_(k-2), the Laplacian of f_k

@@ -11,7 +11,11 @@ from tdbem_mpi.errors import CaseError, SolverError
 from tdbem_mpi.linalg import PETSc
 from tdbem_mpi.parallel import Comm, share, shared_errors
 
-_ADVICE = "Change or unset PETSC_OPTIONS; the default is a direct solve."
+_ADVICE = "Change or unset PETSC_OPTIONS."
+# A few ranks each repeat the sparse direct solve, which is cheaper than more messages. On many
+# that would stop the scaling, so each solves for its own rows and an overlap. The inverse decays
+# exponentially along the boundary, and GMRES then needs about one iteration.
+_SCHWARZ_RANKS = 8
 
 
 def _own_rows(part: sp.coo_matrix, comm: Comm) -> sp.csr_matrix:
@@ -29,14 +33,19 @@ def _own_rows(part: sp.coo_matrix, comm: Comm) -> sp.csr_matrix:
 
 
 @contextmanager
-def _default_options(ranks: int, ordering: str) -> Iterator[None]:
+def _default_options(ranks: int, symmetric: bool) -> Iterator[None]:
     """Fill in what the user's options leave open, for the time of the set-up."""
     options = PETSc.Options()
     defaults = {"ksp_rtol": "1e-13"}
     if not options.hasName("pc_type"):
         inner = "" if ranks == 1 else "redundant_"
-        defaults |= {"ksp_type": "preonly", "pc_type": "redundant", f"{inner}pc_type": "lu"}
-        defaults[f"{inner}pc_factor_mat_ordering_type"] = ordering
+        defaults |= {"ksp_type": "preonly", "pc_type": "redundant"}
+        if ranks >= _SCHWARZ_RANKS and symmetric:  # the other form's pieces have zero pivots
+            inner = "sub_"
+            defaults |= {"ksp_type": "gmres", "pc_type": "asm", "pc_asm_overlap": "20"}
+        # The symmetric block is quasi-definite, so that it needs no pivoting in any order.
+        defaults[f"{inner}pc_factor_mat_ordering_type"] = "rcm" if symmetric else "natural"
+        defaults[f"{inner}pc_type"] = "lu"
     added = [name for name in defaults if not options.hasName(name)]
     for name in added:
         options[name] = defaults[name]
@@ -71,8 +80,7 @@ class FirstBlock:
         right = np.zeros(self._size)
         right[self._mine] = rows @ exact
         try:
-            # The symmetric block is quasi-definite, so that it needs no pivoting in any order.
-            with _default_options(self._comm.size, "rcm" if symmetric else "natural"):
+            with _default_options(self._comm.size, symmetric):
                 self.ksp.setFromOptions()
                 error = np.abs(self.solve(right) - exact).max()
         except PETSc.Error as failure:

@@ -30,7 +30,7 @@ Wave = tuple[float, float, float, float, float, float, float, float]
 
 
 @kernel
-def _integrated(r: float, reach: float, behind_both: bool) -> Wave:
+def integrated(r: float, reach: float, behind_both: bool) -> Wave:
     """f_1..3, d_1..3, r e_2 and r e_3 of one wave.
 
     Behind both fronts the 1/r^2 parts of d_k cancel between the waves, and are left out.
@@ -52,8 +52,8 @@ def _integrated(r: float, reach: float, behind_both: bool) -> Wave:
 
 
 @kernel
-def _curvature(r: float, reach: float) -> Wave:
-    """The second R-derivative of `_integrated` behind both fronts."""
+def curvature(r: float, reach: float) -> Wave:
+    """The second R-derivative of `integrated` behind both fronts."""
     q = math.sqrt((reach - r) * (reach + r))
     total, cube = reach + q, q * q * q
     ratio = (r / total) ** 2
@@ -106,7 +106,7 @@ def lag_kernels(radii: Floats, lags: Ints, cs: float) -> Floats:
                 for side in (-1, 0, 1):
                     t = lag + side * _HAT_POINT
                     w = _HAT_WEIGHT if side else 1 - 2 * _HAT_WEIGHT
-                    p, s = _curvature(r, t), _curvature(r, cs * t)
+                    p, s = curvature(r, t), curvature(r, cs * t)
                     _add_waves(p, s, cs, w, w * cs * cs, out[i, j])
                 continue
             for time in range(lag - 1, lag + 2):
@@ -115,7 +115,7 @@ def lag_kernels(radii: Floats, lags: Ints, cs: float) -> Floats:
                     for k in range(KERNELS):
                         recent[time % 3, k] = 0.0
                     both = r < cs * time
-                    p, s = _integrated(r, 1.0 * time, both), _integrated(r, cs * time, both)
+                    p, s = integrated(r, 1.0 * time, both), integrated(r, cs * time, both)
                     _add_waves(p, s, cs, 1.0, 1.0, recent[time % 3])
             before, now, after = (lag - 1) % 3, lag % 3, (lag + 1) % 3
             for k in range(KERNELS):

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.compiled import gemm, kernel, window
+from tdbem_mpi.compiled import gemm, kernel, whole, window
 from tdbem_mpi.operators.distances import Complexes, first_lag, pair_distances
 from tdbem_mpi.operators.quadrature import Segment, Workspace, pair_moments
 from tdbem_mpi.operators.radial import Cells, Table
@@ -211,9 +211,9 @@ def add_pairs(
             if not found:
                 first, count = pair_moments(x, y, nearest, farthest, rule.cells, work)
                 cells, since = (first - table.first_cell, count), max(column - 1, 0)
-                _integrate(work, np.int64(0), cells, table.scalar, since, recent.integrals[0])
-                _integrate(work, np.int64(4), cells, table.deviator, since, recent.integrals[1])
-                _integrate(work, np.int64(12), cells, table.vector, since, recent.integrals[2])
+                _integrate(work, whole(0), cells, table.scalar, since, recent.integrals[0])
+                _integrate(work, whole(4), cells, table.deviator, since, recent.integrals[1])
+                _integrate(work, whole(12), cells, table.vector, since, recent.integrals[2])
                 _combine(x, y, rule.cs, since, recent, slot)
             turn = x[1] / x[1].conjugate() * recent.turns[slot].conjugate()
             block = recent.blocks[slot, column:]

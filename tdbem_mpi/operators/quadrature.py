@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.compiled import gemm, kernel, window
+from tdbem_mpi.compiled import gemm, kernel, whole, window
 from tdbem_mpi.operators.radial import Accuracy, Cells, gauss
 
 WEIGHTS = 20
@@ -156,8 +156,8 @@ def _general(
     """Each element is the outer one for half the weight, so the numbering cannot matter."""
     outer_rule, rule = (work.rules[2], work.rules[3]) if near else (work.rules[0], work.rules[1])
     edges = cells.edges[first + 1 : stop]
-    total = _outer_points(x, y, edges, outer_rule, np.int64(0), np.int64(0), work)
-    total = _outer_points(y, x, edges, outer_rule, np.int64(1), total, work)
+    total = _outer_points(x, y, edges, outer_rule, whole(0), whole(0), work)
+    total = _outer_points(y, x, edges, outer_rule, whole(1), total, work)
     outer, points, order = work.outer, work.points, rule.shape[1]
     lengths = abs(y[1]), abs(x[1])
     tangents = y[1] / lengths[0], -x[1] / lengths[1]
@@ -210,7 +210,7 @@ def _collinear(
         breaks[0], breaks[1] = low, high
         for i, corner in enumerate((y_low, y_high, length - y_low, length - y_high)):
             breaks[2 + i] = min(max(abs(corner), low), high)
-        _sort(breaks, np.int64(6))
+        _sort(breaks, whole(6))
         count = 0
         for piece in range(5):
             a, b = breaks[piece], breaks[piece + 1]
@@ -243,8 +243,8 @@ def pair_moments(
     x: Segment, y: Segment, nearest: float, farthest: float, cells: Cells, work: Workspace
 ) -> tuple[int, int]:
     """Fill `work.moments` for elements that far apart. Return the first cell and the count."""
-    first = np.searchsorted(cells.edges, nearest * (1 + 1e-13), side="right") - 1
-    stop = np.searchsorted(cells.edges, farthest * (1 - 1e-13), side="right")
+    first = int(np.searchsorted(cells.edges, nearest * (1 + 1e-13), side="right")) - 1
+    stop = int(np.searchsorted(cells.edges, farthest * (1 - 1e-13), side="right"))
     for row in range(WEIGHTS):
         for column in range((stop - first) * work.chebyshev.shape[0]):
             work.moments[row, column] = 0.0

@@ -26,8 +26,9 @@ class Accuracy:
 
 
 ACCURACIES = {
-    "default": Accuracy(8, 4, 4, 1e-6, 0),
-    "fine": Accuracy(12, 10, 8, 1e-8, 1),
+    # Six inner points are for long runs: with four, W resists a rigid rotation 100 times more.
+    "default": Accuracy(8, 4, 6, 1e-6, 0),
+    "fine": Accuracy(12, 10, 10, 1e-8, 1),
     "finest": Accuracy(16, 24, 14, 1e-10, 4),
 }
 

@@ -20,11 +20,16 @@ if TYPE_CHECKING:
     from tdbem_mpi.results.dealt import Dealt
 
 _LOG = logging.getLogger("tdbem_mpi")
-_REQUIRED = ("time", "mesh/points", "mesh/elements", "displacement", "traction", "work")
+_REQUIRED = (
+    *("time", "mesh/points", "mesh/elements", "displacement", "traction", "work", "iterations"),
+    *(f"probes/{name}" for name in ("at", "body", "inside", "displacement")),
+    *(f"contact/{name}" for name in ("force", "dissipation", "group", "nodes", "weight", "normal")),
+    *(f"contact/{name}" for name in ("pressure", "gap", "shear", "slip", "state")),
+)
 FilePath = str | os.PathLike[str]
 
 
-def _h5py() -> ModuleType:
+def import_h5py() -> ModuleType:
     os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian has two builds, and would guess
     import h5py
 
@@ -55,7 +60,7 @@ def _reserve(path: Path, size: int) -> None:
 
 def _create(path: Path, datasets: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
     """Write the attributes and plain arrays, and leave room for the dealt ones."""
-    h5py = _h5py()
+    h5py = import_h5py()
     size = sum(math.prod(data.shape) * data.dtype.itemsize + 2048 for data in datasets.values())
     path.unlink(missing_ok=True)
     _reserve(path, size + sum(len(str(value)) for value in attributes.values()) + 65536)
@@ -73,7 +78,7 @@ def _create(path: Path, datasets: Mapping[str, Any], attributes: Mapping[str, An
 
 def _write_dealt(file: Any, name: str, data: "Dealt") -> None:
     """A rank without rows still takes part. h5py's slicing would skip the call, and hang."""
-    h5py, dataset = _h5py(), file[name].id
+    h5py, dataset = import_h5py(), file[name].id
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
     local = np.ascontiguousarray(data.local) if len(data.local) else np.zeros(1, data.dtype)
@@ -95,7 +100,7 @@ def _publish(partial: Path, path: Path) -> None:
 
 
 def has_parallel_hdf5() -> bool:
-    return bool(_h5py().get_config().mpi)
+    return bool(import_h5py().get_config().mpi)
 
 
 def write(
@@ -118,7 +123,7 @@ def write(
         _LOG.warning(f"h5py has no MPI, so rank 0 writes {path.name} alone.")
     content, rows = dict(datasets), datasets["time"].shape[:1]
     for name, data in datasets.items():
-        if isinstance(data, Dealt) and not (collective and math.prod(data.shape)):
+        if isinstance(data, Dealt) and (not collective or 0 in data.shape):
             content[name] = data.whole(everywhere=False)
         elif isinstance(data, np.ndarray) and collective and data.size and data.shape[:1] == rows:
             content[name] = Dealt(data[comm.rank :: comm.size], len(data), comm)
@@ -128,7 +133,7 @@ def write(
                 _create(partial, content, attributes)
         if collective:
             with shared_errors(comm), _storage_errors(path):
-                file = _h5py().File(partial, "r+", driver="mpio", comm=comm)
+                file = import_h5py().File(partial, "r+", driver="mpio", comm=comm)
             try:
                 for name, data in content.items():
                     if isinstance(data, Dealt):
@@ -153,7 +158,7 @@ def opened(path: FilePath) -> Iterator[Any]:
         raise CaseError(f"{path}: no such result file. Make one with 'tdbem run CASE -o {path}'.")
     damaged = CaseError(f"{path}: not a tdbem result, or damaged. Give a file from 'tdbem run'.")
     try:
-        with _h5py().File(path, "r") as file:
+        with import_h5py().File(path, "r") as file:
             version = file.attrs.get("format_version")
             if not isinstance(version, int | np.integer):
                 raise damaged
@@ -177,7 +182,7 @@ def open_result(path: FilePath) -> Result:
     datasets = {}
 
     def read(name: str, item: Any) -> None:
-        if isinstance(item, _h5py().Dataset):
+        if isinstance(item, import_h5py().Dataset):
             datasets[name] = np.asarray(item[()])
 
     with opened(path) as file:

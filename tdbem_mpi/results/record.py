@@ -71,7 +71,8 @@ class Record:
             "contact/force": np.zeros(2),
             "contact/dissipation": np.zeros(()),
             "contact/state": np.zeros(points.count, np.int8),
-        } | {f"contact/{name}": np.zeros(points.count) for name in ("pressure", "shear", "slip")}
+            **{f"contact/{name}": np.zeros(points.count) for name in ("pressure", "shear", "slip")},
+        }
         start = make_obstacles(case, points, np.zeros(1))
         self.last["contact/gap"] = start.offset[0].real - start.radius[0]
         self.histories = {
@@ -91,9 +92,11 @@ class Record:
     def _contact_rows(self, stretch: Stretch, coupling: Coupling | None) -> dict[str, Any]:
         pressure, points = stretch.multipliers[..., 0], self._points
         shear = stretch.multipliers[..., 1:].sum(axis=2)
-        bound = coupling.law.bound(pressure) if coupling else 0.0
-        state = np.where(pressure > 0, np.where(abs(shear) < bound, STICK, SLIP), OPEN)
-        slip = stretch.slip * (pressure > 0)
+        slip, stuck = stretch.slip * (pressure > 0), np.zeros(pressure.shape, dtype=bool)
+        if coupling:  # at the edge of the contact, a pressed point may go without Tresca's friction
+            sliding = np.abs(slip) > 1e-9 * np.abs(stretch.x).max(axis=1, keepdims=True)
+            stuck = (abs(shear) < coupling.law.bound(pressure)) & ~(sliding & (shear == 0))
+        state = np.where(pressure > 0, np.where(stuck, STICK, SLIP), OPEN)
         force = stretch.traction.conj() @ (points.weight * (points.normal @ np.array([1, 1j])))
         lost = np.cumsum(-(shear * slip) @ points.weight)
         return {

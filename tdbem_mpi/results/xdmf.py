@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.interior.grid import Interior
 from tdbem_mpi.results.files import replacing
-from tdbem_mpi.results.hdf5 import _h5py
+from tdbem_mpi.results.hdf5 import import_h5py
 from tdbem_mpi.results.result import Result
 
 Attribute = tuple[str, str, NDArray[Any]]  # name, "Node" or "Cell", values
@@ -154,7 +154,7 @@ def _series(
 def write_xdmf(path: Path, result: Result, steps: Ints, interior: Interior = ()) -> None:
     """Write the boundary at `steps`, and the `interior` of `grid_fields` for the same steps."""
     data, image = data_path(path), io.BytesIO()
-    with _h5py().File(image, "w") as file:  # in memory, because HDF5 can crash on a full disk
+    with import_h5py().File(image, "w") as file:  # in memory, because HDF5 can crash on a full disk
         root = _series(_Writer(file, data.name), result, steps, interior)
     with replacing(path) as text:
         ElementTree.ElementTree(root).write(text, encoding="utf-8", xml_declaration=True)

@@ -61,6 +61,5 @@ def check_laws(case, result):
     assert np.abs(gap[pressure > 0]).max(initial=0) < 1e-11
     assert (np.abs(shear) <= bound).all()
     assert (shear * slip).max() < 1e-13
-    if "coulomb" in friction:
-        assert np.abs(slip[state == 1]).max(initial=0) < 1e-11
+    assert np.abs(slip[state == 1]).max(initial=0) < 1e-11
     assert np.diff(result["contact/dissipation"]).min() > -1e-13

@@ -39,8 +39,16 @@ def test_bars_of_different_impedance():
     result = run(two_bars(bar_material(3.0, 3.0)))
     during = (result.time > 0.3) & (result.time < 3.8)
     assert result.contact_force[during, 1] / 0.3 == pytest.approx(0.01 * 3 / 4, rel=0.02)
-    # A uniform pressure crosses the interface uniformly.
-    assert result["contact/pressure"][during] == pytest.approx(0.01 * 3 / 4, rel=0.01)
+
+
+@pytest.mark.parametrize("sides", [("upper.bottom", "lower.top"), ("lower.top", "upper.bottom")])
+def test_a_uniform_pressure_crosses_the_interface_uniformly(sides):
+    case = two_bars(bar_material(3.0, 3.0), gap=0) | {
+        "boundary": [{"on": "upper.top", "pressure": "0.01 * sin(pi * min(t, 1) / 2)**2"}],
+        "contact": [dict(zip(("on", "against"), sides, strict=True))],
+    }
+    result = run(case, {"bodies.upper.motion.velocity": [0, 0]})
+    assert result["contact/pressure"][result.time > 3.5] == pytest.approx(0.015, rel=0.01)
 
 
 def test_the_forces_on_the_two_sides_cancel():
@@ -80,7 +88,10 @@ def hertz(result, modulus):
     """Measured over exact half-width and peak pressure, for a cylinder of radius 1."""
     pressure, force = result["contact/pressure"][-1], result.contact_force[-1, 1]
     half_width = np.sqrt(4 * force / (np.pi * modulus))
-    measured = result["contact/weight"][pressure > 0].sum() / 2
+    weight, x = result["contact/weight"], result.points[result["contact/nodes"][:, 0], 0]
+    assert abs(weight[pressure > 0].sum() - 2 * half_width) < 1.5 * weight.max()
+    # Counting pressed points resolves the width to an element; the second moment does better.
+    measured = 2 * np.sqrt(np.average(x**2, weights=pressure * weight))
     return measured / half_width, pressure.max() / (2 * force / (np.pi * half_width))
 
 

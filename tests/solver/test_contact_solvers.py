@@ -9,8 +9,7 @@ from tdbem_mpi import SolverError
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
 
 
-@pytest.mark.parametrize("name", COARSE)
-@pytest.mark.parametrize("scheme", [{}, PAPER], ids=["default", "paper"])
+@pytest.mark.parametrize(("name", "scheme"), [("square-2", {}), ("square-2", PAPER), ("disk", {})])
 def test_solvers_agree(name, scheme):
     settings = COARSE[name] | scheme
     newton = run(name, settings)

@@ -8,12 +8,12 @@ from tdbem_mpi import SolverError
 
 
 def plane_wave_error(result):
-    """L2 over boundary and time, by Gauss points in both."""
-    s, w = np.polynomial.legendre.leggauss(4)
+    """L2 over boundary and time, by many Gauss points in both: the fronts cross the cells."""
+    s, w = np.polynomial.legendre.leggauss(20)
     s, w = (s + 1) / 2, w / 2
     shapes = np.array([1 - s, s])
     ends = np.stack([result.displacement[:-1], result.displacement[1:]])[:, :, result.elements]
-    u = np.einsum("anebc,ai,bj->niejc", ends, shapes, shapes)
+    u = np.einsum("anebc,ai,bj->niejc", ends, shapes, shapes, optimize=True)
     step = result.time[1]
     t = (result.time[:-1, None] + step * s)[:, :, None, None]
     y = result.points[result.elements, 1] @ shapes

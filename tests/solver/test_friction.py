@@ -66,7 +66,8 @@ def test_friction_takes_the_work_that_a_sliding_block_loses():
     travel = result.displacement[-1, :, 0].mean()
     assert travel == pytest.approx(0.02 * 10 - 0.2 * 0.004 * 10**2 / 2, rel=0.01)
     assert result["contact/dissipation"][-1] == pytest.approx(0.2 * 0.25 * 0.004 * travel, rel=0.02)
-    assert result.work[-1] == pytest.approx(-result["contact/dissipation"][-1], rel=1e-3)
+    assert result.work[-1] == pytest.approx(-result["contact/dissipation"][-1], rel=0.01)
+    assert result.work[-1] < -result["contact/dissipation"][-1]  # closing a gap loses a little
 
 
 def test_slip_is_measured_against_a_moving_circle():
@@ -89,9 +90,12 @@ def test_an_oblique_disk_picks_up_the_spin_of_its_friction_impulse():
     along, up = result.contact_force.sum(axis=0) * result.time[1]
     assert along == pytest.approx(-0.1 * up, rel=1e-6)  # it slides throughout
     angle = (result.displacement @ [1, 1j] / (result.points @ [1, 1j])).imag.mean(axis=1)
-    assert np.polyfit(result.time[-300:], angle[-300:], 1)[0] == pytest.approx(
-        along / (np.pi / 2), rel=0.02
-    )
+    impulses = (result["contact/shear"] + 1j * result["contact/pressure"]).sum(axis=0)
+    arms = (result.points @ [1, 1j])[result["contact/nodes"][:, 0]]
+    moment = (arms.conj() * impulses).imag @ result["contact/weight"] * result.time[1]
+    spin = np.polyfit(result.time[-300:], angle[-300:], 1)[0]
+    assert spin == pytest.approx(moment / (np.pi / 2), rel=0.01)
+    assert spin < 0
 
 
 @pytest.mark.parametrize("batch", range(4))

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 from random_cases import random_case
 
-from tdbem_mpi import CaseError, SolverError, load_case, open_result, solve
+from tdbem_mpi import CaseError, SolverError, load_case, open_result, parallel, solve
 from tdbem_mpi.results import hdf5
 from tdbem_mpi.running import run_to_file
 
@@ -56,6 +56,26 @@ def test_uzawa_with_friction_on_a_circle(solver):
     )
     result = run(case, {"method.solver": solver, "method.tolerance": 1e-12})
     assert difference(result.displacement, run(case, comm=MPI.COMM_SELF).displacement) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["square", "slit", "three elements", "friction 5"])
+def test_the_solver_for_many_ranks(monkeypatch, name):
+    monkeypatch.setattr("tdbem_mpi.marching.first_block._SCHWARZ_RANKS", 2)
+    assert_same(run(*CASES[name]), run(*CASES[name], comm=MPI.COMM_SELF))
+
+
+def test_ranks_share_newtons_solve_on_a_long_contact_zone(monkeypatch):
+    loads = [{"on": "top", "traction": ["0.01 * sin(x)", "-0.01 * (1.2 + cos(3 * x))"]}]
+    case = block(120, 0.3, 0.1, 0.4, boundary=loads, contact=[floor(friction={"coulomb": 0.4})])
+    alone, shared = run(case, comm=MPI.COMM_SELF), []
+
+    def gather(*arguments):
+        shared.append(True)
+        return parallel.gather(*arguments)
+
+    monkeypatch.setattr("tdbem_mpi.contact.newton.gather", gather)
+    assert_same(run(case), alone)
+    assert shared
 
 
 def test_a_rank_may_own_no_element(monkeypatch):

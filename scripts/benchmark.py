@@ -1,0 +1,50 @@
+"""Print every speed and memory ratio of docs/performance.md. Run it on a quiet machine.
+
+    .venv/bin/python scripts/benchmark.py [PART ...] [-o FOLDER]
+
+Both sides of a ratio are timed in this run, without imports and compilation. It needs the dev
+tools (scripts/test.sh installs them), two cores, 5 GB, and for GetFEM Debian's python3-getfem.
+"""
+
+import argparse
+import logging
+import os
+from pathlib import Path
+
+PARTS = ("accuracy", "square", "parallel", "memory", "model")
+ONE_MACHINE = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    parser.add_argument("-o", type=Path, default=Path("out"), help="folder for the plot")
+    options = parser.parse_args()
+    if not set(options.parts) <= set(PARTS):
+        parser.error(f"choose parts from {', '.join(PARTS)}")
+    # Before NumPy and MPI load: one thread for every solver, ours and the others.
+    os.environ.update(ONE_MACHINE | dict(os.environ), OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    from benchmarks import accuracy, cost_model, resources
+
+    logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
+    options.o.mkdir(parents=True, exist_ok=True)
+    actions = {
+        "accuracy": lambda: accuracy.run(options.o),
+        "square": accuracy.run_square,
+        "parallel": resources.run_parallel,
+        "memory": resources.run_memory,
+        "model": cost_model.run,
+    }
+    for part in options.parts or PARTS:
+        actions[part]()
+
+
+if __name__ == "__main__":
+    main()

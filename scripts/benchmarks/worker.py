@@ -1,0 +1,72 @@
+"""Time one case in a fresh process, or under mpirun; print the figures as JSON.
+
+Usage: python worker.py '{"case": ..., "overrides": ..., "repeats": ...}'
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.linalg.blas import dgemm
+
+from tdbem_mpi import load_case, solve
+from tdbem_mpi.memory import memory_need
+from tdbem_mpi.model.case import Case
+from tdbem_mpi.simulation import simulation
+
+COMM = MPI.COMM_WORLD
+
+
+def peak_bytes() -> float:
+    status = Path("/proc/self/status").read_text()
+    return 1024.0 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def dgemm_rate() -> float:
+    """Of the BLAS that the history sum calls, on a large square product."""
+    a, best = np.ones((1200, 1200), order="F"), np.inf
+    for _ in range(5):
+        began = time.perf_counter()
+        dgemm(1.0, a, a)
+        best = min(best, time.perf_counter() - began)
+    return float(2 * 1200**3 / best)
+
+
+def timed(case: Case) -> dict[str, float]:
+    COMM.Barrier()
+    began = time.perf_counter()
+    with simulation(case, COMM) as run:
+        assembled = time.perf_counter()
+        while not run.finished:
+            run.advance()
+        done, system = time.perf_counter(), run.loop.system
+        return {
+            "assembly": assembled - began,
+            "steps": done - assembled,
+            "total": done - began,
+            "history": COMM.allreduce(sum(h.seconds for h in system.histories), MPI.MAX),
+            "flops": COMM.allreduce(sum(h.flops for h in system.histories)),
+            "blocks": COMM.allreduce(sum(b.values.nbytes for b in system.blocks)),
+            "unknowns": system.size,
+            "predicted": memory_need(case, run.unknowns, COMM).total(COMM.size),
+        }
+
+
+def main(request: dict[str, Any]) -> None:
+    solve(load_case("square-1", {"geometry.h": 0.25}))  # loads the compiled code
+    case = load_case(request["case"], request["overrides"])
+    runs = [timed(case)]
+    peak = COMM.allreduce(peak_bytes())
+    runs += [timed(case) for _ in range(request["repeats"] - 1)]
+    best = {name: min(run[name] for run in runs) for name in runs[0]}
+    figures = best | {"peak": peak, "count": case.steps, "dgemm": dgemm_rate()}
+    if COMM.rank == 0:
+        print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))
