@@ -1,0 +1,78 @@
+#!/usr/bin/env bash
+# Run the scripts of jobs/ through a real sbatch, on a private one-node SLURM. Needs root.
+set -euo pipefail
+# shellcheck source=scripts/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+if [[ ${1:-} != --inside ]]; then
+    [[ $# -le 1 && ${1:-} != -* ]] || fail "usage: scripts/check_slurm.sh [VENV]"
+    ((EUID == 0)) || fail "a private SLURM needs root. Run this with sudo."
+    venv=$(realpath -ms -- "${1:-$ROOT/.venv}")
+    set_up "$venv"
+    exec "$ROOT/scripts/private_slurm.sh" "$ROOT/scripts/check_slurm.sh" --inside "$venv"
+fi
+
+venv=$2
+folder=$(mktemp -d -t "tdbem 100% check.XXXXXX") # the name tests the scripts' quoting
+cd "$folder"
+trap '(($? == 0)) && rm -rf "$folder" || say "The logs are in $folder"' EXIT
+export TDBEM_SITE=$folder/site.sh
+{
+    cat "$ROOT/jobs/site.sh"
+    printf 'TDBEM=%q\n' "$venv/bin/tdbem"
+} >"$TDBEM_SITE"
+
+# await WHAT COMMAND...
+await() {
+    for _ in {1..3000}; do
+        "${@:2}" && return 0
+        sleep 0.2
+    done
+    fail "$1 did not happen within 10 minutes."
+}
+queue_is_empty() { [[ -z $(squeue --noheader) ]]; }
+logged_or_ended() { grep -qs "$1" "$2" || queue_is_empty; }
+
+# finish JOB STATUS: wait for all jobs, and check the exit status of one.
+finish() {
+    await "the end of job $1" queue_is_empty
+    [[ $(scontrol show job "$1") == *"ExitCode=$2:0"* ]] ||
+        fail "job $1 did not end with status $2."
+}
+
+# holds EXPRESSION FILE...: a Python condition on the results `r`.
+holds() {
+    "$venv/bin/python" -c 'import sys, numpy as np, tdbem_mpi
+r = [tdbem_mpi.open_result(path) for path in sys.argv[2:]]
+sys.exit(not eval(sys.argv[1]))' "$@" || fail "the results do not satisfy: $1"
+}
+
+say "A study of three levels, on 2 ranks a level"
+"$venv/bin/tdbem" example plane-wave >"my case.toml"
+job=$("$ROOT/jobs/study.sh" "my case.toml" --levels 3 --ranks 2 -o "my study" \
+    --set geometry.h=0.1 --set 'boundary.1.traction=[0, "-2 * (t > 1)"]')
+finish "$job" 0
+cat "my study/study.txt"
+holds '[level._attributes["ranks"] for level in r] == [2, 2, 2]' "my study"/level-*.h5
+awk -F, 'END { exit !(NR == 4 && $NF > 1.3 && $NF < 1.7) }' "my study/study.csv" ||
+    fail "the study does not show order 1.5 in L2."
+
+say "A run that is warned of its time limit on 2 ranks, and resumed on 1"
+long=(square-1 --set geometry.h=0.05 --set time.end=250)
+job=$("$ROOT/jobs/run.sh" "${long[@]}" -o "my run.h5" --ranks 2)
+await "the start of job $job" logged_or_ended Assembled "my run-$job.log"
+scancel --signal=USR1 "$job" # as --signal does, but without its minute of uncertainty
+finish "$job" 75
+cat "my run-$job.log"
+job=$("$ROOT/jobs/run.sh" "${long[@]}" -o "my run.h5" --ranks 1)
+finish "$job" 0
+grep Resumed "my run-$job.log" || fail "the second job did not use the checkpoint."
+
+say "A scaling study of the same case, on 1 and 2 ranks"
+job=$("$ROOT/jobs/scaling.sh" "${long[@]}" -o "my scaling" --ranks 1,2)
+finish "$job" 0
+cat "my scaling/scaling.csv"
+holds 'all(np.allclose(x.displacement, r[0].displacement, rtol=0, atol=1e-9) for x in r)' \
+    "my run.h5" "my scaling"/ranks-{1,2}.h5
+
+say "The job scripts work"
