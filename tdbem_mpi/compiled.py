@@ -25,7 +25,7 @@ def kernel(function: F) -> F:
 
 
 # Marks an integer constant as an ordinary argument; numba would compile once for each value.
-whole: Callable[[Any], int] = numba.int64
+whole: Any = numba.int64
 
 
 def _by_reference(builder: Any, value: Any) -> Any:

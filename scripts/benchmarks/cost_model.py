@@ -1,6 +1,5 @@
 """A cost model for one step, fitted on this machine and carried to many ranks."""
 
-
 import numpy as np
 
 from benchmarks.measure import in_worker
@@ -41,6 +40,5 @@ def run() -> None:
             messages = hops + LONG_MESSAGES * 2 * 8 * size / BANDWIDTH
             efficiency = (history + replicated / ranks) / (history + replicated + messages)
             times = "".join(f"{1e3 * t:6.1f} ms" for t in (history, replicated, messages))
-            print(
-                f"    {elements:8}{ranks:7}{8 * stored / ranks / 1e9:12.2f} GB{times}{efficiency:12.0%}"
-            )
+            each = 8 * stored / ranks / 1e9
+            print(f"    {elements:8}{ranks:7}{each:12.2f} GB{times}{efficiency:12.0%}")

@@ -1,6 +1,5 @@
 """Arithmetic rate, parallel speed-up and memory. Every run has a process of its own."""
 
-
 import numpy as np
 
 from benchmarks.measure import in_worker, report

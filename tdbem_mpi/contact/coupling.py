@@ -1,7 +1,6 @@
 """Contact in the time loop: from a step's free solution to its multipliers and back."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,6 +54,8 @@ class Coupling:
         self.compliance = self._make_compliance(solve)
         own = self.compliance.diagonal().reshape(-1, self.width)
         self.law = Law(coulomb, tresca, (own.max(axis=1) if curved else own[:, 0]) > 0)
+
+        self._corners = points.corners()
 
         method = case.method
         self.rates: Floats | None = None
@@ -137,5 +138,4 @@ class Coupling:
             index = np.arange(turn.size + 1)
             rotation = sp.bsr_matrix((frames, index[:-1], index)).tocsr()
             compliance = (rotation @ compliance @ rotation.T).tocsr()
-        closed = (start[:, 0] > 0) | (free[:, 0] < 0)
-        return settle(partial(self.solver, compliance, free), self.law, closed, start)
+        return settle(self.solver, compliance, free, self.law, self._corners, start)

@@ -5,14 +5,13 @@ y = free + compliance @ multipliers, which holds the gap and then the slip, a so
 point of multipliers -> project(multipliers - r y), for any r > 0.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.arrays import Bools, Floats, Ints
 
 _FREE_ROUNDS = 6
 
@@ -40,10 +39,6 @@ class Law:
             result[..., 1] = np.minimum(np.maximum(trial[..., 1], -bound), bound)
         return result
 
-    def pressed(self, pressure: Floats) -> Bools:
-        """Where the pressure is more than rounding, next to Tresca's bound."""
-        return pressure > 1e-8 * self.tresca
-
     def only(self, closed: Bools) -> "Law":
         """With Tresca's friction at the `closed` points alone."""
         return Law(self.coulomb, self.tresca * closed, self.movable)
@@ -63,21 +58,34 @@ def stiffness(compliance: sp.csr_matrix, width: int) -> Floats:
 
 
 def settle(
-    solve: Callable[[Law, Floats], tuple[Floats, int]], law: Law, closed: Bools, start: Floats
+    solver: StepSolver,
+    compliance: sp.csr_matrix,
+    free: Floats,
+    law: Law,
+    corners: Ints,
+    start: Floats,
 ) -> tuple[Floats, int]:
-    """Tresca's bound ignores the pressure, but must not act across an open gap.
+    """Solve a step. Tresca's bound ignores the pressure, but must not act across an open gap.
 
-    So it acts on a set of points, at first `closed`, which is corrected until it is the pressed
-    set. Where friction itself opens a point there is no such set; in the end the set only shrinks.
+    So it acts on a set of points, which is corrected until it is the pressed set. Where friction
+    itself opens a point there is no such set; in the end the set only shrinks.
+    `corners` (count, 2) are points that share a node. A node that touches both walls is left out:
+    it is held without friction, and each wall's shear could glue it to the other wall.
     """
     if not law.tresca.any():
-        return solve(law, start)
+        return solver(compliance, free, law, start)
     rough, total = law.tresca > 0, 0
-    closed = closed & rough
+    scale, faint = stiffness(compliance, 2)[:, 0], 1e-8 * law.tresca.max()  # above rounding
+    closed = rough & (scale * free[:, 0] < -faint)
     for attempt in range(closed.size + _FREE_ROUNDS + 1):
-        start, iterations = solve(law.only(closed), start)
+        start, iterations = solver(compliance, free, law.only(closed), start)
         total += iterations
-        pressed = law.pressed(start[..., 0]) & (rough if attempt < _FREE_ROUNDS else closed)
+        touching = scale * (free[:, 0] + (compliance @ start.ravel())[::2]) < faint
+        pressed = start[:, 0] > faint
+        # At a corner the gaps are unique; the pressures are too, unless the other wall is rough.
+        other = corners[:, ::-1]
+        pressed[corners] = (pressed[corners] | closed[other]) & touching[corners] & ~touching[other]
+        pressed &= rough if attempt < _FREE_ROUNDS else closed
         if np.array_equal(pressed, closed):
             break
         closed = pressed

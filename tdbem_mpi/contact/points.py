@@ -31,6 +31,13 @@ class Points:
     def count(self) -> int:
         return self.group.size
 
+    def corners(self) -> Ints:
+        """Pairs of points in one place that are pushed in different directions, (count, 2)."""
+        order = np.lexsort(self.nodes.T)
+        pairs = np.column_stack([order[:-1], order[1:]])
+        same = (self.nodes[pairs[:, 0]] == self.nodes[pairs[:, 1]]).all(axis=1)
+        return pairs[same & (self.normal[pairs].prod(axis=1).sum(axis=1) < 0.99)]
+
 
 def _owners(mesh: Mesh, contact: Contact, nodal: bool) -> tuple[Ints, Ints]:
     """The point of each end of the contact's elements, (elements, 2), and the points' nodes."""

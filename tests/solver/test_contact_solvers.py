@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
+from tdbem_mpi.contact import newton
+from tdbem_mpi.contact.law import Law
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
 
@@ -12,11 +16,11 @@ COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.ele
 @pytest.mark.parametrize(("name", "scheme"), [("square-2", {}), ("square-2", PAPER), ("disk", {})])
 def test_solvers_agree(name, scheme):
     settings = COARSE[name] | scheme
-    newton = run(name, settings)
-    assert newton["contact/pressure"].max() > 0.1
+    direct = run(name, settings)
+    assert direct["contact/pressure"].max() > 0.1
     for solver in ("uzawa", "uzawa-spacetime"):
         other = run(name, settings | {"method.solver": solver, "method.tolerance": 1e-11})
-        assert difference(other.displacement, newton.displacement) < 1e-6
+        assert difference(other.displacement, direct.displacement) < 1e-6
 
 
 @pytest.mark.parametrize("solver", ["uzawa", "uzawa-spacetime"])
@@ -72,3 +76,25 @@ def test_redundant_element_multipliers_are_solved():
     )
     assert np.abs(result["contact/gap"][-1]).max() < 1e-12
     assert result["contact/pressure"][-1].min() > 0
+
+
+def test_the_safeguard_converges_where_plain_active_sets_cycle(monkeypatch):
+    def failures():
+        count = 0
+        for seed in range(300):
+            rng = np.random.default_rng(seed)
+            factor = rng.standard_normal((12, 13))  # far more strongly coupled than any mesh
+            compliance, free = sp.csr_matrix(factor @ factor.T), rng.standard_normal((6, 2))
+            law = Law(np.ones(6), np.zeros(6), np.ones(6, dtype=bool))
+            try:
+                x, _ = newton.Newton(None, 200, MPI.COMM_SELF)(compliance, free, law, 0 * free)
+            except SolverError:
+                count += 1
+                continue
+            y = free + (compliance @ x.ravel()).reshape(6, 2)
+            assert np.abs(law.project(x - y) - x).max() < 1e-9
+        return count
+
+    assert failures() == 0
+    monkeypatch.setattr(newton, "_sweep", lambda *arguments: None)
+    assert failures() > 3

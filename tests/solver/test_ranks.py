@@ -65,8 +65,15 @@ def test_the_solver_for_many_ranks(monkeypatch, name):
 
 
 def test_ranks_share_newtons_solve_on_a_long_contact_zone(monkeypatch):
-    loads = [{"on": "top", "traction": ["0.01 * sin(x)", "-0.01 * (1.2 + cos(3 * x))"]}]
-    case = block(120, 0.3, 0.1, 0.4, boundary=loads, contact=[floor(friction={"coulomb": 0.4})])
+    points = [[-1, 0], [0, 0], [100, 0], [101, 0]]
+    line = {"shape": "line", "points": points, "sides": ["end", "bottom", "end"], "h": 0.25}
+    loads = [
+        {"on": "bottom", "traction": ["0.01 * sin(x)", "-0.01 * (1.2 + cos(3 * x))"]},
+        {"on": "end", "displacement": [0, 0]},
+    ]
+    case = block(end=1, boundary=loads, contact=[floor(friction={"coulomb": 0.4})]) | {
+        "geometry": line
+    }
     alone, shared = run(case, comm=MPI.COMM_SELF), []
 
     def gather(*arguments):
@@ -114,3 +121,16 @@ def test_errors_reach_every_rank():
         solve(case)
     with pytest.raises(SolverError, match="did not converge"):
         run("square-2", {"geometry.h": 0.25, "method.solver": "uzawa", "method.max_iterations": 2})
+
+
+def test_ranks_agree_on_200_random_cases():
+    alone = {
+        seed: run(random_case(seed), comm=MPI.COMM_SELF)
+        for seed in range(WORLD.rank, 200, WORLD.size)
+    }
+    differences = []
+    for seed in range(200):
+        result = run(random_case(seed))
+        if seed in alone:
+            differences.append(difference(result.displacement, alone[seed].displacement))
+    assert max(differences) < 1e-8

@@ -7,10 +7,11 @@ import subprocess
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import command, difference, run, tdbem
+from problems import DATA, command, difference, run, tdbem
 from random_cases import random_case
 
 from tdbem_mpi import CaseError, load_case, open_result
@@ -123,3 +124,19 @@ def test_any_other_change_is_refused_by_name(tmp_path, change):
     with pytest.raises(CaseError, match=f"{next(iter(change))} is"):
         run_to_file(load_case("square-2", settings | change), path, MPI.COMM_SELF, resume=True)
     assert path.read_bytes() == before
+
+
+def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path):
+    """Never write tests/data/format-1.h5 again: it stands for what users have stored."""
+    stored = open_result(DATA / "format-1.h5")
+    path = tmp_path / "out.h5"
+    stored.save(path)
+    with h5py.File(DATA / "format-1.h5") as old, h5py.File(path) as new:
+        assert dict(old.attrs) == dict(new.attrs)
+        assert np.array_equal(old["obstacles/0/against"], new["obstacles/0/against"])
+    assert stored.probes["corner"].shape == (len(stored.time), 2)
+    later = {"time.end": 2 * stored.case["time"]["end"]}
+    run_to_file(load_case(stored.case, later), path, MPI.COMM_SELF, resume=True)
+    resumed = open_result(path).displacement
+    assert np.array_equal(resumed[: len(stored.time)], stored.displacement)
+    assert difference(resumed, run(stored.case, later).displacement) < 1e-4

@@ -12,6 +12,7 @@ from tdbem_mpi.results.plots.labels import contact_label, plain, time_axis
 from tdbem_mpi.results.result import OPEN, SLIP, STICK, Result
 
 _MOST_SIDE_LABELS = 12
+_FAINT = 1e-3  # of the largest pressure
 
 
 def _starts(result: Result) -> Floats:
@@ -85,7 +86,7 @@ def _contact_zone(result: Result, contact: int) -> Ints:
     return np.roll(points, -first)[max(closed.min() - margin, 0) : closed.max() + margin + 1]
 
 
-def _contact_map(axes: Axes, result: Result, contact: int, name: str, **style: Any) -> Any:
+def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, **style: Any) -> Any:
     points = _contact_zone(result, contact)
     at = result.points[result["contact/nodes"][points]].mean(axis=1)
     along = int(np.ptp(at, axis=0).argmax())
@@ -97,7 +98,7 @@ def _contact_map(axes: Axes, result: Result, contact: int, name: str, **style: A
         edges, label = np.cumsum(np.r_[0, weights]), "arc length"
     axes.set_ylabel(f"{label} on {contact_label(result, contact)}")
     # In a long run, a brief contact must not fall between two pixels.
-    values = maximum_filter1d(result[name][:, points], max(len(result.time) // 400, 1), axis=0)
+    values = maximum_filter1d(history[:, points], max(len(result.time) // 400, 1), axis=0)
     return _draw_map(axes, result, edges, values, **style)
 
 
@@ -105,7 +106,7 @@ def draw_pressure(axes: Axes, result: Result, contact: int) -> None:
     """The pressure of the contact with this index."""
     limit = result["contact/pressure"].max() or 1.0
     image = _contact_map(
-        axes, result, contact, "contact/pressure", cmap="YlOrRd", vmin=0, vmax=limit
+        axes, result, contact, result["contact/pressure"], cmap="YlOrRd", vmin=0, vmax=limit
     )
     axes.figure.colorbar(image, ax=axes, label="contact pressure")
 
@@ -113,6 +114,9 @@ def draw_pressure(axes: Axes, result: Result, contact: int) -> None:
 def draw_friction(axes: Axes, result: Result, contact: int) -> None:
     """Where the contact with this index is open, sticks and slips."""
     colours = ListedColormap(["white", "#1f3b73", "#f2a65a"])
-    image = _contact_map(axes, result, contact, "contact/state", cmap=colours, vmin=-0.5, vmax=2.5)
+    # Where a body only rests on its obstacle, the ripples ahead of a front press and lift in turn.
+    pressure = result["contact/pressure"]
+    state = np.where(pressure > _FAINT * pressure.max(), result["contact/state"], OPEN)
+    image = _contact_map(axes, result, contact, state, cmap=colours, vmin=-0.5, vmax=2.5)
     bar = axes.figure.colorbar(image, ax=axes)
     bar.set_ticks([OPEN, STICK, SLIP], labels=["open", "stick", "slip"])
