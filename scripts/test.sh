@@ -25,17 +25,28 @@ stage() {
     esac
 }
 
-stage "on one rank" timeout --foreground --kill-after=10 2400 python -m pytest -q -m "not mpi" "$@"
-for ranks in 2 3; do
-    # Rank 0 reports. A rank that fails stops at once, so that the launcher ends the others.
+# parallel_tests RANKS ARGUMENT...: rank 0 reports as it goes, and the others only after a failure.
+# Under `-m mpi4py` a rank that fails aborts the job; else it would wait for the others forever.
+# Only a thread can time out a test that hangs inside MPI.
+parallel_tests() {
+    local ranks=$1 status=0 reports
+    shift
+    if (($#)); then # a selection may hold no parallel test
+        python -m pytest --collect-only -m mpi "$@" >/dev/null || return
+    fi
+    reports=$(mktemp -d)
     # shellcheck disable=SC2016
-    stage "on $ranks ranks" on_ranks "$ranks" 900 bash -c '
-        if ((OMPI_COMM_WORLD_RANK == 0)); then exec "$@"; fi
-        report=$("$@" 2>&1) && exit
-        status=$?
-        ((status == 5)) || printf "Rank %s:\n%s\n" "$OMPI_COMM_WORLD_RANK" "$report"
-        exit "$status"' rank \
-        python -m pytest -q -x -m mpi --only-mpi -p no:cacheprovider "$@"
-done
+    on_ranks "$ranks" 900 bash -c '
+        ((OMPI_COMM_WORLD_RANK == 0)) || exec >"$0/rank-$OMPI_COMM_WORLD_RANK" 2>&1
+        exec "$@"' "$reports" python -m mpi4py -m pytest -q -x -m mpi --only-mpi \
+        --timeout-method=thread -p no:cacheprovider "$@" || status=$?
+    ((status == 0)) || tail -v -n 80 "$reports"/rank-*
+    rm -r "$reports"
+    return "$status"
+}
+
+stage "on one rank" timeout --foreground --kill-after=10 2400 python -m pytest -q -m "not mpi" "$@"
+stage "on 2 ranks" parallel_tests 2 "$@"
+stage "on 3 ranks" parallel_tests 3 "$@"
 ((ran)) || fail "the arguments select no test."
 say "All tests passed"
