@@ -99,6 +99,8 @@ print(u.find_spec("tdbem_mpi").origin)' 2>/dev/null) || true
     (cd "$ROOT" && "$venv/bin/python" -I -m pip install --quiet --disable-pip-version-check \
         --no-warn-conflicts --prefer-binary "numpy==$numpy.*" --editable ".${extra:+[$extra]}") ||
         fail "pip could not install the Python packages; its message is above."
+    # Where the clone replaced a wheel, pip has left numba's caches, which would hide the clone.
+    rm -rf -- "$venv"/lib/python3*/site-packages/tdbem_mpi
     printf '%s\n' "$wanted" >"$stamp"
 }
 
