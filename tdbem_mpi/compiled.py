@@ -10,6 +10,7 @@ from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
+Window = tuple[int, int]  # a row-major matrix: its address, and the entries from row to row
 
 # Compiled code names the routine by a symbol, not by its address, so numba can cache it.
 _DGEMM = "tdbem_dgemm"
@@ -66,6 +67,11 @@ gemm: Any = _dgemm
 
 
 @kernel
-def window(array: Any, offset: int, stride: int) -> tuple[int, int]:
+def window(array: Any, offset: int, stride: int) -> Window:
     """The matrix that starts `offset` entries into `array`, with rows `stride` entries apart."""
     return numba.int64(array.ctypes.data) + 8 * offset, stride
+
+
+@kernel
+def from_row(matrix: Window, row: int) -> Window:
+    return matrix[0] + 8 * row * matrix[1], matrix[1]

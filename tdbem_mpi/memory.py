@@ -67,8 +67,8 @@ def _operator_words(space: Space, case: Case) -> tuple[float, float]:
         group = tiles[np.flatnonzero(tiles.stop == stop)]
         cells = 30 + (group.farthest.max() - group.nearest.min()) * (1 + 1 / space.cs)
         terms = ACCURACIES[case.method.quadrature].terms
-        table = max(table, (3 * 12 * cells * terms + 16000) * group.depth.max())
-    windows = space.size * (stops.max() + SLACK + 700 + 40 * stops.size)
+        table = max(table, (3 * 12 * cells * terms + 20000) * group.depth.max())
+    windows = space.size * (stops.max() + SLACK + 1700 + 40 * stops.size)
     first_block = 8 * tiles.entries[tiles.first == 0].sum() * multiple
     return float(tiles.entries @ tiles.depth * multiple), table + windows + first_block
 

@@ -8,16 +8,21 @@ from mpi4py import MPI
 from tdbem_mpi.contact.newton import compile_kernels
 from tdbem_mpi.marching.history import History
 from tdbem_mpi.model.mesh import Mesh
-from tdbem_mpi.operators.blocks import assemble
+from tdbem_mpi.operators.circulant import assemble_modes
 from tdbem_mpi.operators.spaces import make_space
+from tdbem_mpi.operators.symmetry import find_sectors
 from tdbem_mpi.parallel import Comm, root_first
 
 
 @cache
 def _call_every_kernel() -> None:
-    mesh = Mesh(np.array([[0.0, 0.0], [1.0, 0.0]]), np.array([[0, 1]]), {})
-    space = make_space(mesh, 1.0, 0.5, 0, np.zeros((2, 2), dtype=bool))
-    blocks = assemble(space, 2, "default", 0.0, MPI.COMM_SELF)
+    nodes = np.arange(16)
+    ring = np.exp(2j * np.pi * nodes / 16).view(float).reshape(-1, 2)
+    mesh = Mesh(ring, np.column_stack([nodes, np.roll(nodes, -1)]), {})
+    space = make_space(mesh, 1.0, 0.5, 0, np.zeros(ring.shape, dtype=bool))
+    sectors = find_sectors(space)
+    assert sectors is not None
+    blocks = assemble_modes(space, sectors, 2, "default", 0.0, MPI.COMM_SELF)
     History(blocks, True).advance(1, 1, np.zeros(space.size), np.zeros(space.size))
     blocks.destroy()
     compile_kernels()

@@ -19,12 +19,12 @@ class Point(NamedTuple):
 
 Ladders = dict[str, list[Point]]
 SLIT = [
-    {"geometry.h": 0.4 / count, "geometry.grading": grading, "time.end": 1.5}
-    for count, grading in ((8, 1), (12, 2), (16, 2), (24, 2))
+    {"geometry.h": 0.4 / count, "geometry.grading": 2, "time.end": 1.5, "time.step": 1.5 / steps}
+    for count, steps in ((4, 24), (8, 40), (12, 48), (12, 60), (16, 80), (24, 120))
 ]
 DISK = [
     {"geometry.elements": count, "time.step": 2 / steps}
-    for count, steps in ((32, 120), (48, 200), (64, 280), (80, 360), (96, 440), (128, 560))
+    for count, steps in ((32, 120), (48, 160), (64, 240), (80, 320), (104, 420), (128, 560))
 ]
 
 

@@ -20,6 +20,17 @@ def _irregular_polygon() -> dict[str, object]:
     }
 
 
+def _in_turns(case: object, overrides: dict[str, float], rounds: int) -> list[dict[str, float]]:
+    """The best figures of 1 and of 2 ranks. They alternate, so that both meet the same noise."""
+    runs = [[in_worker(case, overrides, ranks, 3) for ranks in (1, 2)] for _ in range(rounds)]
+    best = [
+        {key: min(run[key] for run in side) for key in side[0]} for side in zip(*runs, strict=True)
+    ]
+    for figures, side in zip(best, zip(*runs, strict=True), strict=True):
+        figures.update({key: max(run[key] for run in side) for key in ("dgemm", "peak")})
+    return best
+
+
 def _prediction(runs: list[dict[str, float]]) -> None:
     worst = max(abs(run["predicted"] / run["peak"] - 1) for run in runs)
     report("largest relative error of the predicted peak memory", worst, "<=", 0.25)
@@ -27,17 +38,17 @@ def _prediction(runs: list[dict[str, float]]) -> None:
 
 def run_parallel() -> None:
     print("square-bounce, h = dt = 0.0125, T = 4")
-    one, two = (in_worker("square-bounce", {"geometry.h": 0.0125}, ranks, 5) for ranks in (1, 2))
+    one, two = _in_turns("square-bounce", {"geometry.h": 0.0125}, 3)
     rate = one["flops"] / one["history"]
     print(f"    {one['total']:.2f} s, history {rate / 1e9:.1f} of {one['dgemm'] / 1e9:.1f} GFLOP/s")
     report("history sum's rate over dgemm's", rate / one["dgemm"], ">=", 0.5)
     report("speed-up on 2 ranks", one["total"] / two["total"], ">=", 1.7)
-    report("dgemm's own speed-up on 2 ranks", 2 * two["dgemm"] / one["dgemm"])
+    report("dgemm's own speed-up on 2 ranks", two["dgemm"] / one["dgemm"])
     report("peak memory of 2 ranks, GB", two["peak"] / 1e9, "<=", 2.5)
     _prediction([one, two])
 
     print("Polygon of 200 elements without congruent pairs, 400 steps")
-    one, two = (in_worker(_irregular_polygon(), {}, ranks, 7) for ranks in (1, 2))
+    one, two = _in_turns(_irregular_polygon(), {}, 3)
     print(f"    assembly {one['assembly']:.2f} s, steps {one['steps']:.2f} s")
     report("assembly time over the steps' time", one["assembly"] / one["steps"], "<=", 1)
     report("speed-up of the assembly on 2 ranks", one["assembly"] / two["assembly"], ">=", 1.8)

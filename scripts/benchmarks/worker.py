@@ -63,7 +63,8 @@ def main(request: dict[str, Any]) -> None:
     peak = COMM.allreduce(peak_bytes())
     runs += [timed(case) for _ in range(request["repeats"] - 1)]
     best = {name: min(run[name] for run in runs) for name in runs[0]}
-    figures = best | {"peak": peak, "count": case.steps, "dgemm": dgemm_rate()}
+    COMM.Barrier()
+    figures = best | {"peak": peak, "count": case.steps, "dgemm": COMM.allreduce(dgemm_rate())}
     if COMM.rank == 0:
         print(json.dumps(figures))
 

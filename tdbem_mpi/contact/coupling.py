@@ -130,8 +130,8 @@ class Coupling:
 
     def respond(self, free: Floats, turn: Complexes | None, start: Floats) -> tuple[Floats, int]:
         """The multipliers of a step whose free solution has the violation `free`."""
-        if not (free[:, 0] * self.law.movable).min() < 0:
-            return np.zeros_like(start), 0
+        if not np.count_nonzero((free[:, 0] < 0) & self.law.movable):
+            return np.zeros(start.shape), 0
         compliance = self.compliance
         if turn is not None:
             frames = np.stack([as_rows(turn, 2), as_rows(1j * turn, 2)], axis=1)

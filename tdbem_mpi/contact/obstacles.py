@@ -27,7 +27,7 @@ class Obstacles:
 
     def turn(self, n: Steps, guess: Complexes) -> Complexes | None:
         """The normals at the end of step n, for points displaced by `guess`."""
-        if not self.curved.any():
+        if not np.count_nonzero(self.curved):
             return None
         return np.exp(1j * np.angle(self.offset[1:][n] + guess) * self.curved)
 

@@ -11,23 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.compiled import gemm, kernel, window
+from tdbem_mpi.compiled import Window, from_row, gemm, kernel, window
 from tdbem_mpi.operators.blocks import Blocks
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import LONGEST_BURST, burst
 
 SLACK = 128  # steps between two shifts of the window of recent steps
+Shape = tuple[int, int, int, int, int, int]
 
 
 class _Tails(NamedTuple):
     """The state of exponential j is the sum of exp(-rate_j (n - start - m)) x(m), m < n - start."""
 
     shape: Ints  # (tails, 3): start, terms, burst
-    readout: Floats  # (tails, terms * burst, exponentials + burst)
-    feed: Floats  # (tails, exponentials, burst)
+    readout: Floats  # (tails, exponentials + burst, terms * burst)
+    feed: Floats  # (tails, burst, exponentials)
     decay: Floats  # (tails, exponentials)
-    state: Floats  # (tails, exponentials, width)
-    moments: Floats  # (terms * burst, width)
+    state: Floats  # (tails, unknowns, exponentials)
+    moments: Floats  # (unknowns, terms * burst)
 
 
 class _Share(NamedTuple):
@@ -37,101 +38,115 @@ class _Share(NamedTuple):
     tiles: Ints
     bursts: Ints  # by lag
     unknowns: Ints  # of the clusters that this rank touches
-    recent: Floats  # (reach + SLACK, width)
-    pending: Floats  # (LONGEST_BURST, width): the sums of the coming steps
+    # With time along the rows, OpenBLAS multiplies by a tile and by its transpose equally fast.
+    recent: Floats  # (unknowns, reach + SLACK)
+    pending: Floats  # (unknowns, LONGEST_BURST): the sums of the coming steps
     tails: _Tails
 
 
 @kernel
-def _apply(
-    share: _Share, tile: int, matrix: int, source: Floats, row: int, target: int, count: int
-) -> int:
-    """Apply one matrix of a tile to `count` rows of `source`. Return the multiplications."""
-    tiles, width = share.tiles, source.shape[1]
-    top, height, used_rows = tiles[tile, 1], tiles[tile, 2], tiles[tile, 3]
-    left, breadth, used_columns = tiles[tile, 4], tiles[tile, 5], tiles[tile, 6]
-    block = window(share.values, tiles[tile, 0] + matrix * height * breadth, breadth)
-    given = window(source, row * width + top, width)
-    out = window(share.pending, target * width + left, width)
-    gemm((False, False), (count, used_columns, height), given, block, 1.0, out)
+def _shape(tiles: Ints, k: int) -> Shape:
+    return tiles[k, 1], tiles[k, 2], tiles[k, 3], tiles[k, 4], tiles[k, 5], tiles[k, 6]
+
+
+@kernel
+def _apply(tile: Shape, block: Window, source: Window, sums: Window, count: int) -> int:
+    """Apply one matrix of a tile to `count` columns of `source`. Return the multiplications."""
+    top, height, used_rows, left, breadth, used_columns = tile
     if used_rows:
-        given = window(source, row * width + left, width)
-        out = window(share.pending, target * width + top, width)
-        gemm((False, True), (count, used_rows, breadth), given, block, 1.0, out)
+        given, out = from_row(source, left), from_row(sums, top)
+        gemm((False, False), (used_rows, count, breadth), block, given, 1.0, out)
+    given, out = from_row(source, top), from_row(sums, left)
+    gemm((True, False), (used_columns, count, height), block, given, 1.0, out)
     return count * (used_columns * height + used_rows * breadth)
 
 
 @kernel
-def _advance_tail(share: _Share, index: int, row: int) -> int:
-    """Moments for the next burst, from the state and the steps from `row` on; then the state."""
-    tails, width = share.tails, share.recent.shape[1]
+def _advance_tail(share: _Share, index: int, since: int) -> int:
+    """Moments for the next burst, from the state and the steps `since` then; then the state."""
+    tails, plain = share.tails, (False, False)
     terms, count = tails.shape[index, 1], tails.shape[index, 2]
-    state, readout, feed = tails.state[index], tails.readout[index], tails.feed[index]
-    rates, stride = state.shape[0], readout.shape[1]
-    fresh, old = window(share.recent, row * width, width), window(state, 0, width)
-    out, plain = window(tails.moments, 0, width), (False, False)
-    gemm(plain, (terms * count, width, rates), window(readout, 0, stride), old, 0.0, out)
-    gemm(plain, (terms * count, width, count), window(readout, rates, stride), fresh, 1.0, out)
-    for j in range(rates):
-        factor = tails.decay[index, j]
-        for i in range(width):
-            state[j, i] *= factor
-    gemm(plain, (rates, width, count), window(feed, 0, feed.shape[1]), fresh, 1.0, old)
-    return count * width * (terms * (rates + count) + rates)
+    state, readout, decay = tails.state[index], tails.readout[index], tails.decay[index]
+    (size, rates), stride = state.shape, readout.shape[1]
+    fresh, old = window(share.recent, since, share.recent.shape[1]), window(state, 0, rates)
+    out, width = window(tails.moments, 0, stride), terms * count
+    gemm(plain, (size, width, rates), old, window(readout, 0, stride), 0.0, out)
+    gemm(plain, (size, width, count), fresh, window(readout, rates * stride, stride), 1.0, out)
+    for i in range(size):
+        for j in range(rates):
+            state[i, j] *= decay[j]
+    gemm(plain, (size, rates, count), fresh, window(tails.feed[index], 0, rates), 1.0, old)
+    return count * size * (terms * (rates + count) + rates)
 
 
 @kernel
 def _advance(share: _Share, n: int, left: int, last: Floats, out: Floats) -> int:
     """Take in x(n - 1), and add the sum of step n to `out`. Only `left` more sums are wanted."""
     recent, tiles, unknowns = share.recent, share.tiles, share.unknowns
-    reach = recent.shape[0] - SLACK
-    now = reach + (n - 1) % SLACK + 1  # the row that step n would have
-    if now == reach + 1:
-        for row in range(reach):
-            for i in range(unknowns.size):
-                recent[row, i] = recent[row + SLACK, i]
+    reach = recent.shape[1] - SLACK
+    now = reach + (n - 1) % SLACK + 1  # the column that step n would have
     for i in range(unknowns.size):
-        recent[now - 1, i] = last[unknowns[i]]
+        if now == reach + 1:
+            for column in range(reach):
+                recent[i, column] = recent[i, column + SLACK]
+        recent[i, now - 1] = last[unknowns[i]]
 
+    values, bursts, pending, moments = (
+        share.values,
+        share.bursts,
+        share.pending,
+        share.tails.moments,
+    )
     target, done = n % LONGEST_BURST, 0
-    for tile in range(tiles.shape[0] if left else 0):
-        first = tiles[tile, 7]
-        for lag in range(max(first, 1), tiles[tile, 8]):
-            count = share.bursts[lag]
+    for k in range(tiles.shape[0] if left else 0):
+        tile, first = _shape(tiles, k), tiles[k, 7]
+        for lag in range(max(first, 1), tiles[k, 8]):
+            count = bursts[lag]
             if n & (count - 1) or lag >= n + count:
                 break
             empty = max(lag - n, 0)  # these steps reach back before the start
             count = min(count, left) - empty
             if count > 0:
-                row = now - lag + empty
-                done += _apply(share, tile, lag - first, recent, row, target + empty, count)
+                block = window(values, tiles[k, 0] + (lag - first) * tile[1] * tile[4], tile[4])
+                source = window(recent, now - lag + empty, recent.shape[1])
+                done += _apply(
+                    tile, block, source, window(pending, target + empty, LONGEST_BURST), count
+                )
     for index in range(share.tails.shape.shape[0]):
         start, terms, count = share.tails.shape[index]
         if n & (count - 1) or start >= n + count:
             continue
         done += _advance_tail(share, index, now - start)
-        for tile in range(tiles.shape[0] if left else 0):
-            if tiles[tile, 8] == start:
-                for term in range(terms):
-                    matrix, moments = start - tiles[tile, 7] + term, share.tails.moments
-                    wanted = min(count, left)
-                    done += _apply(share, tile, matrix, moments, term * count, target, wanted)
+        sums = window(pending, target, LONGEST_BURST)
+        for k in range(tiles.shape[0] if left else 0):
+            tile, first = _shape(tiles, k), tiles[k, 7]
+            for term in range(terms if tiles[k, 8] == start else 0):
+                block = window(
+                    values, tiles[k, 0] + (start - first + term) * tile[1] * tile[4], tile[4]
+                )
+                source = window(moments, term * count, moments.shape[1])
+                done += _apply(tile, block, source, sums, min(count, left))
     for i in range(unknowns.size):
-        out[unknowns[i]] += share.pending[target, i]
-        share.pending[target, i] = 0.0
+        out[unknowns[i]] += pending[i, target]
+        pending[i, target] = 0.0
     return done
 
 
-def _pack_tails(tails: list[Tail], width: int) -> _Tails:
+def _odd_lines(count: int) -> int:
+    """At least `count` numbers, in an odd number of cache lines, so that rows do not collide."""
+    return (count + 7) // 16 * 16 + 8
+
+
+def _pack_tails(tails: list[Tail], size: int) -> _Tails:
     rates = max((tail.rates.size for tail in tails), default=0)
-    rows = LONGEST_BURST * max((tail.skeleton.size for tail in tails), default=0)
+    width = _odd_lines(LONGEST_BURST * max((tail.skeleton.size for tail in tails), default=0))
     packed = _Tails(
         np.zeros((len(tails), 3), dtype=np.int64),
-        np.zeros((len(tails), rows, rates + LONGEST_BURST)),
-        np.zeros((len(tails), rates, LONGEST_BURST)),
+        np.zeros((len(tails), rates + LONGEST_BURST, width)),
+        np.zeros((len(tails), LONGEST_BURST, rates)),
         np.zeros((len(tails), rates)),
-        np.zeros((len(tails), rates, width)),
-        np.zeros((rows, width)),
+        np.zeros((len(tails), size, rates)),
+        np.zeros((size, width)),
     )
     for index, tail in enumerate(tails):
         terms, count = tail.skeleton.size, int(burst(np.array(tail.start)))
@@ -140,8 +155,10 @@ def _pack_tails(tails: list[Tail], width: int) -> _Tails:
         fresh = (tail.weights @ powers.T)[:, np.maximum(age, 0)] * (age >= 0)
         readout = np.concatenate([tail.weights[:, None] * powers[:count], fresh], axis=2)
         packed.shape[index] = tail.start, terms, count
-        packed.readout[index, : terms * count, : rates + count] = readout.reshape(terms * count, -1)
-        packed.feed[index, :, :count] = powers[:0:-1].T
+        packed.readout[index, : rates + count, : terms * count] = readout.reshape(
+            -1, rates + count
+        ).T
+        packed.feed[index, :count] = powers[:0:-1]
         packed.decay[index] = powers[count]
     return packed
 
@@ -164,17 +181,16 @@ class History:
                 *(tiles.first, tiles.stop),
             ]
         )
-        width = int(sizes.sum()) // 16 * 16 + 24  # an odd number of cache lines avoids conflicts
-        reach = int(tiles.stop.max(initial=0))
+        size, reach = int(sizes.sum()), int(tiles.stop.max(initial=0))
         self._share = _Share(
             blocks.values,
             table,
             burst(np.arange(reach)),
             clusters.unknowns[np.repeat(touched, clusters.sizes)],
-            np.zeros((reach + SLACK, width)),
-            np.zeros((LONGEST_BURST, width)),
+            np.zeros((size, _odd_lines(reach) + SLACK)),
+            np.zeros((size, LONGEST_BURST)),
             _pack_tails(
-                [tail for start, tail in blocks.tails.items() if start in tiles.stop], width
+                [tail for start, tail in blocks.tails.items() if start in tiles.stop], size
             ),
         )
         self._sectors = blocks.sectors
@@ -193,5 +209,5 @@ class History:
             modes = self._sectors.to_modes(last)
             sums = np.zeros(modes.size)
             self.flops += 2 * _advance(self._share, n, left, modes, sums)
-            out += self._sectors.from_modes(sums, out.size)
+            self._sectors.add_modes(sums, out)
         self.seconds += time.perf_counter() - began

@@ -65,12 +65,11 @@ class Loop:
                 raise SolverError(f"Step {self.step + 1}: {error}") from None
         else:
             self.multipliers, out.iterations[k] = self.known[0][self.step], self.known[1]
-        if self.multipliers.any():
+        if np.count_nonzero(self.multipliers):
             out.multipliers[k] = self.multipliers
             out.traction[k] = as_complex(self.multipliers) * (1 if turn is None else turn)
             self.x = self.system.first.solve(right + coupling.load(out.traction[k]))
             self.moved = guess + coupling.observe(self.x)
-        _, out.gap[k], out.slip[k] = obstacles.measure(k, before, self.moved, turn)
 
     def run(
         self, forcing: Forcing, obstacles: Obstacles, vote: Callable[[], int]
@@ -90,6 +89,7 @@ class Loop:
         if self.coupling:
             moves = self.coupling.from_nodes @ np.diff(forcing.flight, axis=0).T
             flight = np.ascontiguousarray(moves.T).view(complex)
+        path = np.tile(self.moved, (steps + 1, 1))
         for k in range(steps):
             past, votes = system.past(self.step, self.x, vote())
             if given.size:
@@ -98,9 +98,13 @@ class Loop:
             self.x = system.first.solve(right)
             if self.coupling:
                 self._press(k, right, flight[k], obstacles, out)
+                path[k + 1] = self.moved
             out.x[k], self.step = self.x, self.step + 1
             if votes:
                 break
+        if self.coupling:
+            turn = obstacles.turn(slice(None), path[:-1] + flight)
+            _, out.gap[:], out.slip[:] = obstacles.measure(slice(None), path[:-1], path[1:], turn)
         out = out[: k + 1]
         if given.size:
             out.reactions[:] += (system.reaction_rows @ out.x.T).T

@@ -24,6 +24,7 @@ KERNELS = 12
 GROUPS = (slice(0, 5), slice(5, 8), slice(8, 12))
 # This many steps behind the S front, three points integrate against the hat function to 1e-11.
 _LATE = 32
+_CHEAP = 128  # up to here, consecutive lags share their terms and lose only four digits
 _HAT_POINT, _HAT_WEIGHT = math.sqrt(2 / 5), 5 / 24
 
 Wave = tuple[float, float, float, float, float, float, float, float]
@@ -102,7 +103,8 @@ def lag_kernels(radii: Floats, lags: Ints, cs: float) -> Floats:
         for j, lag in enumerate(lags):
             if lag + 1 <= r:
                 continue
-            if lag > r / cs + _LATE:
+            in_a_row = j > 0 and lags[j - 1] == lag - 1 and lag < _CHEAP
+            if lag > r / cs + _LATE and not in_a_row:
                 for side in (-1, 0, 1):
                     t = lag + side * _HAT_POINT
                     w = _HAT_WEIGHT if side else 1 - 2 * _HAT_WEIGHT

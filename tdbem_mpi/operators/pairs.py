@@ -23,8 +23,10 @@ from tdbem_mpi.operators.distances import Complexes, first_lag, pair_distances
 from tdbem_mpi.operators.quadrature import Segment, Workspace, pair_moments
 from tdbem_mpi.operators.radial import Cells, Table
 
-_SLOTS, _BUCKETS = 256, 8191
-_CONGRUENT = 1e-11  # of the shorter element
+_SLOTS, _BUCKETS = 512, 8191
+_CONGRUENT = 1e-11  # of the shortest element
+_BOTH = 2
+Four = tuple[complex, complex, complex, complex]
 
 
 class Recent(NamedTuple):
@@ -64,58 +66,88 @@ def _integrate(
 
 
 @kernel
+def _four(integrals: Floats, column: int, k: int) -> Four:
+    """The complex integrals of kernel k, by the shape functions on x and on y: 00, 01, 10, 11."""
+    return (
+        complex(integrals[0, column, k], integrals[4, column, k]),
+        complex(integrals[1, column, k], integrals[5, column, k]),
+        complex(integrals[2, column, k], integrals[6, column, k]),
+        complex(integrals[3, column, k], integrals[7, column, k]),
+    )
+
+
+@kernel
+def _four_real(integrals: Floats, column: int, k: int) -> Four:
+    return (
+        integrals[0, column, k],
+        integrals[1, column, k],
+        integrals[2, column, k],
+        integrals[3, column, k],
+    )
+
+
+@kernel
+def _part(four: Four, a: int, b: int) -> complex:
+    """The integral against shape functions a and b; _BOTH is the constant, their sum."""
+    start = four[0] + four[2] if a == _BOTH else four[2] if a else four[0]
+    end = four[1] + four[3] if a == _BOTH else four[3] if a else four[1]
+    return start + end if b == _BOTH else end if b else start
+
+
+@kernel
 def _combine(x: Segment, y: Segment, cs: float, first: int, recent: Recent, slot: int) -> None:
     """The local blocks from the integrals of the kernels, for columns `first` and later."""
     scalar, deviator, vector = recent.integrals
     block = recent.blocks[slot]
-    nodes = block.shape[1] - 2  # the first nodal function; 1 for constant tractions
+    nodes = block.shape[1] - 2  # the first nodal function
+    shift = _BOTH if nodes == 1 else 0  # from a traction function to its shape function
     length_x, length_y = abs(x[1]), abs(y[1])
     nx, ny = -0.5j * x[1] / length_x, -0.5j * y[1] / length_y  # half normals
-    pull_x, pull_y = 2j * cs * cs / length_x, 2j * cs * cs / length_y  # 2 mu A d/ds
-    both, product = 2 * nx * ny.conjugate(), 2 * nx * ny
-    block[first:] = 0
+    slope_x, slope_y = 2 * cs * cs / length_x, 2 * cs * cs / length_y  # 2 mu |d/ds|
+    both, product, every = 2 * nx * ny.conjugate(), 2 * nx * ny, whole(_BOTH)
     for c in range(first, block.shape[0]):
-        for ab in range(4):
-            a, b = ab >> 1, ab & 1
-            i, j = a * (nodes - 1), b * (nodes - 1)
-            block[c, i, j, 0] += scalar[ab, c, 0]
-            block[c, i, j, 1] += complex(deviator[ab, c, 0], deviator[ab + 4, c, 0])
+        iso, dev = _four_real(scalar, c, whole(0)), _four(deviator, c, whole(0))
+        for i in range(nodes):  # V
+            for j in range(nodes):
+                block[c, i, j, 0] = _part(iso, i + shift, j + shift)
+                block[c, i, j, 1] = _part(dev, i + shift, j + shift)
 
-            p = complex(vector[ab, c, 0], vector[ab + 4, c, 0])
-            s = complex(vector[ab, c, 1], vector[ab + 4, c, 1])
-            block[c, i, nodes + b, 0] -= (p + s) * ny.conjugate()
-            block[c, i, nodes + b, 1] -= (p - s) * ny
-            block[c, nodes + a, j, 0] += (p + s).conjugate() * nx
-            block[c, nodes + a, j, 1] += (p - s) * nx
-            iso, dev = scalar[ab, c, 1], complex(deviator[ab, c, 1], deviator[ab + 4, c, 1])
+        iso, dev = _four_real(scalar, c, whole(1)), _four(deviator, c, whole(1))
+        of_p, of_s = _four(vector, c, whole(0)), _four(vector, c, whole(1))
+        for i in range(nodes):  # -K, and -K^T of the reversed pair
+            a = i + shift
             for node in range(2):
-                sign = 2 * node - 1
-                block[c, i, nodes + node, 0] -= sign * iso * pull_y
-                block[c, i, nodes + node, 1] += sign * dev * pull_y
-                block[c, nodes + node, j, 0] += sign * iso * pull_x
-                block[c, nodes + node, j, 1] += sign * dev * pull_x
+                p, s = _part(of_p, a, node), _part(of_s, a, node)
+                pull = 1j * ((2 * node - 1) * slope_y)
+                block[c, i, nodes + node, 0] = -(p + s) * ny.conjugate() - pull * _part(
+                    iso, a, every
+                )
+                block[c, i, nodes + node, 1] = (s - p) * ny + pull * _part(dev, a, every)
+                p, s = _part(of_p, node, a), _part(of_s, node, a)
+                pull = 1j * ((2 * node - 1) * slope_x)
+                block[c, nodes + node, i, 0] = (p + s).conjugate() * nx + pull * _part(
+                    iso, every, a
+                )
+                block[c, nodes + node, i, 1] = (p - s) * nx + pull * _part(dev, every, a)
 
-            block[c, nodes + a, nodes + b, 0] += (scalar[ab, c, 3] + scalar[ab, c, 4]) * both
-            block[c, nodes + a, nodes + b, 1] += (scalar[ab, c, 3] - scalar[ab, c, 4]) * product
-            p = complex(vector[ab, c, 2], vector[ab + 4, c, 2])
-            s = complex(vector[ab, c, 3], vector[ab + 4, c, 3])
-            forward = (p + s) * ny.conjugate() * pull_x, (p - s) * ny * pull_x
-            backward = (p + s).conjugate() * nx * pull_y, (p - s) * nx * pull_y
-            for node in range(2):
-                sign = 2 * node - 1
-                block[c, nodes + node, nodes + b, 0] -= sign * forward[0]
-                block[c, nodes + node, nodes + b, 1] -= sign * forward[1]
-                block[c, nodes + a, nodes + node, 0] -= sign * backward[0]
-                block[c, nodes + a, nodes + node, 1] += sign * backward[1]
-        iso, dev = 0.0, 0j
-        for ab in range(4):
-            iso += scalar[ab, c, 2]
-            dev += complex(deviator[ab, c, 2], deviator[ab + 4, c, 2])
-        for ab in range(4):
-            a, b = ab >> 1, ab & 1
-            weight = (1 if a == b else -1) * pull_x.imag * pull_y.imag
-            block[c, nodes + a, nodes + b, 0] += weight * iso
-            block[c, nodes + a, nodes + b, 1] -= weight * dev
+        mean_iso = _part(_four_real(scalar, c, whole(2)), every, every)
+        mean_dev = _part(_four(deviator, c, whole(2)), every, every)
+        of_p, of_s = _four(vector, c, whole(2)), _four(vector, c, whole(3))
+        for a in range(2):  # W
+            for b in range(2):
+                at_x, at_y = (2 * a - 1) * slope_x, (2 * b - 1) * slope_y
+                f_p, f_s = scalar[2 * a + b, c, 3], scalar[2 * a + b, c, 4]
+                p, s = _part(of_p, every, b), _part(of_s, every, b)
+                alpha, beta = (p + s) * ny.conjugate() * at_x, (s - p) * ny * at_x
+                p, s = _part(of_p, a, every), _part(of_s, a, every)
+                alpha, beta = alpha + (p + s).conjugate() * nx * at_y, beta + (p - s) * nx * at_y
+                stiff = at_x * at_y
+                block[c, nodes + a, nodes + b, 0] = (
+                    (f_p + f_s) * both - 1j * alpha + stiff * mean_iso
+                )
+                block[c, nodes + a, nodes + b, 1] = (
+                    (f_p - f_s) * product + 1j * beta - stiff * mean_dev
+                )
 
 
 @kernel

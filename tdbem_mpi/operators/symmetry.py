@@ -10,10 +10,30 @@ from functools import cached_property
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.compiled import kernel
 from tdbem_mpi.operators.distances import Complexes
 from tdbem_mpi.operators.spaces import Space
 
 _LEAST_ORDER = 16  # with fewer sectors, following the fronts tile by tile saves as much
+
+
+@kernel
+def _to_sectors(x: Floats, unknowns: Ints, turns: Complexes) -> Floats:
+    own = np.empty((unknowns.shape[0], 2 * unknowns.shape[1]))
+    for s, f in np.ndindex(unknowns.shape[:2]):
+        i, j = unknowns[s, f, 0], unknowns[s, f, 1]
+        z = complex(x[i] if i >= 0 else 0.0, x[j] if j >= 0 else 0.0) * turns[s, 0].conjugate()
+        own[s, 2 * f], own[s, 2 * f + 1] = z.real, z.imag
+    return own
+
+
+@kernel
+def _from_sectors(own: Floats, unknowns: Ints, turns: Complexes, out: Floats) -> None:
+    for s, f in np.ndindex(unknowns.shape[:2]):
+        z = complex(own[s, 2 * f], own[s, 2 * f + 1]) * turns[s, 0]
+        for axis, value in enumerate((z.real, z.imag)):
+            if unknowns[s, f, axis] >= 0:
+                out[unknowns[s, f, axis]] += value
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +55,13 @@ class Sectors:
 
     def to_modes(self, x: Floats) -> Floats:
         """Flat (modes, functions, components, real and imaginary part)."""
-        vectors = np.append(x, 0.0)[self.unknowns].view(complex)[..., 0] / self.turns
-        return np.ascontiguousarray(np.fft.rfft(vectors.view(float), axis=0)).view(float).ravel()
+        own = _to_sectors(x, self.unknowns, self.turns)
+        return np.fft.rfft(own, axis=0).ravel().view(float)
 
-    def from_modes(self, modes: Floats, size: int) -> Floats:
+    def add_modes(self, modes: Floats, out: Floats) -> None:
+        """Add the inverse of `to_modes` to `out`."""
         own = np.fft.irfft(modes.view(complex).reshape(self.modes, -1), len(self.elements), axis=0)
-        x = np.zeros(size + 1)
-        vectors = np.ascontiguousarray(own).view(complex) * self.turns
-        x[self.unknowns.ravel()] = vectors.view(float).ravel()
-        return x[:-1]
+        _from_sectors(own, self.unknowns, self.turns, out)
 
     def add_rows(self, element: int, rows: Floats, modes: slice, out: Floats) -> None:
         """Add the rows (matrices, 2 * local functions, 2 * all functions) of one element, and of

@@ -6,8 +6,10 @@ start of its tail, and then the tail's terms. Nothing here depends on the end ti
 lags beyond it are left out; so a longer run repeats a shorter one exactly.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from tdbem_mpi.operators.distances import run_distances
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.tail import expected_terms, tail_start
 
-LONGEST_BURST = 32  # a lag acts on at most this many steps at once
+LONGEST_BURST = 64  # a lag acts on at most this many steps at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Clusters:
     unknowns: Ints
     slots: Ints  # (elements, degree + 3, 2): place within the cluster, or -1
 
-    @property
+    @cached_property
     def sizes(self) -> Ints:
         return np.diff(self.offsets)
 
@@ -56,13 +58,26 @@ def burst(lag: Ints) -> Ints:
     return np.minimum(2 ** np.log2(np.maximum(lag, 1)).astype(np.int64), LONGEST_BURST)
 
 
+def _cluster_bounds(space: Space, run: int) -> Ints:
+    """Cut at loop ends and at corners, then evenly: congruent sides give congruent tiles."""
+    along = space.ends[:, 1] - space.ends[:, 0]
+    apart = space.elements[1:, 0] != space.elements[:-1, 1]
+    corner = np.abs(np.angle(along[1:] / along[:-1])) > 0.61
+    cuts = [0]
+    for place in np.flatnonzero(apart | corner) + 1:
+        if apart[place - 1] or place - cuts[-1] > run / 2:
+            cuts.append(int(place))
+    pieces = itertools.pairwise([*cuts, len(along)])
+    even = [np.linspace(a, b, -((a - b) // run) + 1)[1:] for a, b in pieces]
+    return np.concatenate([[0], *even]).round().astype(np.int64)
+
+
 def make_clusters(space: Space) -> Clusters:
     """Small clusters follow the fronts closely; large ones make the products efficient."""
     count, per_element = len(space.elements), 2 * space.degree + 4
     width = 32 if count <= 160 else 48 if count <= 400 else 64
-    run = max(1, min((width - 2) // per_element, count // 8))
-    bounds = np.minimum(np.arange(0, count + run, run), count)
-    cluster = np.arange(count) // run
+    bounds = _cluster_bounds(space, max(1, min((width - 2) // per_element, count // 8)))
+    cluster = np.repeat(np.arange(bounds.size - 1), np.diff(bounds))
     nodal = (np.arange(space.degree + 3) > space.degree)[:, None]
     keys = (2 * cluster[:, None, None] + nodal) * space.size + space.local
     kept = space.local >= 0
@@ -123,6 +138,8 @@ def deal(tiles: Tiles, rank: int, size: int) -> Ints:
         due = np.maximum((load.sum() + total) / size - load, 0)  # makes up for earlier rounding
         cuts = np.cumsum(due)[:-1] / due.sum()
         owner[group] = np.searchsorted(cuts, 1 - np.abs(2 * middle - 1))
+        if value == 1:  # touching pairs cost far more to assemble than their entries tell
+            owner[group] = np.arange(group.size) % size
         load += np.bincount(owner[group], work[group], size)
     mine = order[owner == rank]
     return mine[np.argsort(tiles.stop[mine], kind="stable")]
