@@ -20,7 +20,7 @@ from tdbem_mpi.operators.symmetry import find_sectors
 from tdbem_mpi.operators.tiling import Tiles, make_clusters, make_tiles
 from tdbem_mpi.parallel import Comm, on_root, shared_errors
 
-_PROGRAM = 250e6  # Python, the libraries and the compiled kernels, on each rank
+_PROGRAM = 240e6  # Python, the libraries and the compiled kernels, on each rank
 _SAMPLE = 4000  # tiles; a larger plan is estimated from as many
 
 
@@ -62,12 +62,13 @@ def _sampled_tiles(space: Space, steps: int, tolerance: float) -> tuple[Tiles, f
 def _operator_words(space: Space, case: Case) -> tuple[float, float]:
     """Numbers in a body's blocks, and in the tables and windows that each rank needs for it."""
     tiles, multiple = _sampled_tiles(space, case.steps, case.method.compression)
+    rows = 12 * space.size * (tiles.rows == tiles.columns).all()  # modes start from whole rows
     table, stops = 0.0, np.unique(tiles.stop)
     for stop in stops:
         group = tiles[np.flatnonzero(tiles.stop == stop)]
         cells = 30 + (group.farthest.max() - group.nearest.min()) * (1 + 1 / space.cs)
         terms = ACCURACIES[case.method.quadrature].terms
-        table = max(table, (3 * 12 * cells * terms + 20000) * group.depth.max())
+        table = max(table, (12 * cells * terms + 20000 + rows) * group.depth.max())
     windows = space.size * (stops.max() + SLACK + 1700 + 40 * stops.size)
     first_block = 8 * tiles.entries[tiles.first == 0].sum() * multiple
     return float(tiles.entries @ tiles.depth * multiple), table + windows + first_block
@@ -141,11 +142,11 @@ def shortage(need: Need, comm: Comm) -> str | None:
         return None
     remedy = "Raise geometry.h (doubling it divides the memory by about 8) or time.step"
     if need.results > need.blocks:
-        remedy = "The stored histories take most of it. Lower time.end, raise time.step"
+        remedy = "The stored histories take most of it. Lower time.end or raise time.step"
     return (
         f"the run needs about {size_text(need.total(comm.size))} of memory on {comm.size}"
-        f" rank(s), but {limit} leaves {size_text(max(room, 0))} for the {here} on this node."
-        f" {remedy}, or ask for more memory or more nodes."
+        f" rank(s), but {limit} leaves {size_text(max(room, 0))} for the {here} rank(s)"
+        f" of this node. {remedy}, or ask for more memory or more nodes."
     )
 
 

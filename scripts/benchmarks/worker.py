@@ -36,19 +36,39 @@ def dgemm_rate() -> float:
     return float(2 * 1200**3 / best)
 
 
+def _clock(owner: Any, name: str, seconds: list[float]) -> None:
+    """Append the duration of every call of a method to `seconds`."""
+    method = getattr(owner, name)
+
+    def clocked(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        value = method(*arguments)
+        seconds.append(time.perf_counter() - began)
+        return value
+
+    setattr(owner, name, clocked)
+
+
 def timed(case: Case) -> dict[str, float]:
     COMM.Barrier()
     began = time.perf_counter()
     with simulation(case, COMM) as run:
         assembled = time.perf_counter()
+        solves: list[float] = []
+        _clock(run.loop.system.first, "solve", solves)
+        for name in ("_factor", "_step", "_violation") if run.loop.coupling else ():
+            _clock(run.loop.coupling.solver, name, solves)
         while not run.finished:
             run.advance()
         done, system = time.perf_counter(), run.loop.system
+        history = COMM.allreduce(sum(h.seconds for h in system.histories), MPI.MAX)
         return {
             "assembly": assembled - began,
             "steps": done - assembled,
             "total": done - began,
-            "history": COMM.allreduce(sum(h.seconds for h in system.histories), MPI.MAX),
+            "history": history,
+            "vectors": done - assembled - history - sum(solves),
+            "solves": sum(solves),
             "flops": COMM.allreduce(sum(h.flops for h in system.histories)),
             "blocks": COMM.allreduce(sum(b.values.nbytes for b in system.blocks)),
             "unknowns": system.size,

@@ -110,11 +110,21 @@ class Newton:
         place, entries = np.argsort(self._order), compliance.tocoo()
         self._overlap = _OVERLAP * np.abs(place[entries.row] - place[entries.col]).max(initial=0)
 
+    def _is_long(self, count: int) -> bool:
+        """Whether sharing `count` unknowns among the ranks is worth a message."""
+        return bool(self._overlap) and count // self._comm.size + 3 * self._overlap < count
+
+    def _violation(self, free: Floats, x: Floats) -> Floats:
+        comm, long = self._comm, self._is_long(x.size)
+        own = share(x.size, comm.rank, comm.size) if long else slice(0, x.size)
+        y = _rows_of(self._csr, np.arange(own.start, own.stop), free.ravel(), x.ravel())
+        return (gather(y, x.size, comm) if long else y).reshape(x.shape)
+
     def _factor(self, solved: Bools, drag: Floats) -> None:
         self._rows = self._all_rows = self._order[solved.ravel()[self._order]]
         count, comm = self._rows.size, self._comm
         self._own: slice | None = None
-        if self._overlap and count // comm.size + 3 * self._overlap < count:
+        if self._is_long(count):
             own = share(count, comm.rank, comm.size)
             start = max(own.start - self._overlap, 0)
             self._rows = self._rows[start : own.stop + self._overlap]
@@ -152,7 +162,7 @@ class Newton:
         seen: set[bytes] = set()
         stalled, sweeps = 0, 10
         for iteration in range(self._max_iterations + 1):
-            trial = x - self._scale * (free + (compliance @ x.ravel()).reshape(x.shape))
+            trial = x - self._scale * self._violation(free, x)
             projected = law.project(trial)
             error = np.abs(x - projected).max()
             if error <= self._tolerance * max(load, np.abs(projected).max()):

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.kernels import GROUPS, KERNELS, lag_kernels
+from tdbem_mpi.operators.kernels import GROUPS, lag_kernels
 from tdbem_mpi.operators.tail import Tail
+
+_CELLS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -92,12 +94,18 @@ def make_table(
     low, high = cells.edges[:-1][span, None], cells.edges[1:][span, None]
     start, end = np.sqrt(front - low), np.sqrt(front - high)
     step = (high - low) / (start + end) * gauss(terms)[0]
-    radii = (low + step * (2 * start - step)).ravel()
-    values = lag_kernels(radii, lags if tail is None else np.r_[lags, tail.skeleton], cs)
-    if tail is not None:
-        values[:, lags.size :] = tail.mixing @ values[:, lags.size :]
-    columns = values.shape[1]
-    values = _to_chebyshev(terms) @ values.reshape(-1, terms, columns * KERNELS)
-    values = values.reshape(-1, columns, KERNELS)
-    scalar, deviator, vector = (np.ascontiguousarray(values[..., group]) for group in GROUPS)
+    radii = low + step * (2 * start - step)
+    sampled = lags if tail is None else np.r_[lags, tail.skeleton]
+    scalar, deviator, vector = tables = [
+        np.empty((radii.size, sampled.size, group.stop - group.start)) for group in GROUPS
+    ]
+    for first in range(0, len(radii), _CELLS_AT_ONCE):
+        values = lag_kernels(radii[first : first + _CELLS_AT_ONCE].ravel(), sampled, cs)
+        if tail is not None:
+            values[:, lags.size :] = tail.mixing @ values[:, lags.size :]
+        values = (_to_chebyshev(terms) @ values.reshape(-1, terms, values[0].size)).reshape(
+            values.shape
+        )
+        for table, group in zip(tables, GROUPS, strict=True):
+            table[first * terms : first * terms + len(values)] = values[..., group]
     return Table(scalar, deviator, vector, span.start, int(lags[0]))
