@@ -101,10 +101,12 @@ def test_refusals(tmp_path, monkeypatch, capsys, arguments, message):
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.xdmf", "out.png", "out.pdf", "out.gif"])
-def test_a_failed_write_leaves_the_earlier_file(tmp_path, capsys, name):
+def test_a_failed_write_leaves_the_earlier_file(tmp_path, tmp_path_factory, capsys, name):
     source, target = saved(solved("cavity"), tmp_path), tmp_path / name
     target.write_text("earlier")
     command = ["export", source] if target.suffix in (".csv", ".xdmf") else ["plot", source, "-o"]
+    # The limit would also cut short the caches that a first use writes, such as Python's bytecode.
+    assert main([*command, str(tmp_path_factory.mktemp("first") / name)]) == 0
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
     try:

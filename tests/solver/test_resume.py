@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -67,7 +68,8 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(tmp_path, unbroken, see
     process, ids = start(path, 2, 0)  # always writing, so most kills land inside a checkpoint
     time.sleep(np.random.default_rng(seed).uniform(0, 1))
     for rank in ids:
-        os.kill(rank, signal.SIGKILL)
+        with suppress(ProcessLookupError):  # the launcher may have been quicker
+            os.kill(rank, signal.SIGKILL)
     process.communicate(timeout=60)
     assert not path.exists()
     run_to_file(load_case("square-2", SETTINGS), path, MPI.COMM_SELF, resume=True)
