@@ -1,9 +1,10 @@
 """PETSc, started without the command line. Its options come from PETSC_OPTIONS."""
 
 import petsc4py
-from mpi4py import MPI  # noqa: F401  (mpi4py starts and ends MPI, not PETSc)
+from mpi4py import MPI
 
-petsc4py.init([])
+# A start on the world would wait for ranks that never solve. Every object names its communicator.
+petsc4py.init([], comm=MPI.COMM_SELF)
 
 from petsc4py import PETSc  # noqa: E402
 

@@ -39,6 +39,10 @@ def _check_target(path: Path) -> None:
     """Find out now, not after the run, whether the result can be stored."""
     if os.path.isdir(path) or (os.path.exists(path) and not os.path.isfile(path)):
         raise CaseError(f"{path}: -o names a folder or a device. Name a file, such as out.h5.")
+    if os.path.isdir(checkpoint_path(path)):
+        raise CaseError(
+            f"{checkpoint_path(path)}: a folder is in the checkpoint's place. Change -o."
+        )
     if os.path.isfile(path) and os.access(path, os.R_OK):
         with path.open("rb") as file:
             if file.read(4) not in (b"\x89HDF", b"") and path.suffix not in (".h5", ".hdf5"):

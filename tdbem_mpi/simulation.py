@@ -92,7 +92,9 @@ class Simulation:
         """March one stretch, or less if a rank votes. Return the sum of the votes."""
         loop, record = self.loop, self.record
         if self._health is None:
-            self._health = Health(self.case, self.unknowns, loop.x, record.last["displacement"])
+            self._health = Health(
+                self.case, self.unknowns, self._points, loop.x, record.last["displacement"]
+            )
         forcing, obstacles = self._data(loop.step, min(loop.step + _STRETCH, self.case.steps))
         stretch, votes = loop.run(forcing, obstacles, vote)
         displacement = record.add(stretch, forcing, loop.coupling)

@@ -12,7 +12,7 @@ from tdbem_mpi.errors import CaseError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_case_arguments(parser)
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="OUT.h5", help="default: the case's name, with .h5"
+        "-o", "--output", metavar="OUT.h5", help="default: the case's name, with .h5"
     )
     parser.add_argument(
         "--resume", action="store_true", help="continue OUT.h5.checkpoint, or else OUT.h5"
@@ -29,8 +29,10 @@ def run(options: argparse.Namespace) -> None:
     every = options.checkpoint_every
     if every is not None and not every >= 0:
         raise CaseError(f"--checkpoint-every is {every:g}. Give a number of seconds, 0 or more.")
+    if options.output and options.output.endswith("/"):
+        raise CaseError(f"{options.output}: -o names a folder. Name a file, such as out.h5.")
     case = read_case(options, MPI.COMM_WORLD)
     from tdbem_mpi.running import run_to_file  # slow to import, so bad input is refused first
 
-    output = options.output or Path(f"{Path(options.case).stem}.h5")
+    output = Path(options.output or f"{Path(options.case).stem}.h5")
     run_to_file(case, output, MPI.COMM_WORLD, options.resume, every)

@@ -17,6 +17,7 @@ from tdbem_mpi.operators.distances import Complexes
 from tdbem_mpi.parallel import Comm
 
 _NEGLIGIBLE = 1e-15  # the compliance decays exponentially along the boundary
+_HELD = 0.05**2  # a roller holds a point whose normal is within 3 degrees of the fixed direction
 
 
 def _friction(case: Case, points: Points, law: str) -> Floats:
@@ -52,9 +53,11 @@ class Coupling:
         self.width = 2 if curved or coulomb.any() or tresca.any() else 1
         self._make_maps(unknowns)
         self.compliance = self._make_compliance(solve)
-        own = self.compliance.diagonal().reshape(-1, self.width)
-        self.law = Law(coulomb, tresca, (own.max(axis=1) if curved else own[:, 0]) > 0)
-
+        self.law = Law(
+            coulomb,
+            tresca,
+            self._freedom.max(axis=1) > 0 if curved else self._freedom[:, 0] > _HELD,
+        )
         self._corners = points.corners()
 
         method = case.method
@@ -69,7 +72,6 @@ class Coupling:
     def _make_maps(self, unknowns: Unknowns) -> None:
         points = self.points
         normal = points.normal[points.term_point]
-        normal = np.where(np.abs(normal) < 1e-9, 0, normal)  # a roller along it holds the point
         frames = np.stack([normal, normal[:, ::-1] * [1, -1]], axis=1)
         values, rows, columns = (
             array.ravel()
@@ -88,6 +90,9 @@ class Coupling:
         kept = (numbers[columns] >= 0) & (values != 0)
         values, rows, columns = values[kept], rows[kept], columns[kept]
         shape = 2 * points.count, unknowns.size
+        # How the motion that the supports leave a point divides into normal and tangent.
+        free = np.bincount(rows, values**2 * (softness[columns] != 0), shape[0]).reshape(-1, 2)
+        self._freedom = free / np.maximum(free.sum(axis=1, keepdims=True), 1e-6)
         self._observe = sp.csr_matrix((values, (rows, numbers[columns])), shape)
         loads = values * points.weight[rows // 2] * softness[columns]
         self._load = sp.csr_matrix((loads, (numbers[columns], rows)), shape[::-1])
@@ -132,10 +137,12 @@ class Coupling:
         """The multipliers of a step whose free solution has the violation `free`."""
         if not np.count_nonzero((free[:, 0] < 0) & self.law.movable):
             return np.zeros(start.shape), 0
-        compliance = self.compliance
+        compliance, law = self.compliance, self.law
         if turn is not None:
             frames = np.stack([as_rows(turn, 2), as_rows(1j * turn, 2)], axis=1)
             index = np.arange(turn.size + 1)
             rotation = sp.bsr_matrix((frames, index[:-1], index)).tocsr()
             compliance = (rotation @ compliance @ rotation.T).tocsr()
-        return settle(self.solver, compliance, free, self.law, self._corners, start)
+            own = compliance.diagonal().reshape(-1, 2)
+            law = Law(law.coulomb, law.tresca, own[:, 0] > _HELD * own.sum(axis=1))
+        return settle(self.solver, compliance, free, law, self._corners, start)

@@ -16,38 +16,19 @@ _LEAST_COVER = 1.3e-3  # of an element; the dual basis of a thinner sliver is il
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 
 
-def _distance(points: Floats, ends: Floats) -> float:
-    """The least distance between points (count, 2) and segments (count, 2, 2)."""
-    along = ends[:, 1] - ends[:, 0]
-    least = np.inf
-    for some in np.array_split(points, 1 + len(points) // 128):
-        offset = some[:, None] - ends[:, 0]
-        s = np.clip(np.sum(offset * along, axis=2) / np.sum(along**2, axis=1), 0, 1)
-        least = min(least, float(np.linalg.norm(offset - s[..., None] * along, axis=2).min()))
-    return least
+def _depth(element: Floats, own: Floats) -> float:
+    """The body's thickness behind the middle of an element, in lengths of that element."""
+    along = element[1] - element[0]
+    offsets = (own - element[0]) / (along @ along)
+    s, behind = offsets @ along - 0.4871, offsets @ np.array([-along[1], along[0]])
+    crossed = (s[:, 0] > 0) & (s[:, 1] <= 0)
+    depths = (behind[crossed] * s[crossed, ::-1]) @ [1, -1] / np.diff(s[crossed])[:, 0]
+    return float(depths[depths > 0].min(initial=np.inf))
 
 
-def _shift_at_touch(case: Case, bodies: tuple[int, int], own: Floats, other: Floats) -> Floats:
-    """How far the other body has flown, relative to this one, when free flight brings them close.
-
-    Zero if it never does. An oblique impact is thus paired where it happens.
-    """
-    first, second = (case.bodies[index] for index in bodies)
-    path = second.rigid_motion(case.time) - first.rigid_motion(case.time)
-    travel = np.r_[0, np.cumsum(np.hypot(*np.diff(path, axis=0).T))]
-    close = 0.0113 * np.linalg.norm(own[:, 1] - own[:, 0], axis=1).min()
-    at = 0.0
-    while at < travel[-1]:
-        shift = np.array([np.interp(at, travel, path[:, axis]) for axis in range(2)])
-        moved = other + shift
-        gap = min(_distance(own.reshape(-1, 2), moved), _distance(moved.reshape(-1, 2), own))
-        if gap < close:
-            return shift
-        at += gap  # they cannot meet sooner
-    return np.zeros(2)
-
-
-def _pieces(element: Floats, other: Floats, facing: Ints) -> tuple[Floats, Floats, Ints, Floats]:
+def _pieces(
+    element: Floats, other: Floats, facing: Ints, overlap: float
+) -> tuple[Floats, Floats, Ints, Floats]:
     """Gauss points (pieces, 2) along an element, their weights, and what lies opposite."""
     along = element[1] - element[0]
     offsets = (other[facing] - element[0]) / (along @ along)
@@ -57,7 +38,7 @@ def _pieces(element: Floats, other: Floats, facing: Ints) -> tuple[Floats, Float
     cuts = np.unique(np.clip(np.r_[s.ravel(), 0, 1], 0, 1))
     fraction = ((cuts[:-1] + cuts[1:])[:, None] / 2 - s[:, 0]) / (s[:, 1] - s[:, 0])
     ahead = height[:, 0] + fraction * (height[:, 1] - height[:, 0])
-    ahead[(fraction < 0) | (fraction > 1) | (ahead < -0.513)] = np.inf
+    ahead[(fraction < 0) | (fraction > 1) | (ahead < -overlap)] = np.inf
     covered = np.isfinite(ahead).any(axis=1)
     nearest = np.abs(ahead[covered]).argmin(axis=1) if covered.any() else facing[:0]
     widths = np.diff(cuts)[covered, None]
@@ -67,22 +48,26 @@ def _pieces(element: Floats, other: Floats, facing: Ints) -> tuple[Floats, Float
 
 
 def mortar_integrals(
-    case: Case, contact: Contact, against: OtherBody, nodal: bool
+    case: Case, contact: Contact, against: OtherBody, shift: Floats, nodal: bool
 ) -> tuple[Floats, Floats, tuple[Ints, Ints, Floats]]:
     """For both ends of each element: the integral of its shape function, and of that times the
     other body's normal. Then the integrals of multiplier times opposite shape function, as
-    (2 * element + end, node of the other body, value).
+    (2 * element + end, node of the other body, value). That body is moved by `shift`.
     """
     mesh, other_mesh = case.bodies[contact.body].mesh, case.bodies[against.body].mesh
     other_nodes, normals = other_mesh.elements[against.elements], other_mesh.normals
-    own = mesh.points[mesh.elements[contact.elements]] - mesh.points[0]
-    other = other_mesh.points[other_nodes] - mesh.points[0]
-    other = other + _shift_at_touch(case, (contact.body, against.body), own, other)
+    everything = mesh.points[mesh.elements] - mesh.points[0]
+    own, other = (
+        everything[contact.elements],
+        other_mesh.points[other_nodes] - mesh.points[0] + shift,
+    )
     normals = normals[against.elements]
     shares, pushes, terms = np.zeros((len(own), 2)), np.zeros((len(own), 2, 2)), []
     for i, element in enumerate(contact.elements):
         facing = np.flatnonzero(normals @ mesh.normals[element] < _FACING)
-        here, weights, opposite, there = _pieces(own[i], other, facing)
+        # Chords of touching curves overlap a little. What lies beyond the body's back is not seen.
+        overlap = min(0.513, _depth(own[i], everything) / 2)
+        here, weights, opposite, there = _pieces(own[i], other, facing, overlap)
         if weights.sum() < _LEAST_COVER:
             continue
         shapes = np.array([1 - here, here])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.contact.approach import relative_flight
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, Field, OtherBody, Plane
 from tdbem_mpi.operators.distances import Complexes
@@ -72,7 +73,14 @@ def make_obstacles(case: Case, points: Points, time: Floats) -> Obstacles:
             apart = (position - path["center"][:, None]) @ np.array([1, -1j])
             offset[:, own] = apart * (normal @ np.array([1, 1j]))
             radius[:, own], curved[own] = path["radius"][:, None], True
+        elif isinstance(obstacle, Plane):
+            offset[:, own] = np.sum(position * normal, axis=1) - path["offset"][:, None]
         else:
-            level = path["offset"][:, None] if isinstance(obstacle, Plane) else 0.0
-            offset[:, own] = np.sum(position * normal, axis=1) - level
+            offset[:, own] = (position @ np.array([1, -1j])) * (normal @ np.array([1, 1j]))
+            if touch := points.shielded[own].max():
+                flight = relative_flight(
+                    case, contact, obstacle, np.minimum(np.r_[time, touch], touch)
+                )
+                remaining = np.hypot(*(flight[:-1] - flight[-1]).T)
+                offset[:, own] += np.outer(remaining, points.shielded[own] > 0)
     return Obstacles(offset, radius, curved)

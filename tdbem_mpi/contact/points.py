@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.contact.approach import relative_flight, time_of_touch
 from tdbem_mpi.contact.mortar import mortar_integrals
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane
 from tdbem_mpi.model.mesh import Mesh
@@ -22,6 +23,9 @@ class Points:
     weight: Floats  # (points,): the length of boundary that it stands for
     normal: Floats  # (points, 2): the way the obstacle pushes
     position: Floats  # (points, 2): against a body, relative to the point opposite
+    # Until this time the point counts as farther away: in a glancing flight it would otherwise
+    # cross the tangent at the point opposite long before the bodies meet. Mostly 0.
+    shielded: Floats  # (points,)
     # A point's displacement, relative to the other body if any, is a sum of factor * u[node].
     term_point: Ints
     term_node: Ints
@@ -59,16 +63,40 @@ def _sum_by(index: Ints, values: Floats, count: int) -> Floats:
     return total
 
 
+def _without_slivers(owner: Ints, shares: Floats, lengths: Floats) -> Ints:
+    """A node that the other body barely reaches joins its neighbour, or its pressure would soar."""
+    weight = _sum_by(owner, shares, owner.max() + 1)[owner]
+    slight = (weight < 0.107 * lengths[:, None]) & (weight[:, ::-1] > 1.53 * weight)
+    return np.where(slight, owner[:, ::-1], owner)
+
+
+def _before_touch(
+    path: Floats, touch: float, position: Floats, normal: Floats
+) -> tuple[Floats, Floats]:
+    """`Points.position` and `Points.shielded`, given the other body's `path` until the touch."""
+    gaps = np.sum(position * normal, axis=1) - path @ normal.T
+    early = gaps.min(axis=0) < np.minimum(gaps[-1], 0) - 1e-9 * np.hypot(*path[-1])
+    # Chords of curves that only touch can give a negative gap, which would push the bodies apart.
+    overlap = np.maximum(-gaps[0] - early * np.hypot(*path[-1]), 0)
+    return position + overlap[:, None] * normal, touch * early
+
+
 def _points_of(case: Case, index: int, starts: Ints, places: Floats) -> Points:
     contact, nodal = case.contacts[index], case.method.multiplier == "nodal"
     mesh, obstacle = case.bodies[contact.body].mesh, contact.obstacle
     owner, nodes = _owners(mesh, contact, nodal)
     count, node = len(nodes), mesh.elements[contact.elements] + starts[contact.body]
-    shares = np.repeat(mesh.lengths[contact.elements, None] / 2, 2, axis=1)
+    lengths = mesh.lengths[contact.elements]
+    shares = np.repeat(lengths[:, None] / 2, 2, axis=1)
     pushes = np.repeat(-mesh.normals[contact.elements, None], 2, axis=1)  # need no weights
     terms = owner.ravel(), node.ravel(), shares.ravel()
     if isinstance(obstacle, OtherBody):
-        shares, pushes, (end, opposite, factor) = mortar_integrals(case, contact, obstacle, nodal)
+        touch = time_of_touch(case, contact, obstacle)
+        path = relative_flight(case, contact, obstacle, np.linspace(0, touch, 33))
+        shares, pushes, (end, opposite, factor) = mortar_integrals(
+            case, contact, obstacle, path[-1], nodal
+        )
+        owner = _without_slivers(owner, shares, lengths)
         terms = (
             np.r_[owner.ravel(), owner.ravel()[end]],
             np.r_[node.ravel(), opposite + starts[obstacle.body]],
@@ -86,7 +114,10 @@ def _points_of(case: Case, index: int, starts: Ints, places: Floats) -> Points:
     elif isinstance(obstacle, Circle):
         normal = position - [float(field(0.0, 0.0, 0.0)) for field in obstacle.center]
     normal /= np.hypot(*normal.T)[:, None]
-    return Points(np.full(weight.size, index), nodes, weight, normal, position, point, node, factor)
+    group, shielded = np.full(weight.size, index), np.zeros(weight.size)
+    if isinstance(obstacle, OtherBody):
+        position, shielded = _before_touch(path, touch, position, normal)
+    return Points(group, nodes, weight, normal, position, shielded, point, node, factor)
 
 
 def make_points(case: Case) -> Points:
@@ -94,7 +125,7 @@ def make_points(case: Case) -> Points:
     places = np.vstack([body.mesh.points for body in case.bodies])
     whole, real, pairs = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 2))
     parts: list[tuple[Any, ...]] = [
-        (whole, whole.reshape(0, 2), real, pairs, pairs, whole, whole, real)
+        (whole, whole.reshape(0, 2), real, pairs, pairs, real, whole, whole, real)
     ]
     count = 0
     for index in range(len(case.contacts)):

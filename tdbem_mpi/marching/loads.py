@@ -11,19 +11,21 @@ from tdbem_mpi.model.case import Body, Field
 _POINTS = 0.5 + 0.5 * np.array([-1 + 1e-9, -(0.2**0.5), 0.2**0.5, 1 - 1e-9])
 _WEIGHTS = np.array([1, 5, 5, 1]) / 12
 _WHOLE_AND_HALVES = np.r_[_POINTS, _POINTS / 2, 0.5 + _POINTS / 2]
-_ALONG = 0.5 + 0.5 * 0.6**0.5 * np.array([-1, 0, 1])
-_SHAPES = np.array([1 - _ALONG, _ALONG]) * np.array([5, 8, 5]) / 18
+_GAUSS = np.array([0.5 + 0.5 * 0.6**0.5 * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18])
+_FINE = np.array([(np.arange(32)[:, None] + _GAUSS[0]).ravel(), np.tile(_GAUSS[1], 32)]) / 32
 _MOST_PIECES = 32  # of one step, at one depth
 
 
-def step_means(function: Callable[[Floats], Floats], starts: Floats, step: float) -> Floats:
+def step_means(
+    function: Callable[[Floats], Floats], starts: Floats, step: float, depths: int
+) -> Floats:
     """Means over [start, start + step], by bisection wherever the function jumps or kinks.
 
     `function` maps times (count, 1) to values that broadcast to (count, points).
     """
     owner, width = np.arange(starts.size), step
     means = scale = np.zeros(0)
-    for depth in range(28):
+    for depth in range(depths):
         times = (starts[:, None] + width * _WHOLE_AND_HALVES).reshape(-1, 1)
         values = np.atleast_2d(function(times))
         if values.shape[0] == 1:  # constant in time
@@ -34,7 +36,7 @@ def step_means(function: Callable[[Floats], Floats], starts: Floats, step: float
         if depth == 0:
             means, scale = np.zeros(fine.shape), np.abs(values).max(axis=(1, 2, 3))
         rough = np.abs(fine - rules[:, 0]).max(axis=1) * width > 1e-8 * step * scale[owner]
-        rough &= (np.bincount(owner)[owner] <= _MOST_PIECES) & (depth < 27)
+        rough &= (np.bincount(owner)[owner] <= _MOST_PIECES) & (depth < depths - 1)
         np.add.at(means, owner[~rough], fine[~rough] * (width / step))
         if not rough.any():
             break
@@ -43,14 +45,43 @@ def step_means(function: Callable[[Floats], Floats], starts: Floats, step: float
     return means
 
 
-def _traction_means(body: Body, elements: Ints, field: Field, time: Floats) -> Floats:
-    """(steps, elements, points along the element)"""
+def _along(body: Body, elements: Ints, field: Field, places: Floats) -> Callable[[Floats], Floats]:
+    """The field at the same `places` along each element, as a function of time."""
     mesh = body.mesh
     start, end = mesh.points[mesh.elements[elements].T]
-    x, y = (start[:, None] + _ALONG[:, None] * (end - start)[:, None]).reshape(-1, 2).T
-    nx, ny = np.repeat(mesh.normals[elements], _ALONG.size, axis=0).T
-    means = step_means(lambda t: field(x, y, t, nx, ny), time[:-1], time[1] - time[0])
-    return np.broadcast_to(means, (time.size - 1, x.size)).reshape(time.size - 1, -1, _ALONG.size)
+    x, y = (start[:, None] + places[:, None] * (end - start)[:, None]).reshape(-1, 2).T
+    nx, ny = np.repeat(mesh.normals[elements], places.size, axis=0).T
+    return lambda t: field(x, y, t, nx, ny)
+
+
+def _by_rule(
+    body: Body, elements: Ints, field: Field, steps: tuple[Floats, float, int], rule: Floats
+) -> Floats:
+    """The field's means against both shape functions, (steps, elements, 2)."""
+    places, weights = rule
+    means = step_means(_along(body, elements, field, places), *steps)
+    means = np.broadcast_to(means, (steps[0].size, elements.size * places.size))
+    return (
+        means.reshape(-1, elements.size, places.size) @ (np.array([1 - places, places]) * weights).T
+    )
+
+
+def _element_loads(body: Body, elements: Ints, field: Field, time: Floats) -> Floats:
+    """As `_by_rule`, with many points where a second rule shows a jump inside an element."""
+    starts, step = time[:-1], time[1] - time[0]
+    loads = _by_rule(body, elements, field, (starts, step, 28), _GAUSS)
+    times = (starts[:, None] + step * _POINTS).reshape(-1, 1)
+    values = np.atleast_2d(_along(body, elements, field, np.r_[_GAUSS[0], _POINTS])(times))
+    if values.shape[1] > 1:
+        values = np.broadcast_to(values, (times.size, values.shape[1])).reshape(
+            starts.size, 4, -1, 7
+        )
+        error = np.abs(values @ np.r_[_GAUSS[1], -_WEIGHTS]).max(axis=1)
+        rough = error > 1.3e-4 * np.abs(values).max(axis=(1, 2, 3))[:, None]
+        for i in np.flatnonzero(rough.any(axis=0)):
+            steps = starts[rough[:, i]], step, 10
+            loads[rough[:, i], i] = _by_rule(body, elements[i : i + 1], field, steps, _FINE)[:, 0]
+    return loads
 
 
 def nodal_forces(body: Body, time: Floats) -> Floats:
@@ -60,7 +91,7 @@ def nodal_forces(body: Body, time: Floats) -> Floats:
     for traction in body.tractions:
         elements = traction.elements
         for axis, field in enumerate(traction.components):
-            local = _traction_means(body, elements, field, time) @ _SHAPES.T
+            local = _element_loads(body, elements, field, time)
             for end in range(2):  # no node starts, or ends, two elements
                 nodes = mesh.elements[elements, end]
                 forces[:, nodes, axis] += local[..., end] * mesh.lengths[elements]

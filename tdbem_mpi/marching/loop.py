@@ -25,6 +25,7 @@ class Stretch:
     traction: Complexes  # the same in the points' fixed frames
     gap: Floats
     slip: Floats
+    drift: Floats  # along the tangent, from the obstacle or the point opposite
     iterations: Ints
 
     def __getitem__(self, rows: slice) -> "Stretch":
@@ -84,6 +85,7 @@ class Loop:
             np.zeros(points, dtype=complex),
             np.zeros(points),
             np.zeros(points),
+            np.zeros(points),
             np.zeros(steps, dtype=np.int64),
         )
         if self.coupling:
@@ -105,6 +107,7 @@ class Loop:
         if self.coupling:
             turn = obstacles.turn(slice(None), path[:-1] + flight)
             _, out.gap[:], out.slip[:] = obstacles.measure(slice(None), path[:-1], path[1:], turn)
+            out.drift[:] = (obstacles.offset + path)[1:].imag
         out = out[: k + 1]
         if given.size:
             out.reactions[:] += (system.reaction_rows @ out.x.T).T

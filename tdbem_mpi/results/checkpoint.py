@@ -65,6 +65,9 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
         steps = len(file["time"]) - 1
         for start in range(0, steps, _ROWS):
             rows = {name: file[name][start + 1 : start + 1 + _ROWS] for name in record.histories}
+            rows["probes/displacement"][:, file["probes/inside"][()] == 1] = (
+                0  # filled in at the end
+            )
             count = len(rows["work"])
             total = np.r_[record.last["displacement"][None], rows["displacement"]]
             flight = free_flight(case, case.step * np.arange(start, start + count + 1.0))

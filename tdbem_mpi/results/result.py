@@ -44,6 +44,10 @@ class Result:
     def __getitem__(self, path: str) -> NDArray[Any]:
         return self._datasets[path.strip("/")]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A communicator cannot be pickled, and means nothing in another process."""
+        return vars(self) | {"_comm": None}
+
     def __contains__(self, path: str) -> bool:
         return path.strip("/") in self._datasets
 

@@ -128,13 +128,9 @@ def test_hertz_on_an_elastic_flat():
 
 
 def test_three_balls_in_a_row_pass_the_momentum_on():
-    def ball(x, **motion):
-        geometry = {"shape": "disk", "center": [0, x], "radius": 1, "elements": 48}
-        return {"material": bar_material(), "geometry": geometry, "motion": motion}
-
-    bodies = {"a": ball(0, velocity=[0, 0.01]), "b": ball(2.001), "c": ball(4.1)}
+    bodies = {"a": ball([0, 0], velocity=[0, 0.01]), "b": ball([0, 1.0005]), "c": ball([0, 2.05])}
     contacts = [{"on": f"{p}.boundary", "against": f"{q}.boundary"} for p, q in ("ab", "bc")]
-    result = run({"bodies": bodies, "time": {"end": 50}, "contact": contacts})
+    result = run({"bodies": bodies, "time": {"end": 25}, "contact": contacts})
     heights = result.displacement[-100:, :, 1].reshape(100, 3, -1).mean(axis=2)
     speeds = np.polyfit(result.time[-100:], heights, 1)[0]
     assert speeds.sum() == pytest.approx(0.01, rel=0.01)
@@ -145,3 +141,85 @@ def test_sides_that_cannot_meet_are_refused():
     case = two_bars(bar_material()) | {"contact": [{"on": "upper.top", "against": "lower.top"}]}
     with pytest.raises(CaseError, match=r"against.*do not face"):
         run(case)
+
+
+def ball(center, elements=48, **motion):
+    geometry = {"shape": "disk", "center": center, "radius": 0.5, "elements": elements}
+    return {"material": bar_material(), "geometry": geometry, "motion": motion}
+
+
+def slab(h, **motion):
+    return {"material": bar_material(), "geometry": box(3, 0.5, h, (-1.5, -0.5)), "motion": motion}
+
+
+def test_a_glancing_impact_waits_for_the_touch():
+    """Slow enough that the disks slide by less than an element, as the pairing needs."""
+    bodies = {"a": ball([-1.1, -0.866], 96, velocity=[0.005, 0]), "b": ball([0, 0], 96)}
+    contact = [{"on": "a.boundary", "against": "b.boundary"}]
+    result = run({"bodies": bodies, "time": {"end": 135, "step": 0.1}, "contact": contact})
+    assert not result.contact_force[result.time < 119.5].any()
+    path = result.displacement[-60:, 96:].mean(axis=1)
+    assert np.polyfit(result.time[-60:], path, 1)[0] == pytest.approx([0.00125, 0.002165], rel=0.05)
+
+
+def test_a_clamped_body_is_not_paired_as_if_it_fell():
+    gravity = [0, -0.001]
+    bodies = {
+        "a": ball([-0.6, 0.7], velocity=[0.03, 0], gravity=gravity),
+        "b": slab(0.1, gravity=gravity),
+    }
+    case = load_case(
+        {
+            "bodies": bodies,
+            "time": {"end": 1},
+            "boundary": [{"on": "b.bottom", "displacement": [0, 0]}],
+            "contact": [{"on": "b.top", "against": "a.boundary"}],
+        }
+    )
+    points = make_points(case)
+    lowest = points.normal[:, 1].argmin()  # the ball lands at x = 0, at t = 20
+    assert abs(case.bodies[1].mesh.points[points.nodes[lowest, 0] - 48, 0]) < 0.01
+
+
+def test_sliding_far_from_the_pairing_draws_a_warning(caplog):
+    upper = {
+        "material": bar_material(),
+        "geometry": box(0.4, 0.2, 0.1),
+        "motion": {"velocity": [0.1, 0]},
+    }
+    case = {
+        "bodies": {"a": upper, "b": slab(0.1)},
+        "boundary": [{"on": "a.top", "pressure": 1e-3}],
+        "contact": [{"on": "a.bottom", "against": "b.top"}],
+    }
+    run(case | {"time": {"end": 0.8}})
+    assert "paired" not in caplog.text
+    run(case | {"time": {"end": 2}})
+    assert "contact[0]: the sides press on each other more than an element away" in caplog.text
+
+
+def strip(y):
+    return {"material": bar_material(), "geometry": box(1, 0.025, 0.1, (0, y))}
+
+
+@pytest.mark.parametrize(
+    ("a", "b"),
+    [(slab(0.25), ball([0, 0.5])), (ball([0, 1], 32), ball([0, 0], 64)), (strip(0), strip(-0.025))],
+)
+def test_unloaded_bodies_that_touch_stay_at_rest(a, b):
+    contact = [{"on": "a.boundary", "against": "b.boundary"}]
+    result = run({"bodies": {"a": a, "b": b}, "time": {"end": 0.5}, "contact": contact})
+    assert np.abs(result.displacement).max() < 1e-14
+    assert len(result["contact/weight"]) < len(result.points) / 3  # no back face is paired
+
+
+@pytest.mark.parametrize("half", [0.2, 0.2002, 0.21, 0.26])
+def test_a_punch_may_end_anywhere_on_an_element(half):
+    punch = {"material": bar_material(), "geometry": box(2 * half, 0.2, 0.1, (-half, 0))}
+    case = {
+        "bodies": {"a": punch, "b": slab(0.1)},
+        "time": {"end": 1},
+        "boundary": [{"on": "a.top", "pressure": 0.01}],
+        "contact": [{"on": "b.top", "against": "a.bottom"}],
+    }
+    assert 0.01 < run(case)["contact/pressure"].max() < 0.05

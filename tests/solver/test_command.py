@@ -168,3 +168,14 @@ def test_files_that_are_no_results_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(CaseError, match="damaged"):
             open_result(path)
+
+
+def test_one_rank_may_solve_alone_and_send_the_result(tmp_path):
+    script = (
+        "from mpi4py import MPI; import tdbem_mpi; world = MPI.COMM_WORLD\n"
+        "case = tdbem_mpi.load_case('square-1', {'geometry.h': 0.5})\n"
+        "alone = world.bcast(tdbem_mpi.solve(case, MPI.COMM_SELF) if world.rank == 0 else None)\n"
+        "assert abs(tdbem_mpi.solve(case).work - alone.work).max() < 1e-12\n"
+    )
+    launch = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", "-c", script]
+    assert subprocess.run(launch, env=dict(os.environ), timeout=60).returncode == 0

@@ -98,3 +98,17 @@ def test_the_safeguard_converges_where_plain_active_sets_cycle(monkeypatch):
     assert failures() == 0
     monkeypatch.setattr(newton, "_sweep", lambda *arguments: None)
     assert failures() > 3
+
+
+@pytest.mark.parametrize(
+    "obstacle",
+    [
+        {"circle": {"center": [0, "3 - 0.01 * t"], "radius": 2}},
+        {"plane": {"normal": [0.01, -1], "offset": "0.01 * t - 1"}},
+    ],
+)
+def test_an_obstacle_that_meets_a_support_passes_it_with_a_warning(obstacle, caplog):
+    roller = {"on": "left", "displacement": ["free", 0]}
+    result = run(block(boundary=[roller], contact=[{"on": "top"} | obstacle]))
+    assert 0 < result["contact/pressure"].max() < 0.5
+    assert "passes through a point" in caplog.text

@@ -65,7 +65,7 @@ def test_the_solver_for_many_ranks(monkeypatch, name):
 
 
 def test_ranks_share_newtons_solve_on_a_long_contact_zone(monkeypatch):
-    points = [[-1, 0], [0, 0], [100, 0], [101, 0]]
+    points = [[-1, 0], [0, 0], [200, 0], [201, 0]]
     line = {"shape": "line", "points": points, "sides": ["end", "bottom", "end"], "h": 0.25}
     loads = [
         {"on": "bottom", "traction": ["0.01 * sin(x)", "-0.01 * (1.2 + cos(3 * x))"]},

@@ -142,3 +142,11 @@ def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path):
     resumed = open_result(path).displacement
     assert np.array_equal(resumed[: len(stored.time)], stored.displacement)
     assert difference(resumed, run(stored.case, later).displacement) < 1e-4
+
+
+def test_probes_inside_the_body_go_on_too(tmp_path):
+    path, settings = tmp_path / "out.h5", {"geometry.h": 0.25, "probe.0.at": [0.1, 0.1]}
+    for end in (1, 2):
+        run_to_file(load_case("square-1", settings | {"time.end": end}), path, MPI.COMM_SELF, True)
+    whole = run("square-1", settings | {"time.end": 2})
+    assert difference(open_result(path)["probes/displacement"], whole["probes/displacement"]) < 1e-9
