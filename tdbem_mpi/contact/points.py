@@ -89,10 +89,10 @@ def _points_of(case: Case, index: int, starts: Ints, places: Floats) -> Points:
     lengths = mesh.lengths[contact.elements]
     shares = np.repeat(lengths[:, None] / 2, 2, axis=1)
     pushes = np.repeat(-mesh.normals[contact.elements, None], 2, axis=1)  # need no weights
-    terms = owner.ravel(), node.ravel(), shares.ravel()
+    terms: tuple[Any, ...] = owner.ravel(), node.ravel(), shares.ravel()
     if isinstance(obstacle, OtherBody):
         touch = time_of_touch(case, contact, obstacle)
-        path = relative_flight(case, contact, obstacle, np.linspace(0, touch, 33))
+        path = relative_flight(case, contact, obstacle, np.linspace(0, touch, 33, dtype=np.float64))
         shares, pushes, (end, opposite, factor) = mortar_integrals(
             case, contact, obstacle, path[-1], nodal
         )
@@ -114,7 +114,8 @@ def _points_of(case: Case, index: int, starts: Ints, places: Floats) -> Points:
     elif isinstance(obstacle, Circle):
         normal = position - [float(field(0.0, 0.0, 0.0)) for field in obstacle.center]
     normal /= np.hypot(*normal.T)[:, None]
-    group, shielded = np.full(weight.size, index), np.zeros(weight.size)
+    group = np.full(weight.size, index)
+    shielded: Floats = np.zeros(weight.size)
     if isinstance(obstacle, OtherBody):
         position, shielded = _before_touch(path, touch, position, normal)
     return Points(group, nodes, weight, normal, position, shielded, point, node, factor)

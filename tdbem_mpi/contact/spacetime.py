@@ -27,7 +27,8 @@ _LOG = logging.getLogger("tdbem_mpi")
 
 def _march(system: System, coupling: Coupling, right: Floats) -> Complexes:
     """The points' increments (steps, points) under loads that are zero after `right` ends."""
-    increments, x = [], np.zeros(system.size)
+    increments = []
+    x: Floats = np.zeros(system.size)
     for n in range(system.steps):
         past = system.past(n, x)[0]
         past[system.given] = 0
@@ -84,7 +85,7 @@ def _estimate_rates(response: _Response, coupling: Coupling, system: System) -> 
         norm = float(np.sqrt(np.linalg.norm(x)))
         if norm == 0:
             return scale
-    return 1.6 * scale / (norm * (1 + coupling.mean))
+    return np.asarray(1.6 * scale / (norm * (1 + coupling.mean)), np.float64)
 
 
 def solve_spacetime(

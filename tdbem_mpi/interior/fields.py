@@ -50,6 +50,7 @@ def body_fields(
     names: Sequence[str] = tuple(_COMPONENTS),
 ) -> dict[str, Floats]:
     """The named fields at points known to be inside one body. Each rank takes some elements."""
+    fields: dict[str, Floats]
     if len(result.time) < 2 or not len(points) or not len(steps):
         fields = {name: np.zeros((len(steps), len(points), _COMPONENTS[name])) for name in names}
     else:

@@ -66,7 +66,7 @@ class Potential:
         points, tangent, length = self._geometry(element)
         local = points * tangent.conjugate()
         nearest = abs(local - np.clip(local.real, 0, length))
-        return nearest, np.maximum(abs(local), abs(local - length))
+        return np.asarray(nearest, np.float64), np.maximum(abs(local), abs(local - length))
 
     def _shells(self, element: int, edges: Floats) -> Bools:
         """Which shells about the points the element enters."""

@@ -62,7 +62,7 @@ class FirstBlock:
         self._comm, self._size = comm, part.shape[0]
         self._mine = share(self._size, comm.rank, comm.size)
         rows = _own_rows(part, comm)
-        self._counts = np.array(comm.allgather(rows.shape[0]))
+        self._counts = comm.allgather(rows.shape[0])
         layout = rows.shape[0], self._size
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         self.matrix = PETSc.Mat().createAIJ((layout, layout), csr=csr, comm=comm)

@@ -23,7 +23,8 @@ def step_means(
 
     `function` maps times (count, 1) to values that broadcast to (count, points).
     """
-    owner, width = np.arange(starts.size), step
+    owner: Ints = np.arange(starts.size)
+    width = step
     means = scale = np.zeros(0)
     for depth in range(depths):
         times = (starts[:, None] + width * _WHOLE_AND_HALVES).reshape(-1, 1)

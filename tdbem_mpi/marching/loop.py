@@ -35,9 +35,10 @@ class Stretch:
 class Loop:
     def __init__(self, system: System, coupling: Coupling | None) -> None:
         self.system, self.coupling = system, coupling
-        self.step, self.x = 0, np.zeros(system.size)
+        self.step = 0
+        self.x: Floats = np.zeros(system.size)
         shape = (coupling.points.count, coupling.width) if coupling else (0, 1)
-        self.multipliers = np.zeros(shape)
+        self.multipliers: Floats = np.zeros(shape)
         self.moved = np.zeros(shape[0], dtype=complex)  # the contact points' displacement
         self.known: tuple[Floats, int] | None = None  # multipliers of all steps, and their sweeps
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Ints
+from tdbem_mpi.arrays import Bools, Ints
 from tdbem_mpi.model import conflicts, meshing, placement, planar, schema, stepping
 from tdbem_mpi.model.case import Body, Case, Contact, Material, OtherBody
 from tdbem_mpi.model.conditions import (
@@ -59,7 +59,7 @@ def _unrefined_element(outline: Outline, counts: Ints, level: int) -> float:
 def _mesh(
     outline: Outline, counts: Ints, grading: int, conditions: Conditions, key: str, context: Context
 ) -> Subdivision:
-    singular = np.zeros(len(counts), dtype=bool)
+    singular: Bools = np.zeros(len(counts), dtype=bool)
     if grading:
         singular = meshing.singular_starts(outline, conditions.pattern(len(counts)))
         if not singular.any():

@@ -147,7 +147,7 @@ def check_contact(body: Body, contact: Contact) -> None:
         push = points - [part(0.0, 0.0, 0.0) for part in contact.obstacle.center]
     blocked = planar.norm(push * ~fixed) <= 1e-6 * planar.norm(push)
     if contact.friction is not None and contact.friction.value > 0:
-        blocked = fixed.any(axis=1)
+        blocked = np.asarray(fixed.any(axis=1))
     for index in np.flatnonzero(blocked & fixed.any(axis=1)):
         other = _fixed_by(body, contact.elements[index], int(fixed[index].argmax()))
         raise BadKeyError(

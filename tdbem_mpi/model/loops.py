@@ -1,6 +1,7 @@
 """Closed loops in an unordered set of edges."""
 
 import math
+from typing import Any
 
 from tdbem_mpi.arrays import Floats, Ints
 
@@ -9,7 +10,8 @@ Graph = dict[int, set[int]]
 
 def graph_of(edges: Ints) -> Graph:
     graph: Graph = {}
-    for a, b in edges.tolist():
+    pairs: Any = edges.tolist()
+    for a, b in pairs:
         graph.setdefault(a, set()).add(b)
         graph.setdefault(b, set()).add(a)
     return graph
@@ -63,7 +65,7 @@ def outer_loops(edges: Ints, points: Floats) -> list[list[int]]:
     """
     graph = graph_of(edges)
     _prune(graph)
-    coordinates = points.tolist()
+    coordinates: Any = points.tolist()
     loops = []
     for seed in sorted(graph):
         if seed in graph:

@@ -121,7 +121,7 @@ def _check_strays(
 ) -> None:
     """Curves off the loops must be inside the body, and not be a loop with a gap in it."""
     graph = graph_of(strays)
-    attached = set(on_loops.tolist())
+    attached = {int(node) for node in on_loops}
     ends = [node for node in sorted(graph) if len(graph[node]) == 1 and node not in attached]
     if mesh is None:
         raise _open_at(points[ends[0]], key)

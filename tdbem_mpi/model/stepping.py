@@ -38,7 +38,7 @@ def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, i
 def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
     """The times of the run; of a large one, only some, with 0, the first and the last."""
     count = max(32, _SAMPLES // elements)
-    index = np.arange(steps + 1.0)
+    index: Floats = np.arange(steps + 1, dtype=np.float64)
     if count < steps:  # uneven spacing keeps the samples off the zeros of a periodic load
         index = np.append(0.0, np.round(np.linspace(1, steps**0.8, count) ** 1.25))
     return np.minimum(step * index, end)

@@ -111,7 +111,8 @@ def make_tiles(
     rows, columns = pairs
     nearest, farthest = run_distances(space.ends, runs(clusters, rows, columns))
     first = (nearest + 1e-9).astype(np.int64)
-    stop, terms = np.full(rows.size, steps), np.zeros(rows.size)
+    stop: Ints = np.full(rows.size, steps)
+    terms: Floats = np.zeros(rows.size)
     if tolerance > 0:
         stop = np.minimum(_shared_starts(tail_start(farthest, space.cs), space.size), steps)
         terms = expected_terms(stop, tolerance) * (stop < steps)
