@@ -1,6 +1,9 @@
 """How kernels are compiled, and OpenBLAS's dgemm for use inside them."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import llvmlite.binding
@@ -19,8 +22,17 @@ llvmlite.binding.add_symbol(
 )
 
 
+@cache
+def _sources_digest() -> str:
+    """Numba notices a change only in a kernel's own file, not in the files that it calls into."""
+    here, layers = Path(__file__), ("operators", "marching", "contact", "interior")
+    files = [here, *sorted(file for name in layers for file in here.with_name(name).glob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
+
+
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums keep their order, for exact cancellations."""
+    function.__qualname__ += f"_{_sources_digest()}"  # names the cache file: no stale code loads
     options = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
     return numba.njit(**options)(function)  # type: ignore[no-any-return, call-overload]
 

@@ -1,5 +1,6 @@
 """Compile on rank 0 first, so that the ranks do not race on numba's cache."""
 
+import logging
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from tdbem_mpi.contact.newton import compile_kernels
 from tdbem_mpi.marching.history import History
 from tdbem_mpi.model.mesh import Mesh
 from tdbem_mpi.operators.circulant import assemble_modes
+from tdbem_mpi.operators.distances import run_distances
 from tdbem_mpi.operators.spaces import make_space
 from tdbem_mpi.operators.symmetry import find_sectors
 from tdbem_mpi.parallel import Comm, root_first
@@ -16,6 +18,8 @@ from tdbem_mpi.parallel import Comm, root_first
 
 @cache
 def _call_every_kernel() -> None:
+    if run_distances.stats.cache_misses:  # type: ignore[attr-defined]  # the memory check's kernel
+        logging.getLogger("tdbem_mpi").info("Compiling the kernels; later runs will load them")
     nodes = np.arange(16)
     ring = np.exp(2j * np.pi * nodes / 16).view(float).reshape(-1, 2)
     mesh = Mesh(ring, np.column_stack([nodes, np.roll(nodes, -1)]), {})
