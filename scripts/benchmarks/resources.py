@@ -38,7 +38,7 @@ def _prediction(runs: list[dict[str, float]]) -> None:
 
 def run_parallel() -> None:
     print("square-bounce, h = dt = 0.0125, T = 4")
-    one, two = _in_turns("square-bounce", {"geometry.h": 0.0125}, 3)
+    one, two = _in_turns("square-bounce", {"geometry.h": 0.0125}, 6)
     rate = one["flops"] / one["history"]
     print(f"    {one['total']:.2f} s, history {rate / 1e9:.1f} of {one['dgemm'] / 1e9:.1f} GFLOP/s")
     report("history sum's rate over dgemm's", rate / one["dgemm"], ">=", 0.5)

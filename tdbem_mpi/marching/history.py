@@ -17,6 +17,8 @@ from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import LONGEST_BURST, burst
 
 SLACK = 128  # steps between two shifts of the window of recent steps
+# The moments advance by this many steps, and unknowns, at a time: longer parts cost more a step.
+_PART, _ROWS = 16, 96
 Shape = tuple[int, int, int, int, int, int]
 
 
@@ -24,8 +26,8 @@ class _Tails(NamedTuple):
     """The state of exponential j is the sum of exp(-rate_j (n - start - m)) x(m), m < n - start."""
 
     shape: Ints  # (tails, 3): start, terms, burst
-    readout: Floats  # (tails, exponentials + burst, terms * burst)
-    feed: Floats  # (tails, burst, exponentials)
+    readout: Floats  # (tails, exponentials + part, terms * part)
+    feed: Floats  # (tails, part, exponentials)
     decay: Floats  # (tails, exponentials)
     state: Floats  # (tails, unknowns, exponentials)
     moments: Floats  # (unknowns, terms * burst)
@@ -64,19 +66,25 @@ def _apply(tile: Shape, block: Window, source: Window, sums: Window, count: int)
 @kernel
 def _advance_tail(share: _Share, index: int, since: int) -> int:
     """Moments for the next burst, from the state and the steps `since` then; then the state."""
-    tails, plain = share.tails, (False, False)
+    tails, recent, plain = share.tails, share.recent, (False, False)
     terms, count = tails.shape[index, 1], tails.shape[index, 2]
-    state, readout, decay = tails.state[index], tails.readout[index], tails.decay[index]
-    (size, rates), stride = state.shape, readout.shape[1]
-    fresh, old = window(share.recent, since, share.recent.shape[1]), window(state, 0, rates)
-    out, width = window(tails.moments, 0, stride), terms * count
-    gemm(plain, (size, width, rates), old, window(readout, 0, stride), 0.0, out)
-    gemm(plain, (size, width, count), fresh, window(readout, rates * stride, stride), 1.0, out)
-    for i in range(size):
-        for j in range(rates):
-            state[i, j] *= decay[j]
-    gemm(plain, (size, rates, count), fresh, window(tails.feed[index], 0, rates), 1.0, old)
-    return count * size * (terms * (rates + count) + rates)
+    state, readout, feed = tails.state[index], tails.readout[index], tails.feed[index]
+    (size, rates), decay, moments = state.shape, tails.decay[index], tails.moments
+    part, stride = min(count, _PART), readout.shape[1]
+    for top in range(0, size, _ROWS):
+        rows, old = min(_ROWS, size - top), window(state, top * rates, rates)
+        for at in range(0, count, part):
+            fresh = from_row(window(recent, since + at, recent.shape[1]), top)
+            for term in range(terms):
+                out = from_row(window(moments, term * count + at, moments.shape[1]), top)
+                weights = window(readout, term * part, stride)
+                gemm(plain, (rows, part, rates), old, weights, 0.0, out)
+                gemm(plain, (rows, part, part), fresh, from_row(weights, rates), 1.0, out)
+            for i in range(top, top + rows):
+                for j in range(rates):
+                    state[i, j] *= decay[j]
+            gemm(plain, (rows, rates, part), fresh, window(feed, 0, rates), 1.0, old)
+    return count * size * (terms * (rates + part) + rates)
 
 
 @kernel
@@ -139,22 +147,23 @@ def _odd_lines(count: int) -> int:
 
 def _pack_tails(tails: list[Tail], size: int) -> _Tails:
     rates = max((tail.rates.size for tail in tails), default=0)
-    width = _odd_lines(LONGEST_BURST * max((tail.skeleton.size for tail in tails), default=0))
+    most = max((tail.skeleton.size for tail in tails), default=0)
     packed = _Tails(
         np.zeros((len(tails), 3), dtype=np.int64),
-        np.zeros((len(tails), rates + LONGEST_BURST, width)),
-        np.zeros((len(tails), LONGEST_BURST, rates)),
+        np.zeros((len(tails), rates + _PART, _odd_lines(_PART * most))),
+        np.zeros((len(tails), _PART, rates)),
         np.zeros((len(tails), rates)),
         np.zeros((len(tails), size, rates)),
-        np.zeros((size, width)),
+        np.zeros((size, _odd_lines(LONGEST_BURST * most))),
     )
     for index, tail in enumerate(tails):
-        terms, count = tail.skeleton.size, int(burst(np.array(tail.start)))
+        terms, steps = tail.skeleton.size, int(burst(np.array(tail.start)))
+        count = min(steps, _PART)
         powers = np.exp(-np.outer(np.arange(count + 1), tail.rates))
         age = np.subtract.outer(np.arange(count), np.arange(count))
         fresh = (tail.weights @ powers.T)[:, np.maximum(age, 0)] * (age >= 0)
         readout = np.concatenate([tail.weights[:, None] * powers[:count], fresh], axis=2)
-        packed.shape[index] = tail.start, terms, count
+        packed.shape[index] = tail.start, terms, steps
         packed.readout[index, : rates + count, : terms * count] = readout.reshape(
             -1, rates + count
         ).T
