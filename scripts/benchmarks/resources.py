@@ -48,7 +48,7 @@ def run_parallel() -> None:
     _prediction([one, two])
 
     print("Polygon of 200 elements without congruent pairs, 400 steps")
-    one, two = _in_turns(_irregular_polygon(), {}, 3)
+    one, two = _in_turns(_irregular_polygon(), {}, 6)
     print(f"    assembly {one['assembly']:.2f} s, steps {one['steps']:.2f} s")
     report("assembly time over the steps' time", one["assembly"] / one["steps"], "<=", 1)
     report("speed-up of the assembly on 2 ranks", one["assembly"] / two["assembly"], ">=", 1.8)
