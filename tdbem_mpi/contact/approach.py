@@ -4,6 +4,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.model.case import MAX_STEPS, Case, Contact, OtherBody, Plane
+from tdbem_mpi.model.planar import norm, project
 
 
 def _flight(case: Case, index: int, meeting: Contact, time: Floats) -> Floats:
@@ -34,13 +35,8 @@ def relative_flight(case: Case, contact: Contact, against: OtherBody, time: Floa
 
 def _distance(points: Floats, ends: Floats) -> float:
     """The least distance between points (count, 2) and segments (count, 2, 2)."""
-    along = ends[:, 1] - ends[:, 0]
-    least = np.inf
-    for some in np.array_split(points, 1 + len(points) // 128):
-        offset = some[:, None] - ends[:, 0]
-        s = np.clip(np.sum(offset * along, axis=2) / np.sum(along**2, axis=1), 0, 1)
-        least = min(least, float(np.linalg.norm(offset - s[..., None] * along, axis=2).min()))
-    return least
+    blocks = np.array_split(points, 1 + len(points) // 128)
+    return float(min(norm(project(b[:, None], ends[:, 0], ends[:, 1])[1]).min() for b in blocks))
 
 
 def time_of_touch(case: Case, contact: Contact, against: OtherBody) -> float:

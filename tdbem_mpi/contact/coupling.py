@@ -5,15 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Complexes, Floats
 from tdbem_mpi.contact.law import Law, StepSolver, settle
 from tdbem_mpi.contact.newton import Newton
 from tdbem_mpi.contact.obstacles import Obstacles, Steps
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration, StepUzawa
 from tdbem_mpi.marching.unknowns import Unknowns
-from tdbem_mpi.model.case import Case
-from tdbem_mpi.operators.distances import Complexes
+from tdbem_mpi.model.case import Case, Circle
 from tdbem_mpi.parallel import Comm
 
 _NEGLIGIBLE = 1e-15  # the compliance decays exponentially along the boundary
@@ -49,7 +48,7 @@ class Coupling:
     ) -> None:
         self.points, self.mean = points, case.method.constraint == "mean"
         coulomb, tresca = _friction(case, points, "coulomb"), _friction(case, points, "tresca")
-        curved = any(hasattr(contact.obstacle, "radius") for contact in case.contacts)
+        curved = any(isinstance(contact.obstacle, Circle) for contact in case.contacts)
         self.width = 2 if curved or coulomb.any() or tresca.any() else 1
         self._make_maps(unknowns)
         self.compliance = self._make_compliance(solve)
@@ -100,6 +99,11 @@ class Coupling:
     def observe(self, x: Floats) -> Complexes:
         """The points' increments for a solution of one step."""
         return (self._observe @ x).view(complex)  # type: ignore[no-any-return]
+
+    def flight_increments(self, flight: Floats) -> Complexes:
+        """The points' increments (steps, points) for nodal displacements (steps + 1, entries)."""
+        moves = self.from_nodes @ np.diff(flight, axis=0).T
+        return np.ascontiguousarray(moves.T).view(complex)
 
     def load(self, traction: Complexes) -> Floats:
         """The right-hand side of tractions at the points."""

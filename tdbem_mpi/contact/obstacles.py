@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.arrays import Bools, Complexes, Floats
 from tdbem_mpi.contact.approach import relative_flight
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, Field, OtherBody, Plane
-from tdbem_mpi.operators.distances import Complexes
 
 Steps = Any  # one step of a stretch, or a slice of them
 

@@ -122,7 +122,7 @@ def _points_of(case: Case, index: int, starts: Ints, places: Floats) -> Points:
 
 
 def make_points(case: Case) -> Points:
-    starts = np.cumsum([0] + [len(body.mesh.points) for body in case.bodies])
+    starts = case.node_starts
     places = np.vstack([body.mesh.points for body in case.bodies])
     whole, real, pairs = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 2))
     parts: list[tuple[Any, ...]] = [

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Complexes, Floats
 from tdbem_mpi.contact.coupling import Coupling, as_complex, as_rows
 from tdbem_mpi.contact.law import stiffness
 from tdbem_mpi.contact.obstacles import Obstacles
@@ -19,7 +19,6 @@ from tdbem_mpi.contact.uzawa import Iteration
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Loop
 from tdbem_mpi.marching.system import System
-from tdbem_mpi.operators.distances import Complexes
 from tdbem_mpi.parallel import gather, share
 
 _LOG = logging.getLogger("tdbem_mpi")
@@ -98,8 +97,8 @@ def solve_spacetime(
     """Multipliers (steps, points, width) and the number of sweeps. `poll` may raise to stop."""
     (forcing, obstacles), comm, width = data, system.comm, coupling.width
     _LOG.info(f"Marching {width * coupling.points.count} responses for the space-time iteration")
-    flight = np.ascontiguousarray((coupling.from_nodes @ np.diff(forcing.flight, axis=0).T).T)
-    free = _march(system, coupling, forcing.right) + flight.view(complex)
+    flight = coupling.flight_increments(forcing.flight)
+    free = _march(system, coupling, forcing.right) + flight
     law = coupling.law
     if law.tresca.any():  # where Tresca's bound acts is decided step by step, as `settle` does
         law = law.only(
@@ -111,7 +110,7 @@ def solve_spacetime(
     rates = (
         _estimate_rates(response, coupling, system) if coupling.rates is None else coupling.rates
     )
-    law, free, guess = law[mine], free[:, mine], flight.view(complex)[:, mine]
+    law, free, guess = law[mine], free[:, mine], flight[:, mine]
     obstacles = Obstacles(
         obstacles.offset[:, mine], obstacles.radius[:, mine], obstacles.curved[mine]
     )

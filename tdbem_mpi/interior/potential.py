@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
 from tdbem_mpi.interior.convolution import Direct, plan
-from tdbem_mpi.interior.quadrature import Complexes, integrate_element
+from tdbem_mpi.interior.quadrature import integrate_element
 from tdbem_mpi.interior.radial import CHANNELS, POWERS, Channel, shell_edges, shell_kernels
 from tdbem_mpi.results.result import Part, Result
 

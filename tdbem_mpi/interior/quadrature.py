@@ -5,12 +5,9 @@ import math
 import numpy as np
 from numba import njit
 from numpy.polynomial.legendre import leggauss
-from numpy.typing import NDArray
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.interior.radial import POWERS
-
-Complexes = NDArray[np.complex128]
 
 # Four points for a piece that is short for its distance, then ten for the others.
 _NODES, _WEIGHTS = np.hstack([leggauss(4), leggauss(10)])

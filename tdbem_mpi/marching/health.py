@@ -21,7 +21,7 @@ class Health:
     ) -> None:
         """Start from the last step's unknowns and the displacement, zero unless resumed."""
         self._case, self._unknowns, self._group = case, unknowns, points.group
-        starts = np.cumsum([0] + [len(body.mesh.points) for body in case.bodies])
+        starts = case.node_starts
         meshes = [body.mesh for body in case.bodies]
         self._ends = np.vstack([m.elements + at for m, at in zip(meshes, starts, strict=False)])
         self._sides = np.concatenate([m.tangents @ np.array([1, 1j]) * m.lengths for m in meshes])

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.contact.coupling import Coupling, as_complex
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.system import System
-from tdbem_mpi.operators.distances import Complexes
 from tdbem_mpi.operators.tiling import LONGEST_BURST
 
 
@@ -90,8 +89,7 @@ class Loop:
             np.zeros(steps, dtype=np.int64),
         )
         if self.coupling:
-            moves = self.coupling.from_nodes @ np.diff(forcing.flight, axis=0).T
-            flight = np.ascontiguousarray(moves.T).view(complex)
+            flight = self.coupling.flight_increments(forcing.flight)
         path = np.tile(self.moved, (steps + 1, 1))
         for k in range(steps):
             past, votes = system.past(self.step, self.x, vote())

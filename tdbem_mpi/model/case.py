@@ -157,5 +157,10 @@ class Case:
     notices: tuple[str, ...] = ()  # warnings for the user
 
     @property
+    def node_starts(self) -> Ints:
+        """The number of each body's first node among those of all bodies, and then the total."""
+        return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
+
+    @property
     def time(self) -> Floats:
         return self.step * np.arange(self.steps + 1, dtype=float)

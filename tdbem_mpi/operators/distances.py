@@ -3,12 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.compiled import kernel
-
-Complexes = NDArray[np.complex128]
 
 
 @kernel

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.compiled import gemm, kernel, whole, window
-from tdbem_mpi.operators.distances import Complexes, first_lag, pair_distances
+from tdbem_mpi.operators.distances import first_lag, pair_distances
 from tdbem_mpi.operators.quadrature import Segment, Workspace, pair_moments
 from tdbem_mpi.operators.radial import Cells, Table
 

@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
 from tdbem_mpi.model.mesh import Mesh
-from tdbem_mpi.operators.distances import Complexes
 
 
 @dataclass(frozen=True, eq=False)

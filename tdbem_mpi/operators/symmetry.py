@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.compiled import kernel
-from tdbem_mpi.operators.distances import Complexes
 from tdbem_mpi.operators.spaces import Space
 
 _LEAST_ORDER = 16  # with fewer sectors, following the fronts tile by tile saves as much

@@ -46,7 +46,7 @@ class Record:
     def __init__(self, case: Case, unknowns: Unknowns, points: Points, comm: Comm) -> None:
         self._case, self._unknowns, self._points = case, unknowns, points
         self.attributes = _attributes(case, comm.size)
-        starts = np.cumsum([0] + [len(body.mesh.points) for body in case.bodies])
+        starts = case.node_starts
         elements = [b.mesh.elements + at for b, at in zip(case.bodies, starts, strict=False)]
         probes = case.probes
         self._fixed = {
