@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Run the tests: all serial ones, then those marked `mpi` on 2 and on 3 ranks.
-# Arguments go to pytest each time, as in: scripts/test.sh tests/study -x
+# Arguments go to pytest each time, as in: scripts/test.sh tests/post -x
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from tdbem_mpi._version import __version__
 from tdbem_mpi.api import solve
+from tdbem_mpi.case.load import load_case
+from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import CaseError, SolverError
-from tdbem_mpi.model.case import Case
-from tdbem_mpi.model.load import load_case
 from tdbem_mpi.results.hdf5 import open_result
 from tdbem_mpi.results.result import Result
 
 if TYPE_CHECKING:
-    from tdbem_mpi.interior import interior_fields
+    from tdbem_mpi.post.interior import interior_fields
 
 __all__ = [
     "Case",
@@ -31,7 +31,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "interior_fields":  # its module starts MPI, which importing the package must not
-        from tdbem_mpi.interior import interior_fields
+        from tdbem_mpi.post.interior import interior_fields
 
         return interior_fields
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

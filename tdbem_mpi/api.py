@@ -1,15 +1,22 @@
-"""`solve`, which starts MPI and loads the solver only when it is called."""
+"""The ways to run a case. They start MPI and load the solver only when they are called."""
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tdbem_mpi.model.case import Case
-from tdbem_mpi.model.load import load_case
+from tdbem_mpi.case.load import load_case
+from tdbem_mpi.case.problem import Case
 from tdbem_mpi.results.result import Result
 
 if TYPE_CHECKING:
-    from tdbem_mpi.parallel import Comm
+    from tdbem_mpi.runtime.parallel import Comm
+
+
+def _with_interior_probes(result: Result, comm: "Comm") -> Result:
+    from tdbem_mpi.post.interior.probes import with_interior_probes
+
+    return with_interior_probes(result, comm)
 
 
 def solve(
@@ -22,8 +29,8 @@ def solve(
     """
     from mpi4py import MPI
 
-    from tdbem_mpi.parallel import shared_errors
-    from tdbem_mpi.simulation import simulation
+    from tdbem_mpi.marching.simulation import simulation
+    from tdbem_mpi.runtime.parallel import shared_errors
 
     comm = MPI.COMM_WORLD if comm is None else comm
     with shared_errors(comm):
@@ -32,4 +39,13 @@ def solve(
         run.sweep()
         while not run.finished:
             run.advance()
-        return run.result(run.datasets())
+        return run.result(run.datasets(_with_interior_probes))
+
+
+def run_to_file(
+    case: Case, path: Path, comm: "Comm", resume: bool = False, every: float | None = None
+) -> None:
+    """Collective, and private. Solve with checkpoints, `every` so many seconds, into a file."""
+    from tdbem_mpi.marching.to_file import solve_to_file
+
+    solve_to_file(case, path, comm, resume, every, _with_interior_probes)

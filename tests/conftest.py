@@ -1,4 +1,4 @@
-"""Lets every test import `problems`, and gives the ranks a common scratch folder."""
+"""Lets every test import the modules in `support/`, and gives the ranks a common scratch folder."""
 
 import os
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # before any test imports h5py
-sys.path.insert(0, str(Path(__file__).parent / "solver"))
+sys.path.insert(0, str(Path(__file__).parent / "support"))
 
 
 @pytest.fixture

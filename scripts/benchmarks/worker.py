@@ -14,9 +14,9 @@ from mpi4py import MPI
 from scipy.linalg.blas import dgemm
 
 from tdbem_mpi import load_case, solve
-from tdbem_mpi.memory import memory_need
-from tdbem_mpi.model.case import Case
-from tdbem_mpi.simulation import simulation
+from tdbem_mpi.case.problem import Case
+from tdbem_mpi.marching.memory import memory_need
+from tdbem_mpi.marching.simulation import simulation
 
 COMM = MPI.COMM_WORLD
 

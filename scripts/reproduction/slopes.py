@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from reproduction.drawing import error_curves
 from reproduction.workspace import Workspace
-from tdbem_mpi.study.convergence import Convergence
-from tdbem_mpi.study.orders import orders, richardson
+from tdbem_mpi.post.study.convergence import Convergence
+from tdbem_mpi.post.study.orders import orders, richardson
 
 
 def listed(values: Sequence[float], style: str) -> str:

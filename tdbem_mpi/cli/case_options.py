@@ -2,9 +2,9 @@
 
 import argparse
 
-from tdbem_mpi.model.case import Case
-from tdbem_mpi.model.load import load_case, parse_overrides
-from tdbem_mpi.parallel import Comm, shared_errors
+from tdbem_mpi.case.load import load_case, parse_overrides
+from tdbem_mpi.case.problem import Case
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
 
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ import sys
 from mpi4py import MPI
 
 from tdbem_mpi.cli.case_options import add_case_arguments, read_case
-from tdbem_mpi.parallel import shared_errors
+from tdbem_mpi.runtime.parallel import shared_errors
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,8 +17,8 @@ def run(options: argparse.Namespace) -> None:
     comm = MPI.COMM_WORLD
     case = read_case(options, comm)
     from tdbem_mpi.contact.points import make_points
+    from tdbem_mpi.marching.memory import memory_need, shortage, size_text
     from tdbem_mpi.marching.unknowns import make_unknowns
-    from tdbem_mpi.memory import memory_need, shortage, size_text
 
     with shared_errors(comm):
         unknowns = make_unknowns(case)

@@ -3,7 +3,7 @@
 import argparse
 
 from tdbem_mpi.cli import is_root
-from tdbem_mpi.diagnosis import examine
+from tdbem_mpi.runtime.diagnosis import examine
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,10 +2,10 @@
 
 import argparse
 
+from tdbem_mpi.case.files import EXAMPLES, example_names
 from tdbem_mpi.cli import is_root
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.model.files import EXAMPLES, example_names
-from tdbem_mpi.model.messages import match_name, suggest
+from tdbem_mpi.runtime.messages import match_name, suggest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,13 +6,13 @@ from pathlib import Path
 from mpi4py import MPI
 
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.interior.grid import grid_fields
-from tdbem_mpi.parallel import on_root
-from tdbem_mpi.results import tables
-from tdbem_mpi.results.files import check_suffix, check_target
-from tdbem_mpi.results.frames import FRAMES, spread_steps
-from tdbem_mpi.results.reading import reading
-from tdbem_mpi.results.xdmf import data_path, write_xdmf
+from tdbem_mpi.post import tables
+from tdbem_mpi.post.files import check_suffix, check_target
+from tdbem_mpi.post.frames import FRAMES, spread_steps
+from tdbem_mpi.post.interior.grid import grid_fields
+from tdbem_mpi.post.reading import reading
+from tdbem_mpi.post.xdmf import data_path, write_xdmf
+from tdbem_mpi.runtime.parallel import on_root
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,17 +9,17 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.interior.energy import energy_balance
-from tdbem_mpi.interior.grid import grid_fields
-from tdbem_mpi.parallel import on_root
-from tdbem_mpi.results.files import check_suffix, check_target
-from tdbem_mpi.results.frames import FRAMES, nearest_step, spread_steps
-from tdbem_mpi.results.plots.figures import PANELS, arrange
-from tdbem_mpi.results.plots.histories import draw_energy
-from tdbem_mpi.results.plots.saving import house_style, save_animation, save_figure
-from tdbem_mpi.results.plots.snapshots import Snapshots
-from tdbem_mpi.results.reading import reading
+from tdbem_mpi.post.files import check_suffix, check_target
+from tdbem_mpi.post.frames import FRAMES, nearest_step, spread_steps
+from tdbem_mpi.post.interior.energy import energy_balance
+from tdbem_mpi.post.interior.grid import grid_fields
+from tdbem_mpi.post.plots.figures import PANELS, arrange
+from tdbem_mpi.post.plots.histories import draw_energy
+from tdbem_mpi.post.plots.saving import house_style, save_animation, save_figure
+from tdbem_mpi.post.plots.snapshots import Snapshots
+from tdbem_mpi.post.reading import reading
 from tdbem_mpi.results.result import Result
+from tdbem_mpi.runtime.parallel import on_root
 
 _SNAPSHOTS = ("shape", "stress")
 _PANELS, _MOST_PANELS, _MOST_FRAMES = 6, 36, 2000

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from tdbem_mpi.api import run_to_file
 from tdbem_mpi.cli.case_options import add_case_arguments, read_case
 from tdbem_mpi.errors import CaseError
 
@@ -32,7 +33,5 @@ def run(options: argparse.Namespace) -> None:
     if options.output and options.output.endswith("/"):
         raise CaseError(f"{options.output}: -o names a folder. Name a file, such as out.h5.")
     case = read_case(options, MPI.COMM_WORLD)
-    from tdbem_mpi.running import run_to_file  # slow to import, so bad input is refused first
-
     output = Path(options.output or f"{Path(options.case).stem}.h5")
     run_to_file(case, output, MPI.COMM_WORLD, options.resume, every)

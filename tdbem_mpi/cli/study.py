@@ -6,10 +6,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from tdbem_mpi.case.load import MAX_LEVEL, parse_overrides, refine
 from tdbem_mpi.cli.case_options import add_case_arguments
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.model.load import MAX_LEVEL, parse_overrides, refine
-from tdbem_mpi.parallel import on_root, shared_errors
+from tdbem_mpi.runtime.parallel import on_root, shared_errors
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,7 @@ def _check(options: argparse.Namespace) -> None:
 def run(options: argparse.Namespace) -> None:
     comm, folder = MPI.COMM_WORLD, options.output
     on_root(comm, lambda: _check(options))
-    from tdbem_mpi.study.levels import collect, level_path, solve_once  # slow to import
+    from tdbem_mpi.post.study.levels import collect, level_path, solve_once  # slow to import
 
     def count_present() -> int:
         present = [k for k in range(MAX_LEVEL + 1) if os.path.isfile(level_path(folder, k))]

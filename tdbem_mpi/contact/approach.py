@@ -3,8 +3,8 @@
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.model.case import MAX_STEPS, Case, Contact, OtherBody, Plane
-from tdbem_mpi.model.planar import norm, project
+from tdbem_mpi.case.problem import MAX_STEPS, Case, Contact, OtherBody, Plane
+from tdbem_mpi.geometry.planar import norm, project
 
 
 def _flight(case: Case, index: int, meeting: Contact, time: Floats) -> Floats:

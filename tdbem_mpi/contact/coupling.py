@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Complexes, Floats
+from tdbem_mpi.case.problem import Case, Circle
 from tdbem_mpi.contact.law import Law, StepSolver, settle
 from tdbem_mpi.contact.newton import Newton
 from tdbem_mpi.contact.obstacles import Obstacles, Steps
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration, StepUzawa
 from tdbem_mpi.marching.unknowns import Unknowns
-from tdbem_mpi.model.case import Case, Circle
-from tdbem_mpi.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm
 
 _NEGLIGIBLE = 1e-15  # the compliance decays exponentially along the boundary
 _HELD = 0.05**2  # a roller holds a point whose normal is within 3 degrees of the fixed direction

@@ -8,8 +8,8 @@ then acts on one node of its own side, and a uniform pressure loads both sides u
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Case, Contact, OtherBody
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.model.case import Case, Contact, OtherBody
 
 _FACING = -0.0517  # the largest cosine between the normals of elements that can touch
 _LEAST_COVER = 1.3e-3  # of an element; the dual basis of a thinner sliver is ill-conditioned

@@ -15,10 +15,10 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.compiled import kernel
 from tdbem_mpi.contact.law import Law, stiffness
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.parallel import Comm, gather, share
+from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.parallel import Comm, gather, share
 
 TOLERANCE, MAX_ITERATIONS = 1e-12, 500
 # Constraints can be redundant (element multipliers, two rough walls at a corner). This shift keeps

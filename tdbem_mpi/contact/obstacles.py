@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats
+from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, Field, OtherBody, Plane
 from tdbem_mpi.contact.approach import relative_flight
 from tdbem_mpi.contact.points import Points
-from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, Field, OtherBody, Plane
 
 Steps = Any  # one step of a stretch, or a slice of them
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, OtherBody, Plane
 from tdbem_mpi.contact.approach import relative_flight, time_of_touch
 from tdbem_mpi.contact.mortar import mortar_integrals
-from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane
-from tdbem_mpi.model.mesh import Mesh
+from tdbem_mpi.geometry.mesh import Mesh
 
 _CORNER = np.cos(np.radians(40.3))  # sides that turn by more meet one wall each
 

@@ -19,7 +19,7 @@ from tdbem_mpi.contact.uzawa import Iteration
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Loop
 from tdbem_mpi.marching.system import System
-from tdbem_mpi.parallel import gather, share
+from tdbem_mpi.runtime.parallel import gather, share
 
 _LOG = logging.getLogger("tdbem_mpi")
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.contact.law import Law, stiffness
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.parallel import Comm, gather, share
+from tdbem_mpi.runtime.parallel import Comm, gather, share
 
 MAX_ITERATIONS = 200_000
 _PATIENCE = 5000  # iterations without a smaller change

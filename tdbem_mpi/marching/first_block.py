@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError, SolverError
-from tdbem_mpi.linalg import PETSc
-from tdbem_mpi.parallel import Comm, share, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, share, shared_errors
+from tdbem_mpi.runtime.petsc import PETSc
 
 _ADVICE = "Change or unset PETSC_OPTIONS."
 # A few ranks each repeat the sparse direct solve, which is cheaper than more messages. On many

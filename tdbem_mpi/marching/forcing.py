@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.problem import Case
 from tdbem_mpi.marching.loads import nodal_forces, prescribed_displacements
 from tdbem_mpi.marching.unknowns import Unknowns
-from tdbem_mpi.model.case import Case
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,13 +3,13 @@
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.problem import Case, OtherBody
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.marching.unknowns import Unknowns
-from tdbem_mpi.model.case import Case, OtherBody
 
 _GROWTH = 50  # times all that has driven the bodies so far; a pulse that focuses reaches about 2
 _LARGE_STRAIN, _LARGE_ROTATION = 0.05, 0.3

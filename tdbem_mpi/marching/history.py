@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.compiled import Window, from_row, gemm, kernel, window
 from tdbem_mpi.operators.blocks import Blocks
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import LONGEST_BURST, burst
+from tdbem_mpi.runtime.blas import Window, from_row, gemm, window
+from tdbem_mpi.runtime.compiled import kernel
 
 SLACK = 128  # steps between two shifts of the window of recent steps
 # The moments advance by this many steps, and unknowns, at a time: longer parts cost more a step.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.model.case import Body, Field
+from tdbem_mpi.case.problem import Body, Field
 
 # Lobatto's rule, with its ends drawn in: it sees any jump inside a step, and none between steps.
 _POINTS = 0.5 + 0.5 * np.array([-1 + 1e-9, -(0.2**0.5), 0.2**0.5, 1 - 1e-9])

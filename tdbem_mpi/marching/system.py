@@ -11,14 +11,14 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Method
 from tdbem_mpi.marching.first_block import FirstBlock
 from tdbem_mpi.marching.history import History
 from tdbem_mpi.marching.unknowns import Unknowns
-from tdbem_mpi.model.case import Method
 from tdbem_mpi.operators.blocks import Blocks, assemble
 from tdbem_mpi.operators.circulant import assemble_modes
 from tdbem_mpi.operators.symmetry import find_sectors
-from tdbem_mpi.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm
 
 Entries = tuple[Floats, Ints, Ints]
 

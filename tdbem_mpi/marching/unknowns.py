@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Case
 from tdbem_mpi.marching.loads import supports
-from tdbem_mpi.model.case import Case
 from tdbem_mpi.operators.spaces import Space, make_space
 
 

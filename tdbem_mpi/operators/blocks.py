@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.linalg import PETSc
-from tdbem_mpi.operators.pairs import Rule, add_pairs, congruence_unit, make_recent
-from tdbem_mpi.operators.quadrature import make_workspace
-from tdbem_mpi.operators.radial import ACCURACIES, cell_range, make_cells, make_table
+from tdbem_mpi.operators.plane.pairs import Rule, add_pairs, congruence_unit, make_recent
+from tdbem_mpi.operators.plane.quadrature import make_workspace
+from tdbem_mpi.operators.plane.radial import ACCURACIES, cell_range, make_cells, make_table
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.symmetry import Sectors
 from tdbem_mpi.operators.tail import Tail, fit_tail
 from tdbem_mpi.operators.tiling import Clusters, Tiles, deal, make_clusters, make_tiles, runs
-from tdbem_mpi.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.petsc import PETSc
 
 _PACKED_COLUMNS = 4096  # keeps the row count within 32-bit indices
 

@@ -6,13 +6,13 @@ import numpy as np
 from mpi4py import MPI
 
 from tdbem_mpi.operators.blocks import Blocks, allocate, rules
-from tdbem_mpi.operators.distances import run_distances
-from tdbem_mpi.operators.pairs import add_pairs
+from tdbem_mpi.operators.plane.distances import run_distances
+from tdbem_mpi.operators.plane.pairs import add_pairs
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.symmetry import Sectors
 from tdbem_mpi.operators.tail import expected_terms, tail_start
 from tdbem_mpi.operators.tiling import Clusters, Tiles
-from tdbem_mpi.parallel import Comm, share
+from tdbem_mpi.runtime.parallel import Comm, share
 
 
 def mode_tiles(space: Space, sectors: Sectors, steps: int, tolerance: float) -> Tiles:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
-from tdbem_mpi.model.mesh import Mesh
+from tdbem_mpi.geometry.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)

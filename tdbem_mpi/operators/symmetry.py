@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
-from tdbem_mpi.compiled import kernel
 from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.runtime.compiled import kernel
 
 _LEAST_ORDER = 16  # with fewer sectors, following the fronts tile by tile saves as much
 

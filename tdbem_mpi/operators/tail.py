@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.model.case import MAX_STEPS
-from tdbem_mpi.operators.kernels import lag_kernels
+from tdbem_mpi.case.problem import MAX_STEPS
+from tdbem_mpi.operators.plane.kernels import lag_kernels
 
 MARGIN = 3  # lags between the last S front and the start of the tail
 

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.distances import run_distances
+from tdbem_mpi.operators.plane.distances import run_distances
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.tail import expected_terms, tail_start
 

@@ -1,1 +1,1 @@
-"""Results: HDF5, exports, interior fields and plots. Private."""
+"""The stored format, and checkpoints. Private."""

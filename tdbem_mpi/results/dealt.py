@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdbem_mpi.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm
 
 _TAG = 7301
 

@@ -16,8 +16,8 @@ from tdbem_mpi.errors import CaseError, StorageError, TdbemError
 from tdbem_mpi.results.result import FORMAT_VERSION, Result
 
 if TYPE_CHECKING:
-    from tdbem_mpi.parallel import Comm
     from tdbem_mpi.results.dealt import Dealt
+    from tdbem_mpi.runtime.parallel import Comm
 
 _LOG = logging.getLogger("tdbem_mpi")
 _REQUIRED = (
@@ -112,8 +112,8 @@ def write(
     """Collective. Plain arrays must be the same on all ranks."""
     from mpi4py import MPI
 
-    from tdbem_mpi.parallel import shared_errors
     from tdbem_mpi.results.dealt import Dealt
+    from tdbem_mpi.runtime.parallel import shared_errors
 
     comm = MPI.COMM_WORLD if comm is None else comm
     path = Path(os.path.realpath(target))

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.model.case import Body, Material
-from tdbem_mpi.model.mesh import Mesh
+from tdbem_mpi.case.problem import Body, Material
+from tdbem_mpi.geometry.mesh import Mesh
 
 if TYPE_CHECKING:
-    from tdbem_mpi.parallel import Comm
+    from tdbem_mpi.runtime.parallel import Comm
 
 FORMAT_VERSION = 1
 OPEN, STICK, SLIP = 0, 1, 2

@@ -6,13 +6,13 @@ from mpi4py import MPI
 from problems import DATA
 
 from tdbem_mpi import load_case
+from tdbem_mpi.case.problem import MAX_STEPS
+from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.marching.history import History
 from tdbem_mpi.marching.unknowns import make_unknowns
-from tdbem_mpi.model.case import MAX_STEPS
-from tdbem_mpi.model.mesh import Mesh
 from tdbem_mpi.operators.blocks import assemble
 from tdbem_mpi.operators.circulant import assemble_modes
-from tdbem_mpi.operators.kernels import lag_kernels
+from tdbem_mpi.operators.plane.kernels import lag_kernels
 from tdbem_mpi.operators.spaces import make_space
 from tdbem_mpi.operators.symmetry import find_sectors
 from tdbem_mpi.operators.tail import MARGIN, fit_tail

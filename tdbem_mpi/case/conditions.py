@@ -1,0 +1,151 @@
+"""The [[boundary]] and [[contact]] tables, read onto the segments of the outlines.
+
+The mesh is graded toward changes of condition, so conditions come first and elements later.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+
+from tdbem_mpi.arrays import Bools
+from tdbem_mpi.case import problem, schema
+from tdbem_mpi.case.context import SPACE_TIME, TIME, Context
+from tdbem_mpi.case.fields import Constant, PressureComponent
+from tdbem_mpi.case.formula import VARIABLES
+from tdbem_mpi.case.sides import select, select_one
+from tdbem_mpi.geometry.meshing import Subdivision
+from tdbem_mpi.geometry.outline import Outline
+from tdbem_mpi.runtime.messages import BadKeyError
+
+Placed = TypeVar(
+    "Placed", problem.Traction, problem.Displacement, problem.Contact, problem.OtherBody
+)
+Obstacle = problem.Plane | problem.Clearance | problem.Circle | problem.OtherBody
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What acts on one body. Here `elements` still counts the segments of its outline."""
+
+    tractions: list[problem.Traction] = field(default_factory=list)
+    displacements: list[problem.Displacement] = field(default_factory=list)
+    touching: list[Bools] = field(default_factory=list)
+
+    def pattern(self, segments: int) -> Bools:
+        """(conditions, segments): each fixed component, each load and each contact."""
+        rows = np.zeros((2 + len(self.tractions), segments), dtype=bool)
+        for displacement in self.displacements:
+            for axis, component in enumerate(displacement.components):
+                rows[axis, displacement.elements] |= component is not None
+        for row, traction in zip(rows[2:], self.tractions, strict=True):
+            row[traction.elements] = True
+        return np.vstack([rows, *self.touching])
+
+
+def on_elements(item: Placed, subdivision: Subdivision) -> Placed:
+    """The same condition, moved from segments to the elements that they were split into."""
+    member = np.zeros(subdivision.parent[-1] + 1, dtype=bool)
+    member[item.elements] = True
+    return replace(item, elements=subdivision.elements(member))
+
+
+def read_pair(
+    values: Sequence[schema.Value], key: str, variables: Sequence[str], context: Context
+) -> tuple[problem.Field, problem.Field]:
+    first, second = (context.field(v, f"{key}[{i}]", variables) for i, v in enumerate(values))
+    return first, second
+
+
+def _is_free(value: schema.Value) -> bool:
+    return isinstance(value, str) and value.lower() == "free"
+
+
+def read_boundary(
+    table: schema.Boundary,
+    key: str,
+    outlines: Mapping[str, Outline],
+    conditions: Sequence[Conditions],
+    context: Context,
+) -> None:
+    """Add a table to the conditions of the bodies that it names."""
+    selection = select(table.on, outlines, f"{key}.on")
+    if table.traction is not None and table.pressure is not None:
+        raise BadKeyError(key, "it has traction and pressure. To add them, write two tables.")
+    if table.traction is None and table.pressure is None and table.displacement is None:
+        raise BadKeyError(key, "it sets nothing. Add displacement, traction or pressure.")
+    loads = {}
+    if table.traction is not None:
+        loads["traction"] = read_pair(table.traction, f"{key}.traction", VARIABLES, context)
+    if table.pressure is not None:
+        pressure = context.field(table.pressure, f"{key}.pressure", VARIABLES)
+        loads["pressure"] = PressureComponent(pressure, 0), PressureComponent(pressure, 1)
+    x, y = (
+        None if _is_free(value) else context.field(value, f"{key}.displacement[{i}]", SPACE_TIME)
+        for i, value in enumerate(table.displacement or ("free", "free"))
+    )
+    for body, member in selection.items():
+        segments = np.flatnonzero(member)
+        for name, load in loads.items():
+            conditions[body].tractions.append(problem.Traction(f"{key}.{name}", segments, load))
+        if x is not None or y is not None:
+            fixed = problem.Displacement(f"{key}.displacement", segments, (x, y))
+            conditions[body].displacements.append(fixed)
+
+
+def _only(table: schema.Table, names: Sequence[str], key: str) -> str:
+    given = [name for name in names if getattr(table, name) is not None]
+    if len(given) != 1:
+        found = " and ".join(given) or "none"
+        raise BadKeyError(key, f"give exactly one of {', '.join(names)}; found {found}.")
+    return given[0]
+
+
+def _plane(table: schema.Plane, key: str, context: Context) -> problem.Plane:
+    length = math.hypot(*table.normal)
+    if length < 1 / schema.LARGEST:
+        raise BadKeyError(f"{key}.normal", "it is zero. Point it from the plane toward the body.")
+    offset = context.field(table.offset, f"{key}.offset", TIME)
+    return problem.Plane(
+        (table.normal[0] / length, table.normal[1] / length),
+        context.product(offset, Constant(1 / length), f"{key}.offset"),
+    )
+
+
+def _friction(table: schema.Friction | None, key: str) -> problem.Friction | None:
+    if table is None:
+        return None
+    law = _only(table, ("coulomb", "tresca"), key)
+    return problem.Friction("coulomb" if law == "coulomb" else "tresca", getattr(table, law))
+
+
+def read_contact(
+    table: schema.Contact,
+    key: str,
+    outlines: Mapping[str, Outline],
+    conditions: Sequence[Conditions],
+    context: Context,
+) -> problem.Contact:
+    body, member = select_one(table.on, outlines, f"{key}.on")
+    conditions[body].touching.append(member)
+    where = f"{key}.{_only(table, ('plane', 'clearance', 'circle', 'against'), key)}"
+    obstacle: Obstacle
+    if table.plane is not None:
+        obstacle = _plane(table.plane, where, context)
+    elif table.clearance is not None:
+        obstacle = problem.Clearance(context.field(table.clearance, where, SPACE_TIME))
+    elif table.circle is not None:
+        center = read_pair(table.circle.center, f"{where}.center", TIME, context)
+        obstacle = problem.Circle(
+            center, context.field(table.circle.radius, f"{where}.radius", TIME)
+        )
+    else:
+        other, facing = select_one(table.against or (), outlines, where)
+        if other == body:
+            raise BadKeyError(where, "a body cannot touch itself. Name a side of another body.")
+        conditions[other].touching.append(facing)
+        obstacle = problem.OtherBody(other, np.flatnonzero(facing))
+    friction = _friction(table.friction, f"{key}.friction")
+    return problem.Contact(key, body, np.flatnonzero(member), obstacle, friction)

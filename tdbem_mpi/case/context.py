@@ -1,0 +1,96 @@
+"""What the readers of one case share, and the reading of a value into a `Field`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tdbem_mpi.case import fields, formula, schema
+from tdbem_mpi.case.fields import Constant, Varying
+from tdbem_mpi.case.files import read_named_file
+from tdbem_mpi.case.problem import Field
+from tdbem_mpi.case.series import read_series
+from tdbem_mpi.runtime.messages import BadKeyError, brief
+from tdbem_mpi.runtime.text import decode
+
+TIME = ("t",)
+SPACE_TIME = ("x", "y", "t")
+
+
+@dataclass(frozen=True)
+class Context:
+    source: str  # the case's name in messages
+    folder: Path  # where its relative paths start
+    end: float
+    notices: list[str] = field(default_factory=list)
+
+    def read(self, table: schema.Series | schema.Geometry, key: str) -> bytes:
+        """The content of a table's file. Its hash goes into the table, and so into the document."""
+        content, digest = read_named_file(table.file or "", self.folder, f"{key}.file")
+        if table.sha256 not in (None, digest):
+            raise BadKeyError(
+                f"{key}.sha256", f"'{table.file}' has changed. Restore it, or remove this key."
+            )
+        table.sha256 = digest
+        return content
+
+    def field(self, value: schema.Value, key: str, variables: Sequence[str]) -> Field:
+        label = f"{self.source}: {key}"
+        if isinstance(value, float):
+            return Constant(value)
+        if isinstance(value, str):
+            return self._formula(value, key, variables)
+        if isinstance(value, schema.Series):
+            scale = self.field(value.scale, f"{key}.scale", variables)
+            return self.product(self._series(value, key), scale, key)
+        rule = fields.python_rule(label, value, variables)
+        used = rule.positional + rule.named
+        if not set(used) <= set(variables) and set(used) != set(SPACE_TIME):
+            raise BadKeyError(
+                key, f"the function takes {', '.join(used)}. Use only {', '.join(variables)} here."
+            )
+        return Varying(label, rule, used)
+
+    def product(self, first: Field, second: Field, key: str) -> Field:
+        if isinstance(first, Constant) and isinstance(second, Constant):
+            return Constant(first.value * second.value)
+        if second == Constant(1.0):
+            return first
+        used = {name for part in (first, second) for name in getattr(part, "variables", ())}
+        rule = partial(fields.product_rule, first, second)
+        return Varying(f"{self.source}: {key}", rule, _in_order(used))
+
+    def _formula(self, text: str, key: str, variables: Sequence[str]) -> Field:
+        try:
+            program = formula.parse(text, variables)
+        except formula.FormulaError as error:
+            raise BadKeyError(key, f"in the formula {brief(text)}, {error}") from None
+        if len(program) == 1 and isinstance(program[0], float):
+            if not math.isfinite(program[0]):
+                raise BadKeyError(key, f"{brief(text)} is not finite. Give a finite value.")
+            return Constant(program[0])
+        used = _in_order({item for item in program if isinstance(item, str)})
+        return Varying(f"{self.source}: {key}", partial(formula.evaluate, program), used)
+
+    def _series(self, table: schema.Series, key: str) -> Field:
+        times, values = read_series(decode(self.read(table, key)), table, key)
+        times = times * table.time_scale
+        slack = 1e-9 * self.end
+        if table.outside == "refuse" and (times[0] > slack or times[-1] < self.end - slack):
+            raise BadKeyError(
+                key,
+                f"'{table.file}' covers t = {times[0]:g} to {times[-1]:g}, but the run goes from 0 "
+                f'to {self.end:g}. Check time_scale, or add outside = "zero" or "hold".',
+            )
+        # Rounding in a time must not carry it off the end of the record.
+        times = np.r_[times[0] - slack, times, times[-1] + slack]
+        beyond = 0.0 if table.outside == "zero" else None
+        rule = partial(fields.series_rule, times, np.pad(values, 1, mode="edge"), beyond)
+        return Varying(f"{self.source}: {key}", rule, TIME)
+
+
+def _in_order(names: set[str]) -> tuple[str, ...]:
+    return tuple(name for name in formula.VARIABLES if name in names)

@@ -1,0 +1,166 @@
+"""A validated case, in the user's units, with every name resolved to elements."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.mesh import Mesh
+
+MAX_STEPS = 1_000_000  # the late lags are fitted up to here
+
+
+class Field(Protocol):
+    """A number, a formula, a time series or a Python callable.
+
+    The arguments broadcast against each other. The value broadcasts against them too, but may
+    have fewer entries: a constant gives shape (). A value that is not finite raises CaseError.
+    """
+
+    def __call__(
+        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
+    ) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Material:
+    """The wave speeds are those in the plane, so under plane stress `cp` is the plate speed."""
+
+    density: float
+    cp: float
+    cs: float
+    plane: Literal["strain", "stress"] = "strain"
+
+
+@dataclass(frozen=True, eq=False)
+class Traction:
+    """An applied traction. A pressure p arrives here as (-p nx, -p ny)."""
+
+    key: str  # for messages, such as "boundary[2].traction"
+    elements: Ints
+    components: tuple[Field, Field]
+
+
+@dataclass(frozen=True, eq=False)
+class Displacement:
+    """A displacement prescribed at the nodes of some elements. None leaves a component free."""
+
+    key: str
+    elements: Ints
+    components: tuple[Field | None, Field | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    name: str  # empty in a case of one unnamed body
+    material: Material
+    mesh: Mesh
+    velocity: tuple[float, float] = (0.0, 0.0)
+    gravity: tuple[float, float] = (0.0, 0.0)
+    tractions: tuple[Traction, ...] = ()
+    displacements: tuple[Displacement, ...] = ()
+    exact: tuple[Field, Field] | None = None  # the exact displacement, for refinement studies
+
+    def rigid_motion(self, t: ArrayLike) -> Floats:
+        """The displacement of free flight at times `t`, with shape (*t.shape, 2)."""
+        time = np.asarray(t, dtype=float)[..., None]
+        return time * np.array(self.velocity) + time**2 / 2 * np.array(self.gravity)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """normal . (x + u) >= offset(t), with a unit normal."""
+
+    normal: tuple[float, float]
+    offset: Field
+
+
+@dataclass(frozen=True)
+class Clearance:
+    """n . u <= room(x, y, t), with the body's outward normal n."""
+
+    room: Field
+
+
+@dataclass(frozen=True)
+class Circle:
+    """|x + u - center(t)| >= radius(t)."""
+
+    center: tuple[Field, Field]
+    radius: Field
+
+
+@dataclass(frozen=True, eq=False)
+class OtherBody:
+    """Elements of another body, the mortar side."""
+
+    body: int
+    elements: Ints
+
+
+@dataclass(frozen=True)
+class Friction:
+    law: Literal["coulomb", "tresca"]
+    value: float  # Coulomb's coefficient, or Tresca's largest shear traction
+
+
+@dataclass(frozen=True, eq=False)
+class Contact:
+    key: str  # for messages, such as "contact[1]"
+    body: int
+    elements: Ints
+    obstacle: Plane | Clearance | Circle | OtherBody
+    friction: Friction | None = None
+
+
+@dataclass(frozen=True)
+class Probe:
+    name: str
+    body: int
+    at: tuple[float, float]
+    element: int | None  # None inside the body
+    fraction: float = 0.0  # of the way along the element
+
+
+@dataclass(frozen=True)
+class Method:
+    formulation: Literal["symmetric", "nonsymmetric"] = "symmetric"
+    traction_degree: int = 0
+    multiplier: Literal["nodal", "element"] = "nodal"
+    constraint: Literal["end", "mean"] = "end"
+    solver: Literal["newton", "uzawa", "uzawa-spacetime"] = "newton"
+    tolerance: float | None = None  # None: the solver's own default
+    rho: float | None = None
+    max_iterations: int | None = None
+    quadrature: Literal["default", "fine", "finest"] = "default"
+    compression: float = 1e-9  # tolerance of the late lags; 0 stores every lag
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A problem ready to solve. Make one with `load_case`; its attributes are private."""
+
+    source: str  # the file or example, for messages
+    bodies: tuple[Body, ...]
+    step: float
+    steps: int
+    contacts: tuple[Contact, ...]
+    probes: tuple[Probe, ...]
+    method: Method
+    # The case's tables after overrides, with defaults filled in, as plain JSON values. Mesh and
+    # series files carry a hash of their content, so equal documents mean equal problems.
+    document: Mapping[str, Any]
+    step_given: bool = True  # False where `step` is the default
+    notices: tuple[str, ...] = ()  # warnings for the user
+
+    @property
+    def node_starts(self) -> Ints:
+        """The number of each body's first node among those of all bodies, and then the total."""
+        return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
+
+    @property
+    def time(self) -> Floats:
+        return self.step * np.arange(self.steps + 1, dtype=float)

@@ -1,0 +1,239 @@
+"""The tables and keys of a case file, with the checks that need only one value."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator as After
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+
+from tdbem_mpi.case import formula
+from tdbem_mpi.geometry.meshing import MAX_ELEMENTS
+from tdbem_mpi.runtime.messages import brief
+
+LARGEST = 1e30  # keeps every product of a few inputs within floating point
+MAX_GRADING = 12
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+T = TypeVar("T")
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, str):
+        try:
+            number = formula.evaluate(formula.parse(value, ()), {})
+        except formula.FormulaError as error:
+            raise ValueError(f"{brief(value)} is not a number: {error}") from None
+    elif isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"found {brief(value)}. Give a number.")
+    else:
+        number = value
+    if not abs(number) <= LARGEST:
+        raise ValueError(f"found {brief(value)}. Give a finite number, within {LARGEST:g} of 0.")
+    return float(number)
+
+
+def _within(low: float, high: float = math.inf, whole: bool = False) -> PlainValidator:
+    def check(value: Any) -> float:
+        number = _number(value)
+        if not low <= number <= high or (whole and number != int(number)):
+            kind = "a whole number" if whole else "a number"
+            span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+            wanted = "a positive number" if number <= 0 < low < 1 else f"{kind} {span}"
+            raise ValueError(f"found {brief(value)}. Give {wanted}.")
+        return int(number) if whole else number
+
+    return PlainValidator(check)
+
+
+def _compression(value: float) -> float:
+    if value != 0 and not 1e-12 <= value <= 1e-4:
+        raise ValueError(f"found {value:g}. Give 0, or a tolerance from 1e-12 to 1e-4.")
+    return value
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, int) and not isinstance(value, bool) and abs(value) < LARGEST:
+        return str(value)
+    if not isinstance(value, str) or _CONTROL.search(value):
+        raise ValueError(f"found {brief(value)}. Give a name in quotes, on one line.")
+    return value
+
+
+def _sides(value: Any) -> str | list[str]:
+    return [_name(item) for item in value] if isinstance(value, list) else _name(value)
+
+
+def _column(value: Any) -> str | int:
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, bool) or not isinstance(value, int) or not 0 < value < LARGEST:
+        raise ValueError(f"found {brief(value)}. Give a column's name, or its number from 1.")
+    return value
+
+
+def _value(value: Any) -> Any:
+    if isinstance(value, dict):
+        return Series.model_validate(value)
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, list):
+        raise ValueError(f"found {brief(value)}. Give one number or formula.")
+    return value if callable(value) else _number(value)
+
+
+def _two(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError(f"found {brief(value)}. Give two components, as in [0, 1].")
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+_word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+Number = Annotated[float, PlainValidator(_number)]
+Positive = Annotated[float, _within(1 / LARGEST)]
+Name = Annotated[str, PlainValidator(_name)]
+Pair = Annotated[tuple[T, T], BeforeValidator(_two)]
+Many = Annotated[list[T], BeforeValidator(_listed)]  # a lone item counts as a list of one
+Sides = Annotated[str | list[str], PlainValidator(_sides)]
+Column = Annotated[str | int, PlainValidator(_column)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Series(Table):
+    file: Name
+    column: Column | None = None
+    time: Column | None = None
+    scale: Annotated[Any, PlainValidator(_value)] = 1.0
+    time_scale: Positive = 1.0
+    outside: Annotated[Literal["refuse", "zero", "hold"], _word] = "refuse"
+    decimal: Literal[".", ","] | None = None
+    sha256: Name | None = None
+
+
+Value = Annotated[float | str | Series | Callable[..., Any], PlainValidator(_value)]
+
+
+class Material(Table):
+    density: Positive
+    cp: Positive | None = None
+    cs: Positive | None = None
+    young: Positive | None = None
+    poisson: Number | None = None
+    plane: Annotated[Literal["strain", "stress"], _word] = "strain"
+
+
+class Hole(Table):
+    points: list[Pair[Number]]
+    sides: Sides | None = None
+
+
+class Geometry(Table):
+    shape: Annotated[Literal["polygon", "disk", "line", "mesh"], _word]
+    points: list[Pair[Number]] | None = None
+    sides: Sides | None = None
+    holes: Many[Hole] | None = None
+    center: Pair[Number] | None = None
+    radius: Positive | None = None
+    elements: Annotated[int, _within(3, MAX_ELEMENTS, whole=True)] | None = None
+    file: Name | None = None
+    sha256: Name | None = None
+    scale: Positive | None = None
+    h: Positive | None = None
+    grading: Annotated[int, _within(0, MAX_GRADING, whole=True)] = 0
+    domain: Annotated[Literal["interior", "exterior"], _word] = "interior"
+
+
+class Motion(Table):
+    velocity: Pair[Number] = (0.0, 0.0)
+    gravity: Pair[Number] = (0.0, 0.0)
+
+
+class Exact(Table):
+    displacement: Pair[Value]
+
+
+class Body(Table):
+    material: Material
+    geometry: Geometry
+    motion: Motion = Field(default_factory=Motion)
+    exact: Exact | None = None
+
+
+class Time(Table):
+    end: Positive
+    step: Positive | None = None
+
+
+class Boundary(Table):
+    on: Many[Name]
+    displacement: Pair[Value] | None = None
+    traction: Pair[Value] | None = None
+    pressure: Value | None = None
+
+
+class Plane(Table):
+    normal: Pair[Number]
+    offset: Value = 0.0
+
+
+class Circle(Table):
+    center: Pair[Value]
+    radius: Value
+
+
+class Friction(Table):
+    coulomb: Annotated[float, _within(0)] | None = None
+    tresca: Annotated[float, _within(0)] | None = None
+
+
+class Contact(Table):
+    on: Many[Name]
+    plane: Plane | None = None
+    clearance: Value | None = None
+    circle: Circle | None = None
+    against: Many[Name] | None = None
+    friction: Friction | None = None
+
+
+class Probe(Table):
+    name: Name
+    at: Pair[Number]
+    body: Name | None = None
+
+
+class Method(Table):
+    formulation: Annotated[Literal["symmetric", "nonsymmetric"], _word] = "symmetric"
+    traction_degree: Annotated[int, _within(0, 1, whole=True)] | None = None
+    multiplier: Annotated[Literal["nodal", "element"], _word] = "nodal"
+    constraint: Annotated[Literal["end", "mean"], _word] = "end"
+    solver: Annotated[Literal["newton", "uzawa", "uzawa-spacetime"], _word] = "newton"
+    tolerance: Annotated[float, _within(1e-16, 0.5)] | None = None
+    rho: Positive | None = None
+    max_iterations: Annotated[int, _within(1, 1e9, whole=True)] | None = None
+    quadrature: Annotated[Literal["default", "fine", "finest"], _word] = "default"
+    compression: Annotated[Number, After(_compression)] = 1e-9
+
+
+class Common(Table):
+    """The tables that do not belong to one body."""
+
+    time: Time
+    boundary: Many[Boundary] = Field(default_factory=list)
+    contact: Many[Contact] = Field(default_factory=list)
+    probe: Many[Probe] = Field(default_factory=list)
+    method: Method = Field(default_factory=Method)
+
+
+class OneBody(Common, Body):
+    pass
+
+
+class SeveralBodies(Common):
+    bodies: dict[str, Body]

@@ -1,0 +1,69 @@
+"""The time step, the method, and the warnings that tie the two to the mesh."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case import schema
+from tdbem_mpi.case.problem import MAX_STEPS, Body, Method
+from tdbem_mpi.geometry.meshing import whole_count
+from tdbem_mpi.runtime.messages import BadKeyError
+
+_SAMPLES = 100_000  # of each formula, over space and time
+
+
+def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, int]:
+    """The step and the number of steps. A P wave passes an unrefined element in `crossing`."""
+    if table.step is None:
+        steps = int(whole_count(table.end / crossing))
+        step = table.end / steps
+    else:
+        step, steps = table.step, max(1, math.ceil(table.end / table.step - 1e-9))
+        if step > table.end * (1 + 1e-9):
+            raise BadKeyError(
+                "time.step", f"{step:g} is longer than time.end = {table.end:g}. Shorten the step."
+            )
+    step, steps = step / 2**level, steps << level
+    if steps > MAX_STEPS:
+        raise BadKeyError(
+            "time.end" if table.step is None else "time.step",
+            f"reaching t = {table.end:g} takes {steps:.7g} steps of {step:.3g}, and the limit is "
+            f"{MAX_STEPS:,}. Shorten time.end or lengthen time.step, and check the units.",
+        )
+    return step, steps
+
+
+def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
+    """The times of the run; of a large one, only some, with 0, the first and the last."""
+    count = max(32, _SAMPLES // elements)
+    index: Floats = np.arange(steps + 1, dtype=np.float64)
+    if count < steps:  # uneven spacing keeps the samples off the zeros of a periodic load
+        index = np.append(0.0, np.round(np.linspace(1, steps**0.8, count) ** 1.25))
+    return np.minimum(step * index, end)
+
+
+def read_method(table: schema.Method) -> Method:
+    nonsymmetric = table.formulation == "nonsymmetric"
+    if table.traction_degree is None:
+        table.traction_degree = int(nonsymmetric)
+    if nonsymmetric and table.traction_degree == 0:
+        raise BadKeyError(
+            "method.traction_degree",
+            "the nonsymmetric formulation is singular with constant tractions. Set it to 1.",
+        )
+    return Method(**vars(table))
+
+
+def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:
+    """Only the nonsymmetric formulation has unstable steps that are known."""
+    for body in bodies if method.formulation == "nonsymmetric" else ():
+        crossing = body.mesh.lengths.min() / body.material.cp
+        if step > 1.1 * crossing:
+            where = f" of '{body.name}'" if body.name else ""
+            yield (
+                f"time.step: cp dt/h is {step / crossing:.3g} on the smallest element{where}, and "
+                "the nonsymmetric formulation is unstable at many ratios above 1. Use a step of "
+                f"at most {crossing:.3g}, or the symmetric formulation."
+            )

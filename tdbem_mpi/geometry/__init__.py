@@ -1,0 +1,1 @@
+"""Meshes: shapes, refinement, mesh files and searching. No MPI. Private."""

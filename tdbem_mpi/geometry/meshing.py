@@ -1,0 +1,83 @@
+"""From an outline to elements: even subdivision, then grading toward singular points."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.outline import Outline, reentrant_corners
+from tdbem_mpi.runtime.messages import BadKeyError
+
+MAX_ELEMENTS = 200_000
+
+
+class Subdivision(NamedTuple):
+    mesh: Mesh
+    parent: Ints  # the outline's segment that holds each element
+
+    def elements(self, segments: Bools) -> Ints:
+        return np.flatnonzero(segments[self.parent])
+
+
+def whole_count(ratio: ArrayLike) -> Floats:
+    """The ceiling, with slack so that a change of units or position does not add one."""
+    return np.maximum(np.ceil(np.asarray(ratio) * (1 - 1e-6)), 1.0)
+
+
+def check_count(count: float, key: str) -> None:
+    if count > MAX_ELEMENTS:
+        raise BadKeyError(
+            key,
+            f"this gives {count:,.0f} elements, and the limit is {MAX_ELEMENTS:,}. "
+            "Use a coarser mesh, and check the units.",
+        )
+
+
+def even_counts(outline: Outline, h: float | None, level: int, key: str) -> Ints:
+    """The number of equal elements in each segment."""
+    lengths = outline.mesh.lengths
+    if outline.smooth:
+        return np.ones(len(lengths), dtype=np.int64)
+    counts = whole_count(lengths / (h or np.inf)) * 2.0**level
+    check_count(counts.sum(), f"{key}.h")
+    return counts.astype(np.int64)
+
+
+def singular_starts(outline: Outline, conditions: Bools) -> Bools:
+    """Which segments start at a re-entrant corner, or where a row of `conditions` changes."""
+    before = planar.successors(outline.mesh)[0]
+    return reentrant_corners(outline) | (conditions != conditions[:, before]).any(axis=0)
+
+
+def subdivide(coarse: Mesh, counts: Ints, grading: int, singular: Bools) -> Subdivision:
+    """Split each segment evenly, then halve `grading` times toward the `singular` starts."""
+    parent = np.repeat(np.arange(len(counts)), counts)
+    position = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent] + 0.0
+    if grading:
+        halves = 0.5 ** np.arange(1, grading + 1)
+        after = planar.successors(coarse)[1]
+        heads = np.flatnonzero(singular)
+        tails = np.flatnonzero(singular[after] & (after != np.arange(len(after))))
+        parent = np.concatenate([parent, heads.repeat(grading), tails.repeat(grading)])
+        extra = [np.tile(halves, len(heads)), (counts[tails, None] - halves).ravel()]
+        position = np.concatenate([position, *extra])
+        kept = np.unique((np.cumsum(counts) - counts)[parent] + position, return_index=True)[1]
+        parent, position = parent[kept], position[kept]
+    start, end = coarse.points[coarse.elements[parent].T]
+    points = start + (position / counts[parent])[:, None] * (end - start)
+    own = np.arange(len(parent))
+    first = np.append(own[position == 0], len(own))  # the new number of each coarse node
+    following = own + 1
+    following[first[1:] - 1] = first[coarse.elements[:, 1]]
+    if len(coarse.points) > len(counts):
+        points = np.concatenate([points, coarse.points[-1:]])
+    sides = {}
+    for name, segments in coarse.sides.items():
+        member = np.zeros(len(counts), dtype=bool)
+        member[segments] = True
+        sides[name] = own[member[parent]]
+    elements = np.column_stack([own, following])
+    return Subdivision(Mesh(points, elements, sides, coarse.bounded), parent)

@@ -1,0 +1,1 @@
+"""The element pairs of two dimensions. Private."""

@@ -1,0 +1,1 @@
+"""Interior fields, exports, plots and studies. They read results, nothing else. Private."""

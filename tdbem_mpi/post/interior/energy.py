@@ -1,0 +1,48 @@
+"""The energy inside the bodies: a check on the work that does not hold by construction."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.interior.fields import body_fields
+from tdbem_mpi.post.interior.grid import make_grid
+from tdbem_mpi.results.result import Result
+from tdbem_mpi.runtime.parallel import Comm, on_root
+
+
+@dataclass(frozen=True, eq=False)
+class Energy:
+    """Sums over all bodies, per unit thickness. Exactly, kinetic + strain = supplied."""
+
+    time: Floats
+    kinetic: Floats
+    strain: Floats
+    supplied: Floats  # initial kinetic energy, work of gravity and work of the tractions
+
+
+def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
+    """Integrate the fields by the centroid rule on each body's grid. Every rank calls."""
+    if not all(part.body.mesh.bounded for part in result._parts):
+        raise CaseError(
+            "the energy check needs bounded bodies, and this result has an exterior domain or an "
+            "open line. Use the work instead: 'tdbem plot --kind force', or the plain CSV export."
+        )
+    kinetic, strain, supplied = np.zeros(len(steps)), np.zeros(len(steps)), result.work[steps]
+    for part in result._parts:
+        body, material = part.body, part.body.material
+        grid = on_root(comm, partial(make_grid, body.mesh))
+        names = ("velocity", "stress", *(["displacement"] if any(body.gravity) else []))
+        fields = body_fields(result, part, grid.centroids, steps, comm, names)
+        masses = material.density * grid.areas
+        kinetic += (fields["velocity"] ** 2).sum(axis=-1) @ masses / 2
+        xx, yy, xy = np.moveaxis(fields["stress"], -1, 0) / material.density
+        dilatation = (xx + yy) ** 2 / (8 * (material.cp**2 - material.cs**2))
+        distortion = ((xx - yy) ** 2 / 4 + xy**2) / (2 * material.cs**2)
+        strain += (dilatation + distortion) @ masses
+        supplied = supplied + masses.sum() * np.dot(body.velocity, body.velocity) / 2
+        if any(body.gravity):
+            supplied += fields["displacement"] @ body.gravity @ masses
+    return Energy(result.time[steps], kinetic, strain, supplied)

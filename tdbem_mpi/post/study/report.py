@@ -1,0 +1,88 @@
+"""A study as a text table, a CSV file and a figure."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from tdbem_mpi.errors import StorageError
+from tdbem_mpi.post.study.convergence import Convergence
+
+_FORMATS = {
+    "h": ".4g",
+    "dt": ".4g",
+    "elements": "d",
+    "steps": "d",
+    "work": ".7g",
+    "energy_error": ".3e",
+    "energy_order": ".2f",
+    "l2_error": ".3e",
+    "l2_order": ".2f",
+}
+
+
+def _rows(study: Convergence, show: Callable[[str, float], str], blank: str) -> list[list[str]]:
+    rows = [["level", *_FORMATS]]
+    for level in range(len(study.h)):
+        values = {name: getattr(study, name)[level] for name in _FORMATS}
+        cells = [blank if math.isnan(v) else show(name, v) for name, v in values.items()]
+        rows.append([str(level), *cells])
+    return rows
+
+
+def as_text(study: Convergence) -> str:
+    rows = _rows(study, lambda name, value: format(value, _FORMATS[name]), "-")
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    return "\n".join([*lines, "", *study.notes, ""])
+
+
+def as_csv(study: Convergence) -> str:
+    return "".join(",".join(row) + "\n" for row in _rows(study, lambda _, v: repr(v), ""))
+
+
+def mark_levels(axes: Axes, h: list[float]) -> None:
+    """Make both axes logarithmic, with a tick at each mesh size."""
+    axes.set(xscale="log", yscale="log", xlabel="largest element, h")
+    axes.set_xticks(h, [f"{size:.3g}" for size in h])
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.grid(alpha=0.3)
+
+
+def _panel(axes: Axes, h: list[float], errors: list[float], order: float, label: str) -> None:
+    axes.set_ylabel(label)
+    shown = [(size, error) for size, error in zip(h, errors, strict=True) if error > 0]
+    if not shown:
+        axes.text(0.5, 0.5, "zero on every level", ha="center", transform=axes.transAxes)
+        return
+    axes.plot(*zip(*shown, strict=True), "o-", label="measured")
+    if math.isfinite(order):
+        size, error = shown[-1]
+        guide = [0.7 * error * (other / size) ** order for other in h]
+        axes.plot(h, guide, "--", color="gray", label=f"last order, {order:.2f}")
+    mark_levels(axes, h)
+    axes.legend()
+
+
+def as_figure(study: Convergence) -> Figure:
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    _panel(left, study.h, study.energy_error, study.energy_order[-1], "squared energy error")
+    _panel(right, study.h, study.l2_error, study.l2_order[-1], "L2 error of the displacement")
+    return figure
+
+
+def write(study: Convergence, folder: Path) -> None:
+    """Write study.txt, study.csv and study.png."""
+    try:
+        (folder / "study.txt").write_text(as_text(study), encoding="utf-8")
+        (folder / "study.csv").write_text(as_csv(study), encoding="utf-8")
+        as_figure(study).savefig(folder / "study.png", dpi=150)
+    except OSError as error:
+        raise StorageError(
+            f"{error.filename or folder}: cannot write the study's report ({error.strerror}). "
+            "Mend that, then repeat the command; the levels are kept."
+        ) from error

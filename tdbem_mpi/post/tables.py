@@ -1,0 +1,71 @@
+"""Histories as CSV."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.files import replacing
+from tdbem_mpi.post.interior.energy import energy_balance
+from tdbem_mpi.post.interior.probes import probe_fields
+from tdbem_mpi.results.result import Result
+from tdbem_mpi.runtime.parallel import Comm
+
+# A probe's name always follows a prefix, so that no spreadsheet takes a heading for a formula.
+Columns = dict[str, Floats]
+
+
+def history_columns(result: Result, steps: Ints) -> Columns:
+    """The time, each probe's displacement, the contact force and the work."""
+    columns = {"t": result.time}
+    for name, u in result.probes.items():
+        columns[f"ux_{name}"], columns[f"uy_{name}"] = u.T
+    columns["contact_fx"], columns["contact_fy"] = result.contact_force.T
+    columns["work"] = result.work
+    return {heading: values[steps] for heading, values in columns.items()}
+
+
+def probe_columns(result: Result, steps: Ints, comm: Comm) -> Columns:
+    """Velocity and stress at the probes inside the bodies. Every rank calls."""
+    inside = np.flatnonzero(result["probes/inside"])
+    if not len(inside):
+        raise CaseError(
+            "--interior: no probe lies inside a body. Add such a [[probe]] to the case and run it "
+            "again, or export to .xdmf for the fields everywhere."
+        )
+    table = np.empty((len(result.probes), 6, len(steps)))
+    for held, fields in probe_fields(result, steps, comm):
+        table[held] = np.dstack([fields.velocity, fields.stress, fields.von_mises]).transpose(
+            1, 2, 0
+        )
+    names, prefixes = list(result.probes), ("vx", "vy", "sxx", "syy", "sxy", "mises")
+    return {f"{p}_{names[i]}": table[i, k] for i in inside for k, p in enumerate(prefixes)}
+
+
+def energy_columns(result: Result, steps: Ints, comm: Comm) -> Columns:
+    """The energy check. Every rank calls."""
+    energy = energy_balance(result, steps, comm)
+    return {
+        "kinetic_energy": energy.kinetic,
+        "strain_energy": energy.strain,
+        "supplied_energy": energy.supplied,
+    }
+
+
+def write_csv(path: Path, columns: Columns) -> None:
+    """UTF-8, with the digits that give every number back exactly."""
+    rows = np.column_stack(list(columns.values())) + 0.0  # no "-0.0"
+    with (
+        replacing(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
+    ):
+        plain = all(heading.isprintable() and ";" not in heading for heading in columns)
+        writer = csv.writer(
+            stream,
+            lineterminator="\n",
+            quoting=csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC,
+        )
+        writer.writerow(columns)
+        writer.writerows(row.tolist() for row in rows)

@@ -1,0 +1,162 @@
+"""A time series for ParaView: an XDMF file, and its arrays in an HDF5 file beside it."""
+
+import hashlib
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.post.files import replacing
+from tdbem_mpi.post.interior.grid import Interior
+from tdbem_mpi.results.hdf5 import import_h5py
+from tdbem_mpi.results.result import Result
+
+Attribute = tuple[str, str, NDArray[Any]]  # name, "Node" or "Cell", values
+
+
+def data_path(path: Path) -> Path:
+    """The HDF5 file of an XDMF file. XDMF readers split names at colons, so this one is plain."""
+    plain = re.sub(r"[^A-Za-z0-9_.-]", "_", path.name)[:200]
+    if plain != path.name:
+        plain += "-" + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:8]
+    return path.with_name(plain + ".h5")
+
+
+def _in_space(vectors: Floats) -> Floats:
+    """ParaView warps by three components only."""
+    return np.pad(vectors, ((0, 0), (0, 1)))
+
+
+def _nodal_pressure(result: Result, step: int) -> Floats:
+    """The weighted mean of one contact's points about a node, summed over the contacts."""
+    total = np.zeros(len(result.points))
+    if "contact/group" not in result:
+        return total
+    for group in np.unique(result["contact/group"]):
+        mine = result["contact/group"] == group
+        nodes, weights = result["contact/nodes"][mine].ravel(), result["contact/weight"][mine]
+        force, length = (
+            np.bincount(nodes, np.repeat(values, 2), len(total))
+            for values in (weights * result["contact/pressure"][step, mine], weights)
+        )
+        total += force / np.where(length > 0, length, 1)
+    return total
+
+
+def _boundary_attributes(result: Result, step: int) -> Iterator[Attribute]:
+    yield "displacement", "Node", _in_space(result.displacement[step])
+    yield "traction", "Cell", _in_space(result.traction[step].mean(axis=1))
+    yield "contact_pressure", "Node", _nodal_pressure(result, step)
+
+
+def _interior_attributes(interior: Interior, frame: int) -> Iterator[Attribute]:
+    def joined(name: str) -> Floats:
+        return np.concatenate([fields[name][frame] for _, fields in interior])
+
+    yield "displacement", "Node", _in_space(joined("displacement"))
+    yield "velocity", "Node", _in_space(joined("velocity"))
+    for name, values in zip(("xx", "yy", "xy"), joined("stress").T, strict=True):
+        yield f"stress_{name}", "Node", values
+    yield "von_mises", "Node", joined("von_mises")
+
+
+class _Writer:
+    """Adds grids to the XML tree and their arrays to the HDF5 file."""
+
+    def __init__(self, file: Any, name: str) -> None:
+        self._file, self._name = file, name
+
+    def _item(self, parent: ElementTree.Element, path: str, values: NDArray[Any]) -> None:
+        if path not in self._file:
+            self._file[path] = values
+        ElementTree.SubElement(
+            parent,
+            "DataItem",
+            Dimensions=" ".join(map(str, values.shape)),
+            NumberType="Float" if values.dtype.kind == "f" else "Int",
+            Precision=str(values.itemsize),
+            Format="HDF",
+        ).text = f"{self._name}:/{path}"
+
+    def grid(
+        self,
+        parent: ElementTree.Element,
+        name: str,
+        mesh: tuple[Floats, Ints, Ints],
+        step: int,
+        attributes: Iterator[Attribute],
+    ) -> ElementTree.Element:
+        """`mesh` holds the points, the cells and each cell's body."""
+        points, cells, bodies = mesh
+        grid = ElementTree.SubElement(parent, "Grid", Name=name, GridType="Uniform")
+        topology = ElementTree.SubElement(
+            grid,
+            "Topology",
+            TopologyType="Polyline" if cells.shape[1] == 2 else "Triangle",
+            NodesPerElement=str(cells.shape[1]),
+            NumberOfElements=str(len(cells)),
+        )
+        self._item(topology, f"{name}/cells", cells)
+        geometry = ElementTree.SubElement(grid, "Geometry", GeometryType="XYZ")
+        self._item(geometry, f"{name}/points", _in_space(points))
+        for label, center, values in [("body", "Cell", bodies), *attributes]:
+            kind = "Vector" if values.ndim == 2 else "Scalar"
+            element = ElementTree.SubElement(
+                grid, "Attribute", Name=label, AttributeType=kind, Center=center
+            )
+            self._item(element, f"{name}/{label}" + ("" if label == "body" else f"/{step}"), values)
+        return grid
+
+
+def _interior_mesh(interior: Interior) -> tuple[Floats, Ints, Ints]:
+    grids = [grid for grid, _ in interior]
+    firsts = np.cumsum([0] + [len(grid.points) for grid in grids[:-1]])
+    return (
+        np.concatenate([grid.points for grid in grids]),
+        np.concatenate([g.triangles + first for g, first in zip(grids, firsts, strict=True)]),
+        np.repeat(np.arange(len(grids)), [len(grid.triangles) for grid in grids]),
+    )
+
+
+def _series(
+    writer: _Writer, result: Result, steps: Ints, interior: Interior
+) -> ElementTree.Element:
+    root = ElementTree.Element("Xdmf", Version="2.0")
+    domain = ElementTree.SubElement(root, "Domain")
+    series = ElementTree.SubElement(
+        domain, "Grid", Name="result", GridType="Collection", CollectionType="Temporal"
+    )
+    counts = [len(part.body.mesh.elements) for part in result._parts]
+    boundary = result.points, result.elements, np.repeat(np.arange(len(counts)), counts)
+    for frame, step in enumerate(steps):
+        attributes = _boundary_attributes(result, step)
+        if interior:
+            grid = ElementTree.SubElement(
+                series, "Grid", Name="bodies", GridType="Collection", CollectionType="Spatial"
+            )
+            writer.grid(grid, "boundary", boundary, step, attributes)
+            attributes = _interior_attributes(interior, frame)
+            writer.grid(grid, "interior", _interior_mesh(interior), step, attributes)
+        else:
+            grid = writer.grid(series, "boundary", boundary, step, attributes)
+        grid.insert(0, ElementTree.Element("Time", Value=repr(float(result.time[step]))))
+    ElementTree.indent(root)
+    return root
+
+
+def write_xdmf(path: Path, result: Result, steps: Ints, interior: Interior = ()) -> None:
+    """Write the boundary at `steps`, and the `interior` of `grid_fields` for the same steps."""
+    data, image = data_path(path), io.BytesIO()
+    with import_h5py().File(image, "w") as file:  # in memory, because HDF5 can crash on a full disk
+        root = _series(_Writer(file, data.name), result, steps, interior)
+    with replacing(path) as text:
+        ElementTree.ElementTree(root).write(text, encoding="utf-8", xml_declaration=True)
+        with replacing(data) as arrays:
+            arrays.write_bytes(image.getbuffer())

@@ -1,0 +1,1 @@
+"""MPI, PETSc, compilation, memory, progress and messages: nothing of the method. Private."""

@@ -1,0 +1,104 @@
+"""`tdbem study` with the real solver."""
+
+import numpy as np
+import pytest
+
+from tdbem_mpi import open_result
+from tdbem_mpi.case.load import refine
+from tdbem_mpi.cli import main
+from tdbem_mpi.results.checkpoint import checkpoint_path
+
+WAVE = ["plane-wave", "--set", "geometry.h=0.25"]
+
+
+def study(folder, *arguments):
+    return main(["study", "-o", str(folder), *arguments])
+
+
+def table(folder):
+    return np.genfromtxt(folder / "study.csv", delimiter=",", names=True)
+
+
+def stamps(folder):
+    return [(path.stat().st_ino, path.stat().st_mtime_ns) for path in sorted(folder.glob("*.h5"))]
+
+
+def test_the_plane_wave_shows_the_papers_orders(tmp_path, capsys):
+    assert study(tmp_path, "plane-wave", "--set", "geometry.h=0.1", "--levels", "3") == 0
+    rows, printed = table(tmp_path), capsys.readouterr().out
+    assert rows["l2_error"] == pytest.approx([8.48e-3, 3.07e-3, 1.16e-3], rel=0.05)
+    assert rows["l2_order"][1:] == pytest.approx(1.5, abs=0.2)
+    assert rows["energy_order"][2] == pytest.approx(1, abs=0.2)
+    assert rows["energy_error"][0] == pytest.approx(rows["work"][0] - 2, rel=0.05)
+    assert printed == (tmp_path / "study.txt").read_text()
+    assert "exact solution" in printed
+    assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_levels_are_reused_only_for_the_same_case(tmp_path, capsys):
+    assert study(tmp_path, *WAVE, "--levels", "2") == 0
+    before = stamps(tmp_path)
+    assert study(tmp_path, *WAVE, "--levels", "3") == 0
+    assert stamps(tmp_path)[:2] == before
+
+    other = [*WAVE, "--set", "time.end=1"]
+    assert study(tmp_path, *other, "--collect") == 2
+    assert "level 0 of plane-wave holds another case" in capsys.readouterr().err
+    (tmp_path / "level-2.h5").rename(checkpoint_path(tmp_path / "level-0.h5"))
+    (tmp_path / "level-1.h5").write_bytes(b"cut short")
+    assert study(tmp_path, *other, "--levels", "2") == 0
+    assert table(tmp_path)["steps"].tolist() == [4, 8]
+
+
+def test_a_level_continues_from_its_checkpoint(tmp_path, capsys):
+    assert study(tmp_path, *WAVE, "--level", "1") == 0
+    path = tmp_path / "level-1.h5"
+    path.rename(checkpoint_path(path))
+    assert study(tmp_path, *WAVE, "--level", "1") == 0
+    assert "Resumed" in capsys.readouterr().err
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_collecting_reports_the_finished_levels_and_names_the_missing_one(tmp_path, capsys):
+    for level in "10":
+        assert study(tmp_path, *WAVE, "--levels", "3", "--level", level) == 0
+    assert not (tmp_path / "study.csv").exists()
+    assert study(tmp_path, *WAVE, "--levels", "3", "--collect") == 2
+    assert "--level 2" in capsys.readouterr().err
+    assert len(table(tmp_path)) == 2
+    assert study(tmp_path, *WAVE, "--collect") == 0
+
+
+def test_a_study_of_two_bodies_counts_both(tmp_path):
+    names = [body.name for body in refine("colliding-bars", None, 0).bodies]
+    coarse = [f"--set=bodies.{name}.geometry.h=0.5" for name in names]
+    assert study(tmp_path, "colliding-bars", *coarse, "--levels", "3") == 0
+    rows = table(tmp_path)
+    assert rows["elements"][0] == len(open_result(tmp_path / "level-0.h5").elements)
+    assert 0 < rows["l2_error"][1] < rows["l2_error"][0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "--levels is missing"),
+        ("--levels 1", "--levels is 1"),
+        ("--levels 3 --level 3", "give 0 to 2"),
+        ("--level -1", "--level is -1"),
+        ("--level 0 --collect", "not allowed with"),
+        ("--levels 3 --set geometry.hh=1", "geometry.hh"),
+        ("--collect", "level 0 of plane-wave is missing"),
+    ],
+)
+def test_bad_input_is_refused_before_any_level_runs(tmp_path, capsys, arguments, message):
+    assert study(tmp_path, *WAVE, *arguments.split()) == 2
+    assert message in capsys.readouterr().err
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.mpi(min_size=2)
+def test_all_ranks_solve_and_fail_together(common_path):
+    assert study(common_path, *WAVE, "--levels", "2") == 0
+    assert table(common_path)["work"] == pytest.approx(2, abs=0.04)
+    assert study(common_path, *WAVE, "--levels", "3", "--collect") == 2
+    assert study(common_path / "study.csv", *WAVE, "--levels", "2") == 2
