@@ -10,8 +10,7 @@ from tdbem_mpi.api import solve
 from tdbem_mpi.case.load import load_case
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import CaseError, SolverError
-from tdbem_mpi.results.hdf5 import open_result
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.results.result import Result, open_result
 
 if TYPE_CHECKING:
     from tdbem_mpi.post.interior import interior_fields

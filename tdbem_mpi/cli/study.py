@@ -1,15 +1,23 @@
 """`tdbem study`"""
 
 import argparse
+import logging
 import os
 from pathlib import Path
 
 from mpi4py import MPI
 
+from tdbem_mpi.api import run_to_file
 from tdbem_mpi.case.load import MAX_LEVEL, parse_overrides, refine
+from tdbem_mpi.case.problem import Case
 from tdbem_mpi.cli.case_options import add_case_arguments
-from tdbem_mpi.errors import CaseError
-from tdbem_mpi.runtime.parallel import on_root, shared_errors
+from tdbem_mpi.errors import CaseError, StoppedError, StorageError
+from tdbem_mpi.results.checkpoint import checkpoint_path
+from tdbem_mpi.results.earlier import holds, set_aside_if_damaged
+from tdbem_mpi.runtime.parallel import Comm, on_root, shared_errors
+from tdbem_mpi.runtime.progress import messages_to_stderr
+
+_LOG = logging.getLogger("tdbem_mpi")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,10 +46,30 @@ def _check(options: argparse.Namespace) -> None:
         raise CaseError(f"{options.output}: -o names a file. A study needs a folder.")
 
 
+def _can_resume(path: Path, case: Case) -> bool:
+    set_aside_if_damaged(path)
+    if os.path.isfile(path):
+        _LOG.warning(f"{path} is of another case, and will be replaced.")
+    return holds(checkpoint_path(path), case)
+
+
+def solve_once(case: Case, path: Path, comm: Comm) -> None:
+    """Collective. Leave the case's result in `path`, using what an earlier attempt left."""
+    with messages_to_stderr(comm.rank == 0):
+        if on_root(comm, lambda: holds(path, case)):
+            _LOG.info(f"Kept {path}, which is finished")
+            return
+        resume = on_root(comm, lambda: _can_resume(path, case))
+    try:
+        run_to_file(case, path, comm, resume)
+    except (StoppedError, StorageError) as error:  # a study resumes by itself, and has no such flag
+        raise type(error)(str(error).replace(" with --resume", "")) from None
+
+
 def run(options: argparse.Namespace) -> None:
     comm, folder = MPI.COMM_WORLD, options.output
     on_root(comm, lambda: _check(options))
-    from tdbem_mpi.post.study.levels import collect, level_path, solve_once  # slow to import
+    from tdbem_mpi.post.study.levels import collect, level_path  # slow to import
 
     def count_present() -> int:
         present = [k for k in range(MAX_LEVEL + 1) if os.path.isfile(level_path(folder, k))]

@@ -1,7 +1,6 @@
 """A run that ends in a file: progress, checkpoints, signals and resuming."""
 
 import logging
-import os
 import signal
 import threading
 import time
@@ -10,12 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.errors import CaseError, StoppedError, StorageError
+from tdbem_mpi.errors import StoppedError
 from tdbem_mpi.marching.resume import restore
 from tdbem_mpi.marching.simulation import Completion, Simulation, simulation
-from tdbem_mpi.results.checkpoint import checkpoint_path, continued_case
-from tdbem_mpi.results.hdf5 import write
-from tdbem_mpi.runtime.parallel import Comm, on_root, shared_errors
+from tdbem_mpi.results.checkpoint import continued_case
+from tdbem_mpi.results.output import Output, taken_output
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.progress import messages_to_stderr, progress
 
 _LOG = logging.getLogger("tdbem_mpi")
@@ -25,58 +24,25 @@ _DUE, _STOP = 1, 2  # votes: rank 0 keeps the clock, but a signal may reach any 
 
 @contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
-    requested = threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGTERM, signal.SIGUSR1) if in_main else ()
-    before = [signal.signal(number, lambda *_: requested.set()) for number in numbers]
+    """Catch SIGTERM and SIGUSR1, unless the caller ignores them or handles them outside Python."""
+    requested, before = threading.Event(), {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGTERM, signal.SIGUSR1):
+            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+                before[number] = signal.signal(number, lambda *_: requested.set())
     try:
         yield requested
     finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
-
-
-def _check_target(path: Path) -> None:
-    """Find out now, not after the run, whether the result can be stored."""
-    if os.path.isdir(path) or (os.path.exists(path) and not os.path.isfile(path)):
-        raise CaseError(f"{path}: -o names a folder or a device. Name a file, such as out.h5.")
-    if os.path.isdir(checkpoint_path(path)):
-        raise CaseError(
-            f"{checkpoint_path(path)}: a folder is in the checkpoint's place. Change -o."
-        )
-    if os.path.isfile(path) and os.access(path, os.R_OK):
-        with path.open("rb") as file:
-            if file.read(4) not in (b"\x89HDF", b"") and path.suffix not in (".h5", ".hdf5"):
-                raise CaseError(f"{path}: -o would overwrite a file that is no result. Use OUT.h5.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        trial = path.with_name(f".{checkpoint_path(path).name}.partial")
-        trial.touch()
-        trial.unlink()
-    except OSError as error:
-        raise CaseError(
-            f"{path}: -o cannot be written ({error.strerror}). Choose another place."
-        ) from None
-
-
-def _find_start(path: Path, resume: bool) -> Path | None:
-    checkpoint = checkpoint_path(path)
-    found = next((file for file in (checkpoint, path) if file.is_file()), None)
-    if resume and not found:
-        _LOG.info(f"There is no {checkpoint}, so the run starts from the beginning.")
-    if not resume and found == checkpoint:
-        _LOG.warning(
-            f"This run starts afresh and will replace {checkpoint}; --resume continues it."
-        )
-    return found if resume else None
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _stopped(where: str) -> StoppedError:
     return StoppedError(f"Stopped by a signal {where}. Repeat the command with --resume.")
 
 
-def _march(run: Simulation, path: Path, every: float | None, stop: threading.Event) -> None:
-    root, checkpoint = run.comm.rank == 0, checkpoint_path(path)
+def _march(run: Simulation, output: Output, every: float | None, stop: threading.Event) -> None:
+    root, checkpoint = run.comm.rank == 0, output.checkpoint
     due = time.monotonic() + (_INTERVAL if every is None else every)
     with progress(run.loop.step, run.case.steps, root) as report:
 
@@ -89,10 +55,7 @@ def _march(run: Simulation, path: Path, every: float | None, stop: threading.Eve
             if not votes or run.finished:
                 continue
             began = time.monotonic()
-            try:
-                write(checkpoint, run.record.datasets(), run.record.attributes, run.comm)
-            except StorageError as error:
-                raise StorageError(f"{error} Then repeat the command with --resume.") from None
+            output.write_checkpoint(run.record.datasets(), run.record.attributes)
             if votes >= _STOP:
                 raise _stopped(f"after step {run.loop.step} of {run.case.steps}, in {checkpoint}")
             now = time.monotonic()
@@ -108,9 +71,12 @@ def solve_to_file(
     `every` is the time between checkpoints, in seconds.
     """
     path, began = Path(path), time.monotonic()
-    with messages_to_stderr(comm.rank == 0), _stop_requests() as stop:
-        on_root(comm, lambda: _check_target(path))
-        start = on_root(comm, lambda: _find_start(path, resume))
+    with (
+        messages_to_stderr(comm.rank == 0),
+        _stop_requests() as stop,
+        taken_output(path, comm) as output,
+    ):
+        start = output.find_start(resume)
         if start:
             with shared_errors(comm):
                 case = continued_case(case, start)
@@ -127,7 +93,6 @@ def solve_to_file(
             if start:
                 restore(start, case, run.unknowns, run.loop, run.record)
                 _LOG.info(f"Resumed from step {run.loop.step} of {start}")
-            _march(run, path, every, stop)
-            write(path, run.datasets(complete), run.record.attributes, comm)
-        on_root(comm, lambda: checkpoint_path(path).unlink(missing_ok=True))
+            _march(run, output, every, stop)
+            output.write_result(run.datasets(complete), run.record.attributes)
         _LOG.info(f"Wrote {path} after {time.monotonic() - began:.1f} s")

@@ -1,12 +1,12 @@
 """Writing a file that is made from a result: check the name early, and replace it in one go."""
 
 import os
-import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from tdbem_mpi.errors import CaseError, StorageError
+from tdbem_mpi.errors import CaseError, storage_errors
+from tdbem_mpi.results.scratch import flush_to_disk, scratch_beside
 
 
 def check_suffix(path: Path, suffixes: Sequence[str]) -> str:
@@ -33,19 +33,7 @@ def check_target(path: Path, source: Path) -> None:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch name, and move that file to `path` once it is complete."""
     target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".tdbem-{uuid.uuid4().hex}.part")
-    try:
+    with storage_errors(path), scratch_beside(target) as scratch:
         yield scratch
-        with scratch.open("rb") as stream:
-            os.fsync(stream.fileno())
+        flush_to_disk(scratch)
         os.replace(scratch, target)
-    except StorageError:
-        raise
-    except OSError as error:
-        raise StorageError(
-            f"{path}: cannot write it ({error.strerror or error}). "
-            "Check the name, the folder's permissions and the free space."
-        ) from None
-    finally:
-        with suppress(OSError):
-            scratch.unlink()

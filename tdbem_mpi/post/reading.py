@@ -6,8 +6,7 @@ from pathlib import Path
 
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.interior.probes import with_interior_probes
-from tdbem_mpi.results.hdf5 import open_result
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.results.result import Result, open_result
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
 

@@ -1,10 +1,14 @@
-"""Result files: written collectively through MPI-IO, and replaced atomically."""
+"""Result files: written under a scratch name by all ranks, and replaced atomically.
 
-import logging
-import math
+Outside MPI-IO, HDF5 works on files that Python has opened. It then takes no lock, which many
+cluster file systems lack, and a failure arrives with the system's own error number.
+"""
+
+import errno
+import io
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -12,14 +16,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tdbem_mpi.errors import CaseError, StorageError, TdbemError
-from tdbem_mpi.results.result import FORMAT_VERSION, Result
+from tdbem_mpi.errors import CaseError, DamagedError, storage_errors
+from tdbem_mpi.results.scratch import flush_to_disk, scratch_beside
 
 if TYPE_CHECKING:
     from tdbem_mpi.results.dealt import Dealt
     from tdbem_mpi.runtime.parallel import Comm
 
-_LOG = logging.getLogger("tdbem_mpi")
+FORMAT_VERSION = 1
 _REQUIRED = (
     *("time", "mesh/points", "mesh/elements", "displacement", "traction", "work", "iterations"),
     *(f"probes/{name}" for name in ("at", "body", "inside", "displacement")),
@@ -27,6 +31,7 @@ _REQUIRED = (
     *(f"contact/{name}" for name in ("pressure", "gap", "shear", "slip", "state")),
 )
 FilePath = str | os.PathLike[str]
+Datasets = Mapping[str, "NDArray[Any] | Dealt"]
 
 
 def import_h5py() -> ModuleType:
@@ -36,129 +41,163 @@ def import_h5py() -> ModuleType:
     return h5py  # type: ignore[no-any-return]
 
 
-@contextmanager
-def _storage_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, RuntimeError) as error:
-        if isinstance(error, TdbemError):
-            raise
-        number = getattr(error, "errno", None)
-        cause = os.strerror(number) if number else str(error).splitlines()[0]
-        raise StorageError(
-            f"{path}: cannot write the file ({cause}). Free some space or choose another place;"
-            " an earlier file of that name is unchanged."
-        ) from None
-
-
-def _reserve(path: Path, size: int) -> None:
-    """Claim the space first. HDF5 recovers badly from a full disk, and worse on several ranks."""
-    with path.open("ab") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
-
-
-def _create(path: Path, datasets: Mapping[str, Any], attributes: Mapping[str, Any]) -> None:
-    """Write the attributes and plain arrays, and leave room for the dealt ones."""
-    h5py = import_h5py()
-    size = sum(math.prod(data.shape) * data.dtype.itemsize + 2048 for data in datasets.values())
-    path.unlink(missing_ok=True)
-    _reserve(path, size + sum(len(str(value)) for value in attributes.values()) + 65536)
-    with h5py.File(path, "w") as file:
-        file.attrs.update(attributes)
-        for name, data in datasets.items():
-            if isinstance(data, np.ndarray):
-                file[name] = data
-                continue
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            file.create_dataset(name, data.shape, data.dtype, dcpl=layout)
-    _reserve(path, path.stat().st_size)
-
-
-def _write_dealt(file: Any, name: str, data: "Dealt") -> None:
-    """A rank without rows still takes part. h5py's slicing would skip the call, and hang."""
-    h5py, dataset = import_h5py(), file[name].id
-    transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-    transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    local = np.ascontiguousarray(data.local) if len(data.local) else np.zeros(1, data.dtype)
-    memory, stored = h5py.h5s.create_simple(local.shape), dataset.get_space()
-    if len(data.local):
-        rest = len(data.shape) - 1
-        start, stride = (data.comm.rank,) + (0,) * rest, (data.comm.size,) + (1,) * rest
-        stored.select_hyperslab(start, (len(local),) + (1,) * rest, stride, (1, *data.shape[1:]))
-    else:
-        memory.select_none()
-        stored.select_none()
-    dataset.write(memory, stored, local, dxpl=transfer)
-
-
-def _publish(partial: Path, path: Path) -> None:
-    with partial.open("rb+") as file:
-        os.fsync(file.fileno())
-    partial.replace(path)
-
-
 def has_parallel_hdf5() -> bool:
     return bool(import_h5py().get_config().mpi)
 
 
-def write(
-    target: FilePath,
-    datasets: Mapping[str, "NDArray[Any] | Dealt"],
-    attributes: Mapping[str, Any],
-    comm: "Comm | None",
-) -> None:
-    """Collective. Plain arrays must be the same on all ranks."""
-    from mpi4py import MPI
+class _QuietFile(io.FileIO):
+    """Keeps a failure to write until HDF5 has closed the file: HDF5 can crash after one."""
 
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+def _reserve(stream: io.FileIO) -> None:
+    """Take the space that the ranks will fill: MPI-IO reports a full disk badly."""
+    try:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(stream.fileno(), 0, os.fstat(stream.fileno()).st_size)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise  # any other error says only that this file system cannot reserve
+
+
+def _create(path: Path, datasets: Datasets, attributes: Mapping[str, Any]) -> None:
+    """Write the attributes and plain arrays, and leave room for the dealt ones."""
+    h5py = import_h5py()
+    with _QuietFile(path, "r+") as stream:
+        with h5py.File(stream, "w") as file:
+            file.attrs.update(attributes)
+            for name, data in datasets.items():
+                if isinstance(data, np.ndarray):
+                    file[name] = data
+                    continue
+                layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                file.create_dataset(name, data.shape, data.dtype, dcpl=layout)
+        if stream.failure:
+            raise stream.failure
+        if not all(isinstance(data, np.ndarray) for data in datasets.values()):
+            _reserve(stream)
+
+
+def _fill_scratch(
+    scratch: Path, target: Path, datasets: Datasets, attributes: Mapping[str, Any], comm: "Comm"
+) -> str | None:
+    """Collective. Returns why rank 0 had to write alone, if it had to."""
+    from tdbem_mpi.results.collective import can_lock, fill
     from tdbem_mpi.results.dealt import Dealt
     from tdbem_mpi.runtime.parallel import shared_errors
 
-    comm = MPI.COMM_WORLD if comm is None else comm
-    path = Path(os.path.realpath(target))
-    partial = path.with_name(f".{path.name}.partial")
-    collective = comm.size > 1 and has_parallel_hdf5()
-    if comm.size > 1 and not collective and comm.rank == 0:
-        _LOG.warning(f"h5py has no MPI, so rank 0 writes {path.name} alone.")
-    content, rows = dict(datasets), datasets["time"].shape[:1]
-    for name, data in datasets.items():
-        if isinstance(data, Dealt) and (not collective or 0 in data.shape):
-            content[name] = data.whole(everywhere=False)
-        elif isinstance(data, np.ndarray) and collective and data.size and data.shape[:1] == rows:
-            content[name] = Dealt(data[comm.rank :: comm.size], len(data), comm)
-    try:
-        with shared_errors(comm), _storage_errors(path):
-            if comm.rank == 0:
-                _create(partial, content, attributes)
-        if collective:
-            with shared_errors(comm), _storage_errors(path):
-                file = import_h5py().File(partial, "r+", driver="mpio", comm=comm)
-            try:
-                for name, data in content.items():
-                    if isinstance(data, Dealt):
-                        with shared_errors(comm), _storage_errors(path):
-                            _write_dealt(file, name, data)
-            finally:
-                with shared_errors(comm), _storage_errors(path):
-                    file.close()
-        with shared_errors(comm), _storage_errors(path):
-            if comm.rank == 0:
-                _publish(partial, path)
-    finally:
+    @contextmanager
+    def together() -> Iterator[None]:
+        with shared_errors(comm), storage_errors(target):
+            yield
+
+    obstacle = None
+    with together():
         if comm.rank == 0:
-            with suppress(OSError):
-                partial.unlink(missing_ok=True)
+            scratch.touch(exist_ok=False)
+    if comm.size > 1 and any(isinstance(data, Dealt) for data in datasets.values()):
+        with together():
+            if not has_parallel_hdf5():
+                obstacle = "h5py has no MPI"
+            elif not os.access(scratch, os.W_OK):
+                obstacle = f"Rank {comm.rank} does not see the folder"
+            elif not can_lock(scratch):
+                obstacle = "The file system has no locks for MPI-IO"
+        obstacle = next(filter(None, comm.allgather(obstacle)), None)
+
+    content = dict(datasets)
+    for name, data in datasets.items():
+        if isinstance(data, Dealt) and (comm.size == 1 or obstacle or 0 in data.shape):
+            content[name] = data.whole(everywhere=False)
+    with together():
+        if comm.rank == 0:
+            _create(scratch, content, attributes)
+    dealt = {name: data for name, data in content.items() if isinstance(data, Dealt)}
+    if dealt:
+        fill(import_h5py(), scratch, dealt, comm, together)
+    with together():
+        if comm.rank == 0:
+            flush_to_disk(scratch)
+    return obstacle
+
+
+@contextmanager
+def _common_scratch(target: Path, comm: "Comm") -> Iterator[Path]:
+    """Collective on entry. Rank 0 chooses the name, and removes the file in the end."""
+    from tdbem_mpi.runtime.parallel import on_root
+
+    with ExitStack() as stack:
+        yield on_root(
+            comm, lambda: stack.enter_context(scratch_beside(Path(os.path.realpath(target))))
+        )
+
+
+def write(
+    target: FilePath,
+    datasets: Datasets,
+    attributes: Mapping[str, Any],
+    comm: "Comm | None",
+    confirm: Callable[[], None] = lambda: None,
+) -> None:
+    """Collective. Plain arrays must be the same on all ranks.
+
+    Rank 0 calls `confirm` at the last moment. If that raises, `target` stays as it was.
+    """
+    from mpi4py import MPI
+
+    from tdbem_mpi.runtime.parallel import shared_errors
+
+    comm = MPI.COMM_WORLD if comm is None else comm
+    path = Path(target)
+    with _common_scratch(path, comm) as scratch:
+        _fill_scratch(scratch, path, datasets, attributes, comm)
+        with shared_errors(comm), storage_errors(path):
+            if comm.rank == 0:
+                confirm()
+                scratch.replace(os.path.realpath(path))
+
+
+def try_writing(target: Path, comm: "Comm") -> str | None:
+    """Collective. Write a tiny file beside `target` as `write` would, and remove it.
+
+    Returns why rank 0 has to write alone, if it has to.
+    """
+    from tdbem_mpi.results.dealt import Dealt
+
+    trial = Dealt.zeros((comm.size, comm.size), float, comm)
+    trial.local[...] = 1 + comm.rank
+    with _common_scratch(target, comm) as scratch:
+        return _fill_scratch(scratch, target, {"trial": trial}, {}, comm)
 
 
 @contextmanager
 def opened(path: FilePath) -> Iterator[Any]:
     """A result file as an h5py.File, once its format is known to be ours."""
-    if not Path(path).is_file():
-        raise CaseError(f"{path}: no such result file. Make one with 'tdbem run CASE -o {path}'.")
-    damaged = CaseError(f"{path}: not a tdbem result, or damaged. Give a file from 'tdbem run'.")
+    missing = CaseError(f"{path}: no such result file. Make one with 'tdbem run CASE -o {path}'.")
+    damaged = DamagedError(f"{path}: not a tdbem result, or damaged. Give a file from 'tdbem run'.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise missing
     try:
-        with import_h5py().File(path, "r") as file:
+        with open(path, "rb") as stream, import_h5py().File(stream, "r") as file:
             version = file.attrs.get("format_version")
             if not isinstance(version, int | np.integer):
                 raise damaged
@@ -171,20 +210,18 @@ def opened(path: FilePath) -> Iterator[Any]:
             if not named or not all(name in file for name in _REQUIRED):
                 raise damaged
             yield file
+    except (FileNotFoundError, NotADirectoryError):
+        raise missing from None
     except PermissionError:
         raise CaseError(f"{path}: no permission to read the file. Change its mode.") from None
-    except (OSError, KeyError):
+    except OSError as error:
+        if error.errno in (None, errno.EINVAL):  # HDF5's own complaint, or a seek to nowhere
+            raise damaged from None
+        if error.errno == errno.ENOMEM:
+            raise
+        raise CaseError(
+            f"{path}: cannot read the file ({os.strerror(error.errno or 0)}). It may be sound:"
+            " check the name and the file system, and try again."
+        ) from None
+    except (KeyError, OverflowError):
         raise damaged from None
-
-
-def open_result(path: FilePath) -> Result:
-    """Read a result or a checkpoint into memory. Any rank may call this on its own."""
-    datasets = {}
-
-    def read(name: str, item: Any) -> None:
-        if isinstance(item, import_h5py().Dataset):
-            datasets[name] = np.asarray(item[()])
-
-    with opened(path) as file:
-        file.visititems(read)
-        return Result(datasets, dict(file.attrs))

@@ -1,7 +1,6 @@
 """The result of a run, in the user's units."""
 
 import json
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,11 +12,12 @@ from numpy.typing import NDArray
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Body, Material
 from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.results.hdf5 import FORMAT_VERSION as FORMAT_VERSION
+from tdbem_mpi.results.hdf5 import FilePath, import_h5py, opened, write
 
 if TYPE_CHECKING:
     from tdbem_mpi.runtime.parallel import Comm
 
-FORMAT_VERSION = 1
 OPEN, STICK, SLIP = 0, 1, 2
 
 
@@ -97,10 +97,8 @@ class Result:
         """The resolved case, as tables of plain values."""
         return dict(json.loads(self._attributes["case"]))
 
-    def save(self, path: str | os.PathLike[str], comm: "Comm | None" = None) -> None:
+    def save(self, path: FilePath, comm: "Comm | None" = None) -> None:
         """Write an HDF5 file. Every rank of `comm` (default: the solve's, or the world) calls."""
-        from tdbem_mpi.results.hdf5 import write
-
         write(path, self._datasets, self._attributes, comm or self._comm)
 
     @cached_property
@@ -116,3 +114,16 @@ class Result:
             body = Body(entry["name"], material, mesh, velocity, gravity)
             parts.append(Part(body, nodes, elements))
         return tuple(parts)
+
+
+def open_result(path: FilePath) -> Result:
+    """Read a result or a checkpoint into memory. Any rank may call this on its own."""
+    datasets = {}
+
+    def read(name: str, item: Any) -> None:
+        if isinstance(item, import_h5py().Dataset):
+            datasets[name] = np.asarray(item[()])
+
+    with opened(path) as file:
+        file.visititems(read)
+        return Result(datasets, dict(file.attrs))

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.errors import TdbemError
+from tdbem_mpi.errors import TdbemError, as_out_of_memory
 
 T = TypeVar("T")
 Comm = MPI.Intracomm
@@ -36,7 +36,7 @@ def shared_errors(comm: Comm) -> Iterator[None]:
     try:
         yield
     except Exception as caught:
-        error = caught
+        error = as_out_of_memory(caught) or caught
     report = error
     if error is not None and not isinstance(error, TdbemError):
         report = RuntimeError(f"rank {comm.rank} failed: {error!r}")

@@ -77,13 +77,13 @@ def test_a_killed_run_resumes_on_another_number_of_ranks(tmp_path, unbroken, see
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, unbroken, monkeypatch):
-    def fallocate(descriptor, offset, size):
-        if size > 250_000:
+    def fsync(descriptor):
+        if os.fstat(descriptor).st_size > 250_000:
             raise OSError(errno.ENOSPC, "full")
 
     path, case = tmp_path / "out.h5", load_case("square-2", SETTINGS)
     with monkeypatch.context() as patch:
-        patch.setattr(os, "posix_fallocate", fallocate)
+        patch.setattr(os, "fsync", fsync)
         with pytest.raises(StorageError, match=r"No space left.*--resume"):
             run_to_file(case, path, MPI.COMM_SELF, every=0)
     assert [file.name for file in tmp_path.iterdir()] == ["out.h5.checkpoint"]

@@ -1,56 +1,18 @@
 """The levels of a study on disk. A file stands for a level only if it holds that very case."""
 
-import json
-import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
-from tdbem_mpi.api import run_to_file
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.study import report
 from tdbem_mpi.post.study.convergence import Convergence, measure
-from tdbem_mpi.results.checkpoint import checkpoint_path
-from tdbem_mpi.results.hdf5 import open_result, opened
-from tdbem_mpi.runtime.parallel import Comm, on_root
-from tdbem_mpi.runtime.progress import messages_to_stderr
-
-_LOG = logging.getLogger("tdbem_mpi")
+from tdbem_mpi.results.earlier import holds
+from tdbem_mpi.results.result import open_result
 
 
 def level_path(folder: Path, level: int) -> Path:
     return folder / f"level-{level}.h5"
-
-
-def holds(path: Path, case: Case) -> bool:
-    """Whether `path` is a readable result or checkpoint of this case."""
-    try:
-        with opened(path) as file:
-            return bool(json.loads(file.attrs["case"]) == json.loads(json.dumps(case.document)))
-    except CaseError:
-        return False
-
-
-def _can_resume(path: Path, case: Case) -> bool:
-    checkpoint = checkpoint_path(path)
-    if holds(checkpoint, case):
-        return True
-    with suppress(OSError):  # a folder that cannot be written is the run's to report
-        if path.is_file():
-            _LOG.warning(f"{path} is of another case, or damaged, and will be replaced.")
-        checkpoint.unlink()
-    return False
-
-
-def solve_once(case: Case, path: Path, comm: Comm) -> None:
-    """Collective. Leave the case's result in `path`, using what an earlier attempt left."""
-    with messages_to_stderr(comm.rank == 0):
-        if on_root(comm, lambda: holds(path, case)):
-            _LOG.info(f"Kept {path}, which is finished")
-            return
-        resume = on_root(comm, lambda: _can_resume(path, case))
-    run_to_file(case, path, comm, resume)
 
 
 def measure_files(cases: Sequence[Case], paths: Sequence[Path]) -> Convergence:
