@@ -46,6 +46,28 @@ need_count() {
     [[ $2 =~ ^$COUNT$ ]] || refuse "$1 must be a positive whole number, not '$2'."
 }
 
+# SLURM refuses two ways of asking for memory, so the user's must remove the site's.
+yield_memory_options() {
+    local option kept=() is_value=0 memory='^--mem(-per-cpu|-per-gpu)?(=|$)' asked=0
+    # Inherited from a job that submits, they would clash inside the new job.
+    unset SLURM_MEM_PER_CPU SLURM_MEM_PER_GPU SLURM_MEM_PER_NODE
+    for option in "${EXTRA[@]}"; do
+        [[ ! $option =~ $memory ]] || asked=1
+    done
+    ((asked)) || return 0
+    unset SBATCH_MEM_PER_CPU SBATCH_MEM_PER_GPU SBATCH_MEM_PER_NODE
+    for option in "${SBATCH_OPTIONS[@]}"; do
+        if ((is_value)); then
+            is_value=0
+        elif [[ $option =~ $memory ]]; then
+            [[ $option == *=* ]] || is_value=1
+        else
+            kept+=("$option")
+        fi
+    done
+    SBATCH_OPTIONS=("${kept[@]}")
+}
+
 # prepare FOLDER: load the site's settings, and find mistakes before any job waits in the queue.
 prepare() {
     SITE=$(realpath -ms -- "${TDBEM_SITE:-$JOBS/site.sh}")
@@ -55,6 +77,7 @@ prepare() {
     source "$SITE"
     load_environment
     set -u
+    yield_memory_options
     command -v sbatch >/dev/null || refuse "sbatch is not on PATH. Run this on a SLURM login node."
     command -v "$TDBEM" >/dev/null ||
         refuse "there is no command $TDBEM. Run scripts/setup.sh, or set TDBEM in $SITE."

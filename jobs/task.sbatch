@@ -8,6 +8,10 @@ JOBS=$1
 source "$2"
 load_environment
 set -u
+# Under `sbatch --export=NONE`, srun would start the ranks without the modules just loaded.
+export SLURM_EXPORT_ENV=ALL
+# srun's --kill-on-bad-exit: without it, the other ranks would wait for a dead one.
+export SLURM_KILL_BAD_EXIT=1
 task=$3
 shift 3
 

@@ -75,4 +75,44 @@ cat "my scaling/scaling.csv"
 holds 'all(np.allclose(x.displacement, r[0].displacement, rtol=0, atol=1e-9) for x in r)' \
     "my run.h5" "my scaling"/ranks-{1,2}.h5
 
+say "A site with --export=NONE and --mem-per-cpu, whose user asks for --mem"
+small=(square-2 --set geometry.h=0.25)
+cat >needs-module <<END
+#!/bin/bash
+[[ \$LOADED_MODULE ]] && exec $(printf %q "$venv/bin/tdbem") "\$@"
+END
+chmod +x needs-module
+{
+    cat site.sh
+    declare -f use_one_machine
+    printf 'TDBEM=%q\n' "$folder/needs-module"
+    echo 'SBATCH_OPTIONS=(--time=10 --export=NONE --mem-per-cpu=500M)'
+    printf 'load_environment() { use_one_machine; export LOADED_MODULE=1 SLURM_CONF=%q PYTHONPATH=%q; }\n' \
+        "$SLURM_CONF" "${PYTHONPATH:-}"
+} >strict-site.sh
+job=$(TDBEM_SITE=strict-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o strict.h5 --ranks 2 -- --mem=1500M)
+finish "$job" 0
+[[ $(scontrol show job "$job") == *MinMemoryNode=1500M* ]] || fail "the job did not get --mem."
+holds 'r[0]._attributes["ranks"] == 2' strict.h5
+
+say "A rank that dies must end its job, with no help from MPI"
+cat >dying <<'END'
+#!/bin/bash
+[[ $1 == check ]] && exit 0
+((SLURM_PROCID == 0)) && exec sleep 3600
+exit 9
+END
+chmod +x dying
+{
+    cat site.sh
+    printf 'TDBEM=%q\nLAUNCHER=(srun --mpi=none)\n' "$folder/dying"
+} >dying-site.sh
+job=$(TDBEM_SITE=dying-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o dying.h5 --ranks 2)
+finish "$job" 9
+
+say "One rank may run in the batch script of a job with two tasks"
+job=$(sbatch --parsable --ntasks=2 --output=alone.log \
+    --wrap "$(printf '%q ' "$venv/bin/tdbem" run "${small[@]}" -o alone.h5)")
+finish "$job" 0
+
 say "The job scripts work"

@@ -37,7 +37,8 @@ parallel_tests() {
     reports=$(mktemp -d)
     # shellcheck disable=SC2016
     on_ranks "$ranks" 900 bash -c '
-        ((OMPI_COMM_WORLD_RANK == 0)) || exec >"$0/rank-$OMPI_COMM_WORLD_RANK" 2>&1
+        rank=${PMIX_RANK:-$PMI_RANK}
+        ((rank == 0)) || exec >"$0/rank-$rank" 2>&1
         exec "$@"' "$reports" python -m mpi4py -m pytest -q -x -m mpi --only-mpi \
         --timeout-method=thread -p no:cacheprovider "$@" || status=$?
     ((status == 0)) || tail -v -n 80 "$reports"/rank-*

@@ -1,7 +1,8 @@
-"""Lets every test import the modules in `support/`, and gives the ranks a common scratch folder."""
+"""Lets every test import the modules in `support/`, and holds the shared fixtures."""
 
 import os
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -16,3 +17,12 @@ def common_path(tmp_path):
 
     yield MPI.COMM_WORLD.bcast(tmp_path)
     MPI.COMM_WORLD.Barrier()
+
+
+@pytest.fixture
+def launch():
+    """Starts commands in the background. They end with the test, however that ends."""
+    from processes import Launch
+
+    with ExitStack() as stack:
+        yield lambda command, **options: stack.enter_context(Launch(command, **options))

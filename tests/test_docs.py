@@ -2,11 +2,11 @@
 
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from processes import execute
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,8 +29,8 @@ def test_a_page_runs_from_top_to_bottom(tmp_path, page, made):
             (tmp_path / name[1]).write_text(text)
         elif language in ("sh", "python") and "scripts/" not in text:  # those run the tests
             command = ["bash", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
-            done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
-            assert done.returncode == 0, f"{text}\n{done.stderr.decode()}"
+            done = execute(command, cwd=tmp_path, env=environment)
+            assert done.returncode == 0, f"{text}\n{done.stderr}"
     assert all((tmp_path / name).stat().st_size for name in made)
 
 

@@ -3,11 +3,11 @@
 import json
 import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from processes import execute
 
 JOBS = Path(__file__).parents[1] / "jobs"
 AWKWARD = 'boundary[1].traction=[0, "-2 * H(t - 1)"] # $(touch made) `touch made` ; * it\'s'
@@ -50,7 +50,7 @@ class Cluster:
     def submit(self, script, *arguments):
         variables = os.environ | {"PATH": f"{self.tools}:{os.environ['PATH']}", "TDBEM_SITE": ""}
         command = [self.jobs / script, *arguments]
-        return subprocess.run(command, cwd=self.home, env=variables, capture_output=True, text=True)
+        return execute(command, cwd=self.home, env=variables)
 
     def calls(self, name):
         path = self.tools / f"{name}.calls"
@@ -75,6 +75,25 @@ def test_a_run_resumes_asks_for_a_warning_and_keeps_text_as_text(cluster):
     assert {"--signal=USR1@180", "--ntasks=8", f"--output={log}"} <= set(options)
     assert options.index("--account=a b") < options.index("--time=5")  # the last one wins
     assert not (cluster.home / "made").exists()
+
+
+@pytest.mark.parametrize("site", ["--mem-per-cpu=4G", "--mem-per-cpu 4G"])
+def test_the_users_memory_replaces_the_sites(cluster, site):
+    with (cluster.jobs / "site.sh").open("a") as file:
+        file.write(f"SBATCH_OPTIONS=({site} --mem-bind=local)\n")
+    cluster.submit("run.sh", "disk", "-o", "a.h5", "--ranks", "2", "--", "--mem=9G")
+    [options] = cluster.calls("sbatch")
+    assert [word for word in options if word.startswith(("--mem", "4G"))] == [
+        "--mem-bind=local",
+        "--mem=9G",
+    ]
+
+
+def test_srun_is_told_to_pass_the_modules_on_and_to_end_with_a_dead_rank(cluster):
+    with (cluster.jobs / "site.sh").open("a") as file:
+        file.write("SLURM_EXPORT_ENV=NONE\nLAUNCHER=(sh -c 'env | grep ^SLURM_')\n")
+    done = cluster.submit("run.sh", "disk", "-o", "a.h5", "--ranks", "2")
+    assert {"SLURM_EXPORT_ENV=ALL", "SLURM_KILL_BAD_EXIT=1"} <= set(done.stderr.splitlines())
 
 
 def test_a_stopped_run_says_how_to_go_on(cluster):

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tdbem_mpi._version import __version__
-from tdbem_mpi.errors import CaseError, TdbemError
+from tdbem_mpi.cli.ending import abort_others, defer_to_a_lower_rank, started_world
+from tdbem_mpi.errors import CaseError, TdbemError, as_out_of_memory
+from tdbem_mpi.runtime.caches import settle_matplotlib
 
 COMMANDS = {
     "run": "solve a case and write an HDF5 result",
@@ -20,6 +22,7 @@ COMMANDS = {
     "study": "run a refinement study",
     "doctor": "report on MPI, PETSc, parallel HDF5, BLAS and threads",
 }
+_DRAWING = ("plot", "study", "doctor")  # the commands that import matplotlib
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
@@ -30,9 +33,8 @@ class _Parser(argparse.ArgumentParser):
 
 def is_root() -> bool:
     """Whether this process speaks for the job. It does not start MPI."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None:
-        return bool(mpi.COMM_WORLD.rank == 0)
+    if (world := started_world()) is not None:
+        return bool(world.rank == 0)
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
@@ -43,6 +45,8 @@ def _dispatch(arguments: Sequence[str]) -> int:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
         if name in arguments[:1]:  # import only the one that runs
+            if name in _DRAWING:
+                settle_matplotlib()
             module = importlib.import_module(f"tdbem_mpi.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(action=module.run)
@@ -58,20 +62,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from_root = is_root()
         if from_root:
             print(f"tdbem: {error}", file=sys.stderr, flush=True)
-        if "mpi4py.MPI" in sys.modules:
+        if (world := started_world()) is not None:
             # The launcher kills the job when a rank exits, so wait until rank 0 has spoken.
-            sys.modules["mpi4py.MPI"].COMM_WORLD.Barrier()
+            world.Barrier()
             return error.status
         return error.status if from_root else 0
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (Exception, KeyboardInterrupt) as error:
-        status = 130 if isinstance(error, KeyboardInterrupt) else 1
-        if status == 1:
+    except KeyboardInterrupt:
+        abort_others(130)
+        return 130
+    except Exception as error:  # perhaps on this rank alone
+        if shortage := as_out_of_memory(error):
+            defer_to_a_lower_rank()
+            print(f"tdbem: {shortage}", file=sys.stderr, flush=True)
+        else:
             traceback.print_exc()
-        mpi = sys.modules.get("mpi4py.MPI")
-        if mpi is not None and mpi.COMM_WORLD.size > 1:
-            sys.stderr.flush()
-            mpi.COMM_WORLD.Abort(status)  # the other ranks may be waiting in a collective call
+        status = shortage.status if shortage else 1
+        abort_others(status)
         return status

@@ -3,10 +3,9 @@
 import argparse
 from pathlib import Path
 
-from mpi4py import MPI
-
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.cli.case_options import add_case_arguments, read_case
+from tdbem_mpi.cli.world import checked_world
 from tdbem_mpi.errors import CaseError
 
 
@@ -27,11 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    comm = checked_world()
     every = options.checkpoint_every
     if every is not None and not every >= 0:
         raise CaseError(f"--checkpoint-every is {every:g}. Give a number of seconds, 0 or more.")
     if options.output and options.output.endswith("/"):
         raise CaseError(f"{options.output}: -o names a folder. Name a file, such as out.h5.")
-    case = read_case(options, MPI.COMM_WORLD)
+    case = read_case(options, comm)
     output = Path(options.output or f"{Path(options.case).stem}.h5")
-    run_to_file(case, output, MPI.COMM_WORLD, options.resume, every)
+    run_to_file(case, output, comm, options.resume, every)

@@ -5,12 +5,11 @@ import logging
 import os
 from pathlib import Path
 
-from mpi4py import MPI
-
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.case.load import MAX_LEVEL, parse_overrides, refine
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.cli.case_options import add_case_arguments
+from tdbem_mpi.cli.world import checked_world
 from tdbem_mpi.errors import CaseError, StoppedError, StorageError
 from tdbem_mpi.results.checkpoint import checkpoint_path
 from tdbem_mpi.results.earlier import holds, set_aside_if_damaged
@@ -67,7 +66,7 @@ def solve_once(case: Case, path: Path, comm: Comm) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    comm, folder = MPI.COMM_WORLD, options.output
+    comm, folder = checked_world(), options.output
     on_root(comm, lambda: _check(options))
     from tdbem_mpi.post.study.levels import collect, level_path  # slow to import
 

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.errors import CaseError, SolverError
+from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
 from tdbem_mpi.runtime.parallel import Comm, share, shared_errors
-from tdbem_mpi.runtime.petsc import PETSc
+from tdbem_mpi.runtime.petsc import PETSc, options_origin
 
-_ADVICE = "Change or unset PETSC_OPTIONS."
+_ADVICE = f"Check the solver that is chosen by {options_origin()}."
 # A few ranks each repeat the sparse direct solve, which is cheaper than more messages. On many
 # that would stop the scaling, so each solves for its own rows and an overlap. The inverse decays
 # exponentially along the boundary, and GMRES then needs about one iteration.
@@ -84,9 +84,9 @@ class FirstBlock:
                 self.ksp.setFromOptions()
                 error = np.abs(self.solve(right) - exact).max()
         except PETSc.Error as failure:
-            raise CaseError(
-                f"PETSC_OPTIONS: PETSc refused the solver (error {failure.ierr}). {_ADVICE}"
-            ) from None
+            if as_out_of_memory(failure):
+                raise
+            raise CaseError(f"PETSc refused the solver (error {failure.ierr}). {_ADVICE}") from None
         with shared_errors(self._comm):
             if not error < 1e-5:
                 raise SolverError(f"The first block's solver is off by {error:.1e}. {_ADVICE}")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tdbem_mpi.errors import StorageError
 from tdbem_mpi.results.dealt import Dealt
 from tdbem_mpi.runtime.parallel import Comm
 
@@ -66,6 +67,14 @@ def _transfer(h5py: ModuleType, move: Callable[..., None], data: Dealt, part: ND
     move(memory, stored, part, dxpl=options)
 
 
+def _find_cause(path: Path) -> None:
+    """MPI-IO does not say why a write failed. A plain write to the same file raises the cause."""
+    with path.open("ab") as file:
+        file.write(os.urandom(1 << 20))  # zeros might be compressed away
+        file.flush()
+        os.fsync(file.fileno())
+
+
 def fill(
     h5py: ModuleType,
     path: Path,
@@ -88,6 +97,11 @@ def fill(
                     part = np.ascontiguousarray(data.local)
                 with together():
                     _transfer(h5py, file[key].id.write, data, part)
+        except StorageError:
+            with together():
+                if comm.rank == 0:
+                    _find_cause(path)
+            raise
         finally:
             with together():
                 file.close()

@@ -69,10 +69,14 @@ class _QuietFile(io.FileIO):
 
 
 def _reserve(stream: io.FileIO) -> None:
-    """Take the space that the ranks will fill: MPI-IO reports a full disk badly."""
+    """Take the space that the ranks will fill: MPI-IO may hang on a full disk."""
     try:
+        file, disk = os.fstat(stream.fileno()), os.fstatvfs(stream.fileno())
+        lacking = file.st_size - 512 * file.st_blocks
+        if disk.f_blocks and lacking > disk.f_bfree * disk.f_frsize:  # ZFS only seems to reserve
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(stream.fileno(), 0, os.fstat(stream.fileno()).st_size)
+            os.posix_fallocate(stream.fileno(), 0, file.st_size)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise  # any other error says only that this file system cannot reserve

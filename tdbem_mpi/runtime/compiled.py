@@ -2,11 +2,15 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
+
+from tdbem_mpi.runtime.caches import private_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -23,11 +27,44 @@ def _sources_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
 
 
+class _Cache(FunctionCache):
+    """A full disk or quota costs a compilation in the next run, and not this run."""
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _find_cache(function: Callable[..., Any]) -> _Cache | None:
+    """In one of numba's own places, or else in a private folder; None if none can be written."""
+    with suppress(RuntimeError):  # numba's word for "no place"
+        return _Cache(function)
+    folder = private_folder("numba")
+    if folder is None:
+        return None
+    settings: Any = numba.config
+    before, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+    try:
+        return _Cache(function)
+    except RuntimeError:
+        return None
+    finally:
+        settings.CACHE_DIR = before  # the caller may use numba too
+
+
+def cache_folder() -> Path | None:
+    """Where the kernels of this file's folder are kept, if anywhere."""
+    found = _find_cache(cache_folder)
+    return Path(found.cache_path) if found else None
+
+
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums keep their order, for exact cancellations."""
     function.__qualname__ += f"_{_sources_digest()}"  # names the cache file: no stale code loads
-    options = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
-    return numba.njit(**options)(function)  # type: ignore[no-any-return, call-overload]
+    compiled: Any = numba.njit(error_model="numpy", fastmath={"contract"})(function)
+    if found := _find_cache(function):
+        compiled._cache = found  # what cache=True does, with numba's own class
+    return compiled  # type: ignore[no-any-return]
 
 
 # Marks an integer constant as an ordinary argument; numba would compile once for each value.

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tdbem_mpi._version import __version__
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.runtime.caches import PRIVATE_PREFIX
+from tdbem_mpi.runtime.launcher import LAUNCHER_REMEDY, launcher_mismatch
 
 _PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "meshio", "tqdm", "threadpoolctl")
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/install.md."
 
 
@@ -32,7 +34,27 @@ def _python() -> Finding:
 
 def _packages() -> Finding:
     versions = (f"{name} {importlib.import_module(name).__version__}" for name in _PACKAGES)
-    return Finding("ok", ", ".join(versions))
+    text = ", ".join(versions)
+    major, minor = importlib.import_module("threadpoolctl").__version__.split(".")[:2]
+    if (int(major), int(minor)) < (3, 5):
+        remedy = "SciPy's BLAS will take all cores. Run: pip install 'threadpoolctl>=3.5'"
+        return Finding("warning", text, remedy)
+    return Finding("ok", text)
+
+
+def _caches() -> Finding:
+    import matplotlib
+
+    from tdbem_mpi.runtime.compiled import cache_folder
+
+    kernels, fonts = cache_folder(), matplotlib.get_cachedir()
+    remedy = "Set NUMBA_CACHE_DIR to a lasting folder that you can write."
+    if kernels is None:
+        return Finding("warning", "no folder can be written, so every run compiles", remedy)
+    text = f"kernels in {kernels}, fonts in {fonts}"
+    if kernels.parents[1].name.startswith(PRIVATE_PREFIX):
+        return Finding("warning", f"{text}; the installation and home are read-only", remedy)
+    return Finding("ok", text)
 
 
 def _mpi() -> Finding:
@@ -41,30 +63,25 @@ def _mpi() -> Finding:
 
     size = MPI.COMM_WORLD.size
     library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
-    text = f"{library}, mpi4py {mpi4py.__version__}, {size} rank{'s' * (size > 1)}"
-    started = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
-    if size == 1 and started != "1":
-        return Finding(
-            "broken",
-            f"{text}, but the launcher started {started} processes",
-            "Use the mpirun of the MPI that mpi4py was built with, or another `srun --mpi=` type.",
-        )
-    return Finding("ok", text)
+    text = f"{library}, mpi4py {mpi4py.__version__}"
+    if mismatch := launcher_mismatch(size):
+        return Finding("broken", f"{text}, {mismatch}", LAUNCHER_REMEDY)
+    return Finding("ok", f"{text}, {size} rank{'s' * (size > 1)}")
 
 
 def _petsc() -> Finding:
     import numpy as np
-    from petsc4py import PETSc
+
+    try:
+        from tdbem_mpi.runtime.petsc import PETSc, options_origin
+    except CaseError as error:
+        return Finding("broken", str(error))
 
     version = ".".join(map(str, PETSc.Sys.getVersion()))
     text = f"{version}, {np.dtype(PETSc.ScalarType)} scalars"
     if np.dtype(PETSc.ScalarType) != np.float64:
         return Finding("broken", text, "Use a PETSc built with real, double-precision scalars.")
-    solvers = [name for name in ("scalapack", "mumps") if PETSc.Sys.hasExternalPackage(name)]
-    if not solvers:
-        remedy = "For many ranks, use a PETSc built with ScaLAPACK."
-        return Finding("warning", f"{text}, no parallel direct solver", remedy)
-    return Finding("ok", f"{text}, with {' and '.join(solvers)}")
+    return Finding("ok", f"{text}; {options_origin()} in force")
 
 
 def _hdf5() -> Finding:
@@ -78,7 +95,8 @@ def _hdf5() -> Finding:
     from mpi4py import MPI
 
     with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "trial.h5")
+        # Open MPI names a semaphore after the file, so the name must be unique.
+        path = os.path.join(folder, f"{os.path.basename(folder)}.h5")
         with h5py.File(path, "w", driver="mpio", comm=MPI.COMM_SELF) as file:
             file["trial"] = [1.0]
     return Finding("ok", f"{text}, writes through MPI-IO")
@@ -116,6 +134,7 @@ _CHECKS: dict[str, Callable[[], Finding]] = {
     "MPI": _mpi,  # first, so that every rank knows whether it is the one that prints
     "Python": _python,
     "Packages": _packages,
+    "Caches": _caches,
     "PETSc": _petsc,
     "HDF5": _hdf5,
     "BLAS": _blas,

@@ -3,13 +3,12 @@
 import os
 import pty
 import re
-import subprocess
-import sys
 
 import h5py
 import numpy as np
 import pytest
 from problems import command, difference, run, tdbem
+from processes import execute, python
 
 import tdbem_mpi
 from tdbem_mpi import CaseError, open_result
@@ -44,9 +43,8 @@ def test_a_run_writes_the_documented_file(tmp_path):
 
 def test_a_terminal_gets_a_bar(tmp_path):
     screen, terminal = pty.openpty()
-    subprocess.run(
-        command("run", *SMALL), stderr=terminal, cwd=tmp_path, env=dict(os.environ), check=True
-    )
+    assert execute(command("run", *SMALL), stderr=terminal, cwd=tmp_path).returncode == 0
+    os.set_blocking(screen, False)
     assert b"step/s" in os.read(screen, 65536)
 
 
@@ -82,11 +80,9 @@ def test_an_exception_on_one_rank_ends_all(tmp_path):
         "    History.advance = lambda *arguments: 1 / 0\n"
         "sys.exit(main())\n"
     )
-    launch = ["mpirun", "-n", "2", sys.executable, script, "run", *SMALL]
-    options = {"cwd": tmp_path, "env": dict(os.environ), "capture_output": True, "timeout": 60}
-    done = subprocess.run(launch, **options)
+    done = execute(python(script, "run", *SMALL, ranks=2), cwd=tmp_path)
     assert done.returncode == 1
-    assert b"ZeroDivisionError" in done.stderr
+    assert "ZeroDivisionError" in done.stderr
 
 
 @pytest.mark.parametrize("target", [".", "case.toml", "case.toml/out.h5"])
@@ -177,5 +173,4 @@ def test_one_rank_may_solve_alone_and_send_the_result(tmp_path):
         "alone = world.bcast(tdbem_mpi.solve(case, MPI.COMM_SELF) if world.rank == 0 else None)\n"
         "assert abs(tdbem_mpi.solve(case).work - alone.work).max() < 1e-12\n"
     )
-    launch = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", "-c", script]
-    assert subprocess.run(launch, env=dict(os.environ), timeout=60).returncode == 0
+    assert execute(python("-m", "mpi4py", "-c", script, ranks=2)).returncode == 0

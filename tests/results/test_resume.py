@@ -3,16 +3,15 @@
 import errno
 import os
 import signal
-import subprocess
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import h5py
+import held_run
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import DATA, command, difference, run, tdbem
+from problems import DATA, difference, run, tdbem
+from processes import python, wait_until
 from random_cases import random_case
 
 from tdbem_mpi import CaseError, load_case, open_result
@@ -36,43 +35,76 @@ def assert_same(path, whole):
     assert not path.with_name(path.name + ".checkpoint").exists()
 
 
-def start(path, ranks, every):
-    """Launch a run, and return once it has a checkpoint: the launcher and its ranks' ids."""
-    arguments = "run", *CASE, "-o", path, "--checkpoint-every", every
-    process = subprocess.Popen(
-        command(*arguments, ranks=ranks), env=dict(os.environ), stderr=subprocess.PIPE, text=True
-    )
-    while not path.with_name(path.name + ".checkpoint").exists():
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.005)
-    children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    return process, [int(child) for child in children] if ranks > 1 else [process.pid]
+@pytest.fixture
+def hold(launch, tmp_path_factory):
+    """Starts a run, and returns it once it is held inside a write, with the way to let it go."""
+
+    def start(path, ranks):
+        folder = tmp_path_factory.mktemp("hold")
+        arguments = "run", *CASE, "-o", path, "--checkpoint-every", 0
+        held = launch(python(held_run.__file__, folder, *arguments, ranks=ranks))
+        wait_until(lambda: (folder / "held").exists() or held.process.poll() is not None, "a hold")
+        assert held.process.poll() is None, held.finish().stderr
+        return held, (folder / "go").touch
+
+    return start
 
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 2)])
-def test_a_signal_to_any_rank_ends_the_run_with_a_checkpoint(tmp_path, unbroken, number, ranks):
+def test_a_signal_to_any_rank_ends_the_run_with_a_checkpoint(
+    tmp_path, unbroken, hold, number, ranks
+):
     path = tmp_path / "out.h5"
-    process, ids = start(path, ranks, 0)
-    os.kill(ids[-1], number)
-    assert "--resume" in process.communicate(timeout=60)[1]
-    assert process.returncode == 75
+    held, release = hold(path, ranks)
+    os.kill(held.ranks()[-1], number)
+    release()
+    done = held.finish()
+    assert "--resume" in done.stderr
+    assert done.returncode == 75
     assert not path.exists()
     resumed = tdbem("run", *CASE, "-o", path, "--resume", ranks=3 - ranks)
     assert "Resumed from step" in resumed.stderr
     assert_same(path, unbroken)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_a_killed_run_resumes_on_another_number_of_ranks(tmp_path, unbroken, seed):
+@pytest.mark.parametrize(("victim", "ranks"), [("one rank", 2), ("all ranks", 1), ("all", 2)])
+def test_a_run_killed_in_a_write_resumes_and_is_cleared_up(tmp_path, unbroken, hold, victim, ranks):
+    """scripts/check_kills.py does this at random moments."""
     path = tmp_path / "out.h5"
-    process, ids = start(path, 2, 0)  # always writing, so most kills land inside a checkpoint
-    time.sleep(np.random.default_rng(seed).uniform(0, 1))
-    for rank in ids:
-        with suppress(ProcessLookupError):  # the launcher may have been quicker
-            os.kill(rank, signal.SIGKILL)
-    process.communicate(timeout=60)
-    assert not path.exists()
+    held, _ = hold(path, 2)
+    [scratch] = tmp_path.glob("*.part")
+    semaphore = Path("/dev/shm", f"sem.OMPIO_{scratch.name}")
+    semaphore.touch()  # what Open MPI leaves of a kill while the file is open
+    ids = {"one rank": held.ranks()[-1:], "all ranks": held.ranks(), "all": held.members()}
+    held.kill(ids[victim])
+    wait_until(lambda: not held.ranks(), "the end of the ranks")
+    resumed = tdbem("run", *CASE, "-o", path, "--resume", ranks=ranks)
+    assert "Resumed from step" in resumed.stderr
+    assert_same(path, unbroken)
+    assert list(tmp_path.iterdir()) == [path]
+    assert not semaphore.exists()
+
+
+def test_a_second_run_is_refused_and_touches_nothing(tmp_path, hold):
+    path = tmp_path / "out.h5"
+    hold(path, 1)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    second = tdbem("run", *CASE, "-o", path, "--resume", ranks=2)
+    assert second.returncode == 2
+    assert second.stderr.count("another run is writing") == 1
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_a_run_that_was_taken_for_dead_changes_nothing_more(tmp_path, unbroken, hold):
+    path = tmp_path / "out.h5"
+    held, release = hold(path, 1)
+    for file in tmp_path.glob(".tdbem-*"):  # as a run on another machine would, after its wait
+        file.unlink()
     run_to_file(load_case("square-2", SETTINGS), path, MPI.COMM_SELF, resume=True)
+    release()
+    done = held.finish()
+    assert done.returncode == 4
+    assert "another run has taken this output over" in done.stderr
     assert_same(path, unbroken)
 
 

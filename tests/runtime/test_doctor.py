@@ -1,14 +1,14 @@
 """`tdbem doctor` on this installation, and on ones with a library missing or mismatched."""
 
-import os
-import subprocess
 import sys
 
 import pytest
+from processes import execute, python
 
 from tdbem_mpi.cli import main
+from tdbem_mpi.results.hdf5 import has_parallel_hdf5
 
-TOPICS = ["MPI", "Python", "Packages", "PETSc", "HDF5", "BLAS", "Threads"]
+TOPICS = ["MPI", "Python", "Packages", "Caches", "PETSc", "HDF5", "BLAS", "Threads"]
 
 
 def states(report):
@@ -17,16 +17,16 @@ def states(report):
 
 def doctor(prelude="", **variables):
     code = f"import sys\n{prelude}\nfrom tdbem_mpi.cli import main\nsys.exit(main(['doctor']))"
-    return subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True
-    )
+    return execute(python("-c", code), env=variables)
 
 
 def test_a_sound_installation_has_nothing_broken():
     done = doctor()
     assert done.returncode == 0
     assert list(states(done.stdout)) == TOPICS
-    assert states(done.stdout)["HDF5"] == states(done.stdout)["PETSc"] == "ok"
+    assert states(done.stdout)["PETSc"] == "ok"
+    assert states(done.stdout)["HDF5"] == ("ok" if has_parallel_hdf5() else "warning")
+    assert "scalapack" not in done.stdout.lower()
 
 
 def test_it_reports_every_topic_without_the_parallel_libraries():
@@ -39,7 +39,7 @@ def test_it_reports_every_topic_without_the_parallel_libraries():
 
 
 def test_it_names_a_foreign_launcher_and_extra_threads():
-    done = doctor(PMI_SIZE="4", OPENBLAS_NUM_THREADS="3")
+    done = doctor(SLURM_STEP_NUM_TASKS="4", OPENBLAS_NUM_THREADS="3")
     assert done.returncode == 1
     assert "the launcher started 4 processes" in done.stdout
     assert states(done.stdout)["Threads"] == "warning"

@@ -1,11 +1,9 @@
 """Small cases and error measures that the solver's tests share."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
+from processes import execute, python
 
 from tdbem_mpi import load_case, solve
 
@@ -57,17 +55,8 @@ def force_error(result, exact, axis=1):
 
 
 def command(*arguments, ranks=1):
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    return [*launcher, sys.executable, "-m", "tdbem_mpi", *map(str, arguments)]
+    return python("-m", "tdbem_mpi", *arguments, ranks=ranks)
 
 
-def tdbem(*arguments, ranks=1, env=None, **options):
-    # An explicit environment hides what MPI_Init has put into this process's own.
-    return subprocess.run(
-        command(*arguments, ranks=ranks),
-        env=dict(os.environ) | (env or {}),
-        capture_output=True,
-        text=True,
-        timeout=120,
-        **options,
-    )
+def tdbem(*arguments, ranks=1, **options):
+    return execute(command(*arguments, ranks=ranks), **options)
