@@ -112,6 +112,8 @@ class Series(Table):
     time: Column | None = None
     scale: Annotated[Any, PlainValidator(_value)] = 1.0
     time_scale: Positive = 1.0
+    time_offset: Number | None = None
+    interval: Positive | None = None
     outside: Annotated[Literal["refuse", "zero", "hold"], _word] = "refuse"
     decimal: Literal[".", ","] | None = None
     sha256: Name | None = None
@@ -144,6 +146,7 @@ class Geometry(Table):
     elements: Annotated[int, _within(3, MAX_ELEMENTS, whole=True)] | None = None
     file: Name | None = None
     sha256: Name | None = None
+    region: Name | None = None
     scale: Positive | None = None
     h: Positive | None = None
     grading: Annotated[int, _within(0, MAX_GRADING, whole=True)] = 0

@@ -7,6 +7,7 @@ import numpy as np
 from tdbem_mpi.case import schema
 from tdbem_mpi.case.context import Context
 from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry.gmsh_file import read_gmsh
 from tdbem_mpi.geometry.meshing import check_count, whole_count
 from tdbem_mpi.geometry.outline import Chain, Outline, boundary_mesh, check_resolution, join
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -16,7 +17,7 @@ _KEYS = {  # of each shape: the keys it needs, and the others it takes
     "polygon": (("points", "h"), ("sides", "holes")),
     "line": (("points", "sides", "h"), ()),
     "disk": (("radius",), ("center", "h", "elements")),
-    "mesh": (("file",), ("h", "scale", "sha256")),
+    "mesh": (("file",), ("h", "scale", "region", "sha256")),
 }
 
 
@@ -86,13 +87,12 @@ def read_outline(table: schema.Geometry, level: int, key: str, context: Context)
     if table.shape == "disk":
         return _disk(table, level, key)
     if table.shape == "mesh":
-        from tdbem_mpi.geometry.mesh_outline import read_mesh_outline  # meshio is slow to import
+        from tdbem_mpi.geometry.mesh_outline import read_mesh_outline  # SciPy is slow to import
 
         content, table.scale = context.read(table, key), table.scale or 1.0
         exterior = table.domain == "exterior"
-        return read_mesh_outline(
-            content, table.file or "", table.scale, exterior, f"{key}.file", context.notices
-        )
+        file = read_gmsh(content, table.file or "", f"{key}.file")
+        return read_mesh_outline(file, table.region, table.scale, exterior, key, context.notices)
     chains = [_chain(table, table.shape == "polygon", key)]
     chains += [_chain(hole, True, f"{key}.holes[{i}]") for i, hole in enumerate(table.holes or ())]
     mesh = boundary_mesh(chains, table.domain == "exterior", f"{key}.points")

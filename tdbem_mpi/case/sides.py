@@ -39,10 +39,9 @@ def _find(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bo
         member = _find_side(side, outlines[body])
         if member is not None:
             return names.index(body), member
-        if match_name(side, outlines[body].ignored):
-            raise BadKeyError(
-                key, f"the group {brief(word)} is not a curve on the boundary. Name one that is."
-            )
+        ignored = outlines[body].ignored
+        if group := match_name(side, ignored):
+            raise BadKeyError(key, f"the group {brief(word)} {ignored[group]}")
     choices = [
         f"{body}.{side}" if body else side
         for body, outline in outlines.items()

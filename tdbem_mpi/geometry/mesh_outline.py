@@ -6,60 +6,32 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.geometry import planar
-from tdbem_mpi.geometry.gmsh_file import Block, GmshFile, read_gmsh
+from tdbem_mpi.geometry import mesh_edges, mesh_region, planar
+from tdbem_mpi.geometry.gmsh_file import GmshFile
+from tdbem_mpi.geometry.gmsh_sections import Block
 from tdbem_mpi.geometry.loops import graph_of, outer_loops, take_component
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import check_count
-from tdbem_mpi.geometry.outline import Chain, Outline, boundary_mesh, check_resolution, estimate_sag
+from tdbem_mpi.geometry.outline import (
+    MAX_LOOPS,
+    Chain,
+    Outline,
+    boundary_mesh,
+    check_resolution,
+    estimate_sag,
+)
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
-_CELLS = {  # the corners of a cell, and its order
-    "line": (2, 1),
-    "line3": (2, 2),
-    "line4": (2, 3),
-    "triangle": (3, 1),
-    "triangle6": (3, 2),
-    "triangle10": (3, 3),
-    "quad": (4, 1),
-    "quad8": (4, 2),
-    "quad9": (4, 2),
-    "quad16": (4, 3),
-}
 _LARGEST = 1e30
-_BASE = 2**31  # an edge is coded as low node * _BASE + high node
 
 
-def _codes(first: Ints, second: Ints) -> Ints:
-    return np.minimum(first, second) * _BASE + np.maximum(first, second)
-
-
-def _edges(codes: Ints) -> Ints:
-    return np.column_stack(np.divmod(codes, _BASE))
-
-
-def _edge_codes(kind: str, cells: Ints) -> Ints:
-    """The straight pieces of the cells' edges. A curved edge is broken at its inner nodes."""
-    corners, order = _CELLS[kind]
-    path = []
-    for edge in range(corners if corners > 2 else 1):
-        inner = corners + edge * (order - 1)
-        path += [edge, *range(inner, inner + order - 1)]
-    path.append(1 if corners == 2 else 0)
-    first, second = cells[:, path[:-1]], cells[:, path[1:]]
-    return _codes(first, second)[first != second]
-
-
-def _plane_points(file: GmshFile, blocks: list[Block], name: str, key: str) -> tuple[Floats, Ints]:
-    """The points in the plane, and the nodes that the blocks use."""
-    for block in blocks:
-        if block.dimension == 3:
-            raise BadKeyError(key, f"'{name}' is a 3D mesh ({block.kind}). Mesh a plane section.")
-        if block.kind not in _CELLS:
-            raise BadKeyError(key, f"'{name}' has {block.kind} elements. Use order 1, 2 or 3.")
+def _plane_points(file: GmshFile, key: str) -> tuple[Floats, Ints]:
+    """The points in the plane, and the nodes that curves and surfaces use."""
+    name, blocks = file.name, file.blocks_of(1) + file.blocks_of(2)
     if not blocks:
         raise BadKeyError(
-            key, f"'{name}' has no curve or surface elements. Mesh it, with its curves in groups."
+            key,
+            f"'{name}' has no curve or surface elements. Mesh it with gmsh -2.",
         )
     used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
     points, z = file.points[used, :2], file.points[used, 2]
@@ -87,25 +59,14 @@ def _merge(points: Floats, used: Ints) -> Ints:
     return number
 
 
-def _rim(surfaces: list[Block], number: Ints) -> Ints:
-    """The edges of exactly one cell. Format 2.2 repeats a cell for each of its groups."""
-    codes = []
-    for kind in {block.kind for block in surfaces}:
-        cells = number[np.concatenate([block.nodes for block in surfaces if block.kind == kind])]
-        once = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)[1]
-        codes.append(_edge_codes(kind, cells[once]))
-    edges, counts = np.unique(np.concatenate(codes), return_counts=True)
-    return edges[counts == 1]
-
-
-def _groups(file: GmshFile, number: Ints) -> dict[str, Ints]:
+def _groups(file: GmshFile, merged: Ints) -> dict[str, Ints]:
     """The edges of each group of curves, under its name or else its number."""
-    parts: dict[str, list[Ints]] = {}
-    for block in file.blocks:
-        for tag, cells in block.groups.items():
-            codes = _edge_codes(block.kind, number[block.nodes[cells]])
-            parts.setdefault(file.names.get((1, tag)) or str(tag), []).append(codes)
-    return {name: np.concatenate(codes) for name, codes in parts.items()}
+    names = file.groups(1)
+    members: dict[str, list[Block]] = {}
+    for block in file.blocks_of(1):
+        for group in block.groups:
+            members.setdefault(names[group], []).append(block)
+    return {name: mesh_edges.line_edges(blocks, merged) for name, blocks in members.items()}
 
 
 def _open_at(point: Floats, key: str) -> BadKeyError:
@@ -142,7 +103,7 @@ def _chains(
     loops: list[list[int]], points: Floats, groups: dict[str, Ints]
 ) -> tuple[list[Chain], Ints]:
     """The loops with their names, and the codes of their edges."""
-    codes = np.concatenate([_codes(np.array(loop), np.roll(loop, -1)) for loop in loops])
+    codes = np.concatenate([mesh_edges.loop_edges(loop) for loop in loops])
     cuts = np.cumsum([len(loop) for loop in loops])[:-1]
     members = {name: np.split(np.isin(codes, group), cuts) for name, group in groups.items()}
     return [
@@ -151,29 +112,112 @@ def _chains(
     ], codes
 
 
-def read_mesh_outline(
-    content: bytes, name: str, scale: float, exterior: bool, key: str, notices: list[str]
-) -> Outline:
-    file = read_gmsh(content, name, key)
-    blocks = [block for block in file.blocks if block.dimension]
-    points, used = _plane_points(file, blocks, name, key)
-    points = points * scale
-    number = _merge(points, used)
-    surfaces = [block for block in blocks if block.dimension == 2]
-    parts = [_edge_codes(b.kind, number[b.nodes]) for b in blocks if b.dimension == 1]
-    curves = np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *parts]))
-    edges = _rim(surfaces, number) if surfaces else curves
+def _loops(edges: Ints, points: Floats, name: str, key: str) -> list[list[int]]:
     check_count(len(edges), key)
     if not len(edges):
         raise BadKeyError(key, f"'{name}' has no boundary. Mesh one plane surface.")
-    loops = outer_loops(_edges(edges), points)
+    loops = outer_loops(mesh_edges.decode(edges), points)
     if not loops:
-        _check_strays(_edges(edges), edges[:0], points, None, key)
-    groups = _groups(file, number)
+        _check_strays(mesh_edges.decode(edges), edges[:0], points, None, key)
+    return loops
+
+
+def _rim_loops(
+    file: GmshFile, merged: Ints, points: Floats, slack: float, key: str
+) -> tuple[Ints, list[list[int]]]:
+    """The codes of the edges around the surface cells, and their loops."""
+    cover = mesh_edges.cover_of(file.blocks_of(2), merged, points, slack)
+    loops = _loops(cover.rim, points, file.name, key) if cover.fold is None else []
+    overlap = mesh_edges.find_overlap(cover, loops[:MAX_LOOPS], points, slack)
+    if overlap is not None:
+        raise BadKeyError(
+            key,
+            f"the surface elements of '{file.name}' overlap or fold over at {place(overlap)}. "
+            "In Gmsh, cut a hole with BooleanDifference, join surfaces with BooleanUnion, or mesh "
+            "a fold more finely. To use one physical surface alone, name it as region.",
+        )
+    return cover.rim, loops
+
+
+def _hole_notices(file: GmshFile, mesh: Mesh, merged: Ints, points: Floats, key: str) -> list[str]:
+    """Curves alone cannot show a surface that fills a hole, but the entities can."""
+    outer_nodes = int(np.argmax(mesh.elements[:, 1] == 0)) + 1
+    if outer_nodes == len(mesh.points):
+        return []
+    on_holes = {tuple(point) for point in mesh.points[outer_nodes:].tolist()}
+    curves = {
+        block.entity
+        for block in file.blocks_of(1)
+        if all(tuple(point) in on_holes for point in points[merged[block.nodes[0]]].tolist())
+    }
+    return [
+        f"{key}: surface {number} of '{file.name}' is taken as a hole. If it belongs to the body, "
+        "mesh the file with gmsh -2."
+        for number in mesh_region.surfaces_within(file, curves)[:1]
+    ]
+
+
+def _why_no_sides(whole: GmshFile, mesh: Mesh, region: str | None) -> dict[str, str]:
+    """For each name and number of a group that is no side: the reason, and the remedy."""
+    elsewhere = "is not a curve on the boundary. Name one that is."
+    if region is not None:
+        elsewhere = f"is not a curve on the boundary of the region '{region}'. Name one that is."
+    elif len(whole.groups(2)) > 1:
+        elsewhere += " If this body is only one physical surface, name that as geometry.region."
+    remedy = "Check which curves it holds in Gmsh, and mesh them."
+    if not any(block.groups for block in whole.blocks) and not whole.entities:
+        remedy = mesh_region.KEEP_GROUPS
+    empty = f"has no elements in '{whole.name}'. {remedy}"
+    with_cells = {group for block in whole.blocks_of(1) for group in block.groups}
+    reasons = dict.fromkeys(whole.names.values(), elsewhere)
+    for number, name in whole.groups(1).items():
+        reasons[name] = reasons[str(number)] = elsewhere if number in with_cells else empty
+    return {name: reason for name, reason in reasons.items() if name not in mesh.sides}
+
+
+def read_mesh_outline(
+    whole: GmshFile,
+    region: str | None,
+    scale: float,
+    exterior: bool,
+    table: str,
+    notices: list[str],
+) -> Outline:
+    """The outline of a file or of its `region`. `table` is the key of the geometry table."""
+    name, key = whole.name, f"{table}.file"
+    for block in whole.blocks_of(3):
+        raise BadKeyError(key, f"'{name}' is a 3D mesh ({block.cell.shape}). Mesh a plane section.")
+    file = whole if region is None else mesh_region.select_region(whole, region, f"{table}.region")
+    must_be_joined = region is None and not exterior
+    has_surfaces = bool(file.blocks_of(2))
+    if has_surfaces:
+        mesh_region.check_surfaces_saved(file, key)
+    else:
+        if must_be_joined:
+            mesh_region.check_one_body(file, key)
+        mesh_region.check_curves_saved(file, exterior, key, notices)
+    points, used = _plane_points(file, key)
+    points = points * scale
+    merged = _merge(points, used)
+    doubled = merged[used[merged[used] != used]]
+    if has_surfaces:
+        edges, loops = _rim_loops(file, merged, points, planar.tolerance(points[used]), key)
+        if must_be_joined:
+            mesh_region.check_one_body(file, key)
+    else:
+        if must_be_joined and len(doubled) and not file.entities and len(file.groups(2)) > 1:
+            raise mesh_region.several_bodies(file, key)
+        between = set() if exterior else mesh_region.inner_curves(file)
+        edges = mesh_edges.line_edges(
+            (b for b in file.blocks_of(1) if b.entity not in between), merged
+        )
+        loops = _loops(edges, points, name, key)
+
+    groups = _groups(file, merged)
     chains, codes = _chains(loops, points, groups)
     mesh = boundary_mesh(chains, exterior, key)
-    strays = _edges(np.setdiff1d(edges, codes))
-    if len(strays) and surfaces:
+    strays = mesh_edges.decode(np.setdiff1d(edges, codes))
+    if len(strays) and has_surfaces:
         raise BadKeyError(
             key,
             f"the boundary touches itself near {place(points[strays[0, 0]])}. "
@@ -182,21 +226,21 @@ def read_mesh_outline(
     if len(strays):
         _check_strays(strays, np.concatenate(loops), points, mesh, key)
 
-    inner = np.setdiff1d(curves, codes)
+    inner = np.setdiff1d(mesh_edges.line_edges(file.blocks_of(1), merged), codes)
     if len(inner):
         named = [f"'{group}'" for group, own in groups.items() if np.isin(own, inner).any()]
         notices.append(
             f"{key}: {len(inner)} interior curve elements of '{name}' are ignored"
             f"{', in ' * bool(named)}{', '.join(named)}. The body is solid across them."
         )
-    seam = np.setdiff1d(number[used[number[used] != used]], np.concatenate(loops))
-    if len(seam) and surfaces:
+    seam = np.setdiff1d(doubled, np.concatenate(loops))
+    if len(seam) and has_surfaces:
         notices.append(
             f"{key}: '{name}' has doubled nodes inside the body, as at {place(points[seam[0]])}. "
             "They are merged, so a crack there is closed."
         )
-    numbers = {
-        str(tag): side for (dim, tag), side in file.names.items() if dim == 1 and side in mesh.sides
-    }
-    ignored = tuple({*groups, *file.names.values()} - mesh.sides.keys())
+    if not has_surfaces and not exterior:
+        notices += _hole_notices(file, mesh, merged, points, key)
+    numbers = {str(number): side for number, side in file.groups(1).items() if side in mesh.sides}
+    ignored = _why_no_sides(whole, mesh, region)
     return Outline(mesh, estimate_sag(mesh), numbers=numbers, ignored=ignored)

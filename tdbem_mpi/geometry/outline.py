@@ -33,7 +33,7 @@ class Outline:
     sag: Floats  # how far the true curve may lie from each segment
     smooth: bool = False  # no vertex is a corner
     numbers: Mapping[str, str] = field(default_factory=dict)  # group numbers of named sides
-    ignored: tuple[str, ...] = ()  # groups that are not on the boundary
+    ignored: Mapping[str, str] = field(default_factory=dict)  # why other groups are no sides
 
 
 def join(chains: Sequence[Chain], bounded: bool) -> Mesh:
@@ -101,7 +101,8 @@ def _orient(loops: Sequence[Chain], exterior: bool, key: str) -> list[Chain]:
             raise BadKeyError(
                 key,
                 f"the loop through {place(loops[i].points[0])} lies {found}. A body is one piece: "
-                'give each piece its own [bodies.NAME], or set domain = "exterior" for cavities.',
+                "give each piece its own [bodies.NAME], from a mesh with a physical surface as its "
+                'region, or set domain = "exterior" for cavities.',
             )
         spokes = loops[i].points - loops[i].points[0]
         anticlockwise = planar.cross(spokes[:-1], spokes[1:]).sum() > 0

@@ -73,10 +73,14 @@ def nearest(mesh: Mesh, points: Floats) -> Nearest:
     return Nearest(element, fraction, np.where(outward, -1.0, 1.0) * norm(away))
 
 
+def winding(start: Floats, end: Floats, point: Floats) -> float:
+    """How often segments that form closed loops run anticlockwise around a point."""
+    start, end = start - point, end - point
+    return float(np.arctan2(cross(start, end), dot(start, end)).sum() / (2 * np.pi))
+
+
 def encloses(loop: Floats, point: Floats) -> bool:
-    start = loop - point
-    end = np.roll(start, -1, axis=0)
-    return bool(abs(np.arctan2(cross(start, end), dot(start, end)).sum()) > np.pi)
+    return abs(winding(loop, np.roll(loop, -1, axis=0), point)) > 0.5
 
 
 def close_pairs(start: Floats, end: Floats, slack: float) -> Iterator[tuple[Ints, Ints]]:
