@@ -11,7 +11,7 @@ import logging
 import os
 from pathlib import Path
 
-PARTS = ("accuracy", "square", "parallel", "memory", "model")
+PARTS = ("accuracy", "square", "parallel", "memory", "model", "series")
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -31,7 +31,7 @@ def main() -> None:
         parser.error(f"choose parts from {', '.join(PARTS)}")
     # Before NumPy and MPI load: one thread for every solver, ours and the others.
     os.environ.update(ONE_MACHINE | dict(os.environ), OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
-    from benchmarks import accuracy, cost_model, resources
+    from benchmarks import accuracy, cost_model, resources, series
 
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
     options.o.mkdir(parents=True, exist_ok=True)
@@ -41,6 +41,7 @@ def main() -> None:
         "parallel": resources.run_parallel,
         "memory": resources.run_memory,
         "model": cost_model.run,
+        "series": series.run,
     }
     for part in options.parts or PARTS:
         actions[part]()

@@ -13,8 +13,8 @@ from tdbem_mpi.case.fields import Constant, Varying
 from tdbem_mpi.case.files import read_named_file
 from tdbem_mpi.case.problem import Field
 from tdbem_mpi.case.series import read_series
+from tdbem_mpi.case.series_clock import run_times
 from tdbem_mpi.runtime.messages import BadKeyError, brief
-from tdbem_mpi.runtime.text import decode
 
 TIME = ("t",)
 SPACE_TIME = ("x", "y", "t")
@@ -76,19 +76,13 @@ class Context:
         return Varying(f"{self.source}: {key}", partial(formula.evaluate, program), used)
 
     def _series(self, table: schema.Series, key: str) -> Field:
-        times, values = read_series(decode(self.read(table, key)), table, key)
-        times = times * table.time_scale
-        slack = 1e-9 * self.end
-        if table.outside == "refuse" and (times[0] > slack or times[-1] < self.end - slack):
-            raise BadKeyError(
-                key,
-                f"'{table.file}' covers t = {times[0]:g} to {times[-1]:g}, but the run goes from 0 "
-                f'to {self.end:g}. Check time_scale, or add outside = "zero" or "hold".',
-            )
+        record = read_series(self.read(table, key), table, key)
+        self.notices.extend(f"{key}: '{table.file}' {remark}" for remark in record.remarks)
+        times, slack = run_times(record.times, table, self.end, key)
         # Rounding in a time must not carry it off the end of the record.
         times = np.r_[times[0] - slack, times, times[-1] + slack]
         beyond = 0.0 if table.outside == "zero" else None
-        rule = partial(fields.series_rule, times, np.pad(values, 1, mode="edge"), beyond)
+        rule = partial(fields.series_rule, times, np.pad(record.values, 1, mode="edge"), beyond)
         return Varying(f"{self.source}: {key}", rule, TIME)
 
 

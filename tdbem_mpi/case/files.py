@@ -18,9 +18,8 @@ def example_names() -> list[str]:
 def read_bytes(path: Path, key: str, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         with path.open("rb") as file:
-            content = file.read(2**16)  # most files end here, and need no large buffer
-            if len(content) == 2**16:
-                content += file.read(limit)
+            size = os.fstat(file.fileno()).st_size or limit  # a pipe has no size
+            content = file.read(min(size, limit) + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise BadKeyError(key, f"cannot read '{path}' ({reason}). Check the path.") from None

@@ -1,181 +1,148 @@
-"""Time series from CSV files, as spreadsheets and instruments save them."""
+"""Time series from text files, as spreadsheets and instruments save them.
+
+The first lines give the layout and the columns. The numbers are then read in pieces.
+"""
 
 import csv
-import io
-import re
-from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.case.schema import LARGEST, Series
-from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
+from tdbem_mpi.case.schema import Series
+from tdbem_mpi.case.series_body import Body, Numbers, too_many_cells
+from tdbem_mpi.case.series_cells import TableError, plain_typography
+from tdbem_mpi.case.series_clock import StatedClock, stated_clock
+from tdbem_mpi.case.series_columns import Columns, choose_columns
+from tdbem_mpi.case.series_interval import at_interval, blank_remarks
+from tdbem_mpi.case.series_layout import Header, Layout, find_layout, find_separator
+from tdbem_mpi.case.series_names import seconds_in
+from tdbem_mpi.runtime.messages import BadKeyError
+from tdbem_mpi.runtime.text import decode_in_pieces
 
-Row = tuple[int, list[str]]  # a line number and its cells
-
-_SEPARATORS = ("\t", ";", "|", ",", " ")  # on a tie the first wins: a comma may be decimal
-_NUMERIC = re.compile(r"[-+]?[.,]?[0-9][0-9.,' ]*(?:[eE][-+]?[0-9]+)?")
-_ERROR_CELL = re.compile(r"#(N/?[AV]|[A-Z/0]+[!?]|#{2,})")  # such as #DIV/0!
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_NUMBER = {
-    decimal: re.compile(
-        rf"[-+]?(?:[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{3}})+|[0-9]*)"
-        rf"(?:[{decimal}][0-9]*)?(?:[eE][-+]?[0-9]+)?"
-    )
-    for decimal, group in (".,", ",.")
-}
-_TYPOGRAPHY = str.maketrans(
-    {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
-)
+_HEAD_LETTERS = 2**20
+_HEAD_LINES = 2000
 
 
-class _TableError(Exception):
-    pass
+class Record(NamedTuple):
+    times: Floats  # as in the file, before time_scale and time_offset
+    values: Floats
+    remarks: tuple[str, ...] = ()  # notices, worded to follow the file's name
 
 
-def _split(text: str, separator: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
+def _head(content: bytes) -> str:
+    text = next(decode_in_pieces(content, _HEAD_LETTERS), "")
+    if "\0" in text:
+        raise csv.Error("it is binary")
+    return plain_typography("\n".join(text.split("\n", _HEAD_LINES)[:_HEAD_LINES]))
 
 
-def _is_comment(cells: list[str]) -> bool:
-    failed = _ERROR_CELL.fullmatch(cells[0]) and any(cells[1:])
-    return cells[0].startswith("#") and not failed
+def _layout(head: str, clock: StatedClock | None, keys: Series) -> Layout:
+    skipped = clock.line if clock and not clock.numbered else 0
+    below = head.split("\n", skipped)[-1]
+    commas_are_decimal = keys.decimal == "," and keys.interval is not None
+    separator = (clock and clock.separator) or find_separator(below, commas_are_decimal)
+    layout = find_layout(head, separator, skipped, keys)
+    if clock and clock.numbered:
+        names = head.split("\n")[clock.line - 2].split(",")
+        return replace(layout, header=Header(clock.line - 1, names, certain=True))
+    return layout
 
 
-def _numbers_in(cells: list[str]) -> int:
-    return sum(_NUMERIC.fullmatch(cell) is not None for cell in cells)
-
-
-def _rows(text: str) -> tuple[list[Row], str]:
-    """The rows that are not blank, and the separator that gives most rows two numbers or more."""
-    text = text.translate(_TYPOGRAPHY)
-    sample = "\n".join(text.split("\n", 2000)[:2000])
-    separator = max(
-        _SEPARATORS, key=lambda s: sum(_numbers_in(cells) > 1 for _, cells in _split(sample, s))
-    )
-    return _split(text, separator), separator
-
-
-def _header_and_data(rows: list[Row], table: Series, spaced: bool) -> tuple[list[str], list[Row]]:
-    """The header is the first row that names the wanted columns, or the last above the numbers."""
-    wanted = {name.casefold() for name in (table.time, table.column) if isinstance(name, str)}
-    for index, (_, cells) in enumerate(rows):
-        names = [cell.lstrip("# ") for cell in cells[spaced and cells[0] == "#" :]]
-        given = {name.casefold() for name in names if name}
-        if wanted and wanted <= given and sum(map(bool, names)) > 1:
-            data = [row for row in rows[index + 1 :] if not _is_comment(row[1])]
-            units = bool(data) and not any(re.match(r"[-+.,]*[0-9]", cell) for cell in data[0][1])
-            return names, data[units:]
-    plain = [row for row in rows if not _is_comment(row[1])]
-    first = next((i for i, (_, cells) in enumerate(plain) if _numbers_in(cells) > 1), len(plain))
-    while first and _NUMERIC.fullmatch(next(cell for cell in plain[first - 1][1] if cell)):
-        first -= 1  # a damaged row of data, which must not pass for a header
-    if first == len(plain):
-        raise _TableError("has no rows with a time and a value. Save it as CSV with two columns.")
-    return plain[first - 1][1] if first else [], plain[first:]
-
-
-def _column(wanted: str | int, header: list[str]) -> int:
-    if isinstance(wanted, int):
-        return wanted - 1
-    names = [name for name in header if name]
-    found = match_name(wanted, names)
-    if sum(name.casefold() == wanted.casefold() for name in names) > 1 and names.count(wanted) != 1:
-        raise _TableError(f"has several columns {brief(wanted)}. Give the column's number.")
-    if found is None:
-        advice = suggest(wanted, names) if names else "It has no header with a name for each."
-        raise _TableError(f"has no column {brief(wanted)}. {advice} A number from 1 also works.")
-    return header.index(found)
-
-
-def _columns(table: Series, header: list[str], data: list[Row]) -> tuple[int, int]:
-    filled = sorted({i for _, cells in data for i, cell in enumerate(cells) if cell})
-    if header and filled[-1] >= len(header):
-        line = next(line for line, cells in data if any(cells[len(header) :]))
-        raise _TableError(
-            f"has more cells in line {line} than in its header. "
-            "With decimal commas, separate the columns with semicolons."
+def _width(layout: Layout, keys: Series) -> int:
+    """The most cells that a row may have. Unequal rows may be decimals split at their commas."""
+    unnamed_pairs = len(layout.header.names) < 2 and layout.filled == [0, 1]
+    if keys.interval and not keys.decimal and unnamed_pairs and layout.commas_may_be_decimal:
+        row = next(row for row in layout.rows if len(row.cells) == 2)
+        raise TableError(
+            f"has '{','.join(row.cells)[:70]}' in line {row.line}, which may be one decimal or "
+            'two values. Say which with decimal = "," or ".".'
         )
-    value = None if table.column is None else _column(table.column, header)
-    if table.time is None:
-        named = [i for i in filled if header and re.match(r"(?i)(t|time)\b", header[i])]
-        if len(named) != 1 and len(filled) > 2:
-            raise _TableError('has several columns. Name the one with the times: time = "...".')
-        time = named[0] if len(named) == 1 else filled[0]
-    else:
-        time = _column(table.time, header)
-    if value is None:
-        others = [i for i in filled if i != time]
-        if len(others) != 1:
-            raise _TableError('has no single column of values. Name one: column = "...".')
-        value = others[0]
-    if value == time:
-        raise _TableError("would give times and values from one column. Set time and column.")
-    return time, value
+    width = len(layout.header.names)
+    if not width:
+        uniform = layout.commas_may_be_decimal and not keys.interval and keys.decimal != "."
+        width = len(layout.rows[0].cells) if uniform else layout.filled[-1] + 1
+    for row in layout.rows:
+        if len(row.cells) > width:
+            raise too_many_cells(row, layout.separator)
+    return width
 
 
-def _decimal_mark(cells: list[tuple[int, str]], separator: str) -> str:
-    """The mark that the cells prove. 1,234 alone proves nothing: it may be a thousand."""
-    votes: Counter[str] = Counter()
-    doubtful = []
-    for line, cell in cells:
-        if _THOUSANDS.fullmatch(cell):
-            doubtful.append((line, cell))
-        elif len(fits := [mark for mark in ".," if _NUMBER[mark].fullmatch(cell)]) == 1:
-            votes.update(fits)
-    if votes:
-        return votes.most_common(1)[0][0]
-    for line, cell in doubtful:
-        if "," in cell or separator == ";":
-            raise _TableError(
-                f"has {brief(cell)} in line {line}, which may be a decimal or a thousand. "
-                'Say which with decimal = "." or ",".'
-            )
-    return "."
+def _could_be_times(values: Floats) -> bool:
+    return bool((values[1:] >= values[:-1]).all() and (values[2:] > values[:-2]).all())
 
 
-def _number(line: int, cell: str, decimal: str) -> float:
-    if _NUMERIC.fullmatch(cell) and _NUMBER[decimal].fullmatch(cell):
-        value = float(re.sub(rf"[^-+0-9eE{decimal}]", "", cell).replace(",", "."))
-        if abs(value) <= LARGEST:
-            return value
-    raise _TableError(
-        f"has {brief(cell) if cell else 'an empty cell'} in line {line}, where a plain number "
-        f"with the decimal mark '{decimal}' belongs. Correct or remove that line."
-    )
-
-
-def _read(text: str, table: Series) -> tuple[Floats, Floats]:
-    rows, separator = _rows(text)
-    header, data = _header_and_data(rows, table, separator == " ")
-    if len(data) < 2:
-        raise _TableError("has fewer than two rows of numbers. Give at least two.")
-    if separator == " " and sum(map(bool, header)) != sum(map(bool, data[0][1])):
-        header = []  # names with spaces in them cannot be matched to their columns
-    columns = _columns(table, header, data)
-    cells = [(line, row[i] if i < len(row) else "") for line, row in data for i in columns]
-    decimal = table.decimal or _decimal_mark(cells, separator)
-    times, values = np.reshape([_number(*cell, decimal) for cell in cells], (-1, 2)).T
-    backward = np.flatnonzero(np.diff(times) < 0)
-    if backward.size:
-        line = data[backward[0] + 1][0]
-        raise _TableError(f"goes back in time in line {line}. Sort the rows by time.")
+def _check_times(numbers: Numbers, columns: Columns, keys: Series, layout: Layout) -> None:
+    times, values = numbers.table.T
+    rising = _could_be_times(values) and values[-1] > values[0]
+    if columns.by_position and rising and _could_be_times(times):
+        raise TableError(
+            "has two rising columns, and neither is named as the time. Give time = 1 or time = 2."
+        )
+    backward = np.flatnonzero(times[1:] < times[:-1])
     repeated = np.flatnonzero(times[2:] == times[:-2])
-    if repeated.size:
-        line = data[repeated[0] + 2][0]
-        raise _TableError(f"has one time thrice, up to line {line}. Save it with more digits.")
-    return times, values
+    if backward.size:
+        problem = f"goes back in time in line {numbers.lines[backward[0] + 1]}. "
+        if backward.tolist() == [0]:
+            problem += f"If line {numbers.lines[0]} is a title, put # before it. "
+        advice = "Sort the rows by time."
+    elif repeated.size:
+        problem = f"has one time thrice, up to line {numbers.lines[repeated[0] + 2]}. "
+        advice = "Save it with more digits."
+    else:
+        return
+    if keys.time is None and not layout.header.certain:
+        if rising and columns.value is not None:
+            advice += f" If its times are in column {columns.value + 1}, give that as time."
+        else:
+            advice += " If it has no times, add interval = the time between two values."
+    raise TableError(problem + advice)
 
 
-def read_series(text: str, table: Series, key: str) -> tuple[Floats, Floats]:
-    """The times and values of the columns that `table` asks for."""
+def _unit_remarks(header: Header, column: int, keys: Series) -> tuple[str, ...]:
+    """A case may be in any units, so times are never converted unasked."""
+    for labels in (header.names, header.units):
+        size = seconds_in(labels[column]) if column < len(labels) else None
+        if size not in (None, 1.0) and "time_scale" not in keys.model_fields_set:
+            return (
+                f"has times in '{labels[column]}', which are used as they stand. Set time_scale = "
+                f"{size:g} if the case is in seconds, or 1 if it is in that unit.",
+            )
+    return ()
+
+
+def _read(content: bytes, keys: Series) -> Record:
+    head = _head(content)
+    clock = stated_clock(head)
+    layout = _layout(head, clock, keys)
+    width = _width(layout, keys)
+    numbered = clock is not None and clock.numbered and keys.interval is None
+    stated = keys.model_copy(update={"time": keys.time or 1}) if numbered else keys
+    columns = choose_columns(layout, stated, clock is not None)
+    wanted = tuple(i for i in (columns.time, columns.value) if i is not None)
+    body = Body(content, layout.rows[0].line, layout.separator, wanted or None, width)
+    numbers = body.read(keys.decimal)
+    if len(numbers.table) < 2:
+        raise TableError("has fewer than two rows of numbers. Give at least two.")
+    if columns.time is None:
+        times, values = at_interval(numbers, layout, columns.value, clock, keys.interval)
+        lone = columns.value is not None and len(layout.rows) > 1
+        return Record(times, values, blank_remarks(head, layout) if lone else ())
+    _check_times(numbers, columns, keys, layout)
+    times, values = numbers.table.T
+    if clock is not None and numbered:
+        times = clock.start(None) + clock.interval(None) * times
+    return Record(times, values, _unit_remarks(layout.header, columns.time, keys))
+
+
+def read_series(content: bytes, keys: Series, key: str) -> Record:
+    """The times and values that the case's `keys` ask of a file."""
+    if keys.time is not None and keys.interval is not None:
+        raise BadKeyError(key, "it has time and interval. Remove one of them.")
     try:
-        if "\0" in text:
-            raise csv.Error("it is binary")
-        return _read(text, table)
-    except _TableError as error:
-        raise BadKeyError(key, f"'{table.file}' {error}") from None
+        return _read(content, keys)
+    except TableError as error:
+        raise BadKeyError(key, f"'{keys.file}' {error}") from None
     except csv.Error as error:
-        raise BadKeyError(key, f"'{table.file}' is not CSV ({error}). Save it as CSV.") from None
+        raise BadKeyError(key, f"'{keys.file}' is not CSV ({error}). Save it as CSV.") from None

@@ -1,6 +1,8 @@
 """Decoding the text files that users have."""
 
 import codecs
+import io
+from collections.abc import Iterator
 
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 _MARKS = (
@@ -11,15 +13,36 @@ _MARKS = (
 )
 
 
+def _encoding(content: bytes) -> str:
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    zeros = "".join("x" if byte else "0" for byte in content[:4])
+    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros, "utf-8")
+
+
+def _plain(text: str) -> str:
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\r" not in text:
+        return text
+    line_ends = io.IncrementalNewlineDecoder(None, translate=True)
+    plain = line_ends.decode(text, final=True)
+    if isinstance(line_ends.newlines, tuple):  # several kinds, as in a file converted twice
+        return line_ends.decode(text.replace("\r\r\n", "\n"), final=True)
+    return plain
+
+
 def decode(content: bytes) -> str:
     """Text with plain line ends, from UTF-8, UTF-16 or UTF-32.
 
     No code page is guessed. Other bytes become UNREADABLE, which does no harm in a comment.
     """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None:
-        zeros = "".join("x" if byte else "0" for byte in content[:4])
-        unmarked = {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}
-        encoding = unmarked.get(zeros, "utf-8")
-    text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return _plain(content.decode(_encoding(content), errors="replace"))
+
+
+def decode_in_pieces(content: bytes, letters: int) -> Iterator[str]:
+    """The text of `decode` in pieces of whole lines, so that a large file is never held twice."""
+    newline = "\n" if b"\n" in content[:letters] else ""  # looking for any line end is slower
+    stream = io.TextIOWrapper(io.BytesIO(content), _encoding(content), "replace", newline)
+    while piece := stream.read(letters):
+        yield _plain(piece + stream.readline())
