@@ -22,7 +22,7 @@ from tdbem_mpi import Result, open_result
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from processes import Launch, execute, python
 
-CASE = ["square-2", "--set", "geometry.h=0.25", "--set", "time.end=20"]
+CASE = ["square-2", "--set", "geometry.h=0.25", "--set", "time.end=12"]
 COMPARED = ("displacement", "traction", "work", "contact/force", "contact/gap")
 VICTIMS = ("one rank", "all ranks", "the launcher", "everything")
 TOLERANCE = 1e-9
@@ -32,9 +32,8 @@ def run_command(output: Path, *flags: str) -> list[str]:
     return python("-m", "tdbem_mpi", "run", *CASE, "-o", output, *flags, ranks=2)
 
 
-def finish(command: list[str]) -> str:
-    """Run a command that must succeed, and return its messages."""
-    done = execute(command)
+def check(done: subprocess.CompletedProcess[str]) -> str:
+    """The messages of a run that must have succeeded."""
     if done.returncode:
         sys.exit(f"A run ended with status {done.returncode}:\n{done.stderr}")
     return done.stderr
@@ -52,16 +51,17 @@ def kill(launch: Launch, victim: str, chance: random.Random) -> None:
     launch.kill(chosen[victim])
 
 
-def kill_and_resume(output: Path, delay: float, victim: str, chance: random.Random) -> str:
-    """Returns what the resumed run started from."""
+def kill_and_resume(output: Path, delay: float, victim: str, chance: random.Random) -> str | None:
+    """Returns what the resumed run started from, or None if the run ended before the kill."""
     output.unlink()
     with Launch(run_command(output, "--checkpoint-every", "0")) as launch:
         with suppress(subprocess.TimeoutExpired):
-            launch.process.wait(delay)
+            check(launch.finish(delay))
+            return None
         kill(launch, victim, chance)
         with suppress(subprocess.TimeoutExpired):  # a launcher may miss a rank's very early death
             launch.process.wait(10)
-        log = finish(run_command(output, "--resume"))  # while orphaned ranks may still be there
+        log = check(execute(run_command(output, "--resume")))  # orphaned ranks may still be there
     if "Resumed" not in log:
         return "the beginning"
     return "a checkpoint" if f"of {output}.checkpoint" in log else "the result"
@@ -81,13 +81,18 @@ def main() -> None:
     chance, starts, worst = random.Random(options.seed), Counter[str](), 0.0
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.h5")
-        finish(run_command(output))  # this also compiles the kernels
+        check(execute(run_command(output)))  # this also compiles the kernels
         whole, began = open_result(output), time.monotonic()
-        finish(run_command(output, "--checkpoint-every", "0"))
+        check(execute(run_command(output, "--checkpoint-every", "0")))
         duration = time.monotonic() - began
         for number in range(1, options.rounds + 1):
-            delay, victim = chance.uniform(0, duration), chance.choice(VICTIMS)
-            start = kill_and_resume(output, delay, victim, chance)
+            start = None
+            duration *= 1.03  # so that the kills reach the end when the machine slows down
+            while start is None:
+                delay, victim = chance.uniform(0, duration), chance.choice(VICTIMS)
+                start = kill_and_resume(output, delay, victim, chance)
+                if start is None:  # too late, which does not count
+                    duration = delay
             error = difference(open_result(output), whole)
             story = f"killed {victim} at {delay:.2f} s, resumed from {start}"
             print(f"{number}: {story}, off by {error:.0e}", flush=True)

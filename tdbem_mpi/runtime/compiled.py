@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
 
 from tdbem_mpi.runtime.caches import private_folder
 
@@ -58,13 +59,19 @@ def cache_folder() -> Path | None:
     return Path(found.cache_path) if found else None
 
 
+def cached(compiled: F) -> F:
+    """Use this above `njit` in place of its cache=True, which fails where nothing is writable."""
+    dispatcher: Any = compiled
+    if is_jitted(compiled) and (found := _find_cache(dispatcher.py_func)):
+        dispatcher._cache = found
+    return compiled
+
+
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums keep their order, for exact cancellations."""
     function.__qualname__ += f"_{_sources_digest()}"  # names the cache file: no stale code loads
-    compiled: Any = numba.njit(error_model="numpy", fastmath={"contract"})(function)
-    if found := _find_cache(function):
-        compiled._cache = found  # what cache=True does, with numba's own class
-    return compiled  # type: ignore[no-any-return]
+    compile_lazily: Any = numba.njit(error_model="numpy", fastmath={"contract"})
+    return cached(compile_lazily(function))  # type: ignore[no-any-return]
 
 
 # Marks an integer constant as an ordinary argument; numba would compile once for each value.

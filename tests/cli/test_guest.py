@@ -1,12 +1,15 @@
 """A good guest: signals, read-only places, foreign launchers, PETSc's files and scarce memory."""
 
 import os
+import re
 import tempfile
+from pathlib import Path
 
 import pytest
 from problems import tdbem
 from processes import execute, python
 
+import tdbem_mpi
 from tdbem_mpi.runtime.caches import private_folder
 from tdbem_mpi.runtime.launcher import launcher_mismatch
 
@@ -131,6 +134,11 @@ def test_kernels_run_where_their_folder_and_home_cannot_be_written(tmp_path, pri
     assert done.stdout == "42\n"
     assert any(cache.rglob("*.nbi")) == private
     assert (done.stderr == "") == private  # matplotlib warns where it has no lasting folder
+
+
+def test_no_module_asks_numba_for_a_cache_by_itself():
+    sources = Path(tdbem_mpi.__file__).parent.rglob("*.py")
+    assert not [path for path in sources if re.search(r"jit\([^)]*cache=True", path.read_text())]
 
 
 def test_a_link_is_no_private_folder(tmp_path, monkeypatch):

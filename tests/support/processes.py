@@ -51,9 +51,15 @@ class Launch:
     def __init__(self, command, env=None, **options):
         # Files, unlike pipes, never fill up, and no orphan can keep a reader waiting.
         self._logs = [tempfile.TemporaryFile("a+", errors="replace", newline="") for _ in "12"]  # noqa: SIM115
+        # Open MPI 4 and 5 leave their shared memory behind when the launcher is killed.
+        self._memory = tempfile.TemporaryDirectory(dir="/dev/shm")
+        places = {
+            f"OMPI_MCA_btl_{name}_backing_directory": self._memory.name for name in ("vader", "sm")
+        }
         self.process = subprocess.Popen(
             ["setpriv", "--pdeathsig", "KILL", *map(str, command)],  # in case the tests are killed
-            env=os.environ | (env or {}),  # explicit, to hide what MPI_Init has put into our own
+            # An explicit environment hides what MPI_Init has put into this process's own.
+            env=os.environ | places | (env or {}),
             start_new_session=True,
             stdin=subprocess.DEVNULL,
             **{"stdout": self._logs[0], "stderr": self._logs[1]} | options,
@@ -109,6 +115,7 @@ class Launch:
 
         wait_until(none_left, "the killed processes to end", 60)
         self.process.wait(60)
+        self._memory.cleanup()
         for log in self._logs:
             log.close()
 

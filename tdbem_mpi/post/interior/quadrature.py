@@ -8,12 +8,14 @@ from numpy.polynomial.legendre import leggauss
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.post.interior.radial import POWERS
+from tdbem_mpi.runtime.compiled import cached
 
 # Four points for a piece that is short for its distance, then ten for the others.
 _NODES, _WEIGHTS = np.hstack([leggauss(4), leggauss(10)])
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@cached
+@njit(fastmath=True, error_model="numpy")
 def _moments(
     z: complex,
     tangent: complex,
@@ -45,7 +47,8 @@ def _moments(
             turn *= e
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@cached
+@njit(fastmath=True, error_model="numpy")
 def _apply(moments: Complexes, history: Floats, routes: Ints, total: Floats) -> None:
     for channel in range(len(routes)):
         real, imag = total[routes[channel, 0], 0], total[routes[channel, 0], 1]
@@ -58,7 +61,8 @@ def _apply(moments: Complexes, history: Floats, routes: Ints, total: Floats) -> 
                 imag[f] += start.real * b + start.imag * a + end.real * d + end.imag * c
 
 
-@njit(cache=True, error_model="numpy")
+@cached
+@njit(error_model="numpy")
 def integrate_element(
     points: Complexes,
     chosen: Ints,
