@@ -108,7 +108,7 @@ chmod +x dying
     printf 'TDBEM=%q\nLAUNCHER=(srun --mpi=none)\n' "$folder/dying"
 } >dying-site.sh
 job=$(TDBEM_SITE=dying-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o dying.h5 --ranks 2)
-finish "$job" 9
+finish "$job" 143 # SIGTERM, which srun sends to the rank that waits
 
 say "One rank may run in the batch script of a job with two tasks"
 job=$(sbatch --parsable --ntasks=2 --output=alone.log \

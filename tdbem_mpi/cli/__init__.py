@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from tdbem_mpi._version import __version__
-from tdbem_mpi.cli.ending import abort_others, defer_to_a_lower_rank, started_world
+from tdbem_mpi.cli.ending import abort_others, defer_to_a_lower_rank, leave_together, started_world
 from tdbem_mpi.errors import CaseError, TdbemError, as_out_of_memory
 from tdbem_mpi.runtime.caches import settle_matplotlib
 
@@ -63,8 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if from_root:
             print(f"tdbem: {error}", file=sys.stderr, flush=True)
         if (world := started_world()) is not None:
-            # The launcher kills the job when a rank exits, so wait until rank 0 has spoken.
-            world.Barrier()
+            leave_together(world)
             return error.status
         return error.status if from_root else 0
     except BrokenPipeError:

@@ -1,5 +1,7 @@
-"""Ending a job in which some ranks have failed, while the others may be waiting for them."""
+"""Ending a job whose ranks have failed, all together or only some of them."""
 
+import atexit
+import signal
 import sys
 import time
 from contextlib import suppress
@@ -14,6 +16,13 @@ def started_world() -> Any:
     """MPI.COMM_WORLD, or None if MPI has not been started."""
     mpi = sys.modules.get("mpi4py.MPI")
     return None if mpi is None else mpi.COMM_WORLD
+
+
+def leave_together(world: Any) -> None:
+    """Collective. The launcher ends the job when one rank exits with a failure."""
+    if world.size > 1:  # srun would report its own SIGTERM to the slower ranks, not our status
+        atexit.register(signal.signal, signal.SIGTERM, signal.SIG_IGN)
+    world.Barrier()  # until rank 0 has spoken
 
 
 def abort_others(status: int) -> None:

@@ -136,6 +136,15 @@ def test_kernels_run_where_their_folder_and_home_cannot_be_written(tmp_path, pri
     assert (done.stderr == "") == private  # matplotlib warns where it has no lasting folder
 
 
+def test_a_rank_that_is_slow_to_exit_keeps_its_status():
+    script = (
+        "import atexit, signal, sys; from tdbem_mpi.cli import main\n"
+        "atexit.register(signal.raise_signal, signal.SIGTERM)\n"  # as srun --kill-on-bad-exit does
+        "sys.exit(main(['run', 'no-such-case']))"
+    )
+    assert execute(python("-c", script, ranks=2)).returncode == 2
+
+
 def test_no_module_asks_numba_for_a_cache_by_itself():
     sources = Path(tdbem_mpi.__file__).parent.rglob("*.py")
     assert not [path for path in sources if re.search(r"jit\([^)]*cache=True", path.read_text())]

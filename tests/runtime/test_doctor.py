@@ -3,10 +3,10 @@
 import sys
 
 import pytest
+from problems import should_write_in_parallel
 from processes import execute, python
 
 from tdbem_mpi.cli import main
-from tdbem_mpi.results.hdf5 import has_parallel_hdf5
 
 TOPICS = ["MPI", "Python", "Packages", "Caches", "PETSc", "HDF5", "BLAS", "Threads"]
 
@@ -25,7 +25,7 @@ def test_a_sound_installation_has_nothing_broken():
     assert done.returncode == 0
     assert list(states(done.stdout)) == TOPICS
     assert states(done.stdout)["PETSc"] == "ok"
-    assert states(done.stdout)["HDF5"] == ("ok" if has_parallel_hdf5() else "warning")
+    assert states(done.stdout)["HDF5"] == ("ok" if should_write_in_parallel() else "warning")
     assert "scalapack" not in done.stdout.lower()
 
 

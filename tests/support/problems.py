@@ -6,6 +6,7 @@ import numpy as np
 from processes import execute, python
 
 from tdbem_mpi import load_case, solve
+from tdbem_mpi.results.hdf5 import has_parallel_hdf5
 
 DATA = Path(__file__).parents[1] / "data"
 SIDES = ["bottom", "right", "top", "left"]
@@ -52,6 +53,13 @@ def force_error(result, exact, axis=1):
     step = result.time[1]
     means = exact(result.time[:-1, None] + step * (np.arange(200) + 0.5) / 200).mean(axis=1)
     return np.abs(result.contact_force[1:, axis] - means).sum() / np.abs(means).sum()
+
+
+def should_write_in_parallel():
+    """Debian's h5py must; the wheel that goes with MPICH from PyPI cannot."""
+    from mpi4py import MPI
+
+    return has_parallel_hdf5() or MPI.get_vendor()[0] == "Open MPI"
 
 
 def command(*arguments, ranks=1):

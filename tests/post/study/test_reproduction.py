@@ -1,12 +1,11 @@
 """scripts/reproduce_paper.py in its quick mode."""
 
-import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from processes import execute
 
 ROOT = Path(__file__).parents[3]
 
@@ -15,7 +14,8 @@ ROOT = Path(__file__).parents[3]
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("a paper")
     command = [sys.executable, ROOT / "scripts/reproduce_paper.py", "--quick", "-o", folder]
-    subprocess.run(command, cwd=folder, env=dict(os.environ), check=True)
+    done = execute(command, cwd=folder)
+    assert done.returncode == 0, done.stderr
     return folder
 
 
