@@ -27,9 +27,13 @@ def holds(path: Path, case: Case) -> bool:
     return os.path.isfile(path) and _stored_case(path) == json.loads(json.dumps(case.document))
 
 
+def is_damaged(path: Path) -> bool:
+    return os.path.isfile(path) and _stored_case(path) is None
+
+
 def set_aside_if_damaged(path: Path) -> None:
     """Give a damaged file a free name, so that no run replaces it."""
-    if not os.path.isfile(path) or _stored_case(path) is not None:
+    if not is_damaged(path):
         return
     names = (path.with_name(f"{path.name}.damaged-{count}") for count in itertools.count(1))
     aside = next(name for name in names if not os.path.lexists(name))

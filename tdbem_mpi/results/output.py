@@ -11,7 +11,7 @@ from typing import Any
 from tdbem_mpi.errors import CaseError, StorageError
 from tdbem_mpi.results.checkpoint import checkpoint_path
 from tdbem_mpi.results.claim import Claim, claimed
-from tdbem_mpi.results.earlier import set_aside_if_damaged
+from tdbem_mpi.results.earlier import is_damaged, set_aside_if_damaged
 from tdbem_mpi.results.hdf5 import Datasets, try_writing, write
 from tdbem_mpi.results.scratch import remove
 from tdbem_mpi.runtime.parallel import Comm, on_root
@@ -46,6 +46,11 @@ class Output:
             found = next((file for file in (self.checkpoint, self.path) if file.is_file()), None)
             if not found:
                 _LOG.info(f"There is no {self.checkpoint}, so the run starts from the beginning.")
+            elif is_damaged(found):
+                raise CaseError(
+                    f"{found}: damaged, or no tdbem result, so it cannot be resumed. Move it away,"
+                    " and repeat the command."
+                )
             return found
 
         return on_root(self.comm, find)

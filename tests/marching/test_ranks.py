@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from problems import PAPER, block, difference, floor, run
+from problems import PAPER, block, difference, floor, run, should_write_in_parallel
 from random_cases import random_case
 
 from tdbem_mpi import CaseError, SolverError, load_case, open_result, solve
@@ -100,6 +100,8 @@ def test_a_rank_may_own_no_element(monkeypatch):
 def test_all_ranks_write_one_file(common_path, monkeypatch, caplog, name, parallel):
     if not parallel:
         monkeypatch.setattr(hdf5, "has_parallel_hdf5", lambda: False)
+    elif not should_write_in_parallel():
+        pytest.skip("this installation's h5py has no MPI")
     assert hdf5.has_parallel_hdf5() == parallel
     result = run(*CASES[name])
     result.save(common_path / "saved: 1.h5")

@@ -118,6 +118,14 @@ def test_a_study_deletes_nothing_that_it_could_not_read(tmp_path, monkeypatch, c
     assert (tmp_path / f"{name}.damaged-1").read_bytes() == b"precious"
 
 
+def test_a_damaged_checkpoint_is_neither_resumed_nor_lost(tmp_path):
+    (tmp_path / "out.h5.checkpoint").write_bytes(b"precious")
+    with pytest.raises(CaseError, match="Move it away"):
+        run_to_file(small_case(), tmp_path / "out.h5", MPI.COMM_SELF, resume=True)
+    run_to_file(small_case(), tmp_path / "out.h5", MPI.COMM_SELF)
+    assert (tmp_path / "out.h5.checkpoint.damaged-1").read_bytes() == b"precious"
+
+
 def test_only_the_leftovers_of_ended_runs_are_cleared(tmp_path):
     code = "from tdbem_mpi.results.scratch import unique_name; print(unique_name('part'))"
     ended, live = execute([sys.executable, "-c", code]).stdout.strip(), scratch.unique_name("part")
