@@ -7,6 +7,7 @@ cluster file systems lack, and a failure arrives with the system's own error num
 import errno
 import io
 import os
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -227,5 +228,8 @@ def opened(path: FilePath) -> Iterator[Any]:
             f"{path}: cannot read the file ({os.strerror(error.errno or 0)}). It may be sound:"
             " check the name and the file system, and try again."
         ) from None
-    except (KeyError, OverflowError):
+    except (KeyError, OverflowError, RuntimeError, ValueError) as error:
+        place = traceback.extract_tb(error.__traceback__)[-1].filename
+        if "h5py" not in Path(place).parts:  # the caller's own failure
+            raise
         raise damaged from None

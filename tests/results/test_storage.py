@@ -15,7 +15,7 @@ from processes import execute, wait_until
 from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.cli import main
-from tdbem_mpi.errors import StorageError
+from tdbem_mpi.errors import DamagedError, StorageError
 from tdbem_mpi.results import claim, hdf5, scratch
 
 SMALL = ["square-2", "--set", "geometry.h=0.5"]
@@ -124,6 +124,19 @@ def test_a_damaged_checkpoint_is_neither_resumed_nor_lost(tmp_path):
         run_to_file(small_case(), tmp_path / "out.h5", MPI.COMM_SELF, resume=True)
     run_to_file(small_case(), tmp_path / "out.h5", MPI.COMM_SELF)
     assert (tmp_path / "out.h5.checkpoint.damaged-1").read_bytes() == b"precious"
+
+
+def test_a_damaged_header_is_a_message(tmp_path):
+    path, refused = tmp_path / "out.h5", 0
+    run("square-2", {"geometry.h": 0.5}).save(path)
+    whole = path.read_bytes()
+    for place in range(200):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 255]) + whole[place + 1 :])
+        try:
+            open_result(path)
+        except DamagedError:
+            refused += 1
+    assert refused > 50  # the other bytes are unused
 
 
 def test_only_the_leftovers_of_ended_runs_are_cleared(tmp_path):
