@@ -1,7 +1,8 @@
 """Print every speed and memory ratio of docs/performance.md. Run it on a quiet machine.
 
-    .venv/bin/python scripts/benchmark.py [PART ...] [-o FOLDER]
+    .venv/bin/python scripts/benchmark.py [PART ...] [-o FOLDER] [--rounds N] [--against PATH]
 
+The part "accuracy" stands for all comparisons with finite elements.
 Both sides of a ratio are timed in this run, without imports and compilation. It needs the dev
 tools (scripts/test.sh installs them), two cores, 5 GB, and for GetFEM Debian's python3-getfem.
 """
@@ -11,7 +12,8 @@ import logging
 import os
 from pathlib import Path
 
-PARTS = ("accuracy", "square", "parallel", "memory", "model", "series")
+COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
+PARTS = ("accuracy", *COMPARISONS, "parallel", "memory", "model", "series")
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -26,7 +28,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
     parser.add_argument("-o", type=Path, default=Path("out"), help="folder for the plot")
+    parser.add_argument(
+        "--rounds", type=int, default=5, metavar="N", help="of each comparison (default: 5)"
+    )
+    parser.add_argument(
+        "--against",
+        type=Path,
+        metavar="PATH",
+        help="a checkout of another version of tdbem_mpi, to time in the comparisons too",
+    )
     options = parser.parse_args()
+    if options.rounds < 1:
+        parser.error("give --rounds 1 or more")
+    if options.against and not (options.against / "tdbem_mpi" / "__init__.py").is_file():
+        parser.error(f"--against: {options.against} holds no tdbem_mpi/. Give a checkout's root")
     if not set(options.parts) <= set(PARTS):
         parser.error(f"choose parts from {', '.join(PARTS)}")
     # Before NumPy and MPI load: one thread for every solver, ours and the others.
@@ -36,15 +51,18 @@ def main() -> None:
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
     options.o.mkdir(parents=True, exist_ok=True)
     actions = {
-        "accuracy": lambda: accuracy.run(options.o),
-        "square": accuracy.run_square,
         "parallel": resources.run_parallel,
         "memory": resources.run_memory,
         "model": cost_model.run,
         "series": series.run,
     }
-    for part in options.parts or PARTS:
-        actions[part]()
+    parts = options.parts or PARTS
+    comparisons = [part for part in COMPARISONS if part in parts or "accuracy" in parts]
+    if comparisons:
+        accuracy.run(comparisons, options.o, options.rounds, options.against)
+    for part in parts:
+        if part in actions:
+            actions[part]()
 
 
 if __name__ == "__main__":

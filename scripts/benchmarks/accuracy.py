@@ -1,131 +1,132 @@
-"""Time to a given accuracy, against finite elements. Each side runs a ladder of meshes."""
+"""Time to a given accuracy, against finite elements and against another version of the solver."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import fem_baseline
 import numpy as np
+from fem.problems import problem
 from matplotlib.figure import Figure
 
-from benchmarks.measure import best_time, probe_error, report
-from tdbem_mpi import load_case, solve
+from benchmarks import curves
+from benchmarks.checkout import BUDGET, Solver, solver_of
+from benchmarks.curves import Ladder, Point, Rounds
+from benchmarks.ladders import COMPARISONS, DISK, Comparison
+from benchmarks.measure import ROOT, best_time
+
+OURS, AGAINST, BASELINE, GETFEM = "tdbem", "against", "baseline", "GetFEM"
+STYLES = {OURS: "o-", BASELINE: "s--"}
+GETFEM_SECONDS, GETFEM_ROUNDS = 10, 3
 
 
-class Point(NamedTuple):
-    setting: str
-    error: float
-    seconds: float
+def _boundary_elements(case: Comparison, solver: Solver, settings: Mapping[str, Any]) -> Point:
+    run = solver(ROOT / "tdbem_mpi" / "examples" / f"{case.example}.toml", settings)
+    probes = {name: np.array(history) for name, history in run["probes"].items()}
+    setting = f"{run['elements']} elements, {len(run['time']) - 1} steps"
+    if "geometry.h" in settings:
+        setting = f"h = {settings['geometry.h']:.3g}, {setting}"
+    return Point(setting, case.error(np.array(run["time"]), probes), run["seconds"])
 
 
-Ladders = dict[str, list[Point]]
-SLIT = [
-    {"geometry.h": 0.4 / count, "geometry.grading": 2, "time.end": 1.5, "time.step": 1.5 / steps}
-    for count, steps in ((4, 24), (8, 40), (12, 48), (12, 60), (16, 80), (24, 120))
-]
-DISK = [
-    {"geometry.elements": count, "time.step": 2 / steps}
-    for count, steps in ((32, 120), (48, 160), (64, 240), (80, 320), (104, 420), (128, 560))
-]
-
-
-def _ours(name: str, settings: dict[str, Any]) -> Point:
-    result, seconds = best_time(lambda: solve(load_case(name, settings)))
-    setting = f"{len(result.elements)} elements, {len(result.time) - 1} steps"
-    return Point(setting, probe_error(name, result.time, result.probes), seconds)
-
-
-def _baseline(name: str, case: str, cells: int) -> Point:
-    (columns, _), seconds = best_time(lambda: fem_baseline.solve(case, cells))
+def _baseline(case: Comparison, cells: int) -> Point:
+    (columns, info), seconds = best_time(partial(fem_baseline.solve, case.baseline, cells), BUDGET)
     names = [key[3:] for key in columns if key.startswith("ux_") and key != "ux_com"]
     probes = {n: np.column_stack([columns[f"ux_{n}"], columns[f"uy_{n}"]]) for n in names}
-    return Point(f"{cells} cells per unit", probe_error(name, columns["t"], probes), seconds)
+    setting = f"{cells} cells per unit, {info['steps']} steps"
+    return Point(setting, case.error(columns["t"], probes), seconds)
 
 
-def _getfem() -> list[Point]:
-    """Refine until a run takes over a minute."""
+def _ladders(case: Comparison, solvers: Mapping[str, Solver]) -> dict[str, Ladder]:
+    return {
+        name: [partial(_boundary_elements, case, solver, settings) for settings in case.settings]
+        for name, solver in solvers.items()
+    }
+
+
+def _report(measured: Mapping[str, Rounds], peer: str, error: float, least: float | None) -> None:
+    curves.report_ratio(measured, peer, OURS, error, least)
+    if AGAINST in measured:
+        curves.report_ratio(measured, peer, AGAINST, error)
+        curves.report_ratio(measured, AGAINST, OURS, error)
+
+
+def _against_baseline(
+    case: Comparison, solvers: Mapping[str, Solver], rounds: int
+) -> dict[str, Rounds]:
+    print(f"{case.example}: time to a given error, one core, {rounds} rounds", flush=True)
+    for cells in case.cells:  # makes and keeps the unstructured meshes, which are not timed
+        problem(case.baseline, cells)
+    ladders = _ladders(case, solvers)
+    ladders[BASELINE] = [partial(_baseline, case, cells) for cells in case.cells]
+    measured = curves.alternate(ladders, rounds)
+    curves.show(measured)
+    for error, least in case.targets.items():
+        _report(measured, BASELINE, error, least)
+    return measured
+
+
+def _against_getfem(solvers: Mapping[str, Solver], rounds: int) -> None:
+    """At the best error that GetFEM reaches when refined until a run takes GETFEM_SECONDS."""
+    print(f"disk: time to GetFEM's best error, one core, {rounds} rounds", flush=True)
     try:
         from benchmarks import getfem_disk
     except ImportError:
         print("  GetFEM is not installed (Debian: python3-getfem), so it is left out.")
-        return []
-    points: list[Point] = []
+        return
+
+    def rung(rings: int) -> Point:
+        (time, probes), seconds = best_time(partial(getfem_disk.solve, rings, 32 * rings), BUDGET)
+        return Point(f"{rings} rings", DISK.error(time, probes), seconds)
+
+    errors = {}
     for rings in (6, 10, 14, 18, 21, 24, 28, 32, 40):
-        (time, probes), seconds = best_time(lambda n=rings: getfem_disk.solve(n, 32 * n), 1e-9)
-        points.append(Point(f"{rings} rings", probe_error("disk", time, probes), seconds))
-        if seconds > 60:
+        point = rung(rings)
+        errors[rings] = point.error
+        if point.seconds > GETFEM_SECONDS:
             break
-    return points
+    best = min(errors, key=errors.__getitem__)
+
+    def best_rung() -> Point:
+        return rung(best)._replace(error=errors[best])  # rounding must not move it off the target
+
+    measured = curves.alternate(_ladders(DISK, solvers) | {GETFEM: [best_rung]}, rounds)
+    curves.show(measured)
+    _report(measured, GETFEM, errors[best], 10)
 
 
-def _time_to(points: list[Point], error: float) -> float:
-    return min((point.seconds for point in points if point.error <= error), default=np.inf)
-
-
-def _show(ladders: Ladders) -> None:
-    for solver, points in ladders.items():
-        for point in points:
-            print(f"    {solver:<10}{point.setting:<28}{point.error:9.2e}{point.seconds:9.3f} s")
-
-
-def _draw(panels: dict[str, tuple[Ladders, float]], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    for axes, (title, (ladders, target)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        for (solver, points), style in zip(ladders.items(), ("o-", "s--", "^:"), strict=False):
-            axes.loglog([p.seconds for p in points], [p.error for p in points], style, label=solver)
-        axes.axhline(target, color="0.6", linewidth=0.8)
-        axes.set(title=title, xlabel="seconds on one core", ylabel="relative error at the probes")
+def _draw(panels: Mapping[str, Mapping[str, Rounds]], path: Path) -> None:
+    columns = min(len(panels), 2)
+    rows = (len(panels) + 1) // 2
+    figure = Figure(figsize=(4.5 * columns, 3.6 * rows), layout="constrained")
+    for number, (part, measured) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(rows, columns, number)
+        for solver, style in STYLES.items():
+            curve = curves.envelope(curves.medians(measured[solver]))
+            axes.loglog([p.seconds for p in curve], [p.error for p in curve], style, label=solver)
+        for error in COMPARISONS[part].targets:
+            axes.axhline(error, color="0.6", linewidth=0.8)
+        axes.set_title(COMPARISONS[part].example)
+        axes.set(xlabel="seconds on one core", ylabel="relative error at the probes")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.legend()
     figure.savefig(path, dpi=110)
 
 
-def run(folder: Path) -> None:
-    print("Time to a given accuracy, one core")
-    solve(load_case("disk", {"geometry.elements": 16}))  # loads the compiled code
-    fem_baseline.solve("ex4", 20)
-    slit = {
-        "tdbem": [_ours("slit-1", settings) for settings in SLIT],
-        "baseline": [_baseline("slit-1", "ex2_test1", n) for n in (160, 240, 320, 340, 400, 480)],
-    }
-    _show(slit)
-    ratio = _time_to(slit["baseline"], 4e-3) / _time_to(slit["tdbem"], 4e-3)
-    report("slit-1 to 4e-3: baseline time over ours", ratio, ">=", 5)
-    disk = {
-        "tdbem": [_ours("disk", settings) for settings in DISK],
-        "baseline": [_baseline("disk", "ex4", n) for n in (80, 160, 240, 260, 280, 300, 400)],
-        "GetFEM": _getfem(),
-    }
-    _show(disk)
-    for error, relation in ((6e-4, ">="), (2e-3, "")):
-        ratio = _time_to(disk["baseline"], error) / _time_to(disk["tdbem"], error)
-        report(f"disk to {error:g}: baseline time over ours", ratio, relation, 1)
-    if disk["GetFEM"]:
-        best = min((p for p in disk["GetFEM"] if p.seconds <= 60), key=lambda p: p.error)
-        ratio = best.seconds / _time_to(disk["tdbem"], best.error)
-        report(f"disk to {best.error:.1e}: GetFEM's time over ours", ratio, ">=", 10)
-    _draw({"slit-1": (slit, 4e-3), "disk": (disk, 6e-4)}, folder / "work-precision.png")
-
-
-def run_square() -> None:
-    """Plane waves along a structured grid suit explicit finite elements best."""
-    print("Where finite elements win: square-1 against its exact solution, to t = 4")
-
-    def error(time: Any, top: Any) -> float:
-        t = np.linspace(0, 4, 1601)
-        exact = -0.1 * (2 - np.abs(t - 2))
-        return float(np.linalg.norm(np.interp(t, time, top) - exact) / np.linalg.norm(exact))
-
-    ladders: Ladders = {"tdbem": [], "baseline": []}
-    for h in (0.1, 0.05, 0.025):
-        result, seconds = best_time(lambda h=h: solve(load_case("square-1", {"geometry.h": h})))
-        ladders["tdbem"].append(
-            Point(f"h = {h}", error(result.time, result.probes["top"][:, 1]), seconds)
-        )
-    for cells in (20, 40, 80):
-        (columns, _), seconds = best_time(lambda n=cells: fem_baseline.solve("ex3_test1", n))
-        ladders["baseline"].append(
-            Point(f"h = {1 / cells}", error(columns["t"], columns["uy_top"]), seconds)
-        )
-    _show(ladders)
-    target = max(points[-1].error for points in ladders.values())
-    ratio = _time_to(ladders["tdbem"], target) / _time_to(ladders["baseline"], target)
-    report(f"top displacement to {target:.1e}: our time over the baseline's", ratio)
+def run(parts: Sequence[str], folder: Path, rounds: int, against: Path | None) -> None:
+    """Run the comparisons named, and draw those with the baseline into one figure."""
+    panels = {}
+    with ExitStack() as stack:
+        solvers = {OURS: stack.enter_context(solver_of(ROOT))}
+        if against:
+            print(f"'{AGAINST}' is the solver in {against}")
+            solvers[AGAINST] = stack.enter_context(solver_of(against.resolve()))
+        for part in parts:
+            if part == "getfem":
+                _against_getfem(solvers, min(rounds, GETFEM_ROUNDS))
+            else:
+                panels[part] = _against_baseline(COMPARISONS[part], solvers, rounds)
+    if panels:
+        _draw(panels, folder / "work-precision.png")

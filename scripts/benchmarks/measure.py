@@ -47,9 +47,11 @@ def in_worker(
     return dict(json.loads(done.stdout.splitlines()[-1]))
 
 
-def report(what: str, value: float, relation: str = "", target: float = 0.0) -> None:
+def report(
+    what: str, value: float, relation: str = "", target: float = 0.0, note: str = ""
+) -> None:
     verdict = ""
     if relation:
         met = value >= target if relation == ">=" else value <= target
         verdict = f"  (target {relation} {target:g}: {'met' if met else 'MISSED'})"
-    print(f"  {what:<66}{value:9.3g}{verdict}", flush=True)
+    print(f"  {what:<66}{value:9.3g}{note}{verdict}", flush=True)

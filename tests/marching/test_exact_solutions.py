@@ -62,6 +62,15 @@ def test_slit_matches_finite_elements(name):
     assert reference_error(run(name, {"time.end": 1.5, "geometry.grading": 4}), name) < 4e-3
 
 
+def test_boulder_converges_to_finite_elements_while_its_foot_lifts_in_part():
+    results = [run("boulder", {"geometry.h": h, "time.step": 0.4 * h}) for h in (0.1, 0.05)]
+    coarse, fine = (reference_error(result, "boulder") for result in results)
+    assert fine < 3e-3
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.3)
+    lifted = results[1].probes["heel"][:, 1] > 5e-5
+    assert results[1].contact_force[lifted, 1].max() > 1e-4
+
+
 @pytest.mark.parametrize("clearance", [5.0, 5.04])  # on a step, and between two
 def test_bar_impact(clearance):
     bottom = run("bar-impact", {"time.end": 0.01}).points[:, 1].min()

@@ -1,0 +1,1 @@
+"""The problems and meshes of scripts/fem_baseline.py."""
