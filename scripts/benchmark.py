@@ -2,7 +2,8 @@
 
     .venv/bin/python scripts/benchmark.py [PART ...] [-o FOLDER] [--rounds N] [--against PATH]
 
-The part "accuracy" stands for all comparisons with finite elements.
+The part "accuracy" stands for all comparisons with finite elements. The part "large" takes 16 GB
+and ten minutes, and runs only when it is named.
 Both sides of a ratio are timed in this run, without imports and compilation. It needs the dev
 tools (scripts/test.sh installs them), two cores, 5 GB, and for GetFEM Debian's python3-getfem.
 """
@@ -13,7 +14,7 @@ import os
 from pathlib import Path
 
 COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
-PARTS = ("accuracy", *COMPARISONS, "parallel", "memory", "model", "series")
+PARTS = ("accuracy", *COMPARISONS, "parallel", "memory", "model", "series", "large")
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -51,12 +52,13 @@ def main() -> None:
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
     options.o.mkdir(parents=True, exist_ok=True)
     actions = {
-        "parallel": resources.run_parallel,
+        "parallel": lambda: resources.run_parallel(options.rounds),
+        "large": resources.run_large,
         "memory": resources.run_memory,
         "model": cost_model.run,
         "series": series.run,
     }
-    parts = options.parts or PARTS
+    parts = options.parts or PARTS[:-1]
     comparisons = [part for part in COMPARISONS if part in parts or "accuracy" in parts]
     if comparisons:
         accuracy.run(comparisons, options.o, options.rounds, options.against)

@@ -25,4 +25,18 @@ print(f"contact:       from t = {touching[0] - t[1]:.3f} to {touching[-1]:.3f}")
 print(f"largest force: {force.max():.3f}")
 print(f"work:          {rows['work'][-1]:.4f} (finite elements: 0.1066)")
 END
+
+say "Solving a small square with the default method, and with the paper's collective Uzawa iteration"
+for preset in default paper; do
+    on_ranks 2 1200 "$tdbem" run square-1 --set geometry.h=0.1 --set time.end=2 \
+        --set "method.preset=$preset" -o "out/square-$preset.h5" 2>"out/square-$preset.log" ||
+        fail "the run failed: $(<"out/square-$preset.log")"
+done
+"$ROOT/.venv/bin/python" - <<'END'
+from tdbem_mpi import open_result
+
+for preset, count in (("default", "Newton iterations a step at most"), ("paper", "Uzawa sweeps")):
+    result = open_result(f"out/square-{preset}.h5")
+    print(f"{preset + ':':<9}work {result.work[-1]:.5f} (exact: 0.02),", result["iterations"].max(), count)
+END
 say "Wrote disk.h5, disk.csv and the figure disk.png into $ROOT/out"

@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Every module below is private.
 from typing import TYPE_CHECKING, Any
 
 from tdbem_mpi._version import __version__
-from tdbem_mpi.api import solve
+from tdbem_mpi.api import solve, toeplitz_blocks
 from tdbem_mpi.case.load import load_case
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import CaseError, SolverError
@@ -25,6 +25,7 @@ __all__ = [
     "load_case",
     "open_result",
     "solve",
+    "toeplitz_blocks",
 ]
 
 

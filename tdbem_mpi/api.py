@@ -10,7 +10,10 @@ from tdbem_mpi.case.problem import Case
 from tdbem_mpi.results.result import Result
 
 if TYPE_CHECKING:
+    from tdbem_mpi.operators.toeplitz import ToeplitzBlocks
     from tdbem_mpi.runtime.parallel import Comm
+
+Source = Case | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def _with_interior_probes(result: Result, comm: "Comm") -> Result:
@@ -19,27 +22,42 @@ def _with_interior_probes(result: Result, comm: "Comm") -> Result:
     return with_interior_probes(result, comm)
 
 
-def solve(
-    case: Case | str | os.PathLike[str] | Mapping[str, Any], comm: "Comm | None" = None
-) -> Result:
+def _collectively_loaded(case: Source, comm: "Comm | None") -> tuple[Case, "Comm"]:
+    from mpi4py import MPI
+
+    from tdbem_mpi.runtime.parallel import shared_errors
+
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with shared_errors(comm):
+        return case if isinstance(case, Case) else load_case(case), comm
+
+
+def solve(case: Source, comm: "Comm | None" = None) -> Result:
     """Solve a case, or anything that `load_case` takes.
 
     Every rank of `comm` (default: MPI.COMM_WORLD) calls, and every rank gets the whole result.
     CaseError and SolverError are raised on all ranks. Warnings go to the logger "tdbem_mpi".
     """
-    from mpi4py import MPI
-
+    loaded, comm = _collectively_loaded(case, comm)
     from tdbem_mpi.marching.simulation import simulation
-    from tdbem_mpi.runtime.parallel import shared_errors
 
-    comm = MPI.COMM_WORLD if comm is None else comm
-    with shared_errors(comm):
-        loaded = case if isinstance(case, Case) else load_case(case)
     with simulation(loaded, comm) as run:
         run.sweep()
         while not run.finished:
             run.advance()
         return run.result(run.datasets(_with_interior_probes))
+
+
+def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks":
+    """The blocks S(l) of a case's space-time system. Every rank of `comm` calls.
+
+    `.block(l)` is a distributed PETSc.Mat. `.traction` and `.displacement` are the index sets that
+    cut V, -K, K^T and -W from it.
+    """
+    loaded, comm = _collectively_loaded(case, comm)
+    from tdbem_mpi.operators.toeplitz import ToeplitzBlocks
+
+    return ToeplitzBlocks(loaded, comm)
 
 
 def run_to_file(

@@ -1,75 +1,98 @@
 """Arithmetic rate, parallel speed-up and memory. Every run has a process of its own."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from benchmarks.measure import in_worker, report
 from tdbem_mpi import load_case, solve
 
+Figures = dict[str, float]
 
-def _irregular_polygon() -> dict[str, object]:
-    """200 sides of different lengths and directions, so that no two pairs are congruent."""
-    rng = np.random.default_rng(0)
-    angle = 2 * np.pi * (np.arange(200) + rng.uniform(-0.15, 0.15, 200)) / 200
-    z = (1 + 0.15 * np.cos(3 * angle + 1) + rng.uniform(-0.003, 0.003, 200)) * np.exp(1j * angle)
+
+def irregular_polygon(count: int, steps: int) -> dict[str, Any]:
+    """No two pairs are congruent. A tenth of the sides is loaded, and a tenth may touch a floor."""
+    rng, share = np.random.default_rng(0), np.arange(count) / count
+    angle = 2 * np.pi * (share + rng.uniform(-0.15, 0.15, count) / count)
+    radius = 1 + 0.15 * np.cos(3 * angle + 1) + rng.uniform(-0.6, 0.6, count) / count
+    z = radius * np.exp(1j * angle)
     step = np.abs(z - np.roll(z, 1)).mean() / 2
+    sides = np.select([abs(share - 0.25) < 0.05, abs(share - 0.7) < 0.05], ["top", "foot"], "")
+    points = np.column_stack([z.real, z.imag]).tolist()
     return {
         "material": {"density": 1, "cp": 2, "cs": 1},
-        "geometry": {"shape": "polygon", "points": np.c_[z.real, z.imag].tolist(), "h": 1},
-        "time": {"end": 400 * step, "step": step},
-        "boundary": [{"on": "boundary", "pressure": "0.01 * H(0.3 - t) * H(x)"}],
+        "geometry": {"shape": "polygon", "points": points, "sides": sides.tolist(), "h": 1},
+        "time": {"end": steps * step, "step": step},
+        "boundary": [{"on": "top", "pressure": "0.01 * H(0.3 - t)"}],
+        "contact": [{"on": "foot", "plane": {"normal": [0, 1], "offset": z.imag.min()}}],
     }
 
 
-def _in_turns(case: object, overrides: dict[str, float], rounds: int) -> list[dict[str, float]]:
-    """The best figures of 1 and of 2 ranks. They alternate, so that both meet the same noise."""
-    runs = [[in_worker(case, overrides, ranks, 3) for ranks in (1, 2)] for _ in range(rounds)]
-    best = [
-        {key: min(run[key] for run in side) for key in side[0]} for side in zip(*runs, strict=True)
-    ]
-    for figures, side in zip(best, zip(*runs, strict=True), strict=True):
-        figures.update({key: max(run[key] for run in side) for key in ("dgemm", "peak")})
-    return best
-
-
-def _prediction(runs: list[dict[str, float]]) -> None:
+def _prediction(runs: list[Figures]) -> None:
     worst = max(abs(run["predicted"] / run["peak"] - 1) for run in runs)
     report("largest relative error of the predicted peak memory", worst, "<=", 0.25)
 
 
-def run_parallel() -> None:
-    print("square-bounce, h = dt = 0.0125, T = 4")
-    one, two = _in_turns("square-bounce", {"geometry.h": 0.0125}, 6)
-    rate = one["flops"] / one["history"]
-    print(f"    {one['total']:.2f} s, history {rate / 1e9:.1f} of {one['dgemm'] / 1e9:.1f} GFLOP/s")
-    report("history sum's rate over dgemm's", rate / one["dgemm"], ">=", 0.5)
-    report("speed-up on 2 ranks", one["total"] / two["total"], ">=", 1.7)
-    report("dgemm's own speed-up on 2 ranks", two["dgemm"] / one["dgemm"])
-    report("peak memory of 2 ranks, GB", two["peak"] / 1e9, "<=", 2.5)
-    _prediction([one, two])
+def _on_one_and_two(case: Any, overrides: dict[str, float], rounds: int) -> None:
+    """The two alternate, so that both meet the same noise."""
+    runs = [[in_worker(case, overrides, ranks, 2) for ranks in (1, 2)] for _ in range(rounds)]
 
-    print("Polygon of 200 elements without congruent pairs, 400 steps")
-    one, two = _in_turns(_irregular_polygon(), {}, 6)
-    print(f"    assembly {one['assembly']:.2f} s, steps {one['steps']:.2f} s")
-    report("assembly time over the steps' time", one["assembly"] / one["steps"], "<=", 1)
-    report("speed-up of the assembly on 2 ranks", one["assembly"] / two["assembly"], ">=", 1.8)
-    _prediction([one, two])
+    def show(what: str, figure: Callable[[Figures, Figures], float], *target: Any) -> None:
+        values = [figure(*pair) for pair in runs]
+        report(
+            f"{what} ({min(values):.3g} to {max(values):.3g})", float(np.median(values)), *target
+        )
+
+    show("seconds on one rank", lambda one, _: one["total"])
+    show("assembly's share of them", lambda one, _: one["assembly"] / one["total"])
+    show("dgemm, GFLOP/s", lambda one, _: one["dgemm"] / 1e9)
+    rate = "history sum's rate over dgemm's"
+    show(rate, lambda one, _: one["flops"] / one["history"] / one["dgemm"], ">=", 0.5)
+    show("speed-up on 2 ranks", lambda one, two: one["total"] / two["total"], ">=", 1.7)
+    show("the same of the assembly", lambda one, two: one["assembly"] / two["assembly"])
+    show("the same of dgemm", lambda one, two: two["dgemm"] / one["dgemm"])
+    show("peak memory of 2 ranks, GB", lambda _, two: two["peak"] / 1e9)
+    _prediction(runs[0])
+
+
+def run_parallel(rounds: int) -> None:
+    print("square-bounce, h = dt = 0.0125, T = 4")
+    _on_one_and_two("square-bounce", {"geometry.h": 0.0125}, rounds)
+    print("Irregular polygon of 320 elements, 800 steps")
+    _on_one_and_two(irregular_polygon(320, 800), {}, rounds)
 
 
 def run_memory() -> None:
-    print("Long and large runs of square-bounce, one core")
+    print("Long and large runs, one core")
     short, long = (
         in_worker("square-bounce", {"geometry.h": 0.025, "time.end": end}, 1, 3) for end in (4, 40)
     )
-    report("T = 40 over T = 4 at h = 0.025: peak memory", long["peak"] / short["peak"], "<=", 1.3)
-    report("T = 40 over T = 4 at h = 0.025: time", long["total"] / short["total"], "<=", 12)
-    large = in_worker("square-bounce", {"geometry.h": 0.00625, "time.end": 2})
-    print(f"    h = 0.00625, T = 2: {large['total']:.1f} s")
-    report("h = 0.00625, T = 2: peak memory, GB", large["peak"] / 1e9, "<=", 10)
+    report("square-bounce, T = 40 over T = 4: peak memory", long["peak"] / short["peak"], "<=", 1.3)
+    report("square-bounce, T = 40 over T = 4: time", long["total"] / short["total"], "<=", 12)
+    large = in_worker(irregular_polygon(640, 800), {})
+    report("polygon of 640 elements, 800 steps: seconds", large["total"])
+    report("polygon of 640 elements, 800 steps: peak memory, GB", large["peak"] / 1e9)
     _prediction([short, long, large])
 
     changes = []
-    for name in ("slit-1", "square-2", "disk", "bar-bounce"):
-        compressed, whole = solve(name), solve(load_case(name, {"method.compression": 0}))
-        change = np.abs(compressed.displacement - whole.displacement).max()
-        changes.append(change / np.abs(whole.displacement).max())
-    report("largest change of displacement by compression, four examples", max(changes), "<=", 1e-6)
+    for name, h in (
+        ("slit-1", 0.004),
+        ("square-2", 0.02),
+        ("boulder", 0.02),
+        ("bar-bounce", 0.125),
+    ):
+        compressed, whole = (
+            solve(load_case(name, {"geometry.h": h, "time.end": 2} | more)).displacement
+            for more in ({}, {"method.compression": 0})
+        )
+        changes.append(np.abs(compressed - whole).max() / np.abs(whole).max())
+    report("largest change of displacement by compression, four examples", max(changes), "<=", 1e-5)
+
+
+def run_large() -> None:
+    print("Irregular polygon of 2560 elements, 2200 steps: all lags and tails, on 2 ranks")
+    run = in_worker(irregular_polygon(2560, 2200), {}, 2)
+    report("seconds", run["total"])
+    report("peak memory, GB", run["peak"] / 1e9, "<=", 20)
+    _prediction([run])

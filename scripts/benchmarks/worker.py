@@ -6,6 +6,7 @@ Usage: python worker.py '{"case": ..., "overrides": ..., "repeats": ...}'
 import json
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ def peak_bytes() -> float:
 
 
 def dgemm_rate() -> float:
-    """Of the BLAS that the history sum calls, on a large square product."""
+    """Of SciPy's BLAS, on a large square product."""
     a, best = np.ones((1200, 1200), order="F"), np.inf
     for _ in range(5):
         began = time.perf_counter()
@@ -36,14 +37,14 @@ def dgemm_rate() -> float:
     return float(2 * 1200**3 / best)
 
 
-def _clock(owner: Any, name: str, seconds: list[float]) -> None:
-    """Append the duration of every call of a method to `seconds`."""
+def _clock(owner: Any, name: str, seconds: list[float], within: Sequence[float] = ()) -> None:
+    """Append the duration of every call of a method to `seconds`, less what it adds to `within`."""
     method = getattr(owner, name)
 
     def clocked(*arguments: Any) -> Any:
-        began = time.perf_counter()
+        began, first = time.perf_counter(), len(within)
         value = method(*arguments)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.perf_counter() - began - sum(within[first:]))
         return value
 
     setattr(owner, name, clocked)
@@ -54,25 +55,26 @@ def timed(case: Case) -> dict[str, float]:
     began = time.perf_counter()
     with simulation(case, COMM) as run:
         assembled = time.perf_counter()
-        solves: list[float] = []
-        _clock(run.loop.system.first, "solve", solves)
-        for name in ("_factor", "_step", "_violation") if run.loop.coupling else ():
-            _clock(run.loop.coupling.solver, name, solves)
+        system = run.system
+        spent: dict[str, list[float]] = {name: [] for name in ("history", "solves", "contact")}
+        _clock(system, "next_step", spent["history"])
+        _clock(system.first, "solve", spent["solves"])
+        if run.loop.contact:
+            _clock(run.loop.contact[0], "correct", spent["contact"], spent["solves"])
         while not run.finished:
             run.advance()
-        done, system = time.perf_counter(), run.loop.system
-        history = COMM.allreduce(sum(h.seconds for h in system.histories), MPI.MAX)
-        return {
+        done, stores = time.perf_counter(), system.history.stores
+        seconds = {name: sum(times) for name, times in spent.items()}
+        return seconds | {
             "assembly": assembled - began,
             "steps": done - assembled,
             "total": done - began,
-            "history": history,
-            "vectors": done - assembled - history - sum(solves),
-            "solves": sum(solves),
-            "flops": COMM.allreduce(sum(h.flops for h in system.histories)),
-            "blocks": COMM.allreduce(sum(b.values.nbytes for b in system.blocks)),
-            "unknowns": system.size,
-            "predicted": memory_need(case, run.unknowns, COMM).total(COMM.size),
+            "vectors": done - assembled - sum(seconds.values()),
+            "flops": COMM.allreduce(2 * sum(store.multiplications for store in stores)),
+            "blocks": COMM.allreduce(sum(store.nbytes for store in stores)),
+            "unknowns": run.unknowns.size,
+            "points": run.record.histories["contact/gap"].shape[1],
+            "predicted": memory_need(case, run.unknowns).total(COMM.size),
         }
 
 

@@ -105,6 +105,8 @@ def _body(
         tuple(on_elements(item, subdivision) for item in conditions.tractions),
         tuple(on_elements(item, subdivision) for item in conditions.displacements),
         exact,
+        table.geometry.shape == "disk"
+        or len(subdivision.parent) > 1.5 * (subdivision.parent[-1] + 1),
     )
 
 
@@ -117,6 +119,10 @@ def _contact_on_elements(contact: Contact, subdivisions: list[Subdivision]) -> C
 
 def build_case(tables: Tables, level: int, context: Context) -> Case:
     """Fills the defaults and file hashes into `tables`, which then give the document."""
+    defaults = {
+        f"method.{name}" for name in vars(tables.method).keys() - tables.method.model_fields_set
+    }
+    defaults |= {"time.step"} if tables.time.step is None else set()
     method = stepping.read_method(tables.method)
     stated = _body_tables(tables)
     materials, outlines, counts = {}, {}, {}
@@ -163,7 +169,6 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
     if level:
         document["level"] = level
     notices = (*context.notices, *stepping.stability_notices(bodies, step, method))
-    step_given = tables.time.step is not None
     return Case(
         context.source,
         tuple(bodies),
@@ -173,6 +178,6 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
         probes,
         method,
         document,
-        step_given,
+        frozenset(defaults),
         notices,
     )

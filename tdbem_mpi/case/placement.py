@@ -159,7 +159,7 @@ def read_probes(
         for i, element, fraction, depth in zip(own, *found, strict=True):
             name, at = tables[i].name, tables[i].at
             if abs(depth) <= slack + sags[owner][element]:
-                probes[i] = Probe(name, owner, at, int(element), float(fraction))
+                probes[i] = Probe(name, owner, at, int(element), (1 - fraction, fraction))
             elif depth > 0:
                 probes[i] = Probe(name, owner, at, None)
             else:

@@ -25,6 +25,17 @@ class Field(Protocol):
     ) -> Floats: ...
 
 
+def field_at(field: Field, points: Floats, t: ArrayLike, normals: Floats | None = None) -> Floats:
+    """A field at `points` (count, d). Times (times, 1) give a result that broadcasts to both."""
+    x, y = points.T
+    return field(x, y, t) if normals is None else field(x, y, t, *normals.T)
+
+
+def history_of(field: Field, time: Floats) -> Floats:
+    """A field of time alone, with the shape of `time`."""
+    return np.broadcast_to(field(0.0, 0.0, time), time.shape)
+
+
 @dataclass(frozen=True)
 class Material:
     """The wave speeds are those in the plane, so under plane stress `cp` is the plate speed."""
@@ -63,6 +74,7 @@ class Body:
     tractions: tuple[Traction, ...] = ()
     displacements: tuple[Displacement, ...] = ()
     exact: tuple[Field, Field] | None = None  # the exact displacement, for refinement studies
+    subdivided: bool = True  # whether most elements come from `h`, and not from the given outline
 
     def rigid_motion(self, t: ArrayLike) -> Floats:
         """The displacement of free flight at times `t`, with shape (*t.shape, 2)."""
@@ -122,7 +134,7 @@ class Probe:
     body: int
     at: tuple[float, float]
     element: int | None  # None inside the body
-    fraction: float = 0.0  # of the way along the element
+    shares: tuple[float, ...] = ()  # of the element's nodes
 
 
 @dataclass(frozen=True)
@@ -136,7 +148,8 @@ class Method:
     rho: float | None = None
     max_iterations: int | None = None
     quadrature: Literal["default", "fine", "finest"] = "default"
-    compression: float = 1e-9  # tolerance of the late lags; 0 stores every lag
+    compression: float = 1e-7  # tolerance of the stored blocks; 0 stores every lag as it is
+    free_traction: Literal["zero", "solved"] = "zero"
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,13 +166,22 @@ class Case:
     # The case's tables after overrides, with defaults filled in, as plain JSON values. Mesh and
     # series files carry a hash of their content, so equal documents mean equal problems.
     document: Mapping[str, Any]
-    step_given: bool = True  # False where `step` is the default
+    defaults: frozenset[str] = frozenset()  # those keys of [time] and [method] that were not given
     notices: tuple[str, ...] = ()  # warnings for the user
+
+    @property
+    def dimension(self) -> int:
+        return self.bodies[0].mesh.dimension
 
     @property
     def node_starts(self) -> Ints:
         """The number of each body's first node among those of all bodies, and then the total."""
         return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
+
+    def flight(self, time: Floats, nodes: Ints) -> Floats:
+        """The displacement of free flight at some nodes, (times, nodes, d)."""
+        paths = np.stack([body.rigid_motion(time) for body in self.bodies], axis=1)
+        return paths[:, np.searchsorted(self.node_starts, nodes, side="right") - 1]
 
     @property
     def time(self) -> Floats:

@@ -212,6 +212,7 @@ class Probe(Table):
 
 
 class Method(Table):
+    preset: Annotated[Literal["default", "paper"] | None, _word] = None
     formulation: Annotated[Literal["symmetric", "nonsymmetric"], _word] = "symmetric"
     traction_degree: Annotated[int, _within(0, 1, whole=True)] | None = None
     multiplier: Annotated[Literal["nodal", "element"], _word] = "nodal"
@@ -221,7 +222,8 @@ class Method(Table):
     rho: Positive | None = None
     max_iterations: Annotated[int, _within(1, 1e9, whole=True)] | None = None
     quadrature: Annotated[Literal["default", "fine", "finest"], _word] = "default"
-    compression: Annotated[Number, After(_compression)] = 1e-9
+    compression: Annotated[Number, After(_compression)] = 1e-7
+    free_traction: Annotated[Literal["zero", "solved"] | None, _word] = None
 
 
 class Common(Table):

@@ -12,6 +12,13 @@ from tdbem_mpi.geometry.meshing import whole_count
 from tdbem_mpi.runtime.messages import BadKeyError
 
 _SAMPLES = 100_000  # of each formula, over space and time
+_PAPER = {
+    "traction_degree": 1,
+    "free_traction": "solved",
+    "multiplier": "element",
+    "constraint": "mean",
+    "solver": "uzawa-spacetime",
+}
 
 
 def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, int]:
@@ -45,15 +52,27 @@ def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
 
 
 def read_method(table: schema.Method) -> Method:
+    """Fills in the defaults that depend on other keys."""
+    if table.preset == "paper":
+        for name, value in _PAPER.items():
+            if name not in table.model_fields_set:
+                setattr(table, name, value)
     nonsymmetric = table.formulation == "nonsymmetric"
     if table.traction_degree is None:
         table.traction_degree = int(nonsymmetric)
+    if table.free_traction is None:
+        table.free_traction = "solved" if table.traction_degree else "zero"
     if nonsymmetric and table.traction_degree == 0:
         raise BadKeyError(
             "method.traction_degree",
             "the nonsymmetric formulation is singular with constant tractions. Set it to 1.",
         )
-    return Method(**vars(table))
+    if nonsymmetric and table.free_traction == "zero":
+        raise BadKeyError(
+            "method.free_traction",
+            'the nonsymmetric formulation needs tractions on every side. Set it to "solved".',
+        )
+    return Method(**{name: value for name, value in vars(table).items() if name != "preset"})
 
 
 def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:

@@ -4,7 +4,6 @@ import argparse
 
 from tdbem_mpi.case.load import load_case, parse_overrides
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
 
 def add_case_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +17,5 @@ def add_case_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_case(options: argparse.Namespace, comm: Comm) -> Case:
-    with shared_errors(comm):
-        return load_case(options.case, parse_overrides(options.set))
+def read_case(options: argparse.Namespace) -> Case:
+    return load_case(options.case, parse_overrides(options.set))

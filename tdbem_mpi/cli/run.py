@@ -7,6 +7,7 @@ from tdbem_mpi.api import run_to_file
 from tdbem_mpi.cli.case_options import add_case_arguments, read_case
 from tdbem_mpi.cli.world import checked_world
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.runtime.parallel import shared_errors
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +33,7 @@ def run(options: argparse.Namespace) -> None:
         raise CaseError(f"--checkpoint-every is {every:g}. Give a number of seconds, 0 or more.")
     if options.output and options.output.endswith("/"):
         raise CaseError(f"{options.output}: -o names a folder. Name a file, such as out.h5.")
-    case = read_case(options, comm)
+    with shared_errors(comm):
+        case = read_case(options)
     output = Path(options.output or f"{Path(options.case).stem}.h5")
     run_to_file(case, output, comm, options.resume, every)

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.runtime import launcher
 from tdbem_mpi.runtime.launcher import LAUNCHER_REMEDY, launched, launcher_mismatch
 from tdbem_mpi.runtime.parallel import Comm
 
@@ -11,6 +12,7 @@ def checked_world() -> Comm:
     """All ranks. Refuses a launcher of another MPI, whose copies would each do the whole work."""
     mismatch = launcher_mismatch(MPI.COMM_WORLD.size)
     if mismatch is None:
+        launcher.all_ranks_solve = True
         return MPI.COMM_WORLD
     _, copy = launched()
     if copy > 0:

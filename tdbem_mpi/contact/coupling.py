@@ -1,152 +1,185 @@
-"""Contact in the time loop: from a step's free solution to its multipliers and back."""
+"""Contact in the time loop: from a step's free solution to its tractions, and back."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Complexes, Floats
-from tdbem_mpi.case.problem import Case, Circle
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.case.problem import Case
+from tdbem_mpi.contact.compliance import Compliance, Csr
+from tdbem_mpi.contact.constraints import below, measure, nodal_forces
 from tdbem_mpi.contact.law import Law, StepSolver, settle
 from tdbem_mpi.contact.newton import Newton
-from tdbem_mpi.contact.obstacles import Obstacles, Steps
-from tdbem_mpi.contact.points import Points
+from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration, StepUzawa
-from tdbem_mpi.marching.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm
 
-_NEGLIGIBLE = 1e-15  # the compliance decays exponentially along the boundary
-_HELD = 0.05**2  # a roller holds a point whose normal is within 3 degrees of the fixed direction
+
+class Structure(Protocol):
+    """The bodies, seen at the nodes that may touch. Arrays are (nodes, d); calls are collective."""
+
+    free: Bools  # False where a support holds a node
+
+    def increments(self, forces: Floats | None) -> Floats:
+        """Solve the present step with these forces added to its loads."""
+
+    def response(self, forces: Floats) -> Floats:
+        """What the forces alone add to a step's increments."""
 
 
-def _friction(case: Case, points: Points, law: str) -> Floats:
-    values = [
-        c.friction.value * (c.friction.law == law) if c.friction else 0 for c in case.contacts
-    ]
-    return np.array(values, dtype=float)[points.group]
+@dataclass(frozen=True, eq=False)
+class Pressed:
+    """What happened at the contact points, with one row for each step of a stretch."""
 
+    traction: Floats  # (steps, points, d), in the points' frames
+    gap: Floats  # (steps, points), at the end of the step
+    slip: Floats  # (steps, points, d - 1)
+    stuck: Bools  # (steps, points)
+    force: Floats  # (steps, d): on all the sides that the contacts name with `on`
+    lost: Floats  # (steps,): to friction
+    pushed: Floats  # (steps,): how far obstacles have pushed the bodies
+    iterations: Ints  # (steps,)
 
-def as_complex(multipliers: Floats) -> Complexes:
-    return multipliers @ np.array([1, 1j])[: multipliers.shape[-1]]
+    @staticmethod
+    def zeros(steps: int, points: int, d: int) -> "Pressed":
+        return Pressed(
+            np.zeros((steps, points, d)),
+            np.zeros((steps, points)),
+            np.zeros((steps, points, d - 1)),
+            np.zeros((steps, points), dtype=bool),
+            np.zeros((steps, d)),
+            np.zeros(steps),
+            np.zeros(steps),
+            np.zeros(steps, np.int64),
+        )
 
-
-def as_rows(vectors: Complexes, width: int) -> Floats:
-    """The inverse of `as_complex`."""
-    return np.ascontiguousarray(vectors).view(float).reshape(*vectors.shape, 2)[..., :width]
+    def __getitem__(self, rows: slice) -> "Pressed":
+        return Pressed(*(values[rows] for values in vars(self).values()))
 
 
 class Coupling:
-    """The maps between unknowns and contact points, and the compliance C^T S(0)^-1 C."""
+    """Every rank follows all contact points, and takes the same decisions from the same numbers."""
 
-    def __init__(
-        self,
-        case: Case,
-        points: Points,
-        unknowns: Unknowns,
-        solve: Callable[[Floats], Floats],
-        comm: Comm,
-    ) -> None:
-        self.points, self.mean = points, case.method.constraint == "mean"
-        coulomb, tresca = _friction(case, points, "coulomb"), _friction(case, points, "tresca")
-        curved = any(isinstance(contact.obstacle, Circle) for contact in case.contacts)
-        self.width = 2 if curved or coulomb.any() or tresca.any() else 1
-        self._make_maps(unknowns)
-        self.compliance = self._make_compliance(solve)
-        self.law = Law(
-            coulomb,
-            tresca,
-            self._freedom.max(axis=1) > 0 if curved else self._freedom[:, 0] > _HELD,
-        )
-        self._corners = points.corners()
-
-        method = case.method
-        self.rates: Floats | None = None
-        if method.rho:  # the paper's update is rho times the space-time mass matrix times the gap
-            self.rates = method.rho * case.step * points.weight[:, None] / (1 + self.mean)
-        self.solver: StepSolver = Newton(method.tolerance, method.max_iterations, comm)
+    def __init__(self, case: Case, obstacles: Obstacles, structure: Structure, comm: Comm) -> None:
+        self.case, self.obstacles, self.structure, self.comm = case, obstacles, structure, comm
+        method, self.law = case.method, obstacles.law
+        self.mean = method.constraint == "mean"
+        self.width = case.dimension if np.any(self.law) else 1
+        self.compliance = Compliance(structure.response, structure.free)
+        self._solver: StepSolver = Newton(method.tolerance, method.max_iterations, comm)
         if method.solver == "uzawa":
             limits = method.tolerance or 1e-10, method.max_iterations or MAX_ITERATIONS
-            self.solver = StepUzawa(Iteration(*limits, comm), self.rates)
+            self._solver = StepUzawa(Iteration(*limits, comm))
+        elif method.solver == "uzawa-spacetime":  # its limits are not those of its rehearsal
+            self._solver = Newton(None, None, comm)
+        count = self.law.coulomb.size
+        self._displacement = np.zeros(structure.free.shape)
+        self._traction = np.zeros((count, case.dimension))
+        self._chosen = np.zeros(count, dtype=bool)  # the constraints that the solver is given
+        self._problem: tuple[Ints, Csr, Law, Ints] | None = None
+        self._y = np.empty((count, case.dimension))  # the constrained gaps, and the slip
+        self.known: tuple[Floats, int] | None = None  # tractions of all steps, and their sweeps
+        self.watcher: Any = None  # if set, it is called after each step
 
-    def _make_maps(self, unknowns: Unknowns) -> None:
-        points = self.points
-        normal = points.normal[points.term_point]
-        frames = np.stack([normal, normal[:, ::-1] * [1, -1]], axis=1)
-        values, rows, columns = (
-            array.ravel()
-            for array in np.broadcast_arrays(
-                points.term_factor[:, None, None] * frames,
-                2 * points.term_point[:, None, None] + np.arange(2)[:, None],
-                2 * points.term_node[:, None, None] + np.arange(2),
-            )
+    def restore(self, displacement: Floats, traction: Floats) -> None:
+        """Go on from the displacement of all nodes, and the tractions (points, d)."""
+        self._displacement, self._traction = displacement[self.obstacles.nodes], traction
+
+    def reset(self) -> None:
+        self._displacement, self._traction = 0 * self._displacement, 0 * self._traction
+
+    def prepare(self, start: int, time: Floats) -> None:
+        """Begin a stretch of steps, from step `start`, between the `time`s."""
+        self.obstacles.prepare(time)
+        self.flight = np.diff(self.case.flight(time, self.obstacles.nodes), axis=0)
+        self.pressed, self._start = Pressed.zeros(time.size - 1, *self._traction.shape), start
+
+    def rates(self, points: Any) -> Floats | None:
+        """Uzawa's rates, if the case gives rho: the paper multiplies it by a mass matrix."""
+        rho, weight = self.case.method.rho, self.obstacles.constraints.weight[points]
+        return rho * self.case.step * weight / (1 + self.mean) if rho else None
+
+    def _measure(self, k: int, increment: Floats) -> float:
+        constraints, gaps = self.obstacles.constraints, self.pressed.gap[k]
+        return measure(constraints, self._displacement, increment, self.mean, self._y, gaps)
+
+    def _apply(self, k: int) -> Floats:
+        constraints, nodes = self.obstacles.constraints, len(self._displacement)
+        forces, self.pressed.force[k] = nodal_forces(constraints, self._traction, nodes)
+        return self.flight[k] + self.structure.increments(forces)
+
+    def _pose(self) -> tuple[Ints, Csr, Law, Ints]:
+        """The chosen constraints, their compliance and law, and those that share a corner."""
+        chosen, corners = np.flatnonzero(self._chosen), self.obstacles.corners
+        corners = np.searchsorted(chosen, corners[self._chosen[corners].all(axis=1)])
+        compliance = self.compliance.of(self.obstacles.constraints, chosen, self.width)
+        if isinstance(self._solver, StepUzawa):
+            self._solver.rates = self.rates(chosen)
+        return chosen, compliance, self.law.at(chosen), corners
+
+    def _choose(self, level: float) -> float:
+        """Add the constraints with a gap below `level`; return the least gap among the new ones."""
+        return below(self.obstacles.constraints, self._y, level, self.structure.free, self._chosen)
+
+    def _press(self, k: int, depth: float) -> Floats:
+        """Solve for the constraints that are about to close, and for any more that then do."""
+        free, closing = self._y[:, : self.width].copy(), -1e-12 * depth
+        while True:
+            if self._choose(depth) < np.inf or self._problem is None:
+                self._problem = self._pose()
+            chosen, compliance, law, corners = self._problem
+            start, self._traction = self._traction[chosen, : self.width], np.zeros(self._y.shape)
+            found, iterations = settle(self._solver, compliance, free[chosen], law, corners, start)
+            self._traction[chosen, : self.width] = found
+            self.pressed.iterations[k] += iterations
+            increment = self._apply(k)
+            if self._measure(k, increment) >= closing or self._choose(closing) == np.inf:
+                return increment
+            self._problem = None
+
+    def _record(self, k: int, increment: Floats) -> None:
+        out, traction, slip = self.pressed, self._traction, self._y[:, 1:]
+        constraints, closed = self.obstacles.constraints, traction[:, 0] > 0
+        out.traction[k], out.slip[k] = traction, slip
+        out.pushed[k] = np.abs(constraints.motion[:, 0]) @ closed
+        if self._start + k == 0:  # a body may start a little inside its obstacle
+            out.pushed[k] -= constraints.offset.min(initial=0)
+        if self.width > 1:
+            shear = np.sqrt((traction[:, 1:] ** 2).sum(axis=1))
+            # At the edge of the contact, a pressed point may go without Tresca's friction.
+            sliding = (shear == 0) & (np.abs(slip).max(axis=1) > 1e-9 * np.abs(increment).max())
+            out.stuck[k] = (shear < self.law.bound(traction[:, 0]) * (1 - 1e-14)) & ~sliding
+            out.lost[k] = -(traction[:, 1:] * slip).sum(axis=1) @ (constraints.weight * closed)
+
+    def _depth(self, least: float) -> float:
+        """How far the free solution enters the obstacles, at points that a pressure can move."""
+        if least >= 0:
+            return 0.0
+        unmarked = np.zeros(len(self._y), dtype=bool)
+        return max(
+            -below(self.obstacles.constraints, self._y, 0.0, self.structure.free, unmarked), 0.0
         )
-        shape = 2 * points.count, unknowns.entries
-        self.from_nodes = sp.csr_matrix((values, (rows, columns)), shape)
 
-        numbers, softness = np.full(unknowns.entries, -1), np.zeros(unknowns.entries)
-        numbers[unknowns.nodal], softness[unknowns.nodal] = unknowns.displacement, unknowns.softness
-        softness[unknowns.nodal[unknowns.prescribed]] = 0
-        kept = (numbers[columns] >= 0) & (values != 0)
-        values, rows, columns = values[kept], rows[kept], columns[kept]
-        shape = 2 * points.count, unknowns.size
-        # How the motion that the supports leave a point divides into normal and tangent.
-        free = np.bincount(rows, values**2 * (softness[columns] != 0), shape[0]).reshape(-1, 2)
-        self._freedom = free / np.maximum(free.sum(axis=1, keepdims=True), 1e-6)
-        self._observe = sp.csr_matrix((values, (rows, numbers[columns])), shape)
-        loads = values * points.weight[rows // 2] * softness[columns]
-        self._load = sp.csr_matrix((loads, (numbers[columns], rows)), shape[::-1])
+    def correct(self, k: int, free: Floats) -> None:
+        """Collective. Leave the structure with the solution of the stretch's step k.
 
-    def observe(self, x: Floats) -> Complexes:
-        """The points' increments for a solution of one step."""
-        return (self._observe @ x).view(complex)  # type: ignore[no-any-return]
-
-    def flight_increments(self, flight: Floats) -> Complexes:
-        """The points' increments (steps, points) for nodal displacements (steps + 1, entries)."""
-        moves = self.from_nodes @ np.diff(flight, axis=0).T
-        return np.ascontiguousarray(moves.T).view(complex)
-
-    def load(self, traction: Complexes) -> Floats:
-        """The right-hand side of tractions at the points."""
-        return self._load @ traction.view(float)  # type: ignore[no-any-return]
-
-    def unit_load(self, column: int) -> Floats:
-        traction = np.zeros(self.points.count, dtype=complex)
-        traction[column // self.width] = (1, 1j)[column % self.width]
-        return self.load(traction)
-
-    def _make_compliance(self, solve: Callable[[Floats], Floats]) -> sp.csr_matrix:
-        size, rows, values = self.width * self.points.count, [], []
-        for column in range(size):
-            response = (self._observe @ solve(self.unit_load(column)))[:: 2 // self.width]
-            magnitude = np.abs(response)
-            rows.append(np.flatnonzero(magnitude > _NEGLIGIBLE * magnitude[column]))
-            values.append(response[rows[-1]])
-        starts = np.cumsum([0] + [len(r) for r in rows])
-        columns = np.concatenate(values), np.concatenate(rows), starts
-        return sp.csc_matrix(columns, (size, size)).tocsr()
-
-    def violation(
-        self,
-        obstacles: Obstacles,
-        n: Steps,
-        path: tuple[Complexes, Complexes],
-        turn: Complexes | None,
-    ) -> Floats:
-        """The constrained gap and the slip, (..., points, width). A mean gap counts twice."""
-        old, new, slip = obstacles.measure(n, *path, turn)
-        gap = old + new if self.mean else new
-        return gap[..., None] if self.width == 1 else np.stack([gap, slip], axis=-1)
-
-    def respond(self, free: Floats, turn: Complexes | None, start: Floats) -> tuple[Floats, int]:
-        """The multipliers of a step whose free solution has the violation `free`."""
-        if not np.count_nonzero((free[:, 0] < 0) & self.law.movable):
-            return np.zeros(start.shape), 0
-        compliance, law = self.compliance, self.law
-        if turn is not None:
-            frames = np.stack([as_rows(turn, 2), as_rows(1j * turn, 2)], axis=1)
-            index = np.arange(turn.size + 1)
-            rotation = sp.bsr_matrix((frames, index[:-1], index)).tocsr()
-            compliance = (rotation @ compliance @ rotation.T).tocsr()
-            own = compliance.diagonal().reshape(-1, 2)
-            law = Law(law.coulomb, law.tresca, own[:, 0] > _HELD * own.sum(axis=1))
-        return settle(self.solver, compliance, free, law, self._corners, start)
+        `free` is its increment without contact.
+        """
+        increment = self.flight[k] + free
+        if self.obstacles.place(k, self._displacement, increment):
+            self._chosen[:], self._problem = False, None
+        least = self._measure(k, increment)
+        if self.known is not None:
+            self._traction = self.known[0][self._start + k]
+            self.pressed.iterations[k], increment = self.known[1], self._apply(k)
+            self._measure(k, increment)
+            self._record(k, increment)
+        elif depth := self._depth(least):
+            increment = self._press(k, depth)
+            self._record(k, increment)
+        elif self._problem is not None or not self.obstacles.fixed:
+            self._chosen[:], self._traction[:], self._problem = False, 0, None
+        self._displacement = self._displacement + increment
+        if self.watcher:
+            self.watcher()

@@ -1,85 +1,128 @@
-"""Where the obstacles are, as seen from the contact points.
+"""Where the obstacles are, as seen from the contact points."""
 
-A vector at a point is a complex number: the real part along its normal, the imaginary part along
-its tangent (normal_y, -normal_x).
-"""
-
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Complexes, Floats
-from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, Field, OtherBody, Plane
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import (
+    Case,
+    Circle,
+    Clearance,
+    Contact,
+    OtherBody,
+    Plane,
+    field_at,
+    history_of,
+)
 from tdbem_mpi.contact.approach import relative_flight
+from tdbem_mpi.contact.constraints import Constraints, measure
+from tdbem_mpi.contact.law import Law
 from tdbem_mpi.contact.points import Points
-
-Steps = Any  # one step of a stretch, or a slice of them
-
-
-@dataclass(frozen=True, eq=False)
-class Obstacles:
-    """Arrays (times, points). A circle's normal turns; all others keep the point's own."""
-
-    offset: Complexes  # of the undisplaced point from the obstacle, or from a circle's centre
-    radius: Floats
-    curved: Bools  # (points,)
-
-    def turn(self, n: Steps, guess: Complexes) -> Complexes | None:
-        """The normals at the end of step n, for points displaced by `guess`."""
-        if not np.count_nonzero(self.curved):
-            return None
-        return np.exp(1j * np.angle(self.offset[1:][n] + guess) * self.curved)
-
-    def measure(
-        self, n: Steps, before: Complexes, after: Complexes, turn: Complexes | None
-    ) -> tuple[Floats, Floats, Floats]:
-        """The gap before step n, the gap after it, and the slip during it."""
-        start, end = self.offset[:-1][n] + before, self.offset[1:][n] + after
-        if turn is None:
-            return start.real, end.real, (end - start).imag
-        old = np.where(self.curved, np.abs(start), start.real) - self.radius[:-1][n]
-        return old, (end / turn).real - self.radius[1:][n], ((end - start) / turn).imag
-
-
-def _history(field: Field, time: Floats) -> Floats:
-    return np.broadcast_to(field(0.0, 0.0, time), time.shape)
+from tdbem_mpi.geometry.frames import complete_frame, frames_of
+from tdbem_mpi.runtime.compiled import kernel
 
 
 def describe(contact: Contact, time: Floats) -> dict[str, Any]:
     """What a result stores of an obstacle."""
     match contact.obstacle:
         case Plane(normal, offset):
-            return {"normal": np.array(normal), "offset": _history(offset, time)}
+            return {"normal": np.array(normal), "offset": history_of(offset, time)}
         case Circle(center, radius):
-            path = np.column_stack([_history(field, time) for field in center])
-            return {"center": path, "radius": _history(radius, time)}
+            path = np.column_stack([history_of(field, time) for field in center])
+            return {"center": path, "radius": history_of(radius, time)}
         case OtherBody(body):
             return {"against": np.array(body)}
     return {}
 
 
-def make_obstacles(case: Case, points: Points, time: Floats) -> Obstacles:
-    offset = np.zeros((time.size, points.count), dtype=complex)
-    radius, curved = np.zeros(offset.shape), np.zeros(points.count, dtype=bool)
-    for index, contact in enumerate(case.contacts):
-        own, obstacle, path = points.group == index, contact.obstacle, describe(contact, time)
-        position, normal = points.position[own], points.normal[own]
-        if isinstance(obstacle, Clearance):
-            (x, y), (nx, ny) = position.T, -normal.T
-            offset[:, own] = obstacle.room(x, y, time[:, None], nx, ny)
-        elif isinstance(obstacle, Circle):
-            apart = (position - path["center"][:, None]) @ np.array([1, -1j])
-            offset[:, own] = apart * (normal @ np.array([1, 1j]))
-            radius[:, own], curved[own] = path["radius"][:, None], True
-        elif isinstance(obstacle, Plane):
-            offset[:, own] = np.sum(position * normal, axis=1) - path["offset"][:, None]
-        else:
-            offset[:, own] = (position @ np.array([1, -1j])) * (normal @ np.array([1, 1j]))
-            if touch := points.shielded[own].max():
-                flight = relative_flight(
-                    case, contact, obstacle, np.minimum(np.r_[time, touch], touch)
-                )
-                remaining = np.hypot(*(flight[:-1] - flight[-1]).T)
-                offset[:, own] += np.outer(remaining, points.shielded[own] > 0)
-    return Obstacles(offset, radius, curved)
+def _friction(case: Case, law: str) -> Floats:
+    rough = [contact.friction for contact in case.contacts]
+    return np.array([f.value if f and f.law == law else 0.0 for f in rough])
+
+
+@kernel
+def _face_circle(
+    out: Constraints, points: Ints, position: Floats, u: Floats, center: Floats, radius: Floats
+) -> None:
+    """Turn constraints to the radius through their displaced points. `center` (2, d) and `radius`
+    (2,) are those at the start and the end of the step.
+    """
+    d = u.shape[1]
+    for i in points:
+        frame, length = out.frame[i], 0.0
+        for axis in range(d):
+            frame[0, axis] = position[i, axis] - center[1, axis]
+            for term in range(out.terms[i, 0], out.terms[i, 1]):
+                frame[0, axis] += out.factor[term] * u[out.node[term], axis]
+            length += frame[0, axis] ** 2
+        for axis in range(d):
+            frame[0, axis] /= np.sqrt(length)
+        complete_frame(frame)
+        out.offset[i] = -radius[0]
+        for a in range(d):
+            out.offset[i] += frame[0, a] * (position[i, a] - center[0, a])
+            out.motion[i, a] = (radius[1] - radius[0]) * (a == 0)
+            for axis in range(d):
+                out.motion[i, a] += frame[a, axis] * (center[1, axis] - center[0, axis])
+
+
+class Obstacles:
+    def __init__(self, case: Case, points: Points) -> None:
+        self._case, self._points = case, points
+        self.nodes, node = np.unique(points.term_node, return_inverse=True)
+        order = np.argsort(points.term_point, kind="stable")
+        starts = np.searchsorted(points.term_point[order], np.arange(points.count + 1))
+        self.constraints = Constraints(
+            frames_of(points.normal),
+            np.zeros(points.count),
+            np.zeros(points.normal.shape),
+            points.weight,
+            np.column_stack([starts[:-1], starts[1:]]),
+            node[order],
+            points.term_factor[order],
+        )
+        self.law = Law(*(_friction(case, law)[points.group] for law in Law._fields))
+        self.corners = points.corners()
+        self.fixed = not any(isinstance(contact.obstacle, Circle) for contact in case.contacts)
+
+    def prepare(self, time: Floats) -> None:
+        """Evaluate the obstacles for the steps between the `time`s."""
+        case, points = self._case, self._points
+        offset, self._circles = np.zeros((time.size, points.count)), []
+        for index, contact in enumerate(case.contacts):
+            own, obstacle, path = points.group == index, contact.obstacle, describe(contact, time)
+            position, normal = points.position[own], points.normal[own]
+            if isinstance(obstacle, Clearance):
+                offset[:, own] = field_at(obstacle.room, position, time[:, None], -normal)
+            elif isinstance(obstacle, Circle):
+                self._circles.append((np.flatnonzero(own), path["center"], path["radius"].copy()))
+            elif isinstance(obstacle, Plane):
+                offset[:, own] = np.sum(position * normal, axis=1) - path["offset"][:, None]
+            else:
+                offset[:, own] = np.sum(position * normal, axis=1)
+                if touch := points.shielded[own].max():
+                    until = np.minimum(np.r_[time, touch], touch)
+                    flight = relative_flight(case, contact, obstacle, until)
+                    remaining = np.linalg.norm(flight[:-1] - flight[-1], axis=1)
+                    offset[:, own] += np.outer(remaining, points.shielded[own] > 0)
+        self._offset, self._approach = offset, -np.diff(offset, axis=0)
+
+    def place(self, k: int, before: Floats, increment: Floats) -> bool:
+        """Set the constraints of the stretch's step k, in which the nodes would move by
+        `increment` without contact. Return whether more than offsets and motions have changed.
+        """
+        constraints = self.constraints
+        constraints.offset[:], constraints.motion[:, 0] = self._offset[k], self._approach[k]
+        for own, center, radius in self._circles:
+            paths = center[k : k + 2], radius[k : k + 2]
+            _face_circle(constraints, own, self._points.position, before + increment, *paths)
+        return not self.fixed
+
+    def first_gaps(self) -> Floats:
+        rest = np.zeros((self.nodes.size, self._case.dimension))
+        self.prepare(np.zeros(2))
+        self.place(0, rest, rest)
+        gaps = np.empty(self._points.count)
+        measure(self.constraints, rest, rest, False, np.empty(self._points.normal.shape), gaps)
+        return gaps

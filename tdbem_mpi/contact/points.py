@@ -35,6 +35,13 @@ class Points:
     def count(self) -> int:
         return self.group.size
 
+    def drift(self, u: Floats) -> Floats:
+        """How far the points lie beside those opposite, for displacements (steps, nodes, d)."""
+        terms = self.term_factor[:, None, None] * u[:, self.term_node].swapaxes(0, 1)
+        apart = self.position + _sum_by(self.term_point, terms, self.count).swapaxes(0, 1)
+        along = (apart * self.normal).sum(axis=2, keepdims=True) * self.normal
+        return np.asarray(np.linalg.norm(apart - along, axis=2))
+
     def corners(self) -> Ints:
         """Pairs of points in one place that are pushed in different directions, (count, 2)."""
         order = np.lexsort(self.nodes.T)

@@ -1,136 +1,196 @@
 """Uzawa's iteration on all steps at once: Algorithm 2 of the paper.
 
 A sweep needs the motion of the contact points under given multipliers. The system is linear and
-Toeplitz, so that is the free motion plus a convolution with the response to unit multipliers. The
-responses are marched once, and each rank keeps the rows of its own points.
+Toeplitz, so that is the free motion plus a convolution with the response to unit forces. The
+responses are marched once, and each rank keeps some of their rows.
 """
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Complexes, Floats
-from tdbem_mpi.contact.coupling import Coupling, as_complex, as_rows
+from tdbem_mpi.arrays import Bools, Complexes, Floats
+from tdbem_mpi.contact.constraints import Constraints, below
+from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.law import stiffness
-from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.uzawa import Iteration
-from tdbem_mpi.marching.forcing import Forcing
-from tdbem_mpi.marching.loop import Loop
-from tdbem_mpi.marching.system import System
-from tdbem_mpi.runtime.parallel import gather, share
+from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration
+from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.shares import share
 
 _LOG = logging.getLogger("tdbem_mpi")
 
 
-def _march(system: System, coupling: Coupling, right: Floats) -> Complexes:
-    """The points' increments (steps, points) under loads that are zero after `right` ends."""
-    increments = []
-    x: Floats = np.zeros(system.size)
-    for n in range(system.steps):
-        past = system.past(n, x)[0]
-        past[system.given] = 0
-        x = system.first.solve(right[n] - past if n < len(right) else -past)
-        increments.append(coupling.observe(x))
-    system.reset()
-    return np.array(increments)
+def _rows(constraints: Constraints, width: int, nodes: int) -> sp.csr_matrix:
+    """The map from flat nodal vectors to the first `width` components at every constraint."""
+    (first, end), d = constraints.terms.T, constraints.frame.shape[1]
+    owner = np.repeat(np.arange(first.size), end - first)
+    term = np.arange(owner.size) + (end - np.cumsum(end - first))[owner]
+    values, rows, columns = np.broadcast_arrays(
+        constraints.factor[term, None, None] * constraints.frame[owner, :width],
+        width * owner[:, None, None] + np.arange(width)[:, None],
+        d * constraints.node[term, None, None] + np.arange(d),
+    )
+    return sp.csr_matrix(
+        (values.ravel(), (rows.ravel(), columns.ravel())), (width * first.size, d * nodes)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditions:
+    """The constraints of all steps. Their components are `seen` times the steps' `basis` @ u."""
+
+    basis: sp.csr_matrix  # (functionals, nodal entries)
+    seen: sp.csr_matrix  # (steps * points * width, steps * functionals)
+    offset: Floats  # (steps, points)
+    motion: Floats  # (steps, points, width)
+    weight: Floats  # (steps, points)
+    movable: Bools  # (steps, points)
+    rough: Bools  # (steps, points): where Tresca's bound acts
+    scale: Floats  # (points,): each one's stiffness
+
+
+def _conditions(coupling: Coupling, steps: int, rehearse: Callable[[], None]) -> _Conditions:
+    """Where frames turn, or where Tresca's bound acts, is decided by a run with Newton's method."""
+    constraints, width, free = (
+        coupling.obstacles.constraints,
+        coupling.width,
+        coupling.structure.free,
+    )
+    taken: list[tuple[Floats, ...]] = []
+    maps: list[sp.csr_matrix] = []
+    scale = np.zeros(constraints.weight.size)
+
+    def take() -> None:
+        movable = np.zeros(scale.size, dtype=bool)
+        below(constraints, constraints.offset[:, None], np.inf, free, movable)
+        if (new := np.flatnonzero(movable & (scale == 0))).size:
+            scale[new] = stiffness(coupling.compliance.of(constraints, new, width), width)
+        offset, motion = np.where(movable, constraints.offset, 0), constraints.motion[:, :width]
+        taken.append((offset, motion.copy(), constraints.weight.copy(), movable))
+        if not coupling.obstacles.fixed:
+            maps.append(_rows(constraints, width, len(free)))
+
+    if coupling.obstacles.fixed and not coupling.law.tresca.any():
+        for k in range(steps):
+            coupling.obstacles.place(k, 0.0 * free, 0.0 * free)
+            take()
+    else:
+        coupling.watcher = take
+        rehearse()
+        coupling.watcher = None
+        coupling.reset()
+    if maps:
+        basis, seen = sp.identity(free.size, format="csr"), sp.block_diag(maps, format="csr")
+    else:
+        basis = _rows(constraints, width, len(free))
+        seen = sp.identity(steps * basis.shape[0], format="csr")
+    offset, motion, weight, movable = map(np.array, zip(*taken, strict=True))
+    rough = coupling.pressed.traction[..., 1:].any(axis=2)
+    return _Conditions(basis, seen, offset, motion, weight, movable, rough, scale)
 
 
 class _Response:
-    """The space-time compliance: tractions (steps, points, width) to own points' increments."""
+    """The space-time compliance, from the forces (steps, functionals) to their increments."""
 
-    def __init__(self, system: System, coupling: Coupling, poll: Callable[[], None]) -> None:
-        self.mine = share(coupling.points.count, system.comm.rank, system.comm.size)
-        self._steps, self._width = system.steps, coupling.width
-        self._length = scipy.fft.next_fast_len(2 * system.steps - 1, real=True)
-        columns = coupling.width * coupling.points.count
-        rows = coupling.width * (self.mine.stop - self.mine.start)
-        self._spectrum = np.empty((self._length // 2 + 1, rows, columns), dtype=complex)
-        for column in range(columns):
-            poll()
-            increments = _march(system, coupling, coupling.unit_load(column)[None])
-            own = as_rows(increments[:, self.mine], coupling.width)
-            self._spectrum[:, :, column] = self._forward(own)
+    def __init__(
+        self, basis: sp.csr_matrix, steps: int, march: Callable[[Floats], Floats], comm: Comm
+    ) -> None:
+        self._steps, self._count, self._comm = steps, basis.shape[0], comm
+        self._mine = share(self._count, comm.rank, comm.size)
+        self._length, own = scipy.fft.next_fast_len(2 * steps - 1, real=True), basis[self._mine]
+        self._spectrum = np.empty((self._length // 2 + 1, own.shape[0], self._count), complex)
+        for column in range(self._count):
+            increments = march(basis[column].toarray()).reshape(steps, -1)
+            self._spectrum[:, :, column] = self._forward((own @ increments.T).T)
 
     def _forward(self, history: Floats) -> Complexes:
-        flat = history.reshape(self._steps, history[0].size)
-        return np.asarray(scipy.fft.rfft(flat, self._length, axis=0))
+        return np.asarray(scipy.fft.rfft(history, self._length, axis=0))
 
     def _back(self, spectrum: Complexes) -> Floats:
-        history = scipy.fft.irfft(spectrum, self._length, axis=0)[: self._steps]
-        return np.reshape(history, (self._steps, history[0].size // self._width, self._width))
+        return np.asarray(scipy.fft.irfft(spectrum, self._length, axis=0)[: self._steps])
 
-    def apply(self, traction: Floats) -> Floats:
-        return self._back(self._spectrum @ self._forward(traction)[..., None])
+    def apply(self, forces: Floats) -> Floats:
+        own = self._back((self._spectrum @ self._forward(forces)[..., None])[..., 0])
+        return gather(own.T, self._count, self._comm).T
 
-    def apply_transpose(self, own: Floats) -> Floats:
-        """This rank's part of the transposed product."""
-        return self._back((self._forward(own).conj()[:, None] @ self._spectrum).conj()[:, 0])
+    def apply_transpose(self, values: Floats) -> Floats:
+        own = self._forward(values[:, self._mine]).conj()[:, None]
+        return np.asarray(self._comm.allreduce(self._back((own @ self._spectrum).conj()[:, 0])))
 
 
-def _estimate_rates(response: _Response, coupling: Coupling, system: System) -> Floats:
+def _estimate_rates(response: _Response, given: _Conditions) -> Floats:
     """Scale each point by its own compliance, and all by the norm of the space-time compliance.
 
     A rate below 2 over that norm is safe. Power iteration finds the norm from below.
     """
-    scale = stiffness(coupling.compliance, coupling.width)
-    x, norm = np.ones((system.steps, coupling.points.count, coupling.width)), 1.0
+    shape, steps = given.motion.shape, len(given.motion)
+    weight, scale = given.weight[..., None], (given.scale * given.movable)[..., None]
+    x, norm = np.ones(shape), 1.0
     x[:, ::2] = 0.5
     for _ in range(20):
-        x /= np.linalg.norm(x)
-        moved = np.cumsum(response.apply(x), axis=0) * scale[response.mine] ** 2
-        x = system.comm.allreduce(response.apply_transpose(np.cumsum(moved[::-1], axis=0)[::-1]))
+        forces = given.seen.T @ (weight * x / np.linalg.norm(x)).ravel()
+        moved = np.cumsum(response.apply(forces.reshape(steps, -1)), axis=0)
+        forces = given.seen.T @ (scale**2 * (given.seen @ moved.ravel()).reshape(shape)).ravel()
+        moved = response.apply_transpose(np.cumsum(forces.reshape(steps, -1)[::-1], axis=0)[::-1])
+        x = weight * (given.seen @ moved.ravel()).reshape(shape)
         norm = float(np.sqrt(np.linalg.norm(x)))
         if norm == 0:
-            return scale
-    return np.asarray(1.6 * scale / (norm * (1 + coupling.mean)), np.float64)
+            return given.scale
+    return 1.6 * given.scale / norm
 
 
 def solve_spacetime(
-    system: System,
     coupling: Coupling,
-    data: tuple[Forcing, Obstacles],
-    iteration: Iteration,
+    free: Floats,
+    march: Callable[[Floats], Floats],
+    rehearse: Callable[[], None],
     poll: Callable[[], None],
-) -> tuple[Floats, int]:
-    """Multipliers (steps, points, width) and the number of sweeps. `poll` may raise to stop."""
-    (forcing, obstacles), comm, width = data, system.comm, coupling.width
-    _LOG.info(f"Marching {width * coupling.points.count} responses for the space-time iteration")
-    flight = coupling.flight_increments(forcing.flight)
-    free = _march(system, coupling, forcing.right) + flight
-    law = coupling.law
-    if law.tresca.any():  # where Tresca's bound acts is decided step by step, as `settle` does
-        law = law.only(
-            Loop(system, coupling).run(forcing, obstacles, lambda: 0)[0].multipliers[..., 1] != 0
-        )
-        system.reset()
-    response = _Response(system, coupling, poll)
-    mine, everything = response.mine, slice(None)
-    rates = (
-        _estimate_rates(response, coupling, system) if coupling.rates is None else coupling.rates
+) -> None:
+    """Collective. Leave the tractions of all steps in a `coupling` that is prepared for them.
+
+    `free` are the increments (steps, nodes, d) without contact, and `march` gives those under
+    forces in the first step alone. `rehearse` runs all steps, and `poll` may raise to stop.
+    """
+    comm, method, steps = coupling.comm, coupling.case.method, len(free)
+    given = _conditions(coupling, steps, rehearse)
+    _LOG.info(f"Marching {given.basis.shape[0]} responses for the space-time iteration")
+
+    def polled_march(forces: Floats) -> Floats:
+        poll()
+        return march(forces)
+
+    response = _Response(given.basis, steps, polled_march, comm)
+    free = (given.basis @ (free + coupling.flight).reshape(steps, -1).T).T
+    points, width = given.motion.shape[1:]
+    mine, rates = share(points, comm.rank, comm.size), coupling.rates(slice(None))
+    if rates is None:
+        rates = _estimate_rates(response, given) / (1 + coupling.mean)
+    rates = (rates * given.movable)[:, mine, None]
+    rows = np.arange(given.motion.size).reshape(given.motion.shape)[:, mine]
+    seen, normal, spread = (
+        given.seen[rows.ravel()],
+        given.seen[rows[..., 0].ravel()],
+        given.seen.T.tocsr(),
     )
-    law, free, guess = law[mine], free[:, mine], flight[:, mine]
-    obstacles = Obstacles(
-        obstacles.offset[:, mine], obstacles.radius[:, mine], obstacles.curved[mine]
-    )
-    curved = comm.allreduce(obstacles.curved.any())
-    turn = obstacles.turn(everything, np.cumsum(free, axis=0) - free + guess)
+    law = coupling.law.only(given.rough).at(mine)
 
     def update(points_first: Floats) -> Floats:
-        nonlocal turn
         poll()
         traction = points_first.transpose(1, 0, 2)
-        own = traction[:, mine]
-        if curved:  # multipliers follow the turning normals; the responses do not
-            turned = as_rows(as_complex(own) * (1 if turn is None else turn), width)
-            traction = gather(turned.transpose(1, 0, 2), len(points_first), comm).transpose(1, 0, 2)
-        increments = free + as_complex(response.apply(traction))
-        after = np.cumsum(increments, axis=0)
-        turn = obstacles.turn(everything, after - increments + guess)
-        y = coupling.violation(obstacles, everything, (after - increments, after), turn)
-        return law.project(own - rates[mine] * y).transpose(1, 0, 2)
+        forces = spread @ (traction * given.weight[..., None]).ravel()
+        increments = free + response.apply(forces.reshape(steps, -1))
+        before = np.cumsum(increments, axis=0) - increments
+        y = (seen @ increments.ravel()).reshape(rows.shape) - given.motion[:, mine]
+        gaps = given.offset[:, mine] + (normal @ before.ravel()).reshape(rows.shape[:2])
+        y[..., 0] += (1 + coupling.mean) * gaps
+        return law.project(traction[:, mine] - rates * y).transpose(1, 0, 2)
 
-    start = np.zeros((coupling.points.count, system.steps, width))
-    multipliers, sweeps = iteration.run(update, start)
-    return np.ascontiguousarray(multipliers.transpose(1, 0, 2)), sweeps
+    iteration = Iteration(method.tolerance or 1e-5, method.max_iterations or MAX_ITERATIONS, comm)
+    multipliers, sweeps = iteration.run(update, np.zeros((points, steps, width)))
+    traction = np.zeros((steps, points, coupling.case.dimension))
+    traction[..., :width] = multipliers.transpose(1, 0, 2)
+    coupling.known = traction, sweeps

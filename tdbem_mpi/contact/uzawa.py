@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.contact.law import Law, stiffness
+from tdbem_mpi.contact.compliance import Csr
+from tdbem_mpi.contact.law import Law, rows_of, stiffness
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.runtime.parallel import Comm, gather, share
+from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.shares import share
 
 MAX_ITERATIONS = 200_000
 _PATIENCE = 5000  # iterations without a smaller change
@@ -51,33 +52,27 @@ class Iteration:
 class StepUzawa:
     """Uzawa's iteration within one step."""
 
-    def __init__(self, iteration: Iteration, rates: Floats | None) -> None:
-        """`rates` (points, 1) turn a gap into a change of pressure; None estimates them."""
-        self._iteration, self._given = iteration, rates
-        self._compliance: sp.csr_matrix | None = None
-
-    def _prepare(self, compliance: sp.csr_matrix, mine: slice, width: int) -> None:
-        self._compliance = compliance
-        self._rows = compliance[width * mine.start : width * mine.stop]
-        if self._given is not None:
-            self._rates = self._given[mine]
-            return
-        # Row sums bound the eigenvalues of the scaled compliance, so this rate is safe.
-        scale = stiffness(compliance, width)[mine]
-        sums = scale * (abs(self._rows) @ np.ones(compliance.shape[1])).reshape(-1, width)
-        self._rates = scale / self._iteration.comm.allreduce(sums.max(initial=1), MPI.MAX)
+    def __init__(self, iteration: Iteration) -> None:
+        self._iteration = iteration
+        self.rates: Floats | None = None  # (points,): from a gap to a pressure; None estimates them
 
     def __call__(
-        self, compliance: sp.csr_matrix, free: Floats, law: Law, start: Floats
+        self, compliance: Csr, free: Floats, law: Law, start: Floats
     ) -> tuple[Floats, int]:
         comm, width = self._iteration.comm, free.shape[1]
         mine = share(len(free), comm.rank, comm.size)
-        if compliance is not self._compliance:
-            self._prepare(compliance, mine, width)
-        own_law, own_free = law[mine], free[mine]
+        rows, own_law = np.arange(width * mine.start, width * mine.stop), law.at(mine)
+        if self.rates is None:
+            # Row sums bound the eigenvalues of the scaled compliance, so this rate is safe.
+            scale = stiffness(compliance, width)[mine, None]
+            sizes = compliance._replace(values=np.abs(compliance.values))
+            sums = rows_of(sizes, rows, np.zeros(free.size), np.ones(free.size)).reshape(-1, width)
+            rates = scale / comm.allreduce((scale * sums).max(initial=1), MPI.MAX)
+        else:
+            rates = self.rates[mine, None]
 
         def update(x: Floats) -> Floats:
-            y = own_free + (self._rows @ x.ravel()).reshape(-1, width)
-            return own_law.project(x[mine] - self._rates * y)
+            y = rows_of(compliance, rows, free.ravel(), x.ravel()).reshape(-1, width)
+            return own_law.project(x[mine] - rates * y)
 
         return self._iteration.run(update, start)

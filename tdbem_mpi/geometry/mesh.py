@@ -1,5 +1,6 @@
 """The boundary mesh of one body."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,24 @@ class Mesh:
     elements: Ints  # (elements, 2): start node, end node
     sides: Mapping[str, Ints]  # element numbers; sides may overlap and need not cover the mesh
     bounded: bool = True  # False for an exterior domain and for an open line
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @cached_property
+    def measures(self) -> Floats:
+        """The length or area of each element."""
+        corners = self.points[self.elements]
+        edges = corners[:, 1:] - corners[:, :1]
+        volumes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+        return np.asarray(volumes / math.factorial(self.dimension - 1))
+
+    @cached_property
+    def diameters(self) -> Floats:
+        """The longest edge of each element."""
+        corners = self.points[self.elements]
+        return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1))
 
     @cached_property
     def lengths(self) -> Floats:

@@ -1,36 +1,24 @@
-"""All that drives the bodies during a stretch of steps."""
+"""All that drives the bodies during a stretch of steps, at this rank's unknowns."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.case.problem import Case
-from tdbem_mpi.marching.loads import nodal_forces, prescribed_displacements
-from tdbem_mpi.marching.unknowns import Unknowns
+from tdbem_mpi.operators.loads import Loads
+from tdbem_mpi.operators.unknowns import Unknowns
 
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
     time: Floats  # (steps + 1,)
-    flight: Floats  # (steps + 1, nodal entries): the displacement of free flight
-    right: Floats  # (steps, unknowns): the right-hand side, without history and contact
-    forces: Floats  # (steps, nodal entries)
+    flight: Floats  # (steps, rows): the increments of free flight
+    right: Floats  # (steps, rows): the right-hand side, without history and contact
 
 
-def free_flight(case: Case, time: Floats) -> Floats:
-    return np.hstack([np.tile(b.rigid_motion(time), len(b.mesh.points)) for b in case.bodies])
-
-
-def make_forcing(case: Case, unknowns: Unknowns, start: int, stop: int) -> Forcing:
-    time, steps = case.step * np.arange(start, stop + 1, dtype=float), stop - start
-    flight = free_flight(case, time)
-    forces = np.hstack([nodal_forces(body, time).reshape(steps, -1) for body in case.bodies])
-    right = np.zeros((steps, unknowns.size))
-    right[:, unknowns.displacement] = forces[:, unknowns.nodal] * unknowns.softness
-    if unknowns.prescribed.size:
-        given = [prescribed_displacements(b, time).reshape(steps + 1, -1) for b in case.bodies]
-        increments = np.diff(np.hstack(given) - flight, axis=0)
-        places = unknowns.prescribed
-        right[:, unknowns.displacement[places]] = increments[:, unknowns.nodal[places]]
-    return Forcing(time, flight, right, forces)
+def make_forcing(loads: Loads, unknowns: Unknowns, own: slice, time: Floats) -> Forcing:
+    flight = np.diff(loads.flight(time), axis=0)
+    right, given = loads.forces(time) * unknowns.softness[own], unknowns.prescribed[own]
+    if given.any():
+        right[:, given] = (np.diff(loads.prescribed(time), axis=0) - flight)[:, given]
+    return Forcing(time, flight, right)

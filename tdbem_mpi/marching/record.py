@@ -5,20 +5,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from tdbem_mpi._version import __version__
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.contact.coupling import Coupling
-from tdbem_mpi.contact.obstacles import describe, make_obstacles
+from tdbem_mpi.contact.coupling import Pressed
+from tdbem_mpi.contact.obstacles import describe
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
-from tdbem_mpi.marching.unknowns import Unknowns
-from tdbem_mpi.results.dealt import Dealt
+from tdbem_mpi.operators.unknowns import Unknowns
+from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
 from tdbem_mpi.results.result import FORMAT_VERSION, OPEN, SLIP, STICK
 from tdbem_mpi.runtime.parallel import Comm
+from tdbem_mpi.runtime.shares import share
 
 
 def _attributes(case: Case, ranks: int) -> dict[str, Any]:
@@ -42,97 +44,102 @@ def _attributes(case: Case, ranks: int) -> dict[str, Any]:
     }
 
 
-class Record:
-    def __init__(self, case: Case, unknowns: Unknowns, points: Points, comm: Comm) -> None:
-        self._case, self._unknowns, self._points = case, unknowns, points
-        self.attributes = _attributes(case, comm.size)
-        starts = case.node_starts
-        elements = [b.mesh.elements + at for b, at in zip(case.bodies, starts, strict=False)]
-        probes = case.probes
-        self._fixed = {
-            "mesh/points": np.vstack([body.mesh.points for body in case.bodies]),
-            "mesh/elements": np.vstack(elements),
-            "probes/at": np.array([probe.at for probe in probes], dtype=float).reshape(-1, 2),
-            "probes/body": np.array([probe.body for probe in probes], dtype=np.int64),
-            "probes/inside": np.array([probe.element is None for probe in probes], dtype=np.int8),
-        } | {f"contact/{k}": getattr(points, k) for k in ("group", "nodes", "weight", "normal")}
-        ends = [elements[probe.body][probe.element or 0] for probe in probes]
-        self._probe_nodes = np.array(ends, dtype=np.int64).reshape(-1, 2)
-        shares = np.array([[1 - probe.fraction, probe.fraction] for probe in probes])
-        self._probe_shares = shares.reshape(-1, 2) * (1 - self._fixed["probes/inside"][:, None])
+def _fixed_datasets(case: Case, points: Points) -> dict[str, NDArray[Any]]:
+    starts, probes = case.node_starts, case.probes
+    elements = [body.mesh.elements + at for body, at in zip(case.bodies, starts, strict=False)]
+    return {
+        "mesh/points": np.vstack([body.mesh.points for body in case.bodies]),
+        "mesh/elements": np.vstack(elements),
+        "probes/at": np.array([probe.at for probe in probes], float).reshape(-1, case.dimension),
+        "probes/body": np.array([probe.body for probe in probes], dtype=np.int64),
+        "probes/inside": np.array([probe.element is None for probe in probes], dtype=np.int8),
+    } | {
+        f"contact/{name}": getattr(points, name) for name in ("group", "nodes", "weight", "normal")
+    }
 
-        # The latest row of every history; at first, row 0.
-        self.last: dict[str, NDArray[Any]] = {
-            "displacement": np.zeros((starts[-1], 2)),
-            "traction": np.zeros(unknowns.traction.shape),
-            "work": np.zeros(()),
-            "iterations": np.zeros((), np.int64),
-            "probes/displacement": np.zeros((len(probes), 2)),
-            "contact/force": np.zeros(2),
-            "contact/dissipation": np.zeros(()),
-            "contact/state": np.zeros(points.count, np.int8),
-            **{f"contact/{name}": np.zeros(points.count) for name in ("pressure", "shear", "slip")},
+
+def _probe_terms(case: Case) -> tuple[Ints, Floats]:
+    """The nodes (probes, d) that give each probe on the boundary, and their shares."""
+    nodes = np.zeros((len(case.probes), case.dimension), np.int64)
+    shares = np.zeros(nodes.shape)
+    for i, probe in enumerate(case.probes):
+        if probe.element is not None:
+            mesh = case.bodies[probe.body].mesh
+            nodes[i] = mesh.elements[probe.element] + case.node_starts[probe.body]
+            shares[i] = probe.shares
+    return nodes, shares
+
+
+class Record:
+    """Each rank keeps whole rows, of the steps that are dealt to it."""
+
+    def __init__(
+        self, case: Case, unknowns: Unknowns, points: Points, gaps: Floats, comm: Comm
+    ) -> None:
+        """`gaps` are those of the contact points at the start."""
+        self._case, self._unknowns, self._comm = case, unknowns, comm
+        self._own = share(unknowns.size, comm.rank, comm.size)
+        self.attributes = _attributes(case, comm.size)
+        self._fixed, self._probes = _fixed_datasets(case, points), _probe_terms(case)
+        # Running totals: this rank's displacement unknowns, the work and the dissipation.
+        self.moved = np.zeros(self._own.stop - self._own.start)
+        self.work = self.dissipation = 0.0
+        first = self._boundary_rows(np.zeros((1, unknowns.size)), np.zeros(1))
+        first |= contact_rows(Pressed.zeros(1, *points.normal.shape))
+        first |= {
+            "contact/gap": gaps[None],
+            "work": np.zeros(1),
+            "contact/dissipation": np.zeros(1),
         }
-        start = make_obstacles(case, points, np.zeros(1))
-        self.last["contact/gap"] = start.offset[0].real - start.radius[0]
         self.histories = {
-            name: Dealt.zeros((case.steps + 1, *row.shape), row.dtype, comm)
-            for name, row in self.last.items()
+            name: Dealt.zeros((case.steps + 1, *row.shape[1:]), row.dtype, comm)
+            for name, row in first.items()
         }
         self.rows = 0
-        self.append({name: row[None] for name, row in self.last.items()})
+        self.append({name: row[own_rows(0, comm)] for name, row in first.items()}, 1)
 
-    def append(self, rows: Mapping[str, NDArray[Any]]) -> None:
-        """Add the same number of rows to every history."""
+    def append(self, mine: Mapping[str, NDArray[Any]], count: int) -> None:
+        """Add `count` rows to every history. This rank gives those that are dealt to it."""
         for name, history in self.histories.items():
-            history.put(self.rows, rows[name])
-            self.last[name] = rows[name][-1]
-        self.rows += len(rows["work"])
+            history.put(self.rows, mine[name])
+        self.rows += count
 
-    def _contact_rows(self, stretch: Stretch, coupling: Coupling | None) -> dict[str, Any]:
-        pressure, points = stretch.multipliers[..., 0], self._points
-        shear = stretch.multipliers[..., 1:].sum(axis=2)
-        slip, stuck = stretch.slip * (pressure > 0), np.zeros(pressure.shape, dtype=bool)
-        if coupling:  # at the edge of the contact, a pressed point may go without Tresca's friction
-            sliding = np.abs(slip) > 1e-9 * np.abs(stretch.x).max(axis=1, keepdims=True)
-            stuck = (abs(shear) < coupling.law.bound(pressure)) & ~(sliding & (shear == 0))
-        state = np.where(pressure > 0, np.where(stuck, STICK, SLIP), OPEN)
-        force = stretch.traction.conj() @ (points.weight * (points.normal @ np.array([1, 1j])))
-        lost = np.cumsum(-(shear * slip) @ points.weight)
+    def _boundary_rows(self, values: Floats, time: Floats) -> dict[str, Any]:
+        """`values` (rows, all unknowns) hold tractions, and displacements beyond free flight."""
+        unknowns, (nodes, shares) = self._unknowns, self._probes
+        values = np.column_stack([values, np.zeros(len(values))])  # read by the number -1
+        flight = self._case.flight(time, np.arange(len(unknowns.displacement)))
+        displacement = values[:, unknowns.displacement] + flight
         return {
-            "iterations": stretch.iterations,
-            "contact/force": np.column_stack([force.real, force.imag]),
-            "contact/dissipation": self.last["contact/dissipation"] + lost,
-            "contact/pressure": pressure,
-            "contact/shear": shear,
-            "contact/gap": stretch.gap,
-            "contact/slip": slip,
-            "contact/state": state.astype(np.int8),
-        }
-
-    def add(self, stretch: Stretch, forcing: Forcing, coupling: Coupling | None) -> Floats:
-        """Record a stretch, and return its displacements."""
-        unknowns, steps = self._unknowns, len(stretch.x)
-        increments = np.diff(forcing.flight[: steps + 1], axis=0)
-        increments[:, unknowns.nodal] += stretch.x[:, unknowns.displacement]
-        displacement = np.cumsum(increments, axis=0).reshape(steps, -1, 2)
-        displacement += self.last["displacement"]
-
-        forces = forcing.forces[:steps].copy()
-        if coupling:
-            weighted = (stretch.traction * self._points.weight).view(float)
-            forces += (coupling.from_nodes.T @ weighted.T).T
-        held = unknowns.prescribed
-        forces[:, unknowns.nodal[held]] = stretch.reactions / unknowns.softness[held]
-        at_probes = displacement[:, self._probe_nodes] * self._probe_shares[..., None]
-        rows = {
             "displacement": displacement,
-            "traction": stretch.x[:, unknowns.traction] * unknowns.stress,
-            "work": self.last["work"] + np.cumsum(np.einsum("ij,ij->i", forces, increments)),
-            "probes/displacement": at_probes.sum(axis=2),
+            "traction": values[:, unknowns.traction],
+            "probes/displacement": (displacement[:, nodes] * shares[..., None]).sum(axis=2),
         }
-        self.append(rows | self._contact_rows(stretch, coupling))
-        return displacement
+
+    def add(self, stretch: Stretch, forcing: Forcing) -> Mapping[str, NDArray[Any]]:
+        """Collective. Record a stretch, and return this rank's rows of it."""
+        steps, comm, mine = len(stretch.x), self._comm, own_rows(self.rows, self._comm)
+        softness = self._unknowns.softness[self._own]
+        nodal = softness != 0
+        moved = self.moved + np.cumsum(stretch.x * nodal, axis=0)
+        values = np.where(nodal, moved, stretch.x * self._unknowns.unit[self._own])
+        rows = self._boundary_rows(
+            deal_rows(values, self.rows, comm), forcing.time[1 : steps + 1][mine]
+        )
+
+        power = (stretch.right * (stretch.x + forcing.flight[:steps]))[:, nodal] @ (
+            1 / softness[nodal]
+        )
+        comm.Allreduce(MPI.IN_PLACE, power)
+        pressed = stretch.contact or Pressed.zeros(steps, 0, self._case.dimension)
+        work, lost = self.work + np.cumsum(power), self.dissipation + np.cumsum(pressed.lost)
+        rows |= contact_rows(pressed[mine]) | {
+            "work": work[mine],
+            "contact/dissipation": lost[mine],
+        }
+        self.moved, self.work, self.dissipation = moved[-1], work[-1], lost[-1]
+        self.append(rows, steps)
+        return rows
 
     def datasets(self) -> dict[str, NDArray[Any] | Dealt]:
         """All that has been recorded so far."""
@@ -142,3 +149,21 @@ class Record:
             for name, values in describe(contact, time).items():
                 found[f"obstacles/{index}/{name}"] = np.array(values)
         return found | {name: history.head(self.rows) for name, history in self.histories.items()}
+
+
+def contact_rows(pressed: Pressed) -> dict[str, Any]:
+    pressure = pressed.traction[..., 0]
+    shear, slip = pressed.traction[..., 1:], pressed.slip * (pressure[..., None] > 0)
+    if shear.shape[-1] == 1:  # a curve has one tangent
+        shear, slip = shear[..., 0], slip[..., 0]
+    return {
+        "iterations": pressed.iterations,
+        "contact/force": pressed.force,
+        "contact/pressure": pressure,
+        "contact/shear": shear,
+        "contact/gap": pressed.gap,
+        "contact/slip": slip,
+        "contact/state": np.where(pressure > 0, np.where(pressed.stuck, STICK, SLIP), OPEN).astype(
+            np.int8
+        ),
+    }

@@ -4,36 +4,48 @@ from pathlib import Path
 
 import numpy as np
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.marching.forcing import free_flight
 from tdbem_mpi.marching.loop import Loop
 from tdbem_mpi.marching.record import Record
-from tdbem_mpi.marching.unknowns import Unknowns
+from tdbem_mpi.operators.unknowns import Unknowns
+from tdbem_mpi.results.dealt import own_rows
 from tdbem_mpi.results.hdf5 import opened
 
 _ROWS = 256  # read at a time
 
 
+def _own_values(unknowns: Unknowns, own: slice, traction: Floats, moved: Floats) -> Floats:
+    """Stored tractions and displacements beyond free flight, as (rows, this rank's unknowns)."""
+    values = np.empty((len(moved), own.stop - own.start))
+    for numbers, stored in ((unknowns.traction, traction), (unknowns.displacement, moved)):
+        mine = (numbers >= own.start) & (numbers < own.stop)
+        values[:, numbers[mine] - own.start] = stored[:, mine]
+    return values / unknowns.unit[own]
+
+
 def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Record) -> None:
     """Collective. Bring a new loop and record to the last step stored in `path`."""
+    own, comm = loop.system.own, loop.system.comm
+    nodal, nodes = unknowns.softness[own] != 0, np.arange(len(unknowns.displacement))
     with opened(path) as file:
         steps = len(file["time"]) - 1
-        for start in range(0, steps, _ROWS):
-            rows = {name: file[name][start + 1 : start + 1 + _ROWS] for name in record.histories}
-            rows["probes/displacement"][:, file["probes/inside"][()] == 1] = (
-                0  # filled in at the end
-            )
+        inside = file["probes/inside"][()] == 1
+        for start in range(1, steps + 1, _ROWS):
+            rows = {name: file[name][start : start + _ROWS] for name in record.histories}
+            rows["probes/displacement"][:, inside] = 0  # filled in at the end
             count = len(rows["work"])
-            total = np.r_[record.last["displacement"][None], rows["displacement"]]
-            flight = free_flight(case, case.step * np.arange(start, start + count + 1.0))
-            increments = np.diff(total.reshape(count + 1, -1) - flight, axis=0)
-            x = np.zeros((count, unknowns.size))
-            x[:, unknowns.traction] = rows["traction"] / unknowns.stress
-            x[:, unknowns.displacement] = increments[:, unknowns.nodal]
-            loop.replay(x, steps)
-            record.append(rows)
-    if loop.coupling:
-        last = record.last
-        loop.moved = (loop.coupling.from_nodes @ last["displacement"].ravel()).view(complex)
-        both = np.column_stack([last["contact/pressure"], last["contact/shear"]])
-        loop.multipliers = both[:, : loop.coupling.width].copy()
+            moved = rows["displacement"] - case.flight(
+                case.step * np.arange(start, start + count), nodes
+            )
+            values = _own_values(unknowns, own, rows["traction"], moved)
+            increments = np.diff(values, axis=0, prepend=record.moved[None])
+            loop.replay(np.where(nodal, increments, values), steps)
+            record.moved = values[-1] * nodal
+            record.append({name: row[own_rows(start, comm)] for name, row in rows.items()}, count)
+        record.work, record.dissipation = file["work"][steps], file["contact/dissipation"][steps]
+        if loop.contact:
+            traction = np.column_stack(
+                [file[f"contact/{name}"][steps] for name in ("pressure", "shear")]
+            )
+            loop.contact[0].restore(file["displacement"][steps], traction)

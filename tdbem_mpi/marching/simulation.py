@@ -2,36 +2,41 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.contact.coupling import Coupling
-from tdbem_mpi.contact.obstacles import Obstacles, make_obstacles
+from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.points import make_points
 from tdbem_mpi.contact.spacetime import solve_spacetime
-from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration
-from tdbem_mpi.errors import SolverError, TdbemError
+from tdbem_mpi.errors import CaseError, SolverError, TdbemError
 from tdbem_mpi.marching.forcing import Forcing, make_forcing
 from tdbem_mpi.marching.health import Health
 from tdbem_mpi.marching.loop import Loop
-from tdbem_mpi.marching.memory import require_memory
+from tdbem_mpi.marching.memory import STRETCH, memory_need, shortage
 from tdbem_mpi.marching.record import Record
-from tdbem_mpi.marching.system import System
-from tdbem_mpi.marching.unknowns import make_unknowns
+from tdbem_mpi.marching.resume import restore
+from tdbem_mpi.marching.surface import Surface
+from tdbem_mpi.marching.system import PoincareSteklov
 from tdbem_mpi.marching.warmup import compile_once
+from tdbem_mpi.operators.loads import Loads
+from tdbem_mpi.operators.unknowns import Unknowns, make_unknowns
 from tdbem_mpi.results.dealt import Dealt
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.petsc import event
 
 _LOG = logging.getLogger("tdbem_mpi")
-_STRETCH = 128  # steps whose loads are evaluated, and whose results are recorded, together
+_NEGLIGIBLE = 5e6  # entries of all blocks; so few are not worth an estimate of the memory
 _ABANDONED: list[ExitStack] = []
 Completion = Callable[[Result, Comm], Result]  # fills in the probes inside the bodies
 
@@ -48,34 +53,38 @@ def _one_thread() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
 
 
+def _warn(messages: Sequence[str], comm: Comm) -> None:
+    for message in messages if comm.rank == 0 else ():
+        _LOG.warning(message)
+
+
 class Simulation:
     """Every method is collective."""
 
-    def __init__(self, case: Case, comm: Comm, cleanup: ExitStack) -> None:
+    def __init__(self, case: Case, unknowns: Unknowns, comm: Comm, cleanup: ExitStack) -> None:
         self.case, self.comm = case, comm
-        self._warn(case.notices)
+        self.unknowns = unknowns
+        with event("Assembly"):
+            self.system = system = PoincareSteklov(unknowns, case.steps, case.method, comm, cleanup)
         with shared_errors(comm):
-            self.unknowns = make_unknowns(case)
-        require_memory(case, self.unknowns, comm)
-        compile_once(comm)
-        with shared_errors(comm):
-            self._points = make_points(case)
-            self.record = Record(case, self.unknowns, self._points, comm)
-        system = System(self.unknowns, case.steps, case.method, comm, cleanup)
-        coupling = None
-        if self._points.count:
-            coupling = Coupling(case, self._points, self.unknowns, system.first.solve, comm)
-        self.loop = Loop(system, coupling)
-        self._health: Health | None = None
+            points = make_points(case)
+            obstacles = Obstacles(case, points)
+            self._loads = Loads(case, unknowns, system.own)
+            self.record = Record(case, unknowns, points, obstacles.first_gaps(), comm)
+        contact = None
+        if points.count:
+            surface = Surface(system, unknowns, obstacles.nodes, cleanup)
+            contact = Coupling(case, obstacles, surface, comm), surface
+        self.loop = Loop(system, contact)
+        self._health = Health(case, unknowns, points, comm)
 
-    def _warn(self, messages: tuple[str, ...] | list[str]) -> None:
-        for message in messages if self.comm.rank == 0 else ():
-            _LOG.warning(message)
-
-    def _data(self, start: int, stop: int) -> tuple[Forcing, Obstacles]:
+    def _prepare(self, start: int, stop: int) -> Forcing:
+        """Evaluate what the case gives for a stretch of steps."""
+        time = self.case.step * np.arange(start, stop + 1, dtype=float)
         with shared_errors(self.comm):
-            forcing = make_forcing(self.case, self.unknowns, start, stop)
-            return forcing, make_obstacles(self.case, self._points, forcing.time)
+            if self.loop.contact:
+                self.loop.contact[0].prepare(start, time)
+            return make_forcing(self._loads, self.unknowns, self.system.own, time)
 
     @property
     def finished(self) -> bool:
@@ -83,28 +92,42 @@ class Simulation:
 
     def sweep(self, poll: Callable[[], None] = lambda: None) -> None:
         """Find all multipliers before the first step, if the case asks for that."""
-        method, loop = self.case.method, self.loop
-        if method.solver == "uzawa-spacetime" and loop.coupling:
-            limits = method.tolerance or 1e-5, method.max_iterations or MAX_ITERATIONS
-            data, iteration = self._data(0, self.case.steps), Iteration(*limits, self.comm)
-            loop.known = solve_spacetime(loop.system, loop.coupling, data, iteration, poll)
+        if self.case.method.solver != "uzawa-spacetime" or not self.loop.contact:
+            return
+        (coupling, surface), forcing = self.loop.contact, self._prepare(0, self.case.steps)
 
-    def advance(self, vote: Callable[[], int] = lambda: 0) -> int:
+        def rehearse() -> None:
+            self.loop.run(forcing, lambda: False)
+            self.system.reset()
+
+        free = surface.march(forcing.right, None)
+        with event("Contact"):
+            solve_spacetime(coupling, free, partial(surface.march, None), rehearse, poll)
+
+    def resume(self, path: Path) -> None:
+        restore(path, self.case, self.unknowns, self.loop, self.record)
+        self._health.resume(self.system.x.array_r, self.record.moved)
+
+    def advance(self, vote: Callable[[], int] | None = None) -> int:
         """March one stretch, or less if a rank votes. Return the sum of the votes."""
-        loop, record = self.loop, self.record
-        if self._health is None:
-            self._health = Health(
-                self.case, self.unknowns, self._points, loop.x, record.last["displacement"]
-            )
-        forcing, obstacles = self._data(loop.step, min(loop.step + _STRETCH, self.case.steps))
-        stretch, votes = loop.run(forcing, obstacles, vote)
-        displacement = record.add(stretch, forcing, loop.coupling)
-        self._health.check(stretch, forcing, obstacles, displacement)
-        return votes
+        votes = np.zeros(1, np.int64)
+
+        def interrupted() -> bool:
+            if vote is not None:
+                votes[0] = vote()
+                self.comm.Allreduce(MPI.IN_PLACE, votes)
+            return bool(votes[0])
+
+        length = max(STRETCH, self.comm.size)  # every rank gets a row to record
+        forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
+        stretch = self.loop.run(forcing, interrupted)
+        with event("Output"):
+            self._health.check(stretch, forcing, self.record.add(stretch, forcing))
+        return int(votes[0])
 
     def datasets(self, complete: Completion) -> dict[str, NDArray[Any] | Dealt]:
         """The datasets of the finished run, with the probes inside the bodies filled in."""
-        self._warn(self._health.warnings() if self._health else [])
+        _warn(self._health.warnings(), self.comm)
         datasets = self.record.datasets()
         if all(probe.element is not None for probe in self.case.probes):
             return datasets
@@ -116,12 +139,35 @@ class Simulation:
         return Result(whole, self.record.attributes, self.comm)
 
 
+def _require_memory(case: Case, unknowns: Unknowns, comm: Comm) -> None:
+    """Collective. Refuse a run that cannot fit, before it allocates."""
+    if case.steps * (unknowns.size + 100) ** 2 < _NEGLIGIBLE:
+        return
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    here = node.size
+    node.Free()
+    with shared_errors(comm):
+        if problem := shortage(case, unknowns, memory_need(case, unknowns), comm.size, here):
+            raise CaseError(f"{case.source}: {problem}")
+
+
+def _solve_alone(case: Case) -> None:
+    with ExitStack() as cleanup:
+        Simulation(case, make_unknowns(case), MPI.COMM_SELF, cleanup).advance()
+
+
 @contextmanager
 def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
     """Assemble a case; free its PETSc objects afterwards, on all ranks together."""
     with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
         try:
-            yield Simulation(case, comm, cleanup)
+            _warn(case.notices, comm)
+            with shared_errors(comm):
+                unknowns = make_unknowns(case)
+            _require_memory(case, unknowns, comm)
+            if compile_once(comm, _solve_alone):  # the kernels have taken memory too
+                _require_memory(case, unknowns, comm)
+            yield Simulation(case, unknowns, comm, cleanup)
         except SolverError as error:
             raise SolverError(f"{case.source}: {error}") from None
         except TdbemError:

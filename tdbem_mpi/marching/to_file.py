@@ -10,11 +10,11 @@ from pathlib import Path
 
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import StoppedError
-from tdbem_mpi.marching.resume import restore
 from tdbem_mpi.marching.simulation import Completion, Simulation, simulation
 from tdbem_mpi.results.checkpoint import continued_case
 from tdbem_mpi.results.output import Output, taken_output
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.progress import messages_to_stderr, progress
 
 _LOG = logging.getLogger("tdbem_mpi")
@@ -55,7 +55,8 @@ def _march(run: Simulation, output: Output, every: float | None, stop: threading
             if not votes or run.finished:
                 continue
             began = time.monotonic()
-            output.write_checkpoint(run.record.datasets(), run.record.attributes)
+            with event("Output"):
+                output.write_checkpoint(run.record.datasets(), run.record.attributes)
             if votes >= _STOP:
                 raise _stopped(f"after step {run.loop.step} of {run.case.steps}, in {checkpoint}")
             now = time.monotonic()
@@ -91,8 +92,9 @@ def solve_to_file(
             _LOG.info(f"Assembled {run.unknowns.size} unknowns in {time.monotonic() - began:.1f} s")
             run.sweep(poll)
             if start:
-                restore(start, case, run.unknowns, run.loop, run.record)
+                run.resume(start)
                 _LOG.info(f"Resumed from step {run.loop.step} of {start}")
             _march(run, output, every, stop)
-            output.write_result(run.datasets(complete), run.record.attributes)
+            with event("Output"):
+                output.write_result(run.datasets(complete), run.record.attributes)
         _LOG.info(f"Wrote {path} after {time.monotonic() - began:.1f} s")

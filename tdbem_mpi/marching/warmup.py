@@ -1,37 +1,42 @@
 """Compile on rank 0 first, so that the ranks do not race on numba's cache."""
 
 import logging
-from functools import cache
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
-from mpi4py import MPI
-
-from tdbem_mpi.contact.newton import compile_kernels
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.marching.history import History
-from tdbem_mpi.operators.circulant import assemble_modes
-from tdbem_mpi.operators.plane.distances import run_distances
-from tdbem_mpi.operators.spaces import make_space
-from tdbem_mpi.operators.symmetry import find_sectors
+from tdbem_mpi.case.load import load_case
+from tdbem_mpi.case.problem import Case
 from tdbem_mpi.runtime.parallel import Comm, root_first
+from tdbem_mpi.runtime.simd import link
+
+_PIN = {"center": [0, "-2 + 1e-5 * t"], "radius": 1}
+# A tiny case that calls every kernel of a plane run.
+_PLANE: dict[str, Any] = {
+    "material": {"density": 1, "cp": 2, "cs": 1},
+    "geometry": {"shape": "disk", "radius": 1, "elements": 16},
+    "time": {"end": 24, "step": 2},
+    "contact": [{"on": "boundary", "circle": _PIN, "friction": {"coulomb": 0.3}}],
+}
+_done = False
 
 
-@cache
-def _call_every_kernel() -> None:
-    if run_distances.stats.cache_misses:  # type: ignore[attr-defined]  # the memory check's kernel
-        logging.getLogger("tdbem_mpi").info("Compiling the kernels; later runs will load them")
-    nodes = np.arange(16)
-    ring = np.exp(2j * np.pi * nodes / 16).view(float).reshape(-1, 2)
-    mesh = Mesh(ring, np.column_stack([nodes, np.roll(nodes, -1)]), {})
-    space = make_space(mesh, 1.0, 0.5, 0, np.zeros(ring.shape, dtype=bool))
-    sectors = find_sectors(space)
-    assert sectors is not None
-    blocks = assemble_modes(space, sectors, 2, "default", 0.0, MPI.COMM_SELF)
-    History(blocks, True).advance(1, 1, np.zeros(space.size), np.zeros(space.size))
-    blocks.destroy()
-    compile_kernels()
+def compile_once(comm: Comm, solve_alone: Callable[[Case], None]) -> bool:
+    """Collective. Later runs load the cached machine code and compile nothing.
 
+    Return whether any rank had yet to load it.
+    """
 
-def compile_once(comm: Comm) -> None:
-    """Collective. Later runs load the cached machine code and compile nothing."""
-    root_first(comm, _call_every_kernel)
+    def rehearse() -> None:
+        global _done
+        if not _done:
+            if link():
+                logging.getLogger("tdbem_mpi").info(
+                    "Compiling the kernels; later runs will load them"
+                )
+            solve_alone(load_case(_PLANE))
+            _done = True
+
+    if comm.allreduce(not _done):
+        root_first(comm, rehearse)
+        return True
+    return False

@@ -1,121 +1,119 @@
-"""The Toeplitz blocks S(l) = [[V, -K], [-K^T, W]] of one body, assembled over the ranks."""
+"""One rank's share of a body's Toeplitz blocks, packed as its tiles are integrated."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.plane.pairs import Rule, add_pairs, congruence_unit, make_recent
-from tdbem_mpi.operators.plane.quadrature import make_workspace
-from tdbem_mpi.operators.plane.radial import ACCURACIES, cell_range, make_cells, make_table
-from tdbem_mpi.operators.spaces import Space
-from tdbem_mpi.operators.symmetry import Sectors
-from tdbem_mpi.operators.tail import Tail, fit_tail
-from tdbem_mpi.operators.tiling import Clusters, Tiles, deal, make_clusters, make_tiles, runs
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
-from tdbem_mpi.runtime.petsc import PETSc
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.operators.compression import SOURCE, pack
+from tdbem_mpi.operators.pairs import ElementPairs
+from tdbem_mpi.operators.parts import PART
+from tdbem_mpi.operators.tail import Tail
+from tdbem_mpi.operators.tiling import LONGEST_BURST
+from tdbem_mpi.runtime.simd import link
 
-_PACKED_COLUMNS = 4096  # keeps the row count within 32-bit indices
+# With a tighter `method.compression`, single precision and factors in space would be too coarse.
+_SPATIAL_FROM = 1e-8
+_FEW_UNKNOWNS = 300  # so small a body fits the processor's cache, and packing would not pay
+_SINGLE_FROM_LAG = 8
+# Errors add up over many lags and entries. With these shares of `method.compression`,
+# displacements change by about ten times its value.
+_TAIL_SHARE, _ENTRY_SHARE = 0.1, 0.03
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class Placement:
+    """Where a tile goes among this rank's unknowns, and where its integrated matrices lie."""
+
+    top: int
+    left: int
+    height: int
+    breadth: int
+    bounds: list[int]  # the lags at which its parts start, and the end of the last
+    offset: int  # as in a JOB
+    stride: int
+    size: float  # of an entry whose kernel is 1
+
+
+def tail_tolerance(compression: float) -> float:
+    """The errors of a tail add up over many lags, so it takes only a share of a loose tolerance."""
+    return compression * (_TAIL_SHARE if compression >= _SPATIAL_FROM else 1)
+
+
+def spatial_tolerance(compression: float, unknowns: int) -> float:
+    """The error allowed in a kernel's value, or 0 if parts stay whole, in double precision."""
+    worthwhile = compression >= _SPATIAL_FROM and unknowns > _FEW_UNKNOWNS
+    return _ENTRY_SHARE * compression * worthwhile
+
+
+def find_tail(
+    pairs: ElementPairs, start: int, last: int, steps: int, compression: float
+) -> Tail | None:
+    """The tail from lag `start` on, if the run needs it. `last` is the body's latest start.
+
+    Without compression the lags run to the end, and the static limit serves only `rigid.py`.
+    """
+    if compression:
+        return pairs.tail(start, tail_tolerance(compression)) if start < steps else None
+    return Tail.static(steps) if last < steps else None
+
+
+def burst_of(lag: int) -> int:
+    return min(1 << max(lag.bit_length() - 1, 0), LONGEST_BURST)
+
+
 class Blocks:
-    """This rank's tiles of every block, back to back in its rows of a distributed PETSc matrix."""
+    def __init__(self, compression: float, unknowns: int) -> None:
+        link()
+        self._tolerance = spatial_tolerance(compression, unknowns)
+        self._parts = [np.zeros(0, PART)]
+        self._values: list[Floats] = []  # the parts point into these
+        self._room = np.zeros(0)
+        self.tails: dict[int, Tail] = {}  # by their start
 
-    space: Space
-    clusters: Clusters
-    tiles: Tiles
-    tails: dict[int, Tail]  # by their start
-    offsets: Ints  # (tiles + 1,), in `values`
-    values: Floats  # the local array of `matrix`
-    matrix: Any  # PETSc.Mat
-    sectors: Sectors | None = None  # if given, the clusters are its Fourier modes
+    @property
+    def parts(self) -> Any:
+        return np.concatenate(self._parts)
 
-    def tile(self, index: int) -> Floats:
-        """(lags and then tail terms, rows, columns)"""
-        sizes = self.clusters.sizes[[self.tiles.rows[index], self.tiles.columns[index]]]
-        return self.values[self.offsets[index] : self.offsets[index + 1]].reshape(-1, *sizes)
+    @property
+    def nbytes(self) -> int:
+        return sum(values.nbytes for values in self._values)
 
-    def local_block(self, lag: int) -> sp.coo_matrix:
-        """This rank's part of S(lag), without the mass matrix. The parts add up to the block."""
-        tiles, offsets = self.tiles, self.clusters.offsets
-        parts = [(np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64))]
-        for index in np.flatnonzero(tiles.first <= lag):
-            stored, first, stop = self.tile(index), tiles.first[index], tiles.stop[index]
-            if lag < stop:
-                block = stored[lag - first]
-            else:
-                basis = self.tails[stop].basis(np.array([lag]))[:, 0]
-                block = np.tensordot(basis, stored[stop - first :], 1)
-            i, j = np.nonzero(block)
-            rows = self.clusters.unknowns[offsets[tiles.rows[index]] + i]
-            columns = self.clusters.unknowns[offsets[tiles.columns[index]] + j]
-            parts.append((block[i, j], rows, columns))
-            if tiles.rows[index] != tiles.columns[index]:
-                parts.append((block[i, j], columns, rows))
-        values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return sp.coo_matrix((values, (rows, columns)), (self.space.size,) * 2)
+    def _plan(self, tile: Placement, tail: Tail | None) -> list[tuple[Any, Any]]:
+        """A PART and a SOURCE for each part of a tile. Lag 0 is not part of the history."""
+        place, first = (tile.top, tile.left, tile.height, tile.breadth), tile.bounds[0]
+        tolerance = self._tolerance * tile.size
+        late = 4 if self._tolerance else 8
+        plans = []
+        for lag, end in zip(tile.bounds, tile.bounds[1:], strict=False):
+            size = late if lag >= _SINGLE_FROM_LAG else 8
+            part = *place, lag, -1, end - lag, burst_of(lag), 0, 0, size, 0
+            source = tile.offset + lag - first, tile.stride, tolerance * (end - lag >= 4)
+            plans += [(part, source)] if lag else []
+        if tail is not None:
+            at, burst = tile.offset + tile.bounds[-1] - first, burst_of(tail.start - 1)
+            plans.append(((*place, tail.start, 0, 1, burst, 0, 0, 8, 0), (at, tile.stride, 0)))
+            if tail.depth > 1:
+                part = *place, tail.start, 1, tail.depth - 1, burst, 0, 0, late, 0
+                plans.append((part, (at + 1, tile.stride, tolerance / math.sqrt(tail.start))))
+        return plans
 
-    def destroy(self) -> None:
-        """Collective."""
-        self.matrix.destroy()
-
-
-def allocate(
-    space: Space,
-    clusters: Clusters,
-    tiles: Tiles,
-    mine: Ints,
-    steps: int,
-    tolerance: float,
-    comm: Comm,
-) -> Blocks:
-    """Collective. Empty blocks for this rank's tiles, with the tails that they need."""
-    wanted = tiles[mine] if mine.size else tiles[np.arange(1)]
-    starts = [int(stop) for stop in np.unique(wanted.stop) if stop < steps]
-    tails = {start: fit_tail(start, space.cs, tolerance) for start in starts}
-    tiles = tiles[mine]
-    depth = tiles.stop - tiles.first
-    for start, tail in tails.items():
-        depth[tiles.stop == start] += tail.skeleton.size
-    offsets = np.r_[0, np.cumsum(depth * tiles.entries)]
-    rows = -(-int(offsets[-1]) // _PACKED_COLUMNS)
-    with shared_errors(comm):
-        values = np.zeros(rows * _PACKED_COLUMNS)
-    size = (rows, PETSc.DETERMINE), (PETSc.DECIDE, _PACKED_COLUMNS)
-    matrix = PETSc.Mat().createDense(size, array=values, comm=comm)
-    return Blocks(space, clusters, tiles, tails, offsets, values, matrix)
-
-
-def rules(
-    space: Space, tiles: Tiles, tails: dict[int, Tail], quadrature: str
-) -> Iterator[tuple[Ints, Rule]]:
-    """The tiles that share a tail, and the rule that integrates their pairs."""
-    accuracy, unit = ACCURACIES[quadrature], congruence_unit(space.lengths)
-    cells = make_cells(space.cs, space.lengths.min(), tiles.farthest.max(initial=0), accuracy)
-    work = make_workspace(cells, space.lengths.max(), accuracy)
-    for stop in np.unique(tiles.stop):
-        group = np.flatnonzero(tiles.stop == stop)
-        span = cell_range(cells, tiles.nearest[group].min(), tiles.farthest[group].max())
-        lags = np.arange(tiles.first[group].min(), stop)
-        table = make_table(cells, span, lags, tails.get(stop), space.cs, accuracy.terms)
-        yield group, Rule(space.cs, unit, cells, table, work, make_recent(table, space.degree))
-
-
-def assemble(space: Space, steps: int, quadrature: str, tolerance: float, comm: Comm) -> Blocks:
-    """Collective. Each rank integrates and stores only the element pairs of its own tiles."""
-    clusters = make_clusters(space)
-    tiles = make_tiles(space, clusters, np.triu_indices(clusters.sizes.size), steps, tolerance)
-    mine = deal(tiles, comm.rank, comm.size)
-    blocks = allocate(space, clusters, tiles, mine, steps, tolerance, comm)
-    tiles, slots = blocks.tiles, (clusters.slots, clusters.slots)
-    ranges, diagonal = runs(clusters, tiles.rows, tiles.columns), tiles.rows == tiles.columns
-    with shared_errors(comm):
-        for group, rule in rules(space, tiles, blocks.tails, quadrature):
-            for i in group:
-                first, tile = tiles.first[i], blocks.tile(i)
-                add_pairs(space.ends, ranges[i], slots, first, diagonal[i], rule, tile)
-    return blocks
+    def add(self, dense: Floats, tiles: Sequence[Placement], tail: Tail | None) -> None:
+        """Pack integrated tiles that share a tail."""
+        plans = [plan for tile in tiles for plan in self._plan(tile, tail)]
+        if not plans:
+            return
+        parts: Any = np.array([part for part, _ in plans], PART)
+        if self._room.size < 2 * dense.size:
+            self._room = np.empty(3 * dense.size)
+        scratch, packed = self._room[: dense.size], self._room[dense.size :]
+        sources = np.array([source for _, source in plans], SOURCE)
+        values = packed[: pack(dense, sources, parts, scratch, packed)].copy()
+        parts["address"] += values.ctypes.data
+        self._values.append(values)
+        self._parts.append(parts[parts["depth"] > 0])
+        if tail is not None:
+            self.tails[tail.start] = tail

@@ -1,63 +1,124 @@
 """The unknowns of one body in one step: tractions and displacement increments."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.geometry.clusters import cluster
 from tdbem_mpi.geometry.mesh import Mesh
+
+
+class Clusters(NamedTuple):
+    """Runs of consecutive unknowns, and the elements on which their shape functions live."""
+
+    offsets: Ints  # (clusters + 1,), in the unknowns
+    starts: Ints  # (clusters + 1,), in `elements`
+    elements: Ints  # an element on the border of two clusters is listed by both
+    slots: Ints  # like `Space.local` for `elements`: the place within the cluster, or -1
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Lengths are in units of cP dt. Unknowns are numbered along the boundary."""
+    """Lengths are in units of cP dt. An unknown that is zero at all times has the number -1."""
 
-    ends: Complexes  # (elements, 2)
-    elements: Ints  # (elements, 2)
-    traction: Ints  # (elements, degree + 1, 2)
-    displacement: Ints  # (nodes, 2); -1 where it is zero at all times
-    size: int
+    mesh: Mesh
     cs: float  # cS / cP
+    traction: Ints  # (elements, shape functions, d)
+    displacement: Ints  # (nodes, d)
+    offsets: Ints  # (clusters + 1,): the unknowns are numbered cluster by cluster
 
     @property
-    def degree(self) -> int:
-        return self.traction.shape[1] - 1
-
-    @cached_property
-    def lengths(self) -> Floats:
-        return np.abs(self.ends[:, 1] - self.ends[:, 0])
+    def size(self) -> int:
+        return int(self.offsets[-1])
 
     @cached_property
     def local(self) -> Ints:
-        """The unknowns of each element, (elements, degree + 3, 2): tractions, then nodes."""
-        return np.concatenate([self.traction, self.displacement[self.elements]], axis=1)
+        """The unknowns of each element, (elements, functions, d): tractions, then nodes."""
+        return np.concatenate([self.traction, self.displacement[self.mesh.elements]], axis=1)
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        return make_clusters(self.local, self.offsets)
 
     def mass(self) -> sp.coo_matrix:
         """M: traction functions (rows) against displacement functions (columns)."""
-        shape = np.array([[2, 1], [1, 2]]) / 6 if self.degree else np.array([[0.5, 0.5]])
+        d = self.mesh.dimension
+        linear = self.traction.shape[1] > 1
+        shape = (1 + np.eye(d)) / (d * (d + 1)) if linear else np.full((1, d), 1 / d)
         values, rows, columns = np.broadcast_arrays(
-            self.lengths[:, None, None, None] * shape[:, :, None],
+            self.mesh.measures[:, None, None, None] * shape[:, :, None],
             self.traction[:, :, None, :],
-            self.displacement[self.elements][:, None, :, :],
+            self.displacement[self.mesh.elements][:, None, :, :],
         )
-        kept = columns >= 0
+        kept = (rows >= 0) & (columns >= 0)
         return sp.coo_matrix((values[kept], (rows[kept], columns[kept])), (self.size, self.size))
 
+    def rigid_motions(self) -> Floats:
+        """An orthonormal basis (size, motions) of the rigid motions that the supports allow."""
+        if not self.mesh.bounded:
+            return np.zeros((self.size, 0))
+        arms = self.mesh.points - self.mesh.points.mean(axis=0)
+        arms, axes = arms / np.abs(arms).max(), np.eye(self.mesh.dimension)
+        motions = [np.broadcast_to(axis, arms.shape) for axis in axes]
+        for a, b in itertools.combinations(axes, 2):
+            motions.append(np.outer(arms @ a, b) - np.outer(arms @ b, a))
+        nodal, free = np.stack(motions, axis=-1), self.displacement >= 0
+        held = nodal[~free]
+        allowed = scipy.linalg.null_space(held.T @ held, rcond=1e-14)
+        basis = np.zeros((self.size, allowed.shape[1]))
+        basis[self.displacement[free]] = np.linalg.qr(nodal[free] @ allowed)[0]
+        return basis
 
-def make_space(mesh: Mesh, length: float, cs: float, degree: int, clamped: Bools) -> Space:
-    """`length` is cP dt. The `clamped` (nodes, 2) displacements get no unknown."""
-    points = ((mesh.points - mesh.points[0]) / length) @ np.array([1, 1j])
-    count = len(mesh.elements)
-    # A node follows the tractions of the element that it starts. The non-symmetric first block,
-    # whose nodal rows have no diagonal, can then be factorised in this order without pivoting.
-    place = np.full(len(points), count - 0.25)
-    place[mesh.elements[:, 0]] = np.arange(count) + 0.5
-    places = np.r_[np.repeat(np.arange(count), 2 * degree + 2), np.repeat(place, 2)]
-    kept = np.flatnonzero(np.r_[np.ones(places.size - clamped.size, bool), ~clamped.ravel()])
-    numbers = np.full(places.size, -1)
-    numbers[kept[np.argsort(places[kept], kind="stable")]] = np.arange(kept.size)
-    traction = numbers[: -clamped.size].reshape(count, degree + 1, 2)
-    displacement = numbers[-clamped.size :].reshape(-1, 2)
-    return Space(points[mesh.elements], mesh.elements, traction, displacement, kept.size, cs)
+
+def make_clusters(local: Ints, offsets: Ints) -> Clusters:
+    """The clusters of the unknowns from each offset to the next. `local` is as in `Space`."""
+    owner = np.searchsorted(offsets, local, side="right") - 1
+    listed = (owner >= 0) & (local < offsets[-1])
+    keys = owner * len(local) + np.arange(len(local))[:, None, None]
+    owners, elements = np.divmod(np.unique(keys[listed]), len(local))
+    own = owner[elements] == owners[:, None, None]
+    slots = np.where(own, local[elements] - offsets[owners][:, None, None], -1)
+    return Clusters(offsets, np.searchsorted(owners, np.arange(offsets.size)), elements, slots)
+
+
+def _cluster_size(unknowns: int, d: int) -> int:
+    """Small clusters follow the wave fronts closely. Large ones share fewer elements with their
+    neighbours, which are integrated for both; that matters more in a small body.
+    """
+    return d * (32 if unknowns <= 150 else 18)
+
+
+def make_space(
+    mesh: Mesh, length: float, cs: float, degree: int, clamped: Bools, loaded: Bools
+) -> Space:
+    """`length` is cP dt. No unknowns go to the `clamped` (nodes, d) displacements, nor to the
+    tractions of elements that are not `loaded` (elements,).
+    """
+    points, d = (mesh.points - mesh.points[0]) / length, mesh.dimension
+    has_traction = np.broadcast_to(loaded[:, None, None], (loaded.size, d if degree else 1, d))
+    # An element's tractions go with its first node, and come before it. The non-symmetric first
+    # block, whose nodal rows have no diagonal, can then be factorised without pivoting.
+    nodes = np.r_[
+        np.repeat(mesh.elements[:, 0], has_traction[0].size), np.repeat(np.arange(len(points)), d)
+    ]
+    present = np.flatnonzero(np.r_[has_traction.ravel(), ~clamped.ravel()])
+    weights = np.bincount(nodes[present], minlength=len(points))
+    carriers = np.flatnonzero(weights)
+    leaves = cluster(points[carriers], weights[carriers], _cluster_size(present.size, d))
+    place = np.zeros(len(points), dtype=np.int64)
+    place[carriers[np.concatenate(leaves)]] = np.arange(carriers.size)
+    numbers = np.full(nodes.size, -1)
+    numbers[present[np.argsort(place[nodes[present]], kind="stable")]] = np.arange(present.size)
+    return Space(
+        Mesh(points, mesh.elements, {}, mesh.bounded),
+        cs,
+        numbers[: has_traction.size].reshape(has_traction.shape),
+        numbers[has_traction.size :].reshape(-1, d),
+        np.cumsum([0] + [weights[carriers[leaf]].sum() for leaf in leaves]),
+    )

@@ -1,66 +1,102 @@
 """All late lags in a few matrices.
 
-Once the S front has passed, every kernel is smooth in the lag l. A pivoted QR factorisation of
-sampled kernels gives a few functions with S(l) = sum_k C_k phi_k(l) for l >= start. Each phi_k is
-then fitted by exponentials, so that its convolution with the history is a recurrence.
+Once the S front has passed, S(l) = S(infinity) + sum_k C_k phi_k(l). Each phi_k is a sum of
+exponentials, so its convolution with the history, the moment, follows from a recurrence.
 """
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import MAX_STEPS
-from tdbem_mpi.operators.plane.kernels import lag_kernels
-
-MARGIN = 3  # lags between the last S front and the start of the tail
+from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.simd import Shape, add_products, set_products, stack
 
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """C = mixing @ S(skeleton), and phi_k(l) = sum_j weights[k, j] exp(-rates[j] (l - start))."""
+    """phi_k(l) = sum_j weights[k, j] exp(-rates[j] (l - start)), for l >= start."""
 
     start: int
-    skeleton: Ints  # (terms,)
-    mixing: Floats  # (terms, terms)
     rates: Floats  # (exponentials,)
     weights: Floats  # (terms, exponentials)
+    # The element pairs find C = mixing @ (S(skeleton) - S(infinity)).
+    skeleton: Ints  # (terms,)
+    mixing: Floats  # (terms, terms)
+
+    @staticmethod
+    def static(start: int) -> "Tail":
+        """S(infinity) alone."""
+        nothing = np.zeros((0, 0))
+        return Tail(start, np.zeros(0), nothing, np.zeros(0, np.int64), nothing)
+
+    @property
+    def depth(self) -> int:
+        """The number of matrices: S(infinity), and then the C_k."""
+        return 1 + self.skeleton.size
 
     def basis(self, lags: Ints) -> Floats:
-        """phi_k(l), (terms, lags)."""
-        return self.weights @ np.exp(-np.outer(self.rates, lags - self.start))
+        """1, and then the phi_k: (depth, lags)."""
+        decaying = self.weights @ np.exp(-np.outer(self.rates, lags - self.start))
+        return np.vstack([np.ones(lags.size), decaying])
+
+    def sums(self, end: int) -> Floats:
+        """The sums of `basis` over the lags before `end`; for the 1, less end - 1/2."""
+        series = np.expm1(-self.rates * (end - self.start)) / np.expm1(-self.rates)
+        return np.r_[0.5 - self.start, self.weights @ series]
 
 
-def tail_start(farthest: Floats, cs: float) -> Ints:
-    """The first lag that may belong to the tail, for distances up to `farthest`."""
-    return (np.ceil(farthest / cs - 1e-7) + MARGIN).astype(np.int64)
+class Recurrence(NamedTuple):
+    """Carries the moments of one tail on by a burst of steps.
+
+    The state of exponential j is the sum of exp(-rate_j (n - start - m)) x(m), over m < n - start.
+    Exponential 0 has the rate 0.
+    """
+
+    start: int
+    burst: int
+    readout: Floats  # (exponentials, depth, burst): from the state to the moments
+    response: Floats  # (burst, depth, burst): from the burst's own steps to the moments
+    feed: Floats  # (burst, exponentials): from those steps to the state
+    decay: Floats  # (exponentials,)
+    state: Floats  # (unknowns, exponentials)
 
 
-def expected_terms(start: Ints | int, tolerance: float) -> Floats:
-    """About how many terms `fit_tail` returns; for planning."""
-    return -math.log10(tolerance) * (0.85 + 0.26 * np.log(start))
+def make_recurrence(tail: Tail, burst: int, unknowns: int) -> Recurrence:
+    weights = np.zeros((tail.depth, 1 + tail.rates.size))
+    weights[0, 0], weights[1:, 1:] = 1, tail.weights
+    powers = np.exp(-np.outer(np.arange(burst + 1), np.r_[0, tail.rates]))
+    age = np.arange(burst) - np.arange(burst)[:, None]  # of the step in a row, at the column's
+    response = (weights @ powers.T)[:, np.maximum(age, 0)] * (age >= 0)
+    return Recurrence(
+        tail.start,
+        burst,
+        np.einsum("kj,tj->jkt", weights, powers[:burst]).copy(),
+        response.transpose(1, 0, 2).copy(),
+        powers[:0:-1].copy(),
+        powers[burst].copy(),
+        np.zeros((unknowns, weights.shape[1])),
+    )
 
 
-def fit_tail(start: int, cs: float, tolerance: float) -> Tail:
-    """Fit every kernel to `tolerance` times its largest value, for lags `start` to MAX_STEPS."""
-    count = round(7 * math.log(MAX_STEPS))
-    lags = start - 4 + np.unique(np.geomspace(4, MAX_STEPS + 4, count).round().astype(np.int64))
-    farthest = cs * (start - MARGIN)
-    crowded = cs * (start - np.geomspace(MARGIN, start, 12)[:-1])  # toward the last front
-    radii = np.r_[crowded, farthest * np.array([0.1, 0.02])]
-    samples = lag_kernels(radii, lags, cs).transpose(0, 2, 1)
-    samples = (samples / np.abs(samples).max(axis=(0, 2), keepdims=True)).reshape(-1, lags.size)
-
-    triangle, order = scipy.linalg.qr(samples, mode="r", pivoting=True, check_finite=False)
-    terms = int(np.count_nonzero(np.abs(triangle.diagonal()) > tolerance))
-    mixing = scipy.linalg.lapack.dtrtri(triangle[:terms, :terms])[0].T
-
-    spacing = 9.0 / -math.log(tolerance)
-    rates = np.r_[np.exp(np.arange(1.2, -math.log(MAX_STEPS) - 1.5, -spacing)), 0.0]
-    exponentials = np.exp(-np.outer(lags[order] - start, rates))
-    weights = scipy.linalg.lstsq(
-        exponentials, triangle[:terms].T, cond=1e-14, lapack_driver="gelsy", check_finite=False
-    )[0]
-    return Tail(start, lags[order[:terms]], mixing, rates, weights.T)
+@kernel
+def advance_moments(tail: Recurrence, recent: Floats, now: int, moments: Floats) -> int:
+    """Fill `moments` (unknowns, depth * burst or more) for the burst that starts at the column
+    `now` of `recent` (unknowns, steps). Return the number of multiplications.
+    """
+    size, rates = tail.state.shape
+    burst, width = tail.burst, tail.readout[0].size
+    readout, response = stack(tail.readout, 0, width, 0), stack(tail.response, 0, width, 0)
+    for top in range(0, size, 24):  # so few rows stay in the cache for all three products
+        rows = min(24, size - top)
+        state = stack(tail.state, top * rates, rates, 0)
+        fresh = stack(recent, top * recent.shape[1] + now - tail.start, recent.shape[1], 0)
+        out = stack(moments, top * moments.shape[1], moments.shape[1], 0)
+        set_products(state, readout, out, Shape(rows, rates, width, 1))
+        add_products(fresh, response, out, Shape(rows, burst, width, 1))
+        for i in range(top, top + rows):
+            for j in range(rates):
+                tail.state[i, j] *= tail.decay[j]
+        add_products(fresh, stack(tail.feed, 0, rates, 0), state, Shape(rows, burst, rates, 1))
+    return size * (width * (rates + burst) + burst * rates)

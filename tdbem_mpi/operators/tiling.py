@@ -1,39 +1,26 @@
 """The plan of the Toeplitz blocks: which entries are stored, for which lags, on which rank.
 
-Runs of elements form clusters, and the pairs of two clusters form a tile. By symmetry only tiles
-on and above the diagonal exist. A tile holds the lags from the arrival of the P front to the
-start of its tail, and then the tail's terms. Nothing here depends on the end time, except that
-lags beyond it are left out; so a longer run repeats a shorter one exactly.
+Two clusters of unknowns form a tile. By symmetry only tiles on and above the diagonal exist. A
+tile holds the lags from the arrival of the P front to the start of its tail, cut into parts, and
+then the tail's matrices. Nothing here depends on the end time, except that parts beyond it are
+left out; so a longer run repeats a shorter one exactly.
 """
 
-import itertools
+import heapq
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.plane.distances import run_distances
 from tdbem_mpi.operators.spaces import Space
-from tdbem_mpi.operators.tail import expected_terms, tail_start
 
-LONGEST_BURST = 64  # a lag acts on at most this many steps at once
-
-
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """A cluster lists its tractions first. Neighbours both list the node between them."""
-
-    bounds: Ints  # (clusters + 1,), in elements
-    offsets: Ints  # (clusters + 1,), in `unknowns`
-    tractions: Ints  # (clusters,): how many of its unknowns are tractions
-    unknowns: Ints
-    slots: Ints  # (elements, degree + 3, 2): place within the cluster, or -1
-
-    @cached_property
-    def sizes(self) -> Ints:
-        return np.diff(self.offsets)
+BURSTS = 1, 2, 4, 8, 16, 32  # a lag acts on as many steps at once as it can reach
+LONGEST_BURST = BURSTS[-1]
+MARGIN = 3  # lags between the last S front and the start of a tail
+FRONT_PART = 12  # lags of a part while a front crosses the tile
+_GROWTH = 4  # away from the fronts, each part is this much longer than the one before
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +29,18 @@ class Tiles:
 
     rows: Ints  # cluster
     columns: Ints
-    nearest: Floats
-    farthest: Floats
-    first: Ints  # the first lag that is not zero
-    stop: Ints  # the lags end here; with the run if there is no tail
     entries: Ints  # of one lag
-    depth: Floats  # expected number of stored matrices
+    nearest: Floats  # bounds on the distance between its elements
+    farthest: Floats
+    stop: Ints  # its tail starts here
 
     def __getitem__(self, index: Ints) -> "Tiles":
         return Tiles(*(values[index] for values in vars(self).values()))
+
+    @property
+    def first(self) -> Ints:
+        """Earlier lags are zero: the P front has not arrived."""
+        return (self.nearest + 1e-9).astype(np.int64)
 
 
 def burst(lag: Ints) -> Ints:
@@ -58,89 +48,106 @@ def burst(lag: Ints) -> Ints:
     return np.minimum(2 ** np.log2(np.maximum(lag, 1)).astype(np.int64), LONGEST_BURST)
 
 
-def _cluster_bounds(space: Space, run: int) -> Ints:
-    """Cut at loop ends and at corners, then evenly: congruent sides give congruent tiles."""
-    along = space.ends[:, 1] - space.ends[:, 0]
-    apart = space.elements[1:, 0] != space.elements[:-1, 1]
-    corner = np.abs(np.angle(along[1:] / along[:-1])) > 0.61
-    cuts = [0]
-    for place in np.flatnonzero(apart | corner) + 1:
-        if apart[place - 1] or place - cuts[-1] > run / 2:
-            cuts.append(int(place))
-    pieces = itertools.pairwise([*cuts, len(along)])
-    even = [np.linspace(a, b, -((a - b) // run) + 1)[1:] for a, b in pieces]
-    return np.concatenate([[0], *even]).round().astype(np.int64)
+def tail_start(farthest: Floats | float, cs: float) -> Ints:
+    """The first lag that may belong to the tail, for distances up to `farthest`."""
+    return np.asarray(np.ceil(farthest / cs - 1e-7) + MARGIN, dtype=np.int64)
 
 
-def make_clusters(space: Space) -> Clusters:
-    """Small clusters follow the fronts closely; large ones make the products efficient."""
-    count, per_element = len(space.elements), 2 * space.degree + 4
-    width = 32 if count <= 160 else 48 if count <= 400 else 64
-    bounds = _cluster_bounds(space, max(1, min((width - 2) // per_element, count // 8)))
-    cluster = np.repeat(np.arange(bounds.size - 1), np.diff(bounds))
-    nodal = (np.arange(space.degree + 3) > space.degree)[:, None]
-    keys = (2 * cluster[:, None, None] + nodal) * space.size + space.local
-    kept = space.local >= 0
-    distinct, place = np.unique(keys[kept], return_inverse=True)
-    starts = np.searchsorted(distinct, np.arange(2 * bounds.size - 1) * space.size)
-    offsets = starts[::2]
-    slots = np.full(keys.shape, -1)
-    slots[kept] = place
-    slots = np.where(kept, slots - offsets[cluster][:, None, None], -1)
-    return Clusters(bounds, offsets, starts[1::2] - offsets[:-1], distinct % space.size, slots)
-
-
-def runs(clusters: Clusters, rows: Ints, columns: Ints) -> Ints:
-    """The two ranges of elements of each tile, (tiles, 4)."""
-    return clusters.bounds[np.column_stack([rows, rows + 1, columns, columns + 1])]
+def _distances(space: Space, rows: Ints) -> tuple[Floats, Floats]:
+    """Bounds (rows, clusters) on the distances between the elements of two clusters."""
+    clusters, mesh = space.clusters, space.mesh
+    corners = mesh.points[mesh.elements[clusters.elements]]
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    d, starts = mesh.dimension, clusters.starts[:-1]
+    nearest, farthest = np.empty((2, rows.size, starts.size))
+    for i, row in enumerate(rows):
+        own = slice(*clusters.starts[row : row + 2])
+        apart = (cdist(centres[own], centres) - radii[own, None]).min(axis=0) - radii
+        nearest[i] = np.minimum.reduceat(apart, starts)
+        apart = cdist(corners[own].reshape(-1, d), corners.reshape(-1, d)).max(axis=0)
+        farthest[i] = np.maximum.reduceat(apart, d * starts)
+    return nearest, farthest
 
 
 def _shared_starts(needed: Ints, unknowns: int) -> Ints:
     """Round the tails' starts up to a few values. Each costs a fit, and sums over the history."""
     low, high = int(needed.min()), int(needed.max())
-    cost = 0.5 + 1000 / unknowns + 2e5 / unknowns**2  # of one more, in lags of all tiles
+    cost = 1 + 6000 / unknowns + 1e6 / unknowns**2  # of one more, in smooth lags of all tiles
     count = max(1, round(math.sqrt((high - low) / (2 * cost))))
     starts = np.linspace(low, high, count + 1)[1:].round().astype(np.int64)
     return starts[np.searchsorted(starts, needed)]
 
 
-def make_tiles(
-    space: Space, clusters: Clusters, pairs: tuple[Ints, Ints], steps: int, tolerance: float
-) -> Tiles:
-    """The tiles of the cluster `pairs` that the run reaches."""
-    rows, columns = pairs
-    nearest, farthest = run_distances(space.ends, runs(clusters, rows, columns))
-    first = (nearest + 1e-9).astype(np.int64)
-    stop: Ints = np.full(rows.size, steps)
-    terms: Floats = np.zeros(rows.size)
-    if tolerance > 0:
-        stop = np.minimum(_shared_starts(tail_start(farthest, space.cs), space.size), steps)
-        terms = expected_terms(stop, tolerance) * (stop < steps)
-    entries = clusters.sizes[rows] * clusters.sizes[columns]
-    tiles = Tiles(rows, columns, nearest, farthest, first, stop, entries, stop - first + terms)
-    return tiles[np.flatnonzero(first < steps)]
+def make_tiles(space: Space, rows: Ints | None = None) -> Tiles:
+    """All tiles; or, for an estimate, the whole of some `rows`, below the diagonal too."""
+    sizes = np.diff(space.offsets)
+    everything = np.arange(sizes.size)
+    nearest, farthest = _distances(space, everything if rows is None else rows)
+    if rows is None:
+        index = rows, columns = np.triu_indices(sizes.size)
+    else:
+        index = tuple(np.indices(nearest.shape).reshape(2, -1))
+        rows, columns = rows[index[0]], index[1]
+    nearest, farthest = np.maximum(nearest[index], 0), farthest[index]
+    stop = _shared_starts(tail_start(farthest, space.cs), space.size)
+    return Tiles(rows, columns, sizes[rows] * sizes[columns], nearest, farthest, stop)
 
 
-def deal(tiles: Tiles, rank: int, size: int) -> Ints:
-    """The tiles of one rank, ordered so that equal tails and congruent tiles come together.
-
-    Ranks meet every step, so each gets an equal share of the tiles whose first lag has the same
-    burst, not just of the total. That share is one stretch from the near end and one from the far
-    end: assembly and history sum then balance at once, and a rank needs few tails.
+def smooth_stretches(tiles: Tiles, cs: float) -> Ints:
+    """(tiles, 4): the lags at which the P front has left, the S front comes, it has left, and
+    the tail starts. From the first to the second, and from the third on, a tile is smooth.
     """
+    s_left = np.minimum(tail_start(tiles.farthest, cs) - 1, tiles.stop)
+    p_left = np.minimum(tail_start(tiles.farthest, 1.0) - 1, s_left)
+    s_comes = np.clip((tiles.nearest / cs + 1e-9).astype(np.int64), p_left, s_left)
+    return np.column_stack([p_left, s_comes, s_left, tiles.stop])
+
+
+def part_bounds(first: int, stretches: list[int], steps: int) -> list[int]:
+    """The lags at which one tile's parts start, and the end of the last that the run reaches."""
+    p_left, s_comes, s_left, stop = stretches
+    if s_comes - p_left < FRONT_PART:
+        p_left = s_comes = first
+    if stop - s_left < FRONT_PART:
+        s_left = stop
+    bounds = {first, stop, *(lag for lag in BURSTS if first < lag < stop)}
+    for begin, end in ((first, p_left), (s_comes, s_left)):
+        if end > LONGEST_BURST:
+            begin = max(begin, LONGEST_BURST)
+            count = max(1, round((end - begin) / FRONT_PART))
+            bounds.update(begin + (end - begin) * k // count for k in range(count + 1))
+    for begin, end in ((p_left, s_comes), (s_left, stop)):
+        length = 16
+        while begin + 2 * length < end:
+            begin, length = begin + length, _GROWTH * length
+            bounds.add(begin)
+    ordered = sorted(bounds)
+    return ordered[: 1 + sum(lag < steps for lag in ordered[:-1])]
+
+
+def equivalent_lags(tiles: Tiles, cs: float, steps: int, smooth: float) -> Floats:
+    """The lags of each tile that a run reaches, with a `smooth` one counted as only a fraction."""
+    bounds = np.column_stack([tiles.first, smooth_stretches(tiles, cs)])
+    return np.asarray(np.diff(np.minimum(bounds, steps)) @ [1, smooth, 1, smooth])
+
+
+def deal(tiles: Tiles, work: Floats, ranks: int) -> Ints:
+    """The rank of each tile.
+
+    A rank gets squares of neighbouring tiles, so that it touches few unknowns. The squares are
+    dealt in order of distance, and apart for each burst: ranks meet in every step, so each step's
+    work must balance, the early ones' too.
+    """
+    clusters = int(tiles.columns.max(initial=0)) + 1
+    side = max(1, int(clusters / math.sqrt(2 * (512 + 8 * ranks))))
     level = burst(tiles.first)
-    order = np.lexsort((tiles.farthest.round(6), tiles.nearest.round(6), tiles.stop, level))
-    work = (tiles.entries * tiles.depth * np.where(tiles.rows == tiles.columns, 0.6, 1))[order]
-    owner, load = np.empty(order.size, dtype=np.int64), np.zeros(size)
-    for value in np.unique(level):
-        group = np.flatnonzero(level[order] == value)
-        total = work[group].sum()
-        middle = (np.cumsum(work[group]) - work[group] / 2) / total
-        due = np.maximum((load.sum() + total) / size - load, 0)  # makes up for earlier rounding
-        cuts = np.cumsum(due)[:-1] / due.sum()
-        owner[group] = np.searchsorted(cuts, 1 - np.abs(2 * middle - 1))
-        if value == 1:  # touching pairs cost far more to assemble than their entries tell
-            owner[group] = np.arange(group.size) % size
-        load += np.bincount(owner[group], work[group], size)
-    mine = order[owner == rank]
-    return mine[np.argsort(tiles.stop[mine], kind="stable")]
+    keys = (level * clusters + tiles.rows // side) * clusters + tiles.columns // side
+    _, first, square = np.unique(keys, return_index=True, return_inverse=True)
+    work = np.bincount(square, work).astype(float)
+    distance = np.bincount(square, tiles.first) / np.bincount(square)
+    owners, loads = np.zeros(work.size, np.int64), [(0.0, rank) for rank in range(ranks)]
+    for index in np.lexsort((-work, distance // LONGEST_BURST, level[first])):
+        load, owners[index] = loads[0]
+        heapq.heapreplace(loads, (load + work[index], loads[0][1]))
+    return owners[square]

@@ -10,6 +10,9 @@ import numpy as np
 from tdbem_mpi.case.problem import MAX_STEPS, Case
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.results.hdf5 import opened
+from tdbem_mpi.results.migration import stored_case
+
+_CHANGED_DEFAULTS = "compression", "free_traction"
 
 
 def checkpoint_path(result: Path) -> Path:
@@ -27,17 +30,31 @@ def _difference(old: Any, new: Any, key: str = "") -> tuple[str, Any, Any] | Non
     return next(filter(None, (_difference(a, b, name) for name, a, b in pairs)), None)
 
 
+def with_stored_method(case: Case, stored: dict[str, Any]) -> Case:
+    """The case with a stored run's choices, where it leaves them to a default that has changed."""
+    method = stored.get("method", {})
+    kept = {
+        k: method[k] for k in _CHANGED_DEFAULTS if f"method.{k}" in case.defaults and k in method
+    }
+    document = {**case.document, "method": case.document["method"] | kept}
+    return dataclasses.replace(
+        case, method=dataclasses.replace(case.method, **kept), document=document
+    )
+
+
 def continued_case(case: Case, path: Path) -> Case:
     """The case as it continues the run in `path`. Only its end may differ, and only by growing."""
     with opened(path) as file:
-        old = json.loads(file.attrs["case"])
+        old = stored_case(file.attrs["case"])
+    case = with_stored_method(case, old)
     new = json.loads(json.dumps(case.document))
     end, step = new["time"]["end"], old["time"]["step"]
-    if not case.step_given and end != old["time"]["end"]:  # the default step depends on the end
+    default_step = "time.step" in case.defaults
+    if default_step and end != old["time"]["end"]:  # the default step depends on the end
         steps = int(np.ceil(end / step - 1e-9))
         if steps <= MAX_STEPS:
             case = dataclasses.replace(case, step=step, steps=steps)
-    elif not case.step_given and abs(case.step - step) * case.steps < 2 * step:
+    elif default_step and abs(case.step - step) * case.steps < 2 * step:
         case = dataclasses.replace(case, step=step, steps=int(np.ceil(end / step - 1e-9)))
     new["time"]["step"] = case.step
     old["time"]["end"] = max(end, old["time"]["end"])

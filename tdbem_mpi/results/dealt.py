@@ -6,9 +6,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.runtime.parallel import Comm
 
 _TAG = 7301
+
+
+def own_rows(start: int, comm: Comm, rank: int | None = None) -> slice:
+    """Which of the rows from `start` on belong to this rank, or to another."""
+    return slice(((comm.rank if rank is None else rank) - start) % comm.size, None, comm.size)
+
+
+def deal_rows(columns: Floats, start: int, comm: Comm) -> Floats:
+    """Collective. From each rank's columns of the rows from `start` on, to its rows of all."""
+    if comm.size == 1:
+        return columns
+    parcels = [columns[own_rows(start, comm, rank)] for rank in range(comm.size)]
+    return np.hstack(comm.alltoall(parcels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +44,9 @@ class Dealt:
     def dtype(self) -> np.dtype[Any]:
         return self.local.dtype
 
-    def put(self, start: int, rows: NDArray[Any]) -> None:
-        """Keep this rank's part of consecutive `rows`."""
-        skip = (self.comm.rank - start) % self.comm.size
-        mine, first = rows[skip :: self.comm.size], (start + skip) // self.comm.size
+    def put(self, start: int, mine: NDArray[Any]) -> None:
+        """Keep this rank's rows among those from `start` on."""
+        first = len(range(self.comm.rank, start, self.comm.size))
         self.local[first : first + len(mine)] = mine
 
     def head(self, rows: int) -> "Dealt":

@@ -14,6 +14,7 @@ from tdbem_mpi.case.problem import Body, Material
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.results.hdf5 import FORMAT_VERSION as FORMAT_VERSION
 from tdbem_mpi.results.hdf5 import FilePath, import_h5py, opened, write
+from tdbem_mpi.results.migration import stored_case
 
 if TYPE_CHECKING:
     from tdbem_mpi.runtime.parallel import Comm
@@ -95,7 +96,7 @@ class Result:
     @property
     def case(self) -> dict[str, Any]:
         """The resolved case, as tables of plain values."""
-        return dict(json.loads(self._attributes["case"]))
+        return stored_case(self._attributes["case"])
 
     def save(self, path: FilePath, comm: "Comm | None" = None) -> None:
         """Write an HDF5 file. Every rank of `comm` (default: the solve's, or the world) calls."""

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.compiled import inner
 
 Window = tuple[int, int]  # a row-major matrix: its address, and the entries from row to row
 
@@ -56,12 +56,7 @@ def _dgemm(_: Any, transpose: Any, shape: Any, a: Any, b: Any, beta: Any, c: Any
 gemm: Any = _dgemm
 
 
-@kernel
+@inner
 def window(array: Any, offset: int, stride: int) -> Window:
     """The matrix that starts `offset` entries into `array`, with rows `stride` entries apart."""
     return numba.int64(array.ctypes.data) + 8 * offset, stride
-
-
-@kernel
-def from_row(matrix: Window, row: int) -> Window:
-    return matrix[0] + 8 * row * matrix[1], matrix[1]

@@ -1,6 +1,7 @@
 """How kernels are compiled."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,18 +15,29 @@ from numba.extending import is_jitted
 from tdbem_mpi.runtime.caches import private_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (tdbem_mpi[.\w]*) import (.*)", re.MULTILINE)
 
 
 @cache
-def _sources_digest() -> str:
+def _sources(module: str) -> frozenset[Path]:
+    """The file of one of our modules, and of those that it imports, and so on."""
+    file = _ROOT / f"{module.replace('.', '/')}.py"
+    if not file.is_file():
+        return frozenset()
+    found = {file}
+    for package, names in _IMPORT.findall(file.read_text(encoding="utf-8")):
+        for name in (package, *(f"{package}.{name}" for name in names.split(", "))):
+            found |= _sources(name)
+    return frozenset(found)
+
+
+@cache
+def _digest(module: str) -> str:
     """Numba notices a change only in a kernel's own file, not in the files that it calls into."""
-    here, layers = Path(__file__), ("operators", "marching", "contact", "post/interior")
-    package = here.parents[1]
-    files = [
-        here.with_name("blas.py"),
-        *sorted(file for name in layers for file in (package / name).rglob("*.py")),
-    ]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
+    content = b"".join(file.read_bytes() for file in sorted(_sources(module)))
+    return hashlib.sha256(content).hexdigest()[:10]
 
 
 class _Cache(FunctionCache):
@@ -69,9 +81,18 @@ def cached(compiled: F) -> F:
 
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums keep their order, for exact cancellations."""
-    function.__qualname__ += f"_{_sources_digest()}"  # names the cache file: no stale code loads
-    compile_lazily: Any = numba.njit(error_model="numpy", fastmath={"contract"})
-    return cached(compile_lazily(function))  # type: ignore[no-any-return]
+    function.__qualname__ += f"_{_digest(function.__module__)}"  # names the cache file
+    return cached(numba.njit(**_OPTIONS)(function))  # type: ignore[no-any-return]
+
+
+def inner(function: F) -> F:
+    """A kernel that only other kernels call, and that makes no arrays.
+
+    It needs no way in from Python, no cache of its own and no counting of references, which
+    saves time both in compiling and in running.
+    """
+    lean: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**_OPTIONS, **lean)(function)  # type: ignore[no-any-return]
 
 
 # Marks an integer constant as an ordinary argument; numba would compile once for each value.

@@ -12,6 +12,7 @@ _VARIABLES = (
 LAUNCHER_REMEDY = (
     "Use the mpirun of the MPI that mpi4py was built with, or another `srun --mpi=` type."
 )
+all_ranks_solve = False  # the commands set this; a script may solve on some of its ranks only
 
 
 def launched() -> tuple[int, int]:

@@ -14,11 +14,6 @@ T = TypeVar("T")
 Comm = MPI.Intracomm
 
 
-def share(count: int, rank: int, size: int) -> slice:
-    """The contiguous part of `count` items that belongs to `rank`. It may be empty."""
-    return slice(count * rank // size, count * (rank + 1) // size)
-
-
 def gather(local: Floats, count: int, comm: Comm) -> Floats:
     """Join the ranks' shares of `count` items, which run along the first axis."""
     if comm.size == 1:

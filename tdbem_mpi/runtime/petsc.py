@@ -3,11 +3,15 @@
 import os
 import signal
 import threading
+from functools import cache
+from typing import Any
 
 import petsc4py
 from mpi4py import MPI
 
+from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError, as_out_of_memory
+from tdbem_mpi.runtime import launcher
 
 
 def options_origin() -> str:
@@ -31,12 +35,18 @@ def _reinstate_signals() -> None:
             signal.signal(number, handler)
 
 
+def _world() -> MPI.Intracomm:
+    """PETSc's own. One table of `-log_view` for all ranks needs them all to start PETSc."""
+    logged = "-log_view" in os.environ.get("PETSC_OPTIONS", "")
+    return MPI.COMM_WORLD if logged and launcher.all_ranks_solve else MPI.COMM_SELF
+
+
 def _start() -> None:
     try:
         # A start on the world would wait for ranks that never solve. Every object names its
         # communicator. PETSc's handler would abort on SIGTERM, which must lead to a checkpoint,
         # and popping it resets every signal, which undoes nohup.
-        petsc4py.init(["tdbem", "-no_signal_handler"], comm=MPI.COMM_SELF)
+        petsc4py.init(["tdbem", "-no_signal_handler"], comm=_world())
     except RuntimeError as error:
         if as_out_of_memory(error):
             raise
@@ -51,4 +61,17 @@ _start()
 
 from petsc4py import PETSc  # noqa: E402
 
-__all__ = ["PETSc", "options_origin"]
+
+@cache
+def event(name: str) -> Any:
+    """A line of `-log_view`, for use in a `with` statement."""
+    return PETSc.Log.Event(name)
+
+
+def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
+    """Collective. A Scatter from a distributed Vec to this rank's own Vec of some `indices`."""
+    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+    local = PETSc.Vec().createSeq(indices.size, comm=MPI.COMM_SELF)
+    scatter = PETSc.Scatter().create(vector, wanted, local, None)
+    wanted.destroy()
+    return scatter, local

@@ -31,7 +31,11 @@ def test_steel(plane, cp):
 )
 def test_time(time, step, steps):
     case = load_case(square(time=time))
-    assert (case.step, case.steps, case.step_given) == (step, steps, "step" in time)
+    assert (case.step, case.steps, "time.step" not in case.defaults) == (
+        step,
+        steps,
+        "step" in time,
+    )
     assert case.document["time"] == {"end": time["end"], "step": step}
 
 

@@ -13,15 +13,14 @@ from processes import execute, python
 import tdbem_mpi
 from tdbem_mpi import CaseError, open_result
 from tdbem_mpi.cli import main
-from tdbem_mpi.marching.memory import cgroup_room
+from tdbem_mpi.runtime.memory import cgroup_room
 
 SMALL = ["square-2", "--set", "geometry.h=0.25"]
 
 
 def test_the_public_names():
-    names = (
-        "Case CaseError Result SolverError __version__ interior_fields load_case open_result solve"
-    )
+    names = "Case CaseError Result SolverError __version__ interior_fields load_case open_result"
+    names += " solve toeplitz_blocks"
     assert set(names.split()) == set(tdbem_mpi.__all__)
     assert all(hasattr(tdbem_mpi, name) for name in tdbem_mpi.__all__)
 
@@ -77,7 +76,7 @@ def test_an_exception_on_one_rank_ends_all(tmp_path):
         "from tdbem_mpi.cli import main\n"
         "from tdbem_mpi.marching.history import History\n"
         "if MPI.COMM_WORLD.rank == 1:\n"
-        "    History.advance = lambda *arguments: 1 / 0\n"
+        "    History.mult = lambda *arguments: 1 / 0\n"
         "sys.exit(main())\n"
     )
     done = execute(python(script, "run", *SMALL, ranks=2), cwd=tmp_path)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
 from tdbem_mpi.contact import newton
+from tdbem_mpi.contact.compliance import as_csr
 from tdbem_mpi.contact.law import Law
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
@@ -78,25 +78,43 @@ def test_redundant_element_multipliers_are_solved():
     assert result["contact/pressure"][-1].min() > 0
 
 
+def test_newton_solves_friction_with_a_round_cone():
+    states = set()
+    for seed in range(50):
+        rng = np.random.default_rng(seed)
+        factor = rng.standard_normal((24, 24))
+        matrix, free = np.eye(24) + factor @ factor.T / 24, rng.standard_normal((8, 3)) - [1, 0, 0]
+        law = Law(np.full(8, 0.6), np.zeros(8))
+        x, count = newton.Newton(None, None, MPI.COMM_SELF)(as_csr(matrix), free, law, 0 * free)
+        y = free + (matrix @ x.ravel()).reshape(8, 3)
+        shear, slip = np.linalg.norm(x[:, 1:], axis=1), np.linalg.norm(y[:, 1:], axis=1)
+        assert count < 15
+        assert min(x[:, 0].min(), y[:, 0].min(), (0.6 * x[:, 0] - shear).min()) > -1e-10
+        assert np.abs(x[:, 0] * y[:, 0]).max() < 1e-10
+        assert np.abs(x[:, 1:] * slip[:, None] + 0.6 * x[:, :1] * y[:, 1:]).max() < 1e-10
+        states |= set(zip(x[:, 0] > 0, slip > 1e-9, strict=True))
+    assert len(states) == 3
+
+
 def test_the_safeguard_converges_where_plain_active_sets_cycle(monkeypatch):
     def failures():
         count = 0
         for seed in range(300):
             rng = np.random.default_rng(seed)
             factor = rng.standard_normal((12, 13))  # far more strongly coupled than any mesh
-            compliance, free = sp.csr_matrix(factor @ factor.T), rng.standard_normal((6, 2))
-            law = Law(np.ones(6), np.zeros(6), np.ones(6, dtype=bool))
+            matrix, free = factor @ factor.T, rng.standard_normal((6, 2))
+            law = Law(np.ones(6), np.zeros(6))
             try:
-                x, _ = newton.Newton(None, 200, MPI.COMM_SELF)(compliance, free, law, 0 * free)
+                x, _ = newton.Newton(None, 200, MPI.COMM_SELF)(as_csr(matrix), free, law, 0 * free)
             except SolverError:
                 count += 1
                 continue
-            y = free + (compliance @ x.ravel()).reshape(6, 2)
+            y = free + (matrix @ x.ravel()).reshape(6, 2)
             assert np.abs(law.project(x - y) - x).max() < 1e-9
         return count
 
     assert failures() == 0
-    monkeypatch.setattr(newton, "_sweep", lambda *arguments: None)
+    monkeypatch.setattr(newton, "sweep", lambda *arguments: None)
     assert failures() > 3
 
 

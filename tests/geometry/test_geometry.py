@@ -102,7 +102,7 @@ def test_probes_on_and_in_a_disk():
     on_circle = [1 + 0.5 * np.sin(np.pi / 16), 2 - 0.5 * np.cos(np.pi / 16)]
     probes = [{"name": "Rim", "at": on_circle}, {"name": "rim", "at": [1, 1.52]}]
     rim, inside = load_case(square(geometry=DISK, probe=probes)).probes
-    assert (rim.name, rim.element, rim.fraction) == ("Rim", 0, pytest.approx(0.5))
+    assert (rim.name, rim.element, rim.shares[1]) == ("Rim", 0, pytest.approx(0.5))
     assert inside.element is None
     outside = refusal(square(geometry={**DISK, "domain": "exterior"}, probe=probes))
     assert "probe[1].at: the probe 'rim' at (1, 1.52) is outside" in outside

@@ -32,6 +32,7 @@ def plane_wave_error(result):
 def test_plane_wave(formulation, degree, errors, work):
     """The expected errors come from an independent serial code for the same forms."""
     method = {"method.formulation": formulation, "method.traction_degree": degree}
+    method["method.free_traction"] = "solved"
     results = [run("plane-wave", method | {"geometry.h": h}) for h in (0.1, 0.05, 0.025)]
     measured = [plane_wave_error(result) for result in results]
     assert measured == pytest.approx(errors, rel=0.05)

@@ -5,7 +5,8 @@ import pytest
 from problems import block, run
 
 from tdbem_mpi import load_case
-from tdbem_mpi.marching.loads import nodal_forces
+from tdbem_mpi.operators.loads import Loads
+from tdbem_mpi.operators.unknowns import make_unknowns
 
 
 @pytest.mark.parametrize(
@@ -20,8 +21,11 @@ from tdbem_mpi.marching.loads import nodal_forces
 )
 def test_the_impulse_is_kept(pressure, impulse, tolerance):
     case = load_case(block(end=1, boundary=[{"on": "bottom", "pressure": pressure}]))
-    forces = nodal_forces(case.bodies[0], case.time)
-    assert forces[..., 1].sum() * case.step == pytest.approx(impulse, rel=tolerance)
+    unknowns = make_unknowns(case)
+    forces = Loads(case, unknowns, slice(0, unknowns.size)).forces(case.time)
+    assert forces[:, unknowns.displacement[:, 1]].sum() * case.step == pytest.approx(
+        impulse, rel=tolerance
+    )
 
 
 def test_very_long_steps_are_no_blow_up():

@@ -26,6 +26,7 @@ TINY = block(boundary=PUSH, contact=[floor()]) | {"geometry": TRIANGLE}
 CASES = {
     "square": ("square-2", {"geometry.h": 0.1}),
     "paper": ("square-2", PAPER | {"geometry.h": 0.2, "method.formulation": "nonsymmetric"}),
+    "factored": ("boulder", {"geometry.h": 0.025, "time.end": 2}),
     "disk": ("disk", {"geometry.elements": 32}),
     "slit": ("slit-2", {"geometry.h": 0.05, "geometry.grading": 2}),
     "uzawa": (ONE_POINT, {"method.solver": "uzawa", "method.tolerance": 1e-13}),
@@ -87,11 +88,11 @@ def test_ranks_share_newtons_solve_on_a_long_contact_zone(monkeypatch):
 
 
 def test_a_rank_may_own_no_element(monkeypatch):
-    def all_to_the_last(tiles, rank, size):
-        return np.argsort(tiles.stop)[: tiles.stop.size * (rank == size - 1)]
+    def all_to_the_last(tiles, work, ranks):
+        return np.full(work.size, ranks - 1)
 
     alone = run(*CASES["square"], comm=MPI.COMM_SELF)
-    monkeypatch.setattr("tdbem_mpi.operators.blocks.deal", all_to_the_last)
+    monkeypatch.setattr("tdbem_mpi.operators.tiled.deal", all_to_the_last)
     assert_same(run(*CASES["square"]), alone)
 
 
@@ -111,6 +112,18 @@ def test_all_ranks_write_one_file(common_path, monkeypatch, caplog, name, parall
         assert stored._datasets.keys() == result._datasets.keys()
         assert all(np.array_equal(stored[key], result[key]) for key in result._datasets)
     assert ("rank 0 writes" in caplog.text) == (not parallel and WORLD.rank == 0)
+
+
+def test_a_factored_run_goes_on_to_a_later_end_on_other_ranks(common_path):
+    name, settings = CASES["factored"]
+    path = common_path / "out.h5"
+    if WORLD.rank == 0:
+        run_to_file(
+            load_case(name, settings | {"time.end": 0.7, "time.step": 0.02}), path, MPI.COMM_SELF
+        )
+    WORLD.Barrier()
+    run_to_file(load_case(name, settings | {"time.step": 0.02}), path, WORLD, resume=True)
+    assert_same(open_result(path), run(name, settings | {"time.step": 0.02}))
 
 
 def test_errors_reach_every_rank():

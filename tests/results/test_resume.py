@@ -17,6 +17,7 @@ from random_cases import random_case
 from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.errors import StorageError
+from tdbem_mpi.results.earlier import holds
 
 CASE = ["square-2", "--set", "geometry.h=0.125", "--set", "time.end=60"]
 SETTINGS = {"geometry.h": 0.125, "time.end": 60}
@@ -174,6 +175,22 @@ def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path):
     resumed = open_result(path).displacement
     assert np.array_equal(resumed[: len(stored.time)], stored.displacement)
     assert difference(resumed, run(stored.case, later).displacement) < 1e-4
+
+
+def test_a_run_of_format_1_goes_on_with_the_method_that_wrote_it(tmp_path):
+    path, case = tmp_path / "out.h5", open_result(DATA / "format-1.h5").case
+    path.write_bytes((DATA / "format-1.h5").read_bytes())
+    method, end = case.pop("method"), case["time"]["end"]
+    assert (method["free_traction"], method["compression"]) == ("solved", 1e-9)
+    case["method"] = {k: v for k, v in method.items() if k not in ("free_traction", "compression")}
+    assert holds(path, load_case(case))
+    with pytest.raises(CaseError, match=r"method\.free_traction is"):
+        run_to_file(load_case(case, {"method.free_traction": "zero"}), path, MPI.COMM_SELF, True)
+    for factor in (2, 3):
+        run_to_file(load_case(case, {"time.end": factor * end}), path, MPI.COMM_SELF, resume=True)
+    resumed = open_result(path)
+    assert resumed.case["method"] == method
+    assert difference(resumed.displacement, run(resumed.case).displacement) < 1e-5
 
 
 def test_probes_inside_the_body_go_on_too(tmp_path):

@@ -1,14 +1,13 @@
-"""Distances between elements, and between runs of elements. Points are complex numbers."""
+"""Distances between elements. Points are complex numbers."""
 
 import math
 
-import numpy as np
+from tdbem_mpi.runtime.compiled import inner
 
-from tdbem_mpi.arrays import Complexes, Floats, Ints
-from tdbem_mpi.runtime.compiled import kernel
+Segment = tuple[complex, complex]  # start, and end minus start
 
 
-@kernel
+@inner
 def _to_segment(point: complex, start: complex, end: complex) -> float:
     """The squared distance."""
     along, offset = end - start, point - start
@@ -18,34 +17,20 @@ def _to_segment(point: complex, start: complex, end: complex) -> float:
     return offset.real**2 + offset.imag**2
 
 
-@kernel
-def pair_distances(ends: Complexes, i: int, j: int) -> tuple[float, float]:
-    """The least and greatest distance between two rows of `ends` (elements, 2) that don't cross."""
+@inner
+def pair_distances(x: Segment, y: Segment) -> tuple[float, float]:
+    """The least and greatest distance between two elements that do not cross."""
     nearest, farthest = math.inf, 0.0
     for a in range(2):
-        nearest = min(nearest, _to_segment(ends[i, a], ends[j, 0], ends[j, 1]))
-        nearest = min(nearest, _to_segment(ends[j, a], ends[i, 0], ends[i, 1]))
+        nearest = min(nearest, _to_segment(x[0] + a * x[1], y[0], y[0] + y[1]))
+        nearest = min(nearest, _to_segment(y[0] + a * y[1], x[0], x[0] + x[1]))
         for b in range(2):
-            between = ends[i, a] - ends[j, b]
+            between = x[0] + a * x[1] - y[0] - b * y[1]
             farthest = max(farthest, between.real**2 + between.imag**2)
     return math.sqrt(nearest), math.sqrt(farthest)
 
 
-@kernel
-def run_distances(ends: Complexes, runs: Ints) -> Floats:
-    """The same, (2, count), for `runs` (count, 4): start and stop of two ranges of elements."""
-    out = np.empty((2, runs.shape[0]))
-    for k in range(runs.shape[0]):
-        nearest, farthest = math.inf, 0.0
-        for i in range(runs[k, 0], runs[k, 1]):
-            for j in range(runs[k, 2], runs[k, 3]):
-                near, far = pair_distances(ends, i, j)
-                nearest, farthest = min(nearest, near), max(farthest, far)
-        out[0, k], out[1, k] = nearest, farthest
-    return out
-
-
-@kernel
-def first_lag(nearest: float) -> int:
-    """Earlier lags are zero: the P front has not arrived."""
-    return int(nearest + 1e-9)
+@inner
+def magnitude(z: complex) -> float:
+    """Quicker than abs, which guards against overflow."""
+    return math.sqrt(z.real * z.real + z.imag * z.imag)

@@ -21,7 +21,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import kernel
 
 KERNELS = 12
-GROUPS = (slice(0, 5), slice(5, 8), slice(8, 12))
+A1, A2, A3, FP, FS, B1, B2, B3, EP2, ES2, EP3, ES3 = range(KERNELS)
 # This many steps behind the S front, three points integrate against the hat function to 1e-11.
 _LATE = 32
 _CHEAP = 128  # up to here, consecutive lags share their terms and lose only four digits

@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.plane.kernels import GROUPS, lag_kernels
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.operators.plane.kernels import KERNELS, lag_kernels
+from tdbem_mpi.operators.plane.tail import tail_kernels
 from tdbem_mpi.operators.tail import Tail
+from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.simd import Shape, aligned_zeros, odd_lines, set_products, stack
 
-_CELLS_AT_ONCE = 8
+_AT_ONCE = 6000  # radii times lags; their kernels fit the processor's cache
 
 
 @dataclass(frozen=True)
@@ -41,14 +44,9 @@ class Cells(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Coefficients (cells * terms, columns, kernels of the group), from cell `first_cell` on.
+    """The columns are the lags, the tail's matrices, and spare ones that fill up a vector."""
 
-    The columns are the lags from `first_lag` on, and then the terms of the tail.
-    """
-
-    scalar: Floats
-    deviator: Floats
-    vector: Floats
+    values: Floats  # (12, cells * terms, columns)
     first_cell: int
     first_lag: int
 
@@ -86,26 +84,36 @@ def cell_range(cells: Cells, nearest: float, farthest: float) -> slice:
     return slice(max(int(first) - 2, 0), int(last) + 1)
 
 
+@kernel
+def _transform(matrix: Floats, values: Floats, row: int, column: int, table: Floats) -> None:
+    """Put `matrix` times each cell's rows of `values` into the table. BLAS would round an entry
+    differently in tables of different widths.
+    """
+    terms, (_, height, width), (_, count, depth) = len(matrix), table.shape, values.shape
+    for k in range(KERNELS):
+        for first in range(0, count, terms):
+            given = stack(values, (k * count + first) * depth, depth, 0)
+            out = stack(table, (k * height + row + first) * width + column, width, 0)
+            set_products(stack(matrix, 0, terms, 0), given, out, Shape(terms, terms, depth, 1))
+
+
 def make_table(
-    cells: Cells, span: slice, lags: Ints, tail: Tail | None, cs: float, terms: int
+    cells: Cells, span: slice, lags: range, tail: Tail | None, cs: float, terms: int
 ) -> Table:
-    """Interpolate the kernels of consecutive `lags`, and of the tail, on the cells of `span`."""
+    """Interpolate the kernels of the `lags`, and of the tail, on the cells of `span`."""
     front = cells.fronts[span, None]
     low, high = cells.edges[:-1][span, None], cells.edges[1:][span, None]
     start, end = np.sqrt(front - low), np.sqrt(front - high)
     step = (high - low) / (start + end) * gauss(terms)[0]
     radii = low + step * (2 * start - step)
-    sampled = lags if tail is None else np.r_[lags, tail.skeleton]
-    scalar, deviator, vector = tables = [
-        np.empty((radii.size, sampled.size, group.stop - group.start)) for group in GROUPS
-    ]
-    for first in range(0, len(radii), _CELLS_AT_ONCE):
-        values = lag_kernels(radii[first : first + _CELLS_AT_ONCE].ravel(), sampled, cs)
-        if tail is not None:
-            values[:, lags.size :] = tail.mixing @ values[:, lags.size :]
-        values = (_to_chebyshev(terms) @ values.reshape(-1, terms, values[0].size)).reshape(
-            values.shape
-        )
-        for table, group in zip(tables, GROUPS, strict=True):
-            table[first * terms : first * terms + len(values)] = values[..., group]
-    return Table(scalar, deviator, vector, span.start, int(lags[0]))
+    depth = len(lags) + (tail.depth if tail else 0)
+    table = aligned_zeros((KERNELS, radii.size, odd_lines(depth)))
+    count = 1 + _AT_ONCE // (terms * depth)
+    for first in range(0, len(radii), count):
+        some = radii[first : first + count].ravel()
+        parts = [lag_kernels(some, np.array(lags), cs)]
+        parts += [] if tail is None else [tail_kernels(some, tail, cs)]
+        for column, values in zip((0, len(lags)), parts, strict=False):
+            turned = np.ascontiguousarray(values.transpose(2, 0, 1))
+            _transform(_to_chebyshev(terms), turned, first * terms, column, table)
+    return Table(table, span.start, lags.start)

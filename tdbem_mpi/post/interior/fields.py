@@ -13,7 +13,8 @@ from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.planar import nearest
 from tdbem_mpi.post.interior.potential import Potential, compile_kernels
 from tdbem_mpi.results.result import Part, Result
-from tdbem_mpi.runtime.parallel import Comm, root_first, share, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
+from tdbem_mpi.runtime.shares import share
 
 _COMPONENTS = {"displacement": 2, "velocity": 2, "stress": 3}
 _CLOSEST = 1e-9  # nearer than this many shortest elements, a point is on the boundary

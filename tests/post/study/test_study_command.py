@@ -24,7 +24,8 @@ def stamps(folder):
 
 
 def test_the_plane_wave_shows_the_papers_orders(tmp_path, capsys):
-    assert study(tmp_path, "plane-wave", "--set", "geometry.h=0.1", "--levels", "3") == 0
+    settings = "--set", "geometry.h=0.1", "--set", "method.free_traction=solved"
+    assert study(tmp_path, "plane-wave", *settings, "--levels", "3") == 0
     rows, printed = table(tmp_path), capsys.readouterr().out
     assert rows["l2_error"] == pytest.approx([8.48e-3, 3.07e-3, 1.16e-3], rel=0.05)
     assert rows["l2_order"][1:] == pytest.approx(1.5, abs=0.2)

@@ -32,53 +32,51 @@ def _from_sectors(own: Floats, unknowns: Ints, turns: Complexes, out: Floats) ->
         z = complex(own[s, 2 * f], own[s, 2 * f + 1]) * turns[s, 0]
         for axis, value in enumerate((z.real, z.imag)):
             if unknowns[s, f, axis] >= 0:
-                out[unknowns[s, f, axis]] += value
+                out[unknowns[s, f, axis]] = value
 
 
 @dataclass(frozen=True, eq=False)
 class Sectors:
     """A sector's vector-valued functions are its tractions, then the nodes that start elements."""
 
-    elements: Ints  # (sectors, elements of one)
-    functions: Ints  # (all elements, degree + 3): sector * functions of one + place within it
-    unknowns: Ints  # (sectors, functions of one, 2); -1 where clamped
-    tractions: int  # of one sector
+    functions: Ints  # as `Space.local`, without the axis: sector * functions of one + place, or -1
+    unknowns: Ints  # (sectors, functions of one, 2); -1 where there is none
+
+    @property
+    def order(self) -> int:
+        return len(self.unknowns)
 
     @cached_property
     def turns(self) -> Complexes:
-        return np.exp(2j * np.pi * np.arange(len(self.elements)) / len(self.elements))[:, None]
+        return np.exp(2j * np.pi * np.arange(self.order) / self.order)[:, None]
 
     @property
     def modes(self) -> int:
-        return len(self.elements) // 2 + 1
+        return self.order // 2 + 1
 
     def to_modes(self, x: Floats) -> Floats:
         """Flat (modes, functions, components, real and imaginary part)."""
         own = _to_sectors(x, self.unknowns, self.turns)
         return np.fft.rfft(own, axis=0).ravel().view(float)
 
-    def add_modes(self, modes: Floats, out: Floats) -> None:
-        """Add the inverse of `to_modes` to `out`."""
-        own = np.fft.irfft(modes.view(complex).reshape(self.modes, -1), len(self.elements), axis=0)
+    def from_modes(self, modes: Floats, out: Floats) -> None:
+        """The inverse of `to_modes`."""
+        own = np.fft.irfft(modes.view(complex).reshape(self.modes, -1), self.order, axis=0)
         _from_sectors(own, self.unknowns, self.turns, out)
 
-    def add_rows(self, element: int, rows: Floats, modes: slice, out: Floats) -> None:
-        """Add the rows (matrices, 2 * local functions, 2 * all functions) of one element, and of
-        its images, to `out` (modes, matrices, 4 * functions, 4 * functions).
+    def mode_rows(self, rows: Floats, modes: slice) -> Floats:
+        """The rows (modes, 4, 4 * functions, matrices) of one function in the modes' matrices.
+
+        `rows` (2, sectors, functions, 2, matrices) are its rows for the first sector.
         """
-        order, count = self.unknowns.shape[:2]
-        for local, function in enumerate(self.functions[element]):
-            sector, place = divmod(int(function), count)
-            x, y = (
-                rows[:, 2 * local + axis].view(complex).reshape(-1, order, count) for axis in (0, 1)
-            )
-            cos, sin = self.turns[sector, 0].real, self.turns[sector, 0].imag
-            for axis, row in enumerate((cos * x + sin * y, cos * y - sin * x)):
-                own = np.roll(row / self.turns, -sector, axis=1).view(float)
-                spectrum = np.fft.rfft(own, axis=1)[:, modes].transpose(1, 0, 2)
-                at = 4 * place + 2 * axis
-                out[:, :, at].view(complex)[:] += spectrum
-                out[:, :, at + 1].view(complex)[:] += 1j * spectrum
+        own = (rows[:, :, :, 0] + 1j * rows[:, :, :, 1]) / self.turns[:, :, None]
+        spectrum = np.fft.rfft(np.stack([own.real, own.imag], axis=3), axis=1)[:, modes]
+        # Each complex factor becomes a real 2 x 2 matrix.
+        out = np.empty((spectrum.shape[1], 2, 2, *spectrum.shape[2:4], 2, spectrum.shape[4]))
+        spectrum = spectrum.swapaxes(0, 1)
+        out[:, :, 0, :, :, 0] = out[:, :, 1, :, :, 1] = spectrum.real
+        out[:, :, 0, :, :, 1], out[:, :, 1, :, :, 0] = spectrum.imag, -spectrum.imag
+        return out.reshape(len(out), 4, 4 * rows.shape[2], rows.shape[4])
 
 
 def _orbits(ends: Complexes, order: int, tolerance: float) -> Ints | None:
@@ -95,7 +93,9 @@ def _orbits(ends: Complexes, order: int, tolerance: float) -> Ints | None:
 
 def find_sectors(space: Space) -> Sectors | None:
     """The finest rotational symmetry of the mesh, if it is worth using."""
-    ends, tolerance = space.ends - space.ends[:, 0].mean(), 1e-10 * space.lengths.min()
+    mesh = space.mesh
+    ends, tolerance = mesh.points[mesh.elements] @ np.array([1, 1j]), 1e-10 * mesh.measures.min()
+    ends -= ends[:, 0].mean()
     radii = np.abs(ends[:, 0])
     most = np.gcd(np.count_nonzero(radii > radii.max() - 10 * tolerance), len(ends))
     orders = np.arange(most, _LEAST_ORDER - 1, -1)
@@ -103,13 +103,14 @@ def find_sectors(space: Space) -> Sectors | None:
     table = next((table for table in found if table is not None), None)
     if table is None:
         return None
-    (order, count), shapes = table.shape, space.degree + 1
+    order, count = table.shape
+    shapes = space.traction.shape[1] * bool((space.traction >= 0).any())
     numbers = np.arange(order * count * (shapes + 1)).reshape(order, -1)
-    functions = np.empty((len(ends), shapes + 2), dtype=np.int64)
+    functions = np.full(space.local.shape[:2], -1)
     functions[table, :shapes] = numbers[:, : count * shapes].reshape(order, count, shapes)
     of_node = np.empty(len(ends), dtype=np.int64)
-    of_node[space.elements[table, 0]] = numbers[:, count * shapes :]
-    functions[:, shapes:] = of_node[space.elements]
+    of_node[mesh.elements[table, 0]] = numbers[:, count * shapes :]
+    functions[:, -2:] = of_node[mesh.elements]
     unknowns = np.empty((numbers.size, 2), dtype=np.int64)
-    unknowns[functions] = space.local
-    return Sectors(table, functions, unknowns.reshape(order, -1, 2), count * shapes)
+    unknowns[functions[functions >= 0]] = space.local[functions >= 0]
+    return Sectors(functions, unknowns.reshape(order, -1, 2))

@@ -1,0 +1,129 @@
+"""One rank's share of the history sum, the sum over l >= 1 of S(l) x(n - l).
+
+A lag of at least b needs only steps that are b or more old, so it acts on the next b steps at
+once, as a matrix-matrix product: a burst. A tail's matrices act in the same way on its moments.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.operators.blocks import Blocks, burst_of
+from tdbem_mpi.operators.parts import apply
+from tdbem_mpi.operators.tail import advance_moments, make_recurrence
+from tdbem_mpi.operators.tiling import LONGEST_BURST
+from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.simd import aligned_zeros, odd_lines, stack
+
+SLACK = 128  # steps between two shifts of the window of recent steps
+PENDING = LONGEST_BURST + 8
+
+
+@kernel
+def _advance(
+    parts: Any,
+    n: int,
+    left: int,
+    now: int,
+    last: Floats,
+    recent: Floats,
+    pending: Floats,
+    scratch: Floats,
+    out: Floats,
+) -> int:
+    """Take in x(n - 1), apply the `parts` that are due, and put the sum of step n in `out`."""
+    for i in range(last.size):
+        recent[i, now - 1] = last[i]
+    target, done = n % LONGEST_BURST, 0
+    sums = stack(pending, target, PENDING, 0)
+    for part in parts:
+        if n % part.burst or not left:
+            break
+        count = min(part.burst, left)
+        depth = min(part.depth, n + count - part.lag)  # later lags reach back before the start
+        if depth > 0:
+            source = stack(recent, now - part.lag, recent.shape[1], -1)
+            done += apply(part, depth, count, source, sums, scratch)
+    for i in range(last.size):
+        out[i] = pending[i, target]
+        pending[i, target] = 0.0
+    if (n + 1) % SLACK == 0:
+        for i in range(last.size):
+            for column in range(now + 1 - SLACK):
+                recent[i, column] = recent[i, column + SLACK]
+    return done
+
+
+@kernel
+def _apply_all(
+    parts: Any, source: Floats, count: int, sums: Floats, target: int, scratch: Floats, tail: bool
+) -> int:
+    """Apply the parts of a `tail` to its moments, or else other parts to a constant history."""
+    done, out = 0, stack(sums, target, sums.shape[1], 0)
+    for part in parts:
+        columns = part.burst * tail  # from one matrix's source to the next one's
+        given = stack(source, part.term * columns, source.shape[1], columns)
+        done += apply(part, part.depth, count, given, out, scratch)
+    return done
+
+
+class Convolution:
+    """Holds the recent steps and the tails' state; neither grows with the end time."""
+
+    def __init__(self, blocks: Blocks, size: int) -> None:
+        """`size` is the number of unknowns that the blocks' parts touch."""
+        self.blocks, self.multiplications = blocks, 0
+        parts = blocks.parts
+        lags, late = parts[parts["term"] < 0], parts[parts["term"] >= 0]
+        self._lags = lags[np.argsort(lags["burst"], kind="stable")]
+        self._tails = [
+            (make_recurrence(tail, burst_of(start - 1), size), late[late["lag"] == start])
+            for start, tail in blocks.tails.items()
+        ]
+        ends = lags["lag"] + lags["depth"]
+        self._reach = max([int(ends.max(initial=1)), *blocks.tails])
+        self._recent = aligned_zeros((size, odd_lines(self._reach + SLACK)))
+        self._pending = aligned_zeros((size, PENDING))
+        width = LONGEST_BURST * max((tail.depth for tail in blocks.tails.values()), default=0)
+        self._moments = aligned_zeros((size, odd_lines(width)))
+        widest = max(width, int(lags["depth"].max(initial=0))) + 3 * LONGEST_BURST
+        rank = np.maximum(parts["row_rank"], parts["column_rank"]).max(initial=0)
+        self._scratch = aligned_zeros((widest * rank,))
+
+    def reset(self) -> None:
+        for array in (self._recent, self._pending, *(tail.state for tail, _ in self._tails)):
+            array[:] = 0
+
+    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
+        """As `Store.advance`."""
+        now, done = self._reach + n % SLACK, 0  # the column that step n would have
+        pending, scratch = self._pending, self._scratch
+        for tail, parts in self._tails:
+            if n % tail.burst == 0 and n + tail.burst > tail.start:
+                done += advance_moments(tail, self._recent, now, self._moments)
+                if count := min(tail.burst, left):
+                    target = n % LONGEST_BURST
+                    done += _apply_all(parts, self._moments, count, pending, target, scratch, True)
+        done += _advance(self._lags, n, left, now, last, self._recent, pending, scratch, out)
+        self.multiplications += done
+
+    def steady_sums(self, x: Floats, horizon: int) -> Floats:
+        """As `Store.steady_sums`."""
+        size, count = x.shape
+        sums, padded = np.zeros((2, size, count)), np.pad(x, ((0, 0), (0, 8)))
+        _apply_all(self._lags, padded, count, sums[1], 0, self._scratch, False)
+        for recurrence, parts in self._tails:
+            tail = self.blocks.tails[recurrence.start]
+            moments = self._moments[:, : tail.depth * recurrence.burst].reshape(
+                size, tail.depth, -1
+            )
+            for first in range(0, count, recurrence.burst):
+                some = x[:, None, first : first + recurrence.burst]
+                for out, factors, own in (
+                    (sums[0], 1, parts[parts["term"] == 0]),
+                    (sums[1], tail.sums(horizon)[:, None], parts),
+                ):
+                    moments[..., : some.shape[2]] = factors * some
+                    _apply_all(own, self._moments, some.shape[2], out, first, self._scratch, True)
+        return sums

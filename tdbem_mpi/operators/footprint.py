@@ -1,0 +1,60 @@
+"""The memory that a body's store will take, from its plan alone. Nothing here starts MPI."""
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.problem import Method
+from tdbem_mpi.operators.blocks import spatial_tolerance, tail_tolerance
+from tdbem_mpi.operators.convolution import SLACK
+from tdbem_mpi.operators.pairs import element_pairs
+from tdbem_mpi.operators.plane.circulant import diameter
+from tdbem_mpi.operators.plane.symmetry import find_sectors
+from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.operators.tiling import LONGEST_BURST, Tiles, equivalent_lags, make_tiles, tail_start
+
+_SAMPLE = 60  # rows of tiles; a larger plan is estimated from as many
+# What factors in space leave of the lags at a front, of the smooth lags, and of a tail.
+_KEPT = 0.8, 0.2, 0.6
+
+
+def _sampled_tiles(space: Space) -> tuple[Tiles, Floats]:
+    """Some of the tiles, and how many each stands for."""
+    count = space.offsets.size - 1
+    if count <= _SAMPLE:
+        tiles = make_tiles(space)
+        return tiles, np.ones(tiles.rows.size)
+    tiles = make_tiles(space, np.linspace(0, count - 1, _SAMPLE).astype(np.int64))
+    return tiles, count / _SAMPLE * np.where(tiles.rows == tiles.columns, 1, 0.5)
+
+
+def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
+    """Bytes that the ranks share, and bytes on each rank."""
+    pairs, compression = element_pairs(space, method.quadrature), method.compression
+    tolerance = spatial_tolerance(compression, space.size)
+    if sectors := find_sectors(space):
+        one, reach = np.zeros(1, np.int64), np.array([diameter(space)])
+        entries = one + sectors.modes * (2 * sectors.unknowns[0].size) ** 2
+        tiles = Tiles(one, one, entries, 0 * reach, reach, tail_start(reach, space.cs))
+        copies = np.full(1, 4.0 if tolerance else 3.0)  # all modes are packed at once
+    else:
+        tiles, copies = _sampled_tiles(space)
+    stop = np.minimum(tiles.stop, steps) if compression else np.full(tiles.stop.size, steps)
+    terms = pairs.tail_depth(stop, tail_tolerance(compression or 1)) * (stop < steps)
+    lags = np.maximum(stop - tiles.first, 0)
+    numbers = 8 * (lags + terms)
+    if tolerance and not sectors:
+        front, smooth, tail = _KEPT
+        factored = front * equivalent_lags(tiles, space.cs, steps, smooth / front) + tail * terms
+        numbers = 4 * factored + 8 * (stop < steps) + 4 * np.maximum(8 - tiles.first, 0)
+    shared = float((copies * tiles.entries) @ numbers)
+    shared += 150 * float((copies * tiles.entries)[tiles.first == 0].sum()) * (not sectors)
+
+    band = 0.0
+    for start in np.unique(tiles.stop[lags > 0]):
+        own = (tiles.stop == start) & (lags > 0)
+        depth = stop[own].max() - tiles.first[own].min() + terms[own].max()
+        distances = tiles.nearest[own].min(), tiles.farthest[own].max()
+        batch = 32 * tiles.entries[own].max() * depth * (not sectors)
+        band = max(band, pairs.band_bytes(distances, depth) + batch)
+    window = stop.max() + SLACK + LONGEST_BURST * (terms.max() + 3) + 40 * np.unique(stop).size
+    return shared, band + 8 * space.size * window

@@ -1,0 +1,71 @@
+"""Applied tractions and prescribed displacements at one rank's unknowns, for a range of steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Case, Field, field_at
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.operators.plane.loads import element_loads
+from tdbem_mpi.operators.unknowns import Unknowns, prescribed_fields
+
+# The quadrature adapts to all the elements that it is given. So they come in fixed groups, and a
+# rank evaluates the whole of each group that it needs.
+_GROUP = 256
+
+
+@dataclass(frozen=True, eq=False)
+class _Load:
+    mesh: Mesh
+    elements: Ints
+    field: Field
+    places: Ints  # (elements, nodes of one): among the rank's unknowns, or else their count
+
+
+class Loads:
+    def __init__(self, case: Case, unknowns: Unknowns, own: slice) -> None:
+        self._bodies, self._size = case.bodies, own.stop - own.start
+        numbers = unknowns.displacement
+        mine = (numbers >= own.start) & (numbers < own.stop)
+        places = np.where(mine, numbers - own.start, self._size)
+        # For each unknown, its column in the bodies' flight; tractions take the last one.
+        self._flight_column = np.full(self._size + 1, -1)
+        self._loads: list[_Load] = []
+        self._supports: list[tuple[Floats, Field, Ints]] = []
+        for index, body in enumerate(case.bodies):
+            mesh, nodes = body.mesh, slice(*case.node_starts[index : index + 2])
+            self._flight_column[places[nodes]] = index * case.dimension + np.arange(case.dimension)
+            for traction in body.tractions:
+                order = numbers[nodes][mesh.elements[traction.elements]].max(axis=(1, 2)).argsort()
+                for first in range(0, order.size, _GROUP):
+                    group = traction.elements[order[first : first + _GROUP]]
+                    for axis, field in enumerate(traction.components):
+                        at = places[nodes][mesh.elements[group], axis]
+                        if (at < self._size).any():
+                            self._loads.append(_Load(mesh, group, field, at))
+            for held, axis, field in prescribed_fields(body):
+                held = held[mine[nodes][held, axis]]
+                if held.size:
+                    self._supports.append((mesh.points[held], field, places[nodes][held, axis]))
+
+    def forces(self, time: Floats) -> Floats:
+        """The load vector, averaged over each step between the `time`s: (steps, unknowns)."""
+        forces = np.zeros((time.size - 1, self._size + 1))
+        for load in self._loads:
+            values = element_loads(load.mesh, load.elements, load.field, time)
+            np.add.at(forces.T, load.places, values.transpose(1, 2, 0))
+        return forces[:, :-1]
+
+    def prescribed(self, time: Floats) -> Floats:
+        """(times, unknowns), zero where nothing is prescribed. The bodies start undeformed."""
+        values = np.zeros((time.size, self._size))
+        for points, field, places in self._supports:
+            values[:, places] = field_at(field, points, time[:, None])
+        values[time == 0] = 0
+        return values
+
+    def flight(self, time: Floats) -> Floats:
+        """The displacement of free flight, (times, unknowns)."""
+        paths = [body.rigid_motion(time) for body in self._bodies]
+        return np.hstack([*paths, np.zeros((time.size, 1))])[:, self._flight_column[:-1]]

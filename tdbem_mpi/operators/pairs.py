@@ -1,0 +1,44 @@
+"""What a dimension must provide: the integrals of V, K and W over pairs of elements."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.operators.spaces import Clusters, Space
+from tdbem_mpi.operators.tail import Tail
+
+# One tile to integrate. Its matrices are the lags from `first` on, and then those of the tail.
+# They lie at `offset` in a flat array, as (rows, columns, stride), with `stride` a multiple of 8.
+JOB = np.dtype(
+    [(name, np.int64) for name in ("rows", "columns", "first", "stride", "offset")], align=True
+)
+
+
+class Band(Protocol):
+    """Integrates the pairs within one range of distances, for one range of lags and one tail."""
+
+    def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
+        """Add the tiles of [[V, -K], [-K^T, W]] that `jobs` name to `out`."""
+
+
+class ElementPairs(Protocol):
+    def tail(self, start: int, tolerance: float) -> Tail: ...
+
+    def tail_depth(self, start: Ints, tolerance: float) -> Floats:
+        """About how many matrices such tails have; for planning."""
+
+    def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> Band: ...
+
+    def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
+        """The memory that such a band takes; for planning."""
+
+
+def element_pairs(space: Space, quadrature: str) -> ElementPairs:
+    from tdbem_mpi.operators.plane.pairs import PlanePairs  # a run loads its own dimension only
+
+    return PlanePairs(space, quadrature)
+
+
+def padded(depth: Any) -> Any:
+    return (depth + 7) // 8 * 8

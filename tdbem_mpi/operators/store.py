@@ -1,0 +1,55 @@
+"""What the time loop needs of a body's Toeplitz blocks, however they are stored."""
+
+from typing import Protocol
+
+import scipy.sparse as sp
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Method
+from tdbem_mpi.operators.pairs import element_pairs
+from tdbem_mpi.operators.plane.circulant import CirculantStore
+from tdbem_mpi.operators.plane.symmetry import find_sectors
+from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.operators.tiled import TiledStore
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
+
+
+class Store(Protocol):
+    """One rank's share of S(l) = [[V, -K], [-K^T, W]]. The ranks' products add up to the whole."""
+
+    touched: Ints  # the body's unknowns that it reads and adds to; its vectors hold only these
+    first_block: sp.coo_matrix  # its entries of S(0), without the mass matrix
+    settled: int  # the S front has left the whole body before this lag
+
+    @property
+    def nbytes(self) -> int: ...
+
+    @property
+    def multiplications(self) -> int:
+        """Done so far by `advance`."""
+
+    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
+        """Take in x(n - 1), and put the sum over l >= 1 of S(l) x(n - l) in `out`.
+
+        Call it for n = 1, 2, ... The run wants `left` more sums. With `left` = 0 the step is only
+        remembered; sums must then resume at a multiple of LONGEST_BURST.
+        """
+
+    def reset(self) -> None:
+        """Forget all steps."""
+
+    def steady_sums(self, x: Floats, horizon: int) -> Floats:
+        """For a constant history x (touched, count), the sum of step n tends to (n + 1/2) A + B.
+
+        Return A and B, (2, touched, count), from the lags 1 to `horizon`. The run must outlast
+        `settled`. Without compression there is no tail, and B means nothing.
+        """
+
+
+def assemble(space: Space, steps: int, method: Method, comm: Comm) -> Store:
+    """Collective. The cheapest store that suits a body."""
+    pairs = element_pairs(space, method.quadrature)
+    if sectors := find_sectors(space):
+        return CirculantStore(space, sectors, pairs, steps, method.compression, comm)
+    with shared_errors(comm):
+        return TiledStore(space, pairs, steps, method.compression, comm.rank, comm.size)

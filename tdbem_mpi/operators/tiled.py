@@ -1,0 +1,162 @@
+"""The general store: each rank integrates and keeps the element pairs of its own tiles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.operators.blocks import Blocks, Placement, find_tail
+from tdbem_mpi.operators.convolution import Convolution
+from tdbem_mpi.operators.pairs import JOB, ElementPairs, padded
+from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.operators.tail import Tail
+from tdbem_mpi.operators.tiling import (
+    Tiles,
+    deal,
+    equivalent_lags,
+    make_tiles,
+    part_bounds,
+    smooth_stretches,
+)
+from tdbem_mpi.runtime.simd import aligned_zeros
+
+BATCH = 100_000  # numbers that are integrated before they are packed
+
+
+def integrated(
+    space: Space, pairs: ElementPairs, tiles: Tiles, lags: tuple[Ints, Ints], tail: Tail | None
+) -> Iterator[tuple[Ints, np.recarray, Floats]]:
+    """Batches of tiles, each from lags[0] to lags[1]: their indices, their JOBs and the array."""
+    first, stop = lags
+    distances = tiles.nearest.min(), tiles.farthest.max()
+    band = pairs.band(distances, range(first.min(), stop.max()), tail)
+    stride = padded(stop - first + (tail.depth if tail else 0))
+    ends = np.cumsum(tiles.entries * stride)
+    starts = ends - tiles.entries * stride
+    room = aligned_zeros(
+        (BATCH + (ends - starts).max(),)
+    )  # fresh pages would cost more than the zeros
+    for batch in np.split(np.arange(ends.size), np.flatnonzero(np.diff(starts // BATCH)) + 1):
+        jobs = np.zeros(batch.size, JOB)
+        jobs["rows"], jobs["columns"] = tiles.rows[batch], tiles.columns[batch]
+        jobs["first"], jobs["stride"] = first[batch], stride[batch]
+        jobs["offset"] = starts[batch] - starts[batch[0]]
+        dense = room[: ends[batch[-1]] - starts[batch[0]]]
+        dense[:] = 0
+        band.fill(space.clusters, space.clusters, jobs, dense)
+        yield batch, jobs.view(np.recarray), dense
+
+
+def leading_entries(
+    space: Space, jobs: np.recarray, dense: Floats
+) -> list[tuple[Floats, Ints, Ints]]:
+    """Values, rows and columns of the first matrix of some tiles and of their mirror images."""
+    entries = []
+    for row, column, _, stride, offset in jobs.tolist():
+        (top, bottom), (left, right) = (
+            space.offsets[row : row + 2],
+            space.offsets[column : column + 2],
+        )
+        count = (bottom - top) * (right - left)
+        block = dense[offset : offset + count * stride : stride].reshape(bottom - top, -1)
+        i, j = np.nonzero(block)
+        entries.append((block[i, j], top + i, left + j))
+        if row != column:
+            entries.append((block[i, j], left + j, top + i))
+    return entries
+
+
+def as_matrix(entries: list[tuple[Floats, Ints, Ints]], size: int) -> sp.coo_matrix:
+    nothing = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
+    values, rows, columns = map(np.concatenate, zip(nothing, *entries, strict=True))
+    return sp.coo_matrix((values, (rows, columns)), (size, size))
+
+
+def one_block(space: Space, pairs: ElementPairs, lag: int, rank: int, ranks: int) -> sp.coo_matrix:
+    """A rank's entries of S(lag), without compression and without the mass matrix."""
+    tiles = make_tiles(space)
+    reached = np.flatnonzero(tiles.first <= lag)
+    mine = tiles[reached[rank::ranks]]
+    entries = []
+    if mine.rows.size:
+        first = np.full(mine.rows.size, lag)
+        for _, jobs, dense in integrated(space, pairs, mine, (first, first + 1), None):
+            entries += leading_entries(space, jobs, dense)
+    return as_matrix(entries, space.size)
+
+
+def _own_tiles(space: Space, tiles: Tiles, steps: int, rank: int, ranks: int) -> Tiles:
+    tiles = tiles[np.flatnonzero(tiles.first < steps)]
+    if ranks == 1:
+        return tiles
+    lags = equivalent_lags(tiles, space.cs, steps, 0.2) + 10 * (tiles.stop < steps)
+    work = tiles.entries * lags * np.where(tiles.rows == tiles.columns, 0.6, 1)
+    return tiles[np.flatnonzero(deal(tiles, work, ranks) == rank)]
+
+
+class TiledStore:
+    """A `Store`."""
+
+    def __init__(
+        self,
+        space: Space,
+        pairs: ElementPairs,
+        steps: int,
+        compression: float,
+        rank: int,
+        ranks: int,
+    ) -> None:
+        tiles = make_tiles(space)
+        self.settled = int(tiles.stop.max())
+        tiles = _own_tiles(space, tiles, steps, rank, ranks)
+        sizes = np.diff(space.offsets)
+        touched = np.isin(np.arange(sizes.size), np.r_[tiles.rows, tiles.columns])
+        self.touched = np.flatnonzero(np.repeat(touched, sizes))
+        self._sizes, self._starts = sizes, np.cumsum(sizes * touched) - sizes
+        # The entries of a smooth kernel scale with the elements' measures; where an element is
+        # longer than a step, only the part of it on the front counts.
+        clusters = space.clusters
+        measures = space.mesh.measures / np.sqrt(np.maximum(space.mesh.diameters, 1))
+        self._scales = space.cs * np.minimum.reduceat(
+            measures[clusters.elements], clusters.starts[:-1]
+        )
+
+        blocks, entries = Blocks(compression, space.size), []
+        for start in np.unique(tiles.stop).tolist():
+            group = tiles[np.flatnonzero(tiles.stop == start)]
+            tail = find_tail(pairs, start, self.settled, steps, compression)
+            stretches = smooth_stretches(group, space.cs)
+            if not compression:
+                stretches[:] = steps
+            firsts = group.first.tolist()
+            bounds = [
+                part_bounds(*tile, steps) for tile in zip(firsts, stretches.tolist(), strict=True)
+            ]
+            lags = group.first, np.array([own[-1] for own in bounds])
+            for batch, jobs, dense in integrated(space, pairs, group, lags, tail):
+                entries += leading_entries(space, jobs[jobs.first == 0], dense)
+                placed = [
+                    self._place(job, bounds[i]) for i, job in zip(batch, jobs.tolist(), strict=True)
+                ]
+                blocks.add(dense, placed, tail)
+        self.first_block = as_matrix(entries, space.size)
+        self._sum = Convolution(blocks, self.touched.size)
+        self.advance, self.reset = self._sum.advance, self._sum.reset
+        self.steady_sums = self._sum.steady_sums
+
+    def _place(self, job: tuple[int, ...], bounds: list[int]) -> Placement:
+        row, column, _, stride, offset = job
+        top, left = self._starts[row], self._starts[column]
+        size = self._scales[row] * self._scales[column]
+        return Placement(
+            top, left, self._sizes[row], self._sizes[column], bounds, offset, stride, size
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self._sum.blocks.nbytes
+
+    @property
+    def multiplications(self) -> int:
+        return self._sum.multiplications

@@ -1,0 +1,99 @@
+"""The unknowns of all bodies in one vector, and their scaling.
+
+Each body measures length in cP dt and stress in rho cP^2, so no tolerance depends on the user's
+units. Its unknowns are the traction and the increment of the displacement beyond free flight.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.case.problem import (
+    Body,
+    Case,
+    Contact,
+    Displacement,
+    Field,
+    OtherBody,
+    Traction,
+    field_at,
+)
+from tdbem_mpi.operators.spaces import Space, make_space
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """Nodes and elements are numbered body after body. -1 stands for no unknown."""
+
+    spaces: tuple[Space, ...]
+    offsets: Ints  # (bodies + 1,)
+    traction: Ints  # (elements, shape functions, d)
+    displacement: Ints  # (nodes, d)
+    prescribed: Bools  # (size,): increments whose value is given
+    unit: Floats  # (size,): the traction or displacement that an unknown of 1 stands for
+    softness: Floats  # (size,): turns a nodal force into a right-hand side; 0 for tractions
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+
+def prescribed_fields(body: Body) -> list[tuple[Ints, int, Field]]:
+    """The nodes, the axis and the field of each prescribed component."""
+    return [
+        (np.unique(body.mesh.elements[condition.elements]), axis, field)
+        for condition in body.displacements
+        for axis, field in enumerate(condition.components)
+        if field is not None
+    ]
+
+
+def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
+    """Which displacements (nodes, d) stay zero, and which others are prescribed."""
+    held, moving = np.zeros((2, *body.mesh.points.shape), dtype=bool)
+    times = np.array_split(time[1:, None], 1 + time.size // 1024)
+    for nodes, axis, field in prescribed_fields(body):
+        held[nodes, axis] = True
+        flying = bool(body.velocity[axis] or body.gravity[axis])
+        values = (field_at(field, body.mesh.points[nodes], t) for t in times)
+        moving[nodes, axis] |= flying or any(np.any(value) for value in values)
+    return held & ~moving, moving
+
+
+def _with_traction(case: Case, index: int) -> Bools:
+    """Which elements of a body have traction unknowns: those that something may act on."""
+    body = case.bodies[index]
+    loaded = np.full(len(body.mesh.elements), case.method.free_traction == "solved")
+    others = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
+    sides: list[Contact | OtherBody] = [*case.contacts, *others]
+    acting: list[Traction | Displacement] = [*body.tractions, *body.displacements]
+    for elements in [c.elements for c in acting] + [s.elements for s in sides if s.body == index]:
+        loaded[elements] = True
+    return loaded
+
+
+def make_unknowns(case: Case) -> Unknowns:
+    spaces, parts, offsets = [], [], [0]
+    for index, body in enumerate(case.bodies):
+        material, at = body.material, offsets[-1]
+        length, modulus = material.cp * case.step, material.density * material.cp**2
+        clamped, moving = _supports(body, case.time)
+        cs, degree = material.cs / material.cp, case.method.traction_degree
+        space = make_space(body.mesh, length, cs, degree, clamped, _with_traction(case, index))
+        spaces.append(space)
+        offsets.append(at + space.size)
+        nodal, prescribed = np.zeros((2, space.size), dtype=bool)
+        nodal[space.displacement[~clamped]] = prescribed[space.displacement[moving]] = True
+        parts.append(
+            (
+                np.where(space.traction < 0, -1, space.traction + at),
+                np.where(clamped, -1, space.displacement + at),
+                prescribed,
+                np.where(nodal, 1, modulus / length),
+                np.where(nodal, -1 / (modulus * length ** (case.dimension - 2)), 0),
+            )
+        )
+    return Unknowns(
+        tuple(spaces), np.array(offsets), *map(np.concatenate, zip(*parts, strict=True))
+    )

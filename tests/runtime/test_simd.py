@@ -1,0 +1,33 @@
+"""The vector loops against NumPy, for every remainder of rows and columns."""
+
+import numba
+import numpy as np
+import pytest
+
+from tdbem_mpi.runtime.simd import Shape, Stack, add_products, link, set_products, stack
+
+
+@numba.njit
+def product(a, b, out, columns, add):
+    rows, inner, depth = a.shape
+    left = Stack(np.int64(a.ctypes.data), inner * depth, depth, 1, np.int64(a.itemsize))
+    stacks = left, stack(b, depth, b.shape[1], -1), stack(out, 0, out.shape[1], 0)
+    if add:
+        add_products(*stacks, Shape(rows, inner, columns, depth))
+    else:
+        set_products(*stacks, Shape(rows, inner, columns, depth))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_products_touch_only_their_own_entries(dtype):
+    link()
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        rows, inner, columns, depth = rng.integers([1, 0, 1, 1], [20, 12, 75, 12])
+        a = rng.standard_normal((rows, inner, depth)).astype(dtype)
+        b, out = rng.standard_normal((inner, 90)), rng.standard_normal((rows + 1, 80))
+        add, exact = rng.random() < 0.5, out.copy()
+        terms = (a[..., k] @ b[:, depth - k :][:, :columns] for k in range(depth))
+        exact[:rows, :columns] = add * exact[:rows, :columns] + sum(terms)
+        product(a, b, out, columns, add)
+        assert np.abs(out - exact).max() < 1e-12

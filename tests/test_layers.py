@@ -1,0 +1,58 @@
+"""Imports run one way, and only a few folders know the dimension."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import tdbem_mpi
+
+PACKAGE = Path(tdbem_mpi.__file__).parent
+ORDER = (
+    "_version arrays errors runtime geometry case operators contact results marching post api cli"
+)
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path.stem != "__main__" and path != PACKAGE / "__init__.py"
+}
+
+
+def imports(path):
+    """Also those inside functions."""
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+    return {name[10:] for name in names if name.startswith("tdbem_mpi.")} & SOURCES.keys()
+
+
+GRAPH = {name: imports(path) for name, path in SOURCES.items()}
+
+
+def layer(name):
+    return ORDER.split().index(name.split(".")[0])
+
+
+def test_no_layer_imports_a_later_one():
+    assert [(a, b) for a in GRAPH for b in GRAPH[a] if layer(b) > layer(a)] == []
+
+
+def test_no_modules_import_each_other():
+    graph = {a: {b for b in GRAPH[a] if not a.startswith(f"{b}.")} for a in GRAPH}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_contact_sees_no_operators_and_post_no_solver():
+    banned = {"contact": {"operators"}, "results": {"operators"}, "post": {"marching", "contact"}}
+    pairs = [(a.split(".")[0], b.split(".")[0]) for a in GRAPH for b in GRAPH[a]]
+    assert [(a, b) for a, b in pairs if b in banned.get(a, ())] == []
+
+
+def test_the_time_loop_and_the_results_know_no_plane():
+    for name, path in SOURCES.items():
+        if name.split(".")[0] in ("marching", "results"):
+            assert not any(".plan" in f".{other}" for other in GRAPH[name]), name
+            assert "1j" not in path.read_text(), name
