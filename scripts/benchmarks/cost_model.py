@@ -22,9 +22,8 @@ def run() -> None:
     solves, vectors = (np.polyfit(n, column[k] / count, 1) for k in ("solves", "vectors"))
     contact = np.polyfit(m, column["contact"] / count, 1)
     print(f"    stored bytes       {np.exp(stored[1]):.3g} n^{stored[0]:.2f} for n unknowns")
-    print(
-        f"    arithmetic a step  {np.exp(flops[1]):.3g} n^{flops[0]:.2f}, at {rate / 1e9:.0f} GFLOP/s"
-    )
+    print(f"    arithmetic a step  {np.exp(flops[1]):.3g} n^{flops[0]:.2f}")
+    print(f"    at                 {rate / 1e9:.0f} GFLOP/s a rank")
     for name, line, size in (
         ("solves", solves, "n"),
         ("vectors", vectors, "n"),
@@ -46,7 +45,7 @@ def run() -> None:
     print(f"    model over measured time of a step: {ratios}")
     print("    PREDICTION for one step")
     print(
-        "    elements  ranks  blocks a rank  history   solves  vectors  contact messages  efficiency"
+        "    elements  ranks  blocks a rank  history   solves  vectors  contact messages efficiency"
     )
     for elements in (2560, 10240):
         size, points = elements * n[-1] / 640, elements * m[-1] / 640
@@ -64,4 +63,4 @@ def run() -> None:
                 power(stored, size) / ranks / 1e9,
                 serial(size, points) / ranks / sum(parts),
             )
-            print(f"    {elements:8}{ranks:7}{each:12.2f} GB{times}{efficiency:12.0%}")
+            print(f"    {elements:8}{ranks:7}{each:12.2f} GB{times}{efficiency:11.0%}")

@@ -143,7 +143,7 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
     for i, boundary in enumerate(tables.boundary):
         read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
     contacts = [
-        read_contact(contact, f"contact[{i}]", outlines, conditions, context)
+        read_contact(contact, i, outlines, conditions, context)
         for i, contact in enumerate(tables.contact)
     ]
 

@@ -111,6 +111,7 @@ def _plane(table: schema.Plane, key: str, context: Context) -> problem.Plane:
     return problem.Plane(
         (table.normal[0] / length, table.normal[1] / length),
         context.product(offset, Constant(1 / length), f"{key}.offset"),
+        None if table.shift is None else read_pair(table.shift, f"{key}.shift", TIME, context),
     )
 
 
@@ -123,11 +124,12 @@ def _friction(table: schema.Friction | None, key: str) -> problem.Friction | Non
 
 def read_contact(
     table: schema.Contact,
-    key: str,
+    index: int,
     outlines: Mapping[str, Outline],
     conditions: Sequence[Conditions],
     context: Context,
 ) -> problem.Contact:
+    key, name = f"contact[{index}]", str(index) if table.name is None else table.name
     body, member = select_one(table.on, outlines, f"{key}.on")
     conditions[body].touching.append(member)
     where = f"{key}.{_only(table, ('plane', 'clearance', 'circle', 'against'), key)}"
@@ -148,4 +150,4 @@ def read_contact(
         conditions[other].touching.append(facing)
         obstacle = problem.OtherBody(other, np.flatnonzero(facing))
     friction = _friction(table.friction, f"{key}.friction")
-    return problem.Contact(key, body, np.flatnonzero(member), obstacle, friction)
+    return problem.Contact(key, body, np.flatnonzero(member), obstacle, friction, name)

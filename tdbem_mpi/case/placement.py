@@ -42,7 +42,7 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats) -> None:
         # With the normal reversed, a side passes the test while its body is behind the plane.
         if (mesh.normals[contact.elements] @ obstacle.normal).min() > 1e-6:
             points = mesh.points
-        gaps = points @ obstacle.normal - sample(obstacle.offset, points[:1], times)[0]
+        gaps = points @ obstacle.normal - obstacle.height(times)[0]
         name, advice = "plane", "Point the normal toward the body, so that normal . x >= offset."
     elif isinstance(obstacle, Clearance):
         gaps = sample(obstacle.room, points, times)[0]
@@ -61,7 +61,15 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats) -> None:
 
 
 def check_repeats(contacts: Sequence[Contact]) -> None:
-    """A constraint that is stated twice has no unique multiplier."""
+    """A constraint that is stated twice has no unique multiplier, and a name no one meaning."""
+    for contact in contacts:
+        if not contact.name.strip() or any(
+            other.name == contact.name for other in contacts if other is not contact
+        ):
+            raise BadKeyError(
+                f"{contact.key}.name",
+                f"found {brief(contact.name)}. Give each contact a name of its own.",
+            )
     for first, second in combinations(contacts, 2):
         a, b = first.obstacle, second.obstacle
         if isinstance(a, OtherBody) and isinstance(b, OtherBody):

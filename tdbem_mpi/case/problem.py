@@ -84,10 +84,21 @@ class Body:
 
 @dataclass(frozen=True)
 class Plane:
-    """normal . (x + u) >= offset(t), with a unit normal."""
+    """normal . (x + u - shift(t)) >= offset(t), with a unit normal."""
 
     normal: tuple[float, float]
     offset: Field
+    shift: tuple[Field, ...] | None = None  # the plane's own displacement
+
+    def path(self, time: Floats) -> Floats:
+        """The shift, (times, d)."""
+        if self.shift is None:
+            return np.zeros((time.size, len(self.normal)))
+        return np.column_stack([history_of(field, time) for field in self.shift])
+
+    def height(self, time: Floats) -> Floats:
+        """The least normal . (x + u) that the plane allows."""
+        return np.asarray(history_of(self.offset, time) + self.path(time) @ self.normal)
 
 
 @dataclass(frozen=True)
@@ -126,6 +137,7 @@ class Contact:
     elements: Ints
     obstacle: Plane | Clearance | Circle | OtherBody
     friction: Friction | None = None
+    name: str = ""
 
 
 @dataclass(frozen=True)

@@ -184,6 +184,7 @@ class Boundary(Table):
 class Plane(Table):
     normal: Pair[Number]
     offset: Value = 0.0
+    shift: Pair[Value] | None = None
 
 
 class Circle(Table):
@@ -197,6 +198,7 @@ class Friction(Table):
 
 
 class Contact(Table):
+    name: Name | None = None
     on: Many[Name]
     plane: Plane | None = None
     clearance: Value | None = None

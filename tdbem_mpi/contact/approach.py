@@ -21,7 +21,7 @@ def _flight(case: Case, index: int, meeting: Contact, time: Floats) -> Floats:
     for contact in others:
         if isinstance(plane := contact.obstacle, Plane):
             nodes = body.mesh.points[body.mesh.elements[contact.elements]]
-            room = (nodes @ plane.normal).min() - plane.offset(0.0, 0.0, 0.0)
+            room = (nodes @ plane.normal).min() - plane.height(np.zeros(1))[0]
             path = path + np.outer(np.maximum(-room - path @ plane.normal, 0), plane.normal)
     for support in body.displacements:
         path = path * [component is None for component in support.components]

@@ -33,6 +33,7 @@ class Pressed:
     """What happened at the contact points, with one row for each step of a stretch."""
 
     traction: Floats  # (steps, points, d), in the points' frames
+    normal: Floats  # (steps, points, d)
     gap: Floats  # (steps, points), at the end of the step
     slip: Floats  # (steps, points, d - 1)
     stuck: Bools  # (steps, points)
@@ -44,6 +45,7 @@ class Pressed:
     @staticmethod
     def zeros(steps: int, points: int, d: int) -> "Pressed":
         return Pressed(
+            np.zeros((steps, points, d)),
             np.zeros((steps, points, d)),
             np.zeros((steps, points)),
             np.zeros((steps, points, d - 1)),
@@ -181,5 +183,6 @@ class Coupling:
         elif self._problem is not None or not self.obstacles.fixed:
             self._chosen[:], self._traction[:], self._problem = False, 0, None
         self._displacement = self._displacement + increment
+        self.pressed.normal[k] = self.obstacles.constraints.frame[:, 0]
         if self.watcher:
             self.watcher()

@@ -26,8 +26,9 @@ from tdbem_mpi.runtime.compiled import kernel
 def describe(contact: Contact, time: Floats) -> dict[str, Any]:
     """What a result stores of an obstacle."""
     match contact.obstacle:
-        case Plane(normal, offset):
-            return {"normal": np.array(normal), "offset": history_of(offset, time)}
+        case Plane() as plane:
+            sliding = {} if plane.shift is None else {"shift": plane.path(time)}
+            return {"normal": np.array(plane.normal), "offset": plane.height(time)} | sliding
         case Circle(center, radius):
             path = np.column_stack([history_of(field, time) for field in center])
             return {"center": path, "radius": history_of(radius, time)}
@@ -90,6 +91,7 @@ class Obstacles:
         """Evaluate the obstacles for the steps between the `time`s."""
         case, points = self._case, self._points
         offset, self._circles = np.zeros((time.size, points.count)), []
+        self._motion = np.zeros((time.size - 1, *points.normal.shape))
         for index, contact in enumerate(case.contacts):
             own, obstacle, path = points.group == index, contact.obstacle, describe(contact, time)
             position, normal = points.position[own], points.normal[own]
@@ -99,6 +101,8 @@ class Obstacles:
                 self._circles.append((np.flatnonzero(own), path["center"], path["radius"].copy()))
             elif isinstance(obstacle, Plane):
                 offset[:, own] = np.sum(position * normal, axis=1) - path["offset"][:, None]
+                moves = np.diff(obstacle.path(time), axis=0)
+                self._motion[:, own] = np.einsum("pad,sd->spa", self.constraints.frame[own], moves)
             else:
                 offset[:, own] = np.sum(position * normal, axis=1)
                 if touch := points.shielded[own].max():
@@ -106,14 +110,14 @@ class Obstacles:
                     flight = relative_flight(case, contact, obstacle, until)
                     remaining = np.linalg.norm(flight[:-1] - flight[-1], axis=1)
                     offset[:, own] += np.outer(remaining, points.shielded[own] > 0)
-        self._offset, self._approach = offset, -np.diff(offset, axis=0)
+        self._offset, self._motion[..., 0] = offset, -np.diff(offset, axis=0)
 
     def place(self, k: int, before: Floats, increment: Floats) -> bool:
         """Set the constraints of the stretch's step k, in which the nodes would move by
         `increment` without contact. Return whether more than offsets and motions have changed.
         """
         constraints = self.constraints
-        constraints.offset[:], constraints.motion[:, 0] = self._offset[k], self._approach[k]
+        constraints.offset[:], constraints.motion[:] = self._offset[k], self._motion[k]
         for own, center, radius in self._circles:
             paths = center[k : k + 2], radius[k : k + 2]
             _face_circle(constraints, own, self._points.position, before + increment, *paths)

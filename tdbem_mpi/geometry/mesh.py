@@ -9,6 +9,9 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 
+# Elements that turn by less than this, about as much as their neighbours do, stand for a curve.
+_FACET = np.radians(46.3)
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -51,3 +54,33 @@ class Mesh:
     def normals(self) -> Floats:
         """Outward unit normals, (elements, 2)."""
         return self.tangents[:, ::-1] * np.array([1.0, -1.0])
+
+    @cached_property
+    def neighbours(self) -> Ints:
+        """The element beyond each end, (elements, 2). At the end of a line, the element itself."""
+        own = np.arange(len(self.elements))
+        arriving, leaving = np.full((2, len(self.points)), -1)
+        leaving[self.elements[:, 0]] = arriving[self.elements[:, 1]] = own
+        found = np.column_stack([arriving[self.elements[:, 0]], leaving[self.elements[:, 1]]])
+        return np.where(found < 0, own[:, None], found)
+
+    @cached_property
+    def curve_normals(self) -> Floats:
+        """The outward normal of the true curve at both ends of each element, (elements, 2, 2).
+
+        A node is on a curve if the boundary bends there as it does at a neighbouring node. Its
+        normal is then that of the circle through it and both neighbours. At a corner, and on a
+        straight side, an element keeps its own normal.
+        """
+        (before, after), t, h = self.neighbours.T, self.tangents, self.lengths
+        turn = np.arctan2(
+            t[before, 0] * t[:, 1] - t[before, 1] * t[:, 0], (t[before] * t).sum(axis=1)
+        )
+        bend = turn / (h + h[before]) * (np.abs(turn) < _FACET)  # half the curvature at each start
+        ratios = np.array([bend[before], bend[after]]) / np.where(bend, bend, np.inf)
+        curved = ((ratios > 0.31) & (ratios < 3.3)).any(axis=0) & (np.abs(turn) > 1e-7)
+        between = self.normals[before] * h[:, None] + self.normals * h[before, None]
+        between /= np.maximum(np.hypot(*between.T), 1e-300)[:, None]
+        ends = np.column_stack([np.arange(len(h)), after])
+        smooth = curved[ends] & (self.neighbours != ends[:, :1])
+        return np.where(smooth[..., None], between[ends], self.normals[:, None])

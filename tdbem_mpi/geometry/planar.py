@@ -42,11 +42,7 @@ def project(points: Floats, start: Floats, end: Floats) -> tuple[Floats, Floats]
 
 def successors(mesh: Mesh) -> tuple[Ints, Ints]:
     """The element before and after each one. At the end of a line, the element itself."""
-    own = np.arange(len(mesh.elements))
-    arriving, leaving = np.full((2, len(mesh.points)), -1)
-    leaving[mesh.elements[:, 0]] = arriving[mesh.elements[:, 1]] = own
-    before, after = arriving[mesh.elements[:, 0]], leaving[mesh.elements[:, 1]]
-    return np.where(before < 0, own, before), np.where(after < 0, own, after)
+    return mesh.neighbours[:, 0], mesh.neighbours[:, 1]
 
 
 class Nearest(NamedTuple):

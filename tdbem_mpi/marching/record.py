@@ -19,6 +19,7 @@ from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
 from tdbem_mpi.results.result import FORMAT_VERSION, OPEN, SLIP, STICK
+from tdbem_mpi.results.totals import contact_totals
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
 
@@ -40,6 +41,7 @@ def _attributes(case: Case, ranks: int) -> dict[str, Any]:
         "case": json.dumps(case.document),
         "bodies": json.dumps(bodies),
         "probes": json.dumps([probe.name for probe in case.probes]),
+        "contacts": json.dumps([contact.name for contact in case.contacts]),
         "ranks": ranks,
     }
 
@@ -85,7 +87,9 @@ class Record:
         self.moved = np.zeros(self._own.stop - self._own.start)
         self.work = self.dissipation = 0.0
         first = self._boundary_rows(np.zeros((1, unknowns.size)), np.zeros(1))
-        first |= contact_rows(Pressed.zeros(1, *points.normal.shape))
+        start = Pressed.zeros(1, *points.normal.shape)
+        start.normal[:] = points.normal
+        first |= self._contact_rows(start)
         first |= {
             "contact/gap": gaps[None],
             "work": np.zeros(1),
@@ -116,6 +120,11 @@ class Record:
             "probes/displacement": (displacement[:, nodes] * shares[..., None]).sum(axis=2),
         }
 
+    def _contact_rows(self, pressed: Pressed) -> dict[str, Any]:
+        rows, fixed = contact_rows(pressed), self._fixed
+        count = len(self._case.contacts)
+        return rows | contact_totals(rows, fixed["contact/group"], fixed["contact/weight"], count)
+
     def add(self, stretch: Stretch, forcing: Forcing) -> Mapping[str, NDArray[Any]]:
         """Collective. Record a stretch, and return this rank's rows of it."""
         steps, comm, mine = len(stretch.x), self._comm, own_rows(self.rows, self._comm)
@@ -133,7 +142,7 @@ class Record:
         comm.Allreduce(MPI.IN_PLACE, power)
         pressed = stretch.contact or Pressed.zeros(steps, 0, self._case.dimension)
         work, lost = self.work + np.cumsum(power), self.dissipation + np.cumsum(pressed.lost)
-        rows |= contact_rows(pressed[mine]) | {
+        rows |= self._contact_rows(pressed[mine]) | {
             "work": work[mine],
             "contact/dissipation": lost[mine],
         }
@@ -159,6 +168,7 @@ def contact_rows(pressed: Pressed) -> dict[str, Any]:
     return {
         "iterations": pressed.iterations,
         "contact/force": pressed.force,
+        "contact/normals": pressed.normal,
         "contact/pressure": pressure,
         "contact/shear": shear,
         "contact/gap": pressed.gap,

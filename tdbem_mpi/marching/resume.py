@@ -11,6 +11,7 @@ from tdbem_mpi.marching.record import Record
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import own_rows
 from tdbem_mpi.results.hdf5 import opened
+from tdbem_mpi.results.migration import missing_rows
 
 _ROWS = 256  # read at a time
 
@@ -32,7 +33,9 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
         steps = len(file["time"]) - 1
         inside = file["probes/inside"][()] == 1
         for start in range(1, steps + 1, _ROWS):
-            rows = {name: file[name][start : start + _ROWS] for name in record.histories}
+            some = slice(start, start + _ROWS)
+            rows = {name: file[name][some] for name in record.histories if name in file}
+            rows |= missing_rows(file, some)
             rows["probes/displacement"][:, inside] = 0  # filled in at the end
             count = len(rows["work"])
             moved = rows["displacement"] - case.flight(

@@ -14,7 +14,7 @@ from tdbem_mpi.case.problem import Body, Material
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.results.hdf5 import FORMAT_VERSION as FORMAT_VERSION
 from tdbem_mpi.results.hdf5 import FilePath, import_h5py, opened, write
-from tdbem_mpi.results.migration import stored_case
+from tdbem_mpi.results.migration import contact_names, missing_rows, stored_case
 
 if TYPE_CHECKING:
     from tdbem_mpi.runtime.parallel import Comm
@@ -127,4 +127,5 @@ def open_result(path: FilePath) -> Result:
 
     with opened(path) as file:
         file.visititems(read)
-        return Result(datasets, dict(file.attrs))
+        attributes = dict(file.attrs, contacts=contact_names(file.attrs))
+        return Result(datasets | missing_rows(file, slice(None)), attributes)

@@ -167,8 +167,9 @@ def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path):
     path = tmp_path / "out.h5"
     stored.save(path)
     with h5py.File(DATA / "format-1.h5") as old, h5py.File(path) as new:
-        assert dict(old.attrs) == dict(new.attrs)
+        assert dict(old.attrs).items() <= dict(new.attrs).items()
         assert np.array_equal(old["obstacles/0/against"], new["obstacles/0/against"])
+    assert np.allclose(stored["contacts/force"].sum(axis=1), stored.contact_force, atol=1e-14)
     assert stored.probes["corner"].shape == (len(stored.time), 2)
     later = {"time.end": 2 * stored.case["time"]["end"]}
     run_to_file(load_case(stored.case, later), path, MPI.COMM_SELF, resume=True)
