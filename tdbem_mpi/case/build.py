@@ -87,7 +87,7 @@ def _body(
     context: Context,
 ) -> Body:
     for quantity, vector in vars(table.motion).items():
-        if any(vector) and not subdivision.mesh.bounded:
+        if np.any(vector) and not subdivision.mesh.bounded:
             raise BadKeyError(
                 _key(name, f"motion.{quantity}"),
                 "only a bounded body can have it. Remove it, or move the obstacle instead.",
@@ -107,6 +107,7 @@ def _body(
         exact,
         table.geometry.shape == "disk"
         or len(subdivision.parent) > 1.5 * (subdivision.parent[-1] + 1),
+        spin=table.motion.spin or 0.0,
     )
 
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.turning import turning_velocity
 
 MAX_STEPS = 1_000_000  # the late lags are fitted up to here
 
@@ -75,11 +78,29 @@ class Body:
     displacements: tuple[Displacement, ...] = ()
     exact: tuple[Field, Field] | None = None  # the exact displacement, for refinement studies
     subdivided: bool = True  # whether most elements come from `h`, and not from the given outline
+    spin: float = 0.0  # the initial angular velocity about the centre of mass
 
     def rigid_motion(self, t: ArrayLike) -> Floats:
-        """The displacement of free flight at times `t`, with shape (*t.shape, 2)."""
+        """The free flight of the centre of mass at times `t`, with shape (*t.shape, d)."""
         time = np.asarray(t, dtype=float)[..., None]
         return time * np.array(self.velocity) + time**2 / 2 * np.array(self.gravity)
+
+    def initial_velocity(self, points: Floats) -> Floats:
+        """At `points` (count, d)."""
+        velocity = np.broadcast_to(self.velocity, points.shape)
+        if not np.any(self.spin):
+            return velocity
+        return velocity + turning_velocity(self.spin, points - mass_properties(self.mesh).centre)
+
+    def flight(self, time: Floats, points: Floats) -> Floats:
+        """The displacement of free flight at `points` (count, d), as (times, count, d)."""
+        return _flight(time, self.initial_velocity(points), np.array(self.gravity))
+
+
+def _flight(time: Floats, velocity: Floats, gravity: Floats) -> Floats:
+    """Kinematics are linear, so a point of a spinning body flies straight on."""
+    t = time[:, None, None]
+    return np.asarray(t * velocity + t**2 / 2 * gravity)
 
 
 @dataclass(frozen=True)
@@ -190,10 +211,17 @@ class Case:
         """The number of each body's first node among those of all bodies, and then the total."""
         return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
 
+    @cached_property
+    def _nodal_motion(self) -> tuple[Floats, Floats]:
+        """The initial velocity and the gravity at all nodes."""
+        velocity = [body.initial_velocity(body.mesh.points) for body in self.bodies]
+        gravity = [np.broadcast_to(body.gravity, body.mesh.points.shape) for body in self.bodies]
+        return np.vstack(velocity), np.vstack(gravity)
+
     def flight(self, time: Floats, nodes: Ints) -> Floats:
         """The displacement of free flight at some nodes, (times, nodes, d)."""
-        paths = np.stack([body.rigid_motion(time) for body in self.bodies], axis=1)
-        return paths[:, np.searchsorted(self.node_starts, nodes, side="right") - 1]
+        velocity, gravity = self._nodal_motion
+        return _flight(time, velocity[nodes], gravity[nodes])
 
     @property
     def time(self) -> Floats:

@@ -156,6 +156,7 @@ class Geometry(Table):
 class Motion(Table):
     velocity: Pair[Number] = (0.0, 0.0)
     gravity: Pair[Number] = (0.0, 0.0)
+    spin: Number | None = None
 
 
 class Exact(Table):

@@ -18,7 +18,7 @@ from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
-from tdbem_mpi.results.result import FORMAT_VERSION, OPEN, SLIP, STICK
+from tdbem_mpi.results.result import OPEN, SLIP, STICK, format_version
 from tdbem_mpi.results.totals import contact_totals
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
@@ -31,12 +31,13 @@ def _attributes(case: Case, ranks: int) -> dict[str, Any]:
         bodies.append(
             vars(body.material)
             | {"name": body.name, "velocity": body.velocity, "gravity": body.gravity}
+            | {"spin": body.spin}
             | {"nodes": [node, node := node + len(mesh.points)], "bounded": mesh.bounded}
             | {"elements": [element, element := element + len(mesh.elements)]}
             | {"sides": {name: side.tolist() for name, side in mesh.sides.items()}}
         )
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version(case),
         "version": __version__,
         "case": json.dumps(case.document),
         "bodies": json.dumps(bodies),

@@ -25,17 +25,16 @@ class _Load:
 
 class Loads:
     def __init__(self, case: Case, unknowns: Unknowns, own: slice) -> None:
-        self._bodies, self._size = case.bodies, own.stop - own.start
+        self._case, self._size = case, own.stop - own.start
         numbers = unknowns.displacement
         mine = (numbers >= own.start) & (numbers < own.stop)
         places = np.where(mine, numbers - own.start, self._size)
-        # For each unknown, its column in the bodies' flight; tractions take the last one.
-        self._flight_column = np.full(self._size + 1, -1)
+        self._nodes = np.flatnonzero(mine.any(axis=1))
+        self._nodal_places = places[self._nodes]
         self._loads: list[_Load] = []
         self._supports: list[tuple[Floats, Field, Ints]] = []
         for index, body in enumerate(case.bodies):
             mesh, nodes = body.mesh, slice(*case.node_starts[index : index + 2])
-            self._flight_column[places[nodes]] = index * case.dimension + np.arange(case.dimension)
             for traction in body.tractions:
                 order = numbers[nodes][mesh.elements[traction.elements]].max(axis=(1, 2)).argsort()
                 for first in range(0, order.size, _GROUP):
@@ -67,5 +66,6 @@ class Loads:
 
     def flight(self, time: Floats) -> Floats:
         """The displacement of free flight, (times, unknowns)."""
-        paths = [body.rigid_motion(time) for body in self._bodies]
-        return np.hstack([*paths, np.zeros((time.size, 1))])[:, self._flight_column[:-1]]
+        values = np.zeros((time.size, self._size + 1))
+        values[:, self._nodal_places] = self._case.flight(time, self._nodes)
+        return values[:, :-1]

@@ -55,7 +55,7 @@ def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
     times = np.array_split(time[1:, None], 1 + time.size // 1024)
     for nodes, axis, field in prescribed_fields(body):
         held[nodes, axis] = True
-        flying = bool(body.velocity[axis] or body.gravity[axis])
+        flying = bool(body.velocity[axis] or body.gravity[axis] or np.any(body.spin))
         values = (field_at(field, body.mesh.points[nodes], t) for t in times)
         moving[nodes, axis] |= flying or any(np.any(value) for value in values)
     return held & ~moving, moving

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import Body, Material
+from tdbem_mpi.case.problem import Body, Case, Material
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.results.hdf5 import FORMAT_VERSION as FORMAT_VERSION
 from tdbem_mpi.results.hdf5 import FilePath, import_h5py, opened, write
 from tdbem_mpi.results.migration import contact_names, missing_rows, stored_case
 
@@ -20,6 +19,11 @@ if TYPE_CHECKING:
     from tdbem_mpi.runtime.parallel import Comm
 
 OPEN, STICK, SLIP = 0, 1, 2
+
+
+def format_version(case: Case) -> int:
+    """The oldest format whose readers understand the result of a case."""
+    return 2 if any(np.any(body.spin) for body in case.bodies) else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +116,9 @@ class Result:
             mesh = Mesh(self.points[nodes], local, sides, entry["bounded"])
             material = Material(entry["density"], entry["cp"], entry["cs"], entry["plane"])
             velocity, gravity = tuple(entry["velocity"]), tuple(entry["gravity"])
-            body = Body(entry["name"], material, mesh, velocity, gravity)
+            body = Body(
+                entry["name"], material, mesh, velocity, gravity, spin=entry.get("spin", 0.0)
+            )
             parts.append(Part(body, nodes, elements))
         return tuple(parts)
 

@@ -42,7 +42,7 @@ def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
         dilatation = (xx + yy) ** 2 / (8 * (material.cp**2 - material.cs**2))
         distortion = ((xx - yy) ** 2 / 4 + xy**2) / (2 * material.cs**2)
         strain += (dilatation + distortion) @ masses
-        supplied = supplied + masses.sum() * np.dot(body.velocity, body.velocity) / 2
+        supplied = supplied + (body.initial_velocity(grid.centroids) ** 2).sum(axis=1) @ masses / 2
         if any(body.gravity):
             supplied += fields["displacement"] @ body.gravity @ masses
     return Energy(result.time[steps], kinetic, strain, supplied)

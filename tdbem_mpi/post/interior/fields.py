@@ -63,11 +63,12 @@ def body_fields(
             fields = {name: np.ascontiguousarray(values) for name, values in shares.items()}
         for values in fields.values():
             comm.Allreduce(MPI.IN_PLACE, values)
-    time = result.time[steps, None]
+    time = result.time[steps]
     if "displacement" in fields:
-        fields["displacement"] += part.body.rigid_motion(time)
+        fields["displacement"] += part.body.flight(time, points)
     if "velocity" in fields:
-        fields["velocity"] += part.body.velocity + time[..., None] * np.array(part.body.gravity)
+        fields["velocity"] += part.body.initial_velocity(points)
+        fields["velocity"] += time[:, None, None] * np.array(part.body.gravity)
     return fields
 
 

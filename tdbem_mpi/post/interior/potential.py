@@ -50,9 +50,10 @@ class Potential:
         self._mu = body.material.density * body.material.cs**2
         self._cp = body.material.cp / body.material.cs
         self._mesh, self._points = mesh, _complex(points)
-        self._displacement = result.displacement[:, part.nodes]
+        self._displacement = result.displacement[:, part.nodes] - body.flight(
+            result.time, mesh.points
+        )
         self._traction = result.traction[:, part.elements]
-        self._flight = body.rigid_motion(result.time)[:, None]
 
     def _geometry(self, element: int) -> tuple[Complexes, complex, float]:
         """The points from the element's start, its tangent and its length."""
@@ -83,7 +84,7 @@ class Potential:
         """
         _, tangent, length = self._geometry(element)
         ends = self._displacement[:, self._mesh.elements[element]]
-        u = _complex(ends - self._flight) / self._unit
+        u = _complex(ends) / self._unit
         psi = _complex(self._traction[:, element]) / self._mu
         # A mean about the last time reaches half a step further, so the last step is repeated.
         u, psi = np.vstack([u, 2 * u[-1] - u[-2]]), np.vstack([psi, psi[-1]])
