@@ -1,12 +1,12 @@
 """From validated tables to a `Case`: outlines, conditions, meshes, then the checks."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Ints
-from tdbem_mpi.case import conflicts, placement, schema, stepping
+from tdbem_mpi.arrays import Bools
+from tdbem_mpi.case import conflicts, half_plane, placement, schema, stepping
 from tdbem_mpi.case.conditions import (
     Conditions,
     on_elements,
@@ -15,16 +15,31 @@ from tdbem_mpi.case.conditions import (
     read_pair,
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
+from tdbem_mpi.case.default_step import Draft, default_step
+from tdbem_mpi.case.forces import placed, read_force
+from tdbem_mpi.case.layout import read_layout
 from tdbem_mpi.case.material import read_material
-from tdbem_mpi.case.problem import Body, Case, Contact, Material, OtherBody
-from tdbem_mpi.case.shapes import read_outline
+from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
 from tdbem_mpi.case.validation import to_document
-from tdbem_mpi.geometry import meshing, planar
+from tdbem_mpi.geometry import meshing
 from tdbem_mpi.geometry.meshing import Subdivision
-from tdbem_mpi.geometry.outline import Outline
 from tdbem_mpi.runtime.messages import BadKeyError, brief
 
 Tables = schema.OneBody | schema.SeveralBodies
+
+
+@dataclass(frozen=True)
+class Halvings:
+    """How often a study halves the elements, and the time step."""
+
+    space: int = 0
+    time: int = 0
+
+    def as_keys(self) -> dict[str, int]:
+        """What the stored case says of them."""
+        if self.space != self.time:
+            return {"space_level": self.space, "time_level": self.time}
+        return {"level": self.space} if self.space else {}
 
 
 def _key(body: str, table: str) -> str:
@@ -48,50 +63,42 @@ def _body_tables(tables: Tables) -> Mapping[str, schema.Body]:
     return tables.bodies
 
 
-def _unrefined_element(outline: Outline, counts: Ints, level: int) -> float:
-    """The longest element at level 0, before grading."""
-    longest = float((outline.mesh.lengths / counts).max())
-    if outline.smooth:  # chords do not halve exactly
-        half_angle = np.pi / len(counts)
-        return longest * np.sin(half_angle * 2**level) / np.sin(half_angle)
-    return longest * 2**level
+def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft:
+    key = _key(name, "geometry")
+    material = read_material(table.material, _key(name, "material"))
+    layout = read_layout(table.geometry, key, context)
+    count = layout.counts.sum() * 2.0**level
+    meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
+    return Draft(material, layout, Conditions())
 
 
-def _mesh(
-    outline: Outline, counts: Ints, grading: int, conditions: Conditions, key: str, context: Context
-) -> Subdivision:
+def _mesh(draft: Draft, level: int, grading: int, key: str, context: Context) -> Subdivision:
+    outline, counts = draft.layout.outline, draft.layout.counts << level
     singular: Bools = np.zeros(len(counts), dtype=bool)
     if grading:
-        singular = meshing.singular_starts(outline, conditions.pattern(len(counts)))
+        singular = meshing.singular_starts(outline, draft.conditions.pattern(len(counts)))
         if not singular.any():
             context.notices.append(
                 f"{key}.grading has no effect: there is no re-entrant corner and no change of "
                 "boundary condition."
             )
-    subdivision = meshing.subdivide(outline.mesh, counts, grading, singular)
+    subdivision = meshing.subdivide(outline, counts, grading, singular)
     meshing.check_count(len(subdivision.parent), f"{key}.grading")
-    if subdivision.mesh.lengths.min() < planar.tolerance(outline.mesh.points):
-        raise BadKeyError(
-            f"{key}.{'grading' if grading else 'h'}",
-            "the smallest element is lost in the rounding of its coordinates. Use a coarser mesh.",
-        )
+    meshing.check_smallest(subdivision.mesh, f"{key}.{'grading' if grading else 'h'}")
     return subdivision
 
 
 def _body(
-    name: str,
-    table: schema.Body,
-    material: Material,
-    subdivision: Subdivision,
-    conditions: Conditions,
-    context: Context,
+    name: str, table: schema.Body, draft: Draft, subdivision: Subdivision, context: Context
 ) -> Body:
+    material, conditions = draft.material, draft.conditions
     for quantity, vector in vars(table.motion).items():
         if np.any(vector) and not subdivision.mesh.bounded:
             raise BadKeyError(
                 _key(name, f"motion.{quantity}"),
                 "only a bounded body can have it. Remove it, or move the obstacle instead.",
             )
+    absorbs = table.geometry.shape == "half-plane"
     exact = None
     if table.exact is not None:
         key = _key(name, "exact.displacement")
@@ -105,9 +112,9 @@ def _body(
         tuple(on_elements(item, subdivision) for item in conditions.tractions),
         tuple(on_elements(item, subdivision) for item in conditions.displacements),
         exact,
-        table.geometry.shape == "disk"
-        or len(subdivision.parent) > 1.5 * (subdivision.parent[-1] + 1),
+        draft.layout.subdivided,
         spin=table.motion.spin or 0.0,
+        dashpots=half_plane.dashpots(subdivision.mesh, material) if absorbs else None,
     )
 
 
@@ -118,7 +125,7 @@ def _contact_on_elements(contact: Contact, subdivisions: list[Subdivision]) -> C
     return on_elements(contact, subdivisions[contact.body])
 
 
-def build_case(tables: Tables, level: int, context: Context) -> Case:
+def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
     """Fills the defaults and file hashes into `tables`, which then give the document."""
     defaults = {
         f"method.{name}" for name in vars(tables.method).keys() - tables.method.model_fields_set
@@ -126,21 +133,14 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
     defaults |= {"time.step"} if tables.time.step is None else set()
     method = stepping.read_method(tables.method)
     stated = _body_tables(tables)
-    materials, outlines, counts = {}, {}, {}
-    for name, table in stated.items():
-        key = _key(name, "geometry")
-        materials[name] = read_material(table.material, _key(name, "material"))
-        outlines[name] = read_outline(table.geometry, level, key, context)
-        counts[name] = meshing.even_counts(outlines[name], table.geometry.h, level, key)
-    elements = sum(count.sum() for count in counts.values())
+    drafts = [_draft(name, table, halvings.space, context) for name, table in stated.items()]
+    outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
+    elements = sum(draft.layout.counts.sum() for draft in drafts) << halvings.space
     meshing.check_count(elements, "bodies")
-    crossing = min(
-        _unrefined_element(outlines[name], counts[name], level) / materials[name].cp
-        for name in stated
-    )
-    step, steps = stepping.read_time(tables.time, crossing, level)
 
-    conditions = [Conditions() for _ in stated]
+    conditions = [draft.conditions for draft in drafts]
+    for i, force in enumerate(tables.force or ()):
+        read_force(force, f"force[{i}]", list(stated), conditions, context)
     for i, boundary in enumerate(tables.boundary):
         read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
     contacts = [
@@ -148,15 +148,18 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
         for i, contact in enumerate(tables.contact)
     ]
 
+    step, steps = stepping.read_time(tables.time, default_step(drafts, contacts), halvings.time)
     times = stepping.sample_times(step, steps, tables.time.end, elements)
     subdivisions, bodies, sags = [], [], []
-    for (name, table), own in zip(stated.items(), conditions, strict=True):
+    for (name, table), draft in zip(stated.items(), drafts, strict=True):
         key = _key(name, "geometry")
-        subdivision = _mesh(outlines[name], counts[name], table.geometry.grading, own, key, context)
+        subdivision = _mesh(draft, halvings.space, table.geometry.grading, key, context)
         subdivisions.append(subdivision)
-        sags.append(outlines[name].sag[subdivision.parent])
-        bodies.append(_body(name, table, materials[name], subdivision, own, context))
-        conflicts.check_body(bodies[-1], times, key)
+        sags.append(meshing.as_outline(outlines[name], subdivision).sag)
+        body = _body(name, table, draft, subdivision, context)
+        conflicts.check_body(body, times, key)
+        forces = (placed(force, body, sags[-1], times) for force in draft.conditions.forces)
+        bodies.append(replace(body, forces=tuple(forces)))
     contacts = [_contact_on_elements(contact, subdivisions) for contact in contacts]
     for contact in contacts:
         placement.check_obstacle(bodies[contact.body].mesh, contact, times)
@@ -167,8 +170,7 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
 
     document = to_document(tables)
     document["time"]["step"] = step
-    if level:
-        document["level"] = level
+    document |= halvings.as_keys()
     notices = (*context.notices, *stepping.stability_notices(bodies, step, method))
     return Case(
         context.source,
@@ -181,4 +183,5 @@ def build_case(tables: Tables, level: int, context: Context) -> Case:
         document,
         frozenset(defaults),
         notices,
+        crossing_step=min(draft.crossing for draft in drafts) / 2**halvings.time,
     )

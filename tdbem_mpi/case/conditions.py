@@ -32,6 +32,7 @@ class Conditions:
 
     tractions: list[problem.Traction] = field(default_factory=list)
     displacements: list[problem.Displacement] = field(default_factory=list)
+    forces: list[problem.Force] = field(default_factory=list)
     touching: list[Bools] = field(default_factory=list)
 
     def pattern(self, segments: int) -> Bools:

@@ -129,7 +129,7 @@ def check_body(body: Body, times: Floats, geometry_key: str) -> None:
         _check_agreement(body.mesh, first, second, times)
     for traction in body.tractions:
         _check_traction(body, traction, fixed, times)
-    if len(body.mesh.points) > len(body.mesh.elements):
+    if len(body.mesh.points) > len(body.mesh.elements) and body.dashpots is None:
         _check_line_ends(body, fixed, times, geometry_key)
     for component in body.exact or ():
         sample(component, body.mesh.points, times[[1, -1]])

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tdbem_mpi.case.build import build_case
+from tdbem_mpi.case.build import Halvings, build_case
 from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.overrides import apply_overrides, parse_overrides
 from tdbem_mpi.case.problem import Case
@@ -16,6 +16,7 @@ from tdbem_mpi.runtime.messages import BadKeyError, brief
 
 __all__ = ["load_case", "parse_overrides", "refine"]
 MAX_LEVEL = 20
+REFINEMENTS = "both", "space", "time"
 
 
 def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Case:
@@ -28,8 +29,10 @@ def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Cas
     return refine(source, overrides, 0)
 
 
-def refine(case_source: Source, overrides: Mapping[str, Any] | None, level: int) -> Case:
-    """The case with its elements and its time step halved `level` times. The levels are nested."""
+def refine(
+    case_source: Source, overrides: Mapping[str, Any] | None, level: int, what: str = "both"
+) -> Case:
+    """The case with its elements, its step or both halved `level` times. The levels are nested."""
     name, path = locate(case_source)
     try:
         if not isinstance(level, numbers.Integral) or not 0 <= level <= MAX_LEVEL:
@@ -40,6 +43,7 @@ def refine(case_source: Source, overrides: Mapping[str, Any] | None, level: int)
             raw = normalise(raw)
         tables = validate(raw)
         context = Context(name, Path() if path is None else path.parent, tables.time.end)
-        return build_case(tables, int(level), context)
+        halvings = Halvings(int(level) * (what != "time"), int(level) * (what != "space"))
+        return build_case(tables, halvings, context)
     except BadKeyError as error:
         raise CaseError(f"{name}: {error}") from None

@@ -11,7 +11,7 @@ from tdbem_mpi.case.validation import dotted
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
 
-_LISTS = ("boundary", "contact", "probe", "holes")
+_LISTS = ("boundary", "contact", "probe", "force", "holes", "refine")
 _DEFAULT_PAIRS = ("velocity", "gravity", "center")
 _RIVALS = {"h": "elements", "coulomb": "tresca", "tresca": "coulomb", "file": "sha256"}
 

@@ -59,6 +59,17 @@ class Traction:
 
 
 @dataclass(frozen=True, eq=False)
+class Force:
+    """A force at a point of the boundary, as a function of time."""
+
+    key: str
+    at: tuple[float, float]
+    components: tuple[Field, Field]
+    nodes: tuple[int, ...] = ()  # those that take a part of it
+    shares: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Displacement:
     """A displacement prescribed at the nodes of some elements. None leaves a component free."""
 
@@ -79,6 +90,8 @@ class Body:
     exact: tuple[Field, Field] | None = None  # the exact displacement, for refinement studies
     subdivided: bool = True  # whether most elements come from `h`, and not from the given outline
     spin: float = 0.0  # the initial angular velocity about the centre of mass
+    forces: tuple[Force, ...] = ()
+    dashpots: Floats | None = None  # (elements,): the traction against a unit velocity
 
     def rigid_motion(self, t: ArrayLike) -> Floats:
         """The free flight of the centre of mass at times `t`, with shape (*t.shape, d)."""
@@ -201,6 +214,7 @@ class Case:
     document: Mapping[str, Any]
     defaults: frozenset[str] = frozenset()  # those keys of [time] and [method] that were not given
     notices: tuple[str, ...] = ()  # warnings for the user
+    crossing_step: float = 0.0  # the default step of earlier releases, which their runs keep
 
     @property
     def dimension(self) -> int:

@@ -88,6 +88,14 @@ def _two(value: Any) -> Any:
     return value
 
 
+def _named(value: Any) -> Any:
+    if not isinstance(value, dict):
+        raise ValueError(
+            f'found {brief(value)}. Give names and formulas, as in {{ top = "y > 0" }}.'
+        )
+    return {_name(name): item for name, item in value.items()}
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
@@ -132,12 +140,21 @@ class Material(Table):
 
 
 class Hole(Table):
-    points: list[Pair[Number]]
+    points: list[Pair[Number]] | None = None
     sides: Sides | None = None
+    center: Pair[Number] | None = None
+    radius: Positive | None = None
+    elements: Annotated[int, _within(3, MAX_ELEMENTS, whole=True)] | None = None
+
+
+class Refine(Table):
+    at: Pair[Number]
+    radius: Annotated[float, _within(0)]
+    h: Positive
 
 
 class Geometry(Table):
-    shape: Annotated[Literal["polygon", "disk", "line", "mesh"], _word]
+    shape: Annotated[Literal["polygon", "disk", "line", "half-plane", "mesh"], _word]
     points: list[Pair[Number]] | None = None
     sides: Sides | None = None
     holes: Many[Hole] | None = None
@@ -151,6 +168,11 @@ class Geometry(Table):
     h: Positive | None = None
     grading: Annotated[int, _within(0, MAX_GRADING, whole=True)] = 0
     domain: Annotated[Literal["interior", "exterior"], _word] = "interior"
+    from_: Number | None = Field(None, alias="from")
+    to: Number | None = None
+    absorber: Positive | None = None
+    refine: Many[Refine] | None = None
+    where: Annotated[dict[str, Value], BeforeValidator(_named)] | None = None
 
 
 class Motion(Table):
@@ -180,6 +202,12 @@ class Boundary(Table):
     displacement: Pair[Value] | None = None
     traction: Pair[Value] | None = None
     pressure: Value | None = None
+
+
+class Force(Table):
+    at: Pair[Number]
+    value: Pair[Value]
+    body: Name | None = None
 
 
 class Plane(Table):
@@ -234,6 +262,7 @@ class Common(Table):
 
     time: Time
     boundary: Many[Boundary] = Field(default_factory=list)
+    force: Many[Force] | None = None
     contact: Many[Contact] = Field(default_factory=list)
     probe: Many[Probe] = Field(default_factory=list)
     method: Method = Field(default_factory=Method)

@@ -21,10 +21,10 @@ _PAPER = {
 }
 
 
-def read_time(table: schema.Time, crossing: float, level: int) -> tuple[float, int]:
-    """The step and the number of steps. A P wave passes an unrefined element in `crossing`."""
+def read_time(table: schema.Time, default: float, level: int) -> tuple[float, int]:
+    """The step, halved `level` times, and the number of steps."""
     if table.step is None:
-        steps = int(whole_count(table.end / crossing))
+        steps = int(whole_count(table.end / default))
         step = table.end / steps
     else:
         step, steps = table.step, max(1, math.ceil(table.end / table.step - 1e-9))

@@ -43,9 +43,9 @@ def _keys_at(table: type[BaseModel], path: Sequence[str | int]) -> list[str]:
     for part in parts:
         if isinstance(part, str):
             table = next(_tables_in(table.model_fields[part].annotation), schema.Series)
-            if part == "bodies":
-                next(parts)
-    return [key for key in table.model_fields if key != "sha256"]
+            if part in ("bodies", "where"):
+                next(parts, None)
+    return [info.alias or key for key, info in table.model_fields.items() if key != "sha256"]
 
 
 def _unknown_key(root: type[BaseModel], path: Sequence[str | int]) -> str:
@@ -91,6 +91,11 @@ def validate(tables: dict[str, Any]) -> schema.OneBody | schema.SeveralBodies:
         raise BadKeyError(dotted(error["loc"]), _explain(root, error)) from None
 
 
+def keys_of(table: BaseModel) -> dict[str, Any]:
+    """The values by the keys of the file, where `from` has no underscore."""
+    return {key.removesuffix("_"): value for key, value in vars(table).items()}
+
+
 def to_document(tables: BaseModel) -> dict[str, Any]:
     """Plain JSON values, without the keys that are not set."""
     marks: dict[str, Any] = {}
@@ -103,7 +108,7 @@ def to_document(tables: BaseModel) -> dict[str, Any]:
         if callable(value):
             marks["callables"] = True
             return CALLABLE
-        items = value if isinstance(value, dict) else vars(value)
+        items = value if isinstance(value, dict) else keys_of(value)
         return {key: plain(item) for key, item in items.items() if item is not None}
 
     return {**plain(tables), **marks}

@@ -41,6 +41,11 @@ class Mesh:
         return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1))
 
     @cached_property
+    def rim(self) -> Ints:
+        """The nodes at which an open line ends."""
+        return np.flatnonzero(np.bincount(self.elements.ravel()) == 1)
+
+    @cached_property
     def lengths(self) -> Floats:
         start, end = self.points[self.elements.T]
         return np.hypot(*(end - start).T)

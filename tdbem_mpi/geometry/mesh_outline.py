@@ -1,5 +1,7 @@
 """The outline of a Gmsh mesh: the rim of its surface elements, or else its curves."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -19,6 +21,7 @@ from tdbem_mpi.geometry.outline import (
     boundary_mesh,
     check_resolution,
     estimate_sag,
+    straight_outline,
 )
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
@@ -243,4 +246,4 @@ def read_mesh_outline(
         notices += _hole_notices(file, mesh, merged, points, key)
     numbers = {str(number): side for number, side in file.groups(1).items() if side in mesh.sides}
     ignored = _why_no_sides(whole, mesh, region)
-    return Outline(mesh, estimate_sag(mesh), numbers=numbers, ignored=ignored)
+    return replace(straight_outline(mesh), sag=estimate_sag(mesh), numbers=numbers, ignored=ignored)

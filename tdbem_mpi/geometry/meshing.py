@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry import curves, planar
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.outline import Outline, reentrant_corners
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -17,6 +17,7 @@ MAX_ELEMENTS = 200_000
 class Subdivision(NamedTuple):
     mesh: Mesh
     parent: Ints  # the outline's segment that holds each element
+    fractions: Floats  # (2, elements): where along that segment each one starts and ends
 
     def elements(self, segments: Bools) -> Ints:
         return np.flatnonzero(segments[self.parent])
@@ -36,13 +37,18 @@ def check_count(count: float, key: str) -> None:
         )
 
 
-def even_counts(outline: Outline, h: float | None, level: int, key: str) -> Ints:
-    """The number of equal elements in each segment."""
-    lengths = outline.mesh.lengths
-    if outline.smooth:
-        return np.ones(len(lengths), dtype=np.int64)
-    counts = whole_count(lengths / (h or np.inf)) * 2.0**level
-    check_count(counts.sum(), f"{key}.h")
+def check_smallest(mesh: Mesh, key: str) -> None:
+    if mesh.lengths.min() < planar.tolerance(mesh.points):
+        raise BadKeyError(
+            key,
+            "the smallest element is lost in the rounding of its coordinates. Use a coarser mesh.",
+        )
+
+
+def even_counts(outline: Outline, h: float | None, key: str) -> Ints:
+    """The number of equal elements in each segment. A circle's segments are elements already."""
+    counts = np.where(outline.circular, 1, whole_count(outline.mesh.lengths / (h or np.inf)))
+    check_count(counts.sum(), key)
     return counts.astype(np.int64)
 
 
@@ -52,9 +58,9 @@ def singular_starts(outline: Outline, conditions: Bools) -> Bools:
     return reentrant_corners(outline) | (conditions != conditions[:, before]).any(axis=0)
 
 
-def subdivide(coarse: Mesh, counts: Ints, grading: int, singular: Bools) -> Subdivision:
+def subdivide(outline: Outline, counts: Ints, grading: int, singular: Bools) -> Subdivision:
     """Split each segment evenly, then halve `grading` times toward the `singular` starts."""
-    parent = np.repeat(np.arange(len(counts)), counts)
+    coarse, parent = outline.mesh, np.repeat(np.arange(len(counts)), counts)
     position = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent] + 0.0
     if grading:
         halves = 0.5 ** np.arange(1, grading + 1)
@@ -67,7 +73,10 @@ def subdivide(coarse: Mesh, counts: Ints, grading: int, singular: Bools) -> Subd
         kept = np.unique((np.cumsum(counts) - counts)[parent] + position, return_index=True)[1]
         parent, position = parent[kept], position[kept]
     start, end = coarse.points[coarse.elements[parent].T]
-    points = start + (position / counts[parent])[:, None] * (end - start)
+    begins = position / counts[parent]
+    points = start + begins[:, None] * (end - start)
+    bent = outline.bends[parent].any(axis=1)
+    points[bent] = curves.on_curve(coarse, outline.bends, parent[bent], begins[bent])
     own = np.arange(len(parent))
     first = np.append(own[position == 0], len(own))  # the new number of each coarse node
     following = own + 1
@@ -80,4 +89,14 @@ def subdivide(coarse: Mesh, counts: Ints, grading: int, singular: Bools) -> Subd
         member[segments] = True
         sides[name] = own[member[parent]]
     elements = np.column_stack([own, following])
-    return Subdivision(Mesh(points, elements, sides, coarse.bounded), parent)
+    ends = np.roll(np.where(position == 0, 1, begins), -1)
+    return Subdivision(
+        Mesh(points, elements, sides, coarse.bounded), parent, np.array([begins, ends])
+    )
+
+
+def as_outline(outline: Outline, subdivision: Subdivision) -> Outline:
+    """The same boundary, with the elements for its segments."""
+    mesh, parent, fractions = subdivision
+    directions = [curves.headings(outline.mesh, outline.bends, parent, end) for end in fractions]
+    return curves.outline_of_parts(outline, mesh, parent, np.array(directions))

@@ -31,9 +31,15 @@ class Chain:
 class Outline:
     mesh: Mesh
     sag: Floats  # how far the true curve may lie from each segment
-    smooth: bool = False  # no vertex is a corner
+    bends: Floats  # (segments, 2): the curve on which new nodes lie, as in curves.py
+    circular: Bools  # the segments of disks and circular holes
     numbers: Mapping[str, str] = field(default_factory=dict)  # group numbers of named sides
     ignored: Mapping[str, str] = field(default_factory=dict)  # why other groups are no sides
+
+
+def straight_outline(mesh: Mesh) -> Outline:
+    count = len(mesh.elements)
+    return Outline(mesh, np.zeros(count), np.zeros((count, 2)), np.zeros(count, dtype=bool))
 
 
 def join(chains: Sequence[Chain], bounded: bool) -> Mesh:
@@ -142,4 +148,4 @@ def reentrant_corners(outline: Outline) -> Bools:
     beside = angle[np.array(planar.successors(outline.mesh))]
     # The limits avoid round angles and ratios, which rounding would put on either side.
     faceted = (angle < 41) & ((beside > angle / 2.2) & (beside < 41)).any(axis=0)
-    return (angle > 14) & ~faceted & (not outline.smooth)
+    return (angle > 14) & ~faceted & ~outline.circular

@@ -22,6 +22,7 @@ class PoincareSteklov:
         V psi - (K + M/2) U = 0
         -(K + M/2)^T psi + W U = -F    in the symmetric form,    -M^T psi = -F    in the other.
 
+    Dashpots pull against the present increment, so they add to the diagonal of the first block.
     A prescribed increment replaces its equation, which then gives the reaction. Every method is
     collective, and plain arrays hold this rank's rows.
     """
@@ -43,6 +44,9 @@ class PoincareSteklov:
                 space, store.first_block, symmetric, comm.rank == 0
             )
             parts.append((values, rows + at, columns + at))
+        if comm.rank == 0:
+            damped = np.flatnonzero(unknowns.damping)
+            parts.append((unknowns.damping[damped], damped, damped))
         self._first_block = matrix = kept(distributed_matrix(joined(parts), unknowns.size, comm))
         self.own = slice(*matrix.getOwnershipRange())
         self.given = np.flatnonzero(unknowns.prescribed[self.own])

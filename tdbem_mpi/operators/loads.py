@@ -1,6 +1,7 @@
 """Applied tractions and prescribed displacements at one rank's unknowns, for a range of steps."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Case, Field, field_at
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.operators.plane.loads import element_loads
+from tdbem_mpi.operators.step_means import step_means
 from tdbem_mpi.operators.unknowns import Unknowns, prescribed_fields
 
 # The quadrature adapts to all the elements that it is given. So they come in fixed groups, and a
@@ -32,6 +34,7 @@ class Loads:
         self._nodes = np.flatnonzero(mine.any(axis=1))
         self._nodal_places = places[self._nodes]
         self._loads: list[_Load] = []
+        self._forces: list[tuple[Field, Ints, Floats]] = []
         self._supports: list[tuple[Floats, Field, Ints]] = []
         for index, body in enumerate(case.bodies):
             mesh, nodes = body.mesh, slice(*case.node_starts[index : index + 2])
@@ -43,6 +46,10 @@ class Loads:
                         at = places[nodes][mesh.elements[group], axis]
                         if (at < self._size).any():
                             self._loads.append(_Load(mesh, group, field, at))
+            for force in body.forces:
+                for axis, field in enumerate(force.components):
+                    at = places[nodes][list(force.nodes), axis]
+                    self._forces.append((field, at, np.array(force.shares)))
             for held, axis, field in prescribed_fields(body):
                 held = held[mine[nodes][held, axis]]
                 if held.size:
@@ -54,6 +61,9 @@ class Loads:
         for load in self._loads:
             values = element_loads(load.mesh, load.elements, load.field, time)
             np.add.at(forces.T, load.places, values.transpose(1, 2, 0))
+        for field, places, shares in self._forces:
+            means = step_means(partial(field, 0.0, 0.0), time[:-1], time[1] - time[0], 28)
+            forces[:, places] += means * shares
         return forces[:, :-1]
 
     def prescribed(self, time: Floats) -> Floats:

@@ -33,6 +33,7 @@ class Unknowns:
     prescribed: Bools  # (size,): increments whose value is given
     unit: Floats  # (size,): the traction or displacement that an unknown of 1 stands for
     softness: Floats  # (size,): turns a nodal force into a right-hand side; 0 for tractions
+    damping: Floats  # (size,): what dashpots add to the diagonal of the first block
 
     @property
     def size(self) -> int:
@@ -58,6 +59,8 @@ def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
         flying = bool(body.velocity[axis] or body.gravity[axis] or np.any(body.spin))
         values = (field_at(field, body.mesh.points[nodes], t) for t in times)
         moving[nodes, axis] |= flying or any(np.any(value) for value in values)
+    if body.dashpots is not None:  # the operators need an open surface to end at rest
+        held[body.mesh.rim] = True
     return held & ~moving, moving
 
 
@@ -70,7 +73,20 @@ def _with_traction(case: Case, index: int) -> Bools:
     acting: list[Traction | Displacement] = [*body.tractions, *body.displacements]
     for elements in [c.elements for c in acting] + [s.elements for s in sides if s.body == index]:
         loaded[elements] = True
+    for force in body.forces:
+        loaded |= np.isin(body.mesh.elements, force.nodes).any(axis=1)
+    if body.dashpots is not None:
+        loaded |= body.dashpots > 0
     return loaded
+
+
+def _dashpots(body: Body, space: Space) -> Floats:
+    """The force against a unit velocity of each unknown, lumped at the nodes."""
+    forces = np.zeros(space.size + 1)  # the last is read by the number -1
+    if body.dashpots is not None:
+        shares = body.dashpots * body.mesh.measures / body.mesh.dimension
+        np.add.at(forces, space.displacement[body.mesh.elements], shares[:, None, None])
+    return forces[:-1]
 
 
 def make_unknowns(case: Case) -> Unknowns:
@@ -85,13 +101,15 @@ def make_unknowns(case: Case) -> Unknowns:
         offsets.append(at + space.size)
         nodal, prescribed = np.zeros((2, space.size), dtype=bool)
         nodal[space.displacement[~clamped]] = prescribed[space.displacement[moving]] = True
+        softness = np.where(nodal, -1 / (modulus * length ** (case.dimension - 2)), 0)
         parts.append(
             (
                 np.where(space.traction < 0, -1, space.traction + at),
                 np.where(clamped, -1, space.displacement + at),
                 prescribed,
                 np.where(nodal, 1, modulus / length),
-                np.where(nodal, -1 / (modulus * length ** (case.dimension - 2)), 0),
+                softness,
+                softness * _dashpots(body, space) / case.step,
             )
         )
     return Unknowns(

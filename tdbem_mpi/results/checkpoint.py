@@ -42,6 +42,11 @@ def with_stored_method(case: Case, stored: dict[str, Any]) -> Case:
     )
 
 
+def _is_about(step: float, default: float, end: float) -> bool:
+    """Whether a `default` step becomes this one for some end; within two steps over the run."""
+    return abs(default - step) * end < 2 * step * default
+
+
 def continued_case(case: Case, path: Path) -> Case:
     """The case as it continues the run in `path`. Only its end may differ, and only by growing."""
     with opened(path) as file:
@@ -54,7 +59,7 @@ def continued_case(case: Case, path: Path) -> Case:
         steps = int(np.ceil(end / step - 1e-9))
         if steps <= MAX_STEPS:
             case = dataclasses.replace(case, step=step, steps=steps)
-    elif default_step and abs(case.step - step) * case.steps < 2 * step:
+    elif default_step and any(_is_about(step, own, end) for own in (case.step, case.crossing_step)):
         case = dataclasses.replace(case, step=step, steps=int(np.ceil(end / step - 1e-9)))
     new["time"]["step"] = case.step
     old["time"]["end"] = max(end, old["time"]["end"])

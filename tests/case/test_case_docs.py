@@ -50,5 +50,5 @@ def test_every_key_is_described():
     tables = (
         t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, schema.Table)
     )
-    keys = {key for table in tables for key in table.model_fields}
+    keys = {key.removesuffix("_") for table in tables for key in table.model_fields}
     assert keys <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", PAGE))))

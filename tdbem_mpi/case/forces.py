@@ -1,0 +1,64 @@
+"""The [[force]] tables: forces at points of the boundary."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case import schema
+from tdbem_mpi.case.conditions import Conditions, read_pair
+from tdbem_mpi.case.conflicts import fixed_components
+from tdbem_mpi.case.context import TIME, Context
+from tdbem_mpi.case.problem import Body, Force, history_of
+from tdbem_mpi.case.sides import find_body
+from tdbem_mpi.geometry import planar
+from tdbem_mpi.runtime.messages import BadKeyError, place
+
+
+def read_force(
+    table: schema.Force,
+    key: str,
+    names: Sequence[str],
+    conditions: Sequence[Conditions],
+    context: Context,
+) -> None:
+    """Add a table to the conditions of its body. Its element comes with the mesh."""
+    if table.body is None and len(names) > 1:
+        raise BadKeyError(f"{key}.body", f"it is missing. Name one of: {', '.join(names)}.")
+    body = 0 if table.body is None else find_body(table.body, names, f"{key}.body")
+    components = read_pair(table.value, f"{key}.value", TIME, context)
+    conditions[body].forces.append(Force(key, table.at, components))
+
+
+def placed(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
+    """The force on its element. `sag` tells how far the true curve may lie from each one."""
+    mesh = body.mesh
+    (element,), (fraction,), (depth,) = planar.nearest(mesh, np.array([force.at]))
+    nodes = mesh.elements[element]
+    shares = np.array([1 - fraction, fraction])
+    # Coordinates typed to six digits still count as on the boundary.
+    slack = 1e-6 * planar.size(mesh.points) + planar.tolerance(mesh.points)
+    if abs(depth) > slack + sag[element]:
+        raise BadKeyError(
+            f"{force.key}.at",
+            f"{place(force.at)} is not on the boundary. Move it there; the nearest point is "
+            f"{place(shares @ mesh.points[nodes])}.",
+        )
+    shares = np.where(shares < 1e-9, 0, shares)
+    shares /= shares.sum()
+    carriers = nodes[shares > 0]
+    around = np.flatnonzero(np.isin(mesh.elements, carriers).sum(axis=1) == carriers.size)
+    if body.dashpots is not None and body.dashpots[around].all():
+        raise BadKeyError(
+            f"{force.key}.at", f"{place(force.at)} is beyond the surface. Widen its from and to."
+        )
+    fixed = fixed_components(body)[around].any(axis=0)
+    for axis, component in enumerate(force.components):
+        if history_of(component, times).any() and fixed[axis]:
+            raise BadKeyError(
+                f"{force.key}.value[{axis}]",
+                f"a displacement fixes {'xy'[axis]} at {place(force.at)}, so the force would move "
+                'nothing. Move it, or make that component "free".',
+            )
+    return replace(force, nodes=tuple(carriers.tolist()), shares=tuple(shares[shares > 0].tolist()))

@@ -1,0 +1,74 @@
+"""The half-plane y <= 0: a line whose surface goes on, past both ends, under dashpots."""
+
+import math
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case import schema
+from tdbem_mpi.case.problem import Material
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.meshing import whole_count
+from tdbem_mpi.geometry.outline import (
+    WHOLE,
+    Chain,
+    Outline,
+    check_resolution,
+    join,
+    straight_outline,
+)
+from tdbem_mpi.runtime.messages import BadKeyError
+
+SURFACE = "surface"
+ABSORBER_ELEMENTS = 20  # at least, at each end
+_GROWTH = 1.08  # at most, from one element of a long absorber to the next
+_STRENGTH = 4  # of the last dashpot, in units of rho cS
+
+
+def read_surface(table: schema.Geometry, key: str) -> Outline:
+    left, right = table.from_ or 0.0, table.to or 0.0
+    if not left < right:
+        raise BadKeyError(f"{key}.to", f"found {right:g}. Give an x above from = {left:g}.")
+    if table.domain == "exterior":
+        raise BadKeyError(f"{key}.domain", "a half-plane is always y <= 0. Remove this key.")
+    points = np.array([[right, 0.0], [left, 0.0]])  # the body lies on the left
+    check_resolution(points, key)
+    return straight_outline(join([Chain(points, {SURFACE: np.ones(1, bool)}, False)], False))
+
+
+def shortest_absorber(table: schema.Geometry) -> float:
+    width = (table.to or 0.0) - (table.from_ or 0.0)
+    return ABSORBER_ELEMENTS * width / float(whole_count(width / (table.h or width)))
+
+
+def _offsets(first: float, length: float) -> Floats:
+    """The distances of an absorber's nodes from the surface, whose last element is `first` long."""
+    if length <= ABSORBER_ELEMENTS * first * (1 + 1e-6):
+        return length * np.arange(1, ABSORBER_ELEMENTS + 1) / ABSORBER_ELEMENTS
+    count = math.ceil(math.log1p((_GROWTH - 1) * length / first) / math.log(_GROWTH))
+    powers = np.arange(max(count, ABSORBER_ELEMENTS))
+    growths = np.linspace(1, _GROWTH, 200)
+    growth = np.interp(length / first, (growths[:, None] ** powers).sum(axis=1), growths)
+    offsets = np.cumsum(growth**powers)
+    return np.asarray(offsets * length / offsets[-1])
+
+
+def with_absorbers(surface: Mesh, table: schema.Geometry) -> Outline:
+    """The elements of the surface, between those of the absorbers, which belong to no side."""
+    length = table.absorber or shortest_absorber(table)
+    right, left = (_offsets(surface.lengths[end], length) for end in (0, -1))
+    x = surface.points[:, 0]
+    x = np.r_[x[0] + right[::-1], x, x[-1] - left]
+    count = len(surface.elements)
+    named = {**surface.sides, WHOLE: np.arange(count)}
+    sides = {name: np.isin(np.arange(x.size - 1), own + right.size) for name, own in named.items()}
+    return straight_outline(join([Chain(np.column_stack([x, 0 * x]), sides, False)], False))
+
+
+def dashpots(mesh: Mesh, material: Material) -> Floats:
+    """The traction that opposes a unit velocity on each element. It rises as a square."""
+    surface = mesh.points[mesh.elements[mesh.sides[SURFACE]], 0]
+    middles = mesh.points[mesh.elements, 0].mean(axis=1)
+    beyond = np.maximum(np.maximum(middles - surface.max(), surface.min() - middles), 0)
+    length = mesh.points[0, 0] - surface.max()
+    return np.asarray(_STRENGTH * material.density * material.cs * (beyond / length) ** 2)
