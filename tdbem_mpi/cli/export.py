@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--interior",
         action="store_true",
-        help="add velocity and stress: in CSV at the interior probes, in XDMF on a grid",
+        help="add velocity and stress: in CSV at the probes, in XDMF on a grid",
     )
     parser.add_argument(
         "--energy", action="store_true", help="add kinetic, strain and supplied energy to a CSV"

@@ -28,20 +28,17 @@ def history_columns(result: Result, steps: Ints) -> Columns:
 
 
 def probe_columns(result: Result, steps: Ints, comm: Comm) -> Columns:
-    """Velocity and stress at the probes inside the bodies. Every rank calls."""
-    inside = np.flatnonzero(result["probes/inside"])
-    if not len(inside):
+    """Velocity and stress at the probes, with those inside the bodies first. Every rank calls."""
+    if not result.probes:
         raise CaseError(
-            "--interior: no probe lies inside a body. Add such a [[probe]] to the case and run it "
+            "--interior: the result has no probes. Add a [[probe]] to the case and run it "
             "again, or export to .xdmf for the fields everywhere."
         )
-    table = np.empty((len(result.probes), 6, len(steps)))
-    for held, fields in probe_fields(result, steps, comm):
-        table[held] = np.dstack([fields.velocity, fields.stress, fields.von_mises]).transpose(
-            1, 2, 0
-        )
+    fields = probe_fields(result, steps, comm)
+    table = np.dstack([fields.velocity, fields.stress, fields.von_mises])
     names, prefixes = list(result.probes), ("vx", "vy", "sxx", "syy", "sxy", "mises")
-    return {f"{p}_{names[i]}": table[i, k] for i in inside for k, p in enumerate(prefixes)}
+    order = np.argsort(result["probes/inside"] == 0, kind="stable")
+    return {f"{p}_{names[i]}": table[:, i, k] for i in order for k, p in enumerate(prefixes)}
 
 
 def energy_columns(result: Result, steps: Ints, comm: Comm) -> Columns:

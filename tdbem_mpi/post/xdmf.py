@@ -4,19 +4,23 @@ import hashlib
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.contacts import contact_traction, contacts
 from tdbem_mpi.post.files import replacing
+from tdbem_mpi.post.interior.fields import von_mises
 from tdbem_mpi.post.interior.grid import Interior
 from tdbem_mpi.results.hdf5 import import_h5py
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.results.result import Part, Result
 
 Attribute = tuple[str, str, NDArray[Any]]  # name, "Node" or "Cell", values
 
@@ -34,26 +38,50 @@ def _in_space(vectors: Floats) -> Floats:
     return np.pad(vectors, ((0, 0), (0, 1)))
 
 
-def _nodal_pressure(result: Result, step: int) -> Floats:
-    """The weighted mean of one contact's points about a node, summed over the contacts."""
-    total = np.zeros(len(result.points))
-    if "contact/group" not in result:
-        return total
-    for group in np.unique(result["contact/group"]):
-        mine = result["contact/group"] == group
-        nodes, weights = result["contact/nodes"][mine].ravel(), result["contact/weight"][mine]
-        force, length = (
-            np.bincount(nodes, np.repeat(values, 2), len(total))
-            for values in (weights * result["contact/pressure"][step, mine], weights)
-        )
-        total += force / np.where(length > 0, length, 1)
+def _contact_means(result: Result, values: Floats) -> Floats:
+    """(nodes, components) from `values` (points, components): the weighted mean of one contact's
+    points about a node, summed over the contacts.
+    """
+    total = np.zeros((len(result.points), values.shape[1]))
+    for contact in contacts(result):
+        mine = result["contact/group"] == contact
+        nodes, weights = result["contact/nodes"][mine], result["contact/weight"][mine, None]
+        force, length = np.zeros(total.shape), np.zeros(len(total))
+        np.add.at(force, nodes, (weights * values[mine])[:, None])
+        np.add.at(length, nodes, weights)
+        total += force / np.where(length > 0, length, 1)[:, None]
     return total
 
 
-def _boundary_attributes(result: Result, step: int) -> Iterator[Attribute]:
+def _stress_attributes(stress: Floats, equivalent: Floats) -> Iterator[Attribute]:
+    for name, values in zip(("xx", "yy", "xy"), stress.T, strict=True):
+        yield f"stress_{name}", "Node", values
+    yield "von_mises", "Node", equivalent
+
+
+def _nodal_fields(result: Result, part: Part, steps: Ints) -> Iterator[dict[str, Floats]]:
+    """Step by step, the fields at a body's nodes. A corner has the mean of its sides."""
+    boundary, nodes = BoundaryFields(result, part), part.body.mesh.elements.ravel()
+    mean = sp.csr_matrix((1 / np.bincount(nodes)[nodes], (nodes, np.arange(len(nodes)))))
+    for batch in boundary.batches(steps):
+        ends = {name: boundary.at_ends(name, batch) for name in ("velocity", "stress")}
+        for row in range(len(batch)):
+            fields = {name: mean @ v[row].reshape(len(nodes), -1) for name, v in ends.items()}
+            yield fields | {"von_mises": von_mises(fields["stress"], part.body.material)}
+
+
+def _boundary_attributes(
+    result: Result, step: int, bodies: Sequence[dict[str, Floats]]
+) -> Iterator[Attribute]:
+    """`bodies` holds the `_nodal_fields` of each at this step."""
+    fields = {name: np.concatenate([body[name] for body in bodies]) for name in bodies[0]}
+    pressure, traction = result["contact/pressure"][step], contact_traction(result, np.r_[step])[0]
     yield "displacement", "Node", _in_space(result.displacement[step])
     yield "traction", "Cell", _in_space(result.traction[step].mean(axis=1))
-    yield "contact_pressure", "Node", _nodal_pressure(result, step)
+    yield "contact_pressure", "Node", _contact_means(result, pressure[:, None])[:, 0]
+    yield "contact_traction", "Node", _in_space(_contact_means(result, traction))
+    yield "velocity", "Node", _in_space(fields["velocity"])
+    yield from _stress_attributes(fields["stress"], fields["von_mises"])
 
 
 def _interior_attributes(interior: Interior, frame: int) -> Iterator[Attribute]:
@@ -62,9 +90,7 @@ def _interior_attributes(interior: Interior, frame: int) -> Iterator[Attribute]:
 
     yield "displacement", "Node", _in_space(joined("displacement"))
     yield "velocity", "Node", _in_space(joined("velocity"))
-    for name, values in zip(("xx", "yy", "xy"), joined("stress").T, strict=True):
-        yield f"stress_{name}", "Node", values
-    yield "von_mises", "Node", joined("von_mises")
+    yield from _stress_attributes(joined("stress"), joined("von_mises"))
 
 
 class _Writer:
@@ -135,8 +161,9 @@ def _series(
     )
     counts = [len(part.body.mesh.elements) for part in result._parts]
     boundary = result.points, result.elements, np.repeat(np.arange(len(counts)), counts)
+    nodal = [_nodal_fields(result, part, steps) for part in result._parts]
     for frame, step in enumerate(steps):
-        attributes = _boundary_attributes(result, step)
+        attributes = _boundary_attributes(result, step, [next(body) for body in nodal])
         if interior:
             grid = ElementTree.SubElement(
                 series, "Grid", Name="bodies", GridType="Collection", CollectionType="Spatial"

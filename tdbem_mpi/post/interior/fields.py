@@ -1,4 +1,4 @@
-"""Fields at points inside the bodies: the checks of the input, and the share of each rank."""
+"""Fields at points of the bodies: the checks of the input, and the share of each rank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +11,14 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Material
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.planar import nearest
+from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.interior.layer import find_layer, margin, reach_outside
 from tdbem_mpi.post.interior.potential import Potential, compile_kernels
 from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
 from tdbem_mpi.runtime.shares import share
 
 _COMPONENTS = {"displacement": 2, "velocity": 2, "stress": 3}
-_CLOSEST = 1e-9  # nearer than this many shortest elements, a point is on the boundary
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,38 @@ def body_fields(
     return fields
 
 
+def point_fields(
+    result: Result, part: Part, points: Floats, steps: Ints, comm: Comm, names: Sequence[str]
+) -> dict[str, Floats]:
+    """The named fields anywhere in one body: from the potential, and in the layer under the
+    boundary from the boundary's own values too. A point outside stands for the nearest one on it.
+    """
+    fields = {name: np.zeros((len(steps), len(points), _COMPONENTS[name])) for name in names}
+    if not len(steps):
+        return fields
+    layer = find_layer(part.body.mesh, points)
+    near, inside = layer.weight < 1, np.flatnonzero(layer.inside)
+    if near.any():
+        fraction = layer.foot.fraction[near]
+        shares = np.column_stack([1 - fraction, fraction])
+        on_boundary = BoundaryFields(result, part).at(layer.foot.element[near], shares, steps, names)
+        for name in names:
+            fields[name][:, near] = on_boundary[name]
+    # The potential's displacement is good up to the boundary, so it needs no anchor.
+    places = points[inside] if "displacement" in names else layer.anchors[inside]
+    anchored = near[inside] & (set(names) > {"displacement"})
+    rows = np.where(anchored, len(inside) + np.cumsum(anchored) - 1, np.arange(len(inside)))
+    places = np.concatenate([places, layer.anchors[inside[anchored]]])
+    for name, values in body_fields(result, part, places, steps, comm, names).items():
+        if name == "displacement":
+            fields[name][:, inside] = values[:, : len(inside)]
+        else:
+            weight = layer.weight[inside, None]
+            fields[name][:, inside] *= 1 - weight
+            fields[name][:, inside] += weight * values[:, rows]
+    return fields
+
+
 def _read_points(points: ArrayLike) -> Floats:
     try:
         array = np.asarray(points, dtype=float)
@@ -104,22 +137,20 @@ def _candidates(parts: Sequence[Part], body: str | int | None) -> list[int]:
 
 
 def _owners(parts: Sequence[Part], candidates: list[int], points: Floats) -> Ints:
-    """The first of the candidate bodies that holds each point."""
-    owners, touching = np.full(len(points), -1), np.zeros(len(points), dtype=bool)
+    """The first of the candidate bodies that holds each point, or else has it on its boundary."""
+    holder, toucher = np.full((2, len(points)), -1)
     for index in reversed(candidates if len(points) else []):
         mesh = parts[index].body.mesh
-        margin = max(_CLOSEST * mesh.lengths.min(), 8 * np.spacing(abs(mesh.points).max()))
-        depths = nearest(mesh, points).depth
-        owners[depths > margin] = index
-        touching |= abs(depths) <= margin
-    for i in np.flatnonzero(owners < 0)[:1]:
-        outside = "outside the body" if len(candidates) == 1 else "outside every body"
-        where = "on the boundary" if touching[i] else outside
+        found = nearest(mesh, points)
+        holder[found.depth > margin(mesh)] = index
+        toucher[found.depth >= -reach_outside(mesh)[found.element]] = index
+    for i in np.flatnonzero(toucher < 0)[:1]:
+        where = "the body" if len(candidates) == 1 else "every body"
         raise CaseError(
-            f"points[{i}]: ({points[i, 0]:g}, {points[i, 1]:g}) lies {where}. "
-            "Give reference positions strictly inside."
+            f"points[{i}]: ({points[i, 0]:g}, {points[i, 1]:g}) lies outside {where}. "
+            "Give reference positions inside, or on the boundary."
         )
-    return owners
+    return np.where(holder < 0, toucher, holder)
 
 
 def interior_fields(
@@ -135,7 +166,7 @@ def interior_fields(
     `body` is a name or an index; by default each point belongs to the body that holds it.
     `steps` are indices into `result.time`; by default all. Every rank of `comm` (default: the
     solve's, or the world) calls with the same arguments and gets the same fields.
-    A point that is not strictly inside raises CaseError.
+    Points may lie on the boundary; one outside raises CaseError.
     """
     comm = comm or result._comm or MPI.COMM_WORLD
     parts = result._parts
@@ -145,7 +176,7 @@ def interior_fields(
     equivalent = np.empty((len(rows), len(at)))
     for index in np.unique(owners):
         held = owners == index
-        values = body_fields(result, parts[index], at[held], rows, comm)
+        values = point_fields(result, parts[index], at[held], rows, comm, tuple(fields))
         for name in fields:
             fields[name][:, held] = values[name]
         equivalent[:, held] = von_mises(values["stress"], parts[index].body.material)

@@ -3,18 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 from scipy.spatial import Delaunay
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.planar import cross, nearest, successors
-from tdbem_mpi.post.interior.fields import body_fields, von_mises
+from tdbem_mpi.geometry.planar import cross, nearest, norm, project
+from tdbem_mpi.post.interior.fields import point_fields, von_mises
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm, on_root
 
-_POINTS = 3000  # about the most inside one body
+_POINTS = 3000  # about the most inside one body, before those by refined elements
+_LEVELS, _RINGS = 9, 4  # how often the spacing halves toward such elements, and after how many rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +37,6 @@ class Grid:
         a, b, c = self.points[self.triangles.T]
         return cross(b - a, c - a) / 2
 
-    def along_boundary(self, mesh: Mesh, nodal: Floats) -> Floats:
-        """Interpolate (..., nodes, 2) to the boundary points."""
-        return _interpolate(mesh, nodal, self.element, self.fraction)
-
 
 Interior = Sequence[tuple[Grid, dict[str, Floats]]]  # for each body; (times, points, ...) fields
 
@@ -58,8 +56,11 @@ def window(mesh: Mesh) -> Floats:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def _lattice(mesh: Mesh) -> tuple[Floats, float]:
-    """Evenly spaced points that keep clear of the boundary, and their spacing."""
+def _spacing(mesh: Mesh, box: Floats | None) -> float:
+    """The distance between the points that fill the body, or the part of it in a `box`."""
+    if box is not None:
+        extent = box[1] - box[0]
+        return float(max(np.sqrt(extent.prod() / _POINTS), extent.max() / _POINTS))
     low, high = window(mesh)
     area = np.prod(high - low)
     if mesh.bounded:
@@ -67,26 +68,61 @@ def _lattice(mesh: Mesh) -> tuple[Floats, float]:
         area = np.einsum("e,ek,ek", mesh.lengths, arms, mesh.normals) / 2
     # The fields hold no detail much finer than the elements, but a thin body needs a few rows.
     finest = min(mesh.lengths.max() / 2, area / mesh.lengths.sum() / 2)
-    spacing = float(max(np.sqrt(area / _POINTS), finest))
-    counts = np.ceil((high - low) / spacing - 1e-6).astype(int) + 1
-    lines = [np.linspace(*ends) for ends in zip(low, high, counts, strict=True)]
-    points = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
-    return points[nearest(mesh, points).depth > 0.6 * spacing], spacing
+    return float(max(np.sqrt(area / _POINTS), finest))
 
 
-def make_grid(mesh: Mesh) -> Grid:
-    """A Delaunay triangulation; pieces of the boundary are halved until each is an edge of it."""
-    lattice, spacing = _lattice(mesh)
+def _lattice(mesh: Mesh, box: Floats, spacing: float) -> Floats:
+    """Evenly spaced points that keep clear of the boundary, and closer ones by refined elements."""
+    low, high = box
+    cells = np.ceil((high - low) / spacing - 1e-6).clip(1).astype(int)
+    pitch = (high - low) / cells
+    indices = np.stack(np.meshgrid(*(np.arange(n + 1) for n in cells)), axis=-1).reshape(-1, 2)
+    levels = [low + pitch * indices]
+    around = np.mgrid[-_RINGS : _RINGS + 1, -_RINGS : _RINGS + 1].reshape(2, -1).T
+    starts, refined = mesh.points[mesh.elements[:, 0]], mesh.lengths < mesh.lengths.max() / 3
+    for level in range(1, _LEVELS):
+        fine = starts[refined & (mesh.lengths < 1.5 * spacing / 2**level)]
+        centres = np.rint((fine - low) / pitch * 2**level).astype(np.int64)
+        indices = np.unique((centres[:, None] + around).reshape(-1, 2), axis=0)
+        new = (indices % 2).any(axis=1) & ((indices >= 0) & (indices <= cells * 2**level)).all(1)
+        if not new.any() or sum(map(len, levels[1:])) + new.sum() > 2 * _POINTS:
+            break
+        levels.append(low + pitch / 2**level * indices[new])
+    clear = [p[nearest(mesh, p).depth > 0.6 * spacing / 2**k] for k, p in enumerate(levels)]
+    return np.concatenate(clear)
+
+
+def _boundary_points(mesh: Mesh, box: Floats, spacing: float) -> tuple[Ints, Floats]:
+    """The element and fraction of each node, and of evenly spaced points between those near
+    the `box`.
+    """
     pieces = np.ceil(mesh.lengths / spacing - 1e-6).clip(1).astype(int)
-    element = np.repeat(np.arange(len(pieces)), pieces)
-    fraction = np.concatenate([np.arange(n) / n for n in pieces])
+    start, end = mesh.points[mesh.elements.T]
+    middle, away = project(box.mean(axis=0), start, end)
+    radius = norm(box[1] - box[0]) / 2
+    reach = np.where(norm(away) <= radius, radius / mesh.lengths, 0.0)
+    first, stop = np.ceil(pieces * np.clip([middle - reach, middle + reach], 0, 1)).astype(int)
+    kept = [np.union1d([0], np.arange(*ends)) for ends in zip(first, stop, strict=True)]
+    element = np.repeat(np.arange(len(pieces)), [len(indices) for indices in kept])
+    return element, np.concatenate(kept) / pieces[element]
+
+
+def make_grid(mesh: Mesh, box: Floats | None = None) -> Grid:
+    """A Delaunay triangulation; pieces of the boundary are halved until each is an edge of it.
+
+    With a `box` (its lower left and upper right corner), all the points inside go there.
+    """
+    spacing = _spacing(mesh, box)
+    box = window(mesh) if box is None else box
+    lattice = _lattice(mesh, box, spacing)
+    element, fraction = _boundary_points(mesh, box, spacing)
     for last in np.flatnonzero(~np.isin(mesh.elements[:, 1], mesh.elements[:, 0])):
         element, fraction = np.append(element, last), np.append(fraction, 1.0)  # a line's end
-    for _ in range(12):
+    for _ in range(24):
         order = np.lexsort((fraction, element))
         element, fraction = element[order], fraction[order]
         points = np.concatenate([_interpolate(mesh, mesh.points, element, fraction), lattice])
-        triangles = Delaunay((points - points.mean(axis=0)) / spacing).simplices.astype(np.int64)
+        triangles = Delaunay((points - box.mean(axis=0)) / spacing).simplices.astype(np.int64)
         grid = Grid(points, triangles, element, fraction)
         start, end, middle = _boundary_edges(mesh, grid)
         a, b = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
@@ -110,36 +146,21 @@ def _boundary_edges(mesh: Mesh, grid: Grid) -> tuple[Ints, Ints, Floats]:
     return start, end, (grid.fraction[start] + np.where(last, 1.0, grid.fraction[end])) / 2
 
 
-def _samples(mesh: Mesh, grid: Grid) -> Floats:
-    """The grid's points, with those on the boundary moved a little way into the body.
+def grid_fields(
+    result: Result,
+    steps: Ints,
+    comm: Comm,
+    names: Sequence[str],
+    boxes: Sequence[Floats | None] = (),
+) -> Interior:
+    """For each body its grid and the named fields at its points; `stress` brings `von_mises`.
 
-    The stress of a piecewise linear displacement is singular at the nodes themselves.
+    `boxes` may give each body a window for `make_grid`.
     """
-    count = len(grid.element)
-    neighbour = np.where(grid.fraction == 0, successors(mesh)[0][grid.element], grid.element)
-    normal = mesh.normals[grid.element] + mesh.normals[neighbour]
-    normal /= np.hypot(*normal.T)[:, None]
-    reach = np.minimum(mesh.lengths[grid.element], 2 * np.sqrt(2 * grid.areas.max())) / 4
-    samples = grid.points.copy()
-    pending = np.arange(count)
-    while len(pending):  # where the body is thin or sharp, the move must be shorter
-        samples[pending] = grid.points[pending] - reach[pending, None] * normal[pending]
-        pending = pending[nearest(mesh, samples[pending]).depth < 1e-3 * reach[pending]]
-        reach[pending] /= 2
-        pending = pending[reach[pending] > 1e-6 * mesh.lengths.min()]
-    return samples
-
-
-def grid_fields(result: Result, steps: Ints, comm: Comm, names: Sequence[str]) -> Interior:
-    """For each body its grid and the named fields at its points; `stress` brings `von_mises`."""
     grids = []
-    for part in result._parts:
-        mesh = part.body.mesh
-        grid = on_root(comm, partial(make_grid, mesh))
-        fields = body_fields(result, part, _samples(mesh, grid), steps, comm, names)
-        if "displacement" in fields:
-            exact = grid.along_boundary(mesh, result.displacement[steps, part.nodes])
-            fields["displacement"][:, : len(grid.element)] = exact
+    for part, box in zip_longest(result._parts, boxes):
+        grid = on_root(comm, partial(make_grid, part.body.mesh, box))
+        fields = point_fields(result, part, grid.points, steps, comm, names)
         if "stress" in fields:
             fields["von_mises"] = von_mises(fields["stress"], part.body.material)
         grids.append((grid, fields))

@@ -1,30 +1,44 @@
-"""The probes that lie inside the bodies."""
+"""The fields at the probes."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Ints
-from tdbem_mpi.post.interior.fields import Fields, interior_fields
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.planar import nearest
+from tdbem_mpi.post.interior.fields import Fields, body_fields, point_fields, von_mises
+from tdbem_mpi.post.interior.layer import foot_points
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm
 
 
-def probe_fields(result: Result, steps: Ints | None, comm: Comm) -> Iterator[tuple[Ints, Fields]]:
-    """For each body that holds probes, their indices and their fields. Every rank calls."""
-    inside = np.flatnonzero(result["probes/inside"])
-    bodies = result["probes/body"][inside]
+def _places(result: Result, body: int, probes: Ints) -> Floats:
+    """A probe on a curve lies beside the straight elements, so it moves onto the nearest."""
+    mesh, at = result._parts[body].body.mesh, result["probes/at"][probes]
+    return np.where(result["probes/inside"][probes, None], at, foot_points(mesh, nearest(mesh, at)))
+
+
+def probe_fields(result: Result, steps: Ints, comm: Comm) -> Fields:
+    """The fields at all the probes, of which there must be one. Every rank calls."""
+    bodies, pieces = result["probes/body"], []
     for body in np.unique(bodies):
-        held = inside[bodies == body]
-        at = result["probes/at"][held]
-        yield held, interior_fields(result, at, body=int(body), steps=steps, comm=comm)
+        part, places = result._parts[body], _places(result, body, np.flatnonzero(bodies == body))
+        names = ("displacement", "velocity", "stress")
+        fields = point_fields(result, part, places, steps, comm, names)
+        pieces.append(fields | {"von_mises": von_mises(fields["stress"], part.body.material)})
+    order = np.argsort(np.argsort(bodies, kind="stable"))
+    joined = {name: np.hstack([piece[name] for piece in pieces])[:, order] for name in pieces[0]}
+    return Fields(result.time[steps], **joined)
 
 
 def with_interior_probes(result: Result, comm: Comm) -> Result:
     """Fill in the displacements of such probes if they are all zero, as in a checkpoint."""
     values = result["probes/displacement"].copy()
-    if not values[:, result["probes/inside"] == 1].any():
-        for held, fields in probe_fields(result, None, comm):
-            values[:, held] = fields.displacement
+    inside, steps = result["probes/inside"] == 1, np.arange(len(result.time))
+    if not values[:, inside].any():
+        for body in np.unique(result["probes/body"][inside]):
+            held = inside & (result["probes/body"] == body)
+            part, at = result._parts[body], result["probes/at"][held]
+            fields = body_fields(result, part, at, steps, comm, ["displacement"])
+            values[:, held] = fields["displacement"]
     return replace(result, _datasets={**result._datasets, "probes/displacement": values})

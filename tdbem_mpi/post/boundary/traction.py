@@ -1,0 +1,146 @@
+"""The traction on a body: what the case applies where that is known, and /traction elsewhere.
+
+/traction is an unknown of the method. It meets the loads only as well as the mesh and the step
+allow, and poorly with long steps.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.context import Context
+from tdbem_mpi.case.formula import VARIABLES
+from tdbem_mpi.case.problem import Field, field_at
+from tdbem_mpi.case.sides import select
+from tdbem_mpi.case.validation import CALLABLE
+from tdbem_mpi.geometry.outline import Outline
+from tdbem_mpi.geometry.planar import nearest
+from tdbem_mpi.operators.step_means import step_means
+from tdbem_mpi.post.boundary.recovery import Recovery
+from tdbem_mpi.post.contacts import contact_traction
+from tdbem_mpi.results.result import Part, Result
+from tdbem_mpi.runtime.messages import BadKeyError, match_name
+
+_BISECTIONS = 10  # of a step in which a load jumps
+_FACING = 0.2  # a side takes a contact force if its cosine to it is within this of the best side's
+
+
+class _Load(NamedTuple):
+    elements: Ints
+    field: Field
+    direction: Floats  # (elements, d nodes, d): the traction for a field of 1
+
+
+class _Pairs(NamedTuple):
+    """Each contact point with each end of an element that it may press, sorted by point."""
+
+    point: Ints
+    element: Ints
+    end: Ints
+
+
+class Tractions:
+    """The traction at the nodes of each element of one body."""
+
+    def __init__(self, result: Result, part: Part) -> None:
+        self._result, self._part, self._mesh = result, part, part.body.mesh
+        self._unknown = np.zeros(self._mesh.normals.shape, dtype=bool)  # (elements, d)
+        self._loads: list[_Load] = []
+        self._contacts: list[_Pairs] = []
+        try:
+            self._read(result.case)
+        except BadKeyError:  # a side named by its number in a mesh file, which is not stored
+            self._unknown[:] = True
+        kinds = np.unique(self._unknown, axis=0, return_inverse=True)[1].ravel()
+        self._recovery = Recovery(self._mesh, kinds)
+
+    def _named(self, sides: str | list[str]) -> Ints:
+        """This body's elements among the sides that a table names."""
+        meshes = {part.body.name: part.body.mesh for part in self._result._parts}
+        outlines = {name: Outline(mesh, 0 * mesh.measures) for name, mesh in meshes.items()}
+        selection = select([sides] if isinstance(sides, str) else sides, outlines, "on")
+        return np.flatnonzero(selection.get(self._result._parts.index(self._part), False))
+
+    def _read(self, case: Mapping[str, Any]) -> None:
+        mesh, name = self._mesh, self._part.body.name
+        if case.get("bodies", {name: case})[name]["geometry"]["shape"] == "half-plane":
+            self._unknown[:] = True  # the dashpots
+            self._unknown[mesh.sides["surface"]] = False
+        for table in case.get("boundary", ()):
+            self._read_boundary(table)
+        for table in case.get("force", ()):
+            if not name or match_name(table.get("body", name), [name]):
+                loaded = mesh.elements[nearest(mesh, np.array([table["at"]])).element]
+                self._unknown[np.isin(mesh.elements, loaded).any(axis=1)] = True
+        for index, table in enumerate(case.get("contact", ())):
+            if "against" in table:
+                self._unknown[self._named(table["against"])] = True
+            if len(elements := self._named(table["on"])):
+                self._contacts.append(self._pair(index, elements))
+
+    def _read_boundary(self, table: Mapping[str, Any]) -> None:
+        elements = self._named(table["on"])
+        normals = self._mesh.curve_normals[elements]
+        for axis, value in enumerate(table.get("displacement", ())):
+            self._unknown[elements, axis] |= str(value).lower() != "free"
+        loads = [(table["pressure"], -normals)] if "pressure" in table else []
+        for value, axis in zip(table.get("traction", ()), np.eye(normals.shape[-1]), strict=False):
+            loads.append((value, np.broadcast_to(axis, normals.shape)))
+        for value, direction in loads if len(elements) else ():
+            if isinstance(value, dict) or value == CALLABLE:  # a result holds neither
+                self._unknown[elements] |= direction.any(axis=1)
+            else:
+                field = Context("the stored case", Path(), 0.0).field(value, "load", VARIABLES)
+                self._loads.append(_Load(elements, field, direction))
+
+    def _pair(self, contact: int, elements: Ints) -> _Pairs:
+        points = np.flatnonzero(self._result["contact/group"] == contact)
+        nodes = self._result["contact/nodes"][points] - self._part.nodes.start
+        # (points, elements, nodes of the element, nodes of the point)
+        same = self._mesh.elements[elements][:, :, None] == nodes[:, None, None, :]
+        holds = same.any(axis=2).all(axis=2)
+        point, element, end = np.nonzero(same.any(axis=3) & holds[..., None])
+        return _Pairs(points[point], elements[element], end)
+
+    def _load_means(self, load: _Load, steps: Ints) -> Floats:
+        """(steps, elements, d nodes): the field's mean over each step."""
+        mesh, time = self._mesh, self._result.time
+        ends = mesh.points[mesh.elements[load.elements]]
+        # A load may jump at a node, so each element looks at it from its own side.
+        ends = ends + 1e-6 * (ends.mean(axis=1, keepdims=True) - ends)
+        points = ends.reshape(-1, mesh.dimension)
+        normals = mesh.curve_normals[load.elements].reshape(points.shape)
+        values = partial(field_at, load.field, points, normals=normals)
+        means = step_means(values, time[steps - 1], time[1] - time[0], _BISECTIONS)
+        return np.broadcast_to(means, (len(steps), len(points))).reshape(-1, *ends.shape[:2])
+
+    def _pressed(self, pairs: _Pairs, steps: Ints) -> Floats:
+        """(steps, pairs, d): each point's force, spread over the sides that face it."""
+        result, mesh = self._result, self._mesh
+        _, firsts, owner = np.unique(pairs.point, return_index=True, return_inverse=True)
+        pushes = result["contact/normals"][steps][:, pairs.point]
+        cosines = -(pushes * mesh.normals[pairs.element]).sum(axis=2)
+        facing = cosines > np.maximum.reduceat(cosines, firsts, axis=1)[:, owner] - _FACING
+        shares = facing * mesh.measures[pairs.element] / mesh.dimension
+        areas = np.add.reduceat(shares, firsts, axis=1)[:, owner]
+        scale = facing * result["contact/weight"][pairs.point] / areas
+        return np.asarray(scale[..., None] * contact_traction(result, steps)[:, pairs.point])
+
+    def of_steps(self, steps: Ints) -> Floats:
+        """(steps, elements, d nodes, d) in the steps that end at these times; 0 is the start."""
+        solved = self._result.traction[steps, self._part.elements].mean(axis=2)
+        traction = self._recovery.vectors(solved)
+        later = steps[steps > 0]
+        if not len(later):
+            return traction
+        applied = np.zeros((len(later), *traction.shape[1:]))
+        for load in self._loads:
+            applied[:, load.elements] += self._load_means(load, later)[..., None] * load.direction
+        for pairs in self._contacts:
+            np.add.at(applied, (slice(None), pairs.element, pairs.end), self._pressed(pairs, later))
+        traction[steps > 0] = np.where(self._unknown[:, None], traction[steps > 0], applied)
+        return traction
