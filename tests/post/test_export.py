@@ -54,11 +54,14 @@ def test_names_stay_text(tmp_path):
 
 def test_stress_at_a_probe_is_that_of_the_bar(tmp_path):
     table = export(solved("impact"), tmp_path, "--interior")
-    assert list(table)[8:] == [f"{p}_core" for p in ("vx", "vy", "sxx", "syy", "sxy", "mises")]
+    prefixes = ("vx", "vy", "sxx", "syy", "sxy", "mises")
+    assert list(table)[8:] == [f"{p}_{name}" for name in ("core", "tip") for p in prefixes]
     before, pressed = 8, 24  # t = 0.2 and 0.6; the front passes at 0.35 and returns at 0.85
     np.testing.assert_allclose(table["vy_core"][[before, pressed]], [-1e-3, 0], atol=3e-5)
     np.testing.assert_allclose(table["syy_core"][[before, pressed]], [0, -2e-3], atol=6e-5)
     assert table["mises_core"][pressed] == pytest.approx(2e-3, rel=0.03)
+    np.testing.assert_allclose(table["vy_tip"][[before, 36]], [-1e-3, 1e-3], atol=6e-5)
+    assert not table["syy_tip"].any()
 
 
 def test_energy_of_an_impact(tmp_path):
@@ -84,7 +87,7 @@ def test_energy_of_a_falling_body_is_the_work_of_gravity(tmp_path):
         (["result.h5", "none/out.csv"], "the folder none does not exist"),
         (["result.h5", "folder.csv"], "not a regular file"),
         (["result.h5", "link.csv"], "this is the result being read"),
-        (["result.h5", "out.csv", "--interior"], "result.h5: --interior: no probe lies inside"),
+        (["result.h5", "out.csv", "--interior"], "result.h5: --interior: the result has no"),
         (["result.h5", "out.csv", "--energy"], "result.h5: the energy check needs bounded"),
         (["result.h5", "out.xdmf", "--energy"], "End the name in .csv"),
         (["result.h5", "out.csv", "--frames", "0"], "2 or more"),

@@ -1,18 +1,19 @@
 """`tdbem plot`, and the drawing functions behind it."""
 
 import os
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from matplotlib.path import Path
+from mpi4py import MPI
 from PIL import Image
 from small_runs import CASES, oddly_named, saved, solved, truncated
 
+from tdbem_mpi import solve
 from tdbem_mpi.cli import main
 from tdbem_mpi.post.plots.figures import PANELS, arrange
-from tdbem_mpi.post.plots.scene import Scene
-from tdbem_mpi.post.plots.shapes import draw_shape
 from tdbem_mpi.post.plots.spacetime import draw_friction, draw_pressure
 
 
@@ -69,38 +70,50 @@ def test_the_default_name_is_the_results(tmp_path):
     assert (tmp_path / "result.png").exists()
 
 
-def test_magnification_is_stated_and_the_gap_grows_with_it():
-    result, axes = solved("impact"), Figure().add_subplot()
-    scene = Scene(result)
-    draw_shape(axes, scene, 24)
-    assert scene.magnification == 200
-    assert r"$\times$ 200" in axes.get_title()
-    for step, gap in ((0, 200 * 1e-4), (24, 0)):
-        lowest = scene.place(0, result.points, result.displacement[step])[:, 1].min()
-        assert lowest - scene.obstacles(step)[0][:, 1].max() == pytest.approx(gap, abs=1e-9)
+def printed_peaks(capsys):
+    """The value and time of each peak."""
+    return np.array(re.findall(r"(\S+) at t = ([^,;]+)", capsys.readouterr().out), dtype=float)
 
 
-def test_magnified_bodies_touch_each_other_and_a_clearance():
-    result, step = solved("pair"), 6
-    scene = Scene(result)
-    a, b = (
-        scene.place(i, part.body.mesh.points, result.displacement[step, part.nodes])
-        for i, part in enumerate(result._parts)
-    )
-    assert scene.magnification >= 100
-    assert a[:, 0].max() == pytest.approx(b[:, 0].min(), abs=2e-3)
-    assert scene.obstacles(step)[0][:, 1].max() == pytest.approx(b[:, 1].min(), abs=1e-9)
+def test_a_zoom_on_a_signed_stress_prints_its_peak(tmp_path, capsys):
+    flags = ["--component", "yy", "--time", "0.5", "--zoom", "-0.01,0.03,-0.01,0.03"]
+    with Image.open(plot(solved("impact"), tmp_path, "a.png", *flags)) as image:
+        red, _, blue = np.asarray(image.convert("RGB"), dtype=int).T
+    assert (blue > red + 50).mean() > 0.2  # compression
+    shown, ever = printed_peaks(capsys)
+    assert shown == pytest.approx([-2e-3, 0.5], rel=0.03)
+    assert ever[0] <= shown[0]
 
 
-def test_a_curved_obstacle_limits_the_magnification():
-    result = solved("punch")
-    scene = Scene(result)
-    nodes = scene.place(0, result.points, result.displacement[-1])
-    circle = Path(scene.obstacles(-1)[0])
-    up = np.array([0, 0.01 * scene.size])
-    assert scene.magnification > 1
-    assert not circle.contains_points(nodes - up).any()
-    assert circle.contains_points(nodes + up).any()
+def test_probe_stress(tmp_path, capsys):
+    plot(oddly_named(solved("impact")), tmp_path, "a.png", "--kind", "probe-stress")
+    tip, core = printed_peaks(capsys)
+    assert tip[0] < 2e-4
+    assert core[0] == pytest.approx(2e-3, rel=0.15)  # it rings behind the front
+    assert 0.35 < core[1] < 0.85
+
+
+def test_opposite_contact_forces_do_not_cancel():
+    walls = [
+        {"on": side, "name": name, "plane": {"normal": [0, sign], "offset": f"{at} + 1e-3*t"}}
+        for side, name, sign, at in (("bottom", "floor", 1, 0), ("top", "lid", -1, -1))
+    ]
+    result = solve(CASES["impact"] | {"motion": {}, "contact": walls}, comm=MPI.COMM_SELF)
+    floor, lid, _ = arrange(PANELS["force"](result)).axes
+    assert [floor.get_title(), lid.get_title()] == ["contact floor", "contact lid"]
+    forces = [axes.lines[1].get_ydata()[10] for axes in (floor, lid)]
+    assert forces == pytest.approx([1e-3, -1e-3], rel=0.03)
+    (both,) = (a for a in arrange(PANELS["overview"](result)).axes if "force" in a.get_ylabel())
+    assert [text.get_text() for text in both.get_legend().get_texts()] == [" floor", " lid"]
+    assert [line.get_ydata()[10] for line in both.lines] == pytest.approx([1e-3] * 2, rel=0.03)
+
+
+def test_a_result_of_the_first_release(tmp_path):
+    source = str(Path(__file__).parents[1] / "data" / "format-1.h5")
+    for flags in ([], ["--kind", "probe-stress"], ["--kind", "stress", "--frames", "2"]):
+        assert main(["plot", source, "-o", str(tmp_path / "a.png"), *flags]) == 0
+    for name in ("a.csv", "a.xdmf"):
+        assert main(["export", source, str(tmp_path / name), "--interior", "--frames", "2"]) == 0
 
 
 def test_maps_put_the_contact_where_and_when_it_is():
@@ -128,6 +141,16 @@ def test_maps_put_the_contact_where_and_when_it_is():
         (["--time", "7"], "choose a time from 0 to 1"),
         (["--time", "nan"], "choose a time from 0 to 1"),
         (["--kind", "nice"], "invalid choice"),
+        (["--kind", "probe-stress"], "result.h5: the result has no probes"),
+        (["--component", "zz"], "invalid choice"),
+        (["--kind", "shape", "--component", "xx"], "--component goes with"),
+        (["--kind", "force", "--zoom", "0,1,0,1"], "--zoom goes with"),
+        (["--zoom", "0,1,0"], "Give four numbers"),
+        (["--zoom", "0,1,0,inf"], "Give four numbers"),
+        (["--zoom", "-1,-1,2,2"], "with X0 below X1"),
+        (["--zoom", "0,1,0,1e-3"], "within a factor of 100"),
+        (["--zoom", "1,1.000001,0,1e-6"], "Choose one from 2.02e-05"),
+        (["--zoom", "-.1,0.1,-0.1,0.1"], "no body is in this window"),
     ],
 )
 def test_refusals(tmp_path, monkeypatch, capsys, flags, message):

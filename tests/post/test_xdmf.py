@@ -36,6 +36,10 @@ def test_boundary_series(tmp_path):
     np.testing.assert_array_equal(array(data, "traction")[:, :2], result.traction[24, :, 0])
     exact = np.where(result.points[:, 1] == 0, 2e-3, 0)
     np.testing.assert_allclose(array(data, "contact_pressure"), exact, atol=1e-4)
+    np.testing.assert_allclose(array(data, "contact_traction")[:, 1], exact, atol=1e-4)
+    behind = result.points[:, 1] < 0.6  # the front is at the top
+    np.testing.assert_allclose(array(data, "stress_yy")[behind], -2e-3, rtol=0.05)
+    np.testing.assert_allclose(array(data, "velocity")[behind], 0, atol=5e-5)
 
 
 def test_interior_series(tmp_path):

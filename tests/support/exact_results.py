@@ -81,7 +81,11 @@ def make_result(time, *bodies):
         "displacement": np.concatenate([body[2] for body in bodies], axis=1),
         "traction": np.concatenate([body[3] for body in bodies], axis=1),
     }
-    return Result(datasets, {"bodies": json.dumps(entries)})
+    # The motion of the whole boundary is given, so its traction is the one in `datasets`.
+    held = [{"on": f"{e['name']}.boundary".lstrip("."), "displacement": [0, 0]} for e in entries]
+    shapes = {entry["name"]: {"geometry": {"shape": "polygon"}} for entry in entries}
+    case = {"bodies": shapes, "boundary": held}
+    return Result(datasets, {"bodies": json.dumps(entries), "case": json.dumps(case)})
 
 
 def wave_result(mesh, wave, step, steps, degree=0):

@@ -87,7 +87,9 @@ def point_fields(
     if near.any():
         fraction = layer.foot.fraction[near]
         shares = np.column_stack([1 - fraction, fraction])
-        on_boundary = BoundaryFields(result, part).at(layer.foot.element[near], shares, steps, names)
+        on_boundary = BoundaryFields(result, part).at(
+            layer.foot.element[near], shares, steps, names
+        )
         for name in names:
             fields[name][:, near] = on_boundary[name]
     # The potential's displacement is good up to the boundary, so it needs no anchor.

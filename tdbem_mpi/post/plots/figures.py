@@ -7,13 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.contacts import contacts
 from tdbem_mpi.post.plots import histories, spacetime
-from tdbem_mpi.post.plots.scene import Scene, contacts
+from tdbem_mpi.post.plots.scene import Scene
 from tdbem_mpi.post.plots.shapes import draw_shape
 from tdbem_mpi.results.result import Result
 
 Panel = Callable[[Axes], None]
+_MOST_FORCES = 7  # beyond this many contacts, their forces share one panel
 
 
 def arrange(panels: Sequence[Panel]) -> Figure:
@@ -39,34 +42,44 @@ def _probes(result: Result) -> list[Panel]:
     return _components(histories.draw_probes, result)
 
 
-def _force(result: Result) -> list[Panel]:
-    draws = [histories.draw_force] if contacts(result) else []
-    return [partial(draw, result=result) for draw in (*draws, histories.draw_work)]
+def _closing(result: Result) -> list[int]:
+    """The contacts that ever press or, if none does, all of them."""
+    pressing = [
+        contact for contact in contacts(result) if result["contacts/force"][:, contact].any()
+    ]
+    return pressing or contacts(result)
+
+
+def _force(result: Result, most: int = _MOST_FORCES) -> list[Panel]:
+    shown = _closing(result)
+    panels: list[Panel] = [partial(histories.draw_force, result=result, contact=c) for c in shown]
+    if len(shown) > most:
+        panels = [partial(histories.draw_force_sizes, result=result, shown=shown)]
+    return [*panels, partial(histories.draw_work, result=result)]
 
 
 def _each_contact(draw: Callable[..., None], result: Result) -> list[Panel]:
     if not contacts(result):
         raise CaseError("the result has no contact. Choose another --kind, such as displacement.")
-    return [partial(draw, result=result, contact=contact) for contact in contacts(result)]
+    return [partial(draw, result=result, contact=contact) for contact in _closing(result)]
 
 
-def _overview(result: Result) -> list[Panel]:
-    """The shape when the contact force or else the displacement peaks, and the main histories."""
-    force = np.hypot(*result.contact_force.T)
-    step = int((force if force.any() else abs(result.displacement).max(axis=(1, 2))).argmax())
-    panels: list[Panel] = [partial(draw_shape, scene=Scene(result), step=step)]
-    if contacts(result):
-        impulse = result["contact/pressure"].sum(axis=0) * result["contact/weight"]
-        busiest = int(np.bincount(result["contact/group"], impulse).argmax())
-        panels.append(partial(spacetime.draw_pressure, result=result, contact=busiest))
-    else:
-        panels += _force(result)
+def overview(result: Result, zoom: Floats | None = None) -> list[Panel]:
+    """The shape when the contact forces or else the displacement peak, and the main histories."""
+    forces = np.linalg.norm(result["contacts/force"], axis=2)  # (times, contacts)
+    sizes = forces.sum(axis=1) if forces.any() else abs(result.displacement).max(axis=(1, 2))
+    step = int(sizes.argmax())
+    shape = partial(draw_shape, scene=Scene(result, np.array([step]), zoom), step=step)
     draw = histories.draw_probes if result.probes else spacetime.draw_displacement
-    return panels + _components(draw, result) + (_force(result) if contacts(result) else [])
+    if not contacts(result):
+        return [shape, *_force(result), *_components(draw, result)]
+    busiest = max(contacts(result), key=lambda contact: forces[:, contact].sum())
+    pressure = partial(spacetime.draw_pressure, result=result, contact=busiest)
+    return [shape, pressure, *_components(draw, result), *_force(result, most=1)]
 
 
 PANELS: dict[str, Callable[[Result], list[Panel]]] = {
-    "overview": _overview,
+    "overview": overview,
     "probes": _probes,
     "force": _force,
     "displacement": partial(_components, spacetime.draw_displacement),

@@ -1,10 +1,16 @@
 """Curves over time. Line styles differ as well as colours, so they can be told apart in print."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.post.interior.energy import Energy
-from tdbem_mpi.post.plots.labels import plain, time_axis
+from tdbem_mpi.post.interior.fields import Fields
+from tdbem_mpi.post.plots.labels import contact_title, plain, time_axis
+from tdbem_mpi.post.plots.measures import Measure
+from tdbem_mpi.post.plots.peaks import peak_of
 from tdbem_mpi.results.result import Result
 
 _MARKERS = "os^vDP<>X*"
@@ -20,34 +26,59 @@ def _finish(axes: Axes, result: Result, label: str, least: float = 0.0) -> None:
     axes.grid(alpha=0.3)
 
 
-def draw_probes(axes: Axes, result: Result, component: int) -> None:
-    """One component of each probe's displacement: 0 for x, 1 for y."""
-    probes = result.probes
+def _draw_curves(axes: Axes, time: Floats, values: Floats, labels: Sequence[str]) -> None:
+    """The columns of `values` (times, curves), with a legend."""
     lines = [
         axes.plot(
-            result.time,
-            u[:, component],
+            time,
+            curve,
             marker=_MARKERS[i % len(_MARKERS)],
-            markevery=(0.03 * (i % 5), 0.15) if len(u) > 1 else None,
+            markevery=(0.03 * (i % 5), 0.15) if len(time) > 1 else None,
             markersize=4,
         )[0]
-        for i, u in enumerate(probes.values())
+        for i, curve in enumerate(values.T)
     ]
     # The space keeps a name that starts with an underscore in the legend.
-    labels = [" " + plain(name) for name in probes][: len(_MARKERS)]
+    labels = [" " + label for label in labels][: len(_MARKERS)]
     title = f"first {len(labels)} of {len(lines)}" if len(labels) < len(lines) else None
     axes.legend(lines[: len(labels)], labels, title=title, ncols=1 + (len(labels) > 5))
-    least = 1e-3 * abs(result["probes/displacement"]).max()
-    _finish(axes, result, f"displacement $u_{'xy'[component]}$", least)
 
 
-def draw_force(axes: Axes, result: Result) -> None:
-    """The total contact force, constant in each step."""
-    x, y = result.contact_force.T
+def draw_probes(axes: Axes, result: Result, component: int) -> None:
+    """One component of each probe's displacement: 0 for x, 1 for y."""
+    values = result["probes/displacement"]
+    _draw_curves(axes, result.time, values[..., component], [plain(n) for n in result.probes])
+    _finish(axes, result, f"displacement $u_{'xy'[component]}$", 1e-3 * abs(values).max())
+
+
+def probe_values(result: Result, fields: Fields, measure: Measure) -> Floats:
+    """(times, probes), from the fields of `probe_fields`."""
+    materials = [result._parts[body].body.material for body in result["probes/body"]]
+    return np.column_stack([measure.of(fields.stress[:, i], m) for i, m in enumerate(materials)])
+
+
+def draw_probe_stress(axes: Axes, result: Result, fields: Fields, measure: Measure) -> None:
+    values = probe_values(result, fields, measure)
+    _draw_curves(axes, result.time, values, [plain(name) for name in result.probes])
+    axes.set_title(f"peak {peak_of(values, result.time, result['probes/at'])}")
+    _finish(axes, result, measure.label, 1e-3 * abs(fields.stress).max())
+
+
+def draw_force(axes: Axes, result: Result, contact: int) -> None:
+    """One contact's force, constant in each step."""
+    x, y = result["contacts/force"][:, contact].T
     axes.plot(result.time, x, "--", drawstyle="steps-pre", label="$F_x$", zorder=3)
     axes.plot(result.time, y, drawstyle="steps-pre", label="$F_y$")
     axes.legend()
+    axes.set_title(f"contact {contact_title(result, contact)}")
     _finish(axes, result, "contact force")
+
+
+def draw_force_sizes(axes: Axes, result: Result, shown: Sequence[int]) -> None:
+    """The magnitudes of several contacts' forces. Their sum would let them cancel."""
+    sizes = np.linalg.norm(result["contacts/force"][:, list(shown)], axis=2)
+    _draw_curves(axes, result.time, sizes, [contact_title(result, contact) for contact in shown])
+    _finish(axes, result, "contact force $|F|$")
 
 
 def draw_work(axes: Axes, result: Result) -> None:
@@ -56,7 +87,7 @@ def draw_work(axes: Axes, result: Result) -> None:
     if "contact/dissipation" in result and np.any(result["contact/dissipation"]):
         axes.plot(result.time, result["contact/dissipation"], "C3--", label="lost to friction")
         axes.legend()
-    least = 1e-6 * abs(result.contact_force).max() * abs(result.displacement).max()
+    least = 1e-6 * abs(result["contacts/force"]).max(initial=0) * abs(result.displacement).max()
     _finish(axes, result, "work", least)
 
 

@@ -2,6 +2,7 @@
 
 from matplotlib.axes import Axes
 
+from tdbem_mpi.post.contacts import contact_name
 from tdbem_mpi.results.result import Result
 
 
@@ -9,6 +10,12 @@ def plain(text: str, most: int = 28) -> str:
     """Text that Matplotlib shows as it stands, on one line and not as mathtext."""
     text = "".join(c if c.isprintable() else " " for c in text)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def contact_title(result: Result, contact: int) -> str:
+    """A contact's name, or else its index and its sides."""
+    name = contact_name(result, contact)
+    return f"{name}: {contact_label(result, contact)}" if name == str(contact) else plain(name)
 
 
 def contact_label(result: Result, contact: int) -> str:

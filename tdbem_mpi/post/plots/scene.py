@@ -1,139 +1,185 @@
-"""Where bodies and obstacles are drawn when displacements are magnified.
+"""What a picture of the bodies shows: the view, and how much displacements are magnified.
 
-An obstacle keeps its shape. Its motion and its smallest initial gap are magnified with the
-displacement, so it touches the drawn body when it touches the real one. The rest of the initial
-gap is part of the shapes; where it closes, it limits the magnification.
+Shapes are not magnified, so where curved ones meet, magnified displacements push them into each
+other. The factor is lowered until that cannot be seen.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.planar import nearest
 from tdbem_mpi.post.interior.grid import window
+from tdbem_mpi.post.interior.layer import foot_points
+from tdbem_mpi.post.plots.obstacles import Obstacle, drawn_obstacle
+from tdbem_mpi.post.plots.touches import find_touches, parting_shifts
 from tdbem_mpi.results.result import OPEN, Result
 
-_VISIBLE = 0.15  # the largest drawn displacement, over the size of the bodies
-_OVERLAP = 0.01  # how far a drawn body may enter an obstacle, over that size
+_VISIBLE = 0.15  # the largest drawn displacement, over the size of the subject
+_OVERLAP = 1e-3  # what magnifying may add to an overlap, over that size: less than a line's width
+_SMALL = 0.25  # a subject under this share of an open line's length gets a close view
+_CLOSEST = 1e-5  # the smallest window, over the bodies' size; triangulating needs the other digits
+_GRADED = 8  # a line whose elements differ by this factor was refined for its contact
 
 
-@dataclass(frozen=True, eq=False)
-class _Touch:
-    """A contact, seen from its point of smallest initial gap."""
-
-    contact: int
-    points: Ints
-    body: int
-    other: int | None
-    gap: float
-    normal: Floats
+def is_line(mesh: Mesh) -> bool:
+    return len(mesh.points) > len(mesh.elements)
 
 
-def contacts(result: Result) -> list[int]:
-    return np.unique(result["contact/group"]).tolist() if "contact/group" in result else []
+def _extent(points: Floats) -> float:
+    return float(np.ptp(points, axis=0).max())
 
 
-def _touches(result: Result) -> list[_Touch]:
-    touches = []
-    for contact in contacts(result):
-        points = np.flatnonzero(result["contact/group"] == contact)
-        gaps = result["contact/gap"][0, points]
-        first, against = points[gaps.argmin()], f"obstacles/{contact}/against"
-        body = sum(part.nodes.stop <= result["contact/nodes"][first, 0] for part in result._parts)
-        other = int(result[against]) if against in result else None
-        gap = float(gaps.min()) if np.isfinite(gaps.min()) else 0.0
-        touches.append(_Touch(contact, points, body, other, gap, result["contact/normal"][first]))
-    return touches
+def _small_subject(result: Result) -> tuple[Ints, float] | None:
+    """The nodes and size of a small thing on a long open line: bodies, or else a contact zone."""
+    lines = [part.body.mesh for part in result._parts if is_line(part.body.mesh)]
+    others = [part for part in result._parts if not is_line(part.body.mesh)]
+    if not lines:
+        return None
+    if others:
+        nodes = np.concatenate([np.arange(part.nodes.start, part.nodes.stop) for part in others])
+        size = max(_extent(part.body.mesh.points) for part in others)
+    else:
+        nodes = result["contact/nodes"][(result["contact/state"] != OPEN).any(axis=0)].ravel()
+        shortest, longest = lines[0].lengths.min(), lines[0].lengths.max()
+        if not len(nodes) or longest < _GRADED * shortest:
+            return None
+        size = 2 * _extent(result.points[nodes]) + 8 * shortest
+    return (nodes, size) if size < _SMALL * max(_extent(line.points) for line in lines) else None
+
+
+def _depth_in(host: Mesh, points: Floats) -> float:
+    """How deep the deepest of the points lies in a body; 0 if none is inside."""
+    if host.bounded:
+        low, high = host.points.min(axis=0), host.points.max(axis=0)
+        points = points[((points > low) & (points < high)).all(axis=1)]
+    return float(nearest(host, points).depth.max(initial=0)) if len(points) else 0.0
 
 
 class Scene:
-    """Drawn positions; by default at a round magnification that shows the motion."""
+    """The drawn positions at some `steps`. `zoom` holds two corners of the view."""
 
-    def __init__(self, result: Result, magnification: float | None = None) -> None:
-        self.result, self._touches = result, _touches(result)
-        self._shifts = self._part_bodies()
-        self.size = float(max(np.ptp(p.body.mesh.points, axis=0).max() for p in result._parts))
-        self.magnification = magnification or self._choose_magnification()
-
-    def _part_bodies(self) -> Floats:
-        """How far each body moves, for each unit of magnification, to widen gaps between them."""
-        shifts, placed = np.zeros((len(self.result._parts), 2)), set()
-        for touch in self._touches:
-            if touch.other is None:
-                continue
-            if touch.body not in placed:
-                shifts[touch.body] = shifts[touch.other] + touch.gap * touch.normal
-            elif touch.other not in placed:
-                shifts[touch.other] = shifts[touch.body] - touch.gap * touch.normal
-            placed |= {touch.body, touch.other}
-        return shifts
-
-    def _choose_magnification(self) -> float:
-        result = self.result
-        largest = abs(result.displacement).max()
-        most = _VISIBLE * self.size / largest if largest else 1.0
-        for touch in self._touches:
-            widened = touch.gap
-            if touch.other is not None:
-                widened = (self._shifts[touch.body] - self._shifts[touch.other]) @ touch.normal
-            closed = touch.points[(result["contact/state"][:, touch.points] != OPEN).any(axis=0)]
-            if rest := abs(result["contact/gap"][0, closed] - widened).max(initial=0):
-                most = min(most, 1 + _OVERLAP * self.size / rest)
-        decade = 10 ** np.floor(np.log10(max(most, 1)))
-        return float(decade * max(k for k in (1, 2, 5) if k == 1 or k * decade <= most))
+    def __init__(self, result: Result, steps: Ints, zoom: Floats | None = None) -> None:
+        self.result, self.steps = result, steps
+        self._touches = find_touches(result)
+        self._shifts = parting_shifts(result, self._touches)
+        subject = _small_subject(result)
+        if zoom is not None:
+            self.size = _extent(zoom)
+        elif subject:
+            self.size = subject[1]
+        else:
+            self.size = max(_extent(part.body.mesh.points) for part in result._parts)
+        self._close = zoom is not None or subject is not None
+        self.magnification = 1.0
+        self._magnify()
+        self.view = self._default_view(subject) if zoom is None else zoom
+        if zoom is not None:
+            self._check_zoom(self._default_view(subject))
 
     def place(self, body: int, points: Floats, displacement: Floats | float) -> Floats:
         m = self.magnification
         return points + m * displacement + (m - 1) * self._shifts[body]
 
-    def limits(self, steps: Ints) -> Floats:
-        """Two corners of a view that holds the bodies at all these steps."""
-        corners = []
-        for index, part in enumerate(self.result._parts):
+    def nodes(self, body: int, steps: int | Ints) -> Floats:
+        """Where a body's nodes are drawn, (nodes, 2) or (steps, nodes, 2)."""
+        part = self.result._parts[body]
+        return self.place(body, part.body.mesh.points, self.result.displacement[steps, part.nodes])
+
+    def obstacles(self, step: int) -> list[Obstacle]:
+        """The rigid obstacles."""
+        m, rigid = self.magnification, [t for t in self._touches if t.other is None]
+        shifts = (m - 1) * self._shifts
+        return [drawn_obstacle(self.result, t, step, m, shifts[t.body]) for t in rigid]
+
+    def overlaps(self, step: int) -> Floats:
+        """How deep each drawn body lies in each obstacle and in each other body."""
+        parts = enumerate(self.result._parts)
+        meshes = [replace(part.body.mesh, points=self.nodes(i, step)) for i, part in parts]
+        depths = [obstacle.depth(mesh) for obstacle in self.obstacles(step) for mesh in meshes]
+        depths += [_depth_in(host, guest.points) for host, guest in permutations(meshes, 2)]
+        return np.maximum(depths, 0.0)
+
+    def _magnify(self) -> None:
+        """Take the largest round factor that keeps the motion in view and the shapes apart."""
+        largest = abs(self.result.displacement).max()
+        most = _VISIBLE * self.size / largest if largest else 1.0
+        decades = range(int(np.log10(max(most, 1))) + 1)
+        factors = [k * 10.0**n for n in decades for k in (1, 2, 5) if 1 < k * 10.0**n <= most]
+        if not factors:
+            return
+        allowed = {step: self.overlaps(step) + _OVERLAP * self.size for step in self.steps}
+        for factor in reversed(factors):
+            self.magnification = factor
+            if all((self.overlaps(step) <= limit).all() for step, limit in allowed.items()):
+                return
+        self.magnification = 1.0
+
+    def _default_view(self, subject: tuple[Ints, float] | None) -> Floats:
+        """Two corners of a view that holds the bodies at all the steps, or their `subject`."""
+        bodies = range(len(self.result._parts))
+        shown = np.concatenate([self.nodes(body, self.steps) for body in bodies], axis=1)
+        shown = (shown if subject is None else shown[:, subject[0]]).reshape(-1, 2)
+        corners = [shown.min(axis=0), shown.max(axis=0)]
+        for body, part in enumerate(self.result._parts):
             mesh = part.body.mesh
-            moved = self.place(index, mesh.points, self.result.displacement[steps, part.nodes])
-            corners += [*self.place(index, window(mesh), 0), moved.min((0, 1)), moved.max((0, 1))]
+            if subject and is_line(mesh):
+                below = nearest(mesh, np.array(corners[:2]))
+                inward, along = -mesh.normals[below.element], mesh.tangents[below.element]
+                feet = self.place(body, foot_points(mesh, below), 0)
+                for side in (-0.3, 0.3):
+                    corners += list(feet + self.size * (0.6 * inward + side * along))
+            elif not mesh.bounded:
+                corners += list(self.place(body, window(mesh), 0))
         low, high = np.min(corners, axis=0), np.max(corners, axis=0)
         return np.array([low - 0.08 * self.size, high + 0.08 * self.size])
 
-    def obstacles(self, step: int) -> list[Floats]:
-        """Closed outlines of the rigid obstacles."""
-        return [o for t in self._touches if t.other is None for o in self._outlines(t, step)]
+    def _box(self, body: int) -> Floats | None:
+        mesh = self.result._parts[body].body.mesh
+        nodes = self.nodes(body, self.steps)
+        moves = nodes - mesh.points
+        if mesh.bounded:
+            seen = (nodes.max(axis=1) > self.view[0]) & (nodes.min(axis=1) < self.view[1])
+            moves = moves[seen.all(axis=1)]
+            if not len(moves):
+                return np.array([mesh.points[0], mesh.points[0] + mesh.lengths.max()])
+        slack = 0.04 * self.size  # the coarse triangles beyond the box must stay out of sight
+        low = self.view[0] - moves.max(axis=(0, 1)) - slack
+        high = self.view[1] - moves.min(axis=(0, 1)) + slack
+        if not mesh.bounded:
+            return np.array([low, high])
+        whole = window(mesh)
+        box = np.clip([low, high], whole[0], whole[1])
+        return None if (box == whole).all() else np.asarray(box)
 
-    def _magnified(self, path: str, step: int) -> Floats:
-        values = self.result[path]
-        return values[0] + self.magnification * (values[step] - values[0])
+    def boxes(self) -> list[Floats | None]:
+        """For each body, the reference positions that come into view. None means all of them."""
+        return [self._box(body) if self._close else None for body in range(len(self._shifts))]
 
-    def _outlines(self, touch: _Touch, step: int) -> list[Floats]:
-        result, path = self.result, f"obstacles/{touch.contact}/"
-        shift = (self.magnification - 1) * (self._shifts[touch.body] - touch.gap * touch.normal)
-        if path + "offset" in result:
-            normal, middle = result[path + "normal"], result.points.mean(axis=0)
-            foot = middle + (self._magnified(path + "offset", step) - normal @ middle) * normal
-            far = 100 * (np.ptp(result.points) + self.magnification * np.ptp(result.displacement))
-            corners = np.array([(-1, 0), (1, 0), (1, -1), (-1, -1)])
-            return [foot + shift + far * corners @ [(normal[1], -normal[0]), normal]]
-        if path + "radius" in result:
-            angle = np.linspace(0, 2 * np.pi, 721)
-            rim = self._magnified(path + "radius", step) * np.c_[np.cos(angle), np.sin(angle)]
-            return [self._magnified(path + "center", step) + shift + rim]
-        return self._profile(touch, step)
+    def _shows_a_body(self) -> bool:
+        """Whether some of a body is in or next to the view at one of the steps."""
+        samples = np.stack(np.meshgrid(*np.linspace(*self.view, 9).T), axis=-1).reshape(-1, 2)
+        for step in self.steps:
+            for body, part in enumerate(self.result._parts):
+                mesh = replace(part.body.mesh, points=self.nodes(body, step))
+                if nearest(mesh, samples).depth.max() > -self.size / 11:  # half a cell's diagonal
+                    return True
+        return False
 
-    def _profile(self, touch: _Touch, step: int) -> list[Floats]:
-        """A clearance is known only at the contact points: a strip behind each run of them."""
-        result, m = self.result, self.magnification
-        points = touch.points[np.isfinite(result["contact/gap"][[0, step]][:, touch.points]).all(0)]
-        nodes, normal = result["contact/nodes"][points], result["contact/normal"][points]
-        gap, shape = (
-            result["contact/gap"][step, points],
-            result["contact/gap"][0, points] - touch.gap,
-        )
-        room = gap - (result.displacement[step, nodes].mean(axis=1) * normal).sum(axis=1)
-        at = self.place(touch.body, result.points[nodes].mean(axis=1), 0)
-        face = at - (shape + m * (room - shape))[:, None] * normal
-        back = face - 0.05 * self.size * normal
-        weight = result["contact/weight"][points]
-        apart = np.hypot(*(np.roll(at, -1, axis=0) - at).T) > weight + np.roll(weight, -1)
-        order = np.roll(np.arange(len(at)), -1 - int(apart.argmax()) if len(at) else 0)
-        runs = np.split(order, np.flatnonzero(apart[order]) + 1)
-        return [np.concatenate([face[run], back[run[::-1]]]) for run in runs if len(run)]
+    def _check_zoom(self, whole: Floats) -> None:
+        size = _extent(self.result.points)
+        if not _CLOSEST * size <= self.size <= size / _CLOSEST:
+            raise CaseError(
+                f"--zoom: the window is {self.size:g} across, and the bodies are {size:g}. Choose "
+                f"one from {1.01 * _CLOSEST * size:.3g} to {0.99 * size / _CLOSEST:.3g} across."
+            )
+        if not self._shows_a_body():
+            hint = ",".join(f"{value:.4g}" for value in whole.T.ravel())
+            raise CaseError(
+                "--zoom: no body is in this window at the times shown. It is in the picture's "
+                f"coordinates, which follow the motion; the bodies are in --zoom {hint}."
+            )

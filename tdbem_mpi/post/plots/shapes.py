@@ -1,18 +1,16 @@
-"""The deformed bodies with their obstacles, plain or coloured by the von Mises stress."""
+"""The deformed bodies with their obstacles."""
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.patches import PathPatch, Polygon
 from matplotlib.path import Path
-from matplotlib.tri import Triangulation
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.post.interior.grid import Interior, window
-from tdbem_mpi.post.plots.scene import Scene
+from tdbem_mpi.post.interior.grid import window
+from tdbem_mpi.post.plots.obstacles import Wall
+from tdbem_mpi.post.plots.scene import Scene, is_line
 from tdbem_mpi.results.result import OPEN
 
 _FILLS = ("#c6dbef", "#fdd9b5", "#c7e9c0", "#dadaeb")
@@ -22,7 +20,7 @@ def _region(mesh: Mesh, points: Floats, frame: Floats) -> Path:
     """The body with its nodes at `points`; an unbounded one is cut off at the box `frame`."""
     starts = np.flatnonzero(mesh.elements[1:, 0] != mesh.elements[:-1, 1]) + 1
     loops = [points[np.r_[run[:, 0], run[-1, 1]]] for run in np.split(mesh.elements, starts)]
-    if len(mesh.points) > len(mesh.elements):  # an open line
+    if is_line(mesh):
         inward = -(mesh.lengths @ mesh.normals) / mesh.lengths.sum()
         loops = [np.vstack([loops[0], loops[0][[-1, 0]] + np.ptp(frame, axis=0).min() * inward])]
     elif not mesh.bounded:
@@ -30,20 +28,25 @@ def _region(mesh: Mesh, points: Floats, frame: Floats) -> Path:
     return Path.make_compound_path(*(Path(np.vstack([v, v[:1]]), closed=True) for v in loops))
 
 
-def _draw_setting(axes: Axes, scene: Scene, step: int, limits: Floats | None) -> None:
+def draw_setting(axes: Axes, scene: Scene, step: int) -> None:
     """The obstacles, the outlines at rest and now, the title and the axes."""
     result = scene.result
-    for outline in scene.obstacles(step):
-        axes.add_artist(Polygon(outline, facecolor="0.82", edgecolor="0.35", lw=0.8, zorder=0.5))
+    for obstacle in scene.obstacles(step):
+        for outline in obstacle.outlines(scene.view):
+            style = {"facecolor": "0.82", "edgecolor": "0.35", "lw": 0.8, "zorder": 0.5}
+            axes.add_artist(Polygon(outline, closed=True, **style))
+        if isinstance(obstacle, Wall) and obstacle.slides:
+            marks = list(obstacle.marks(scene.view))
+            axes.add_collection(LineCollection(marks, colors="0.35", lw=0.6, zorder=0.6))
     for index, part in enumerate(result._parts):
         mesh = part.body.mesh
         rest = scene.place(index, mesh.points, 0)[mesh.elements]
-        now = scene.place(index, mesh.points, result.displacement[step, part.nodes])[mesh.elements]
-        axes.add_collection(LineCollection(list(rest), colors="0.6", lw=0.5, zorder=0.8))
+        now = scene.nodes(index, step)[mesh.elements]
+        axes.add_collection(LineCollection(list(rest), colors="0.6", lw=0.5, zorder=0.4))
         axes.add_collection(
             LineCollection(list(now), colors="k", lw=0.9, capstyle="round", snap=False)
         )
-    low, high = scene.limits(np.array([step])) if limits is None else limits
+    low, high = scene.view
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x$", ylabel="$y$")
     axes.set_aspect("equal")
     axes.locator_params(min_n_ticks=1, steps=[1, 2, 5, 10])
@@ -53,45 +56,15 @@ def _draw_setting(axes: Axes, scene: Scene, step: int, limits: Floats | None) ->
     axes.set_title(f"$t$ = {result.time[step]:.4g}{comma}{scale}")
 
 
-def draw_shape(axes: Axes, scene: Scene, step: int, limits: Floats | None = None) -> None:
+def draw_shape(axes: Axes, scene: Scene, step: int) -> None:
     """The bodies at one step. Dots mark the closed contact points."""
     result, nodes = scene.result, []
     for index, part in enumerate(result._parts):
         mesh = part.body.mesh
-        nodes.append(scene.place(index, mesh.points, result.displacement[step, part.nodes]))
+        nodes.append(scene.nodes(index, step))
         region = _region(mesh, nodes[-1], scene.place(index, window(mesh), 0))
         axes.add_artist(PathPatch(region, facecolor=_FILLS[index % len(_FILLS)], linewidth=0))
     if "contact/state" in result:
         closed = result["contact/nodes"][result["contact/state"][step] != OPEN]
         axes.plot(*np.concatenate(nodes)[closed].mean(axis=1).T, "C3.", markersize=3)
-    _draw_setting(axes, scene, step, limits)
-
-
-def stress_colours(interior: Interior) -> ScalarMappable:
-    """One scale for all frames. It leaves out the top 0.5%, which singular corners would set."""
-    values = np.concatenate([fields["von_mises"] for _, fields in interior], axis=1)
-    top = np.quantile(values, 0.995, axis=1).max() or values.max() or 1.0
-    return ScalarMappable(Normalize(0, top), "viridis")
-
-
-def draw_stress(
-    axes: Axes,
-    scene: Scene,
-    step: int,
-    interior: Interior,
-    frame: int,
-    colours: ScalarMappable,
-    limits: Floats | None = None,
-) -> None:
-    """The von Mises stress at `step`, which is row `frame` of the fields from `grid_fields`."""
-    for index, (grid, fields) in enumerate(interior):
-        x, y = scene.place(index, grid.points, fields["displacement"][frame]).T
-        axes.tripcolor(
-            Triangulation(x, y, grid.triangles),
-            fields["von_mises"][frame],
-            shading="gouraud",
-            cmap=colours.cmap,
-            norm=Normalize(*colours.get_clim()),
-            rasterized=True,
-        )
-    _draw_setting(axes, scene, step, limits)
+    draw_setting(axes, scene, step)

@@ -6,29 +6,27 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tdbem_mpi.arrays import Ints
-from tdbem_mpi.post.interior.grid import Interior
+from tdbem_mpi.post.plots.labels import plain
 from tdbem_mpi.post.plots.scene import Scene
-from tdbem_mpi.post.plots.shapes import draw_shape, draw_stress, stress_colours
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.post.plots.shapes import draw_setting, draw_shape
+from tdbem_mpi.post.plots.stress_map import StressMap
 
 
 class Snapshots:
-    """Shapes at `steps` in one common view; with `interior` fields, their von Mises stress."""
+    """The shapes at a scene's steps, plain or coloured by a stress."""
 
-    def __init__(self, result: Result, steps: Ints, interior: Interior = ()) -> None:
-        self._scene, self._steps, self._interior = Scene(result), steps, interior
-        self._limits = self._scene.limits(steps)
-        self._colours = stress_colours(interior) if interior else None
-        width, height = np.ptp(self._limits, axis=0)
+    def __init__(self, scene: Scene, stress: StressMap | None = None) -> None:
+        self._scene, self._steps, self._stress = scene, scene.steps, stress
+        width, height = np.ptp(scene.view, axis=0)
         self._slope = float(height / width)
 
     def _draw(self, axes: Axes, frame: int) -> None:
-        scene, step = self._scene, int(self._steps[frame])
-        if self._colours is None:
-            draw_shape(axes, scene, step, self._limits)
+        step = int(self._steps[frame])
+        if self._stress is None:
+            draw_shape(axes, self._scene, step)
         else:
-            draw_stress(axes, scene, step, self._interior, frame, self._colours, self._limits)
+            self._stress.draw(axes, frame)
+            draw_setting(axes, self._scene, step)
 
     def _layout(self, count: int) -> tuple[Figure, list[Axes]]:
         # As near a landscape page as can be, with few empty places.
@@ -36,16 +34,19 @@ class Snapshots:
         columns = min(range(1, 7), key=lambda n: abs(np.log(n / best)) + 2 * (-count % n) / count)
         rows = -(-count // columns)
         width = min((5.5 if columns == 1 else 8.5) / columns, 5.5 / self._slope)
-        bar = 0.0 if self._colours is None else 1.0
+        bar = 0.0 if self._stress is None else 1.0
         size = (
             columns * max(width + 0.7, 1.9 if self._slope > 1.2 else 2.9) + bar,
-            rows * (width * self._slope + 0.9),
+            rows * (width * self._slope + 0.9) + 0.25 * bar,
         )
-        figure = Figure(figsize=(size[0], max(size[1], 2.4)), layout="constrained")
+        figure = Figure(figsize=(max(size[0], 4.8 * bar), max(size[1], 2.4)), layout="constrained")
         panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-        if self._colours is not None:
-            style = {"extend": "max", "label": "von Mises stress", "aspect": 20 + 5 * rows}
-            figure.colorbar(self._colours, ax=panels, **style)  # type: ignore[arg-type]
+        if self._stress is not None:
+            measure = self._stress.measure
+            extend = "both" if measure.signed else "max"
+            style = {"extend": extend, "label": measure.label, "aspect": 20 + 5 * rows}
+            figure.colorbar(self._stress.colours, ax=panels, **style)  # type: ignore[arg-type]
+            figure.suptitle(plain(f"peak {self._stress.peak}", 80), size="medium")
         return figure, panels
 
     def figure(self) -> Figure:

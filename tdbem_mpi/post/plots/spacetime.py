@@ -8,7 +8,8 @@ from matplotlib.colors import ListedColormap
 from scipy.ndimage import maximum_filter1d
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.post.plots.labels import contact_label, plain, time_axis
+from tdbem_mpi.post.plots.labels import contact_label, contact_title, plain, time_axis
+from tdbem_mpi.post.plots.peaks import contact_places, pressure_peak
 from tdbem_mpi.results.result import OPEN, SLIP, STICK, Result
 
 _MOST_SIDE_LABELS = 12
@@ -69,7 +70,7 @@ def _contact_zone(result: Result, contact: int) -> Ints:
     """A contact's points in order of travel, without the far ones that never close."""
     points = np.flatnonzero(result["contact/group"] == contact)
     points = points[np.argsort(result["contact/nodes"][points, 0], kind="stable")]
-    at = result.points[result["contact/nodes"][points]].mean(axis=1)
+    at = contact_places(result, points)
     closed = np.flatnonzero((result["contact/state"][:, points] != OPEN).any(axis=0))
     if not len(closed):
         closed = np.arange(len(points))
@@ -88,7 +89,7 @@ def _contact_zone(result: Result, contact: int) -> Ints:
 
 def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, **style: Any) -> Any:
     points = _contact_zone(result, contact)
-    at = result.points[result["contact/nodes"][points]].mean(axis=1)
+    at = contact_places(result, points)
     along = int(np.ptp(at, axis=0).argmax())
     position, label = at[:, along], f"${'xy'[along]}$"
     weights, moves = result["contact/weight"][points], np.diff(position)
@@ -104,11 +105,14 @@ def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, **st
 
 def draw_pressure(axes: Axes, result: Result, contact: int) -> None:
     """The pressure of the contact with this index."""
-    limit = result["contact/pressure"].max() or 1.0
+    peak = pressure_peak(result, contact)
+    limit = peak.value or 1.0
     image = _contact_map(
         axes, result, contact, result["contact/pressure"], cmap="YlOrRd", vmin=0, vmax=limit
     )
     axes.figure.colorbar(image, ax=axes, label="contact pressure")
+    found = f"peak {peak}" if peak.value else "never closed"
+    axes.set_title(f"contact {contact_title(result, contact)}\n{found}")
 
 
 def draw_friction(axes: Axes, result: Result, contact: int) -> None:
@@ -120,3 +124,4 @@ def draw_friction(axes: Axes, result: Result, contact: int) -> None:
     image = _contact_map(axes, result, contact, state, cmap=colours, vmin=-0.5, vmax=2.5)
     bar = axes.figure.colorbar(image, ax=axes)
     bar.set_ticks([OPEN, STICK, SLIP], labels=["open", "stick", "slip"])
+    axes.set_title(f"contact {contact_title(result, contact)}")

@@ -112,7 +112,7 @@ def test_each_point_finds_its_body(two_bodies):
     [
         ([(0.5, 0.5), (3, 0.5)], {}, r"points\[1\]: \(3, 0.5\) lies outside every body"),
         ([(0.5, 0.5)], {"body": "b"}, "outside the body"),
-        ([(1.0, 0.55)], {}, "on the boundary"),
+        ([(0.5, 1.0001)], {}, "outside every body"),
         ([(0.5, np.nan)], {}, "finite"),
         ([0.5, 0.5, 0.5], {}, "finite"),
         ("middle", {}, "finite"),

@@ -32,6 +32,23 @@ def test_triangles_cover_the_body_exactly(name):
     assert grid.areas.sum() == pytest.approx(area, rel=1e-8)
 
 
+@pytest.mark.parametrize("width", [0.2, 2e-5])
+def test_a_window_is_filled_finely_and_the_body_still_exactly(width):
+    mesh, area = SHAPES["hole"]
+    box = np.array([(0.3, 0.3)]) + np.array([[-width / 2], [width / 2]])
+    grid = make_grid(mesh, box)
+    within = (abs(grid.centroids - 0.3) < 0.45 * width).all(axis=1)
+    assert within.sum() > 3000
+    assert grid.areas[within].max() < 1e-3 * width**2
+    assert grid.areas.sum() == pytest.approx(area, rel=1e-8)
+
+
+def test_the_grid_is_finer_by_refined_elements():
+    x = np.sinh(np.linspace(-6, 6, 61))
+    grid = make_grid(Mesh(np.c_[x, 0 * x], np.c_[:60, 1:61], {}, bounded=False))
+    assert grid.areas[np.hypot(*grid.centroids.T) < 0.5].max() < 0.2**2
+
+
 @pytest.mark.parametrize("name", ["hole", "sharp tip"])
 def test_grid_holds_the_uniform_stress_behind_a_wave(name):
     wave = PlaneWave()

@@ -1,0 +1,119 @@
+"""The rigid obstacles at one step, as they are drawn.
+
+An obstacle keeps its shape. Its motion and its smallest initial gap are magnified with the
+displacement, so it touches the drawn body when it touches the real one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.planar import nearest, norm
+from tdbem_mpi.post.plots.touches import Touch
+from tdbem_mpi.results.result import Result
+
+_MARKS = 16  # across the view, on a plane that slides
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    point: Floats  # on its face; it moves with the plane
+    normal: Floats
+    slides: bool
+
+    def depth(self, mesh: Mesh) -> float:
+        """How far a drawn body reaches into it."""
+        return float(((self.point - mesh.points) @ self.normal).max())
+
+    def outlines(self, view: Floats) -> list[Floats]:
+        axes = np.array([(self.normal[1], -self.normal[0]), self.normal])
+        along, height = axes @ (view.mean(axis=0) - self.point)
+        far = float(norm(view[1] - view[0]))
+        back = min(height, 0) - far
+        corners = [(along - far, 0), (along + far, 0), (along + far, back), (along - far, back)]
+        return [self.point + corners @ axes]
+
+    def marks(self, view: Floats) -> Floats:
+        """Short strokes (count, 2, 2) that are fixed to its face."""
+        tangent = np.array([self.normal[1], -self.normal[0]])
+        pitch = norm(view[1] - view[0]) / _MARKS
+        middle = np.rint((view.mean(axis=0) - self.point) @ tangent / pitch)
+        starts = self.point + np.outer(pitch * (middle + np.arange(-_MARKS, _MARKS)), tangent)
+        return np.stack([starts, starts - 0.3 * pitch * (tangent + self.normal)], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Disk:
+    center: Floats
+    radius: float
+
+    def depth(self, mesh: Mesh) -> float:
+        return float(self.radius + nearest(mesh, self.center[None]).depth[0])
+
+    def outlines(self, view: Floats) -> list[Floats]:
+        """Half of the vertices go to the arc that a close view shows."""
+        x, y = view.mean(axis=0) - self.center
+        span = np.pi / max(1.0, np.pi * self.radius / float(norm(view[1] - view[0])))
+        turns = np.linspace(-1, 1, 361)
+        angle = np.arctan2(y, x) + np.union1d(np.pi * turns, span * turns)
+        return [self.center + self.radius * np.c_[np.cos(angle), np.sin(angle)]]
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A clearance, which is known only at the contact points."""
+
+    face: Floats  # (points, 2)
+    normal: Floats  # (points, 2)
+    gap: Floats  # (points,), as drawn
+    apart: Bools  # (points,): whether the next point is no neighbour
+
+    def depth(self, mesh: Mesh) -> float:
+        """That of the body which it belongs to."""
+        return float(-self.gap.min(initial=0))
+
+    def outlines(self, view: Floats) -> list[Floats]:
+        """A strip behind each run of points."""
+        if not len(self.face):
+            return []
+        back = self.face - 0.04 * np.ptp(view, axis=0).max() * self.normal
+        order = np.roll(np.arange(len(back)), -1 - int(self.apart.argmax()))
+        runs = np.split(order, np.flatnonzero(self.apart[order]) + 1)
+        return [np.concatenate([self.face[run], back[run[::-1]]]) for run in runs if len(run)]
+
+
+Obstacle = Wall | Disk | Profile
+
+
+def _profile(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Profile:
+    gaps = result["contact/gap"]
+    points = touch.points[np.isfinite(gaps[[0, step]][:, touch.points]).all(axis=0)]
+    nodes, normal = result["contact/nodes"][points], result["contact/normals"][step, points]
+    shape = gaps[0, points] - touch.gap
+    gap = shape + m * (gaps[step, points] - shape)
+    at = result.points[nodes].mean(axis=1)
+    moved = m * (result.displacement[step, nodes].mean(axis=1) * normal).sum(axis=1)
+    weight = result["contact/weight"][points]
+    apart = norm(np.roll(at, -1, axis=0) - at) > weight + np.roll(weight, -1)
+    return Profile(at + shift + (moved - gap)[:, None] * normal, normal, gap, apart)
+
+
+def drawn_obstacle(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Obstacle:
+    """A contact's obstacle at the magnification `m`, where its body is drawn moved by `shift`."""
+    path = f"obstacles/{touch.contact}/"
+
+    def magnified(name: str) -> Floats:
+        values = result[path + name]
+        return np.asarray(values[0] + m * (values[step] - values[0]))
+
+    widened = shift - (m - 1) * touch.gap * touch.normal
+    if path + "offset" in result:
+        normal, slides = result[path + "normal"], path + "shift" in result
+        slide = magnified("shift") if slides else np.zeros(2)
+        height = magnified("offset") - slide @ normal  # the offset includes the shift
+        return Wall(widened + slide + height * normal, normal, slides)
+    if path + "radius" in result:
+        return Disk(magnified("center") + widened, max(float(magnified("radius")), 0.0))
+    return _profile(result, touch, step, m, shift)

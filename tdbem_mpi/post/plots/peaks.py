@@ -1,0 +1,73 @@
+"""The largest values with their time and place, which a clipped colour scale would hide."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.contacts import contact_name, contacts
+from tdbem_mpi.post.plots.measures import Measure
+from tdbem_mpi.results.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    value: float
+    time: float
+    place: Floats  # a reference position
+    body: str = ""
+
+    def __str__(self) -> str:
+        rounded = np.where(abs(self.place) > 1e-9 * abs(self.place).max(), self.place, 0.0)
+        place = ", ".join(f"{coordinate:.4g}" for coordinate in rounded)
+        owner = f" in {self.body}" if self.body else ""
+        return f"{self.value:.4g} at t = {self.time:.4g}, ({place}){owner}"
+
+
+def peak_of(values: Floats, time: Floats, places: Floats, body: str = "") -> Peak:
+    """The value of largest magnitude among `values` (times, places), with its sign."""
+    row, column = np.unravel_index(abs(values).argmax(), values.shape)
+    return Peak(float(values[row, column]), float(time[row]), places[column], body)
+
+
+def highest(peaks: Iterable[Peak]) -> Peak:
+    return max(peaks, key=lambda peak: abs(peak.value))
+
+
+def boundary_peak(result: Result, measure: Measure) -> Peak:
+    """Over all the boundaries and every step."""
+
+    def peaks() -> Iterator[Peak]:
+        for part in result._parts:
+            body, boundary = part.body, BoundaryFields(result, part)
+            places = body.mesh.points[body.mesh.elements.ravel()]
+            for batch in boundary.batches(np.arange(len(result.time))):
+                values = measure.of(boundary.at_ends("stress", batch), body.material)
+                yield peak_of(values.reshape(len(batch), -1), result.time[batch], places, body.name)
+
+    return highest(peaks())
+
+
+def contact_places(result: Result, points: Ints) -> Floats:
+    return np.asarray(result.points[result["contact/nodes"][points]].mean(axis=1))
+
+
+def pressure_peak(result: Result, contact: int) -> Peak:
+    points = np.flatnonzero(result["contact/group"] == contact)
+    pressure = result["contact/pressure"][:, points]
+    return peak_of(pressure, result.time, contact_places(result, points))
+
+
+def contact_report(result: Result) -> list[str]:
+    """A line for each contact."""
+    lines = []
+    for contact in contacts(result):
+        force = np.linalg.norm(result["contacts/force"][:, contact], axis=1)
+        found = (
+            f"peak force {force.max():.4g} at t = {result.time[force.argmax()]:.4g}; "
+            f"peak pressure {pressure_peak(result, contact)}"
+        )
+        lines.append(f"contact {contact_name(result, contact)}: {found if force.any() else 'open'}")
+    return lines

@@ -1,0 +1,101 @@
+"""Where the bodies and obstacles are drawn."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from matplotlib.path import Path
+from mpi4py import MPI
+from small_runs import BAR, CASES, solved
+
+from tdbem_mpi import load_case, solve
+from tdbem_mpi.post.plots.scene import Scene
+from tdbem_mpi.post.plots.shapes import draw_shape
+
+BALL = {"shape": "disk", "center": [0, 1], "radius": 1, "elements": 32}
+
+
+def run(case, overrides=None):
+    return solve(load_case(case, overrides), comm=MPI.COMM_SELF)
+
+
+def every_step(result, zoom=None):
+    return Scene(result, np.arange(len(result.time)), zoom)
+
+
+def top(scene, step):
+    """The height of the first obstacle."""
+    return scene.obstacles(step)[0].outlines(scene.view)[0][:, 1].max()
+
+
+def test_magnification_is_stated_and_the_gap_grows_with_it():
+    scene, axes = every_step(solved("impact")), Figure().add_subplot()
+    draw_shape(axes, scene, 24)
+    assert scene.magnification == 200
+    assert r"$\times$ 200" in axes.get_title()
+    for step, gap in ((0, 200 * 1e-4), (24, 0)):
+        assert scene.nodes(0, step)[:, 1].min() - top(scene, step) == pytest.approx(gap, abs=1e-9)
+
+
+def test_magnified_bodies_touch_each_other_and_a_clearance():
+    scene, step = every_step(solved("pair")), 6
+    a, b = scene.nodes(0, step), scene.nodes(1, step)
+    assert scene.magnification >= 50
+    assert a[:, 0].max() == pytest.approx(b[:, 0].min(), abs=2e-3)
+    assert top(scene, step) == pytest.approx(b[:, 1].min(), abs=1e-9)
+
+
+def test_a_curved_obstacle_limits_the_magnification():
+    scene = every_step(solved("punch"))
+    nodes, up = scene.nodes(0, -1), np.array([0, 0.002 * scene.size])
+    circle = Path(scene.obstacles(-1)[0].outlines(scene.view)[0])
+    assert not circle.contains_points(nodes - up).any()
+    assert circle.contains_points(nodes + up).any()
+
+
+@pytest.mark.parametrize("zoom", [None, np.array([(-0.2, -0.1), (0.2, 0.1)])])
+def test_a_ball_that_presses_with_one_node_stays_out_of_the_floor(zoom):
+    floor = [{"on": "boundary", "plane": {"normal": [0, 1], "offset": 0}}]
+    scene = every_step(run(CASES["impact"] | {"geometry": BALL, "contact": floor}), zoom)
+    assert scene.magnification > 1
+    for step in scene.steps:
+        assert scene.nodes(0, step)[:, 1].min() > top(scene, step) - 1e-3 * scene.size
+
+
+def test_the_view_follows_a_long_flight():
+    result = run(CASES["impact"] | {"contact": [], "motion": {"velocity": [100, 0]}})
+    scene = Scene(result, np.array([60]))
+    assert scene.magnification == 1
+    np.testing.assert_allclose(scene.view, [(149.92, -0.08), (150.58, 1.08)])
+    zoomed = Scene(result, np.array([60]), np.array([(150.1, 0.1), (150.2, 0.2)]))
+    np.testing.assert_allclose(zoomed.boxes()[0], [(0.1, 0.1), (0.2, 0.2)], atol=0.005)
+
+
+def test_a_plane_that_slides_and_rises_carries_its_marks_and_the_body():
+    result = run(CASES["impact"], {"contact.0.plane.shift": ["1e-3*t", "2e-4*t"]})
+    scene = every_step(result)
+    start, later = (scene.obstacles(step)[0] for step in (0, 20))
+    assert later.slides
+    moved = scene.magnification * np.array([5e-4, 1e-4])
+    np.testing.assert_allclose(later.point - start.point, moved)
+    assert scene.nodes(0, 20)[:, 1].min() == pytest.approx(top(scene, 20), abs=1e-9)
+
+
+def test_a_small_ball_on_a_long_line_fills_the_view():
+    ground = CASES["punch"]["geometry"] | {"points": [[40, 0], [2, 0], [-2, 0], [-40, 0]], "h": 2}
+    bodies = {
+        "ball": {"material": BAR, "geometry": BALL, "motion": {"velocity": [0, -1e-3]}},
+        "ground": {"material": BAR, "geometry": ground},
+    }
+    case = {
+        "bodies": bodies,
+        "time": {"end": 2.0, "step": 0.25},
+        "boundary": [{"on": ["ground.east", "ground.west"], "displacement": [0, 0]}],
+        "contact": [{"on": "ball.boundary", "against": "ground.top"}],
+    }
+    scene = every_step(run(case))
+    (left, bottom), (right, upper) = scene.view
+    assert -3 < left < -1 < 1 < right < 3
+    assert -3 < bottom < -1 < 2 < upper < 3
+    for step in scene.steps:
+        ball, line = scene.nodes(0, step), scene.nodes(1, step)[::-1]
+        assert (ball[:, 1] - np.interp(ball[:, 0], *line.T)).min() > -3e-3 * scene.size
