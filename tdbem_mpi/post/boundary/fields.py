@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Material
-from tdbem_mpi.post.boundary.recovery import Recovery
+from tdbem_mpi.post.boundary.recovery import Recovery, rotations, turned
 from tdbem_mpi.post.boundary.traction import Tractions
 from tdbem_mpi.results.result import Part, Result
 
@@ -73,14 +73,14 @@ class BoundaryFields:
         return self._duals @ (stretch + stretch.swapaxes(2, 3)) @ self._duals.swapaxes(1, 2) / 2
 
     def _stress(self, steps: Ints) -> Floats:
-        """(steps, elements, d nodes, components)"""
+        """(steps, elements, d nodes, d, d)"""
         before, after = self._increments(steps)
         strain = self._strain(self._displacement[steps] + (after - before) / 8)
         following = np.minimum(steps + (steps > 0), len(self._displacement) - 1)
         traction = (self._tractions.of_steps(steps) + self._tractions.of_steps(following)) / 2
         normals, material = self._mesh.curve_normals, self._part.body.material
         recovered = self._recovery.tensors(strain)
-        return _components(surface_stress(recovered, traction, normals, material))
+        return surface_stress(recovered, traction, normals, material)
 
     def batches(self, steps: Ints) -> list[Ints]:
         """The `steps` in parts that are small enough to take at once for the whole boundary."""
@@ -89,7 +89,7 @@ class BoundaryFields:
     def at_ends(self, name: str, steps: Ints) -> Floats:
         """(steps, elements, d nodes, components). At a corner each side has its own stress."""
         if name == "stress":
-            return self._stress(steps)
+            return _components(self._stress(steps))
         nodal = self._velocity(steps) if name == "velocity" else self._displacement[steps]
         return nodal[:, self._mesh.elements]
 
@@ -97,9 +97,16 @@ class BoundaryFields:
         self, elements: Ints, shares: Floats, steps: Ints, names: Sequence[str]
     ) -> dict[str, Floats]:
         """(steps, points, components) where the `elements`' nodes have `shares` (points, d)."""
+        # The stress turns with a curve, so that a free side stays free between its nodes.
+        at_nodes = self._mesh.curve_normals[elements]
+        normals = (shares[..., None] * at_nodes).sum(axis=1, keepdims=True)
+        turn = rotations(at_nodes, normals / np.linalg.norm(normals, axis=2, keepdims=True))
 
         def sampled(name: str, batch: Ints) -> Floats:
-            ends = self.at_ends(name, batch)[:, elements]
+            if name == "stress":
+                ends = _components(turned(self._stress(batch)[:, elements], turn))
+            else:
+                ends = self.at_ends(name, batch)[:, elements]
             return np.asarray(np.einsum("spnc,pn->spc", ends, shares))
 
         batches = [batch for batch in self.batches(steps) if len(batch)]

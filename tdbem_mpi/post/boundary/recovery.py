@@ -1,5 +1,7 @@
 """From one value on each element to values at its nodes, without smoothing across a corner."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -7,11 +9,15 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
 
 
-def _rotations(start: Floats, end: Floats) -> Floats:
+def rotations(start: Floats, end: Floats) -> Floats:
     """The least rotations (..., d, d) that turn the unit vectors `start` into `end`."""
     skew = end[..., :, None] * start[..., None, :] - start[..., :, None] * end[..., None, :]
     cosine = (start * end).sum(axis=-1)[..., None, None]
     return np.asarray(np.eye(start.shape[-1]) + skew + skew @ skew / (1 + cosine))
+
+
+def turned(tensors: Floats, rotation: Floats) -> Floats:
+    return np.asarray(rotation @ tensors @ rotation.swapaxes(-1, -2))
 
 
 def _groups(mesh: Mesh, kinds: Ints) -> Ints:
@@ -33,7 +39,7 @@ class Recovery:
         weights /= np.bincount(group, weights)[group]
         self._mean = sp.csr_matrix((weights, (group, np.arange(count * d))))[group]
         self._lone = (np.bincount(group)[group] == 1).reshape(count, d)
-        self._turn = _rotations(mesh.normals[:, None], mesh.curve_normals)
+        self._turn = rotations(mesh.normals[:, None], mesh.curve_normals)
 
     def _spread(self, values: Floats) -> Floats:
         """Average (steps, elements, d, components) over the ends that meet smoothly.
@@ -46,11 +52,25 @@ class Recovery:
         means += lone[..., None, None] * (by_end - means).sum(axis=1, keepdims=True)
         return np.moveaxis(means, -1, 0)
 
-    def vectors(self, values: Floats) -> Floats:
-        """(steps, elements, d) to (steps, elements, d nodes, d)."""
-        return self._spread(np.einsum("enij,sej->seni", self._turn, values))
+    def _recover(self, means: Floats, turn: Callable[[Floats, Floats], Floats]) -> Floats:
+        """Values at the ends, in frames that `turn` with the normal.
 
-    def tensors(self, values: Floats) -> Floats:
-        """(steps, elements, d, d) to (steps, elements, d nodes, d, d), turned with the normal."""
-        turned = self._turn @ values[:, :, None] @ self._turn.swapaxes(-1, -2)
-        return self._spread(turned.reshape(*turned.shape[:3], -1)).reshape(turned.shape)
+        Averaging flattens a peak. Two thirds of what the elements' means have lost put that
+        right, to fourth order on even elements.
+        """
+
+        def averaged(values: Floats) -> Floats:
+            ends = turn(values[:, :, None], self._turn)
+            return self._spread(ends.reshape(*ends.shape[:3], -1)).reshape(ends.shape)
+
+        first = averaged(means)
+        lost = means - turn(first, self._turn.swapaxes(-1, -2)).mean(axis=2)
+        return first + 2 / 3 * averaged(lost)
+
+    def vectors(self, means: Floats) -> Floats:
+        """(steps, elements, d) to (steps, elements, d nodes, d)."""
+        return self._recover(means[..., None], lambda columns, turn: turn @ columns)[..., 0]
+
+    def tensors(self, means: Floats) -> Floats:
+        """(steps, elements, d, d) to (steps, elements, d nodes, d, d)."""
+        return self._recover(means, turned)

@@ -67,7 +67,8 @@ class Tractions:
 
     def _read(self, case: Mapping[str, Any]) -> None:
         mesh, name = self._mesh, self._part.body.name
-        if case.get("bodies", {name: case})[name]["geometry"]["shape"] == "half-plane":
+        tables = list(case["bodies"].values()) if "bodies" in case else [case]
+        if tables[self._result._parts.index(self._part)]["geometry"]["shape"] == "half-plane":
             self._unknown[:] = True  # the dashpots
             self._unknown[mesh.sides["surface"]] = False
         for table in case.get("boundary", ()):
@@ -141,6 +142,7 @@ class Tractions:
         for load in self._loads:
             applied[:, load.elements] += self._load_means(load, later)[..., None] * load.direction
         for pairs in self._contacts:
-            np.add.at(applied, (slice(None), pairs.element, pairs.end), self._pressed(pairs, later))
+            pressed = self._pressed(pairs, later).swapaxes(0, 1)
+            np.add.at(np.moveaxis(applied, 0, 2), (pairs.element, pairs.end), pressed)
         traction[steps > 0] = np.where(self._unknown[:, None], traction[steps > 0], applied)
         return traction

@@ -92,18 +92,15 @@ def point_fields(
         )
         for name in names:
             fields[name][:, near] = on_boundary[name]
-    # The potential's displacement is good up to the boundary, so it needs no anchor.
-    places = points[inside] if "displacement" in names else layer.anchors[inside]
-    anchored = near[inside] & (set(names) > {"displacement"})
-    rows = np.where(anchored, len(inside) + np.cumsum(anchored) - 1, np.arange(len(inside)))
-    places = np.concatenate([places, layer.anchors[inside[anchored]]])
+    # Displacement and velocity are good up to the boundary; only the stress needs the anchors.
+    blended = inside[near[inside] & ("stress" in names)]
+    places = np.concatenate([points[inside], layer.anchors[blended]])
     for name, values in body_fields(result, part, places, steps, comm, names).items():
-        if name == "displacement":
-            fields[name][:, inside] = values[:, : len(inside)]
-        else:
-            weight = layer.weight[inside, None]
-            fields[name][:, inside] *= 1 - weight
-            fields[name][:, inside] += weight * values[:, rows]
+        own, anchored = np.split(values, [len(inside)], axis=1)
+        at_feet = fields[name][:, blended]
+        fields[name][:, inside] = own
+        if name == "stress":
+            fields[name][:, blended] = at_feet + layer.weight[blended, None] * (anchored - at_feet)
     return fields
 
 

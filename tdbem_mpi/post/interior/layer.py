@@ -1,4 +1,4 @@
-"""The layer under the boundary, where the derivatives of the potential cannot be trusted.
+"""The layer under the boundary, where the stress of the potential cannot be trusted.
 
 A piecewise linear displacement has a stress that is singular at every node; the ripple dies out
 within half an element. In that layer we interpolate between the boundary's own value and the
@@ -76,7 +76,7 @@ def find_layer(mesh: Mesh, points: Floats) -> Layer:
     shallow = inside & (foot.depth < thickness)
     anchors, weight = points.copy(), inside.astype(float)
     if shallow.any():
-        feet = Nearest(*(values[shallow] for values in foot))
+        feet = Nearest(foot.element[shallow], foot.fraction[shallow], foot.depth[shallow])
         anchors[shallow], depths = _anchors(mesh, points[shallow], feet, thickness[shallow])
         weight[shallow] = feet.depth / depths
     return Layer(foot, inside, anchors, weight)

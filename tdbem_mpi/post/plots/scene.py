@@ -162,7 +162,8 @@ class Scene:
 
     def _shows_a_body(self) -> bool:
         """Whether some of a body is in or next to the view at one of the steps."""
-        samples = np.stack(np.meshgrid(*np.linspace(*self.view, 9).T), axis=-1).reshape(-1, 2)
+        lines = np.linspace(self.view[0], self.view[1], 9).T
+        samples = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
         for step in self.steps:
             for body, part in enumerate(self.result._parts):
                 mesh = replace(part.body.mesh, points=self.nodes(body, step))

@@ -87,15 +87,20 @@ def test_kirsch_at_the_rim_and_just_inside(round_hole):
     np.testing.assert_allclose(hoop, kirsch, rtol=0.01)
 
 
+def test_the_stress_turns_with_a_curve_between_its_nodes():
+    result = solved("cavity")
+    points = np.linspace(*result.points[:2], 5)
+    equivalent = interior_fields(result, points, steps=[-1]).von_mises
+    assert np.ptp(equivalent) < 1e-3 * equivalent.mean()
+
+
 def test_the_true_curve_between_two_nodes_is_on_the_boundary():
     angle = np.array([0.1, 0.26, 2.0])
-    fields = interior_fields(solved("cavity"), np.c_[np.cos(angle), np.sin(angle)])
-    assert np.ptp(fields.von_mises[-1]) < 0.05 * fields.von_mises[-1].mean()
-    result = wave_result(uneven_circle(24), PlaneWave(), 0.1, 20)
+    result = wave_result(uneven_circle(48), PlaneWave(), 0.1, 20)
     on_circle = 0.5 + 0.5 * np.c_[np.cos(angle), np.sin(angle)]
     exact = PlaneWave().fields(on_circle, [2.0])[2]
     found = interior_fields(result, on_circle, steps=[-1]).stress
-    np.testing.assert_allclose(found, exact, atol=0.03 * abs(exact).max())
+    np.testing.assert_allclose(found, exact, atol=0.01 * abs(exact).max())
 
 
 @pytest.mark.parametrize("free", ["zero", "solved"])
@@ -114,7 +119,9 @@ def test_long_steps_give_the_applied_traction(free):
 
 def test_a_load_that_the_result_does_not_hold_comes_from_the_solved_traction():
     case = CASES["cavity"] | {"boundary": [{"on": "boundary", "pressure": lambda t: 1e-3 + 0 * t}]}
-    found = interior_fields(run(case, {"geometry.elements": 32}), (1, 0), steps=[-1]).stress
+    found = interior_fields(
+        run(case, {"geometry.elements": 32, "time.step": 0.1}), (1, 0), steps=[-1]
+    ).stress
     assert found[0, 0, 0] == pytest.approx(-1e-3, rel=0.02)
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from exact_results import MATERIAL, make_result, polygon
+from mpi4py import MPI
 
-from tdbem_mpi.post.interior import interior_fields, radial
+from tdbem_mpi.post.interior import radial
+from tdbem_mpi.post.interior.fields import body_fields
 
 STEP, STEPS = 0.1, 12
 MESH = polygon(0.3, [(0, 0), (0.6, 0), (0.1, 0.5)])
@@ -88,7 +90,7 @@ def test_white_noise_on_the_boundary(point, monkeypatch):
     scales = u.std(), speed, MATERIAL.density * MATERIAL.cp * speed
     for width, tolerance in ((radial.SHELL, 1e-2), (radial.SHELL / 16, 1e-3)):
         monkeypatch.setattr(radial, "SHELL", width)
-        fields = interior_fields(result, [point], steps=[10])
-        found = fields.displacement, fields.velocity, fields.stress
+        at, steps = np.array([point]), np.array([10])
+        found = body_fields(result, result._parts[0], at, steps, MPI.COMM_SELF).values()
         for values, exact, scale in zip(found, expected, scales, strict=True):
             np.testing.assert_allclose(values[0, 0], exact, atol=tolerance * scale)
