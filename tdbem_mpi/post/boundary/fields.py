@@ -63,7 +63,7 @@ class BoundaryFields:
         time = self._result.time
         before, after = self._increments(steps)
         velocity = (before + after) / (2 * (time[1] - time[0]) if len(time) > 1 else 1.0)
-        velocity[steps == 0] = self._part.body.velocity
+        velocity[steps == 0] = self._part.body.initial_velocity(self._mesh.points)
         return velocity
 
     def _strain(self, displacement: Floats) -> Floats:
