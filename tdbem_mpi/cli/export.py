@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post import tables
+from tdbem_mpi.post.body_tables import body_columns, contact_columns
 from tdbem_mpi.post.files import check_suffix, check_target
 from tdbem_mpi.post.frames import FRAMES, spread_steps
 from tdbem_mpi.post.interior.grid import grid_fields
@@ -27,6 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--energy", action="store_true", help="add kinetic, strain and supplied energy to a CSV"
     )
     parser.add_argument(
+        "--bodies", action="store_true", help="add each body's velocity, spin and rigid energy"
+    )
+    parser.add_argument(
+        "--contacts",
+        action="store_true",
+        help="add each contact's force, peak pressure and area, and each support's reaction",
+    )
+    parser.add_argument(
         "--frames",
         type=int,
         metavar="N",
@@ -37,8 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     comm, path = MPI.COMM_WORLD, options.file
     is_csv = check_suffix(path, (".csv", ".xdmf")) == ".csv"
-    if options.energy and not is_csv:
-        raise CaseError(f"{path}: --energy adds columns to a table. End the name in .csv.")
+    for flag in ("energy", "bodies", "contacts"):
+        if getattr(options, flag) and not is_csv:
+            raise CaseError(f"{path}: --{flag} adds columns to a table. End the name in .csv.")
     on_root(comm, lambda: check_target(path, options.result))
     if not is_csv:
         on_root(comm, lambda: check_target(data_path(path), options.result))
@@ -53,6 +63,11 @@ def run(options: argparse.Namespace) -> None:
                 columns |= tables.probe_columns(result, steps, comm)
             if options.energy:
                 columns |= tables.energy_columns(result, steps, comm)
+            folder = options.result.parent
+            if options.bodies:
+                columns |= on_root(comm, lambda: body_columns(result, steps, folder))
+            if options.contacts:
+                columns |= on_root(comm, lambda: contact_columns(result, steps, folder))
             on_root(comm, lambda: tables.write_csv(path, columns))
         else:
             names = ("displacement", "velocity", "stress")

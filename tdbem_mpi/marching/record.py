@@ -16,9 +16,11 @@ from tdbem_mpi.contact.obstacles import describe
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
+from tdbem_mpi.marching.motion import Motion
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
 from tdbem_mpi.results.result import OPEN, SLIP, STICK, format_version
+from tdbem_mpi.results.supports import reactions, supported_sides
 from tdbem_mpi.results.totals import contact_totals
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
@@ -83,6 +85,9 @@ class Record:
         self._case, self._unknowns, self._comm = case, unknowns, comm
         self._own = share(unknowns.size, comm.rank, comm.size)
         self.attributes = _attributes(case, comm.size)
+        self.motion = Motion(case, unknowns, self._own, comm)
+        self._supports = supported_sides(case.bodies)
+        self.attributes["supports"] = json.dumps([side.name for side in self._supports])
         self._fixed, self._probes = _fixed_datasets(case, points), _probe_terms(case)
         # Running totals: this rank's displacement unknowns, the work and the dissipation.
         self.moved = np.zeros(self._own.stop - self._own.start)
@@ -148,6 +153,7 @@ class Record:
             "contact/dissipation": lost[mine],
         }
         self.moved, self.work, self.dissipation = moved[-1], work[-1], lost[-1]
+        self.motion.add(self.rows, stretch, forcing)
         self.append(rows, steps)
         return rows
 
@@ -158,6 +164,9 @@ class Record:
         for index, contact in enumerate(self._case.contacts):
             for name, values in describe(contact, time).items():
                 found[f"obstacles/{index}/{name}"] = np.array(values)
+        forces = reactions(self._supports, self.histories["traction"].head(self.rows).local)
+        found["supports/force"] = Dealt(forces, self.rows, self._comm)
+        found |= self.motion.datasets(self.rows)
         return found | {name: history.head(self.rows) for name, history in self.histories.items()}
 
 

@@ -46,6 +46,7 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
             loop.replay(np.where(nodal, increments, values), steps)
             record.moved = values[-1] * nodal
             record.append({name: row[own_rows(start, comm)] for name, row in rows.items()}, count)
+        record.motion.restore(file)
         record.work, record.dissipation = file["work"][steps], file["contact/dissipation"][steps]
         if loop.contact:
             traction = np.column_stack(

@@ -1,0 +1,52 @@
+"""The rigid motions of a bounded body: translations along the axes, then turns about its centre.
+
+A rigid velocity has one number for each of these motions: 3 in the plane, and 6 in space.
+"""
+
+import math
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.geometry.mass import mass_properties
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.turning import turning_velocity
+
+
+def motion_count(d: int) -> int:
+    return d * (d + 1) // 2
+
+
+def rigid_modes(arms: Floats) -> Floats:
+    """The velocity (points, d, motions) that each motion gives at `arms` from the centre."""
+    count, d = arms.shape
+    modes = np.empty((count, d, motion_count(d)))
+    modes[..., :d] = np.eye(d)
+    for turn, spin in enumerate(np.eye(motion_count(d) - d)):
+        modes[..., d + turn] = turning_velocity(spin, arms)
+    return modes
+
+
+class RigidShape:
+    """A body of density 1."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        properties, d = mass_properties(mesh), mesh.dimension
+        self.centre = properties.centre
+        self.arms = mesh.points - self.centre
+        self.modes = rigid_modes(self.arms)  # (nodes, d, motions)
+
+        # The integral of x x^T over the signed simplices between the elements and the centre.
+        corners = self.arms[mesh.elements]
+        vectors = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
+        weights = np.linalg.det(corners) / math.factorial(d + 2)
+        second = np.einsum("e,eka,ekb->ab", weights, vectors, vectors)
+        inertia = np.trace(second) if d == 2 else np.trace(second) * np.eye(d) - second
+        self.mass = properties.volume * np.eye(motion_count(d))  # (motions, motions)
+        self.mass[d:, d:] = inertia
+
+        # (nodes, d, motions): gives the rigid motion nearest to one of the boundary.
+        shares = np.bincount(mesh.elements.ravel(), np.repeat(mesh.measures, d))
+        weighted: Floats = self.modes * shares[:, None, None].astype(float)
+        gram = np.einsum("nda,ndb->ab", weighted, self.modes)
+        self.fit: Floats = weighted @ np.linalg.inv(gram)

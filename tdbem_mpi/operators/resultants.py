@@ -1,0 +1,27 @@
+"""The force and moment of the applied tractions, for a stored run that did not keep them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.problem import Body
+from tdbem_mpi.geometry.rigid import RigidShape, motion_count
+from tdbem_mpi.operators.plane.loads import element_loads
+
+_STEPS = 128  # evaluated at a time
+
+
+def load_resultants(bodies: Sequence[Body], time: Floats) -> Floats:
+    """Their means over the steps between the `time`s, (steps, bodies, motions)."""
+    found = np.zeros((time.size - 1, len(bodies), motion_count(bodies[0].mesh.dimension)))
+    for index, body in enumerate(bodies):
+        mesh = body.mesh
+        for load in body.tractions if mesh.bounded else ():
+            modes = RigidShape(mesh).modes[mesh.elements[load.elements]]
+            for start in range(0, time.size - 1, _STEPS):
+                some = time[start : start + _STEPS + 1]
+                for axis, field in enumerate(load.components):
+                    forces = element_loads(mesh, load.elements, field, some)
+                    found[start : start + _STEPS, index] += np.tensordot(forces, modes[:, :, axis])
+    return found
