@@ -17,7 +17,7 @@ from tdbem_mpi.case.formula import VARIABLES
 from tdbem_mpi.case.problem import Field, field_at
 from tdbem_mpi.case.sides import select
 from tdbem_mpi.case.validation import CALLABLE
-from tdbem_mpi.geometry.outline import Outline
+from tdbem_mpi.geometry.outline import straight_outline
 from tdbem_mpi.geometry.planar import nearest
 from tdbem_mpi.operators.step_means import step_means
 from tdbem_mpi.post.boundary.recovery import Recovery
@@ -61,7 +61,7 @@ class Tractions:
     def _named(self, sides: str | list[str]) -> Ints:
         """This body's elements among the sides that a table names."""
         meshes = {part.body.name: part.body.mesh for part in self._result._parts}
-        outlines = {name: Outline(mesh, 0 * mesh.measures) for name, mesh in meshes.items()}
+        outlines = {name: straight_outline(mesh) for name, mesh in meshes.items()}
         selection = select([sides] if isinstance(sides, str) else sides, outlines, "on")
         return np.flatnonzero(selection.get(self._result._parts.index(self._part), False))
 

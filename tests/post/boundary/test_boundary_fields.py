@@ -75,7 +75,7 @@ def test_hookes_law_is_recovered_in_any_dimension(d):
     np.testing.assert_allclose(found, stress, atol=1e-12)
 
 
-@pytest.mark.parametrize("round_hole", [False])
+@pytest.mark.parametrize("round_hole", [False, True])
 def test_kirsch_at_the_rim_and_just_inside(round_hole):
     case = tomllib.loads((DATA / "rim-stress.toml").read_text())
     if round_hole:
