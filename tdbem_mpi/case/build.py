@@ -133,6 +133,8 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
     defaults |= {"time.step"} if tables.time.step is None else set()
     method = stepping.read_method(tables.method)
     stated = _body_tables(tables)
+    preloaded = tables.time.start == "equilibrium"
+    tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
     drafts = [_draft(name, table, halvings.space, context) for name, table in stated.items()]
     outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
     elements = sum(draft.layout.counts.sum() for draft in drafts) << halvings.space
@@ -157,15 +159,15 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
         subdivisions.append(subdivision)
         sags.append(meshing.as_outline(outlines[name], subdivision).sag)
         body = _body(name, table, draft, subdivision, context)
-        conflicts.check_body(body, times, key)
+        conflicts.check_body(body, times, key, preloaded)
         forces = (placed(force, body, sags[-1], times) for force in draft.conditions.forces)
         bodies.append(replace(body, forces=tuple(forces)))
     contacts = [_contact_on_elements(contact, subdivisions) for contact in contacts]
     for contact in contacts:
-        placement.check_obstacle(bodies[contact.body].mesh, contact, times)
+        placement.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
         conflicts.check_contact(bodies[contact.body], contact)
     placement.check_repeats(contacts)
-    placement.check_apart(bodies, sags)
+    placement.check_apart(bodies, sags, contacts if preloaded else ())
     probes = placement.read_probes(tables.probe, bodies, sags)
 
     document = to_document(tables)
@@ -184,4 +186,5 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
         frozenset(defaults),
         notices,
         crossing_step=min(draft.crossing for draft in drafts) / 2**halvings.time,
+        start=tables.time.start or "rest",
     )

@@ -57,7 +57,8 @@ def _check_start(mesh: Mesh, displacement: Displacement, times: Floats) -> None:
             raise BadKeyError(
                 f"{displacement.key}[{axis}]",
                 f"its size is {values[0].max():g} at t = 0 at {place(points[values[0].argmax()])}, "
-                'but a body starts undeformed. Ramp it up from 0, as in "0.01 * min(t/0.1, 1)".',
+                'but a body starts undeformed. Ramp it up from 0, as in "0.01 * min(t/0.1, 1)",'
+                ' or set time.start = "equilibrium".',
             )
 
 
@@ -120,10 +121,10 @@ def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
             )
 
 
-def check_body(body: Body, times: Floats, geometry_key: str) -> None:
-    """`times` starts at 0."""
+def check_body(body: Body, times: Floats, geometry_key: str, preloaded: bool) -> None:
+    """`times` starts at 0. A `preloaded` body starts deformed."""
     fixed = fixed_components(body)
-    for displacement in body.displacements:
+    for displacement in () if preloaded else body.displacements:
         _check_start(body.mesh, displacement, times)
     for first, second in combinations(body.displacements, 2):
         _check_agreement(body.mesh, first, second, times)

@@ -15,6 +15,9 @@ from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.outline import turns
 from tdbem_mpi.runtime.messages import BadKeyError, brief, place
 
+_DEEPEST_FIT = 0.1  # of a body's size; a deeper overlap at a static start is a mistake
+_FIT_ADVICE = ' For a press fit, set time.start = "equilibrium".'
+
 
 def _circle_gaps(mesh: Mesh, contact: Contact, circle: Circle, times: Floats) -> Floats:
     x, y, radius = (
@@ -35,7 +38,8 @@ def _circle_gaps(mesh: Mesh, contact: Contact, circle: Circle, times: Floats) ->
     return gaps
 
 
-def check_obstacle(mesh: Mesh, contact: Contact, times: Floats) -> None:
+def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool) -> None:
+    """A `preloaded` body may start a little inside its obstacle, as in a press fit."""
     obstacle = contact.obstacle
     points = mesh.points[nodes_of(mesh, contact.elements)]
     if isinstance(obstacle, Plane):
@@ -52,7 +56,10 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats) -> None:
         name, advice = "circle", "Move the center away, or reduce the radius."
     else:
         return
-    if gaps.min() < -planar.tolerance(mesh.points):
+    fit = _DEEPEST_FIT * planar.size(mesh.points)
+    if gaps.min() < -(fit if preloaded else planar.tolerance(mesh.points)):
+        if gaps.min() > -fit:
+            advice += _FIT_ADVICE
         raise BadKeyError(
             f"{contact.key}.{name}",
             f"the body starts inside this obstacle, by {-gaps.min():.3g} at "
@@ -111,8 +118,16 @@ def _overlap(first: Mesh, second: Mesh, slack: float) -> Floats | None:
     return None
 
 
-def check_apart(bodies: Sequence[Body], sags: Sequence[Floats]) -> None:
-    """Bodies may touch. The chords of a hollow curve cut into a body that fits it; that passes."""
+def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[Contact]) -> None:
+    """Bodies may touch. The chords of a hollow curve cut into a body that fits it; that passes.
+
+    So does a slight overlap of two bodies that one of the `fits` presses apart.
+    """
+    fitted = [
+        {bodies[fit.body], bodies[fit.obstacle.body]}
+        for fit in fits
+        if isinstance(fit.obstacle, OtherBody)
+    ]
     boxes = {body: (body.mesh.points.min(axis=0), body.mesh.points.max(axis=0)) for body in bodies}
     for (first, sag_a), (second, sag_b) in combinations(zip(bodies, sags, strict=True), 2):
         low, high = zip(boxes[first], boxes[second], strict=True)
@@ -126,12 +141,15 @@ def check_apart(bodies: Sequence[Body], sags: Sequence[Floats]) -> None:
         for body, sag in ((first, sag_a), (second, sag_b)):
             hollow = turns(body.mesh) < 0
             slack += 1.01 * sag[hollow].max(initial=0.0)
+        if {first, second} in fitted:
+            slack += _DEEPEST_FIT * min(planar.size(body.mesh.points) for body in (first, second))
         point = _overlap(first.mesh, second.mesh, slack)
         if point is not None:
             raise BadKeyError(
                 f"bodies.{second.name}.geometry",
                 f"the body starts inside '{first.name}': they overlap at {place(point)}. "
-                "Move them apart; they may touch.",
+                'Move them apart; they may touch. A press fit needs time.start = "equilibrium", a '
+                "[[contact]] between them, and a slight overlap.",
             )
 
 

@@ -1,7 +1,7 @@
 """A validated case, in the user's units, with every name resolved to elements."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Protocol
 
@@ -92,6 +92,15 @@ class Body:
     spin: float = 0.0  # the initial angular velocity about the centre of mass
     forces: tuple[Force, ...] = ()
     dashpots: Floats | None = None  # (elements,): the traction against a unit velocity
+    # What a static start holds in balance. It is no longer part of `gravity`, which moves the body.
+    borne_gravity: tuple[float, ...] = (0.0, 0.0)
+
+    def bearing(self, gravity: ArrayLike) -> "Body":
+        """The body, with this part of its gravity borne from the start."""
+        falling = np.subtract(self.gravity, gravity).tolist()
+        return replace(
+            self, gravity=tuple(falling), borne_gravity=tuple(np.ravel(gravity).tolist())
+        )
 
     def rigid_motion(self, t: ArrayLike) -> Floats:
         """The free flight of the centre of mass at times `t`, with shape (*t.shape, d)."""
@@ -215,6 +224,7 @@ class Case:
     defaults: frozenset[str] = frozenset()  # those keys of [time] and [method] that were not given
     notices: tuple[str, ...] = ()  # warnings for the user
     crossing_step: float = 0.0  # the default step of earlier releases, which their runs keep
+    start: Literal["rest", "equilibrium"] = "rest"
 
     @property
     def dimension(self) -> int:

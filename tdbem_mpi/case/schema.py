@@ -195,6 +195,7 @@ class Body(Table):
 class Time(Table):
     end: Positive
     step: Positive | None = None
+    start: Annotated[Literal["rest", "equilibrium"] | None, _word] = None
 
 
 class Boundary(Table):

@@ -16,9 +16,12 @@ class Forcing:
     right: Floats  # (steps, rows): the right-hand side, without history and contact
 
 
-def make_forcing(loads: Loads, unknowns: Unknowns, own: slice, time: Floats) -> Forcing:
+def make_forcing(
+    loads: Loads, unknowns: Unknowns, own: slice, time: Floats, preload: Floats
+) -> Forcing:
+    """`preload` (rows,) is the right-hand side that the static start holds in balance."""
     flight = np.diff(loads.flight(time), axis=0)
-    right, given = loads.forces(time) * unknowns.softness[own], unknowns.prescribed[own]
+    right, given = loads.forces(time) * unknowns.softness[own] - preload, unknowns.prescribed[own]
     if given.any():
         right[:, given] = (np.diff(loads.prescribed(time), axis=0) - flight)[:, given]
     return Forcing(time, flight, right)

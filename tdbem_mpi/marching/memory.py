@@ -12,6 +12,7 @@ from tdbem_mpi.runtime.memory import memory_room, size_text
 STRETCH = 128  # steps whose loads are evaluated, and whose results are recorded, together
 _PROGRAM = 250e6  # Python, the libraries and the compiled kernels, on each rank
 _RESERVE = 1.08  # for the estimate's own error
+_ASSEMBLY = 60  # bytes for each entry of a static matrix
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,21 @@ class Need:
         return self.blocks + self.results + ranks * (self.each + _PROGRAM)
 
 
+def _static_need(case: Case, unknowns: Unknowns) -> tuple[float, float]:
+    """Bytes that the ranks share, and bytes on each rank, while they find the equilibrium."""
+    entries = []
+    for body, space in zip(case.bodies, unknowns.spaces, strict=True):
+        tractions = np.count_nonzero((space.traction >= 0) | any(body.gravity))
+        entries.append(float(space.displacement.size + tractions) ** 2)
+    # All bodies keep two dense matrices, and each rank a copy and its factors. One at a time is
+    # assembled from lists of entries.
+    return 16 * sum(entries) + _ASSEMBLY * max(entries), 16 * sum(entries)
+
+
 def memory_need(case: Case, unknowns: Unknowns) -> Need:
     blocks, each = np.sum([footprint(s, case.steps, case.method) for s in unknowns.spaces], axis=0)
+    if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
+        blocks, each = np.maximum((blocks, each), _static_need(case, unknowns))
     d, points = case.dimension, sum(contact.elements.size + 1 for contact in case.contacts)
     values = unknowns.displacement.size + unknowns.traction.size + d * len(case.probes)
     row = 8 * (values + (2 * d + 0.2) * points + 8)

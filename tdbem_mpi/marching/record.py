@@ -14,6 +14,7 @@ from tdbem_mpi.case.problem import Case
 from tdbem_mpi.contact.coupling import Pressed
 from tdbem_mpi.contact.obstacles import describe
 from tdbem_mpi.contact.points import Points
+from tdbem_mpi.marching.equilibrium.start import Start
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.marching.motion import Motion
@@ -29,11 +30,11 @@ from tdbem_mpi.runtime.shares import share
 def _attributes(case: Case, ranks: int) -> dict[str, Any]:
     bodies, node, element = [], 0, 0
     for body in case.bodies:
-        mesh = body.mesh
+        mesh, gravity = body.mesh, np.add(body.gravity, body.borne_gravity).tolist()
         bodies.append(
             vars(body.material)
-            | {"name": body.name, "velocity": body.velocity, "gravity": body.gravity}
-            | {"spin": body.spin}
+            | {"name": body.name, "velocity": body.velocity, "gravity": gravity}
+            | {"spin": body.spin, "borne_gravity": body.borne_gravity}
             | {"nodes": [node, node := node + len(mesh.points)], "bounded": mesh.bounded}
             | {"elements": [element, element := element + len(mesh.elements)]}
             | {"sides": {name: side.tolist() for name, side in mesh.sides.items()}}
@@ -79,11 +80,12 @@ class Record:
     """Each rank keeps whole rows, of the steps that are dealt to it."""
 
     def __init__(
-        self, case: Case, unknowns: Unknowns, points: Points, gaps: Floats, comm: Comm
+        self, case: Case, unknowns: Unknowns, points: Points, gaps: Floats, start: Start, comm: Comm
     ) -> None:
-        """`gaps` are those of the contact points at the start."""
+        """`gaps` are those of the contact points before anything is deformed."""
         self._case, self._unknowns, self._comm = case, unknowns, comm
         self._own = share(unknowns.size, comm.rank, comm.size)
+        self.start, self.preload = start, start.right(unknowns, self._own)
         self.attributes = _attributes(case, comm.size)
         self.motion = Motion(case, unknowns, self._own, comm)
         self._supports = supported_sides(case.bodies)
@@ -93,11 +95,10 @@ class Record:
         self.moved = np.zeros(self._own.stop - self._own.start)
         self.work = self.dissipation = 0.0
         first = self._boundary_rows(np.zeros((1, unknowns.size)), np.zeros(1))
-        start = Pressed.zeros(1, *points.normal.shape)
-        start.normal[:] = points.normal
-        first |= self._contact_rows(start)
+        untouched = Pressed.zeros(1, *points.normal.shape)
+        untouched.normal[:], untouched.gap[:] = points.normal, gaps
+        first |= self._contact_rows(start.pressed or untouched)
         first |= {
-            "contact/gap": gaps[None],
             "work": np.zeros(1),
             "contact/dissipation": np.zeros(1),
         }
@@ -115,14 +116,14 @@ class Record:
         self.rows += count
 
     def _boundary_rows(self, values: Floats, time: Floats) -> dict[str, Any]:
-        """`values` (rows, all unknowns) hold tractions, and displacements beyond free flight."""
+        """`values` (rows, all unknowns) hold the change since the start, beyond free flight."""
         unknowns, (nodes, shares) = self._unknowns, self._probes
         values = np.column_stack([values, np.zeros(len(values))])  # read by the number -1
         flight = self._case.flight(time, np.arange(len(unknowns.displacement)))
-        displacement = values[:, unknowns.displacement] + flight
+        displacement = values[:, unknowns.displacement] + flight + self.start.displacement
         return {
             "displacement": displacement,
-            "traction": values[:, unknowns.traction],
+            "traction": values[:, unknowns.traction] + self.start.traction,
             "probes/displacement": (displacement[:, nodes] * shares[..., None]).sum(axis=2),
         }
 
@@ -142,9 +143,9 @@ class Record:
             deal_rows(values, self.rows, comm), forcing.time[1 : steps + 1][mine]
         )
 
-        power = (stretch.right * (stretch.x + forcing.flight[:steps]))[:, nodal] @ (
-            1 / softness[nodal]
-        )
+        power = ((stretch.right + self.preload) * (stretch.x + forcing.flight[:steps]))[
+            :, nodal
+        ] @ (1 / softness[nodal])
         comm.Allreduce(MPI.IN_PLACE, power)
         pressed = stretch.contact or Pressed.zeros(steps, 0, self._case.dimension)
         work, lost = self.work + np.cumsum(power), self.dissipation + np.cumsum(pressed.lost)

@@ -41,7 +41,8 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
             moved = rows["displacement"] - case.flight(
                 case.step * np.arange(start, start + count), nodes
             )
-            values = _own_values(unknowns, own, rows["traction"], moved)
+            traction = rows["traction"] - record.start.traction
+            values = _own_values(unknowns, own, traction, moved - record.start.displacement)
             increments = np.diff(values, axis=0, prepend=record.moved[None])
             loop.replay(np.where(nodal, increments, values), steps)
             record.moved = values[-1] * nodal

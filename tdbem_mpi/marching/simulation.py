@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.points import make_points
 from tdbem_mpi.contact.spacetime import solve_spacetime
 from tdbem_mpi.errors import CaseError, SolverError, TdbemError
+from tdbem_mpi.marching.equilibrium.handover import coupling_from
+from tdbem_mpi.marching.equilibrium.start import find_start
 from tdbem_mpi.marching.forcing import Forcing, make_forcing
 from tdbem_mpi.marching.health import Health
 from tdbem_mpi.marching.loop import Loop
@@ -62,6 +63,8 @@ class Simulation:
     """Every method is collective."""
 
     def __init__(self, case: Case, unknowns: Unknowns, comm: Comm, cleanup: ExitStack) -> None:
+        case, start = find_start(case, unknowns, comm)
+        _warn(start.notices, comm)
         self.case, self.comm = case, comm
         self.unknowns = unknowns
         with event("Assembly"):
@@ -70,11 +73,11 @@ class Simulation:
             points = make_points(case)
             obstacles = Obstacles(case, points)
             self._loads = Loads(case, unknowns, system.own)
-            self.record = Record(case, unknowns, points, obstacles.first_gaps(), comm)
+            self.record = Record(case, unknowns, points, obstacles.first_gaps(), start, comm)
         contact = None
         if points.count:
             surface = Surface(system, unknowns, obstacles.nodes, cleanup)
-            contact = Coupling(case, obstacles, surface, comm), surface
+            contact = coupling_from(start, case, points, obstacles, surface, comm), surface
         self.loop = Loop(system, contact)
         self._health = Health(case, unknowns, points, comm)
 
@@ -84,7 +87,9 @@ class Simulation:
         with shared_errors(self.comm):
             if self.loop.contact:
                 self.loop.contact[0].prepare(start, time)
-            return make_forcing(self._loads, self.unknowns, self.system.own, time)
+            return make_forcing(
+                self._loads, self.unknowns, self.system.own, time, self.record.preload
+            )
 
     @property
     def finished(self) -> bool:

@@ -67,11 +67,12 @@ class Loads:
         return forces[:, :-1]
 
     def prescribed(self, time: Floats) -> Floats:
-        """(times, unknowns), zero where nothing is prescribed. The bodies start undeformed."""
+        """(times, unknowns), zero where nothing is prescribed."""
         values = np.zeros((time.size, self._size))
         for points, field, places in self._supports:
             values[:, places] = field_at(field, points, time[:, None])
-        values[time == 0] = 0
+        if self._case.start == "rest":  # the bodies start undeformed
+            values[time == 0] = 0
         return values
 
     def flight(self, time: Floats) -> Floats:

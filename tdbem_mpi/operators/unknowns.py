@@ -53,7 +53,7 @@ def prescribed_fields(body: Body) -> list[tuple[Ints, int, Field]]:
 def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
     """Which displacements (nodes, d) stay zero, and which others are prescribed."""
     held, moving = np.zeros((2, *body.mesh.points.shape), dtype=bool)
-    times = np.array_split(time[1:, None], 1 + time.size // 1024)
+    times = np.array_split(time[:, None], 1 + time.size // 1024)
     for nodes, axis, field in prescribed_fields(body):
         held[nodes, axis] = True
         flying = bool(body.velocity[axis] or body.gravity[axis] or np.any(body.spin))
@@ -94,7 +94,7 @@ def make_unknowns(case: Case) -> Unknowns:
     for index, body in enumerate(case.bodies):
         material, at = body.material, offsets[-1]
         length, modulus = material.cp * case.step, material.density * material.cp**2
-        clamped, moving = _supports(body, case.time)
+        clamped, moving = _supports(body, case.time[1:] if case.start == "rest" else case.time)
         cs, degree = material.cs / material.cp, case.method.traction_degree
         space = make_space(body.mesh, length, cs, degree, clamped, _with_traction(case, index))
         spaces.append(space)

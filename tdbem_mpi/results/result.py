@@ -23,7 +23,8 @@ OPEN, STICK, SLIP = 0, 1, 2
 
 def format_version(case: Case) -> int:
     """The oldest format whose readers understand the result of a case."""
-    return 2 if any(np.any(body.spin) for body in case.bodies) else 1
+    spinning = any(np.any(body.spin) for body in case.bodies)
+    return 2 if spinning or case.start == "equilibrium" else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +120,7 @@ class Result:
             body = Body(
                 entry["name"], material, mesh, velocity, gravity, spin=entry.get("spin", 0.0)
             )
+            body = body.bearing(entry.get("borne_gravity", np.zeros(mesh.dimension)))
             parts.append(Part(body, nodes, elements))
         return tuple(parts)
 

@@ -20,7 +20,7 @@ class Energy:
     time: Floats
     kinetic: Floats
     strain: Floats
-    supplied: Floats  # initial kinetic energy, work of gravity and work of the tractions
+    supplied: Floats  # initial energy, work of gravity and work of the tractions
 
 
 def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
@@ -30,11 +30,13 @@ def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
             "the energy check needs bounded bodies, and this result has an exterior domain or an "
             "open line. Use the work instead: 'tdbem plot --kind force', or the plain CSV export."
         )
+    steps = np.r_[0, steps]  # the start may be strained and displaced
     kinetic, strain, supplied = np.zeros(len(steps)), np.zeros(len(steps)), result.work[steps]
     for part in result._parts:
         body, material = part.body, part.body.material
         grid = on_root(comm, partial(make_grid, body.mesh))
-        names = ("velocity", "stress", *(["displacement"] if any(body.gravity) else []))
+        gravity = np.add(body.gravity, body.borne_gravity)
+        names = ("velocity", "stress", *(["displacement"] if gravity.any() else []))
         fields = body_fields(result, part, grid.centroids, steps, comm, names)
         masses = material.density * grid.areas
         kinetic += (fields["velocity"] ** 2).sum(axis=-1) @ masses / 2
@@ -42,7 +44,7 @@ def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
         dilatation = (xx + yy) ** 2 / (8 * (material.cp**2 - material.cs**2))
         distortion = ((xx - yy) ** 2 / 4 + xy**2) / (2 * material.cs**2)
         strain += (dilatation + distortion) @ masses
-        supplied = supplied + (body.initial_velocity(grid.centroids) ** 2).sum(axis=1) @ masses / 2
-        if any(body.gravity):
-            supplied += fields["displacement"] @ body.gravity @ masses
-    return Energy(result.time[steps], kinetic, strain, supplied)
+        if gravity.any():
+            supplied += (fields["displacement"] - fields["displacement"][0]) @ gravity @ masses
+    supplied += kinetic[0] + strain[0]
+    return Energy(result.time[steps[1:]], kinetic[1:], strain[1:], supplied[1:])

@@ -14,6 +14,7 @@ from tdbem_mpi.geometry.planar import nearest
 from tdbem_mpi.post.boundary import BoundaryFields
 from tdbem_mpi.post.interior.layer import find_layer, margin, reach_outside
 from tdbem_mpi.post.interior.potential import Potential, compile_kernels
+from tdbem_mpi.post.interior.static import static_fields
 from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
 from tdbem_mpi.runtime.shares import share
@@ -64,6 +65,9 @@ def body_fields(
             fields = {name: np.ascontiguousarray(values) for name, values in shares.items()}
         for values in fields.values():
             comm.Allreduce(MPI.IN_PLACE, values)
+    for name, values in static_fields(result, part, points, comm).items():
+        if name in fields:
+            fields[name] += values
     time = result.time[steps]
     if "displacement" in fields:
         fields["displacement"] += part.body.flight(time, points)

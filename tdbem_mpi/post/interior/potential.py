@@ -50,9 +50,8 @@ class Potential:
         self._mu = body.material.density * body.material.cs**2
         self._cp = body.material.cp / body.material.cs
         self._mesh, self._points = mesh, _complex(points)
-        self._displacement = result.displacement[:, part.nodes] - body.flight(
-            result.time, mesh.points
-        )
+        moved = result.displacement[:, part.nodes] - result.displacement[0, part.nodes]
+        self._displacement = moved - body.flight(result.time, mesh.points)
         self._traction = result.traction[:, part.elements]
 
     def _geometry(self, element: int) -> tuple[Complexes, complex, float]:
@@ -85,7 +84,7 @@ class Potential:
         _, tangent, length = self._geometry(element)
         ends = self._displacement[:, self._mesh.elements[element]]
         u = _complex(ends) / self._unit
-        psi = _complex(self._traction[:, element]) / self._mu
+        psi = _complex(self._traction[:, element] - self._traction[0, element]) / self._mu
         # A mean about the last time reaches half a step further, so the last step is repeated.
         u, psi = np.vstack([u, 2 * u[-1] - u[-2]]), np.vstack([psi, psi[-1]])
         slope = -2j * np.diff(u) / length
@@ -134,7 +133,7 @@ class Potential:
         return scheme.finish(totals)
 
     def evaluate(self, elements: range, steps: Ints, names: Sequence[str]) -> dict[str, Floats]:
-        """The elements' share of the named fields, without the free flight, in the user's units.
+        """The elements' share of the named fields, without the start and the free flight.
 
         `displacement` and `velocity` are (steps, points, 2); `stress` is (steps, points, 3).
         """

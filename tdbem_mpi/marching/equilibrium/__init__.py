@@ -1,0 +1,1 @@
+"""The start from static equilibrium. `start.py` is the way in."""
