@@ -21,7 +21,7 @@ from tdbem_mpi.results.result import OPEN, Result
 
 _VISIBLE = 0.15  # the largest drawn displacement, over the size of the subject
 _OVERLAP = 1e-3  # what magnifying may add to an overlap, over that size: less than a line's width
-_SMALL = 0.25  # a subject under this share of an open line's length gets a close view
+_SMALL = 0.4  # a subject under this share of an open line's length gets a close view
 _CLOSEST = 1e-5  # the smallest window, over the bodies' size; triangulating needs the other digits
 _GRADED = 8  # a line whose elements differ by this factor was refined for its contact
 

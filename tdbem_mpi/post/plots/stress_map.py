@@ -12,7 +12,16 @@ from tdbem_mpi.post.plots.measures import Measure
 from tdbem_mpi.post.plots.peaks import highest, peak_of
 from tdbem_mpi.post.plots.scene import Scene
 
-_KEPT = 0.995  # the share of a frame's points that the scale must cover
+_KEPT = 0.995  # the share of a frame's area that the scale must cover
+
+
+def _covering(sizes: Floats, areas: Floats) -> float:
+    """The least value that the `sizes` at some points stay under on most of their `areas`."""
+    if not areas.any():
+        return 0.0
+    order = np.argsort(sizes)
+    covered = np.cumsum(areas[order])
+    return float(sizes[order[np.searchsorted(covered, _KEPT * covered[-1])]])
 
 
 class StressMap:
@@ -25,19 +34,20 @@ class StressMap:
         self.measure, self._grids = measure, [grid for grid, _ in interior]
         self._places: list[Floats] = []  # for each body (frames, points, 2), as drawn
         self._values: list[Floats] = []  # for each body (frames, points)
-        time, peaks, seen = scene.result.time[scene.steps], [], []
+        time, peaks = scene.result.time[scene.steps], []
+        areas = []  # for each body (frames, points): what a point stands for in the view
         for index, (grid, fields) in enumerate(interior):
             body = scene.result._parts[index].body
             places = scene.place(index, grid.points, fields["displacement"])
             values = measure.of(fields["stress"], body.material)
             in_view = ((places >= scene.view[0]) & (places <= scene.view[1])).all(axis=2)
             peaks.append(peak_of(values * in_view, time, grid.points, body.name))
-            seen.append(np.where(in_view, abs(values), np.nan))
+            shares = np.bincount(grid.triangles.ravel(), grid.areas.repeat(3), len(grid.points))
+            areas.append(in_view * shares)
             self._places.append(places)
             self._values.append(values)
         self.peak = highest(peaks)
-        frames = [frame[~np.isnan(frame)] for frame in np.hstack(seen)]
-        top = max((np.quantile(frame, _KEPT) for frame in frames if len(frame)), default=0.0)
+        top = max(map(_covering, abs(np.hstack(self._values)), np.hstack(areas)))
         top = top or abs(self.peak.value) or 1.0
         if measure.signed:
             self.colours = ScalarMappable(Normalize(-top, top), "RdBu_r")

@@ -87,6 +87,20 @@ def test_kirsch_at_the_rim_and_just_inside(round_hole):
     np.testing.assert_allclose(hoop, kirsch, rtol=0.01)
 
 
+def test_hertz_on_and_under_both_surfaces():
+    result = run("hertz-impact", {"time.end": 6.5e-6})
+    step = result["contacts/force"][:, 0, 1].argmax()
+    pressure = 698e6
+    half_width = 2 * 66.3e3 / (np.pi * pressure)
+    z = np.array([0, 0.02, 0.1, 0.7, 2])
+    root = np.hypot(1, z)
+    exact = -pressure * np.c_[(1 + 2 * z**2) / root - 2 * z, 1 / root, 0 * z]
+    for body, sign in (("cylinder", 1), ("ground", -1)):
+        points = np.c_[0 * z, sign * half_width * z]
+        stress = interior_fields(result, points, body=body, steps=[step]).stress[0]
+        np.testing.assert_allclose(stress, exact, atol=0.02 * pressure)
+
+
 def test_the_stress_turns_with_a_curve_between_its_nodes():
     result = solved("cavity")
     points = np.linspace(*result.points[:2], 5)
