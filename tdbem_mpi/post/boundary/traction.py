@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.formula import VARIABLES
 from tdbem_mpi.case.problem import Field, field_at
@@ -43,6 +43,15 @@ class _Pairs(NamedTuple):
     end: Ints
 
 
+def absorbing(result: Result, part: Part) -> Bools:
+    """The elements that carry a half-plane's dashpots."""
+    case, mesh = result.case, part.body.mesh
+    tables = list(case["bodies"].values()) if "bodies" in case else [case]
+    if tables[result._parts.index(part)]["geometry"]["shape"] != "half-plane":
+        return np.zeros(len(mesh.elements), dtype=bool)
+    return ~np.isin(np.arange(len(mesh.elements)), mesh.sides["surface"])
+
+
 class Tractions:
     """The traction at the nodes of each element of one body."""
 
@@ -51,12 +60,19 @@ class Tractions:
         self._unknown = np.zeros(self._mesh.normals.shape, dtype=bool)  # (elements, d)
         self._loads: list[_Load] = []
         self._contacts: list[_Pairs] = []
+        self._against: dict[int, Ints] = {}  # by contact: elements, unknown while it presses
         try:
             self._read(result.case)
         except BadKeyError:  # a side named by its number in a mesh file, which is not stored
             self._unknown[:] = True
-        kinds = np.unique(self._unknown, axis=0, return_inverse=True)[1].ravel()
-        self._recovery = Recovery(self._mesh, kinds)
+        self._recovery = Recovery(self._mesh, self._kinds())
+
+    def _kinds(self) -> Ints:
+        """A number for each element, which changes where /traction may jump."""
+        elements = np.arange(len(self._unknown))
+        opposed = [np.isin(elements, side) for side in self._against.values()]
+        pattern = np.column_stack([self._unknown, *opposed])
+        return np.unique(pattern, axis=0, return_inverse=True)[1].ravel()
 
     def _named(self, sides: str | list[str]) -> Ints:
         """This body's elements among the sides that a table names."""
@@ -67,10 +83,7 @@ class Tractions:
 
     def _read(self, case: Mapping[str, Any]) -> None:
         mesh, name = self._mesh, self._part.body.name
-        tables = list(case["bodies"].values()) if "bodies" in case else [case]
-        if tables[self._result._parts.index(self._part)]["geometry"]["shape"] == "half-plane":
-            self._unknown[:] = True  # the dashpots
-            self._unknown[mesh.sides["surface"]] = False
+        self._unknown[absorbing(self._result, self._part)] = True
         for table in case.get("boundary", ()):
             self._read_boundary(table)
         for table in case.get("force", ()):
@@ -79,7 +92,7 @@ class Tractions:
                 self._unknown[np.isin(mesh.elements, loaded).any(axis=1)] = True
         for index, table in enumerate(case.get("contact", ())):
             if "against" in table:
-                self._unknown[self._named(table["against"])] = True
+                self._against[index] = self._named(table["against"])
             if len(elements := self._named(table["on"])):
                 self._contacts.append(self._pair(index, elements))
 
@@ -144,5 +157,8 @@ class Tractions:
         for pairs in self._contacts:
             pressed = self._pressed(pairs, later).swapaxes(0, 1)
             np.add.at(np.moveaxis(applied, 0, 2), (pairs.element, pairs.end), pressed)
-        traction[steps > 0] = np.where(self._unknown[:, None], traction[steps > 0], applied)
+        unknown = np.repeat(self._unknown[None], len(later), axis=0)
+        for contact, elements in self._against.items():
+            unknown[np.ix_(self._result["contacts/pressed"][later, contact] > 0, elements)] = True
+        traction[steps > 0] = np.where(unknown[:, :, None], traction[steps > 0], applied)
         return traction

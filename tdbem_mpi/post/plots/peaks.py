@@ -7,6 +7,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.boundary.traction import absorbing
 from tdbem_mpi.post.contacts import contact_name, contacts
 from tdbem_mpi.post.plots.measures import Measure
 from tdbem_mpi.results.result import Result
@@ -20,7 +21,7 @@ class Peak:
     body: str = ""
 
     def __str__(self) -> str:
-        rounded = np.where(abs(self.place) > 1e-9 * abs(self.place).max(), self.place, 0.0)
+        rounded = np.where(abs(self.place) > 1e-5 * abs(self.place).max(), self.place, 0.0)
         place = ", ".join(f"{coordinate:.4g}" for coordinate in rounded)
         owner = f" in {self.body}" if self.body else ""
         return f"{self.value:.4g} at t = {self.time:.4g}, ({place}){owner}"
@@ -37,14 +38,15 @@ def highest(peaks: Iterable[Peak]) -> Peak:
 
 
 def boundary_peak(result: Result, measure: Measure) -> Peak:
-    """Over all the boundaries and every step."""
+    """Over every step and all the boundaries, without a half-plane's absorbing ends."""
 
     def peaks() -> Iterator[Peak]:
         for part in result._parts:
             body, boundary = part.body, BoundaryFields(result, part)
-            places = body.mesh.points[body.mesh.elements.ravel()]
+            real = ~absorbing(result, part)
+            places = body.mesh.points[body.mesh.elements[real].ravel()]
             for batch in boundary.batches(np.arange(len(result.time))):
-                values = measure.of(boundary.at_ends("stress", batch), body.material)
+                values = measure.of(boundary.at_ends("stress", batch)[:, real], body.material)
                 yield peak_of(values.reshape(len(batch), -1), result.time[batch], places, body.name)
 
     return highest(peaks())

@@ -146,6 +146,22 @@ def test_contact_presses_on_the_side_that_faces_it():
     np.testing.assert_allclose(fields.velocity[:, [0, 3], 1], [[-1e-3] * 2, [0, -1e-3]], atol=3e-5)
 
 
+def test_a_side_is_free_until_another_body_presses_on_it():
+    result = run(CASES["pair"], {"bodies.a.motion.velocity": [2e-4, 0]})
+    stress = interior_fields(result, (1.0001, 0.25), body="b").stress[:, 0]
+    assert not stress[:3, ::2].any()
+    assert stress[-1, 0] < -1e-4
+
+
+def test_a_start_from_equilibrium_has_its_stress_at_once():
+    loads = [{"on": "bottom", "displacement": [0, 0]}, {"on": "top", "pressure": 1e-3}]
+    time = {"end": 0.5, "start": "equilibrium"}
+    case = {"material": BAR, "geometry": block(0, 1, 1, 0.25), "time": time, "boundary": loads}
+    fields = interior_fields(run(case), [(0, 0.5), (1e-6, 0.5), (0.5, 1), (0.5, 1e-3), (1, 0)])
+    assert abs(fields.stress - [0, -1e-3, 0]).max() < 1e-5
+    assert abs(fields.velocity).max() < 1e-6
+
+
 def test_both_sides_of_a_contact_between_bodies():
     result = solved("pair")
     a = interior_fields(result, (1, 0.25), body="a", steps=[4]).stress[0, 0, 0]
