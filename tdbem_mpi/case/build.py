@@ -172,6 +172,7 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
 
     document = to_document(tables)
     document["time"]["step"] = step
+    document.pop("large_strains", None)  # it changes no number, so a resume may differ in it
     document |= halvings.as_keys()
     notices = (*context.notices, *stepping.stability_notices(bodies, step, method))
     return Case(
@@ -185,6 +186,7 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
         document,
         frozenset(defaults),
         notices,
+        large_strains_intended=tables.large_strains == "intended",
         crossing_step=min(draft.crossing for draft in drafts) / 2**halvings.time,
         start=tables.time.start or "rest",
     )

@@ -223,6 +223,7 @@ class Case:
     document: Mapping[str, Any]
     defaults: frozenset[str] = frozenset()  # those keys of [time] and [method] that were not given
     notices: tuple[str, ...] = ()  # warnings for the user
+    large_strains_intended: bool = False
     crossing_step: float = 0.0  # the default step of earlier releases, which their runs keep
     start: Literal["rest", "equilibrium"] = "rest"
 

@@ -267,6 +267,7 @@ class Common(Table):
     contact: Many[Contact] = Field(default_factory=list)
     probe: Many[Probe] = Field(default_factory=list)
     method: Method = Field(default_factory=Method)
+    large_strains: Annotated[Literal["warn", "intended"] | None, _word] = None
 
 
 class OneBody(Common, Body):

@@ -40,7 +40,7 @@ class RigidShape:
         corners = self.arms[mesh.elements]
         vectors = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
         weights = np.linalg.det(corners) / math.factorial(d + 2)
-        second = np.einsum("e,eka,ekb->ab", weights, vectors, vectors)
+        self.second_moments = second = np.einsum("e,eka,ekb->ab", weights, vectors, vectors)
         inertia = np.trace(second) if d == 2 else np.trace(second) * np.eye(d) - second
         self.mass = properties.volume * np.eye(motion_count(d))  # (motions, motions)
         self.mass[d:, d:] = inertia

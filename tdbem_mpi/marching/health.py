@@ -1,4 +1,4 @@
-"""Watches a run for a blow-up, and for motion that linear elasticity does not describe."""
+"""Watches a run for a blow-up. What can wait for the end is in review/."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,6 @@ from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
 
 _GROWTH = 50  # times all that has driven the bodies so far; a pulse that focuses reaches about 2
-_LARGE_STRAIN, _LARGE_ROTATION = 0.05, 0.3
 
 
 class Health:
@@ -27,12 +26,6 @@ class Health:
         self._case, self._points, self._comm = case, points, comm
         self._nodal = unknowns.softness[share(unknowns.size, comm.rank, comm.size)] != 0
         meshes = [body.mesh for body in case.bodies]
-        self._edges = np.vstack(
-            [m.elements[:, :2] + at for m, at in zip(meshes, case.node_starts, strict=False)]
-        )
-        self._along = np.diff(np.vstack([mesh.points for mesh in meshes])[self._edges], axis=1)[
-            :, 0
-        ]
         # Long steps turn a small force into a large increment, most of all on a free body.
         lengths = [space.mesh.diameters for space in unknowns.spaces]
         self._leverage = 1 / min(1, *(min(h.min(), h.max() ** 2) for h in lengths))
@@ -41,8 +34,8 @@ class Health:
             if isinstance(other := contact.obstacle, OtherBody):
                 sides = (contact, other)
                 self._reach[index] = max(meshes[s.body].diameters[s.elements].max() for s in sides)
-        self._slid, self._pierced = np.zeros((2, points.count), dtype=bool)
-        self._driven = self._strain = self._rotation = 0.0
+        self._slid = np.zeros(points.count, dtype=bool)
+        self._driven = 0.0
 
     def resume(self, *state: Floats) -> None:
         """Collective. Count this rank's parts of a restored state as what has driven the bodies."""
@@ -65,39 +58,19 @@ class Health:
     def check(self, stretch: Stretch, forcing: Forcing, rows: Mapping[str, Any]) -> None:
         """Collective. `rows` are this rank's of the result."""
         self._check_growth(stretch, forcing)
-        u, along = rows["displacement"], self._along
-        apart, squares = u[:, self._edges[:, 1]] - u[:, self._edges[:, 0]], (along**2).sum(axis=1)
-        strain = np.einsum("sed,ed->se", apart, along) / squares
-        rotation = np.einsum("sed,sed->se", apart, apart) / squares - strain**2
-        self._strain = max(self._strain, np.abs(strain).max(initial=0))
-        self._rotation = max(self._rotation, np.sqrt(rotation.max(initial=0)))
+        u = rows["displacement"]
         pressed = rows["contact/pressure"] > 0
         if np.isfinite(self._reach).any():
             far = self._points.drift(u) > self._reach[self._points.group]
             self._slid |= (pressed & far).any(axis=0)
-        if self._case.method.constraint == "end":
-            scale = np.maximum(np.abs(u).max(axis=(1, 2)), 1e-6 * np.sqrt(squares[0]))
-            self._pierced |= ((rows["contact/gap"] < -0.01 * scale[:, None]) & ~pressed).any(axis=0)
 
     def warnings(self) -> list[str]:
         """Collective."""
         found, contacts, comm = [], self._case.contacts, self._comm
-        strain, rotation = (comm.allreduce(x, MPI.MAX) for x in (self._strain, self._rotation))
-        if strain > _LARGE_STRAIN or rotation > _LARGE_ROTATION:
-            found.append(
-                f"Strains are not small: the boundary stretches by up to {strain:.2g} and"
-                f" turns by up to {rotation:.2g} rad. The result is that of linear"
-                " elasticity, which holds for a few percent; check the loads and their units."
-            )
         for index in np.unique(self._points.group[comm.allreduce(self._slid)]):
             found.append(
                 f"{contacts[index].key}: the sides press on each other more than an element away"
                 " from where they were paired, so the forces act in the wrong place. Start the"
                 " bodies where they meet, and keep their sliding small."
-            )
-        for index in np.unique(self._points.group[comm.allreduce(self._pierced)]):
-            found.append(
-                f"{contacts[index].key}: the obstacle passes through a point that a prescribed"
-                " displacement holds. Keep the obstacle clear of the supports."
             )
         return found

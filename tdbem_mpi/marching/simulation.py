@@ -1,5 +1,6 @@
 """One run, from a case to its datasets: set-up, the stretches of the time loop, clean-up."""
 
+import json
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +27,8 @@ from tdbem_mpi.marching.loop import Loop
 from tdbem_mpi.marching.memory import STRETCH, memory_need, shortage
 from tdbem_mpi.marching.record import Record
 from tdbem_mpi.marching.resume import restore
+from tdbem_mpi.marching.review.run import Run
+from tdbem_mpi.marching.review.summary import review, summary_lines
 from tdbem_mpi.marching.surface import Surface
 from tdbem_mpi.marching.system import PoincareSteklov
 from tdbem_mpi.marching.warmup import compile_once
@@ -130,10 +133,21 @@ class Simulation:
             self._health.check(stretch, forcing, self.record.add(stretch, forcing))
         return int(votes[0])
 
+    def _review(self, datasets: dict[str, NDArray[Any] | Dealt]) -> dict[str, Dealt]:
+        """Store and log the summary, and return the datasets that come with it."""
+        run = Run(self.case, datasets, self.record.motion.balance.shapes, self.comm)
+        summary, overlaps = review(run, [*self.case.notices, *self._health.warnings()])
+        self.record.attributes["summary"] = json.dumps(summary)
+        if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
+            _LOG.info("\n".join(summary_lines(run, summary)))
+        _warn(summary["warnings"][len(self.case.notices) :], self.comm)  # those came at the start
+        return overlaps
+
     def datasets(self, complete: Completion) -> dict[str, NDArray[Any] | Dealt]:
         """The datasets of the finished run, with the probes inside the bodies filled in."""
-        _warn(self._health.warnings(), self.comm)
         datasets = self.record.datasets()
+        with event("Output"):
+            datasets |= self._review(datasets)
         if all(probe.element is not None for probe in self.case.probes):
             return datasets
         result = complete(self.result(datasets), self.comm)
@@ -158,7 +172,10 @@ def _require_memory(case: Case, unknowns: Unknowns, comm: Comm) -> None:
 
 def _solve_alone(case: Case) -> None:
     with ExitStack() as cleanup:
-        Simulation(case, make_unknowns(case), MPI.COMM_SELF, cleanup).advance()
+        run = Simulation(case, make_unknowns(case), MPI.COMM_SELF, cleanup)
+        run.advance()
+        shapes = run.record.motion.balance.shapes
+        review(Run(case, run.record.datasets(), shapes, MPI.COMM_SELF), ())
 
 
 @contextmanager

@@ -103,6 +103,12 @@ class Result:
         """The resolved case, as tables of plain values."""
         return stored_case(self._attributes["case"])
 
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """The contacts' and bodies' main figures, and the warnings. None for a checkpoint."""
+        text = self._attributes.get("summary")
+        return None if text is None else dict(json.loads(text))
+
     def save(self, path: FilePath, comm: "Comm | None" = None) -> None:
         """Write an HDF5 file. Every rank of `comm` (default: the solve's, or the world) calls."""
         write(path, self._datasets, self._attributes, comm or self._comm)

@@ -121,9 +121,10 @@ def test_a_second_run_compiles_nothing(tmp_path):
 
 
 def test_large_strains_draw_a_warning(caplog):
-    run("square-1", {"geometry.h": 0.25, "boundary.0.traction": [0, -1e-3]})
+    coarse = {"geometry.h": 0.25, "large_strains": "warn"}
+    run("square-1", coarse | {"boundary.0.traction": [0, -1e-3]})
     assert "Strains" not in caplog.text
-    run("square-1", {"geometry.h": 0.25})
+    run("square-1", coarse)
     assert "Strains are not small" in caplog.text
 
 

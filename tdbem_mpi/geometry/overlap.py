@@ -1,0 +1,150 @@
+"""How deep the points of a moving guest get into a moving host.
+
+`travel` adds up a bound of their relative motion. A point at some distance from the host is left
+alone until `travel` has grown by that distance. A close point looks only at a few elements, until
+another one may have become the nearest. Neither shortcut changes the answer.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.nearest import distance_to, height_above, vote
+from tdbem_mpi.runtime.compiled import inner, kernel
+
+_TIE = 1 + 1e-9
+_MOST_PARTS = 100_000  # of one step
+
+
+class Guest(NamedTuple):
+    path: Floats  # (rows, nodes, d): positions, between which the motion is linear
+    points: Ints  # (points, d): each is the mean of these nodes
+    radius: Floats  # (rows,): of a ball around each point
+
+
+class Host(NamedTuple):
+    path: Floats  # (rows, nodes, d)
+    elements: Ints  # (elements, d)
+    rest: Floats  # (nodes, d): the reference positions if the guest is the host itself, or empty
+    resolution: float  # a step is cut into parts in which the two move by less
+
+
+@inner
+def _relative_move(guest: Guest, host: Host, row: int) -> float:
+    """A bound of how much any distance between the two changes on the way to a row."""
+    total = abs(guest.radius[row] - guest.radius[row - 1])
+    for path in (guest.path, host.path):
+        largest = 0.0
+        for node in range(path.shape[1]):
+            square = 0.0
+            for axis in range(path.shape[2]):
+                common = host.path[row, 0, axis] - host.path[row - 1, 0, axis]
+                square += (path[row, node, axis] - path[row - 1, node, axis] - common) ** 2
+            largest = max(largest, square)
+        total += np.sqrt(largest)
+    return float(total)
+
+
+@inner
+def _between(path: Floats, row: int, share: float, out: Floats) -> None:
+    for node in range(path.shape[1]):
+        for axis in range(path.shape[2]):
+            out[node, axis] = (1 - share) * path[row - 1, node, axis] + share * path[
+                row, node, axis
+            ]
+
+
+@inner
+def _mean(nodes: Floats, which: Ints, out: Floats) -> None:
+    for axis in range(len(out)):
+        out[axis] = 0.0
+        for node in which:
+            out[axis] += nodes[node, axis] / len(which)
+
+
+@inner
+def _scan(
+    point: Floats, start: Floats, nodes: Floats, host: Host, near: Ints, away: Floats
+) -> None:
+    """List the nearest elements in `near`, and their distances in `away`, in rising order.
+
+    Of its own body, a point sees only the elements that it faced from its `start`.
+    """
+    for place in range(len(near)):
+        near[place], away[place] = -1, np.inf
+    for index in range(len(host.elements)):
+        element = host.elements[index]
+        if len(host.rest) and height_above(start, host.rest, element) <= 1e-6 * host.resolution:
+            continue
+        distance, place = distance_to(point, nodes, element), len(near) - 1
+        if distance < away[place]:
+            while place > 0 and distance < away[place - 1]:
+                near[place], away[place] = near[place - 1], away[place - 1]
+                place -= 1
+            near[place], away[place] = index, distance
+
+
+@inner
+def _signed(
+    point: Floats, nodes: Floats, host: Host, near: Ints, away: Floats
+) -> tuple[float, int]:
+    """The distance to the nearest of the elements `near`, negative inside, and that element."""
+    least, nearest, side = np.inf, len(host.elements), 0.0
+    for place in range(len(near)):
+        away[place] = np.inf
+        if near[place] >= 0:
+            away[place] = distance_to(point, nodes, host.elements[near[place]])
+            least = min(least, away[place])
+    for place in range(len(near)):
+        if near[place] >= 0 and away[place] <= least * _TIE:
+            nearest = min(nearest, near[place])
+            side += vote(point, nodes, host.elements[near[place]])
+    # Of its own body, a point must be squarely behind an element: a neighbour may tilt past it.
+    inside = side < (-0.9 * least if len(host.rest) else 0.0)
+    return -least if inside else least, nearest
+
+
+@kernel
+def depths(guest: Guest, host: Host, stride: int) -> tuple[Floats, Ints]:
+    """Each point's greatest depth on the way to the rows 1, 1 + stride, ... from the row before,
+    and the host's element that is then nearest. Both are (those rows, points), and 0 if outside.
+    """
+    rows, (count, d) = len(host.path), guest.points.shape
+    depth = np.zeros(((rows - 2) // stride + 1, count))
+    where = np.zeros(depth.shape, np.int64)
+    near = np.full((count, 4 if d == 2 else 14), -1)
+    due = np.zeros(count)  # the travel at which a point is looked at again
+    horizon = np.zeros(count)  # less the travel, a bound of the distance to all that is not `near`
+    own, nodes = np.empty(guest.path.shape[1:]), np.empty(host.path.shape[1:])
+    point, start, away = np.empty(d), np.empty(d), np.empty(near.shape[1])
+    travel = first_due = 0.0
+    for row in range(1, rows):
+        move, out = _relative_move(guest, host, row), (row - 1) // stride
+        if (row - 1) % stride or travel + move < first_due:
+            travel += move
+            continue
+        parts = int(min(move / host.resolution, _MOST_PARTS)) + 1
+        for part in range(1, parts + 1):
+            travel += move / parts
+            if travel < first_due:
+                continue
+            share, first_due = part / parts, np.inf
+            _between(guest.path, row, share, own)
+            _between(host.path, row, share, nodes)
+            radius = (1 - share) * guest.radius[row - 1] + share * guest.radius[row]
+            for i in range(count):
+                if travel >= due[i]:
+                    _mean(own, guest.points[i], point)
+                    distance, element = _signed(point, nodes, host, near[i], away)
+                    if abs(distance) * _TIE >= horizon[i] - travel:
+                        if len(host.rest):
+                            _mean(host.rest, guest.points[i], start)
+                        _scan(point, start, nodes, host, near[i], away)
+                        horizon[i] = travel + away[-1]
+                        distance, element = _signed(point, nodes, host, near[i], away)
+                    due[i] = travel + distance - radius
+                    if radius - distance > depth[out, i]:
+                        depth[out, i], where[out, i] = radius - distance, element
+                first_due = min(first_due, due[i])
+    return depth, where
