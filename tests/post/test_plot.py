@@ -150,7 +150,7 @@ def test_maps_put_the_contact_where_and_when_it_is():
         (["--zoom", "-1,-1,2,2"], "with X0 below X1"),
         (["--zoom", "0,1,0,1e-3"], "within a factor of 100"),
         (["--zoom", "1,1.000001,0,1e-6"], "Choose one from 2.02e-05"),
-        (["--zoom", "-.1,0.1,-0.1,0.1"], "no body is in this window"),
+        (["--zoom", "-.1,0.1,-0.1,0.1"], "the boundaries span x from -1."),
     ],
 )
 def test_refusals(tmp_path, monkeypatch, capsys, flags, message):

@@ -60,7 +60,7 @@ def probe_values(result: Result, fields: Fields, measure: Measure) -> Floats:
 def draw_probe_stress(axes: Axes, result: Result, fields: Fields, measure: Measure) -> None:
     values = probe_values(result, fields, measure)
     _draw_curves(axes, result.time, values, [plain(name) for name in result.probes])
-    axes.set_title(f"peak {peak_of(values, result.time, result['probes/at'])}")
+    axes.set_title(f"peak {peak_of(values, result.time, result['probes/at'])}", pad=14)
     _finish(axes, result, measure.label, 1e-3 * abs(fields.stress).max())
 
 

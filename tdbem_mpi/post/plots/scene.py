@@ -79,7 +79,7 @@ class Scene:
         self._magnify()
         self.view = self._default_view(subject) if zoom is None else zoom
         if zoom is not None:
-            self._check_zoom(self._default_view(subject))
+            self._check_zoom()
 
     def place(self, body: int, points: Floats, displacement: Floats | float) -> Floats:
         m = self.magnification
@@ -89,6 +89,10 @@ class Scene:
         """Where a body's nodes are drawn, (nodes, 2) or (steps, nodes, 2)."""
         part = self.result._parts[body]
         return self.place(body, part.body.mesh.points, self.result.displacement[steps, part.nodes])
+
+    def _all_nodes(self) -> Floats:
+        """(steps, nodes, 2), body after body."""
+        return np.hstack([self.nodes(body, self.steps) for body in range(len(self._shifts))])
 
     def obstacles(self, step: int) -> list[Obstacle]:
         """The rigid obstacles."""
@@ -121,8 +125,7 @@ class Scene:
 
     def _default_view(self, subject: tuple[Ints, float] | None) -> Floats:
         """Two corners of a view that holds the bodies at all the steps, or their `subject`."""
-        bodies = range(len(self.result._parts))
-        shown = np.concatenate([self.nodes(body, self.steps) for body in bodies], axis=1)
+        shown = self._all_nodes()
         shown = (shown if subject is None else shown[:, subject[0]]).reshape(-1, 2)
         corners = [shown.min(axis=0), shown.max(axis=0)]
         for body, part in enumerate(self.result._parts):
@@ -171,7 +174,7 @@ class Scene:
                     return True
         return False
 
-    def _check_zoom(self, whole: Floats) -> None:
+    def _check_zoom(self) -> None:
         size = _extent(self.result.points)
         if not _CLOSEST * size <= self.size <= size / _CLOSEST:
             raise CaseError(
@@ -179,8 +182,10 @@ class Scene:
                 f"one from {1.01 * _CLOSEST * size:.3g} to {0.99 * size / _CLOSEST:.3g} across."
             )
         if not self._shows_a_body():
-            hint = ",".join(f"{value:.4g}" for value in whole.T.ravel())
+            nodes = self._all_nodes().reshape(-1, 2)
+            (x0, y0), (x1, y1) = nodes.min(axis=0), nodes.max(axis=0)
             raise CaseError(
                 "--zoom: no body is in this window at the times shown. It is in the picture's "
-                f"coordinates, which follow the motion; the bodies are in --zoom {hint}."
+                f"coordinates, in which the boundaries span x from {x0:.4g} to {x1:.4g} "
+                f"and y from {y0:.4g} to {y1:.4g}."
             )

@@ -112,7 +112,7 @@ def draw_pressure(axes: Axes, result: Result, contact: int) -> None:
     )
     axes.figure.colorbar(image, ax=axes, label="contact pressure")
     found = f"peak {peak}" if peak.value else "never closed"
-    axes.set_title(f"contact {contact_title(result, contact)}\n{found}")
+    axes.set_title(f"contact {contact_title(result, contact)}\n{found}", pad=14)  # clear of "1e-4"
 
 
 def draw_friction(axes: Axes, result: Result, contact: int) -> None:
