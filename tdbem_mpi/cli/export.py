@@ -65,7 +65,13 @@ def run(options: argparse.Namespace) -> None:
                 columns |= tables.energy_columns(result, steps, comm)
             folder = options.result.parent
             if options.bodies:
-                columns |= on_root(comm, lambda: body_columns(result, steps, folder))
+                motion = on_root(comm, lambda: body_columns(result, steps, folder))
+                if shared := sorted(motion.keys() & columns.keys()):
+                    raise CaseError(
+                        f"--bodies: a probe and a body would share the column {shared[0]!r}."
+                        " Export --bodies and --interior to two files."
+                    )
+                columns |= motion
             if options.contacts:
                 columns |= on_root(comm, lambda: contact_columns(result, steps, folder))
             on_root(comm, lambda: tables.write_csv(path, columns))

@@ -108,6 +108,14 @@ def test_the_columns_of_bodies_contacts_and_supports(tmp_path):
     assert main(["export", str(tmp_path / "out.h5"), str(tmp_path / "a.xdmf"), "--bodies"]) == 2
 
 
+def test_a_probe_that_is_named_as_its_body_loses_no_column(tmp_path, capfd):
+    path = tmp_path / "out.h5"
+    run(COLLISION | {"probe": [{"name": "a", "body": "a", "at": [0.5, 0.5]}]}).save(path)
+    assert main(["export", str(path), str(tmp_path / "a.csv"), "--bodies", "--interior"]) == 2
+    assert "two files" in capfd.readouterr().err
+    assert exported(path, "--bodies")["vx_a"][0] == 1e-3
+
+
 @pytest.mark.parametrize(
     ("case", "error"),
     [(block(h=0.25, boundary=[PUSH], contact=[floor()]), 1e-9), (COLLISION, 0.01)],

@@ -23,7 +23,8 @@ class _Spot(NamedTuple):
     at: Floats  # in the reference shape
     size: float  # of its elements
     curvature: float
-    sharp: bool  # it is a corner
+    corner: bool  # whether the nearest node is one
+    distance: float  # to that node
 
 
 def _spot(run: Run, side: Contact | OtherBody, u: Floats, place: Floats) -> _Spot:
@@ -34,8 +35,15 @@ def _spot(run: Run, side: Contact | OtherBody, u: Floats, place: Floats) -> _Spo
     node = nodes[first_greatest(-distances[nodes])]
     around: Ints = side.elements[(mesh.elements[side.elements] == node).any(axis=1)]
     size = float(mesh.diameters[around].max())
-    sharp = is_corner(mesh, node) and distances[node] < 0.3 * size
-    return _Spot(body, place - u[node], size, float(curvatures(mesh)[around].mean()), sharp)
+    curvature = float(curvatures(mesh)[around].mean())
+    return _Spot(body, place - u[node], size, curvature, is_corner(mesh, node), distances[node])
+
+
+def _on_corner(spots: list[_Spot]) -> bool:
+    """Whether a corner itself touches, and not the coarse element beside it."""
+    finest = min(spot.size for spot in spots)
+    near = any(spot.corner and spot.distance < 0.6 * finest for spot in spots)
+    return near and all(spot.distance < 0.6 * spot.size for spot in spots)
 
 
 def _hertz_radius(force: float, curvature: float, spots: list[_Spot]) -> float:
@@ -71,7 +79,7 @@ def _refinements(run: Run, index: int, row: int, force: float) -> list[str] | No
     width = run.whole("contacts/area")[row, index] ** (1 / (d - 1))
     even = len(np.unique(run.whole("contact/nodes")[pressure > 0])) > 1
     even &= pressure.max() < 1.2 * pressure[pressure > 0].min()
-    if any(spot.sharp for spot in spots):
+    if _on_corner(spots):
         return None if few and not even else []
     if curvature * coarsest > 1e-6:
         if not few and width >= _ENOUGH_OPPOSITE * spots[-1].size:
@@ -91,13 +99,11 @@ def review_patches(
     run: Run, index: int, load: Floats, impacts: list[Impact]
 ) -> tuple[list[str], list[str]]:
     """Collective. The warnings and the notes on one contact, from its hardest impacts."""
-    label, pressed = (
-        contact_label(run.case.contacts[index]),
-        run.whole("contacts/pressed")[:, index],
-    )
+    label = contact_label(run.case.contacts[index])
+    pressed = run.whole("contacts/pressed")[:, index]
     rows = [impact.peak for impact in impacts if load[impact.peak] >= 0.5 * load.max()]
-    found = {row: _refinements(run, index, row, load[row]) for row in rows[:_MOST_PLACES]}
-    if coarse := [row for row, tables in found.items() if tables]:
+    found = {row: _refinements(run, index, row, load[row]) for row in rows}
+    if coarse := [row for row, tables in found.items() if tables][:_MOST_PLACES]:
         tables = dict.fromkeys(table for row in coarse for table in found[row] or ())
         return [
             f"{label}: too few nodes in contact. At t = {coarse[0] * run.case.step:.4g} a curved"

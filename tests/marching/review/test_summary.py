@@ -43,6 +43,12 @@ def advice(text):
     return settings
 
 
+def steepest_slope(result):
+    start, end = result.elements.T
+    change = np.linalg.norm(result.displacement[:, end] - result.displacement[:, start], axis=2)
+    return (change / np.linalg.norm(result.points[end] - result.points[start], axis=1)).max()
+
+
 def test_the_summary_of_a_bar_that_bounces_twice(tmp_path, capfd):
     path = tmp_path / "out.h5"
     assert main(["run", "bar-bounce", "--set", "geometry.h=0.5", "-o", str(path)]) == 0
@@ -72,6 +78,13 @@ def test_both_bodies_are_refined():
     (text,) = warnings(run(case, settings))
     assert len(advice(text)) == 2
     assert not warnings(run(case, settings | advice(text)))
+
+
+def test_a_ball_beside_the_corner_of_a_coarse_block_is_still_curved():
+    plate = {"material": STEEL, "geometry": box(0.02, 0.01, 0.01, (-0.002, -0.01))}
+    contact = {"on": "ball.boundary", "against": "plate.top"}
+    case = {"bodies": {"ball": DISK, "plate": plate}, "time": {"end": 8e-6}, "contact": [contact]}
+    assert warnings(run(case), "too few nodes")
 
 
 def test_a_flat_face_and_a_corner_draw_no_warning():
@@ -127,10 +140,19 @@ def test_only_harmful_turns_draw_the_warning():
 def test_a_singular_point_alone_is_no_large_strain(tables):
     case = block(h=0.25, boundary=[{"on": "bottom", "displacement": [0, 0]}], **tables)
     result = run(case, {"geometry.refine": [{"at": [0.5, 1], "radius": 0, "h": 5e-4}]})
-    start, end = result.elements.T
-    change = np.linalg.norm(result.displacement[-1, end] - result.displacement[-1, start], axis=1)
-    assert (change / np.linalg.norm(result.points[end] - result.points[start], axis=1)).max() > 0.3
+    assert steepest_slope(result) > 0.3
     assert not warnings(result, "Strains")
+
+
+@pytest.mark.parametrize(("pressure", "count"), [(0.004, 0), (0.1, 1)])
+def test_a_singular_corner_is_no_large_strain_but_the_whole_body_is(pressure, count):
+    points = [[0, 0], [1, 0], [1, 0.5], [0.5, 0.5], [0.5, 1], [0, 1]]
+    sides = ["base", "", "", "wall", "", ""]
+    bracket = {"shape": "polygon", "points": points, "sides": sides, "h": 0.25, "grading": 10}
+    loads = [{"on": "base", "displacement": [0, 0]}, {"on": "wall", "pressure": pressure}]
+    result = run(block(end=4, boundary=loads) | {"geometry": bracket})
+    assert steepest_slope(result) > 0.3
+    assert len(warnings(result, "Strains")) == count
 
 
 def test_a_copy_of_a_papers_example_says_once_that_its_strains_are_large(tmp_path, capfd):
