@@ -17,14 +17,16 @@ def run(options: argparse.Namespace) -> None:
     if rank:
         return
     case = read_case(options)
-    from tdbem_mpi.contact.points import make_points
+    from tdbem_mpi.contact.points import recorded_points
     from tdbem_mpi.marching.memory import memory_need, shortage
     from tdbem_mpi.operators.unknowns import make_unknowns
 
     unknowns = make_unknowns(case)
     need = memory_need(case, unknowns)
     problem = shortage(case, unknowns, need, ranks, ranks)
-    points = "not counted" if problem else make_points(case).count
+    points = (
+        "not counted" if problem else sum(recorded_points(case, c).count for c in case.contacts)
+    )
     print(f"case:            {case.source}")
     print(f"elements:        {len(unknowns.traction)}")
     print(f"unknowns:        {unknowns.size} a step")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.contact.constraints import Constraints
+from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.compiled import kernel
 
 _NEGLIGIBLE = 1e-15  # the response to a force decays exponentially along the boundary
@@ -32,7 +32,7 @@ class _Responses(NamedTuple):
 def _unknown_nodes(constraints: Constraints, chosen: Ints, spans: Ints) -> Bools:
     wanted = np.zeros(len(spans), np.bool_)
     for i in chosen:
-        for node in constraints.node[constraints.terms[i, 0] : constraints.terms[i, 1]]:
+        for node in constraints.node[i, : constraints.terms[i]]:
             wanted[node] = spans[node, 0] < 0
     return wanted
 
@@ -43,10 +43,10 @@ def _dense(constraints: Constraints, chosen: Ints, width: int, known: _Responses
     out = np.zeros((width * chosen.size, width * chosen.size))
     moved, reached = np.zeros((len(known.spans), d, width)), np.full(len(known.spans), -1)
     for column, j in enumerate(chosen):
-        for term in range(constraints.terms[j, 0], constraints.terms[j, 1]):
+        for term in range(constraints.terms[j]):
             loaded, factor = (
-                constraints.node[term],
-                constraints.factor[term] * constraints.weight[j],
+                constraints.node[j, term],
+                constraints.factor[j, term] * constraints.weight[j],
             )
             for entry in range(known.spans[loaded, 0], known.spans[loaded, 1]):
                 node = known.node[entry]
@@ -58,12 +58,14 @@ def _dense(constraints: Constraints, chosen: Ints, width: int, known: _Responses
                             total += known.block[entry, axis, other] * force
                         moved[node, axis, b] = total
                 reached[node] = column
+        for b in range(width * column, width * column + width):
+            out[b, b] += constraints.softness[j]
         for row, i in enumerate(chosen):
-            for term in range(constraints.terms[i, 0], constraints.terms[i, 1]):
-                node = constraints.node[term]
+            for term in range(constraints.terms[i]):
+                node = constraints.node[i, term]
                 for a in range(width if reached[node] == column else 0):
                     for axis in range(d):
-                        seen = constraints.factor[term] * constraints.frame[i, a, axis]
+                        seen = constraints.factor[i, term] * constraints.frame[i, a, axis]
                         for b in range(width):
                             out[width * row + a, width * column + b] += seen * moved[node, axis, b]
     return out

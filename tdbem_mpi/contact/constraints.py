@@ -1,29 +1,12 @@
-"""The contact conditions of one step, as linear maps of the nodes' displacements.
-
-A constraint sees the sum of factor * u[node] over its terms, in its own frame: first along the
-normal, the way in which the obstacle pushes, and then along the tangents.
-"""
-
-from typing import NamedTuple
+"""What the solvers do with the constraints of one step."""
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.compiled import kernel
 
 _HELD = 0.05**2  # a roller holds a point whose normal is within 3 degrees of the fixed direction
-
-
-class Constraints(NamedTuple):
-    """The obstacles rewrite these arrays in every step. Nodes count among those that may touch."""
-
-    frame: Floats  # (constraints, d, d)
-    offset: Floats  # the gap at the start of the step, less the displacement's part of it
-    motion: Floats  # (constraints, d): the obstacle's own during the step, in the frame
-    weight: Floats  # the length or area of boundary that it stands for
-    terms: Ints  # (constraints, 2): the first one, and the end, in the next two arrays
-    node: Ints
-    factor: Floats
 
 
 @kernel
@@ -38,11 +21,11 @@ def measure(
         start = constraints.offset[i]
         for a in range(d):
             y[i, a] = -constraints.motion[i, a]
-        for axis in range(d):
+        for axis in range(d if start < np.inf else 0):
             old = new = 0.0
-            for term in range(constraints.terms[i, 0], constraints.terms[i, 1]):
-                old += constraints.factor[term] * before[constraints.node[term], axis]
-                new += constraints.factor[term] * increment[constraints.node[term], axis]
+            for term in range(constraints.terms[i]):
+                old += constraints.factor[i, term] * before[constraints.node[i, term], axis]
+                new += constraints.factor[i, term] * increment[constraints.node[i, term], axis]
             start += constraints.frame[i, 0, axis] * old
             for a in range(d):
                 y[i, a] += constraints.frame[i, a, axis] * new
@@ -53,20 +36,19 @@ def measure(
 
 
 @kernel
-def nodal_forces(constraints: Constraints, traction: Floats, nodes: int) -> tuple[Floats, Floats]:
-    """The forces (nodes, d) of tractions (constraints, d) in the frames, and their own sum."""
+def nodal_forces(constraints: Constraints, traction: Floats, nodes: int) -> Floats:
+    """The forces (nodes, d) of tractions (constraints, d) in the frames."""
     d = traction.shape[1]
-    forces, total = np.zeros((nodes, d)), np.zeros(d)
+    forces = np.zeros((nodes, d))
     for i in range(len(traction)):
         for axis in range(d):
             force = 0.0
             for a in range(d):
                 force += constraints.weight[i] * traction[i, a] * constraints.frame[i, a, axis]
             if force:
-                total[axis] += force
-                for term in range(constraints.terms[i, 0], constraints.terms[i, 1]):
-                    forces[constraints.node[term], axis] += constraints.factor[term] * force
-    return forces, total
+                for term in range(constraints.terms[i]):
+                    forces[constraints.node[i, term], axis] += constraints.factor[i, term] * force
+    return forces
 
 
 @kernel
@@ -80,10 +62,29 @@ def below(constraints: Constraints, y: Floats, level: float, free: Bools, out: B
     for i in range(len(y)):
         if y[i, 0] < level and not out[i]:
             along = total = 0.0
-            for term in range(constraints.terms[i, 0], constraints.terms[i, 1]):
+            for term in range(constraints.terms[i]):
                 for axis in range(free.shape[1]):
-                    share = constraints.factor[term] ** 2 * free[constraints.node[term], axis]
+                    share = constraints.factor[i, term] ** 2 * free[constraints.node[i, term], axis]
                     along, total = along + share * constraints.frame[i, 0, axis] ** 2, total + share
             if along > _HELD * max(total, 1e-6):
                 out[i], least = True, min(least, y[i, 0])
     return least
+
+
+@kernel
+def carry_over(constraints: Constraints, lenient: Ints, before: Floats, traction: Floats) -> None:
+    """Start some constraints from their last `traction`, under which they have yielded.
+
+    One that lies deeper than this explains starts where it is. As pairs change, a gap can jump,
+    and to push it open again would add energy.
+    """
+    for i in lenient:
+        for a in range(1, before.shape[1]):
+            constraints.motion[i, a] += constraints.softness[i] * traction[i, a]
+        gap = constraints.offset[i] + constraints.softness[i] * traction[i, 0]
+        for term in range(constraints.terms[i]):
+            for axis in range(before.shape[1]):
+                moved = constraints.factor[i, term] * before[constraints.node[i, term], axis]
+                gap += constraints.frame[i, 0, axis] * moved
+        if gap < 0:
+            constraints.offset[i] -= gap

@@ -1,6 +1,5 @@
 """Contact in the time loop: from a step's free solution to its tractions, and back."""
 
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,10 +7,11 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.contact.compliance import Compliance, Csr
-from tdbem_mpi.contact.constraints import below, measure, nodal_forces
+from tdbem_mpi.contact.constraints import below, carry_over, measure, nodal_forces
 from tdbem_mpi.contact.law import Law, StepSolver, settle
 from tdbem_mpi.contact.newton import Newton
 from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.pressed import record
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration, StepUzawa
 from tdbem_mpi.runtime.parallel import Comm
 
@@ -26,38 +26,6 @@ class Structure(Protocol):
 
     def response(self, forces: Floats) -> Floats:
         """What the forces alone add to a step's increments."""
-
-
-@dataclass(frozen=True, eq=False)
-class Pressed:
-    """What happened at the contact points, with one row for each step of a stretch."""
-
-    traction: Floats  # (steps, points, d), in the points' frames
-    normal: Floats  # (steps, points, d)
-    gap: Floats  # (steps, points), at the end of the step
-    slip: Floats  # (steps, points, d - 1)
-    stuck: Bools  # (steps, points)
-    force: Floats  # (steps, d): on all the sides that the contacts name with `on`
-    lost: Floats  # (steps,): to friction
-    pushed: Floats  # (steps,): how far obstacles have pushed the bodies
-    iterations: Ints  # (steps,)
-
-    @staticmethod
-    def zeros(steps: int, points: int, d: int) -> "Pressed":
-        return Pressed(
-            np.zeros((steps, points, d)),
-            np.zeros((steps, points, d)),
-            np.zeros((steps, points)),
-            np.zeros((steps, points, d - 1)),
-            np.zeros((steps, points), dtype=bool),
-            np.zeros((steps, d)),
-            np.zeros(steps),
-            np.zeros(steps),
-            np.zeros(steps, np.int64),
-        )
-
-    def __getitem__(self, rows: slice) -> "Pressed":
-        return Pressed(*(values[rows] for values in vars(self).values()))
 
 
 class Coupling:
@@ -76,39 +44,39 @@ class Coupling:
         elif method.solver == "uzawa-spacetime":  # its limits are not those of its rehearsal
             self._solver = Newton(None, None, comm)
         count = self.law.coulomb.size
-        self._displacement = np.zeros(structure.free.shape)
-        self._traction = np.zeros((count, case.dimension))
+        self.displacement = np.zeros(structure.free.shape)
+        self.traction = np.zeros((count, case.dimension))  # of the constraints, in their frames
         self._chosen = np.zeros(count, dtype=bool)  # the constraints that the solver is given
         self._problem: tuple[Ints, Csr, Law, Ints] | None = None
         self._y = np.empty((count, case.dimension))  # the constrained gaps, and the slip
+        self._gaps = np.full(count + 1, np.inf)  # at the step's end; the last stands for none
         self.known: tuple[Floats, int] | None = None  # tractions of all steps, and their sweeps
         self.watcher: Any = None  # if set, it is called after each step
 
-    def restore(self, displacement: Floats, traction: Floats) -> None:
-        """Go on from the displacement of all nodes, and the tractions (points, d)."""
-        self._displacement, self._traction = displacement[self.obstacles.nodes], traction
-
-    def reset(self) -> None:
-        self._displacement, self._traction = 0 * self._displacement, 0 * self._traction
+    def restore(self, displacement: Floats, traction: Floats | None) -> None:
+        """Go on from the displacement of all nodes, and an earlier value of `self.traction`."""
+        self.displacement = displacement[self.obstacles.nodes]
+        if traction is not None and traction.shape == self.traction.shape:
+            self.traction = traction.copy()
 
     def prepare(self, start: int, time: Floats) -> None:
         """Begin a stretch of steps, from step `start`, between the `time`s."""
         self.obstacles.prepare(time)
         self.flight = np.diff(self.case.flight(time, self.obstacles.nodes), axis=0)
-        self.pressed, self._start = Pressed.zeros(time.size - 1, *self._traction.shape), start
+        self.pressed, self._start = self.obstacles.unpressed(time.size - 1), start
+        self._fixed, self._problem = self.obstacles.fixed, None
 
     def rates(self, points: Any) -> Floats | None:
         """Uzawa's rates, if the case gives rho: the paper multiplies it by a mass matrix."""
         rho, weight = self.case.method.rho, self.obstacles.constraints.weight[points]
         return rho * self.case.step * weight / (1 + self.mean) if rho else None
 
-    def _measure(self, k: int, increment: Floats) -> float:
-        constraints, gaps = self.obstacles.constraints, self.pressed.gap[k]
-        return measure(constraints, self._displacement, increment, self.mean, self._y, gaps)
+    def _measure(self, increment: Floats) -> float:
+        constraints = self.obstacles.constraints
+        return measure(constraints, self.displacement, increment, self.mean, self._y, self._gaps)
 
     def _apply(self, k: int) -> Floats:
-        constraints, nodes = self.obstacles.constraints, len(self._displacement)
-        forces, self.pressed.force[k] = nodal_forces(constraints, self._traction, nodes)
+        forces = nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))
         return self.flight[k] + self.structure.increments(forces)
 
     def _pose(self) -> tuple[Ints, Csr, Law, Ints]:
@@ -131,28 +99,14 @@ class Coupling:
             if self._choose(depth) < np.inf or self._problem is None:
                 self._problem = self._pose()
             chosen, compliance, law, corners = self._problem
-            start, self._traction = self._traction[chosen, : self.width], np.zeros(self._y.shape)
+            start, self.traction = self.traction[chosen, : self.width], np.zeros(self._y.shape)
             found, iterations = settle(self._solver, compliance, free[chosen], law, corners, start)
-            self._traction[chosen, : self.width] = found
+            self.traction[chosen, : self.width] = found
             self.pressed.iterations[k] += iterations
             increment = self._apply(k)
-            if self._measure(k, increment) >= closing or self._choose(closing) == np.inf:
+            if self._measure(increment) >= closing or self._choose(closing) == np.inf:
                 return increment
             self._problem = None
-
-    def _record(self, k: int, increment: Floats) -> None:
-        out, traction, slip = self.pressed, self._traction, self._y[:, 1:]
-        constraints, closed = self.obstacles.constraints, traction[:, 0] > 0
-        out.traction[k], out.slip[k] = traction, slip
-        out.pushed[k] = np.abs(constraints.motion[:, 0]) @ closed
-        if self._start + k == 0:  # a body may start a little inside its obstacle
-            out.pushed[k] -= constraints.offset.min(initial=0)
-        if self.width > 1:
-            shear = np.sqrt((traction[:, 1:] ** 2).sum(axis=1))
-            # At the edge of the contact, a pressed point may go without Tresca's friction.
-            sliding = (shear == 0) & (np.abs(slip).max(axis=1) > 1e-9 * np.abs(increment).max())
-            out.stuck[k] = (shear < self.law.bound(traction[:, 0]) * (1 - 1e-14)) & ~sliding
-            out.lost[k] = -(traction[:, 1:] * slip).sum(axis=1) @ (constraints.weight * closed)
 
     def _depth(self, least: float) -> float:
         """How far the free solution enters the obstacles, at points that a pressure can move."""
@@ -169,20 +123,35 @@ class Coupling:
         `free` is its increment without contact.
         """
         increment = self.flight[k] + free
-        if self.obstacles.place(k, self._displacement, increment):
+        obstacles, out, loaded = self.obstacles, self.pressed, True
+        obstacles.place(k, self.displacement, increment)
+        if obstacles.lenient.size:
+            carry_over(obstacles.constraints, obstacles.lenient, self.displacement, self.traction)
+        if not self._fixed:
             self._chosen[:], self._problem = False, None
-        least = self._measure(k, increment)
+        least = self._measure(increment)
         if self.known is not None:
-            self._traction = self.known[0][self._start + k]
-            self.pressed.iterations[k], increment = self.known[1], self._apply(k)
-            self._measure(k, increment)
-            self._record(k, increment)
+            self.traction = self.known[0][self._start + k]
+            out.iterations[k], increment = self.known[1], self._apply(k)
+            self._measure(increment)
         elif depth := self._depth(least):
             increment = self._press(k, depth)
-            self._record(k, increment)
-        elif self._problem is not None or not self.obstacles.fixed:
-            self._chosen[:], self._traction[:], self._problem = False, 0, None
-        self._displacement = self._displacement + increment
-        self.pressed.normal[k] = self.obstacles.constraints.frame[:, 0]
+        else:
+            self._chosen[:], self.traction[:], self._problem, loaded = False, 0, None, False
+        out.gap[k] = self._gaps[obstacles.ledger.own]
+        if loaded:
+            record(
+                obstacles.constraints,
+                self.traction,
+                self._y,
+                self.law,
+                increment,
+                obstacles.ledger,
+                out,
+                k,
+            )
+            if self._start + k == 0:  # a body may start a little inside its obstacle
+                out.pushed[k] -= min(least, 0)
+        self.displacement = self.displacement + increment
         if self.watcher:
             self.watcher()

@@ -1,26 +1,19 @@
-"""Where the obstacles are, as seen from the contact points."""
+"""All obstacles of a case, with their constraints and contact points in common arrays."""
 
 from typing import Any
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import (
-    Case,
-    Circle,
-    Clearance,
-    Contact,
-    OtherBody,
-    Plane,
-    field_at,
-    history_of,
-)
-from tdbem_mpi.contact.approach import relative_flight
-from tdbem_mpi.contact.constraints import Constraints, measure
+from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
+from tdbem_mpi.contact.bodies import ElasticBody
+from tdbem_mpi.contact.constraints import measure
 from tdbem_mpi.contact.law import Law
-from tdbem_mpi.contact.points import Points
-from tdbem_mpi.geometry.frames import complete_frame, frames_of
-from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.contact.obstacle import Obstacle
+from tdbem_mpi.contact.points import recorded_points
+from tdbem_mpi.contact.pressed import Ledger, Pressed
+from tdbem_mpi.contact.rigid import RigidCircle, RigidPlane, RigidProfile
+from tdbem_mpi.geometry.gaps import unused_constraints
 
 
 def describe(contact: Contact, time: Floats) -> dict[str, Any]:
@@ -37,96 +30,155 @@ def describe(contact: Contact, time: Floats) -> dict[str, Any]:
     return {}
 
 
+def _touching_nodes(case: Case) -> Ints:
+    others = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
+    sides: list[Contact | OtherBody] = [*case.contacts, *others]
+    nodes = [
+        case.bodies[s.body].mesh.elements[s.elements] + case.node_starts[s.body] for s in sides
+    ]
+    return np.unique(_joined([array.ravel() for array in nodes], np.int64))
+
+
+def _joined(arrays: list[Any], dtype: Any = float, *shape: int) -> Any:
+    return np.concatenate([np.zeros((0, *shape), dtype), *arrays])
+
+
+def _make_all(case: Case, nodes: Ints) -> list[Obstacle]:
+    found: list[Obstacle] = []
+    point, hidden = 0, sum(recorded_points(case, contact).count for contact in case.contacts)
+    for contact in case.contacts:
+        match contact.obstacle:
+            case Plane() as plane:
+                found.append(RigidPlane(case, contact, plane, nodes, point))
+            case Clearance() as profile:
+                found.append(RigidProfile(case, contact, profile, nodes, point))
+            case Circle() as circle:
+                found.append(RigidCircle(case, contact, circle, nodes, point))
+            case OtherBody() as against:
+                found.append(ElasticBody(case, contact, against, nodes, point, hidden))
+        point += found[-1].recorded.count
+        hidden += found[-1].resolved.count * (found[-1].resolved is not found[-1].recorded)
+    return found
+
+
 def _friction(case: Case, law: str) -> Floats:
     rough = [contact.friction for contact in case.contacts]
     return np.array([f.value if f and f.law == law else 0.0 for f in rough])
 
 
-@kernel
-def _face_circle(
-    out: Constraints, points: Ints, position: Floats, u: Floats, center: Floats, radius: Floats
-) -> None:
-    """Turn constraints to the radius through their displaced points. `center` (2, d) and `radius`
-    (2,) are those at the start and the end of the step.
-    """
-    d = u.shape[1]
-    for i in points:
-        frame, length = out.frame[i], 0.0
-        for axis in range(d):
-            frame[0, axis] = position[i, axis] - center[1, axis]
-            for term in range(out.terms[i, 0], out.terms[i, 1]):
-                frame[0, axis] += out.factor[term] * u[out.node[term], axis]
-            length += frame[0, axis] ** 2
-        for axis in range(d):
-            frame[0, axis] /= np.sqrt(length)
-        complete_frame(frame)
-        out.offset[i] = -radius[0]
-        for a in range(d):
-            out.offset[i] += frame[0, a] * (position[i, a] - center[0, a])
-            out.motion[i, a] = (radius[1] - radius[0]) * (a == 0)
-            for axis in range(d):
-                out.motion[i, a] += frame[a, axis] * (center[1, axis] - center[0, axis])
+def _make_ledger(case: Case, each: list[Obstacle], starts: Ints) -> Ledger:
+    swapped = np.array([o.resolved is not o.recorded for o in each], dtype=bool)
+    sets = [(index, o.recorded, not swapped[index]) for index, o in enumerate(each)]
+    sets += [(index, o.resolved, True) for index, o in enumerate(each) if swapped[index]]
+    counts = [points.count for _, points, _ in sets]
+    group = np.repeat(np.array([index for index, _, _ in sets], np.int64), counts)
+    own = [
+        starts[index] + np.arange(p.count) if live else np.full(p.count, -1)
+        for index, p, live in sets
+    ]
+    return Ledger(
+        group,
+        _joined([points.weight for _, points, _ in sets]),
+        _joined(own, np.int64),
+        Law(*(_friction(case, law)[group] for law in Law._fields)),
+        np.zeros(group.size),
+        np.repeat(np.arange(len(each)), np.diff(starts)),
+        np.where(swapped, -1.0, 1.0),
+    )
 
 
 class Obstacles:
-    def __init__(self, case: Case, points: Points) -> None:
-        self._case, self._points = case, points
-        self.nodes, node = np.unique(points.term_node, return_inverse=True)
-        order = np.argsort(points.term_point, kind="stable")
-        starts = np.searchsorted(points.term_point[order], np.arange(points.count + 1))
-        self.constraints = Constraints(
-            frames_of(points.normal),
-            np.zeros(points.count),
-            np.zeros(points.normal.shape),
-            points.weight,
-            np.column_stack([starts[:-1], starts[1:]]),
-            node[order],
-            points.term_factor[order],
+    def __init__(self, case: Case) -> None:
+        d, self.nodes = case.dimension, _touching_nodes(case)
+        self._each = each = _make_all(case, self.nodes)
+        starts = np.cumsum([0] + [o.resolved.count + o.between.size for o in each])
+        self.ledger = _make_ledger(case, each, starts)
+        group = self.ledger.contact
+        at_points = np.isin(np.arange(starts[-1]), self.ledger.own)
+        weight = _joined([np.r_[o.resolved.weight, o.between] for o in each])
+        compliance = np.array([o.compliance for o in each])[group] * ~at_points
+        self.constraints = unused_constraints(weight, compliance * weight ** (1 / (d - 1)), d)
+        for obstacle, first in zip(each, starts, strict=False):
+            obstacle.attach(self.constraints, int(first))
+        # A contact that is narrower than an element has no area for Tresca's friction to act on.
+        self.law = Law(
+            _friction(case, "coulomb")[group], _friction(case, "tresca")[group] * at_points
         )
-        self.law = Law(*(_friction(case, law)[points.group] for law in Law._fields))
-        self.corners = points.corners()
-        self.fixed = not any(isinstance(contact.obstacle, Circle) for contact in case.contacts)
+        searched = np.array([isinstance(o, ElasticBody) for o in each], dtype=bool)
+        self.lenient = np.flatnonzero(searched[group] | ~at_points)
+        self.count = sum(o.recorded.count for o in each)  # of the recorded points
+        self.datasets = {
+            "contact/group": self.ledger.group[: self.count],
+            "contact/weight": self.ledger.weight[: self.count],
+            "contact/nodes": _joined([o.recorded.nodes for o in each], np.int64, d),
+            "contact/normal": _joined([o.normal for o in each], float, d),
+        }
+        self.corners = self._corners()
+
+    def _corners(self) -> Ints:
+        """Pairs of constraints at one node that are pushed in different directions, (count, 2)."""
+        nodes = _joined(
+            [o.resolved.nodes for o in self._each], np.int64, self.constraints.frame.shape[1]
+        )
+        pushes = [o.normal if o.resolved is o.recorded else o.resolved.inward for o in self._each]
+        normals, order = _joined(pushes, float, nodes.shape[1]), np.lexsort(nodes.T)
+        pairs = np.column_stack([order[:-1], order[1:]])
+        same = (nodes[pairs[:, 0]] == nodes[pairs[:, 1]]).all(axis=1)
+        pairs = pairs[same & (normals[pairs].prod(axis=1).sum(axis=1) < 0.99)]
+        return np.sort(self.ledger.own[self.ledger.own >= 0])[pairs]
+
+    @property
+    def fixed(self) -> bool:
+        """Whether only offsets and motions change in the prepared steps."""
+        return all(obstacle.fixed for obstacle in self._each)
 
     def prepare(self, time: Floats) -> None:
-        """Evaluate the obstacles for the steps between the `time`s."""
-        case, points = self._case, self._points
-        offset, self._circles = np.zeros((time.size, points.count)), []
-        self._motion = np.zeros((time.size - 1, *points.normal.shape))
-        for index, contact in enumerate(case.contacts):
-            own, obstacle, path = points.group == index, contact.obstacle, describe(contact, time)
-            position, normal = points.position[own], points.normal[own]
-            if isinstance(obstacle, Clearance):
-                offset[:, own] = field_at(obstacle.room, position, time[:, None], -normal)
-            elif isinstance(obstacle, Circle):
-                self._circles.append((np.flatnonzero(own), path["center"], path["radius"].copy()))
-            elif isinstance(obstacle, Plane):
-                offset[:, own] = np.sum(position * normal, axis=1) - path["offset"][:, None]
-                moves = np.diff(obstacle.path(time), axis=0)
-                self._motion[:, own] = np.einsum("pad,sd->spa", self.constraints.frame[own], moves)
-            else:
-                offset[:, own] = np.sum(position * normal, axis=1)
-                if touch := points.shielded[own].max():
-                    until = np.minimum(np.r_[time, touch], touch)
-                    flight = relative_flight(case, contact, obstacle, until)
-                    remaining = np.linalg.norm(flight[:-1] - flight[-1], axis=1)
-                    offset[:, own] += np.outer(remaining, points.shielded[own] > 0)
-        self._offset, self._motion[..., 0] = offset, -np.diff(offset, axis=0)
+        for obstacle in self._each:
+            obstacle.prepare(time)
 
-    def place(self, k: int, before: Floats, increment: Floats) -> bool:
-        """Set the constraints of the stretch's step k, in which the nodes would move by
-        `increment` without contact. Return whether more than offsets and motions have changed.
-        """
-        constraints = self.constraints
-        constraints.offset[:], constraints.motion[:] = self._offset[k], self._motion[k]
-        for own, center, radius in self._circles:
-            paths = center[k : k + 2], radius[k : k + 2]
-            _face_circle(constraints, own, self._points.position, before + increment, *paths)
-        return not self.fixed
+    def place(self, k: int, before: Floats, increment: Floats) -> None:
+        """As `Obstacle.place`."""
+        for obstacle in self._each:
+            obstacle.place(k, before, increment)
 
-    def first_gaps(self) -> Floats:
-        rest = np.zeros((self.nodes.size, self._case.dimension))
+    def unpressed(self, steps: int) -> Pressed:
+        """Rows to fill in."""
+        pressed = Pressed.zeros(
+            steps, self.ledger.own.size, len(self._each), self.constraints.frame.shape[1]
+        )
+        pressed.normal[:, : self.count] = self.datasets["contact/normal"]
+        return pressed
+
+    def at_rest(self) -> Pressed:
+        """The row of the undisplaced bodies at the start."""
+        rest, pressed = (
+            np.zeros((self.nodes.size, self.constraints.frame.shape[1])),
+            self.unpressed(1),
+        )
         self.prepare(np.zeros(2))
         self.place(0, rest, rest)
-        gaps = np.empty(self._points.count)
-        measure(self.constraints, rest, rest, False, np.empty(self._points.normal.shape), gaps)
+        gaps = self.gaps(np.zeros((self.nodes.max(initial=0) + 1, rest.shape[1])))
+        gaps[self.lenient] = np.maximum(gaps[self.lenient], 0)
+        pressed.gap[0] = np.append(gaps, np.inf)[self.ledger.own]
+        return pressed
+
+    def gaps(self, displacement: Floats) -> Floats:
+        """Those of the constraints as they were last placed, for a displacement of all nodes."""
+        moved, y = displacement[self.nodes], np.empty(self.constraints.motion.shape)
+        gaps = np.empty(len(y))
+        measure(self.constraints, moved, 0 * moved, False, y, gaps)
         return gaps
+
+    def opposite(self, displacement: Floats) -> tuple[Floats, Ints]:
+        """For displacements (steps, all nodes, d): each recorded point's distance from the other
+        body and the nearest element there; 0 and -1 against a rigid obstacle.
+        """
+        shape, first = (len(displacement), self.count), 0
+        distances, elements = np.zeros(shape), np.full(shape, -1)
+        for obstacle in self._each:
+            own = slice(first, first := first + obstacle.recorded.count)
+            if isinstance(obstacle, ElasticBody):
+                distances[:, own], elements[:, own], _ = obstacle.opposite(
+                    displacement[:, self.nodes]
+                )
+        return distances, elements

@@ -8,16 +8,18 @@ responses are marched once, and each rank keeps some of their rows.
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats
-from tdbem_mpi.contact.constraints import Constraints, below
+from tdbem_mpi.contact.constraints import below
 from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.law import stiffness
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration
+from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.parallel import Comm, gather
 from tdbem_mpi.runtime.shares import share
 
@@ -26,16 +28,15 @@ _LOG = logging.getLogger("tdbem_mpi")
 
 def _rows(constraints: Constraints, width: int, nodes: int) -> sp.csr_matrix:
     """The map from flat nodal vectors to the first `width` components at every constraint."""
-    (first, end), d = constraints.terms.T, constraints.frame.shape[1]
-    owner = np.repeat(np.arange(first.size), end - first)
-    term = np.arange(owner.size) + (end - np.cumsum(end - first))[owner]
+    count, d = constraints.motion.shape
+    owner, term = np.nonzero(np.arange(constraints.node.shape[1]) < constraints.terms[:, None])
     values, rows, columns = np.broadcast_arrays(
-        constraints.factor[term, None, None] * constraints.frame[owner, :width],
+        constraints.factor[owner, term, None, None] * constraints.frame[owner, :width],
         width * owner[:, None, None] + np.arange(width)[:, None],
-        d * constraints.node[term, None, None] + np.arange(d),
+        d * constraints.node[owner, term, None, None] + np.arange(d),
     )
     return sp.csr_matrix(
-        (values.ravel(), (rows.ravel(), columns.ravel())), (width * first.size, d * nodes)
+        (values.ravel(), (rows.ravel(), columns.ravel())), (width * count, d * nodes)
     )
 
 
@@ -60,7 +61,7 @@ def _conditions(coupling: Coupling, steps: int, rehearse: Callable[[], None]) ->
         coupling.width,
         coupling.structure.free,
     )
-    taken: list[tuple[Floats, ...]] = []
+    taken: list[tuple[Any, ...]] = []
     maps: list[sp.csr_matrix] = []
     scale = np.zeros(constraints.weight.size)
 
@@ -70,26 +71,26 @@ def _conditions(coupling: Coupling, steps: int, rehearse: Callable[[], None]) ->
         if (new := np.flatnonzero(movable & (scale == 0))).size:
             scale[new] = stiffness(coupling.compliance.of(constraints, new, width), width)
         offset, motion = np.where(movable, constraints.offset, 0), constraints.motion[:, :width]
-        taken.append((offset, motion.copy(), constraints.weight.copy(), movable))
+        rough = coupling.traction[:, 1:].any(axis=1)
+        taken.append((offset, motion.copy(), constraints.weight.copy(), movable, rough))
         if not coupling.obstacles.fixed:
             maps.append(_rows(constraints, width, len(free)))
 
     if coupling.obstacles.fixed and not coupling.law.tresca.any():
         for k in range(steps):
-            coupling.obstacles.place(k, 0.0 * free, 0.0 * free)
+            coupling.obstacles.place(k, coupling.displacement, 0.0 * free)
             take()
     else:
-        coupling.watcher = take
+        start, coupling.watcher = (coupling.displacement, coupling.traction.copy()), take
         rehearse()
-        coupling.watcher = None
-        coupling.reset()
+        (coupling.displacement, coupling.traction), coupling.watcher = start, None
+        coupling.pressed = coupling.obstacles.unpressed(steps)
     if maps:
         basis, seen = sp.identity(free.size, format="csr"), sp.block_diag(maps, format="csr")
     else:
         basis = _rows(constraints, width, len(free))
         seen = sp.identity(steps * basis.shape[0], format="csr")
-    offset, motion, weight, movable = map(np.array, zip(*taken, strict=True))
-    rough = coupling.pressed.traction[..., 1:].any(axis=2)
+    offset, motion, weight, movable, rough = map(np.array, zip(*taken, strict=True))
     return _Conditions(basis, seen, offset, motion, weight, movable, rough, scale)
 
 
@@ -165,6 +166,7 @@ def solve_spacetime(
 
     response = _Response(given.basis, steps, polled_march, comm)
     free = (given.basis @ (free + coupling.flight).reshape(steps, -1).T).T
+    origin = given.basis @ coupling.displacement.ravel()
     points, width = given.motion.shape[1:]
     mine, rates = share(points, comm.rank, comm.size), coupling.rates(slice(None))
     if rates is None:
@@ -176,6 +178,7 @@ def solve_spacetime(
         given.seen[rows[..., 0].ravel()],
         given.seen.T.tocsr(),
     )
+    softness = coupling.obstacles.constraints.softness[mine, None]
     law = coupling.law.only(given.rough).at(mine)
 
     def update(points_first: Floats) -> Floats:
@@ -183,10 +186,11 @@ def solve_spacetime(
         traction = points_first.transpose(1, 0, 2)
         forces = spread @ (traction * given.weight[..., None]).ravel()
         increments = free + response.apply(forces.reshape(steps, -1))
-        before = np.cumsum(increments, axis=0) - increments
+        before = origin + np.cumsum(increments, axis=0) - increments
         y = (seen @ increments.ravel()).reshape(rows.shape) - given.motion[:, mine]
         gaps = given.offset[:, mine] + (normal @ before.ravel()).reshape(rows.shape[:2])
         y[..., 0] += (1 + coupling.mean) * gaps
+        y += softness * traction[:, mine]
         return law.project(traction[:, mine] - rates * y).transpose(1, 0, 2)
 
     iteration = Iteration(method.tolerance or 1e-5, method.max_iterations or MAX_ITERATIONS, comm)

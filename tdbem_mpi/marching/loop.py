@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.contact.coupling import Coupling, Pressed
+from tdbem_mpi.contact.coupling import Coupling
+from tdbem_mpi.contact.pressed import Pressed
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.surface import Surface
@@ -22,6 +23,7 @@ class Stretch:
     x: Floats  # this rank's unknowns
     right: Floats  # their right-hand side with contact; where an increment is given, the reaction
     contact: Pressed | None
+    traction: Floats  # of the contact constraints, in the last of the steps
 
 
 class Loop:
@@ -67,7 +69,8 @@ class Loop:
                 right[k, system.given] = system.reactions()
             if interrupted():
                 break
-        done = k + 1
-        return Stretch(
-            x[:done], right[:done], self.contact[0].pressed[:done] if self.contact else None
-        )
+        done = slice(k + 1)
+        if not self.contact:
+            return Stretch(x[done], right[done], None, np.zeros((0, 0)))
+        coupling = self.contact[0]
+        return Stretch(x[done], right[done], coupling.pressed.rows(done), coupling.traction.copy())

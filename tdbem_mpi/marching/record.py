@@ -11,20 +11,20 @@ from numpy.typing import NDArray
 from tdbem_mpi._version import __version__
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.contact.coupling import Pressed
-from tdbem_mpi.contact.obstacles import describe
-from tdbem_mpi.contact.points import Points
+from tdbem_mpi.contact.obstacles import Obstacles, describe
+from tdbem_mpi.marching.contact_rows import contact_rows
 from tdbem_mpi.marching.equilibrium.start import Start
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.marching.motion import Motion
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
-from tdbem_mpi.results.result import OPEN, SLIP, STICK, format_version
+from tdbem_mpi.results.result import format_version
 from tdbem_mpi.results.supports import reactions, supported_sides
-from tdbem_mpi.results.totals import contact_totals
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
+
+RESTART = "contact/restart"  # the last step's tractions at the solver's own constraints
 
 
 def _attributes(case: Case, ranks: int) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def _attributes(case: Case, ranks: int) -> dict[str, Any]:
     }
 
 
-def _fixed_datasets(case: Case, points: Points) -> dict[str, NDArray[Any]]:
+def _fixed_datasets(case: Case) -> dict[str, NDArray[Any]]:
     starts, probes = case.node_starts, case.probes
     elements = [body.mesh.elements + at for body, at in zip(case.bodies, starts, strict=False)]
     return {
@@ -59,8 +59,6 @@ def _fixed_datasets(case: Case, points: Points) -> dict[str, NDArray[Any]]:
         "probes/at": np.array([probe.at for probe in probes], float).reshape(-1, case.dimension),
         "probes/body": np.array([probe.body for probe in probes], dtype=np.int64),
         "probes/inside": np.array([probe.element is None for probe in probes], dtype=np.int8),
-    } | {
-        f"contact/{name}": getattr(points, name) for name in ("group", "nodes", "weight", "normal")
     }
 
 
@@ -80,9 +78,8 @@ class Record:
     """Each rank keeps whole rows, of the steps that are dealt to it."""
 
     def __init__(
-        self, case: Case, unknowns: Unknowns, points: Points, gaps: Floats, start: Start, comm: Comm
+        self, case: Case, unknowns: Unknowns, obstacles: Obstacles, start: Start, comm: Comm
     ) -> None:
-        """`gaps` are those of the contact points before anything is deformed."""
         self._case, self._unknowns, self._comm = case, unknowns, comm
         self._own = share(unknowns.size, comm.rank, comm.size)
         self.start, self.preload = start, start.right(unknowns, self._own)
@@ -90,18 +87,17 @@ class Record:
         self.motion = Motion(case, unknowns, self._own, comm)
         self._supports = supported_sides(case.bodies)
         self.attributes["supports"] = json.dumps([side.name for side in self._supports])
-        self._fixed, self._probes = _fixed_datasets(case, points), _probe_terms(case)
+        self.obstacles, self._probes = obstacles, _probe_terms(case)
+        self._fixed = _fixed_datasets(case) | obstacles.datasets
         # Running totals: this rank's displacement unknowns, the work and the dissipation.
         self.moved = np.zeros(self._own.stop - self._own.start)
         self.work = self.dissipation = 0.0
+        self.restart = np.zeros((0, 0))  # the dataset RESTART
         first = self._boundary_rows(np.zeros((1, unknowns.size)), np.zeros(1))
-        untouched = Pressed.zeros(1, *points.normal.shape)
-        untouched.normal[:], untouched.gap[:] = points.normal, gaps
-        first |= self._contact_rows(start.pressed or untouched)
-        first |= {
-            "work": np.zeros(1),
-            "contact/dissipation": np.zeros(1),
-        }
+        first |= contact_rows(
+            obstacles, start.pressed or obstacles.at_rest(), first["displacement"]
+        )
+        first |= {"work": np.zeros(1), "contact/dissipation": np.zeros(1)}
         self.histories = {
             name: Dealt.zeros((case.steps + 1, *row.shape[1:]), row.dtype, comm)
             for name, row in first.items()
@@ -127,11 +123,6 @@ class Record:
             "probes/displacement": (displacement[:, nodes] * shares[..., None]).sum(axis=2),
         }
 
-    def _contact_rows(self, pressed: Pressed) -> dict[str, Any]:
-        rows, fixed = contact_rows(pressed), self._fixed
-        count = len(self._case.contacts)
-        return rows | contact_totals(rows, fixed["contact/group"], fixed["contact/weight"], count)
-
     def add(self, stretch: Stretch, forcing: Forcing) -> Mapping[str, NDArray[Any]]:
         """Collective. Record a stretch, and return this rank's rows of it."""
         steps, comm, mine = len(stretch.x), self._comm, own_rows(self.rows, self._comm)
@@ -147,21 +138,27 @@ class Record:
             :, nodal
         ] @ (1 / softness[nodal])
         comm.Allreduce(MPI.IN_PLACE, power)
-        pressed = stretch.contact or Pressed.zeros(steps, 0, self._case.dimension)
+        pressed = stretch.contact or self.obstacles.unpressed(steps)
         work, lost = self.work + np.cumsum(power), self.dissipation + np.cumsum(pressed.lost)
-        rows |= self._contact_rows(pressed[mine]) | {
+        rows |= contact_rows(self.obstacles, pressed.rows(mine), rows["displacement"])
+        rows |= {
             "work": work[mine],
             "contact/dissipation": lost[mine],
         }
         self.moved, self.work, self.dissipation = moved[-1], work[-1], lost[-1]
         self.motion.add(self.rows, stretch, forcing)
+        self.restart = stretch.traction
         self.append(rows, steps)
         return rows
 
     def datasets(self) -> dict[str, NDArray[Any] | Dealt]:
         """All that has been recorded so far."""
         time = self._case.time[: self.rows]
-        found: dict[str, NDArray[Any] | Dealt] = {"time": time, **self._fixed}
+        found: dict[str, NDArray[Any] | Dealt] = {
+            "time": time,
+            RESTART: self.restart,
+            **self._fixed,
+        }
         for index, contact in enumerate(self._case.contacts):
             for name, values in describe(contact, time).items():
                 found[f"obstacles/{index}/{name}"] = np.array(values)
@@ -169,22 +166,3 @@ class Record:
         found["supports/force"] = Dealt(forces, self.rows, self._comm)
         found |= self.motion.datasets(self.rows)
         return found | {name: history.head(self.rows) for name, history in self.histories.items()}
-
-
-def contact_rows(pressed: Pressed) -> dict[str, Any]:
-    pressure = pressed.traction[..., 0]
-    shear, slip = pressed.traction[..., 1:], pressed.slip * (pressure[..., None] > 0)
-    if shear.shape[-1] == 1:  # a curve has one tangent
-        shear, slip = shear[..., 0], slip[..., 0]
-    return {
-        "iterations": pressed.iterations,
-        "contact/force": pressed.force,
-        "contact/normals": pressed.normal,
-        "contact/pressure": pressure,
-        "contact/shear": shear,
-        "contact/gap": pressed.gap,
-        "contact/slip": slip,
-        "contact/state": np.where(pressure > 0, np.where(pressed.stuck, STICK, SLIP), OPEN).astype(
-            np.int8
-        ),
-    }

@@ -7,11 +7,11 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.marching.loop import Loop
-from tdbem_mpi.marching.record import Record
+from tdbem_mpi.marching.record import RESTART, Record
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import own_rows
 from tdbem_mpi.results.hdf5 import opened
-from tdbem_mpi.results.migration import missing_rows
+from tdbem_mpi.results.migration import at_present_points, missing_rows
 
 _ROWS = 256  # read at a time
 
@@ -35,7 +35,9 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
         for start in range(1, steps + 1, _ROWS):
             some = slice(start, start + _ROWS)
             rows = {name: file[name][some] for name in record.histories if name in file}
-            rows |= missing_rows(file, some)
+            if missing := missing_rows(file, some):
+                distances = record.obstacles.opposite(rows["displacement"])[0]
+                rows = at_present_points(rows | missing, file, record.obstacles.datasets, distances)
             rows["probes/displacement"][:, inside] = 0  # filled in at the end
             count = len(rows["work"])
             moved = rows["displacement"] - case.flight(
@@ -50,7 +52,6 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
         record.motion.restore(file)
         record.work, record.dissipation = file["work"][steps], file["contact/dissipation"][steps]
         if loop.contact:
-            traction = np.column_stack(
-                [file[f"contact/{name}"][steps] for name in ("pressure", "shear")]
-            )
+            traction = file[RESTART][()] if RESTART in file else None
             loop.contact[0].restore(file["displacement"][steps], traction)
+            record.restart = loop.contact[0].traction.copy()

@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from tdbem_mpi.case.problem import Case
+from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.points import make_points
 from tdbem_mpi.contact.spacetime import solve_spacetime
 from tdbem_mpi.errors import CaseError, SolverError, TdbemError
-from tdbem_mpi.marching.equilibrium.handover import coupling_from
 from tdbem_mpi.marching.equilibrium.start import find_start
 from tdbem_mpi.marching.forcing import Forcing, make_forcing
 from tdbem_mpi.marching.health import Health
@@ -73,16 +72,17 @@ class Simulation:
         with event("Assembly"):
             self.system = system = PoincareSteklov(unknowns, case.steps, case.method, comm, cleanup)
         with shared_errors(comm):
-            points = make_points(case)
-            obstacles = Obstacles(case, points)
+            obstacles = Obstacles(case)
             self._loads = Loads(case, unknowns, system.own)
-            self.record = Record(case, unknowns, points, obstacles.first_gaps(), start, comm)
+            self.record = Record(case, unknowns, obstacles, start, comm)
         contact = None
-        if points.count:
+        if case.contacts:
             surface = Surface(system, unknowns, obstacles.nodes, cleanup)
-            contact = coupling_from(start, case, points, obstacles, surface, comm), surface
+            # Contact works with totals; the right-hand side has the static forces taken off.
+            contact = Coupling(case, obstacles, surface, comm), surface
+            contact[0].restore(start.displacement, start.contact_traction)
         self.loop = Loop(system, contact)
-        self._health = Health(case, unknowns, points, comm)
+        self._health = Health(unknowns, comm)
 
     def _prepare(self, start: int, stop: int) -> Forcing:
         """Evaluate what the case gives for a stretch of steps."""
@@ -130,13 +130,14 @@ class Simulation:
         forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
         stretch = self.loop.run(forcing, interrupted)
         with event("Output"):
-            self._health.check(stretch, forcing, self.record.add(stretch, forcing))
+            self._health.check(stretch, forcing)
+            self.record.add(stretch, forcing)
         return int(votes[0])
 
     def _review(self, datasets: dict[str, NDArray[Any] | Dealt]) -> dict[str, Dealt]:
         """Store and log the summary, and return the datasets that come with it."""
         run = Run(self.case, datasets, self.record.motion.balance.shapes, self.comm)
-        summary, overlaps = review(run, [*self.case.notices, *self._health.warnings()])
+        summary, overlaps = review(run, self.case.notices)
         self.record.attributes["summary"] = json.dumps(summary)
         if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
             _LOG.info("\n".join(summary_lines(run, summary)))
@@ -187,7 +188,7 @@ def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
             with shared_errors(comm):
                 unknowns = make_unknowns(case)
             _require_memory(case, unknowns, comm)
-            if compile_once(comm, _solve_alone):  # the kernels have taken memory too
+            if compile_once(case, comm, _solve_alone):  # the kernels have taken memory too
                 _require_memory(case, unknowns, comm)
             yield Simulation(case, unknowns, comm, cleanup)
         except SolverError as error:

@@ -5,38 +5,52 @@ from collections.abc import Callable
 from typing import Any
 
 from tdbem_mpi.case.load import load_case
-from tdbem_mpi.case.problem import Case
+from tdbem_mpi.case.problem import Case, OtherBody
 from tdbem_mpi.runtime.parallel import Comm, root_first
 from tdbem_mpi.runtime.simd import link
 
-_PIN = {"center": [0, "-2 + 1e-5 * t"], "radius": 1}
-# A tiny case that calls every kernel of a plane run.
-_PLANE: dict[str, Any] = {
-    "material": {"density": 1, "cp": 2, "cs": 1},
-    "geometry": {"shape": "disk", "radius": 1, "elements": 16},
-    "time": {"end": 24, "step": 2},
-    "contact": [{"on": "boundary", "circle": _PIN, "friction": {"coulomb": 0.3}}],
+
+def _disk(height: float) -> dict[str, Any]:
+    geometry = {"shape": "disk", "center": [0, height], "radius": 1, "elements": 16}
+    return {"material": {"density": 1, "cp": 2, "cs": 1}, "geometry": geometry}
+
+
+# Tiny cases that between them call every kernel. A run rehearses only those of its own kind.
+_PIN = {"circle": {"center": [0, "-2 + 1e-5 * t"], "radius": 1}, "friction": {"coulomb": 0.3}}
+_WALL = {"plane": {"normal": [1, 0.1], "offset": -2}}
+_TIME = {"end": 24, "step": 2}
+_REHEARSALS: dict[str, dict[str, Any]] = {
+    "plane": _disk(0)
+    | {"time": _TIME, "contact": [{"on": "boundary"} | obstacle for obstacle in (_PIN, _WALL)]},
+    "plane bodies": {
+        "bodies": {"a": _disk(0), "b": _disk(2)},
+        "time": _TIME,
+        "contact": [{"on": "a.boundary", "against": "b.boundary"}],
+    },
 }
-_done = False
+_done: set[str] = set()
 
 
-def compile_once(comm: Comm, solve_alone: Callable[[Case], None]) -> bool:
+def _kinds(case: Case) -> list[str]:
+    between = any(isinstance(contact.obstacle, OtherBody) for contact in case.contacts)
+    return ["plane", *(["plane bodies"] if between else [])]
+
+
+def compile_once(case: Case, comm: Comm, solve_alone: Callable[[Case], None]) -> bool:
     """Collective. Later runs load the cached machine code and compile nothing.
 
     Return whether any rank had yet to load it.
     """
+    missing = [kind for kind in _kinds(case) if kind not in _done]
 
     def rehearse() -> None:
-        global _done
-        if not _done:
-            if link():
-                logging.getLogger("tdbem_mpi").info(
-                    "Compiling the kernels; later runs will load them"
-                )
-            solve_alone(load_case(_PLANE))
-            _done = True
+        if not _done and link():
+            logging.getLogger("tdbem_mpi").info("Compiling the kernels; later runs will load them")
+        for kind in missing:
+            solve_alone(load_case(_REHEARSALS[kind]))
+            _done.add(kind)
 
-    if comm.allreduce(not _done):
+    needed = bool(comm.allreduce(len(missing)))
+    if needed:
         root_first(comm, rehearse)
-        return True
-    return False
+    return needed

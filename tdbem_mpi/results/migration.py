@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.results.totals import contact_totals
 
 
@@ -29,15 +30,46 @@ def missing_rows(file: Any, rows: slice) -> dict[str, Any]:
     """Some rows of the histories that a file of the first release lacks."""
     if "contacts/force" in file:
         return {}
-    found = {name: file[name][rows] for name in ("contact/pressure", "contact/shear")}
+    pressure, shear = (file[f"contact/{name}"][rows] for name in ("pressure", "shear"))
     group, nodes, fixed = (file[f"contact/{name}"][()] for name in ("group", "nodes", "normal"))
-    normals = np.tile(fixed, (len(found["contact/pressure"]), 1, 1))
+    normals = np.tile(fixed, (len(pressure), 1, 1))
     contacts = len(json.loads(contact_names(file.attrs)))
     for index in range(contacts):
         if (name := f"obstacles/{index}/center") in file:
             positions = file["mesh/points"][()] + file["displacement"][rows]
             spokes = positions[:, nodes[group == index]].mean(axis=2) - file[name][rows][:, None]
             normals[:, group == index] = spokes / np.linalg.norm(spokes, axis=2, keepdims=True)
-    found["contact/normals"] = normals
-    totals = contact_totals(found, group, file["contact/weight"][()], contacts)
-    return totals | {"contact/normals": normals}
+    weight, tangents = file["contact/weight"][()], normals[..., ::-1] * [1, -1]
+    forces = (pressure[..., None] * normals + shear[..., None] * tangents) * weight[:, None]
+    return contact_totals(pressure, group, weight, contacts) | {
+        "contacts/force": np.einsum("spd,pc->scd", forces, group[:, None] == np.arange(contacts)),
+        "contact/normals": normals,
+        "contact/partner": np.full(pressure.shape, -1, np.int32),
+    }
+
+
+def at_present_points(
+    rows: dict[str, Any], file: Any, points: Mapping[str, Any], distances: Floats
+) -> dict[str, Any]:
+    """Move rows of the first release to today's contact `points`.
+
+    Between two bodies it kept only the points that faced the other body, each with the length that
+    was covered. The others get their `distances` (steps, points) as gaps.
+    """
+    old = {name: file[f"contact/{name}"][()] for name in ("group", "nodes", "normal", "weight")}
+    places = np.empty(old["group"].size, np.int64)
+    for i, (group, nodes, normal) in enumerate(
+        zip(old["group"], old["nodes"], old["normal"], strict=True)
+    ):
+        same = (points["contact/group"] == group) & (points["contact/nodes"] == nodes).all(axis=1)
+        places[i] = np.where(same, points["contact/normal"] @ normal, -np.inf).argmax()
+    covered, moved = old["weight"] / points["contact/weight"][places], dict(rows)
+    others = {"gap": distances, "partner": -1, "normals": points["contact/normal"]}
+    for name in ("pressure", "shear", "slip", "state", *others):
+        values = rows[f"contact/{name}"]
+        moved[f"contact/{name}"] = new = np.empty(
+            (*distances.shape, *values.shape[2:]), values.dtype
+        )
+        new[:] = others.get(name, 0)
+        new[:, places] = values * covered if name in ("pressure", "shear") else values
+    return moved

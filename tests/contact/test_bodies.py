@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from problems import box, difference, floor, force_error, run
 
 from tdbem_mpi import CaseError, load_case
-from tdbem_mpi.contact.points import make_points
+from tdbem_mpi.contact.constraints import nodal_forces
+from tdbem_mpi.marching.simulation import simulation
 
 
 def bar_material(density=1.0, young=1.0):
@@ -52,19 +54,17 @@ def test_a_uniform_pressure_crosses_the_interface_uniformly(sides):
 
 
 def test_the_forces_on_the_two_sides_cancel():
-    case = load_case("disk-on-block")
-    points, result = (
-        make_points(case),
-        run("disk-on-block", {"time.end": case.steps * case.step / 2}),
-    )
-    normal = result["contact/normal"] @ [1, 1j]
-    traction = (result["contact/pressure"] - 1j * result["contact/shear"]) * normal
-    nodal = (traction * points.weight)[:, points.term_point] * points.term_factor
-    own = points.term_node < len(case.bodies[0].mesh.points)
-    first, second = nodal[:, own].sum(axis=1), nodal[:, ~own].sum(axis=1)
+    with simulation(load_case("disk-on-block"), MPI.COMM_SELF) as started:
+        coupling = started.loop.contact[0]
+        started.advance(lambda: int(coupling.traction.any()))
+        nodes = coupling.obstacles.nodes
+        forces = nodal_forces(coupling.obstacles.constraints, coupling.traction, nodes.size)
+        on_disk = nodes < started.case.node_starts[1]
+        result = started.result(started.record.datasets())
+    first, second = forces[on_disk].sum(axis=0), forces[~on_disk].sum(axis=0)
     assert difference(first, -second) < 1e-10
-    named = first if case.contacts[0].body == 0 else second
-    assert difference(result.contact_force @ [1, 1j], named) < 1e-10
+    named = first if started.case.contacts[0].body == 0 else second
+    assert difference(result.contact_force[-1], named) < 1e-10
 
 
 @pytest.mark.parametrize("friction", [{}, {"friction": {"coulomb": 0.3}}])
@@ -153,7 +153,6 @@ def slab(h, **motion):
 
 
 def test_a_glancing_impact_waits_for_the_touch():
-    """Slow enough that the disks slide by less than an element, as the pairing needs."""
     bodies = {"a": ball([-1.1, -0.866], 96, velocity=[0.005, 0]), "b": ball([0, 0], 96)}
     contact = [{"on": "a.boundary", "against": "b.boundary"}]
     result = run({"bodies": bodies, "time": {"end": 135, "step": 0.1}, "contact": contact})
@@ -162,40 +161,42 @@ def test_a_glancing_impact_waits_for_the_touch():
     assert np.polyfit(result.time[-60:], path, 1)[0] == pytest.approx([0.00125, 0.002165], rel=0.05)
 
 
-def test_a_clamped_body_is_not_paired_as_if_it_fell():
+def test_a_ball_lands_where_its_flight_takes_it():
     gravity = [0, -0.001]
     bodies = {
         "a": ball([-0.6, 0.7], velocity=[0.03, 0], gravity=gravity),
         "b": slab(0.1, gravity=gravity),
     }
-    case = load_case(
-        {
-            "bodies": bodies,
-            "time": {"end": 1},
-            "boundary": [{"on": "b.bottom", "displacement": [0, 0]}],
-            "contact": [{"on": "b.top", "against": "a.boundary"}],
-        }
-    )
-    points = make_points(case)
-    lowest = points.normal[:, 1].argmin()  # the ball lands at x = 0, at t = 20
-    assert abs(case.bodies[1].mesh.points[points.nodes[lowest, 0] - 48, 0]) < 0.01
+    clamp = [{"on": "b.bottom", "displacement": [0, 0]}]
+    contact = [{"on": "b.top", "against": "a.boundary"}]
+    result = run({"bodies": bodies, "time": {"end": 20.5}, "boundary": clamp, "contact": contact})
+    step = np.flatnonzero(result.contact_force.any(axis=1))[0]
+    pressure, x = result["contact/pressure"][step], result.points[result["contact/nodes"][:, 0], 0]
+    assert result.time[step] == pytest.approx(20, abs=0.1)
+    assert np.average(x, weights=pressure) == pytest.approx(0, abs=0.01)
 
 
-def test_sliding_far_from_the_pairing_draws_a_warning(caplog):
+@pytest.mark.parametrize("sides", [("a.bottom", "b.top"), ("b.top", "a.bottom")])
+def test_friction_brakes_a_block_that_slides_over_many_elements(sides):
+    """Under gravity g the block slows at f g, whichever elements it is on."""
+    motion = {"velocity": [0.005, 0], "gravity": [0, -1e-4]}
     upper = {
         "material": bar_material(),
-        "geometry": box(0.4, 0.2, 0.1),
-        "motion": {"velocity": [0.1, 0]},
+        "geometry": box(0.6, 0.1, 0.07, (-1.2, 0)),
+        "motion": motion,
     }
     case = {
         "bodies": {"a": upper, "b": slab(0.1)},
-        "boundary": [{"on": "a.top", "pressure": 1e-3}],
-        "contact": [{"on": "a.bottom", "against": "b.top"}],
+        "time": {"end": 300, "step": 0.25},
+        "boundary": [{"on": "b.bottom", "displacement": [0, 0]}],
+        "contact": [dict(zip(("on", "against"), sides, strict=True), friction={"coulomb": 0.1})],
     }
-    run(case | {"time": {"end": 0.8}})
-    assert "paired" not in caplog.text
-    run(case | {"time": {"end": 2}})
-    assert "contact[0]: the sides press on each other more than an element away" in caplog.text
+    result = run(case)
+    assert result.displacement[-1, 0, 0] == pytest.approx(1.5 - 0.45, rel=0.005)
+    lost = 0.06 * (0.005**2 - 0.002**2) / 2
+    assert result["contact/dissipation"][-1] == pytest.approx(lost, rel=0.01)
+    partners = result["contact/partner"]
+    assert np.unique(partners[partners >= 0]).size >= 8
 
 
 def strip(y):
@@ -206,11 +207,13 @@ def strip(y):
     ("a", "b"),
     [(slab(0.25), ball([0, 0.5])), (ball([0, 1], 32), ball([0, 0], 64)), (strip(0), strip(-0.025))],
 )
-def test_unloaded_bodies_that_touch_stay_at_rest(a, b):
+def test_bodies_that_touch_stay_at_rest_and_can_part(a, b):
     contact = [{"on": "a.boundary", "against": "b.boundary"}]
     result = run({"bodies": {"a": a, "b": b}, "time": {"end": 0.5}, "contact": contact})
     assert np.abs(result.displacement).max() < 1e-14
-    assert len(result["contact/weight"]) < len(result.points) / 3  # no back face is paired
+    away = 1 if "center" in a["geometry"] or a["geometry"]["points"][0][1] == 0 else -1
+    parting = run(result.case, {"bodies.a.motion.velocity": [0, 0.01 * away]})
+    assert not parting.contact_force.any()  # no back face holds on
 
 
 @pytest.mark.parametrize("half", [0.2, 0.2002, 0.21, 0.26])

@@ -6,9 +6,9 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.contact.constraints import measure
-from tdbem_mpi.contact.coupling import Coupling, Pressed
+from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.pressed import Pressed
 from tdbem_mpi.marching.equilibrium.structure import StaticStructure
 from tdbem_mpi.runtime.parallel import Comm
 
@@ -17,20 +17,6 @@ _NEGLIGIBLE = 1e-4  # an imbalance that no step reduces passes up to this part o
 _PATIENCE, _MOST_STEPS = 4, 400
 _STEADY = 0.9999  # a step this long, against the last, meets no resistance
 _FARTHEST = 0.1  # of its size: how far a body may move without resistance
-
-
-class StillObstacles(Obstacles):
-    """They face the bodies as they are. A step without contact would end far inside them."""
-
-    def place(self, k: int, before: Floats, increment: Floats) -> bool:
-        return super().place(k, before, np.zeros(increment.shape))
-
-    def gaps(self, displacement: Floats) -> Floats:
-        """Those of the present constraints, for a displacement of all nodes."""
-        moved, frame = displacement[self.nodes], self.constraints.frame
-        gaps = np.empty(len(frame))
-        measure(self.constraints, moved, 0 * moved, False, np.empty(frame.shape[:2]), gaps)
-        return gaps
 
 
 def _ratio(step: Floats, last: Floats | None) -> float:
@@ -45,10 +31,11 @@ class Relaxation:
     """Every method is collective, and every rank takes the same decisions."""
 
     def __init__(
-        self, case: Case, obstacles: StillObstacles, structure: StaticStructure, comm: Comm
+        self, case: Case, obstacles: Obstacles, structure: StaticStructure, comm: Comm
     ) -> None:
         self._obstacles, self._structure = obstacles, structure
         self.pressed: Pressed | None = None  # one row: the last step, with all steps' iterations
+        self.traction: Floats | None = None  # the last step's `Coupling.traction`
         self._coupling = None
         if obstacles.nodes.size:  # the choices of the time loop do not suit a dense compliance
             method = replace(
@@ -61,11 +48,12 @@ class Relaxation:
         free = structure.increments(None)
         if coupling:
             coupling.prepare(1, np.zeros(2))
-            start = last or coupling.pressed
-            coupling.restore(structure.displacement, start.traction[0].copy())
+            coupling.restore(
+                structure.displacement, self.traction if last else 0 * coupling.traction
+            )
             coupling.correct(0, free)
             coupling.pressed.iterations[0] += last.iterations[0] if last else 0
-            self.pressed = coupling.pressed
+            self.pressed, self.traction = coupling.pressed, coupling.traction
         structure.displacement = structure.displacement + structure.step
 
     def _steps_to_touch(self) -> float:

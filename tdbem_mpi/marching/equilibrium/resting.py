@@ -4,9 +4,9 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Case
+from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.marching.equilibrium.preloads import Preloads
-from tdbem_mpi.marching.equilibrium.relaxation import StillObstacles
 
 
 def _slack(mesh: Mesh) -> Floats:
@@ -18,7 +18,7 @@ def _slack(mesh: Mesh) -> Floats:
 
 
 class Resting:
-    def __init__(self, case: Case, preloads: Preloads, obstacles: StillObstacles) -> None:
+    def __init__(self, case: Case, preloads: Preloads, obstacles: Obstacles) -> None:
         self._obstacles, self._starts = obstacles, case.node_starts[:-1]
         self._body = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1
         self._slack = np.concatenate([_slack(body.mesh) for body in case.bodies])[obstacles.nodes]
@@ -41,7 +41,7 @@ class Resting:
         constraints, gaps = self._obstacles.constraints, self._obstacles.gaps(displacement)
         pressed = np.logical_or.reduceat(pushes.any(axis=1), self._starts)
         for i in np.flatnonzero(gaps <= 2 * self._slack.max()):
-            terms = slice(*constraints.terms[i])
+            terms = i, slice(constraints.terms[i])
             nodes, factors = constraints.node[terms], constraints.factor[terms]
             if gaps[i] > np.abs(factors) @ self._slack[nodes]:
                 continue

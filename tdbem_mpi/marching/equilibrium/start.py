@@ -7,11 +7,11 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Body, Case
-from tdbem_mpi.contact.coupling import Pressed
-from tdbem_mpi.contact.points import make_points
+from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.pressed import Pressed
 from tdbem_mpi.errors import CaseError, SolverError
 from tdbem_mpi.marching.equilibrium.preloads import find_preloads
-from tdbem_mpi.marching.equilibrium.relaxation import Relaxation, StillObstacles
+from tdbem_mpi.marching.equilibrium.relaxation import Relaxation
 from tdbem_mpi.marching.equilibrium.resting import Resting
 from tdbem_mpi.marching.equilibrium.structure import StaticStructure
 from tdbem_mpi.operators.unknowns import Unknowns
@@ -27,6 +27,7 @@ class Start:
     traction: Floats  # (elements, shape functions, d)
     forces: Floats  # (nodes, d): of the loads, the contacts and the supports
     pressed: Pressed | None = None  # one row; None if no contact was solved for
+    contact_traction: Floats | None = None  # as `Coupling.traction`
     notices: tuple[str, ...] = ()  # warnings for the user
 
     def right(self, unknowns: Unknowns, own: slice) -> Floats:
@@ -101,8 +102,8 @@ def _equilibrium(
 ) -> tuple[Case, Start]:
     with shared_errors(comm):
         preloads = find_preloads(case, unknowns)
-        obstacles = StillObstacles(case, make_points(case))
-        overlap = -obstacles.first_gaps().min(initial=0)
+        obstacles = Obstacles(case)
+        overlap = -obstacles.at_rest().gap.min(initial=0)
     structure = StaticStructure(case, unknowns, preloads, obstacles.nodes, comm, cleanup)
     relaxation = Relaxation(case, obstacles, structure, comm)
     try:
@@ -117,7 +118,8 @@ def _equilibrium(
         np.where(preloads.held, preloads.supports, structure.displacement),
         np.vstack([field.traction for field in fields]),
         np.vstack([field.forces for field in fields]),
-        pressed and replace(pressed, slip=np.zeros(pressed.slip.shape)),
+        pressed and pressed._replace(slip=np.zeros(pressed.slip.shape)),
+        relaxation.traction,
     )
     notices = [
         f"time.start: {_name(case.bodies[index])} has no static equilibrium where it starts, so its"

@@ -1,0 +1,144 @@
+"""From the tractions of the constraints to what a result records at the contact points."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.contact.law import Law
+from tdbem_mpi.geometry.gaps import Constraints
+from tdbem_mpi.runtime.compiled import inner, kernel
+
+
+class Ledger(NamedTuple):
+    """The recorded points come first. Those of the other body follow, where it is the finer."""
+
+    group: Ints  # (points,): which contact
+    weight: Floats  # (points,)
+    own: Ints  # (points,): the point's own constraint, or -1 if they are on the other body
+    law: Law  # of the points
+    leading: Floats  # (points,): scratch, for the largest contribution so far
+    contact: Ints  # (constraints,): which contact
+    sense: Floats  # (contacts,): -1 where the constraints are on the other body
+
+
+class Pressed(NamedTuple):
+    """What happened at the points of a Ledger, with one row for each step of a stretch."""
+
+    traction: Floats  # (steps, points, d), in the points' frames
+    normal: Floats  # (steps, points, d)
+    gap: Floats  # (steps, points), at the end of the step; infinite where nothing is near
+    slip: Floats  # (steps, points, d - 1)
+    stuck: Bools  # (steps, points)
+    force: Floats  # (steps, contacts, d): on the sides that they name with `on`
+    lost: Floats  # (steps,): to friction
+    pushed: Floats  # (steps,): how far obstacles have pushed the bodies
+    iterations: Ints  # (steps,)
+
+    @staticmethod
+    def zeros(steps: int, points: int, contacts: int, d: int) -> "Pressed":
+        return Pressed(
+            np.zeros((steps, points, d)),
+            np.zeros((steps, points, d)),
+            np.zeros((steps, points)),
+            np.zeros((steps, points, d - 1)),
+            np.zeros((steps, points), dtype=bool),
+            np.zeros((steps, contacts, d)),
+            np.zeros(steps),
+            np.zeros(steps),
+            np.zeros(steps, np.int64),
+        )
+
+    def rows(self, rows: Any) -> "Pressed":
+        return Pressed(*(values[rows] for values in self))
+
+
+@inner
+def _shear(traction: Floats) -> float:
+    square = 0.0
+    for a in range(1, traction.size):
+        square += traction[a] ** 2
+    return np.sqrt(square)
+
+
+@inner
+def _sticks(traction: Floats, y: Floats, bound: float, rounding: float) -> bool:
+    # At the edge of the contact, a pressed point may go without Tresca's friction.
+    shear = _shear(traction)
+    return shear < bound * (1 - 1e-14) and (shear > 0 or _shear(y) <= rounding)
+
+
+@inner
+def _credit(
+    constraints: Constraints,
+    i: int,
+    traction: Floats,
+    y: Floats,
+    stuck: bool,
+    ledger: Ledger,
+    out: Pressed,
+    k: int,
+) -> None:
+    """Add one pressed constraint to its points. The largest shear decides a point's slip."""
+    for credit in range(constraints.credits[i]):
+        point = constraints.point[i, credit]
+        share = constraints.share[i, credit] * (constraints.weight[i] / ledger.weight[point])
+        fresh, sense = out.traction[k, point, 0] == 0, 1.0 if ledger.own[point] >= 0 else -1.0
+        size = share * (_shear(traction) + 1e-20 * traction[0])
+        if fresh or size > ledger.leading[point]:
+            ledger.leading[point], out.stuck[k, point] = size, stuck
+            for a in range(1, traction.size):
+                out.slip[k, point, a - 1] = y[a]
+        if ledger.own[point] != i:
+            out.gap[k, point] = 0.0
+        for a in range(traction.size):
+            out.traction[k, point, a] += share * traction[a]
+            before = 0.0 if fresh else out.normal[k, point, a]
+            out.normal[k, point, a] = (
+                before + sense * share * traction[0] * constraints.frame[i, 0, a]
+            )
+
+
+@kernel
+def record(
+    constraints: Constraints,
+    traction: Floats,
+    y: Floats,
+    law: Law,
+    increment: Floats,
+    ledger: Ledger,
+    out: Pressed,
+    k: int,
+) -> None:
+    """Fill row k from the constraints' `traction`, and their gaps and slips `y`."""
+    d, largest = traction.shape[1], 0.0
+    for node in range(len(increment)):
+        for axis in range(d):
+            largest = max(largest, abs(increment[node, axis]))
+    for i in range(len(traction)):
+        if traction[i, 0] > 0:
+            for a in range(1, d):
+                y[i, a] += constraints.softness[i] * traction[i, a]  # yielding is no slip
+            bound = law.coulomb[i] * traction[i, 0] + law.tresca[i]
+            stuck = _sticks(traction[i], y[i], bound, 1e-9 * largest)
+            _credit(constraints, i, traction[i], y[i], stuck, ledger, out, k)
+            out.pushed[k] = max(out.pushed[k], abs(constraints.motion[i, 0]))
+        contact = ledger.contact[i]
+        for a in range(d):
+            force = constraints.weight[i] * traction[i, a]
+            if force:
+                if a > 0 and traction[i, 0] > 0:
+                    out.lost[k] -= force * y[i, a]
+                for axis in range(d):
+                    out.force[k, contact, axis] += (
+                        ledger.sense[contact] * force * constraints.frame[i, a, axis]
+                    )
+    for point in range(ledger.own.size):
+        own, normal = out.traction[k, point], out.normal[k, point]
+        if own[0] > 0:
+            bound = ledger.law.coulomb[point] * own[0] + ledger.law.tresca[point]
+            shear, length = _shear(own), np.sqrt(normal[0] ** 2 + _shear(normal) ** 2)
+            for a in range(d):
+                normal[a] /= length
+                if a:
+                    own[a] = own[a] / shear * bound if shear > bound else own[a]  # by rounding

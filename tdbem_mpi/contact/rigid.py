@@ -1,0 +1,164 @@
+"""The rigid obstacles: planes, circles, and profiles that a formula gives."""
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, Plane, field_at, history_of
+from tdbem_mpi.contact.obstacle import body_compliance, side_of
+from tdbem_mpi.contact.points import recorded_points
+from tdbem_mpi.geometry.frames import complete_frame, frames_of
+from tdbem_mpi.geometry.gaps import Constraints
+from tdbem_mpi.geometry.touching.between import constrain_circle, constrain_inside, lowest_between
+from tdbem_mpi.runtime.compiled import kernel
+
+_SAMPLES = np.arange(1, 16) / 16  # along an element, of a profile
+
+
+class _Rigid:
+    """Each kind is an `Obstacle`. The paper's element multipliers get nothing between the nodes."""
+
+    def __init__(self, case: Case, contact: Contact, nodes: Ints, first_point: int) -> None:
+        self.recorded = self.resolved = points = recorded_points(case, contact)
+        self.compliance, self.fixed = body_compliance(case, contact.body), True
+        self.normal, self.between = points.inward, np.zeros(0)
+        self._nodal = case.method.multiplier == "nodal"
+        self._nodes, self._first_point = np.searchsorted(nodes, points.nodes), first_point
+        self._side = side_of(case, contact, nodes, points.owner + first_point)
+
+    def attach(self, out: Constraints, first: int) -> None:
+        count, d = self._nodes.shape
+        self._out, own = out, slice(first, first + count)
+        self._own, self._all = own, slice(first, own.stop + self.between.size)
+        terms = 1 if self._nodal else d
+        out.frame[own], out.terms[own], out.credits[own] = frames_of(self.normal), terms, 1
+        out.node[own, :terms], out.factor[own, :terms] = self._nodes[:, :terms], 1 / terms
+        out.point[own, 0], out.share[own, 0] = self._first_point + np.arange(count), 1
+
+
+class RigidPlane(_Rigid):
+    def __init__(
+        self, case: Case, contact: Contact, plane: Plane, nodes: Ints, first_point: int
+    ) -> None:
+        super().__init__(case, contact, nodes, first_point)
+        self._plane, normal = plane, np.array(plane.normal)
+        self.normal = np.tile(normal, (self.recorded.count, 1))
+        elements, fractions, heights = lowest_between(self._side, normal)
+        kept = slice(None if self._nodal else 0)
+        self._places, heights = (elements[kept], fractions[kept]), heights[kept]
+        self.between = self._side.lengths[self._places[0]] / 2
+        self._heights = np.r_[self.recorded.position @ normal, heights]
+
+    def attach(self, out: Constraints, first: int) -> None:
+        super().attach(out, first)
+        constrain_inside(out, self._own.stop, self._side, *self._places)
+        out.frame[self._all] = self._frame = out.frame[first].copy()
+
+    def prepare(self, time: Floats) -> None:
+        self._height = self._plane.height(time)
+        self._motion = np.diff(self._plane.path(time), axis=0) @ self._frame.T
+        self._motion[:, 0] = np.diff(self._height)
+
+    def place(self, k: int, before: Floats, increment: Floats) -> None:
+        self._out.offset[self._all] = self._heights - self._height[k]
+        self._out.motion[self._all] = self._motion[k]
+
+
+class RigidProfile(_Rigid):
+    def __init__(
+        self, case: Case, contact: Contact, profile: Clearance, nodes: Ints, first_point: int
+    ) -> None:
+        super().__init__(case, contact, nodes, first_point)
+        self._room = profile.room
+        if self._nodal and set(getattr(profile.room, "variables", ())) - {"t"}:
+            self.between = self._side.lengths / 2
+
+    def attach(self, out: Constraints, first: int) -> None:
+        super().attach(out, first)
+        inward = -self._side.normals[: self.between.size].sum(axis=1)
+        out.frame[self._own.stop : self._all.stop] = frames_of(
+            inward / np.linalg.norm(inward, axis=1, keepdims=True)
+        )
+
+    def _room_at(self, points: Floats, time: Floats) -> Floats:
+        """(times, points)"""
+        return np.broadcast_to(
+            field_at(self._room, points, time[:, None]), (time.size, len(points))
+        )
+
+    def prepare(self, time: Floats) -> None:
+        room = self._room_at(self.recorded.position, time)
+        self._offset, self._approach = room[:-1], -np.diff(room, axis=0)
+        if not self.between.size:
+            return
+        # A peak of the profile that lies between two nodes, and stands above both.
+        start, end = self._side.corners.swapaxes(0, 1)
+        places = start[:, None] + _SAMPLES[:, None] * (end - start)[:, None]
+        inside = self._room_at(places.reshape(-1, start.shape[1]), time).reshape(
+            time.size, len(start), -1
+        )
+        best = inside[1:].argmin(axis=2)[..., None]
+        old, new = (np.take_along_axis(rows, best, 2)[..., 0] for rows in (inside[:-1], inside[1:]))
+        at_nodes = room[1:, self.recorded.owner].min(axis=2)
+        peaks = new < at_nodes - 1e-9 * np.abs(room).max(axis=1)[1:, None]
+        self._fractions, self.fixed = _SAMPLES[best[..., 0]], not peaks.any()
+        self._offset = np.hstack([self._offset, np.where(peaks, old, np.inf)])
+        self._approach = np.hstack([self._approach, (old - new) * peaks])
+
+    def place(self, k: int, before: Floats, increment: Floats) -> None:
+        if not self.fixed:
+            elements = np.arange(self.between.size)
+            constrain_inside(self._out, self._own.stop, self._side, elements, self._fractions[k])
+        self._out.motion[self._all] = 0
+        self._out.offset[self._all], self._out.motion[self._all, 0] = (
+            self._offset[k],
+            self._approach[k],
+        )
+
+
+@kernel
+def _face_circle(
+    out: Constraints, first: int, position: Floats, u: Floats, center: Floats, radius: Floats
+) -> None:
+    """Turn constraints to the radius through their displaced points. `center` (2, d) and `radius`
+    (2,) are those at the start and the end of the step.
+    """
+    d = u.shape[1]
+    for point in range(len(position)):
+        i, length = first + point, 0.0
+        frame = out.frame[i]
+        for axis in range(d):
+            frame[0, axis] = position[point, axis] - center[0, axis]
+            for term in range(out.terms[i]):
+                frame[0, axis] += out.factor[i, term] * u[out.node[i, term], axis]
+            length += frame[0, axis] ** 2
+        for axis in range(d):
+            frame[0, axis] /= np.sqrt(length)
+        complete_frame(frame)
+        out.offset[i] = -radius[0]
+        for a in range(d):
+            out.offset[i] += frame[0, a] * (position[point, a] - center[0, a])
+            out.motion[i, a] = (radius[1] - radius[0]) * (a == 0)
+            for axis in range(d):
+                out.motion[i, a] += frame[a, axis] * (center[1, axis] - center[0, axis])
+
+
+class RigidCircle(_Rigid):
+    def __init__(
+        self, case: Case, contact: Contact, circle: Circle, nodes: Ints, first_point: int
+    ) -> None:
+        super().__init__(case, contact, nodes, first_point)
+        self._circle, self.fixed = circle, False
+        self.prepare(np.zeros(1))
+        spokes = self.recorded.position - self._center[0]
+        self.normal = spokes / np.linalg.norm(spokes, axis=1, keepdims=True)
+        self.between = self._side.lengths[: self._side.lengths.size * self._nodal] / 2
+
+    def prepare(self, time: Floats) -> None:
+        self._center = np.column_stack([history_of(field, time) for field in self._circle.center])
+        self._radius = history_of(self._circle.radius, time).copy()
+
+    def place(self, k: int, before: Floats, increment: Floats) -> None:
+        paths = self._center[k : k + 2], self._radius[k : k + 2]
+        _face_circle(self._out, self._own.start, self.recorded.position, before, *paths)
+        if self._nodal:
+            constrain_circle(self._out, self._own.stop, self._side, before, *paths)
