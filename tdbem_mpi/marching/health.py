@@ -30,7 +30,7 @@ class Health:
         self._driven = self._comm.allreduce(sum(np.abs(x).max(initial=0) for x in state), MPI.MAX)
 
     def check(self, stretch: Stretch, forcing: Forcing) -> None:
-        """Collective. A step's increment cannot far outgrow the sum of those that the data cause."""
+        """Collective. A step's increment cannot far outgrow all those that the data cause."""
         increments = np.where(np.isnan(stretch.x), np.inf, stretch.x * self._nodal)
         data = forcing.right[: len(stretch.x)], forcing.flight[: len(stretch.x)], increments
         largest = np.array([np.abs(values).max(axis=1, initial=0) for values in data])

@@ -123,8 +123,8 @@ class Record:
             "probes/displacement": (displacement[:, nodes] * shares[..., None]).sum(axis=2),
         }
 
-    def add(self, stretch: Stretch, forcing: Forcing) -> Mapping[str, NDArray[Any]]:
-        """Collective. Record a stretch, and return this rank's rows of it."""
+    def add(self, stretch: Stretch, forcing: Forcing) -> None:
+        """Collective. Record a stretch."""
         steps, comm, mine = len(stretch.x), self._comm, own_rows(self.rows, self._comm)
         softness = self._unknowns.softness[self._own]
         nodal = softness != 0
@@ -149,7 +149,6 @@ class Record:
         self.motion.add(self.rows, stretch, forcing)
         self.restart = stretch.traction
         self.append(rows, steps)
-        return rows
 
     def datasets(self) -> dict[str, NDArray[Any] | Dealt]:
         """All that has been recorded so far."""
