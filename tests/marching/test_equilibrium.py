@@ -198,6 +198,21 @@ def test_a_press_fit(by):
         load_case(block(**tables))
 
 
+def test_a_ring_is_shrunk_on_a_shaft():
+    turn = np.linspace(0, 2 * np.pi, 64, endpoint=False)
+    circle = np.c_[np.cos(turn), np.sin(turn)]
+    bore = {"points": (circle / 2).tolist(), "sides": "bore"}
+    ring = {"shape": "polygon", "points": circle.tolist(), "holes": bore, "h": 1}
+    bodies = {
+        "ring": {"geometry": ring, "motion": {}},
+        "shaft": {"geometry": disk([0, 0], 0.5005, 64), "motion": {}},
+    }
+    result = run(several(bodies, 0.1, contact={"on": "shaft.boundary", "against": "ring.bore"}))
+    yielding = (0.5 / 3 + 2) / 6 + 0.5 / 6  # Lame: of the bore and the shaft, to a unit pressure
+    assert result["contact/pressure"] == pytest.approx(5e-4 / yielding, rel=0.01)
+    assert drift(result) < 1e-4
+
+
 def test_the_shaken_block_slips_as_far_as_a_rigid_one(caplog):
     result = run("shaken-block")
     pull, grip, duration = 6, 0.3 * 9.81, 0.02

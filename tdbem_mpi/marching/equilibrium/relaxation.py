@@ -36,7 +36,7 @@ class Relaxation:
         self._obstacles, self._structure = obstacles, structure
         self.pressed: Pressed | None = None  # one row: the last step, with all steps' iterations
         self.traction: Floats | None = None  # the last step's `Coupling.traction`
-        self._coupling = None
+        self._coupling, self._lenient = None, obstacles.lenient
         if obstacles.nodes.size:  # the choices of the time loop do not suit a dense compliance
             method = replace(
                 case.method, solver="newton", constraint="end", tolerance=None, max_iterations=None
@@ -47,6 +47,8 @@ class Relaxation:
         structure, coupling, last = self._structure, self._coupling, self.pressed
         free = structure.increments(None)
         if coupling:
+            # The time loop forgives an overlap that a step starts with. Here the first is a fit.
+            self._obstacles.lenient = self._lenient if last else self._lenient[:0]
             coupling.prepare(1, np.zeros(2))
             coupling.restore(
                 structure.displacement, self.traction if last else 0 * coupling.traction

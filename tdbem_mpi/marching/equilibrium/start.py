@@ -103,7 +103,8 @@ def _equilibrium(
     with shared_errors(comm):
         preloads = find_preloads(case, unknowns)
         obstacles = Obstacles(case)
-        overlap = -obstacles.at_rest().gap.min(initial=0)
+        obstacles.at_rest()  # places the constraints
+        overlap = -obstacles.gaps(np.zeros(preloads.forces.shape)).min(initial=0)
     structure = StaticStructure(case, unknowns, preloads, obstacles.nodes, comm, cleanup)
     relaxation = Relaxation(case, obstacles, structure, comm)
     try:
