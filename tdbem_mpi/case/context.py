@@ -60,7 +60,9 @@ class Context:
         if second == Constant(1.0):
             return first
         used = {name for part in (first, second) for name in getattr(part, "variables", ())}
-        rule = partial(fields.product_rule, first, second)
+        rule: fields.Rule = partial(fields.product_rule, first, second)
+        if (left := fields.program_of(first)) and (right := fields.program_of(second)):
+            rule = fields.FormulaRule((*left, *right, (np.multiply, 2)))
         return Varying(f"{self.source}: {key}", rule, _in_order(used))
 
     def _formula(self, text: str, key: str, variables: Sequence[str]) -> Field:
@@ -73,7 +75,7 @@ class Context:
                 raise BadKeyError(key, f"{brief(text)} is not finite. Give a finite value.")
             return Constant(program[0])
         used = _in_order({item for item in program if isinstance(item, str)})
-        return Varying(f"{self.source}: {key}", partial(formula.evaluate, program), used)
+        return Varying(f"{self.source}: {key}", fields.FormulaRule(program), used)
 
     def _series(self, table: schema.Series, key: str) -> Field:
         record = read_series(self.read(table, key), table, key)
@@ -82,7 +84,8 @@ class Context:
         # Rounding in a time must not carry it off the end of the record.
         times = np.r_[times[0] - slack, times, times[-1] + slack]
         beyond = 0.0 if table.outside == "zero" else None
-        rule = partial(fields.series_rule, times, np.pad(record.values, 1, mode="edge"), beyond)
+        series = fields.Recorded(times, np.pad(record.values, 1, mode="edge"), beyond)
+        rule = fields.FormulaRule(("t", (series, 1)))
         return Varying(f"{self.source}: {key}", rule, TIME)
 
 

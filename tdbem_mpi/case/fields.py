@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import formula
-from tdbem_mpi.case.problem import Field
+from tdbem_mpi.case.problem import Field, Traction
 from tdbem_mpi.errors import CaseError
 
 Arguments = Mapping[str, ArrayLike]
@@ -34,6 +34,7 @@ class Varying:
     label: str  # the file and key, for messages
     rule: Rule
     variables: tuple[str, ...]  # those that the rule reads
+    checked: bool = True
 
     def __call__(
         self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
@@ -42,6 +43,8 @@ class Varying:
         value = np.asarray(self.rule(arguments), dtype=float)
         if np.isfinite(value).all():
             return value
+        if not self.checked:
+            return np.where(np.isfinite(value), value, 0.0)
         bad, *used = np.broadcast_arrays(value, *(arguments[name] for name in self.variables))
         first = np.flatnonzero(~np.isfinite(bad))[0]
         where = ", ".join(
@@ -106,9 +109,64 @@ def python_rule(label: str, function: Callable[..., Any], allowed: Sequence[str]
     return PythonRule(label, function, ("x", "y", "t") if len(needed) == 3 else by_position, ())
 
 
-def series_rule(times: Floats, values: Floats, beyond: float | None, arguments: Arguments) -> Any:
-    """Linear between the samples. Outside them `beyond`, or the nearest sample if that is None."""
-    return np.interp(np.asarray(arguments["t"], dtype=float), times, values, beyond, beyond)
+@dataclass(frozen=True, eq=False)
+class FormulaRule:
+    """A formula, which may hold time series. Unlike a callable, it can be analysed."""
+
+    program: formula.Program
+
+    def __call__(self, arguments: Arguments) -> Any:
+        return formula.evaluate(self.program, arguments)
+
+
+def program_of(field: Field) -> formula.Program | None:
+    if isinstance(field, Constant):
+        return (field.value,)
+    if isinstance(field, Varying) and isinstance(field.rule, FormulaRule):
+        return field.rule.program
+    return None
+
+
+def unchecked(field: Field) -> Field:
+    """The field with 0 where it is not finite. A search that closes in on a point such as x = 0 in
+    sin(x)/x or log(abs(x)) hits it in the end, although the integral exists.
+    """
+    return replace(field, checked=False) if isinstance(field, Varying) else field
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """A time series, linear between its samples."""
+
+    times: Floats
+    values: Floats
+    beyond: float | None  # the value outside them; None holds the nearest one
+
+    def __call__(self, t: ArrayLike) -> Floats:
+        return np.asarray(
+            np.interp(np.asarray(t), self.times, self.values, self.beyond, self.beyond)
+        )
+
+    def means(self, time: Floats) -> Floats:
+        """Exactly, over the steps between the `time`s."""
+        first, last = np.searchsorted(self.times, time[[0, -1]])
+        cuts = np.union1d(time, self.times[first:last])
+        areas = np.diff(cuts) * self((cuts[:-1] + cuts[1:]) / 2)
+        return np.asarray(np.add.reduceat(areas, np.searchsorted(cuts, time[:-1])) / np.diff(time))
+
+    def extremes(self, start: Floats, end: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest value from each `start` to its `end`."""
+        ends = np.array([self(start), self(end)]).reshape(2, -1)
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        rows = np.searchsorted(self.times, [np.ravel(start), np.ravel(end)]).T
+        some = np.flatnonzero(rows[:, 0] < rows[:, 1])
+        if some.size:
+            some = some[rows[some, 0].argsort()]  # `reduceat` also runs through the gaps between
+            first, last = rows[some].min(), rows[some].max()
+            values, cuts = np.append(self.values[first:last], 0), rows[some].ravel() - first
+            low[some] = np.minimum(low[some], np.minimum.reduceat(values, cuts)[::2])
+            high[some] = np.maximum(high[some], np.maximum.reduceat(values, cuts)[::2])
+        return low.reshape(np.shape(start)), high.reshape(np.shape(start))
 
 
 def product_rule(first: Field, second: Field, arguments: Arguments) -> Any:
@@ -127,3 +185,16 @@ class PressureComponent:
         self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
     ) -> Floats:
         return np.asarray(-self.pressure(x, y, t, nx, ny) * np.asarray(ny if self.axis else nx))
+
+
+def scalar_loads(traction: Traction, normals: Floats) -> list[tuple[Field, Floats]]:
+    """Fields, and the traction (elements, d) that a value of 1 stands for. A pressure is one."""
+    first = traction.components[0]
+    if isinstance(first, PressureComponent):
+        return [(first.pressure, -normals)]
+    axes = np.eye(normals.shape[1])
+    return [
+        (field, np.broadcast_to(axis, normals.shape))
+        for field, axis in zip(traction.components, axes, strict=True)
+        if field != Constant(0.0)
+    ]

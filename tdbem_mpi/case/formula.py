@@ -24,34 +24,34 @@ class FormulaError(ValueError):
     """The text is not a formula. The message gives the cause and the remedy."""
 
 
-def _step(a: Any) -> Any:
+def unit_step(a: Any) -> Any:
     return np.heaviside(a, 1.0)
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
+def choose(condition: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
-def _truth(test: Callable[..., Any], a: Any, b: Any) -> Any:
+def truth(test: Callable[..., Any], a: Any, b: Any) -> Any:
     """1 or 0, and undefined where an operand is."""
     return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
-def _switch(operator: Callable[..., Any], left: bool, right: bool, a: Any, b: Any) -> Any:
+def switched(operator: Callable[..., Any], left: bool, right: bool, a: Any, b: Any) -> Any:
     """A product or quotient that is 0 wherever a switching operand is, whatever the other is."""
     return np.where((left and a == 0) | (right and b == 0), 0.0, operator(a, b))
 
 
-def _both(a: Any, b: Any) -> Any:
-    return _switch(np.multiply, True, True, np.abs(np.sign(a)), np.abs(np.sign(b)))
+def both(a: Any, b: Any) -> Any:
+    return switched(np.multiply, True, True, np.abs(np.sign(a)), np.abs(np.sign(b)))
 
 
-def _either(a: Any, b: Any) -> Any:
-    return 1 - _both(_negation(a), _negation(b))
+def either(a: Any, b: Any) -> Any:
+    return 1 - both(negation(a), negation(b))
 
 
-def _negation(a: Any) -> Any:
-    return _truth(np.equal, a, 0.0)
+def negation(a: Any) -> Any:
+    return truth(np.equal, a, 0.0)
 
 
 _UNARY = "sin cos tan sinh cosh tanh exp log log10 log2 sqrt abs sign floor ceil"
@@ -60,7 +60,7 @@ _FUNCTIONS: dict[str, Operation] = {
     **{name: (getattr(np, name), 1) for name in _UNARY.split()},
     **{p + name: (getattr(np, "arc" + name), 1) for name in _INVERSE.split() for p in ("a", "arc")},
     "ln": (np.log, 1),
-    "h": (_step, 1),
+    "h": (unit_step, 1),
     "atan2": (np.arctan2, 2),
     "arctan2": (np.arctan2, 2),
     "hypot": (np.hypot, 2),
@@ -68,7 +68,7 @@ _FUNCTIONS: dict[str, Operation] = {
     "pow": (np.power, 2),
     "min": (np.minimum, 2),
     "max": (np.maximum, 2),
-    "where": (_where, 3),
+    "where": (choose, 3),
 }
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _COMPARISONS: dict[str, Callable[..., Any]] = {
@@ -81,8 +81,8 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
 }
 _NOT, _COMPARE, _SIGN = 3, 4, 7
 _BINARY: dict[str, tuple[int, Callable[..., Any]]] = {  # precedence and function
-    "or": (1, _either),
-    "and": (2, _both),
+    "or": (1, either),
+    "and": (2, both),
     "+": (5, np.add),
     "-": (5, np.subtract),
     "*": (6, np.multiply),
@@ -156,7 +156,7 @@ class _Parser:
             right = self.expression(_SIGN if token == "**" else precedence + 1, depth + 1)
             sides = (switch, right and token == "*")
             if token in ("*", "/") and any(sides):
-                function = partial(_switch, function, *sides)
+                function = partial(switched, function, *sides)
             self.emit(function, 2)
             switch = switch or right
 
@@ -169,9 +169,9 @@ class _Parser:
             start, chained = len(self.code), bool(shared)
             self.expression(_COMPARE + 1, depth + 1)
             shared = self.code[start:]
-            self.emit(partial(_truth, test), 2)
+            self.emit(partial(truth, test), 2)
             if chained:
-                self.emit(_both, 2)
+                self.emit(both, 2)
             if len(self.code) > 2 * MAX_LENGTH:
                 raise FormulaError("its chained comparisons are nested too deeply. Simplify it.")
 
@@ -180,7 +180,7 @@ class _Parser:
         if token in ("+", "-", "not"):
             switch = self.expression(_NOT if token == "not" else _SIGN, depth + 1)
             if token != "+":
-                self.emit(np.negative if token == "-" else _negation, 1)
+                self.emit(np.negative if token == "-" else negation, 1)
             return switch or token == "not"
         if token == "(":
             switch = self.expression(0, depth + 1)

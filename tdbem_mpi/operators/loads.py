@@ -1,15 +1,14 @@
 """Applied tractions and prescribed displacements at one rank's unknowns, for a range of steps."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.problem import Case, Field, field_at
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.operators.plane.loads import element_loads
-from tdbem_mpi.operators.step_means import step_means
+from tdbem_mpi.operators.plane.loads import ElementLoads
+from tdbem_mpi.operators.step_means import history_means
 from tdbem_mpi.operators.unknowns import Unknowns, prescribed_fields
 
 # The quadrature adapts to all the elements that it is given. So they come in fixed groups, and a
@@ -19,10 +18,9 @@ _GROUP = 256
 
 @dataclass(frozen=True, eq=False)
 class _Load:
-    mesh: Mesh
-    elements: Ints
-    field: Field
-    places: Ints  # (elements, nodes of one): among the rank's unknowns, or else their count
+    integrals: ElementLoads
+    direction: Floats  # (elements, d): the traction for a field of 1
+    places: Ints  # (elements, nodes of one, d): among the rank's unknowns, or else their count
 
 
 class Loads:
@@ -42,10 +40,12 @@ class Loads:
                 order = numbers[nodes][mesh.elements[traction.elements]].max(axis=(1, 2)).argsort()
                 for first in range(0, order.size, _GROUP):
                     group = traction.elements[order[first : first + _GROUP]]
-                    for axis, field in enumerate(traction.components):
-                        at = places[nodes][mesh.elements[group], axis]
-                        if (at < self._size).any():
-                            self._loads.append(_Load(mesh, group, field, at))
+                    at = places[nodes][mesh.elements[group]]
+                    if (at < self._size).any():
+                        self._loads += [
+                            _Load(ElementLoads(mesh, group, field), direction, at)
+                            for field, direction in scalar_loads(traction, mesh.normals[group])
+                        ]
             for force in body.forces:
                 for axis, field in enumerate(force.components):
                     at = places[nodes][list(force.nodes), axis]
@@ -59,11 +59,12 @@ class Loads:
         """The load vector, averaged over each step between the `time`s: (steps, unknowns)."""
         forces = np.zeros((time.size - 1, self._size + 1))
         for load in self._loads:
-            values = element_loads(load.mesh, load.elements, load.field, time)
-            np.add.at(forces.T, load.places, values.transpose(1, 2, 0))
+            values = load.integrals.forces(time).transpose(1, 2, 0)
+            for axis in np.flatnonzero(load.direction.any(axis=0)):
+                scaled = values * load.direction[:, axis, None, None]
+                np.add.at(forces.T, load.places[..., axis], scaled)
         for field, places, shares in self._forces:
-            means = step_means(partial(field, 0.0, 0.0), time[:-1], time[1] - time[0], 28)
-            forces[:, places] += means * shares
+            forces[:, places] += history_means(field, time)[:, None] * shares
         return forces[:, :-1]
 
     def prescribed(self, time: Floats) -> Floats:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.problem import Body
 from tdbem_mpi.geometry.rigid import RigidShape, motion_count
-from tdbem_mpi.operators.plane.loads import element_loads
+from tdbem_mpi.operators.plane.loads import ElementLoads
 
 _STEPS = 128  # evaluated at a time
 
@@ -19,9 +20,10 @@ def load_resultants(bodies: Sequence[Body], time: Floats) -> Floats:
         mesh = body.mesh
         for load in body.tractions if mesh.bounded else ():
             modes = RigidShape(mesh).modes[mesh.elements[load.elements]]
-            for start in range(0, time.size - 1, _STEPS):
-                some = time[start : start + _STEPS + 1]
-                for axis, field in enumerate(load.components):
-                    forces = element_loads(mesh, load.elements, field, some)
-                    found[start : start + _STEPS, index] += np.tensordot(forces, modes[:, :, axis])
+            for field, direction in scalar_loads(load, mesh.normals[load.elements]):
+                integrals = ElementLoads(mesh, load.elements, field)
+                weights = np.einsum("endm,ed->enm", modes, direction)
+                for start in range(0, time.size - 1, _STEPS):
+                    forces = integrals.forces(time[start : start + _STEPS + 1])
+                    found[start : start + _STEPS, index] += np.tensordot(forces, weights)
     return found

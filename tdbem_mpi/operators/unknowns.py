@@ -74,7 +74,11 @@ def _with_traction(case: Case, index: int) -> Bools:
     for elements in [c.elements for c in acting] + [s.elements for s in sides if s.body == index]:
         loaded[elements] = True
     for force in body.forces:
-        loaded |= np.isin(body.mesh.elements, force.nodes).any(axis=1)
+        near = np.array(force.nodes)
+        for _ in range(int(__import__("os").environ.get("HALO", 1))):
+            around = np.isin(body.mesh.elements, near).any(axis=1)
+            near = body.mesh.elements[around]
+        loaded |= around
     if body.dashpots is not None:
         loaded |= body.dashpots > 0
     return loaded

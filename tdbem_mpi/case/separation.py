@@ -1,0 +1,106 @@
+"""Splits a load into products of a shape in space and a history, and a rest that is neither."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.case import formula
+from tdbem_mpi.case.fields import Constant, FormulaRule, Varying, program_of
+from tdbem_mpi.case.problem import Field
+
+_MOST_TERMS = 32
+_LONGEST = 800  # items of a program that is worth splitting; it bounds the recursion
+
+
+class Product(NamedTuple):
+    shape: Field
+    history: Field
+
+
+@dataclass(frozen=True)
+class Separated:
+    products: tuple[Product, ...] = ()
+    rest: Field | None = None
+
+
+def _variables(program: formula.Program) -> tuple[str, ...]:
+    return tuple(name for name in formula.VARIABLES if name in program)
+
+
+def _is_mixed(program: formula.Program) -> bool:
+    return "t" in program and len(_variables(program)) > 1
+
+
+def _operator(program: formula.Program) -> object:
+    """The last operation, with a switched product or quotient as a plain one."""
+    assert isinstance(program[-1], tuple)
+    function = program[-1][0]
+    is_switched = isinstance(function, partial) and function.func is formula.switched
+    return function.args[0] if isinstance(function, partial) and is_switched else function
+
+
+def _two_operands(program: formula.Program) -> tuple[formula.Program, formula.Program]:
+    start, missing = len(program) - 1, 1
+    while missing:
+        start -= 1
+        item = program[start]
+        missing += (item[1] if isinstance(item, tuple) else 0) - 1
+    return program[:start], program[start:-1]
+
+
+def _terms(program: formula.Program) -> Iterator[formula.Program]:
+    operator = _operator(program) if _is_mixed(program) else None
+    if operator not in (np.add, np.subtract):
+        yield program
+        return
+    left, right = _two_operands(program)
+    yield from _terms(left)
+    for term in _terms(right):
+        yield term if operator is np.add else (*term, (np.negative, 1))
+
+
+def _factors(program: formula.Program) -> tuple[formula.Program, formula.Program] | None:
+    """The programs in space and in time whose product this is, if there are such."""
+    if not _is_mixed(program):
+        return ((1.0,), program) if "t" in program else (program, (1.0,))
+    operator = _operator(program)
+    if operator is np.negative:
+        inner = _factors(program[:-1])
+        return inner and (inner[0] + program[-1:], inner[1])
+    if operator not in (np.multiply, np.divide):
+        return None
+    left, right = map(_factors, _two_operands(program))
+    if left is None or right is None:
+        return None
+    space, time = (
+        a if b == (1.0,) else a + b + program[-1:] for a, b in zip(left, right, strict=True)
+    )
+    return space, time
+
+
+def _part(whole: Varying, program: formula.Program) -> Varying:
+    return replace(whole, rule=FormulaRule(program), variables=_variables(program))
+
+
+def separate(field: Field) -> Separated:
+    one, program = Constant(1.0), program_of(field)
+    if field == Constant(0.0):
+        return Separated()
+    if isinstance(field, Constant) or (isinstance(field, Varying) and "t" not in field.variables):
+        return Separated((Product(field, one),))
+    if isinstance(field, Varying) and field.variables == ("t",):
+        return Separated((Product(one, field),))
+    if program is None or not isinstance(field, Varying) or len(program) > _LONGEST:
+        return Separated(rest=field)
+    products: list[Product] = []
+    rest: formula.Program = ()
+    for term in _terms(program):
+        factors = _factors(term)
+        if factors is None or len(products) == _MOST_TERMS:
+            rest = (*rest, *term, (np.add, 2)) if rest else term
+        else:
+            products.append(Product(*(_part(field, factor) for factor in factors)))
+    return Separated(tuple(products), _part(field, rest) if rest else None)
