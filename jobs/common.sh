@@ -10,21 +10,22 @@ refuse() {
     exit 2
 }
 
-# Sets CASE, OUTPUT, RANKS, LEVELS, and the arrays OVERRIDES and EXTRA (options for sbatch).
+# Sets CASE, OUTPUT, RANKS, LEVELS, REFINE, and the arrays OVERRIDES and EXTRA (options for sbatch).
 read_arguments() {
-    CASE='' OUTPUT='' RANKS='' LEVELS='' OVERRIDES=() EXTRA=()
+    CASE='' OUTPUT='' RANKS='' LEVELS='' REFINE='' OVERRIDES=() EXTRA=()
     while (($#)); do
         case $1 in
         -h | --help) echo "usage: $USAGE" && exit 0 ;;
         --) EXTRA=("${@:2}") && break ;;
-        --ranks=* | --levels=* | --set=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" && continue ;;
-        -o | --ranks | --levels | --set)
+        --ranks=* | --levels=* | --refine=* | --set=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" && continue ;;
+        -o | --ranks | --levels | --refine | --set)
             [[ -n ${2:-} ]] || refuse "$1 needs a value. Usage: $USAGE"
             [[ $USAGE == *"$1 "* ]] || refuse "unknown option $1. Usage: $USAGE"
             case $1 in
             -o) OUTPUT=$(realpath -ms -- "$2") ;;
             --ranks) RANKS=$2 ;;
             --levels) LEVELS=$2 ;;
+            --refine) REFINE=$2 ;;
             --set) OVERRIDES+=("--set=$2") ;;
             esac
             shift

@@ -112,6 +112,13 @@ def test_a_study_is_an_array_and_a_collector_that_waits_for_it(cluster):
     assert cluster.calls("tdbem")[1:] == [*levels, [*study, "--collect"]]
 
 
+def test_a_study_passes_on_what_it_refines(cluster):
+    cluster.submit("study.sh", "disk", "--levels=2", "-o", "s", "--ranks=1", "--refine=time")
+    check, *calls = cluster.calls("tdbem")
+    assert "--refine" not in check
+    assert [call[call.index("--refine") + 1] for call in calls] == ["time"] * 3
+
+
 def test_scaling_runs_take_turns_and_a_failed_one_leaves_no_row(cluster):
     (cluster.home / "s").mkdir()
     (cluster.home / "s/ranks-4.seconds").write_text("1 1\n")  # of an earlier study
@@ -137,6 +144,7 @@ def test_scaling_runs_take_turns_and_a_failed_one_leaves_no_row(cluster):
         ("run.sh disk -o a.h5 --ranks 2 --time=5", "go after --"),
         ("run.sh bad.toml -o a.h5 --ranks 2", ""),
         ("study.sh disk -o d --ranks 2 --levels 1+1", "--levels must be a positive"),
+        ("study.sh disk -o d --ranks 2 --levels 2 --refine h", "both, space or time"),
         ("scaling.sh disk -o d --ranks 2", "such as 1,2,4"),
     ],
 )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbem_mpi.arrays import Bools
-from tdbem_mpi.case import conflicts, half_plane, placement, schema, stepping
+from tdbem_mpi.case import absorbers, conflicts, half_plane, placement, schema, stepping
 from tdbem_mpi.case.conditions import (
     Conditions,
     on_elements,
@@ -16,6 +16,7 @@ from tdbem_mpi.case.conditions import (
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
 from tdbem_mpi.case.default_step import Draft, default_step
+from tdbem_mpi.case.echoes import echo_notices
 from tdbem_mpi.case.forces import placed, read_force
 from tdbem_mpi.case.layout import read_layout
 from tdbem_mpi.case.material import read_material
@@ -69,7 +70,7 @@ def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft
     layout = read_layout(table.geometry, key, context)
     count = layout.counts.sum() * 2.0**level
     meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
-    return Draft(material, layout, Conditions())
+    return Draft(material, layout, Conditions(), any(table.motion.gravity))
 
 
 def _mesh(draft: Draft, level: int, grading: int, key: str, context: Context) -> Subdivision:
@@ -125,6 +126,47 @@ def _contact_on_elements(contact: Contact, subdivisions: list[Subdivision]) -> C
     return on_elements(contact, subdivisions[contact.body])
 
 
+def _read_drafts(
+    tables: Tables, stated: Mapping[str, schema.Body], level: int, context: Context
+) -> tuple[list[Draft], list[Contact]]:
+    """The bodies and contacts, with all conditions on the segments of the outlines."""
+    drafts = [_draft(name, table, level, context) for name, table in stated.items()]
+    outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
+    conditions = [draft.conditions for draft in drafts]
+    for i, force in enumerate(tables.force or ()):
+        read_force(force, f"force[{i}]", list(stated), conditions, context)
+    for i, boundary in enumerate(tables.boundary):
+        read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
+    contacts = [
+        read_contact(contact, i, outlines, conditions, context)
+        for i, contact in enumerate(tables.contact)
+    ]
+    return drafts, contacts
+
+
+def _choose_absorbers(
+    tables: Tables, stated: Mapping[str, schema.Body], context: Context
+) -> set[str]:
+    """Fill in each half-plane's `absorber` from a first reading. Return the keys that were set."""
+    chosen: set[str] = set()
+    for index, (name, table) in enumerate(stated.items()):
+        geometry, key = table.geometry, _key(name, "geometry.absorber")
+        if geometry.shape != "half-plane":
+            continue
+        drafts, contacts = _read_drafts(tables, stated, 0, replace(context, notices=[]))
+        needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
+        length = absorbers.default_length(geometry, needed)
+        if geometry.absorber is None:
+            geometry.absorber = length
+            chosen.add(key)
+        elif geometry.absorber < 0.4 * needed:
+            context.notices.append(
+                f"{key}: waves of length {needed:.3g} echo from an absorber of "
+                f"{geometry.absorber:g}. Lengthen it, or remove the key for {length:.3g}."
+            )
+    return chosen
+
+
 def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
     """Fills the defaults and file hashes into `tables`, which then give the document."""
     defaults = {
@@ -135,21 +177,10 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
     stated = _body_tables(tables)
     preloaded = tables.time.start == "equilibrium"
     tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
-    drafts = [_draft(name, table, halvings.space, context) for name, table in stated.items()]
-    outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
+    defaults |= _choose_absorbers(tables, stated, context)
+    drafts, contacts = _read_drafts(tables, stated, halvings.space, context)
     elements = sum(draft.layout.counts.sum() for draft in drafts) << halvings.space
     meshing.check_count(elements, "bodies")
-
-    conditions = [draft.conditions for draft in drafts]
-    for i, force in enumerate(tables.force or ()):
-        read_force(force, f"force[{i}]", list(stated), conditions, context)
-    for i, boundary in enumerate(tables.boundary):
-        read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
-    contacts = [
-        read_contact(contact, i, outlines, conditions, context)
-        for i, contact in enumerate(tables.contact)
-    ]
-
     step, steps = stepping.read_time(tables.time, default_step(drafts, contacts), halvings.time)
     times = stepping.sample_times(step, steps, tables.time.end, elements)
     subdivisions, bodies, sags = [], [], []
@@ -157,7 +188,7 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
         key = _key(name, "geometry")
         subdivision = _mesh(draft, halvings.space, table.geometry.grading, key, context)
         subdivisions.append(subdivision)
-        sags.append(meshing.as_outline(outlines[name], subdivision).sag)
+        sags.append(meshing.as_outline(draft.layout.outline, subdivision).sag)
         body = _body(name, table, draft, subdivision, context)
         conflicts.check_body(body, times, key, preloaded)
         forces = (placed(force, body, sags[-1], times) for force in draft.conditions.forces)
@@ -174,7 +205,8 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
     document["time"]["step"] = step
     document.pop("large_strains", None)  # it changes no number, so a resume may differ in it
     document |= halvings.as_keys()
-    notices = (*context.notices, *stepping.stability_notices(bodies, step, method))
+    context.notices.extend(stepping.stability_notices(bodies, step, method))
+    context.notices.extend(echo_notices(bodies, contacts, times))
     return Case(
         context.source,
         tuple(bodies),
@@ -185,7 +217,7 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
         method,
         document,
         frozenset(defaults),
-        notices,
+        tuple(context.notices),
         large_strains_intended=tables.large_strains == "intended",
         crossing_step=min(draft.crossing for draft in drafts) / 2**halvings.time,
         start=tables.time.start or "rest",

@@ -23,6 +23,7 @@ class Draft:
     material: Material
     layout: Layout
     conditions: Conditions
+    falls: bool  # whether gravity acts on it
 
     @property
     def crossing(self) -> float:
@@ -30,7 +31,7 @@ class Draft:
         return self.layout.longest / self.material.cp
 
 
-def _pair(contact: Contact) -> list[int]:
+def bodies_of(contact: Contact) -> list[int]:
     other = contact.obstacle
     return [contact.body, other.body] if isinstance(other, OtherBody) else [contact.body]
 
@@ -41,7 +42,7 @@ def impact_duration(contact: Contact, drafts: Sequence[Draft]) -> float:
     In the plane the speed enters through a logarithm only. Unbounded bodies alone give infinity.
     """
     lightness = compliance = 0.0
-    for index in _pair(contact):
+    for index in bodies_of(contact):
         material, mesh = drafts[index].material, drafts[index].layout.outline.mesh
         shear = material.density * material.cs**2
         compliance += 1 / (4 * shear * (1 - (material.cs / material.cp) ** 2))
@@ -56,7 +57,7 @@ def _is_cushioned(index: int, drafts: Sequence[Draft], contacts: Sequence[Contac
     held = [part for support in conditions.displacements for part in support.components]
     if conditions.tractions or conditions.forces or set(held) - {None, Constant(0.0)}:
         return False
-    pairs = [_pair(contact) for contact in contacts if index in _pair(contact)]
+    pairs = [bodies_of(contact) for contact in contacts if index in bodies_of(contact)]
     if not pairs or any(len(pair) == 1 for pair in pairs):
         return False
     others = [drafts[other].material for pair in pairs for other in pair if other != index]
@@ -72,11 +73,11 @@ def default_step(drafts: Sequence[Draft], contacts: Sequence[Contact]) -> float:
     crossings = np.array([draft.crossing for draft in drafts])
     step = float(crossings[~cushioned].min())
     for contact in contacts:
-        pair = [drafts[index] for index in _pair(contact)]
+        pair = [drafts[index] for index in bodies_of(contact)]
         wanted = impact_duration(contact, drafts) / _STEPS_IN_IMPACT
         if any(draft.layout.refined for draft in pair):
             finest = min(draft.layout.shortest / draft.material.cp for draft in pair)
             step = min(step, max(wanted, finest))
-        elif cushioned[_pair(contact)].any():
+        elif cushioned[bodies_of(contact)].any():
             step = min(step, max(wanted, float(crossings.min())))
     return step

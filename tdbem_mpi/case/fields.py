@@ -118,6 +118,13 @@ class FormulaRule:
     def __call__(self, arguments: Arguments) -> Any:
         return formula.evaluate(self.program, arguments)
 
+    def at_first_of(self, time: float, fallback: float) -> "FormulaRule":
+        """The formula at a `time`, or at the `fallback` wherever it has no value then."""
+        first, second = (
+            tuple(t if item == "t" else item for item in self.program) for t in (time, fallback)
+        )
+        return FormulaRule((*first, *second, (formula.defined_or, 2)))
+
 
 def program_of(field: Field) -> formula.Program | None:
     if isinstance(field, Constant):
@@ -125,6 +132,10 @@ def program_of(field: Field) -> formula.Program | None:
     if isinstance(field, Varying) and isinstance(field.rule, FormulaRule):
         return field.rule.program
     return None
+
+
+def varies_in_space(field: Field) -> bool:
+    return isinstance(field, Varying) and bool({"x", "y"} & set(field.variables))
 
 
 def unchecked(field: Field) -> Field:

@@ -32,6 +32,10 @@ def choose(condition: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
+def defined_or(a: Any, b: Any) -> Any:
+    return np.where(np.isfinite(a), a, b)
+
+
 def truth(test: Callable[..., Any], a: Any, b: Any) -> Any:
     """1 or 0, and undefined where an operand is."""
     return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))

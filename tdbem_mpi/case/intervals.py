@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case import formula
-from tdbem_mpi.case.fields import Recorded
+from tdbem_mpi.case.fields import Recorded, program_of
+from tdbem_mpi.case.problem import Field, field_at
+from tdbem_mpi.geometry.mesh import Mesh
 
 
 class Interval(NamedTuple):
@@ -129,6 +132,7 @@ _RULES: dict[Any, Callable[..., Interval]] = {
     np.cos: partial(_wave, np.cos, 0.0),
     np.tan: lambda a: _unless(_passes(a, np.pi / 2, np.pi), _rising(np.tan, a)),
     np.arctan2: _angle,
+    formula.defined_or: lambda a, b: _unless(np.isfinite(a.high - a.low), b, *a),
     formula.choose: _choice,
     formula.negation: _fails,
     formula.both: lambda a, b: _rising(np.minimum, _holds(a), _holds(b)),
@@ -170,3 +174,16 @@ def field_bounds(
         ranges[name] = _hull(first[..., axis], last[..., axis])
         ranges[f"n{name}"] = Interval(normals[..., axis], normals[..., axis])
     return enclose(program, ranges)
+
+
+def element_bounds(
+    field: Field, mesh: Mesh, elements: Ints, start: Floats, end: Floats
+) -> Interval:
+    """Bounds (times, elements) from each `start` to its `end`. A callable is only sampled."""
+    corners, normals = mesh.points[mesh.elements[elements]], mesh.normals[elements]
+    t, program = Interval(start[:, None], end[:, None]), program_of(field)
+    if program is None:
+        bounds = _hull(field_at(field, corners.mean(axis=1), t.high, normals))
+    else:
+        bounds = field_bounds(program, corners.min(axis=1), corners.max(axis=1), t, normals)
+    return Interval(*(np.broadcast_to(side, (start.size, elements.size)) for side in bounds))

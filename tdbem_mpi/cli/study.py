@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.case.load import MAX_LEVEL, parse_overrides, refine
+from tdbem_mpi.case.load import MAX_LEVEL, REFINEMENTS, parse_overrides, refine
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.cli.case_options import add_case_arguments
 from tdbem_mpi.cli.world import checked_world
@@ -25,7 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", type=Path, required=True, metavar="DIR", help="for levels and report"
     )
     parser.add_argument(
-        "--levels", type=int, metavar="N", help="the case, and N - 1 halvings of h and the step"
+        "--levels", type=int, metavar="N", help="the case, and N - 1 halvings of it"
+    )
+    parser.add_argument(
+        "--refine", choices=REFINEMENTS, default="both", help="what a level halves (default: both)"
     )
     part = parser.add_mutually_exclusive_group()
     part.add_argument("--level", type=int, metavar="K", help="run level K alone; the case is 0")
@@ -80,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
         levels = [options.level]
     with shared_errors(comm):  # all levels first, so that none is refused after hours of work
         overrides = parse_overrides(options.set)
-        cases = [refine(options.case, overrides, level) for level in levels]
+        cases = [refine(options.case, overrides, level, options.refine) for level in levels]
     if not options.collect:
         for level, case in zip(levels, cases, strict=True):
             solve_once(case, level_path(folder, level), comm)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.case.fields import scalar_loads, varies_in_space
 from tdbem_mpi.case.problem import (
     Body,
     Case,
@@ -19,7 +20,10 @@ from tdbem_mpi.case.problem import (
     Traction,
     field_at,
 )
+from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.operators.spaces import Space, make_space
+
+_RINGS = 6  # of elements
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,16 @@ def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
     return held & ~moving, moving
 
 
+def _around(mesh: Mesh, nodes: Ints) -> Bools:
+    """The elements near some nodes. The traction that stands for a concentrated load spreads over
+    them: without them, a point force radiates 15% wrongly.
+    """
+    for _ in range(_RINGS):
+        near = np.isin(mesh.elements, nodes).any(axis=1)
+        nodes = mesh.elements[near]
+    return np.asarray(near)
+
+
 def _with_traction(case: Case, index: int) -> Bools:
     """Which elements of a body have traction unknowns: those that something may act on."""
     body = case.bodies[index]
@@ -74,11 +88,10 @@ def _with_traction(case: Case, index: int) -> Bools:
     for elements in [c.elements for c in acting] + [s.elements for s in sides if s.body == index]:
         loaded[elements] = True
     for force in body.forces:
-        near = np.array(force.nodes)
-        for _ in range(int(__import__("os").environ.get("HALO", 1))):
-            around = np.isin(body.mesh.elements, near).any(axis=1)
-            near = body.mesh.elements[around]
-        loaded |= around
+        loaded |= _around(body.mesh, np.array(force.nodes))
+    for load in body.tractions:
+        if any(varies_in_space(field) for field, _ in scalar_loads(load, body.mesh.normals)):
+            loaded |= _around(body.mesh, body.mesh.elements[load.elements])
     if body.dashpots is not None:
         loaded |= body.dashpots > 0
     return loaded

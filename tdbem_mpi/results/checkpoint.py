@@ -67,6 +67,11 @@ def continued_case(case: Case, path: Path) -> Case:
     found = _difference(old, new) or _difference(*times, "time")
     if found:
         key, before, now = found
+        if key.endswith(".absorber") and key in case.defaults:
+            raise CaseError(
+                f"{case.source}: this run needs {key} = {now!r}, but it was {before!r} in {path}."
+                " Start afresh without --resume, or give the old value and accept its echoes."
+            )
         raise CaseError(
             f"{case.source}: {key} is {json.dumps(now)[:80]}, but it was {json.dumps(before)[:80]}"
             f" in {path}. A resumed run may only end later or use another number of ranks. Undo"

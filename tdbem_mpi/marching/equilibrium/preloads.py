@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
-from tdbem_mpi.case.fields import Arguments, Rule, Varying
+from tdbem_mpi.case.fields import Arguments, FormulaRule, Rule, Varying
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.mesh import Mesh
@@ -42,6 +42,8 @@ def _just_before(rule: Rule, arguments: Arguments) -> Any:
 def _frozen(item: Any) -> Any:
     """Some part of a case, in which every field keeps the value it has just before the start."""
     if isinstance(item, Varying):
+        if isinstance(item.rule, FormulaRule):  # it stays one, so that a narrow load is found
+            return dataclasses.replace(item, rule=item.rule.at_first_of(_JUST_BEFORE, 0.0))
         return dataclasses.replace(item, rule=partial(_just_before, item.rule))
     if type(item) is tuple:
         return tuple(map(_frozen, item))

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from tdbem_mpi.case.problem import Field
+from tdbem_mpi.geometry.outline import WHOLE
 from tdbem_mpi.post.study import norms
 from tdbem_mpi.post.study.orders import changes, doubt, orders, richardson
+from tdbem_mpi.post.study.outcomes import impact_outcomes
 from tdbem_mpi.results.result import Result
 
 _NOISE = 1e-10  # relative size of the changes that rounding and the solvers' tolerances explain
+_SETTLED = 1e-6  # relative change of a force or a speed that is not worth extrapolating
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,16 @@ class Convergence:
     l2_error: list[float]
     l2_order: list[float]
     notes: list[str]  # what the errors refer to, and whether they are asymptotic
+    outcomes: dict[str, list[float]]  # peak forces and rebound speeds, by their column
+
+
+def _largest_element(result: Result) -> float:
+    """A half-plane's absorbers do not count: its side "boundary" leaves them out."""
+    meshes = [part.body.mesh for part in result._parts]
+    return max(
+        float(mesh.diameters[mesh.sides.get(WHOLE, ...) if mesh.rim.size else ...].max())
+        for mesh in meshes
+    )
 
 
 def _verdict(name: str, errors: Sequence[float], floor: float) -> str:
@@ -35,6 +48,19 @@ def _verdict(name: str, errors: Sequence[float], floor: float) -> str:
     if reason := doubt(errors, floor):
         return f"The {name} is not yet in its asymptotic range: {reason}. Add a level."
     return f"The {name} is in its asymptotic range."
+
+
+def _extrapolation(name: str, values: Sequence[float]) -> str:
+    floor = _SETTLED * max(map(abs, values))
+    if abs(values[-1] - values[-2]) <= floor:
+        return f"{name}: settled at {values[-1]:.6g}."
+    limit, reason = richardson(values, floor), doubt(changes(values), floor)
+    if limit is None:
+        last = f"{values[-1]:.6g} on the finest level, after a change of {changes(values)[-1]:.2g}"
+        return f"{name}: {last}. It has no limit yet: {reason}."
+    order = orders([abs(change) for change in changes(values)])[-1]
+    found = f"{name}: extrapolates to {limit:.6g}, at order {order:.2f}."
+    return f"{found} That is rough: {reason}." if reason else found
 
 
 def measure(
@@ -56,7 +82,7 @@ def measure(
         energy_error = [abs(value - limit) for value in work]
         energy_note = f"the Richardson limit {limit:.8g}"
 
-    size = norms.norm(finest)
+    size, outcomes = norms.norm(finest), impact_outcomes(results)
     if exact is None:
         l2_error = [norms.distance(result, finest) for result in results[:-1]]
         l2_steps = [math.nan, *(norms.distance(*pair) for pair in pairwise(results[:-1]))]
@@ -66,7 +92,7 @@ def measure(
         l2_error = l2_steps = [norms.exact_error(result, exact) for result in results]
 
     return Convergence(
-        h=[max(float(p.body.mesh.lengths.max()) for p in result._parts) for result in results],
+        h=[_largest_element(result) for result in results],
         dt=[float(result.time[1] - result.time[0]) for result in results],
         elements=[len(result.elements) for result in results],
         steps=[len(result.time) - 1 for result in results],
@@ -81,5 +107,7 @@ def measure(
             f" The displacement's own norm is {size:.4g}.",
             _verdict("work", changes(work), work_floor),
             _verdict("L2 error", l2_steps, _NOISE * size),
+            *(_extrapolation(name, values) for name, values in outcomes.items()),
         ],
+        outcomes=outcomes,
     )

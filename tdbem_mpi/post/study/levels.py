@@ -34,6 +34,7 @@ def collect(cases: Sequence[Case], folder: Path) -> None:
         path = paths[finished]
         problem = "holds another case, or is damaged" if path.is_file() else "is missing"
         raise CaseError(
-            f"{path}: level {finished} of {cases[0].source} {problem}. Give the CASE and --set "
-            f"that it was run with, or run it with --level {finished} in place of --collect."
+            f"{path}: level {finished} of {cases[0].source} {problem}. Give the CASE, --set and "
+            f"--refine that it was run with, or run it with --level {finished} in place of "
+            "--collect."
         )

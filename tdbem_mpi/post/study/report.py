@@ -1,5 +1,7 @@
 """A study as a text table, a CSV file and a figure."""
 
+import csv
+import io
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -25,23 +27,26 @@ _FORMATS = {
 
 
 def _rows(study: Convergence, show: Callable[[str, float], str], blank: str) -> list[list[str]]:
-    rows = [["level", *_FORMATS]]
+    columns = {name: getattr(study, name) for name in _FORMATS} | study.outcomes
+    rows = [["level", *columns]]
     for level in range(len(study.h)):
-        values = {name: getattr(study, name)[level] for name in _FORMATS}
+        values = {name: column[level] for name, column in columns.items()}
         cells = [blank if math.isnan(v) else show(name, v) for name, v in values.items()]
         rows.append([str(level), *cells])
     return rows
 
 
 def as_text(study: Convergence) -> str:
-    rows = _rows(study, lambda name, value: format(value, _FORMATS[name]), "-")
+    rows = _rows(study, lambda name, value: format(value, _FORMATS.get(name, ".6g")), "-")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
     return "\n".join([*lines, "", *study.notes, ""])
 
 
 def as_csv(study: Convergence) -> str:
-    return "".join(",".join(row) + "\n" for row in _rows(study, lambda _, v: repr(v), ""))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(_rows(study, lambda _, v: repr(v), ""))
+    return text.getvalue()
 
 
 def mark_levels(axes: Axes, h: list[float]) -> None:
@@ -70,8 +75,12 @@ def _panel(axes: Axes, h: list[float], errors: list[float], order: float, label:
 def as_figure(study: Convergence) -> Figure:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
-    _panel(left, study.h, study.energy_error, study.energy_order[-1], "squared energy error")
-    _panel(right, study.h, study.l2_error, study.l2_order[-1], "L2 error of the displacement")
+    in_time = study.h[0] == study.h[-1]
+    sizes = study.dt if in_time else study.h
+    _panel(left, sizes, study.energy_error, study.energy_order[-1], "squared energy error")
+    _panel(right, sizes, study.l2_error, study.l2_order[-1], "L2 error of the displacement")
+    for axes in figure.axes if in_time else ():
+        axes.set_xlabel("time step")
     return figure
 
 

@@ -1,5 +1,8 @@
 """`tdbem study` with the real solver."""
 
+import csv
+import re
+
 import numpy as np
 import pytest
 
@@ -103,3 +106,26 @@ def test_all_ranks_solve_and_fail_together(common_path):
     assert table(common_path)["work"] == pytest.approx(2, abs=0.04)
     assert study(common_path, *WAVE, "--levels", "3", "--collect") == 2
     assert study(common_path / "study.csv", *WAVE, "--levels", "2") == 2
+
+
+@pytest.mark.parametrize(("what", "elements", "steps"), [("space", 2, 1), ("time", 1, 2)])
+def test_space_or_time_is_refined_alone(tmp_path, what, elements, steps):
+    assert study(tmp_path, *WAVE, "--levels", "2", "--refine", what) == 0
+    coarse, fine = table(tmp_path)
+    assert fine["elements"] == elements * coarse["elements"]
+    assert fine["steps"] == steps * coarse["steps"]
+    assert study(tmp_path, *WAVE, "--collect") == 2  # these are not the levels of "both"
+
+
+def test_an_impact_is_extrapolated(tmp_path, capsys):
+    """A steel cylinder on a rigid floor: Hertz gives 108 kN/m, and a restitution of 0.996."""
+    floor = 'contact.0={name="a, b", on="boundary", plane={normal=[0, 1]}}'
+    settings = "bodies.ground=none", "probe=none", floor, "time.end=12e-6", "time.step=3e-7"
+    case = ["hertz-impact", *(f"--set={setting}" for setting in settings)]
+    assert study(tmp_path, *case, "--levels", "3", "--refine", "time") == 0
+    limits = dict(re.findall(r"(.+): extrapolates to ([^,]+),", capsys.readouterr().out))
+    header, *rows = csv.reader((tmp_path / "study.csv").read_text().splitlines())
+    assert header[-2:] == ["peak_force_a, b", "rebound_speed_cylinder"]
+    assert float(rows[0][-1]) < 0.5 * 0.98  # so the limit is no mere copy of a level
+    assert float(limits["rebound_speed_cylinder"]) == pytest.approx(0.5 * 0.996, rel=0.005)
+    assert float(limits["peak_force_a, b"]) == pytest.approx(108e3, rel=0.02)

@@ -1,0 +1,65 @@
+"""How long a half-plane's absorbers must be: they echo waves that are longer than they are."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case import schema
+from tdbem_mpi.case.default_step import Draft, bodies_of, impact_duration
+from tdbem_mpi.case.fields import scalar_loads
+from tdbem_mpi.case.half_plane import shortest_absorber
+from tdbem_mpi.case.intervals import element_bounds
+from tdbem_mpi.case.problem import Contact, history_of
+
+_VALUES, _INSTANTS = 2_000_000, 4096  # at most, of each load
+_HELD = 2 * math.pi / math.sqrt(3)  # the period of a constant load, in lengths of the run
+
+
+def _period(values: Floats, end: float) -> float:
+    """Of a load's slow part, from its `values` (instants, places): integration divides a harmonic
+    by its frequency.
+    """
+    values = np.where(np.isfinite(values), values, 0.0)
+    if not values.any():
+        return 0.0
+    values = values / np.abs(values).max()
+    integrals = np.cumsum(values, axis=0) * end / len(values)
+    return min(2 * math.pi * float(np.linalg.norm(integrals) / np.linalg.norm(values)), _HELD * end)
+
+
+def _load_periods(draft: Draft, end: float) -> Iterator[float]:
+    mesh, conditions = draft.layout.outline.mesh, draft.conditions
+    count = int(np.clip(_VALUES // len(mesh.elements), 32, _INSTANTS))
+    edges = np.linspace(0, end, count + 1)
+    middles = (edges[:-1] + edges[1:]) / 2
+    for force in conditions.forces:
+        yield _period(np.column_stack([history_of(f, middles) for f in force.components]), end)
+    for traction in conditions.tractions:
+        for field, _ in scalar_loads(traction, mesh.normals):
+            low, high = element_bounds(field, mesh, traction.elements, middles, middles)
+            with np.errstate(invalid="ignore"):
+                yield _period((low + high) / 2, end)
+    if conditions.displacements or draft.falls:
+        yield _HELD * end
+
+
+def needed_length(
+    index: int, drafts: Sequence[Draft], contacts: Sequence[Contact], end: float
+) -> float:
+    """The longest S wave that loads and contacts send into a body during the run."""
+    periods = [0.0, *_load_periods(drafts[index], end)]
+    for contact in contacts:
+        pair = bodies_of(contact)
+        if index in pair:
+            duration = impact_duration(contact, drafts)
+            periods.append(duration if math.isfinite(duration) else _HELD * end)
+            periods += [p for i in pair if i != index for p in _load_periods(drafts[i], end)]
+    return drafts[index].material.cs * max(periods)
+
+
+def default_length(table: schema.Geometry, needed: float) -> float:
+    """The shortest absorber, doubled until it is about as `needed`: few changes move it."""
+    shortest = shortest_absorber(table)
+    return shortest * 2.0 ** round(math.log2(min(max(needed / shortest, 1), 2.0**14)))
