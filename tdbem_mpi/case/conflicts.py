@@ -6,7 +6,16 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.fields import Constant
-from tdbem_mpi.case.problem import Body, Circle, Contact, Displacement, Field, Plane, Traction
+from tdbem_mpi.case.problem import (
+    Body,
+    Circle,
+    Contact,
+    Displacement,
+    Field,
+    OtherBody,
+    Plane,
+    Traction,
+)
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.runtime.messages import BadKeyError, place
@@ -137,9 +146,9 @@ def check_body(body: Body, times: Floats, geometry_key: str, preloaded: bool) ->
 
 
 def check_contact(body: Body, contact: Contact) -> None:
-    """The obstacle must push on a component that is free to move."""
+    """A rigid obstacle must push on a component that is free to move. Another body can yield."""
     fixed = fixed_components(body)[contact.elements]
-    if not fixed.any():
+    if not fixed.any() or isinstance(contact.obstacle, OtherBody):
         return
     points, push = middles(body.mesh, contact.elements), body.mesh.normals[contact.elements]
     if isinstance(contact.obstacle, Plane):

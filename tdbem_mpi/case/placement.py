@@ -19,7 +19,10 @@ _DEEPEST_FIT = 0.1  # of a body's size; a deeper overlap at a static start is a 
 _FIT_ADVICE = ' For a press fit, set time.start = "equilibrium".'
 
 
-def _circle_gaps(mesh: Mesh, contact: Contact, circle: Circle, times: Floats) -> Floats:
+def _circle_gaps(
+    mesh: Mesh, contact: Contact, circle: Circle, times: Floats
+) -> tuple[Floats, Floats]:
+    """Each element's point that is nearest to the circle at the start, and its gap."""
     x, y, radius = (
         sample(f, np.zeros((1, 2)), times)[:, 0] for f in (*circle.center, circle.radius)
     )
@@ -29,13 +32,20 @@ def _circle_gaps(mesh: Mesh, contact: Contact, circle: Circle, times: Floats) ->
             f"it is {radius.min():g} at t = {times[radius.argmin()]:g}. Keep it positive.",
         )
     center = np.array([x[0], y[0]])
-    gaps = planar.norm(mesh.points[nodes_of(mesh, contact.elements)] - center) - radius[0]
+    start, end = mesh.points[mesh.elements[contact.elements].T]
+    along = end - start
+    fraction = np.clip(((center - start) * along).sum(axis=1) / (along**2).sum(axis=1), 0, 1)
+    points = start + fraction[:, None] * along
+    # The chords of a hollow curve cut into a circle that fits it.
+    normals = mesh.curve_normals[contact.elements]
+    hollow = np.maximum(((normals[:, 0] - normals[:, 1]) * along).sum(axis=1), 0)
+    gaps = planar.norm(points - center) - radius[0] + 0.6 * fraction * (1 - fraction) * hollow
     if gaps.min() >= 0 and planar.nearest(mesh, center[None]).depth[0] > 0:
         raise BadKeyError(
             f"{contact.key}.circle.center",
             f"the obstacle starts inside the body, at {place(center)}. Move it outside.",
         )
-    return gaps
+    return points, gaps
 
 
 def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool) -> None:
@@ -52,7 +62,7 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool)
         gaps = sample(obstacle.room, points, times)[0]
         name, advice = "clearance", "Make the clearance 0 or more at t = 0."
     elif isinstance(obstacle, Circle):
-        gaps = _circle_gaps(mesh, contact, obstacle, times)
+        points, gaps = _circle_gaps(mesh, contact, obstacle, times)
         name, advice = "circle", "Move the center away, or reduce the radius."
     else:
         return

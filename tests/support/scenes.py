@@ -4,8 +4,12 @@ import itertools
 
 import numpy as np
 
+from tdbem_mpi import solve
+
 STEEL = {"density": 7850, "young": 210e9, "poisson": 0.3}
 RADIUS, SPEED = 0.005, 10.0
+LIMITS = {"overlap": 0.05, "reported overlap": 0.05, "momentum": 1e-6, "energy gain": 1e-9}
+LIMITS |= {"flight": 0.01, "swap": 0.02}
 
 
 def _outline(rng):
@@ -101,15 +105,41 @@ def impacts(result):
 
 
 def rigid_balance(result):
-    """The change of momentum over its scale, and the greatest rigid energy over the first.
-
-    The velocities are fitted to the boundary's motion in the last steps without contact, and to
-    the resultant forces, so that the first owes nothing to the solver's own sums.
-    """
+    """The change of momentum over its scale, and the greatest rigid energy over the first."""
     masses = np.array([_mass_and_inertia(result.points[p.nodes] @ [1, 1j]) for p in result._parts])
     velocity, spin = result["bodies/velocity"], result["bodies/spin"]
     momentum = np.einsum("b,sbd->sd", masses[:, 0], velocity)
     energy = (masses[:, 0] * (velocity**2).sum(axis=2) + masses[:, 1] * spin**2).sum(axis=1) / 2
-    return np.abs(momentum - momentum[0]).max() / (
-        masses[:, 0].sum() * SPEED
-    ), energy.max() / energy[0]
+    change = np.abs(momentum - momentum[0]).max() / (masses[:, 0].sum() * SPEED)
+    return change, energy.max() / energy[0]
+
+
+def flight_error(result):
+    """How far the boundaries end from where the stored velocities take them, over the travel."""
+    velocity, step = result["bodies/velocity"], result.time[1]
+    travel = step * (velocity[1:] + velocity[:-1]).sum(axis=0) / 2
+    errors = []
+    for part, way in zip(result._parts, travel, strict=True):
+        z = result.points[part.nodes] @ [1, 1j]
+        twice = (z.conj() * np.roll(z, -1)).imag
+        centre = (twice * (z + np.roll(z, -1))).sum() / (3 * twice.sum())
+        motions = np.column_stack([np.ones(z.size), z - centre])
+        moved = result.displacement[-1, part.nodes] @ [1, 1j]
+        errors.append(abs(np.linalg.lstsq(motions, moved, rcond=None)[0][0] - way @ [1, 1j]))
+    return max(errors) / (SPEED * result.time[-1])
+
+
+def measure(seed):
+    """The figures of one scene. Momentum counts only where there is no floor."""
+    case = scene(seed)
+    result, other = solve(case), solve(swapped(case))
+    momentum, energy = rigid_balance(result)
+    rebounds = result["bodies/velocity"][-1], other["bodies/velocity"][-1]
+    return {
+        "overlap": deepest_overlap(result),
+        "reported overlap": result.summary["overlap"]["ratio"],
+        "momentum": 0.0 if any("plane" in c for c in case["contact"]) else momentum,
+        "energy gain": energy - 1,
+        "flight": flight_error(result),
+        "swap": np.abs(np.subtract(*rebounds)).max() / np.abs(rebounds[0]).max(),
+    }, impacts(result)
