@@ -14,7 +14,7 @@ import os
 from pathlib import Path
 
 COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
-PARTS = ("accuracy", *COMPARISONS, "parallel", "memory", "model", "series", "large")
+PARTS = ("accuracy", *COMPARISONS, "parallel", "search", "memory", "model", "series", "large")
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -54,6 +54,7 @@ def main() -> None:
     actions = {
         "parallel": lambda: resources.run_parallel(options.rounds),
         "large": resources.run_large,
+        "search": resources.run_search,
         "memory": resources.run_memory,
         "model": cost_model.run,
         "series": series.run,

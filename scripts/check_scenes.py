@@ -1,11 +1,12 @@
 """Run seeded scenes of colliding disks and polygons, and check what must hold in every one.
 
-python scripts/check_scenes.py [--scenes 200]
+    python scripts/check_scenes.py [--scenes 200]
+
+It goes on until so many scenes have had several impacts. Those with one are checked too.
 """
 
 import argparse
 import logging
-import statistics
 import sys
 from pathlib import Path
 
@@ -16,14 +17,18 @@ from scenes import LIMITS, measure
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scenes", type=int, default=200)
-    seeds = range(parser.parse_args().scenes)
+    wanted = parser.parse_args().scenes
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)  # the meshes are coarse on purpose
-    figures, impacts = zip(*map(measure, seeds), strict=True)
-    print(f"impacts a scene: {min(impacts)} to {max(impacts)}, median {statistics.median(impacts)}")
+    figures, impacts = [], []
+    while sum(count > 1 for count in impacts) < wanted:
+        found, count = measure(seed=len(figures))
+        figures.append(found)
+        impacts.append(count)
+    print(f"{len(figures)} scenes with {min(impacts)} to {max(impacts)} impacts")
     failed = False
     for name, limit in LIMITS.items():
         values = [scene[name] for scene in figures]
-        over = [seed for seed in seeds if not values[seed] < limit]
+        over = [seed for seed, value in enumerate(values) if not value < limit]
         print(f"{name}: at most {max(values):.2g}; seeds over {limit:g}: {over or 'none'}")
         failed |= bool(over)
     return int(failed)

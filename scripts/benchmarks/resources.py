@@ -63,6 +63,13 @@ def run_parallel(rounds: int) -> None:
     _on_one_and_two(irregular_polygon(320, 800), {}, rounds)
 
 
+def run_search() -> None:
+    print("The contact search's share of the time loop, one core")
+    for name in ("hertz-impact", "billiards", "hopkinson-bar", "disk-on-block"):
+        run = in_worker(name, {}, 1, 3)
+        report(name, run["search"] / run["steps"], "<=", 0.1)
+
+
 def run_memory() -> None:
     print("Long and large runs, one core")
     short, long = (

@@ -59,13 +59,16 @@ def timed(case: Case) -> dict[str, float]:
         spent: dict[str, list[float]] = {name: [] for name in ("history", "solves", "contact")}
         _clock(system, "next_step", spent["history"])
         _clock(system.first, "solve", spent["solves"])
+        searches: list[float] = []  # a part of the contact's time
         if run.loop.contact:
+            _clock(run.loop.contact[0].obstacles, "place", searches)
             _clock(run.loop.contact[0], "correct", spent["contact"], spent["solves"])
         while not run.finished:
             run.advance()
         done, stores = time.perf_counter(), system.history.stores
         seconds = {name: sum(times) for name, times in spent.items()}
         return seconds | {
+            "search": sum(searches),
             "assembly": assembled - began,
             "steps": done - assembled,
             "total": done - began,

@@ -14,9 +14,11 @@ from tdbem_mpi.geometry.touching.side import (
     cross,
     dot,
     ends,
+    follow_turn,
     moved,
     normal_at,
     project,
+    push_at,
     reference,
     set_normal,
 )
@@ -77,7 +79,7 @@ def constrain_arc(
         gap = dot(here - there - bulge(other, opposite, t), normal)
         facing = dot(normal, normal_at(own, element, s)) < 0
         if facing and -0.213 * min(length, other.lengths[opposite]) < gap < least:
-            least = gap
+            least, normal = gap, push_at(other, opposite, t)
             clear(out, i)
             set_normal(out, i, normal)
             out.offset[i] = dot(normal, reference(own, element, s) - reference(other, opposite, t))
@@ -91,7 +93,7 @@ def constrain_corner(
 ) -> None:
     """Constraint i, for an end of the `other` side whose PARTNER is on our own."""
     element, s, end = partner.element, partner.fraction, 1.0 * (number & 1)
-    normal = -normal_at(own, element, s)
+    normal = -push_at(own, element, s)
     set_normal(out, i, normal)
     out.offset[i] = dot(normal, reference(own, element, s) - reference(other, number >> 1, end))
     attach(out, i, own, element, s, 1.0)
@@ -107,12 +109,13 @@ def constrain_circle(
     `center` (2, 2) and `radius` (2,) are those at the start and the end of the step.
     """
     before, after = complex(center[0, 0], center[0, 1]), complex(center[1, 0], center[1, 1])
+    follow_turn(side, u)
     for element in range(len(side.lengths)):
         i, (s, height) = first + element, project(side, u, element, before)
         clear(out, i)
         bend = side.lengths[element] * (side.curvature[element] + 1 / radius[1])
         if radius[1] / 2 < height < np.inf and is_between(s, bend):
-            normal = -normal_at(side, element, s)
+            normal = -push_at(side, element, s)
             set_normal(out, i, normal)
             attach(out, i, side, element, s, 1.0)
             out.offset[i] = dot(normal, reference(side, element, s) - before) - radius[0]

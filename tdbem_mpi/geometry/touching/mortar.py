@@ -16,7 +16,7 @@ from tdbem_mpi.geometry.touching.side import (
     Side,
     attach,
     dot,
-    normal_at,
+    push_at,
     reference,
     set_normal,
     unit,
@@ -74,13 +74,13 @@ def _normal(own: Side, other: Side, number: int, partner: Any) -> complex:
     """Between two convex curves it joins their centres; so the flatter one counts more."""
     element, end = number >> 1, number & 1
     normal, theirs = (
-        normal_at(other, partner.element, partner.fraction),
+        push_at(other, partner.element, partner.fraction),
         other.curvature[partner.element],
     )
     if theirs <= 0 or own.beyond[element, end] < 0:
         return normal
     mine = max(own.curvature[element] + own.curvature[own.beyond[element, end]], 0.0) / 2
-    return unit(mine * normal - theirs * normal_at(own, element, 1.0 * end))
+    return unit(mine * normal - theirs * push_at(own, element, 1.0 * end))
 
 
 @inner

@@ -9,7 +9,7 @@ from tdbem_mpi.geometry.gaps import Constraints, clear
 from tdbem_mpi.geometry.touching.between import constrain_arc, constrain_corner
 from tdbem_mpi.geometry.touching.mortar import constrain_point
 from tdbem_mpi.geometry.touching.pairing import PARTNER, find_partner, yields_to_twin
-from tdbem_mpi.geometry.touching.side import FACING, Side
+from tdbem_mpi.geometry.touching.side import FACING, Side, follow_turn
 from tdbem_mpi.geometry.tree import refit, separation
 from tdbem_mpi.runtime.compiled import inner, kernel
 
@@ -28,7 +28,7 @@ class Meeting(NamedTuple):
 
 
 def can_face(own: Side, other: Side) -> bool:
-    """Normals do not turn, so sides that do not face each other now never will."""
+    """Rotations are small, so sides that do not face each other now never will."""
     first, second = (
         np.unique(side.normals.reshape(-1, 2).round(3), axis=0) for side in (own, other)
     )
@@ -89,6 +89,8 @@ def search(meeting: Meeting, u: Floats, increment: Floats, first: int, out: Cons
         for i in range(first, first_corner + meeting.corners.size):
             clear(out, i)
         return
+    follow_turn(own, u)
+    follow_turn(other, u)
     for number in range(len(partners)):
         before = own.beyond[number >> 1, 0]
         if number & 1 == 0 and 0 <= before < number >> 1:  # the same node, with the same normal

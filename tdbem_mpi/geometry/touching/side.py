@@ -27,6 +27,7 @@ class Side(NamedTuple):
     twin: Ints  # (elements, 2): at a corner, the other element's end there, or -1
     point: Ints  # (elements, 2): the recorded contact point of each end, or -1
     tree: Tree
+    turn: Floats  # (2,): the cosine and sine of the side's present rotation
 
 
 def curvatures(mesh: Mesh) -> Floats:
@@ -54,6 +55,7 @@ def make_side(mesh: Mesh, elements: Ints, numbers: Ints, point: Ints) -> Side:
         np.where(smooth | (beside < 0), -1, 2 * beside + [1, 0]),
         point,
         make_tree(corners.mean(axis=1)),
+        np.array([1.0, 0.0]),
     )
 
 
@@ -109,6 +111,21 @@ def bulge(side: Side, element: int, s: float) -> complex:
 def reference(side: Side, element: int, s: float) -> complex:
     start, along = ends(side.corners, element)
     return start + s * along + bulge(side, element, s)
+
+
+@inner
+def follow_turn(side: Side, u: Floats) -> None:
+    """Set the side's rotation to the mean of its elements'."""
+    total = 0j
+    for element, length in enumerate(side.lengths):
+        total += moved(side, u, element)[1] * ends(side.corners, element)[1].conjugate() / length
+    side.turn[0], side.turn[1] = unit(total).real, unit(total).imag
+
+
+@inner
+def push_at(side: Side, element: int, s: float) -> complex:
+    """The normal, turned with the side. What slid along the unturned one would sink in."""
+    return normal_at(side, element, s) * complex(side.turn[0], side.turn[1])
 
 
 @inner
