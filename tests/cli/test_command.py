@@ -93,9 +93,11 @@ def test_an_impossible_output_is_refused_before_the_run(tmp_path, capsys, target
 
 
 def test_petsc_options_choose_the_first_blocks_solver(tmp_path):
-    options = "-ksp_type gmres -pc_type bjacobi -ksp_converged_reason"
+    options = "-ksp_type gmres -pc_type bjacobi -ksp_converged_reason -log_view"
     done = tdbem("run", *SMALL, ranks=2, cwd=tmp_path, env={"PETSC_OPTIONS": options})
     assert "CONVERGED_RTOL" in done.stdout
+    for event in ("Assembly", "History", "Solve", "Contact", "Output"):
+        assert re.search(rf"^{event} +[1-9]", done.stdout, re.MULTILINE)
     direct = run("square-2", {"geometry.h": 0.25})
     assert (
         difference(open_result(tmp_path / "square-2.h5").displacement, direct.displacement) < 1e-8
@@ -126,6 +128,13 @@ def test_large_strains_draw_a_warning(caplog):
     assert "Strains" not in caplog.text
     run("square-1", coarse)
     assert "Strains are not small" in caplog.text
+
+
+def test_check_starts_no_mpi():
+    script = "import sys; from tdbem_mpi.cli import main; assert main(['check', 'billiards']) == 0"
+    done = execute(python("-c", f"{script}; print(*sys.modules)"))
+    assert "tdbem_mpi.case" in done.stdout.split()
+    assert not {"mpi4py.MPI", "petsc4py.PETSc", "h5py"} & set(done.stdout.split())
 
 
 def test_check_prints_the_size(capsys):

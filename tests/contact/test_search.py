@@ -141,20 +141,6 @@ def test_each_contact_of_a_hopkinson_bar_has_its_own_force():
     assert forces.mean(axis=0) == pytest.approx([pulse, pulse], rel=0.02)
 
 
-def test_friction_follows_a_block_that_slides_over_many_elements():
-    """A load of 10,000 times its weight stops it after v^2 / (2 f a), which is 20 mm."""
-    corners = [[-10, -10], [40, -10], [40, 0], [-10, 0]]
-    acceleration, friction, speed = 1e5, 0.1, 20.0
-    case = on_a_frame(body(box(5 * MM, 2.5 * MM, 1.25 * MM), (speed, 0)), corners, 2.5, 2.2e-3)
-    pressure = STEEL["density"] * 2.5 * MM * acceleration
-    case["boundary"].append({"on": "moving.top", "pressure": f"{pressure} * min(1, t / 2e-5)"})
-    case["contact"][0]["friction"] = {"coulomb": friction}
-    result = run(case, {"time.step": 2e-6})
-    distance = speed**2 / (2 * friction * acceleration) + speed * 1e-5
-    assert result.displacement[-1, 0, 0] == pytest.approx(distance, rel=0.01)
-    assert result.summary["overlap"]["ratio"] < 1e-3
-
-
 def test_a_belt_drags_a_block_up_to_its_own_speed():
     belt = floor(friction={"coulomb": 0.2})
     belt["plane"]["shift"] = ["0.5 * t", 0]

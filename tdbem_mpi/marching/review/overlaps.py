@@ -76,7 +76,7 @@ def _tables(run: Run, found: Intrusions) -> Ints:
 
 
 def _side(body: Body, nodes: Ints) -> str:
-    """What a table should name so as to cover some nodes. It cannot name a clamped side."""
+    """What a table should name so as to cover some nodes. No rigid obstacle may meet a support."""
     sides = body.mesh.sides.items() if body.displacements else ()
     name = next((name for name, e in sides if _among(body.mesh, e, nodes).all()), WHOLE)
     return quoted(f"{body.name}.{name}" if body.name else name)
@@ -103,7 +103,7 @@ def _remedy(run: Run, found: _Finding) -> str:
             " state it as a clearance."
         )
     sides.append(_side(bodies[other], bodies[other].mesh.elements[found.element]))
-    on, against = sides[::-1] if body.displacements else sides
+    on, against = sides
     return (
         f"No table names those sides. Add a [[contact]] with on = {on} and against = {against},"
         " in place of any that names a part of both."

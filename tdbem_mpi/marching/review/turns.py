@@ -62,7 +62,7 @@ def large_turns(run: Run) -> list[str]:
             row = int(wrong.argmax())
             found.append(
                 f"Rotation matters: {body_label(case.bodies[index])} turns by up to"
-                f" {angle.max():.2g} rad, but its lever arms, normals and loads stay those of the"
+                f" {angle.max():.2g} rad, but its lever arms and loads stay those of the"
                 " start, so it cannot tip over or roll on. The result holds until it has turned by"
                 f" {angle[row]:.2g} rad. Set time.end = {0.98 * max(row - 1, 1) * case.step:.3g},"
                 " and go on from there with a new case of the turned body."
