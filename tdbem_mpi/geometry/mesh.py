@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.solid.normals import corner_normals
+from tdbem_mpi.geometry.solid.topology import twins
 
 # Elements that turn by less than this, about as much as their neighbours do, stand for a curve.
 _FACET = np.radians(46.3)
@@ -15,12 +17,15 @@ _FACET = np.radians(46.3)
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Straight elements, loop after loop and in order of travel, with the body on their left."""
+    """Straight elements, loop after loop and in order of travel, with the body on their left.
 
-    points: Floats  # (nodes, 2)
-    elements: Ints  # (elements, 2): start node, end node
+    Or flat triangles in any order, each anticlockwise as seen from outside the body.
+    """
+
+    points: Floats  # (nodes, d)
+    elements: Ints  # (elements, d): their nodes
     sides: Mapping[str, Ints]  # element numbers; sides may overlap and need not cover the mesh
-    bounded: bool = True  # False for an exterior domain and for an open line
+    bounded: bool = True  # False for an exterior domain and for an open line or surface
 
     @property
     def dimension(self) -> int:
@@ -42,7 +47,9 @@ class Mesh:
 
     @cached_property
     def rim(self) -> Ints:
-        """The nodes at which an open line ends."""
+        """The nodes at which an open line or surface ends."""
+        if self.dimension == 3:
+            return np.unique(self.elements[twins(self.elements) < 0])
         return np.flatnonzero(np.bincount(self.elements.ravel()) == 1)
 
     @cached_property
@@ -57,7 +64,10 @@ class Mesh:
 
     @cached_property
     def normals(self) -> Floats:
-        """Outward unit normals, (elements, 2)."""
+        """Outward unit normals, (elements, d)."""
+        if self.dimension == 3:
+            a, b, c = self.points[self.elements.T]
+            return np.asarray(np.cross(b - a, c - a) / (2 * self.measures[:, None]))
         return self.tangents[:, ::-1] * np.array([1.0, -1.0])
 
     @cached_property
@@ -71,12 +81,14 @@ class Mesh:
 
     @cached_property
     def curve_normals(self) -> Floats:
-        """The outward normal of the true curve at both ends of each element, (elements, 2, 2).
+        """The outward normal of the true boundary at each corner of each element, (elements, d, d).
 
-        A node is on a curve if the boundary bends there as it does at a neighbouring node. Its
-        normal is then that of the circle through it and both neighbours. At a corner, and on a
-        straight side, an element keeps its own normal.
+        In the plane, a node is on a curve if the boundary bends there as it does at a neighbouring
+        node. Its normal is then that of the circle through it and both neighbours. At a corner,
+        and on a straight side, an element keeps its own normal.
         """
+        if self.dimension == 3:
+            return corner_normals(self.points, self.elements, self.normals)
         (before, after), t, h = self.neighbours.T, self.tangents, self.lengths
         turn = np.arctan2(
             t[before, 0] * t[:, 1] - t[before, 1] * t[:, 0], (t[before] * t).sum(axis=1)

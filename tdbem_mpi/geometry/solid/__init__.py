@@ -1,0 +1,1 @@
+"""Surfaces of triangles: the boundaries of bodies in three dimensions."""
