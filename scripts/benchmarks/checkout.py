@@ -50,6 +50,8 @@ def serve(checkout: Path) -> None:
     compiled = set()
     for line in sys.stdin:
         case, overrides = json.loads(line)
+        if "large_strains" in Path(case).read_text():  # it changes no number, and is a newer key
+            overrides["large_strains"] = None
         if case not in compiled:
             tdbem_mpi.solve(tdbem_mpi.load_case(case, overrides))
             compiled.add(case)
