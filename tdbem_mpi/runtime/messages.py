@@ -25,8 +25,8 @@ def brief(value: object) -> str:
 
 
 def place(point: ArrayLike) -> str:
-    x, y = np.asarray(point, dtype=float) + 0.0
-    return f"({x:.9g}, {y:.9g})"
+    coordinates = np.asarray(point, dtype=float) + 0.0
+    return f"({', '.join(f'{x:.9g}' for x in coordinates)})"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
