@@ -1,0 +1,1 @@
+"""Bodies in three dimensions from mesh files and drawings. `reading.py` is the way in."""

@@ -1,0 +1,181 @@
+"""The program in which Gmsh runs. It imports nothing of this package.
+
+It reads `task.json` and the file named there from its working folder. It leaves `mesh.msh`, of
+second-order triangles, or else `failure.json`.
+"""
+
+import json
+import math
+import signal
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_POINT, _LINE, _TRIANGLE = 15, 1, 2  # Gmsh's types of element
+_PER_TURN = 12  # elements around a hole or a rod that is small beside h
+_CORNER = math.radians(30)
+
+
+class TooFineError(Exception):
+    """Holds an estimate of the number of triangles."""
+
+
+def _set(gmsh: Any, **options: float) -> None:
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+
+
+def _limit_size(gmsh: Any, h: float, most: int) -> None:
+    """Smaller sizes that a script asks for stay in force."""
+    boxes = np.array([gmsh.model.getBoundingBox(*face) for face in gmsh.model.getEntities(2)])
+    extents = np.sort(boxes[:, 3:] - boxes[:, :3], axis=1)
+    count = (extents[:, 1] * extents[:, 2]).sum() / h / h
+    if count > 2 * most:
+        raise TooFineError(2 * count)
+    largest = h / gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    for name in ("MeshSizeMin", "MeshSizeMax"):
+        _set(gmsh, **{name: min(gmsh.option.getNumber(f"Mesh.{name}"), largest)})
+    # Without a size at its ends, a curve would get a tenth of the body's size, even below h.
+    ends = gmsh.model.getEntities(0)
+    sizes = (
+        gmsh.model.mesh.getSizes(ends) if hasattr(gmsh.model.mesh, "getSizes") else [1] * len(ends)
+    )
+    gmsh.model.mesh.setSize(
+        [end for end, size in zip(ends, sizes, strict=True) if not size], largest
+    )
+
+
+def _open_step(gmsh: Any, name: str, h: float | None) -> None:
+    gmsh.model.occ.importShapes(name)
+    gmsh.model.occ.synchronize()
+    box = np.array(gmsh.model.getBoundingBox(-1, -1))
+    size = h or np.linalg.norm(box[3:] - box[:3]) / 10
+    _set(gmsh, MeshSizeFromCurvature=_PER_TURN, MeshSizeMin=size / 4)
+    for dimension, number in gmsh.model.getEntities(2) + gmsh.model.getEntities(3):
+        gmsh.model.addPhysicalGroup(dimension, [number], number)
+        if label := gmsh.model.getEntityName(dimension, number).rpartition("/")[2].strip():
+            automatic = label.startswith("Open CASCADE") or label.upper() in ("SOLID", "NONE")
+            gmsh.model.setPhysicalName(dimension, number, "" if automatic else label)
+
+
+def _sheets(gmsh: Any, points: Any, triangles: Any, patches: Any, borders: Any) -> Any:
+    """The sheet of each triangle: Gmsh cuts the patches until it can lay each piece flat."""
+    mesh = gmsh.model.mesh
+    for patch in range(patches.max() + 1):
+        surface, own = gmsh.model.addDiscreteEntity(2), np.flatnonzero(patches == patch)
+        if patch == 0:
+            mesh.addNodes(2, surface, np.arange(len(points)) + 1, points.ravel())
+        mesh.addElementsByType(surface, _TRIANGLE, own + 1, triangles[own].ravel() + 1)
+    if len(borders):
+        mesh.addElementsByType(gmsh.model.addDiscreteEntity(1), _LINE, [], borders.ravel() + 1)
+    mesh.classifySurfaces(math.pi, True, True, math.pi)
+    sheets = np.zeros(len(triangles), dtype=int)
+    for sheet, (_, surface) in enumerate(gmsh.model.getEntities(2)):
+        sheets[mesh.getElementsByType(_TRIANGLE, surface)[0].astype(int) - 1] = sheet
+    gmsh.clear()
+    return sheets
+
+
+def _turns(line: Any) -> Any:
+    """The angles at the inner points of a line (points, 3)."""
+    chords = np.diff(line, axis=0)
+    chords /= np.linalg.norm(chords, axis=1, keepdims=True)
+    return np.arccos(np.clip((chords[1:] * chords[:-1]).sum(axis=1), -1, 1))
+
+
+def _curves(points: Any, seams: Any, borders: set[frozenset[int]]) -> Iterator[list[int]]:
+    """The edges between sheets, as runs of nodes from one junction or corner to the next.
+
+    Only a border has corners. A cut zigzags along the old edges, which must leave no trace.
+    """
+    links = defaultdict(list)
+    for start, end in seams:
+        links[start].append(end)
+        links[end].append(start)
+    stops = {node for node, near in links.items() if len(near) != 2}
+    for node, (before, after, *_) in links.items():
+        if {node, before} in borders and _turns(points[[before, node, after]])[0] > _CORNER:
+            stops.add(node)
+    for start in [*sorted(stops), *sorted(links)]:
+        while links[start]:
+            run = [start]
+            while len(run) == 1 or (run[-1] not in stops and run[-1] != start):
+                run.append(links[run[-1]].pop())
+                links[run[-1]].remove(run[-2])
+            yield run
+
+
+def _open_patches(gmsh: Any, name: str, h: float) -> None:
+    """Oriented triangles in patches, with the edges between. Patch k becomes the group k + 1."""
+    data, model, mesh = np.load(name), gmsh.model, gmsh.model.mesh
+    points, triangles, patches = data["points"], data["triangles"], data["patches"]
+    sheets = _sheets(gmsh, points, triangles, patches, data["borders"])
+    edges = zip(triangles.ravel().tolist(), np.roll(triangles, -1, 1).ravel().tolist(), strict=True)
+    left = dict(zip(edges, np.repeat(sheets, 3).tolist(), strict=True))
+    seams = [(a, b) for (a, b), sheet in left.items() if sheet < left[b, a]]
+    borders = set(map(frozenset, data["borders"].tolist()))
+    curves, rims = list(_curves(points, seams, borders)), defaultdict(list)
+    for number, node in enumerate(sorted({run[k] for run in curves for k in (0, -1)})):
+        model.addDiscreteEntity(0, node + 1)
+        model.setCoordinates(node + 1, *points[node])
+        if number == 0:
+            mesh.addNodes(0, node + 1, np.arange(len(points)) + 1, points.ravel())
+        mesh.addElementsByType(node + 1, _POINT, [], [node + 1])
+    for number, run in enumerate(curves, 1):
+        model.addDiscreteEntity(1, number, [run[0] + 1, run[-1] + 1])
+        mesh.addElementsByType(number, _LINE, [], np.repeat(run, 2)[1:-1] + 1)
+        rims[left[run[0], run[1]]].append(number)
+        rims[left[run[1], run[0]]].append(-number)
+        count = round(_turns(points[run]).sum() * _PER_TURN / (2 * math.pi))
+        length = np.linalg.norm(np.diff(points[run], axis=0), axis=1).sum()
+        if set(run[:2]) in borders and count > max(length / h, 1):
+            mesh.setTransfiniteCurve(number, count + 1)
+    for sheet, rim in sorted(rims.items()):
+        model.addDiscreteEntity(2, sheet + 1, rim)
+        mesh.addElementsByType(sheet + 1, _TRIANGLE, [], triangles[sheets == sheet].ravel() + 1)
+    mesh.reclassifyNodes()
+    mesh.createGeometry()
+    for patch in range(patches.max() + 1):
+        model.addPhysicalGroup(2, np.unique(sheets[patches == patch]) + 1, patch + 1)
+
+
+def _mesh(gmsh: Any, name: str, h: float | None, most: int) -> None:
+    gmsh.initialize(["gmsh"], False)  # without the user's own options
+    gmsh.option.setNumber("General.NumThreads", 1)
+    gmsh.option.setNumber("General.AbortOnError", 2)
+    if name.endswith(".geo"):
+        gmsh.open(name)
+    elif name.endswith(".step"):
+        _open_step(gmsh, name, h)
+    else:
+        _open_patches(gmsh, name, h or 0.0)
+    if h and gmsh.model.getEntities(2):
+        _limit_size(gmsh, h, most)
+    _set(gmsh, ElementOrder=1, MaxNumThreads1D=1, MaxNumThreads2D=1, NbPartitions=0)
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.splitQuadrangles(2.0)  # whatever their quality
+    _set(gmsh, SecondOrderLinear=0, HighOrderOptimize=0)
+    gmsh.model.mesh.setOrder(2)
+    _set(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=1, SaveParametric=0, Format=1)
+    gmsh.write("mesh.msh")
+
+
+def main() -> None:
+    task = json.loads(Path("task.json").read_text())
+    signal.alarm(task["seconds"])  # ends this process even if the run that started it is killed
+    kind = "missing"
+    try:
+        import gmsh
+
+        kind = "failed"
+        _mesh(gmsh, task["name"], task["h"], task["most"])
+    except Exception as error:
+        kind = "fine" if isinstance(error, TooFineError) else kind
+        Path("failure.json").write_text(json.dumps([kind, " ".join(str(error).split())]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""The steps from a file of any kind to a mesh: read or mesh it, choose the body, and judge it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.geometry.gmsh_file import read_gmsh
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.meshing import check_count
+from tdbem_mpi.geometry.outline import WHOLE
+from tdbem_mpi.geometry.solid.files import shells
+from tdbem_mpi.geometry.solid.files.abaqus import read_abaqus
+from tdbem_mpi.geometry.solid.files.bodies import Body, choose_body
+from tdbem_mpi.geometry.solid.files.mesher import mesh_with_gmsh
+from tdbem_mpi.geometry.solid.files.model import FileError, Model
+from tdbem_mpi.geometry.solid.files.msh import gmsh_model
+from tdbem_mpi.geometry.solid.files.obj import read_obj
+from tdbem_mpi.geometry.solid.files.remeshing import mean_sags, remeshed
+from tdbem_mpi.geometry.solid.files.scripts import drawing_only
+from tdbem_mpi.geometry.solid.files.stl import read_stl
+from tdbem_mpi.geometry.solid.files.surface import Surface, area_vectors, edge_lengths, heights
+
+_SLIVER = 10  # a triangle's length over its height
+_VOLUME_ERROR = 0.02
+
+
+class Request(NamedTuple):
+    kind: str
+    name: str
+    region: str | None
+    scale: float | None
+    h: float | None
+    exterior: bool
+    key: str  # of the geometry table
+
+
+def _model(content: bytes, request: Request) -> Model:
+    """In the file's own units."""
+    h = request.h and request.h / (request.scale or 1.0)
+    match request.kind:
+        case "stl":
+            return read_stl(content)
+        case "obj":
+            return read_obj(content)
+        case "inp":
+            return read_abaqus(content)
+        case "msh":
+            return gmsh_model(read_gmsh(content, request.name, f"{request.key}.file"))
+        case "geo":
+            return gmsh_model(mesh_with_gmsh(drawing_only(content), ".geo", h))
+        case "step":
+            return gmsh_model(mesh_with_gmsh(content, ".step", h))
+    raise FileError(
+        "has a format that is not read. Save it as .msh, .stl, .obj, .inp or .step; Gmsh and "
+        "'meshio convert' can do that."
+    )
+
+
+def _aspects(surface: Surface) -> np.ndarray:
+    return np.asarray(edge_lengths(surface.corners).max(axis=1) / heights(surface.corners))
+
+
+def _sliver_remarks(surface: Surface, meshed: bool) -> list[str]:
+    aspects = _aspects(surface)
+    if aspects.max() <= _SLIVER:
+        return []
+    area = np.linalg.norm(area_vectors(surface.corners), axis=1).sum()
+    remedy = (
+        f"Give h to have it remeshed: h = {np.sqrt(area / 433):.2g} makes about 1,000 triangles."
+    )
+    if meshed:
+        remedy = "Lower h, or take the small feature there out of the drawing."
+    return [
+        f"{'gives' if meshed else 'has'} {np.count_nonzero(aspects > _SLIVER)} slivers, up to "
+        f"{aspects.max():.0f} times as long as they are wide, at "
+        f"{surface.place(surface.corners[aspects.argmax()].mean(axis=0))}. They cost accuracy and "
+        f"stability. {remedy}"
+    ]
+
+
+def _volume_remarks(surface: Surface, volume: float) -> list[str]:
+    error = shells.volume_of(surface) / volume - 1
+    if abs(error) <= _VOLUME_ERROR:
+        return []
+    return [
+        f"is meshed with {abs(error):.1%} too {'much' if error > 0 else 'little'} volume, since "
+        "flat triangles stand for its curved faces. Halving h takes that to a quarter."
+    ]
+
+
+def _drawn_volume(body: Body) -> float:
+    surface = body.surface
+    sags = mean_sags(surface, body.model.bulges_of(surface.triangles))
+    areas = np.linalg.norm(area_vectors(surface.corners), axis=1)
+    return shells.volume_of(surface) + float(areas @ sags)
+
+
+def solid_of(content: bytes, request: Request) -> tuple[Mesh, list[str]]:
+    """The mesh, and remarks that follow the file's name."""
+    meshed, h = request.kind in ("geo", "step"), request.h
+    model = _model(content, request).scaled(request.scale or 1.0)
+    body = choose_body(model, request.region, request.exterior, curved=not meshed)
+    surface, remarks = body.surface, list(body.remarks)
+    if meshed:
+        remarks += _volume_remarks(surface, _drawn_volume(body))
+    elif h and (request.kind in ("stl", "obj") or _aspects(surface).max() > _SLIVER):
+        surface, meshed = remeshed(surface, h, request.exterior), True
+        remarks += _volume_remarks(surface, shells.volume_of(body.surface))
+    if request.kind == "step" and request.scale is None:
+        remarks.append(
+            f"is read in millimetres, whatever its own unit, and so is {surface.size:.3g} across. "
+            "Give scale = 0.001 for metres, or scale = 1 for millimetres."
+        )
+    check_count(len(surface.triangles), f"{request.key}.h")
+    remarks += _sliver_remarks(surface, meshed)
+    surface = surface.compact()
+    members = zip(surface.names, surface.members.T, strict=True)
+    sides = {name: np.flatnonzero(own) for name, own in members if own.any()}
+    sides = sides or {WHOLE: np.arange(len(surface.triangles))}
+    return Mesh(surface.points, surface.triangles, sides, not request.exterior), remarks
