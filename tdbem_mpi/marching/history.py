@@ -53,8 +53,11 @@ class History:
                     np.arange(own.start, own.stop) - at,
                     partial(self._rows_of_sum, place, vector),
                 )
-                tails, comm = bool(method.compression), vector.getComm().tompi4py()
-                self._corrections.append(RigidCorrection(space, store, tails, rows, add_up, comm))
+                drag, comm = (
+                    bool(method.compression) or not space.has_tails,
+                    vector.getComm().tompi4py(),
+                )
+                self._corrections.append(RigidCorrection(space, store, drag, rows, add_up, comm))
         vector.zeroEntries()
 
     def _add_up(self, out: Any) -> None:

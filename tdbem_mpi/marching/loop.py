@@ -37,7 +37,7 @@ class Loop:
 
     def replay(self, x: Floats, total: int) -> None:
         """Take in the next stored steps, of `total` that a resumed run starts from."""
-        self.system.history.idle_until = total - total % LONGEST_BURST
+        self.system.history.idle_until = (total - 1) // LONGEST_BURST * LONGEST_BURST
         for row in x:
             self.system.next_step()
             self.system.x.array_w[:] = row

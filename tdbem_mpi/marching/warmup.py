@@ -15,9 +15,16 @@ def _disk(height: float) -> dict[str, Any]:
     return {"material": {"density": 1, "cp": 2, "cs": 1}, "geometry": geometry}
 
 
+def _cube(height: float) -> dict[str, Any]:
+    geometry = {"shape": "box", "from": [-1, -1, height - 1], "to": [1, 1, height + 1], "h": 1}
+    return {"material": {"density": 1, "cp": 2, "cs": 1}, "geometry": geometry}
+
+
 # Tiny cases that between them call every kernel. A run rehearses only those of its own kind.
 _PIN = {"circle": {"center": [0, "-2 + 1e-5 * t"], "radius": 1}, "friction": {"coulomb": 0.3}}
 _WALL = {"plane": {"normal": [1, 0.1], "offset": -2}}
+_BALL = {"sphere": {"center": [0, 0, "-2 + 1e-5 * t"], "radius": 1}, "friction": {"coulomb": 0.3}}
+_FLOOR = {"plane": {"normal": [1, 0.1, 0], "offset": -2}}
 _TIME = {"end": 24, "step": 2}
 _REHEARSALS: dict[str, dict[str, Any]] = {
     "plane": _disk(0)
@@ -27,13 +34,21 @@ _REHEARSALS: dict[str, dict[str, Any]] = {
         "time": _TIME,
         "contact": [{"on": "a.boundary", "against": "b.boundary"}],
     },
+    "space": _cube(0)
+    | {"time": _TIME, "contact": [{"on": "boundary"} | obstacle for obstacle in (_BALL, _FLOOR)]},
+    "space bodies": {
+        "bodies": {"a": _cube(0), "b": _cube(2)},
+        "time": _TIME,
+        "contact": [{"on": "a.top", "against": "b.bottom"}],
+    },
 }
 _done: set[str] = set()
 
 
 def _kinds(case: Case) -> list[str]:
+    name = "plane" if case.dimension == 2 else "space"
     between = any(isinstance(contact.obstacle, OtherBody) for contact in case.contacts)
-    return ["plane", *(["plane bodies"] if between else [])]
+    return [name, *([f"{name} bodies"] if between else [])]
 
 
 def compile_once(case: Case, comm: Comm, solve_alone: Callable[[Case], None]) -> bool:

@@ -18,7 +18,7 @@ from tdbem_mpi.runtime.simd import link
 # With a tighter `method.compression`, single precision and factors in space would be too coarse.
 _SPATIAL_FROM = 1e-8
 _FEW_UNKNOWNS = 300  # so small a body fits the processor's cache, and packing would not pay
-_SINGLE_FROM_LAG = 8
+SINGLE_FROM_LAG = 8
 # Errors add up over many lags and entries. With these shares of `method.compression`,
 # displacements change by about ten times its value.
 _TAIL_SHARE, _ENTRY_SHARE = 0.1, 0.03
@@ -36,6 +36,7 @@ class Placement:
     offset: int  # as in a JOB
     stride: int
     size: float  # of an entry whose kernel is 1
+    linear: int = -1  # the first lag of a part whose matrices are linear in the lag
 
 
 def tail_tolerance(compression: float) -> float:
@@ -89,15 +90,16 @@ class Blocks:
         late = 4 if self._tolerance else 8
         plans = []
         for lag, end in zip(tile.bounds, tile.bounds[1:], strict=False):
-            size = late if lag >= _SINGLE_FROM_LAG else 8
-            part = *place, lag, -1, end - lag, burst_of(lag), 0, 0, size, 0
+            size = late if lag >= SINGLE_FROM_LAG else 8
+            depth, span = (2, end - lag) if lag == tile.linear else (end - lag, 0)
+            part = *place, lag, -1, depth, span, burst_of(lag), 0, 0, size, 0
             source = tile.offset + lag - first, tile.stride, tolerance * (end - lag >= 4)
             plans += [(part, source)] if lag else []
         if tail is not None:
             at, burst = tile.offset + tile.bounds[-1] - first, burst_of(tail.start - 1)
-            plans.append(((*place, tail.start, 0, 1, burst, 0, 0, 8, 0), (at, tile.stride, 0)))
+            plans.append(((*place, tail.start, 0, 1, 0, burst, 0, 0, 8, 0), (at, tile.stride, 0)))
             if tail.depth > 1:
-                part = *place, tail.start, 1, tail.depth - 1, burst, 0, 0, late, 0
+                part = *place, tail.start, 1, tail.depth - 1, 0, burst, 0, 0, late, 0
                 plans.append((part, (at + 1, tile.stride, tolerance / math.sqrt(tail.start))))
         return plans
 

@@ -149,6 +149,8 @@ def pack(dense: Floats, sources: Any, parts: Any, room: Floats, out: Floats) -> 
         shape = part.height, part.breadth, part.depth
         matrices = np.lib.stride_tricks.as_strided(dense[source.offset :], shape, steps)
         part.address = 8 * used
+        for i, j in np.ndindex(part.height if part.span else 0, part.breadth):
+            matrices[i, j, 1] -= matrices[i, j, 0]
         if part.bytes == 4:
             count = _pack_part(matrices, source.tolerance, part, room, out[used:].view(np.float32))
             used += (count + 1) // 2

@@ -4,7 +4,7 @@ A lag of at least b needs only steps that are b or more old, so it acts on the n
 once, as a matrix-matrix product: a burst. A tail's matrices act in the same way on its moments.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,49 @@ from tdbem_mpi.operators.blocks import Blocks, burst_of
 from tdbem_mpi.operators.parts import apply
 from tdbem_mpi.operators.tail import advance_moments, make_recurrence
 from tdbem_mpi.operators.tiling import LONGEST_BURST
-from tdbem_mpi.runtime.compiled import kernel
-from tdbem_mpi.runtime.simd import aligned_zeros, odd_lines, stack
+from tdbem_mpi.runtime.compiled import inner, kernel, whole
+from tdbem_mpi.runtime.simd import Stack, aligned_zeros, odd_lines, stack
 
 SLACK = 128  # steps between two shifts of the window of recent steps
 PENDING = LONGEST_BURST + 8
+
+
+class Window(NamedTuple):
+    recent: Floats  # (unknowns, steps)
+    spans: Floats  # (unknowns, 2 LONGEST_BURST or more): the sources of a linear part
+    scratch: Floats  # for factored parts
+
+
+@inner
+def _add_up_span(part: Any, top: int, rows: int, count: int, now: int, window: Window) -> None:
+    """For some rows and the next `count` steps n, the sums of x(n - l) and (l - lag) x(n - l) over
+    a linear part's lags.
+    """
+    recent, newest = window.recent, now - part.lag
+    for i in range(top, top + rows):
+        plain = ramp = 0.0
+        for age in range(part.span):
+            plain += recent[i, newest - age]
+            ramp += age * recent[i, newest - age]
+        for step in range(count):
+            window.spans[i, step], window.spans[i, LONGEST_BURST + step] = plain, ramp
+            leaving = recent[i, newest + step + 1 - part.span]
+            ramp += plain - part.span * leaving
+            plain += recent[i, newest + step + 1] - leaving
+
+
+@kernel
+def _apply_lags(part: Any, reached: int, count: int, now: int, window: Window, sums: Stack) -> int:
+    """For `count` steps from the column `now` on. Lags from `reached` on meet only zeros."""
+    source = stack(window.recent, now - part.lag, window.recent.shape[1], -1)
+    depth = min(part.depth, reached - part.lag)
+    if depth <= 0:
+        return 0
+    if part.span:
+        _add_up_span(part, part.top, part.height, count, now, window)
+        _add_up_span(part, part.left, part.breadth, count, now, window)
+        source = stack(window.spans, 0, window.spans.shape[1], LONGEST_BURST)
+    return apply(part, depth, count, source, sums, window.scratch)
 
 
 @kernel
@@ -27,12 +65,12 @@ def _advance(
     left: int,
     now: int,
     last: Floats,
-    recent: Floats,
+    window: Window,
     pending: Floats,
-    scratch: Floats,
     out: Floats,
 ) -> int:
     """Take in x(n - 1), apply the `parts` that are due, and put the sum of step n in `out`."""
+    recent = window.recent
     for i in range(last.size):
         recent[i, now - 1] = last[i]
     target, done = n % LONGEST_BURST, 0
@@ -41,10 +79,7 @@ def _advance(
         if n % part.burst or not left:
             break
         count = min(part.burst, left)
-        depth = min(part.depth, n + count - part.lag)  # later lags reach back before the start
-        if depth > 0:
-            source = stack(recent, now - part.lag, recent.shape[1], -1)
-            done += apply(part, depth, count, source, sums, scratch)
+        done += _apply_lags(part, n + count, count, now, window, sums)
     for i in range(last.size):
         out[i] = pending[i, target]
         pending[i, target] = 0.0
@@ -68,6 +103,12 @@ def _apply_all(
     return done
 
 
+@kernel
+def _two_steps(parts: Any, now: int, window: Window, out: Floats) -> None:
+    for part in parts:
+        _apply_lags(part, now + 1, whole(2), now, window, stack(out, 0, 2, 0))
+
+
 class Convolution:
     """Holds the recent steps and the tails' state; neither grows with the end time."""
 
@@ -81,7 +122,7 @@ class Convolution:
             (make_recurrence(tail, burst_of(start - 1), size), late[late["lag"] == start])
             for start, tail in blocks.tails.items()
         ]
-        ends = lags["lag"] + lags["depth"]
+        ends = lags["lag"] + np.maximum(lags["depth"], lags["span"])
         self._reach = max([int(ends.max(initial=1)), *blocks.tails])
         self._recent = aligned_zeros((size, odd_lines(self._reach + SLACK)))
         self._pending = aligned_zeros((size, PENDING))
@@ -90,6 +131,8 @@ class Convolution:
         widest = max(width, int(lags["depth"].max(initial=0))) + 3 * LONGEST_BURST
         rank = np.maximum(parts["row_rank"], parts["column_rank"]).max(initial=0)
         self._scratch = aligned_zeros((widest * rank,))
+        spans = aligned_zeros((size * bool(lags["span"].any()), odd_lines(2 * LONGEST_BURST)))
+        self._window = Window(self._recent, spans, self._scratch)
 
     def reset(self) -> None:
         for array in (self._recent, self._pending, *(tail.state for tail, _ in self._tails)):
@@ -105,7 +148,7 @@ class Convolution:
                 if count := min(tail.burst, left):
                     target = n % LONGEST_BURST
                     done += _apply_all(parts, self._moments, count, pending, target, scratch, True)
-        done += _advance(self._lags, n, left, now, last, self._recent, pending, scratch, out)
+        done += _advance(self._lags, n, left, now, last, self._window, pending, out)
         self.multiplications += done
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
@@ -127,3 +170,14 @@ class Convolution:
                     moments[..., : some.shape[2]] = factors * some
                     _apply_all(own, self._moments, some.shape[2], out, first, self._scratch, True)
         return sums
+
+    def lag_moments(self, x: Floats) -> Floats:
+        """The sums over l >= 1 of S(l) x and of l S(l) x, (2, size, count), for blocks without a
+        tail. Call it before the first step.
+        """
+        found, times = np.zeros((x.shape[1], len(x), 2)), np.arange(self._recent.shape[1])
+        for column, out in zip(x.T, found, strict=True):
+            self._recent[:] = column[:, None] * (times - self._reach)
+            _two_steps(self._lags, self._reach, self._window, out)
+        self.reset()
+        return np.array([found[..., 1].T - found[..., 0].T, -found[..., 0].T])

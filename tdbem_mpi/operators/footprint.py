@@ -4,13 +4,21 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Method
-from tdbem_mpi.operators.blocks import spatial_tolerance, tail_tolerance
+from tdbem_mpi.operators.blocks import SINGLE_FROM_LAG, spatial_tolerance, tail_tolerance
 from tdbem_mpi.operators.convolution import SLACK
-from tdbem_mpi.operators.pairs import element_pairs
+from tdbem_mpi.operators.pairs import ElementPairs, element_pairs
 from tdbem_mpi.operators.plane.circulant import diameter
 from tdbem_mpi.operators.plane.symmetry import find_sectors
 from tdbem_mpi.operators.spaces import Space
-from tdbem_mpi.operators.tiling import LONGEST_BURST, Tiles, equivalent_lags, make_tiles, tail_start
+from tdbem_mpi.operators.tiling import (
+    LONGEST_BURST,
+    SHORTEST_LINEAR,
+    Tiles,
+    equivalent_lags,
+    make_tiles,
+    smooth_stretches,
+    tail_start,
+)
 
 _SAMPLE = 60  # rows of tiles; a larger plan is estimated from as many
 # What factors in space leave of the lags at a front, of the smooth lags, and of a tail.
@@ -27,6 +35,20 @@ def _sampled_tiles(space: Space) -> tuple[Tiles, Floats]:
     return tiles, count / _SAMPLE * np.where(tiles.rows == tiles.columns, 1, 0.5)
 
 
+def _without_tails(
+    space: Space, tiles: Tiles, copies: Floats, steps: int, single: bool, pairs: ElementPairs
+) -> tuple[float, float]:
+    stop = np.minimum(tiles.stop, steps)
+    between = np.diff(np.minimum(smooth_stretches(tiles, space.cs)[:, :2], steps))[:, 0]
+    lags = np.maximum(stop - np.maximum(tiles.first, 1), 0)
+    lags -= np.where(between < SHORTEST_LINEAR, 0, between - 2)
+    early = np.clip(SINGLE_FROM_LAG - np.maximum(tiles.first, 1), 0, lags) if single else lags
+    shared = 4 * float((copies * tiles.entries) @ (lags + early))
+    batch = 32 * (tiles.entries * (stop - tiles.first + 8)).max()
+    window = 8 * space.size * (stop.max() + SLACK + 4 * LONGEST_BURST)
+    return shared, pairs.band_bytes(tiles.distances, stop.max()) + batch + window
+
+
 def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
     """Bytes that the ranks share, and bytes on each rank."""
     pairs, compression = element_pairs(space, method.quadrature), method.compression
@@ -38,6 +60,8 @@ def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
         copies = np.full(1, 4.0 if tolerance else 3.0)  # all modes are packed at once
     else:
         tiles, copies = _sampled_tiles(space)
+    if not space.has_tails:
+        return _without_tails(space, tiles, copies, steps, bool(tolerance), pairs)
     stop = np.minimum(tiles.stop, steps) if compression else np.full(tiles.stop.size, steps)
     terms = pairs.tail_depth(stop, tail_tolerance(compression or 1)) * (stop < steps)
     lags = np.maximum(stop - tiles.first, 0)

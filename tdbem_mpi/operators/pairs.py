@@ -23,19 +23,27 @@ class Band(Protocol):
 
 
 class ElementPairs(Protocol):
-    def tail(self, start: int, tolerance: float) -> Tail: ...
+    def tail(self, start: int, tolerance: float) -> Tail | None: ...
 
     def tail_depth(self, start: Ints, tolerance: float) -> Floats:
         """About how many matrices such tails have; for planning."""
 
     def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> Band: ...
 
+    def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band:
+        """For one of the paper's blocks alone. With None, lag 0 holds the static operators."""
+
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
         """The memory that such a band takes; for planning."""
 
 
 def element_pairs(space: Space, quadrature: str) -> ElementPairs:
-    from tdbem_mpi.operators.plane.pairs import PlanePairs  # a run loads its own dimension only
+    """A run loads its own dimension only."""
+    if space.mesh.dimension == 3:
+        from tdbem_mpi.operators.space.pairs import SpacePairs
+
+        return SpacePairs(space, quadrature)
+    from tdbem_mpi.operators.plane.pairs import PlanePairs
 
     return PlanePairs(space, quadrature)
 

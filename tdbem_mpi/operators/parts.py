@@ -23,6 +23,7 @@ PART = np.dtype(
         ("lag", np.int64),  # of its first matrix; in a tail, the tail's start
         ("term", np.int64),  # in a tail, the number of its first matrix there; otherwise -1
         ("depth", np.int64),  # the number of its matrices
+        ("span", np.int64),  # if not 0, it stands for this many lags: A_0 + (l - lag) A_1
         ("burst", np.int64),  # it acts on this many steps at once
         ("row_rank", np.int64),  # the number of vectors in U; 0 if it is not factored
         ("column_rank", np.int64),

@@ -1,9 +1,10 @@
 """Keeps a bounded body's rigid motions free of force.
 
 At a steady rigid velocity R the history sum tends to n A + B, and both A and B should vanish.
-Quadrature and compression leave about 1e-8 of each. A acts on the whole displacement and B on the
-velocity, so in the end they would bend a free flight, or make it grow. A symmetric matrix of low
-rank takes each out: -(F R^T + R F^T), with F = A - R (R^T A) / 2 for orthonormal R.
+Quadrature and compression leave about 1e-8 of each in the plane, and 1e-5 in space. A acts on the
+whole displacement and B on the velocity, so in the end they would bend a free flight, or make it
+grow. A symmetric matrix of low rank takes each out: -(F R^T + R F^T), with F = A - R (R^T A) / 2
+for orthonormal R. In space B includes the traction's rows, (K + M/2) R.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ class RigidCorrection:
         self,
         space: Space,
         store: Store,
-        with_tails: bool,
+        with_drag: bool,
         own: Ints,
         add_up: Callable[[Floats], Floats],
         comm: Comm,
@@ -37,12 +38,16 @@ class RigidCorrection:
         """
         motions = space.rigid_motions()
         static, drag = store.steady_sums(motions[store.touched], _HORIZON * store.settled)
-        drag = (drag + (store.first_block @ motions)[store.touched]) * with_tails
-        nodal = np.isin(own, space.displacement[space.displacement >= 0])[:, None]
-        rows = motions[np.clip(own, 0, space.size - 1)] * nodal
+        drag = (drag + (store.first_block @ motions)[store.touched]) * with_drag
+        corrected = np.isin(own, space.displacement[space.displacement >= 0])[:, None]
+        within = np.clip(own, 0, space.size - 1)
+        if not space.has_tails:
+            corrected = (own == within)[:, None]
+        rows, mass = motions[within] * corrected, (space.mass() @ motions)[within] / 2
         errors = []
-        for sums in (static, drag):
-            error = np.array([add_up(column) for column in sums.T]).T.reshape(rows.shape) * nodal
+        for sums, more in ((static, 0), (drag, -mass)):
+            error = np.array([add_up(column) for column in sums.T]).T.reshape(rows.shape)
+            error = (error + more) * corrected
             errors.append(error - rows @ comm.allreduce(rows.T @ error) / 2)
         # The first corrected lag also makes up for A's action on the earlier ones.
         static, first = errors[0], errors[1] + (store.settled - 0.5) * errors[0]

@@ -37,6 +37,11 @@ class Space:
     def size(self) -> int:
         return int(self.offsets[-1])
 
+    @property
+    def has_tails(self) -> bool:
+        """In space nothing changes after the S front; see finite.py."""
+        return self.mesh.dimension == 2
+
     @cached_property
     def local(self) -> Ints:
         """The unknowns of each element, (elements, functions, d): tractions, then nodes."""

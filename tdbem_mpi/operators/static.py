@@ -14,7 +14,8 @@ from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Body, Method
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.operators.matrices import distributed_matrix, system_entries
-from tdbem_mpi.operators.plane.static import StaticPairs, static_length
+from tdbem_mpi.operators.pairs import element_pairs
+from tdbem_mpi.operators.plane.static import datum_distance
 from tdbem_mpi.operators.spaces import make_space
 from tdbem_mpi.operators.tiled import one_block
 from tdbem_mpi.operators.weight import WeightField
@@ -54,7 +55,7 @@ class StaticBody:
         """
         mesh, material = body.mesh, body.material
         cs, modulus = material.cs / material.cp, material.density * material.cp**2
-        length = static_length(mesh, cs)
+        length = 2 * datum_distance(mesh) / cs  # in the plane, a tail's logarithm is 0 at cs / 2
         self._body, self._comm, self._held, self._loaded = body, comm, held, loaded
         self._stress_unit = modulus / length
         self._softness = -1 / (modulus * length ** (mesh.dimension - 2))
@@ -78,7 +79,9 @@ class StaticBody:
     def _assemble(self, method: Method, cleanup: ExitStack) -> None:
         space, comm = self._space, self._comm
         with shared_errors(comm):
-            block = one_block(space, StaticPairs(space, method.quadrature), 0, comm.rank, comm.size)
+            block = one_block(
+                space, element_pairs(space, method.quadrature), None, comm.rank, comm.size
+            )
             entries = system_entries(space, block, True, comm.rank == 0)
             del block
         matrix = distributed_matrix(entries, space.size, comm)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Method
+from tdbem_mpi.operators.finite import FiniteStore
 from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.plane.circulant import CirculantStore
 from tdbem_mpi.operators.plane.symmetry import find_sectors
@@ -32,7 +33,7 @@ class Store(Protocol):
         """Take in x(n - 1), and put the sum over l >= 1 of S(l) x(n - l) in `out`.
 
         Call it for n = 1, 2, ... The run wants `left` more sums. With `left` = 0 the step is only
-        remembered; sums must then resume at a multiple of LONGEST_BURST.
+        remembered; sums must then resume at a multiple of LONGEST_BURST, a step early.
         """
 
     def reset(self) -> None:
@@ -42,7 +43,7 @@ class Store(Protocol):
         """For a constant history x (touched, count), the sum of step n tends to (n + 1/2) A + B.
 
         Return A and B, (2, touched, count), from the lags 1 to `horizon`. The run must outlast
-        `settled`. Without compression there is no tail, and B means nothing.
+        `settled`. In the plane without compression, B means nothing.
         """
 
 
@@ -52,4 +53,5 @@ def assemble(space: Space, steps: int, method: Method, comm: Comm) -> Store:
     if sectors := find_sectors(space):
         return CirculantStore(space, sectors, pairs, steps, method.compression, comm)
     with shared_errors(comm):
-        return TiledStore(space, pairs, steps, method.compression, comm.rank, comm.size)
+        tiles = TiledStore(space, pairs, steps, method.compression, comm.rank, comm.size)
+        return tiles if space.has_tails else FiniteStore(space, tiles)

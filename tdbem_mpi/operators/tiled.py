@@ -8,13 +8,14 @@ import scipy.sparse as sp
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.operators.blocks import Blocks, Placement, find_tail
 from tdbem_mpi.operators.convolution import Convolution
-from tdbem_mpi.operators.pairs import JOB, ElementPairs, padded
+from tdbem_mpi.operators.pairs import JOB, Band, ElementPairs, padded
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import (
     Tiles,
     deal,
     equivalent_lags,
+    finite_bounds,
     make_tiles,
     part_bounds,
     smooth_stretches,
@@ -25,18 +26,15 @@ BATCH = 100_000  # numbers that are integrated before they are packed
 
 
 def integrated(
-    space: Space, pairs: ElementPairs, tiles: Tiles, lags: tuple[Ints, Ints], tail: Tail | None
+    space: Space, band: Band, tiles: Tiles, lags: tuple[Ints, Ints], tail: Tail | None
 ) -> Iterator[tuple[Ints, np.recarray, Floats]]:
     """Batches of tiles, each from lags[0] to lags[1]: their indices, their JOBs and the array."""
     first, stop = lags
-    distances = tiles.nearest.min(), tiles.farthest.max()
-    band = pairs.band(distances, range(first.min(), stop.max()), tail)
     stride = padded(stop - first + (tail.depth if tail else 0))
     ends = np.cumsum(tiles.entries * stride)
     starts = ends - tiles.entries * stride
-    room = aligned_zeros(
-        (BATCH + (ends - starts).max(),)
-    )  # fresh pages would cost more than the zeros
+    # Fresh pages would cost more than the zeros. A band may touch 8 numbers beyond its tiles.
+    room = aligned_zeros((BATCH + (ends - starts).max() + 8,))
     for batch in np.split(np.arange(ends.size), np.flatnonzero(np.diff(starts // BATCH)) + 1):
         jobs = np.zeros(batch.size, JOB)
         jobs["rows"], jobs["columns"] = tiles.rows[batch], tiles.columns[batch]
@@ -73,15 +71,17 @@ def as_matrix(entries: list[tuple[Floats, Ints, Ints]], size: int) -> sp.coo_mat
     return sp.coo_matrix((values, (rows, columns)), (size, size))
 
 
-def one_block(space: Space, pairs: ElementPairs, lag: int, rank: int, ranks: int) -> sp.coo_matrix:
-    """A rank's entries of S(lag), without compression and without the mass matrix."""
+def one_block(
+    space: Space, pairs: ElementPairs, lag: int | None, rank: int, ranks: int
+) -> sp.coo_matrix:
+    """A rank's entries of S(lag), or of the static system. Not compressed, and without M."""
     tiles = make_tiles(space)
-    reached = np.flatnonzero(tiles.first <= lag)
+    reached = np.flatnonzero(tiles.first <= (lag or 0))
     mine = tiles[reached[rank::ranks]]
     entries = []
     if mine.rows.size:
-        first = np.full(mine.rows.size, lag)
-        for _, jobs, dense in integrated(space, pairs, mine, (first, first + 1), None):
+        first, band = np.full(mine.rows.size, lag or 0), pairs.one_lag(mine.distances, lag)
+        for _, jobs, dense in integrated(space, band, mine, (first, first + 1), None):
             entries += leading_entries(space, jobs, dense)
     return as_matrix(entries, space.size)
 
@@ -90,13 +90,27 @@ def _own_tiles(space: Space, tiles: Tiles, steps: int, rank: int, ranks: int) ->
     tiles = tiles[np.flatnonzero(tiles.first < steps)]
     if ranks == 1:
         return tiles
-    lags = equivalent_lags(tiles, space.cs, steps, 0.2) + 10 * (tiles.stop < steps)
+    lags = equivalent_lags(tiles, space.cs, steps, 0.2)
+    lags += 10 * (tiles.stop < steps) * space.has_tails
     work = tiles.entries * lags * np.where(tiles.rows == tiles.columns, 0.6, 1)
     return tiles[np.flatnonzero(deal(tiles, work, ranks) == rank)]
 
 
+def _plans(
+    space: Space, tiles: Tiles, steps: int, compression: float
+) -> list[tuple[list[int], int]]:
+    """The `bounds` and `linear` of each tile's Placement."""
+    stretches = smooth_stretches(tiles, space.cs)
+    if space.has_tails and not compression:
+        stretches[:] = steps
+    each = zip(tiles.first.tolist(), stretches.tolist(), strict=True)
+    if space.has_tails:
+        return [(part_bounds(*tile, steps), -1) for tile in each]
+    return [finite_bounds(*tile, steps) for tile in each]
+
+
 class TiledStore:
-    """A `Store`."""
+    """A `Store` in the plane. In space it holds the blocks of a `FiniteStore`."""
 
     def __init__(
         self,
@@ -115,42 +129,41 @@ class TiledStore:
         self.touched = np.flatnonzero(np.repeat(touched, sizes))
         self._sizes, self._starts = sizes, np.cumsum(sizes * touched) - sizes
         # The entries of a smooth kernel scale with the elements' measures; where an element is
-        # longer than a step, only the part of it on the front counts.
+        # longer than a step, only the part of it on the front counts. In space the quadrature's
+        # errors are too rough for factors, so no error is allowed for them.
         clusters = space.clusters
-        measures = space.mesh.measures / np.sqrt(np.maximum(space.mesh.diameters, 1))
+        measures = (
+            space.has_tails * space.mesh.measures / np.sqrt(np.maximum(space.mesh.diameters, 1))
+        )
         self._scales = space.cs * np.minimum.reduceat(
             measures[clusters.elements], clusters.starts[:-1]
         )
 
         blocks, entries = Blocks(compression, space.size), []
         for start in np.unique(tiles.stop).tolist():
-            group = tiles[np.flatnonzero(tiles.stop == start)]
-            tail = find_tail(pairs, start, self.settled, steps, compression)
-            stretches = smooth_stretches(group, space.cs)
-            if not compression:
-                stretches[:] = steps
-            firsts = group.first.tolist()
-            bounds = [
-                part_bounds(*tile, steps) for tile in zip(firsts, stretches.tolist(), strict=True)
-            ]
-            lags = group.first, np.array([own[-1] for own in bounds])
-            for batch, jobs, dense in integrated(space, pairs, group, lags, tail):
+            group, tail = tiles[np.flatnonzero(tiles.stop == start)], None
+            if space.has_tails:
+                tail = find_tail(pairs, start, self.settled, steps, compression)
+            plans = _plans(space, group, steps, compression)
+            lags = group.first, np.array([bounds[-1] for bounds, _ in plans])
+            band = pairs.band(group.distances, range(lags[0].min(), lags[1].max()), tail)
+            for batch, jobs, dense in integrated(space, band, group, lags, tail):
                 entries += leading_entries(space, jobs[jobs.first == 0], dense)
                 placed = [
-                    self._place(job, bounds[i]) for i, job in zip(batch, jobs.tolist(), strict=True)
+                    self._place(job, *plans[i]) for i, job in zip(batch, jobs.tolist(), strict=True)
                 ]
                 blocks.add(dense, placed, tail)
         self.first_block = as_matrix(entries, space.size)
         self._sum = Convolution(blocks, self.touched.size)
         self.advance, self.reset = self._sum.advance, self._sum.reset
-        self.steady_sums = self._sum.steady_sums
+        self.steady_sums, self.lag_moments = self._sum.steady_sums, self._sum.lag_moments
 
-    def _place(self, job: tuple[int, ...], bounds: list[int]) -> Placement:
+    def _place(self, job: tuple[int, ...], bounds: list[int], linear: int) -> Placement:
         row, column, _, stride, offset = job
         top, left = self._starts[row], self._starts[column]
         size = self._scales[row] * self._scales[column]
         return Placement(
-            top, left, self._sizes[row], self._sizes[column], bounds, offset, stride, size
+            top, left, self._sizes[row], self._sizes[column], bounds, offset, stride, size, linear
         )
 
     @property

@@ -20,6 +20,7 @@ BURSTS = 1, 2, 4, 8, 16, 32  # a lag acts on as many steps at once as it can rea
 LONGEST_BURST = BURSTS[-1]
 MARGIN = 3  # lags between the last S front and the start of a tail
 FRONT_PART = 12  # lags of a part while a front crosses the tile
+SHORTEST_LINEAR = 4  # lags between the fronts that are worth storing as two matrices
 _GROWTH = 4  # away from the fronts, each part is this much longer than the one before
 
 
@@ -32,10 +33,14 @@ class Tiles:
     entries: Ints  # of one lag
     nearest: Floats  # bounds on the distance between its elements
     farthest: Floats
-    stop: Ints  # its tail starts here
+    stop: Ints  # its tail starts here; without tails, later lags are zero
 
     def __getitem__(self, index: Ints) -> "Tiles":
         return Tiles(*(values[index] for values in vars(self).values()))
+
+    @property
+    def distances(self) -> tuple[float, float]:
+        return self.nearest.min(), self.farthest.max()
 
     @property
     def first(self) -> Ints:
@@ -90,7 +95,8 @@ def make_tiles(space: Space, rows: Ints | None = None) -> Tiles:
         index = tuple(np.indices(nearest.shape).reshape(2, -1))
         rows, columns = rows[index[0]], index[1]
     nearest, farthest = np.maximum(nearest[index], 0), farthest[index]
-    stop = _shared_starts(tail_start(farthest, space.cs), space.size)
+    stop = tail_start(farthest, space.cs)
+    stop = _shared_starts(stop, space.size) if space.has_tails else stop - 1
     return Tiles(rows, columns, sizes[rows] * sizes[columns], nearest, farthest, stop)
 
 
@@ -124,6 +130,17 @@ def part_bounds(first: int, stretches: list[int], steps: int) -> list[int]:
             bounds.add(begin)
     ordered = sorted(bounds)
     return ordered[: 1 + sum(lag < steps for lag in ordered[:-1])]
+
+
+def finite_bounds(first: int, stretches: list[int], steps: int) -> tuple[list[int], int]:
+    """The same without a tail; and the lag at which a linear part starts, or -1."""
+    p_left, s_comes, _, stop = stretches
+    linear = p_left if p_left <= s_comes - SHORTEST_LINEAR else -1
+    bounds = {first, stop, *(lag for lag in BURSTS if first < lag < stop)}
+    if linear >= 0:
+        bounds = {lag for lag in bounds if not p_left < lag < s_comes} | {p_left, s_comes}
+    reached = sorted(lag for lag in bounds if lag < min(stop, steps))
+    return [*reached, min(stop, max(steps, linear + 2 if linear in reached else 0))], linear
 
 
 def equivalent_lags(tiles: Tiles, cs: float, steps: int, smooth: float) -> Floats:

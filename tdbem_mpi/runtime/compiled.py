@@ -16,6 +16,7 @@ from tdbem_mpi.runtime.caches import private_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (tdbem_mpi[.\w]*) import (.*)", re.MULTILINE)
 
@@ -86,13 +87,17 @@ def kernel(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """A kernel that only other kernels call, and that makes no arrays.
+    """A kernel that only other kernels call, and that neither makes nor returns arrays.
 
     It needs no way in from Python, no cache of its own and no counting of references, which
     saves time both in compiling and in running.
     """
-    lean: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(**_OPTIONS, **lean)(function)  # type: ignore[no-any-return]
+    return numba.njit(**_OPTIONS, **_LEAN)(function)  # type: ignore[no-any-return]
+
+
+def inlined(function: F) -> F:
+    """An `inner` kernel whose arguments should stay in the caller's registers."""
+    return numba.njit(**_OPTIONS, **_LEAN, forceinline=True)(function)  # type: ignore[no-any-return]
 
 
 # Marks an integer constant as an ordinary argument; numba would compile once for each value.

@@ -42,8 +42,8 @@ def plain_blocks(space, lags):
     """(size, size, lags), without parts or tails."""
     tiles, out = make_tiles(space), np.zeros((space.size, space.size, lags))
     first = np.zeros(tiles.rows.size, dtype=np.int64)
-    pairs = element_pairs(space, "default")
-    for _, jobs, dense in integrated(space, pairs, tiles, (first, first + lags), None):
+    band = element_pairs(space, "default").band(tiles.distances, range(lags), None)
+    for _, jobs, dense in integrated(space, band, tiles, (first, first + lags), None):
         for job in jobs:
             rows, columns = (slice(*space.offsets[i : i + 2]) for i in (job.rows, job.columns))
             shape = (*out[rows, columns].shape[:2], job.stride)

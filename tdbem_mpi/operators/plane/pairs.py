@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
+from tdbem_mpi.operators.mirror import add_transpose
 from tdbem_mpi.operators.plane.distances import pair_distances
 from tdbem_mpi.operators.plane.forms import (
     CONSTANT,
@@ -27,6 +28,7 @@ from tdbem_mpi.operators.plane.radial import (
     make_cells,
     make_table,
 )
+from tdbem_mpi.operators.plane.static import keep_static
 from tdbem_mpi.operators.plane.tail import expected_terms, fit_tail
 from tdbem_mpi.operators.spaces import Clusters, Space
 from tdbem_mpi.operators.tail import Tail
@@ -97,14 +99,6 @@ def _has_tractions(slots: Ints) -> int:
     return int(slots[0, 0] >= 0 or slots[slots.shape[0] - 3, 0] >= 0)
 
 
-@inner
-def _add_transpose(tile: Floats) -> None:
-    for i in range(tile.shape[0]):
-        for j in range(i + 1):
-            for k in range(tile.shape[2]):
-                tile[i, j, k] = tile[j, i, k] = tile[i, j, k] + tile[j, i, k]
-
-
 @kernel
 def _fill(
     band: PlaneBand, rows: Clusters, columns: Clusters, symmetric: bool, jobs: Any, out: Floats
@@ -141,7 +135,7 @@ def _fill(
                 _add_pair(pair, slots, weight, found, layout, band.factors, target, count)
         if diagonal:
             entries = out[job.offset : job.offset + height * breadth * job.stride]
-            _add_transpose(entries.reshape((height, breadth, job.stride)))
+            add_transpose(entries.reshape((height, breadth, job.stride)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +163,13 @@ class PlanePairs:
         rule = Rule(cs, lags.stop - 1, layout, cells, table, work, recent)
         ends = mesh.points[mesh.elements] @ np.array([1, 1j])
         return PlaneBand(ends, rule, np.empty((4, layout.total)))
+
+    def one_lag(self, distances: tuple[float, float], lag: int | None) -> PlaneBand:
+        if lag is not None:
+            return self.band(distances, range(lag, lag + 1), None)
+        band = self.band(distances, range(1), Tail.static(1))
+        keep_static(band.rule.table.values)
+        return band
 
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
         cells = 30 + (distances[1] - distances[0]) * (1 + 1 / self.space.cs)

@@ -6,10 +6,9 @@ that W has for ever, so the static column of a tail gives all three.
 
 import numpy as np
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.operators.plane.kernels import A1, A2, A3, B1, B2, B3, EP2, EP3, ES2, ES3
-from tdbem_mpi.operators.plane.pairs import PlaneBand, PlanePairs
-from tdbem_mpi.operators.tail import Tail
 
 _LIMITS = {A3: [A1, A2, A3], B3: [B1, B2, B3], EP3: [EP2, EP3], ES3: [ES2, ES3]}
 
@@ -23,19 +22,11 @@ def datum_distance(mesh: Mesh) -> float:
     return float(np.linalg.norm(np.ptp(mesh.points, axis=0)))
 
 
-def static_length(mesh: Mesh, cs: float) -> float:
-    """The unit of length for `StaticPairs`: a tail's logarithm is zero at r = cs / 2."""
-    return 2 * datum_distance(mesh) / cs
-
-
-class StaticPairs(PlanePairs):
-    """Element pairs whose lag 0 holds the static operators."""
-
-    def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> PlaneBand:
-        band = super().band(distances, range(1), Tail.static(1))
-        table = band.rule.table.values  # (kernels, terms, columns): lag 0, then the tail
-        static = table[:, :, 1].copy()
-        table[:] = 0
-        for limit, kernels in _LIMITS.items():
-            table[kernels, :, 0] = static[limit]
-        return band
+def keep_static(table: Floats) -> None:
+    """Put the static kernels in the place of lag 0, in a table (kernels, terms, columns) whose
+    second column is a tail's limit.
+    """
+    static = table[:, :, 1].copy()
+    table[:] = 0
+    for limit, kernels in _LIMITS.items():
+        table[kernels, :, 0] = static[limit]

@@ -1,0 +1,62 @@
+"""The blocks of three dimensions, which end when the S front has passed.
+
+From then on V and K are zero, and W is the static operator. So W is differenced once more, and
+acts on the displacement u instead of its increment U. To keep the blocks symmetric, the first
+equation is summed over the steps. With V' the running sum of V, and W' the difference of W,
+
+    V' psi - K u = 0,        -K^T psi + W' u = -F.
+
+These are the blocks that are stored. Their sum over all lags is the static system, and between the
+P and the S front they are linear in the lag.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.operators.tiled import TiledStore
+
+
+class FiniteStore:
+    """A `Store` that gives the paper's history sum from the `stored` blocks."""
+
+    def __init__(self, space: Space, stored: TiledStore) -> None:
+        self._stored, self.touched = stored, stored.touched
+        self.first_block, self.settled = stored.first_block, stored.settled
+        nodal = np.isin(np.arange(space.size), space.displacement)
+        self._nodal = nodal[self.touched].astype(float)
+        # Undoing the sum and the difference brings lag 0 into the history: -V(0), and W(0).
+        block = stored.first_block
+        kept = nodal[block.row] == nodal[block.col]
+        rows, columns = (np.searchsorted(self.touched, at[kept]) for at in (block.row, block.col))
+        values = block.data[kept] * (2 * self._nodal[rows] - 1)
+        self._carried = sp.csr_matrix((values, (rows, columns)), (self.touched.size,) * 2)
+        self.reset()
+
+    @property
+    def nbytes(self) -> int:
+        return self._stored.nbytes
+
+    @property
+    def multiplications(self) -> int:
+        return self._stored.multiplications
+
+    def reset(self) -> None:
+        self._stored.reset()
+        self._state = np.zeros(self.touched.size)  # psi and u of the last step
+        self._summed = np.zeros(self.touched.size)  # its sum in the first equation
+
+    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
+        self._state = self._state * self._nodal + last
+        self._stored.advance(n, left, self._state, out)
+        before, self._summed = self._summed, out * (1 - self._nodal)
+        if left:
+            out += self._carried @ self._state - before
+
+    def steady_sums(self, x: Floats, horizon: int) -> Floats:
+        """For an x without tractions."""
+        total, moment = self._stored.lag_moments(x)
+        nodal, first = self._nodal[:, None], self._carried @ x
+        static = (total + first) * nodal
+        return np.array([static, np.where(nodal, static / 2 - moment - first, total)])

@@ -1,0 +1,1 @@
+"""The operators of three dimensions, on flat triangles."""

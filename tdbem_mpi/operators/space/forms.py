@@ -1,0 +1,183 @@
+"""V, K and W on a pair of triangles, from the kernels' integrals. Eight lags go at a time.
+
+For u = phi e_j on a triangle with the normal n, let c = n x grad phi. Then the Guenter derivative
+is D u = c x e_j, and the surface curl is c . e_j. With mu = cS^2,
+
+    V[k](a, b) = II a . G[k] b
+    B[k](a, u) = II a . (gamma_P[k] (n_y . u) e + gamma_S[k] (n_y x u) x e)
+
+A 3 x 3 matrix is a Triple of columns: a column belongs to a component at y.
+"""
+
+from typing import NamedTuple
+
+from tdbem_mpi.arrays import Ints
+from tdbem_mpi.operators.space.integrals import ROWS
+from tdbem_mpi.operators.space.kernels import A1, A2, A3, CURL, EP2, EP3, FP, FS
+from tdbem_mpi.operators.space.vectors import (
+    Triple,
+    Vector,
+    cross,
+    dot,
+    length,
+    load_vector,
+    minus,
+    plus,
+    store_vector,
+    times,
+    triple_of,
+)
+from tdbem_mpi.runtime.compiled import inlined, inner
+from tdbem_mpi.runtime.lanes import Lanes, add_to, load
+from tdbem_mpi.runtime.simd import Stack, shifted
+
+SCRATCH = 27  # rows that `add_hypersingular` needs
+
+
+class Triangle(NamedTuple):
+    normal: Vector
+    curls: Triple  # the c of each corner's hat function
+    traction: Vector  # the places of its unknowns in the tile, or -1
+    nodes: Triple
+
+
+class Target(NamedTuple):
+    tile: Stack  # entry (i, j) starts at i row + j next
+    factor: Lanes  # by which all that is added is multiplied
+
+
+@inner
+def make_triangle(corners: Triple, slots: Ints) -> Triangle:
+    """`slots` (4, 3) are as in `Clusters`."""
+    a, b, c = corners
+    normal = cross(minus(b, a), minus(c, a))
+    scale = 1 / length(normal)
+    curls = times(scale, minus(b, c)), times(scale, minus(c, a)), times(scale, minus(a, b))
+    return Triangle(
+        times(scale, normal), curls, (slots[0, 0], slots[0, 1], slots[0, 2]), triple_of(slots[1:])
+    )
+
+
+@inlined
+def present(places: Vector) -> bool:
+    return bool(max(places) >= 0)
+
+
+@inlined
+def _transposed(m: Triple) -> Triple:
+    return (m[0][0], m[1][0], m[2][0]), (m[0][1], m[1][1], m[2][1]), (m[0][2], m[1][2], m[2][2])
+
+
+@inlined
+def _sum(a: Triple, b: Triple) -> Triple:
+    return plus(a[0], b[0]), plus(a[1], b[1]), plus(a[2], b[2])
+
+
+@inlined
+def _scaled(factor: Lanes, m: Triple) -> Triple:
+    return times(factor, m[0]), times(factor, m[1]), times(factor, m[2])
+
+
+@inlined
+def _outer(a: Vector, b: Vector) -> Triple:
+    return times(b[0], a), times(b[1], a), times(b[2], a)
+
+
+@inlined
+def _with_diagonal(m: Triple, value: Lanes) -> Triple:
+    (a, b, c), (d, e, f), (g, h, i) = m
+    return (a + value, b, c), (d, e + value, f), (g, h, i + value)
+
+
+@inlined
+def _against_derivative(m: Triple, c: Vector) -> Triple:
+    """The matrix of (D v) . m u."""
+    return cross(m[0], c), cross(m[1], c), cross(m[2], c)
+
+
+@inlined
+def _add(target: Target, rows: Vector, columns: Vector, matrix: Triple) -> None:
+    for j in range(3):
+        if columns[j] >= 0:
+            column = shifted(target.tile, columns[j] * target.tile.next)
+            for i in range(3):
+                if rows[i] >= 0:
+                    add_to(column, rows[i], target.factor * matrix[j][i])
+
+
+@inlined
+def _single_layer(integrals: Stack, kernel: int) -> Triple:
+    """The matrix of V[k], for the kernel a_k."""
+    xx, yy, zz = load_vector(integrals, ROWS[kernel + 1])
+    yz, zx, xy = load_vector(integrals, ROWS[kernel + 1] + 3)
+    return _with_diagonal(((xx, xy, zx), (xy, yy, yz), (zx, yz, zz)), load(integrals, ROWS[kernel]))
+
+
+@inlined
+def _normal_part(integrals: Stack, kernel: int, hat: int, n: Vector) -> Triple:
+    """The matrix of B[k], for the kernel gamma_P[k]. x's hat functions are 0 to 2, y's 3 to 5."""
+    p = load_vector(integrals, ROWS[kernel] + 3 * hat)
+    s = load_vector(integrals, ROWS[kernel + 1] + 3 * hat)
+    return _with_diagonal(_sum(_outer(p, n), _outer(times(-1.0, n), s)), dot(n, s))
+
+
+@inlined
+def _double_layer(integrals: Stack, kernel: int, hat: int, n: Vector, c: Vector) -> Triple:
+    """B[k](a, u) + V[k](a, D u), for the kernel a_k. Both are linear in their vector, n or c."""
+    derivative = _transposed(_against_derivative(_single_layer(integrals, kernel), c))
+    return _sum(_normal_part(integrals, kernel + EP2 - A2, hat, n), derivative)
+
+
+@inner
+def add_with_tractions(x: Triangle, y: Triangle, mu: float, integrals: Stack, out: Target) -> None:
+    """Add V = V[1], -K and -K^T, where K(a, u) = B[2](a, u) + 2 mu V[2](a, D u)."""
+    at_x, at_y = present(x.traction), present(y.traction)
+    if at_x and at_y:
+        _add(out, x.traction, y.traction, _single_layer(integrals, A1))
+    for b in range(3):
+        if at_x and present(y.nodes[b]):
+            n, c = times(-1.0, y.normal), times(-2 * mu, y.curls[b])
+            _add(out, x.traction, y.nodes[b], _double_layer(integrals, A2, 3 + b, n, c))
+        if at_y and present(x.nodes[b]):  # the reversed pair has -e for e
+            block = _double_layer(integrals, A2, b, x.normal, times(-2 * mu, x.curls[b]))
+            _add(out, x.nodes[b], y.traction, _transposed(block))
+
+
+@inner
+def add_hypersingular(
+    x: Triangle, y: Triangle, mu: float, integrals: Stack, out: Target, scratch: Stack
+) -> None:
+    """Add W. No integral in it is hypersingular:
+
+    W(v, u) = -II (g_P[1] (n_x . v)(n_y . u) + g_S[1] (n_x x v) . (n_y x u))
+              - mu II g_S[3] curl v curl u
+              + 2 mu (B[3](D v, u) + B[3](D u, v)) + 4 mu^2 V[3](D v, D u)
+    """
+    for a in range(3):
+        if present(x.nodes[a]):
+            reversed_b = _normal_part(integrals, EP3, a, times(-2 * mu, x.normal))
+            for j in range(3):
+                store_vector(scratch, 9 * a + 3 * j, reversed_b[j])
+    normals = _outer(times(-1.0, x.normal), y.normal)
+    tangents = _with_diagonal(_outer(y.normal, x.normal), -dot(x.normal, y.normal))
+    for b in range(3):
+        if not present(y.nodes[b]):
+            continue
+        c = y.curls[b]
+        pulled = _double_layer(integrals, A3, 3 + b, times(2 * mu, y.normal), times(4 * mu * mu, c))
+        curl = times(load(integrals, ROWS[CURL]), times(-mu, c))
+        for a in range(3):
+            if not present(x.nodes[a]):
+                continue
+            first = 9 * a
+            reversed_b = (
+                load_vector(scratch, first),
+                load_vector(scratch, first + 3),
+                load_vector(scratch, first + 6),
+            )
+            p, s = load(integrals, ROWS[FP] + 3 * a + b), load(integrals, ROWS[FS] + 3 * a + b)
+            block = _sum(_scaled(p, normals), _scaled(s, tangents))
+            block = _sum(block, _outer(x.curls[a], curl))
+            block = _sum(block, _against_derivative(pulled, x.curls[a]))
+            block = _sum(block, _transposed(_against_derivative(reversed_b, c)))
+            _add(out, x.nodes[a], y.nodes[b], block)

@@ -1,0 +1,223 @@
+"""The integrals of the kernels, with their geometric factors, over one pair of triangles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.operators.space import kernels
+from tdbem_mpi.operators.space.moments import (
+    DYAD,
+    E_X,
+    HATS,
+    MOMENTS,
+    ONE,
+    Piece,
+    Shared,
+    add_apart,
+    add_touching,
+)
+from tdbem_mpi.operators.space.pieces import (
+    Waiting,
+    ball,
+    corners_of,
+    face,
+    make_waiting,
+    push,
+    split,
+)
+from tdbem_mpi.operators.space.radial import (
+    Radial,
+    Table,
+    find_table,
+    next_front,
+    rounded_range,
+)
+from tdbem_mpi.operators.space.rules import (
+    LEVELS,
+    MOST_POINTS,
+    TERMS,
+    Accuracy,
+    Rules,
+    level_for,
+    make_rules,
+)
+from tdbem_mpi.operators.space.vectors import (
+    Triple,
+    cross,
+    dot,
+    length,
+    minus,
+    plus,
+    times,
+    triple_of,
+)
+from tdbem_mpi.runtime.compiled import inner
+from tdbem_mpi.runtime.lanes import WIDTH, leading, store
+from tdbem_mpi.runtime.simd import Shape, Stack, add_products, aligned_zeros, shifted, stack
+
+# For each kernel in turn, the first of the moments that it meets, and how many.
+_OF_G, _OF_GAMMA = ((ONE, 1), (DYAD, 6)), ((E_X, 18), (E_X, 18))
+_MET = (*_OF_G, *_OF_G, *_OF_GAMMA, *_OF_G, *_OF_GAMMA, (HATS, 9), (HATS, 9), (ONE, 1))
+# The first row of each kernel's integrals, and then their number.
+ROWS = tuple(sum(count for _, count in _MET[:k]) for k in range(kernels.KERNELS + 1))
+
+
+class Workspace(NamedTuple):
+    radial: Radial
+    accuracy: Accuracy
+    rules: Rules
+    waiting: Waiting
+    moments: Floats  # (stretches between fronts, MOMENTS, WIDTH)
+    points: Floats  # scratch
+    partner: Ints  # (3,): for each corner of x, the corner of y at the same place, or -1
+
+
+class Integrals(NamedTuple):
+    """Where they go. A column is a lag."""
+
+    rows: Stack
+    first: int  # lag
+    since: int  # the first kernel that is wanted
+    nearest: float  # no point pair is nearer
+
+
+def make_workspace(radial: Radial, accuracy: Accuracy, longest: float) -> Workspace:
+    """`longest` is the longest edge of any element."""
+    moments = aligned_zeros((int(2 * longest * (1 + 1 / radial.cs)) + 4, MOMENTS, WIDTH))
+    scratch = np.empty((MOST_POINTS, 6)), np.empty(3, np.int64)
+    return Workspace(radial, accuracy, make_rules(), make_waiting(), moments, *scratch)
+
+
+@inner
+def _add_products(moments: Stack, table: Table, out: Integrals) -> None:
+    """Use up some moments: they end as zero."""
+    for k in range(out.since, kernels.KERNELS):
+        first, count = _MET[k]
+        add_products(
+            shifted(moments, first * WIDTH),
+            shifted(table.coefficients, k * table.coefficients.next),
+            shifted(out.rows, ROWS[k] * out.rows.row + table.first - out.first),
+            Shape(count, table.terms, table.columns, 1),
+        )
+    for row in range(MOMENTS):
+        store(moments, row, leading(0))
+
+
+@inner
+def distances(x: Triple, y: Triple) -> tuple[float, float]:
+    """A lower bound on the distance between two triangles, and the greatest distance."""
+    between = minus(ball(x, 3)[0], ball(y, 3)[0])
+    nearest, farthest = math.inf, 0.0
+    for a in x:
+        for b in y:
+            step = minus(a, b)
+            nearest, farthest = min(nearest, dot(step, between)), max(farthest, dot(step, step))
+    return nearest / length(between) if nearest > 0 else 0.0, math.sqrt(farthest)
+
+
+@inner
+def _integrate(
+    elements: tuple[Triple, Triple],
+    members: tuple[int, int],
+    measure: float,
+    shared: Shared,
+    work: Workspace,
+    out: Integrals,
+) -> None:
+    """Over the faces of the elements that `members` name, split until the rules suit them."""
+    accuracy, rules, cs = work.accuracy, work.rules, work.radial.cs
+    (whole_x, count_x), (whole_y, count_y) = face(members[0]), face(members[1])
+    measure /= (1 + (count_x == 3)) * (1 + (count_y == 3))
+    least, moments = accuracy.touching * (shared.corners > 0), stack(work.moments, 0, WIDTH, 0)
+    top = push(work.waiting, np.int64(0), whole_x, whole_y, 1.0)
+    while top:
+        top -= 1
+        share = work.waiting.weights[top]
+        in_x, in_y = triple_of(work.waiting.shares[top, 0]), triple_of(work.waiting.shares[top, 1])
+        at_x, at_y = corners_of(in_x, elements[0]), corners_of(in_y, elements[1])
+        (centre_x, radius_x), (centre_y, radius_y) = ball(at_x, count_x), ball(at_y, count_y)
+        apart = length(minus(centre_x, centre_y))
+        level_x = level_for(accuracy, radius_x, max(apart - radius_y / 2, 0.0), cs)
+        level_y = level_for(accuracy, radius_y, max(apart - radius_x / 2, 0.0), cs)
+        if max(level_x, level_y) == LEVELS and share > accuracy.smallest:
+            ways_x, parts_x = split(in_x, at_x, count_x)
+            ways_y, parts_y = split(in_y, at_y, count_y)
+            # A piece stays whole if its rule suits it, or while the other is far larger.
+            whole_at_x = level_x < LEVELS or (level_y == LEVELS and radius_x < 0.613 * radius_y)
+            whole_at_y = level_y < LEVELS or (level_x == LEVELS and radius_y < 0.613 * radius_x)
+            ways_x, ways_y = 1 if whole_at_x else ways_x, 1 if whole_at_y else ways_y
+            for i in range(ways_x):
+                for j in range(ways_y):
+                    part_x = in_x if whole_at_x else parts_x[i]
+                    part_y = in_y if whole_at_y else parts_y[j]
+                    top = push(work.waiting, top, part_x, part_y, share / (ways_x * ways_y))
+            continue
+        level_x, level_y = (
+            min(max(level_x, least), LEVELS - 1),
+            min(max(level_y, least), LEVELS - 1),
+        )
+        rule_x = rules.points[count_x - 1, level_x, : rules.sizes[count_x - 1, level_x]]
+        rule_y = rules.points[count_y - 1, level_y, : rules.sizes[count_y - 1, level_y]]
+        x, y = Piece(in_x, at_x, rule_x), Piece(in_y, at_y, rule_y)
+        if shared.corners:
+            add_touching(x, y, measure * share, shared, cs, moments)
+        else:
+            nearest, farthest = distances(at_x, at_y)
+            span = rounded_range(max(nearest, out.nearest), farthest)
+            add_apart(x, y, measure * share, span, work.points, moments)
+            terms = TERMS[max(level_x, level_y)]
+            _add_products(moments, find_table(work.radial, span[0], span[1], terms), out)
+
+
+@inner
+def _bits(members: int, weight: float) -> tuple[float, float, float]:
+    return times(weight, (float(members & 1), float(members >> 1 & 1), float(members >> 2)))
+
+
+@inner
+def _product_means(partner: int, at_y: int, unit: float) -> tuple[float, float, float]:
+    """Of v_a u_b over the shared simplex, for the corner a that lies at y's corner `partner`."""
+    if partner < 0:
+        return 0.0, 0.0, 0.0
+    return plus(_bits(at_y, unit), _bits(1 << partner, unit))
+
+
+@inner
+def _twice_area(corners: Triple) -> float:
+    return length(cross(minus(corners[1], corners[0]), minus(corners[2], corners[0])))
+
+
+@inner
+def add_integrals(x: Triple, y: Triple, work: Workspace, out: Integrals) -> None:
+    """Add those of two elements to `out`."""
+    partner, at_x, at_y, count = work.partner, 0, 0, 0
+    for a in range(3):
+        partner[a] = -1
+        for b in range(3):
+            if length(minus(x[a], y[b])) == 0:
+                partner[a], at_x, at_y, count = b, at_x | 1 << a, at_y | 1 << b, count + 1
+    mean, product = 1 / max(count, 1), 1 / max(count * (count + 1), 1)
+    products = (
+        _product_means(partner[0], at_y, product),
+        _product_means(partner[1], at_y, product),
+        _product_means(partner[2], at_y, product),
+    )
+    shared = Shared(count, _bits(at_x, mean), _bits(at_y, mean), products)
+    measure = _twice_area(x) * _twice_area(y) / (1 + (count == 3))
+    # Each shared corner goes to the face of x or to that of y.
+    for given in range(8):
+        taken = 0
+        for a in range(3):
+            if given >> a & 1 and partner[a] >= 0:
+                taken |= 1 << partner[a]
+        members = 7 & ~at_x | given, 7 & ~taken
+        if not given & ~at_x and members[0] and members[1]:
+            _integrate((x, y), members, measure, shared, work, out)
+    if count:
+        moments, low, farthest = stack(work.moments, 0, WIDTH, 0), 0.0, distances(x, y)[1]
+        while low < farthest:
+            high = next_front(low, work.radial.cs)
+            _add_products(moments, find_table(work.radial, low, high, np.int64(WIDTH)), out)
+            moments, low = shifted(moments, MOMENTS * WIDTH), high

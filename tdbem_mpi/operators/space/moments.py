@@ -1,0 +1,161 @@
+"""The geometric factors of the forms, integrated against the powers of the distance.
+
+With hat functions v_a at x and u_b at y, and e = (x - y) / r, the factors are
+
+    v_a u_b / r,    e e^T / r,    1 / r,    e v_a / r^2,    e u_b / r^2.
+
+Each is a row of `WIDTH` moments, against 1, s, s^2, ..., where s is as in radial.py.
+"""
+
+import math
+from typing import NamedTuple
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.operators.space.radial import next_front
+from tdbem_mpi.operators.space.vectors import (
+    Triple,
+    Vector,
+    add_vector,
+    combined,
+    dot,
+    length,
+    minus,
+    plus,
+    times,
+)
+from tdbem_mpi.runtime.compiled import inlined, inner
+from tdbem_mpi.runtime.lanes import WIDTH, Lanes, add_to, leading, powers
+from tdbem_mpi.runtime.simd import Stack, shifted
+
+# The first row of each factor. Of e e^T there are xx, yy, zz, and then yz, zx, xy.
+HATS, DYAD, ONE, E_X, E_Y, MOMENTS = 0, 9, 15, 16, 25, 34
+_GAUSS = (  # four points on [0, 1]
+    (0.06943184420297371, 0.17392742256872679),
+    (0.33000947820757187, 0.32607257743127321),
+    (0.66999052179242813, 0.32607257743127321),
+    (0.93056815579702629, 0.17392742256872679),
+)
+
+
+class Piece(NamedTuple):
+    """A point, an edge or a triangle within an element. Corners that it lacks repeat the last."""
+
+    shares: Triple  # the barycentric coordinates of its corners
+    corners: Triple
+    rule: Floats  # (points, 4), as in `Rules`
+
+
+@inlined
+def _point(piece: Piece, index: int) -> tuple[Vector, Vector, float]:
+    """The values of the hat functions, the position and the weight."""
+    place = piece.rule[index, 0], piece.rule[index, 1], piece.rule[index, 2]
+    return combined(place, piece.shares), combined(place, piece.corners), piece.rule[index, 3]
+
+
+@inlined
+def _dyad(e: Vector, factor: Lanes) -> tuple[Vector, Vector]:
+    x, y, z = times(factor, e)
+    return (e[0] * x, e[1] * y, e[2] * z), (e[1] * z, e[2] * x, e[0] * y)
+
+
+@inlined
+def _add_dyad(out: Stack, squares: Vector, products: Vector) -> None:
+    add_vector(out, DYAD, squares)
+    add_vector(out, DYAD + 3, products)
+    add_to(out, ONE, squares[0] + squares[1] + squares[2])
+
+
+@inner
+def add_apart(
+    x: Piece, y: Piece, weight: float, span: tuple[float, float], room: Floats, out: Stack
+) -> None:
+    """By the product of the two rules. s runs over the `span`; `room` (points, 6) is scratch."""
+    middle, scale = (span[0] + span[1]) / 2, 2 / (span[1] - span[0])
+    for j in range(len(y.rule)):
+        hats, position, _ = _point(y, j)
+        for k in range(3):
+            room[j, k], room[j, 3 + k] = hats[k], position[k]
+    for i in range(len(x.rule)):
+        v, here, outer = _point(x, i)
+        zero = leading(0)
+        hat = e_0 = e_1 = e_2 = squares = products = zero, zero, zero
+        for j in range(len(y.rule)):
+            u = room[j, 0], room[j, 1], room[j, 2]
+            between = minus(here, (room[j, 3], room[j, 4], room[j, 5]))
+            r = length(between)
+            inverse = 1 / r
+            e = times(inverse, between)
+            factor = powers((r - middle) * scale) * (weight * outer * y.rule[j, 3] * inverse)
+            hat, along = plus(hat, times(factor, u)), times(factor * inverse, e)
+            e_0 = plus(e_0, times(u[0], along))
+            e_1 = plus(e_1, times(u[1], along))
+            e_2 = plus(e_2, times(u[2], along))
+            diagonal, rest = _dyad(e, factor)
+            squares, products = plus(squares, diagonal), plus(products, rest)
+        for a, part in enumerate((e_0, e_1, e_2)):
+            add_vector(out, HATS + 3 * a, times(v[a], hat))
+            add_vector(out, E_X + 3 * a, times(v[a], plus(plus(e_0, e_1), e_2)))
+            add_vector(out, E_Y + 3 * a, part)
+        _add_dyad(out, squares, products)
+
+
+class Shared(NamedTuple):
+    """The corners that two elements have in common, and means over the simplex that they span."""
+
+    corners: int
+    x: Vector  # of the hat functions of each element
+    y: Vector
+    products: Triple  # of v_a u_b
+
+
+@inlined
+def _along_ray(
+    corners: int, reach: float, low: float, high: float
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """For r = w reach between two fronts, the moments of w^2, w (1 - w) and (1 - w)^2 over r, and
+    of w and 1 - w over r^2. The measure is w^(4 - corners) (1 - w)^(corners - 1) dw.
+    """
+    width = min(high, reach) - low
+    far = both = near = e_far = e_near = leading(0)
+    for place, weight in _GAUSS:
+        r = low + place * width
+        w = r / reach
+        measure = (w if corners < 2 else 1 - w) * (w if corners < 3 else 1 - w)
+        factor = powers((2 * r - low - high) / (high - low)) * (weight * width * measure / reach**2)
+        far, both = far + factor * (w * w), both + factor * (w * (1 - w))
+        near = near + factor * ((1 - w) * (1 - w))
+        e_far, e_near = e_far + factor * (w / r), e_near + factor * ((1 - w) / r)
+    return far, both, near, e_far, e_near
+
+
+@inner
+def add_touching(x: Piece, y: Piece, weight: float, shared: Shared, cs: float, out: Stack) -> None:
+    """For the points w z + (1 - w) m of both elements, with z on a piece and m on what they share.
+
+    Then r = w |z_x - z_y|, and w is cut at the fronts. `out` has the moments of each stretch
+    between two fronts in turn.
+    """
+    # On one element, e m / r^2 is odd in the direction: its principal value is zero.
+    odd = 1.0 if shared.corners < 3 else 0.0
+    for i in range(len(x.rule)):
+        v, here, outer = _point(x, i)
+        for j in range(len(y.rule)):
+            u, there, inside = _point(y, j)
+            between = minus(here, there)
+            reach = math.sqrt(dot(between, between))
+            e, share = times(1 / reach, between), weight * outer * inside
+            low, rows = 0.0, out
+            while low < reach:
+                high = next_front(low, cs)
+                far, both, near, e_far, e_near = _along_ray(shared.corners, reach, low, high)
+                far, both, near = far * share, both * share, near * share
+                e_far, e_near = e_far * share, e_near * (share * odd)
+                for a in range(3):
+                    mixed = plus(times(v[a], shared.y), times(shared.x[a], u))
+                    hats = plus(times(far * v[a], u), times(both, mixed))
+                    add_vector(rows, HATS + 3 * a, plus(hats, times(near, shared.products[a])))
+                    add_vector(rows, E_X + 3 * a, times(e_far * v[a] + e_near * shared.x[a], e))
+                    add_vector(rows, E_Y + 3 * a, times(e_far * u[a] + e_near * shared.y[a], e))
+                squares, products = _dyad(e, far + 2.0 * both + near)
+                _add_dyad(rows, squares, products)
+                low, rows = high, shifted(rows, MOMENTS * WIDTH)

@@ -1,0 +1,131 @@
+"""The kernels as polynomials in the distance, over the range that two elements span.
+
+The kernels jump at the fronts, where Gauss points over the elements would be far off. So each is
+first replaced by its best polynomial in s, which runs from -1 to 1 over that range. The weight of
+the fit, (1 - s^2)^2, is about the share of the point pairs at each distance. Slow motions then keep
+the order of the Gauss rule, and nothing arrives before its front.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.operators.space.kernels import A2, A3, KERNELS, radial_kernels
+from tdbem_mpi.operators.space.memo import Memo, make_memo, mixed, reserve
+from tdbem_mpi.runtime.compiled import inner
+from tdbem_mpi.runtime.lanes import WIDTH
+from tdbem_mpi.runtime.simd import Stack, stack
+
+POOL = 6_000_000  # numbers of the tables that are kept
+EACH_LAG, STATIC = -1, -2  # what the columns of a table are; see `Radial.form`
+_STEPS = 8  # the ends of a range are rounded to 1/8 to 1/16 of it, so that pairs share tables
+
+
+class Radial(NamedTuple):
+    cs: float
+    form: int  # EACH_LAG, or one column: their STATIC sum, or a lag of the paper's own blocks
+    gauss: Floats  # (2, points): places on [0, 1], and weights
+    duals: Floats  # (terms - 1, WIDTH, WIDTH): from weighted moments to coefficients
+    tables: Memo
+    values: Floats  # (KERNELS + WIDTH,), scratch
+
+
+class Table(NamedTuple):
+    """Matrix k of the `coefficients` is kernel k: a row for each power of s, a column a lag."""
+
+    first: int
+    columns: int  # a multiple of WIDTH; those after the last lag are zero
+    terms: int
+    coefficients: Stack
+
+
+def make_radial(cs: float, form: int, farthest: float) -> Radial:
+    s, weights = leggauss(WIDTH + 2)
+    monomials = s ** np.arange(WIDTH)[:, None]
+    gram = (monomials * weights * (1 - s * s) ** 2) @ monomials.T
+    duals = np.zeros((WIDTH, WIDTH, WIDTH))
+    for terms in range(1, WIDTH + 1):
+        duals[terms - 1, :terms, :terms] = np.linalg.inv(gram[:terms, :terms]) / (4 * np.pi)
+    largest = KERNELS * WIDTH * (int(farthest / cs) + 2 * WIDTH)
+    gauss = np.array([(s + 1) / 2, weights / 2])
+    return Radial(cs, form, gauss, duals, make_memo(POOL + largest), np.empty(KERNELS + WIDTH))
+
+
+@inner
+def next_front(r: float, cs: float) -> float:
+    """The next distance beyond r at which a front stands at the end of a step."""
+    return float(min(math.floor(r + 1e-9) + 1, cs * (math.floor(r / cs + 1e-9) + 1)))
+
+
+@inner
+def rounded_range(nearest: float, farthest: float) -> tuple[float, float]:
+    """Rounded inward: few point pairs lie near the ends, and no lag is added."""
+    unit = math.ldexp(1 / (2 * _STEPS), math.frexp(1.0137 * (farthest - nearest))[1])
+    return unit * math.ceil(nearest / unit - 1e-6), unit * math.floor(farthest / unit + 1e-6)
+
+
+@inner
+def lag_columns(radial: Radial, nearest: float, farthest: float) -> tuple[int, int]:
+    """The first lag at these distances, and the columns that hold it and all later ones."""
+    if radial.form != EACH_LAG:
+        return max(radial.form, 0), WIDTH
+    first = int(nearest + 1e-9)
+    count = math.ceil(farthest / radial.cs - 1e-9) + 2 - first
+    return first, (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@inner
+def _share(form: int, kernel: int, lag: int) -> int:
+    """How a lag enters a single column. The paper's V is a difference, and its W a sum."""
+    if form == STATIC:
+        return 1
+    if kernel >= A3:
+        return int(lag <= form)
+    return int(lag == form) - int(kernel < A2 and lag == form - 1)
+
+
+@inner
+def _fit(radial: Radial, low: float, high: float, table: Table, out: Floats) -> None:
+    """Fill `out`, the table's coefficients as a flat array."""
+    cs, terms, values, duals = radial.cs, table.terms, radial.values, radial.duals[table.terms - 1]
+    for i in range(out.size):
+        out[i] = 0.0
+    start = low
+    while start < high:
+        end = min(next_front(start, cs), high)
+        for point in range(radial.gauss.shape[1]):
+            r = start + (end - start) * radial.gauss[0, point]
+            s = (2 * r - low - high) / (high - low)
+            weight = 2 * radial.gauss[1, point] * (end - start) / (high - low) * (1 - s * s) ** 2
+            for m in range(terms):
+                dual = 0.0
+                for power in range(terms - 1, -1, -1):
+                    dual = dual * s + duals[m, power]
+                values[KERNELS + m] = weight * dual
+            for lag in range(int(r), int(r / cs) + 3):
+                column = lag - table.first if radial.form == EACH_LAG else 0
+                if not 0 <= column < table.columns:  # a front within rounding of an end
+                    continue
+                radial_kernels(r, lag, cs, values)
+                for k in range(KERNELS):
+                    share = 1 if radial.form == EACH_LAG else _share(radial.form, k, lag)
+                    value = share * values[k]
+                    for m in range(terms if value else 0):
+                        out[(k * terms + m) * table.columns + column] += value * values[KERNELS + m]
+        start = end
+
+
+@inner
+def find_table(radial: Radial, low: float, high: float, terms: int) -> Table:
+    """For distances from `low` to `high`. It lasts until the next call."""
+    first, columns = lag_columns(radial, low, high)
+    key = mixed(mixed(terms, np.float64(low).view(np.int64)), np.float64(high).view(np.int64))
+    numbers = KERNELS * terms * columns
+    start, new = reserve(radial.tables, key, numbers)
+    table = Table(first, columns, terms, stack(radial.tables.pool, start, columns, terms * columns))
+    if new:
+        _fit(radial, low, high, table, radial.tables.pool[start : start + numbers])
+    return table

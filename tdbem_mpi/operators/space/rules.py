@@ -1,0 +1,97 @@
+"""Gauss rules on points, edges and triangles, at four levels, and which level a piece needs."""
+
+import math
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.runtime.compiled import inner
+
+LEVELS, MOST_POINTS = 4, 16
+TERMS = 3, 5, 7, 8  # of the polynomials in the distance
+# D. A. Dunavant's rules of degree 2, 4, 6 and 8, as orbits: a weight and two barycentric
+# coordinates. They are symmetric, so the order of a triangle's nodes does not matter.
+_ORBITS = (
+    ((1 / 3, 1 / 6, 1 / 6),),
+    (
+        (0.223381589678011, 0.445948490915965, 0.445948490915965),
+        (0.109951743655322, 0.091576213509771, 0.091576213509771),
+    ),
+    (
+        (0.116786275726379, 0.249286745170910, 0.249286745170910),
+        (0.050844906370207, 0.063089014491502, 0.063089014491502),
+        (0.082851075618374, 0.053145049844817, 0.310352451033784),
+    ),
+    (
+        (0.144315607677787, 1 / 3, 1 / 3),
+        (0.095091634267285, 0.459292588292723, 0.459292588292723),
+        (0.103217370534718, 0.170569307751760, 0.170569307751760),
+        (0.032458497623198, 0.050547228317031, 0.050547228317031),
+        (0.027230314174435, 0.008394777409958, 0.263112829634638),
+    ),
+)
+Limits = tuple[float, float, float, float]
+
+
+class Accuracy(NamedTuple):
+    """A piece takes the first level whose limits it keeps. If it keeps none, it is split.
+
+    The odd values keep the pieces of a regular mesh away from the limits.
+    """
+
+    nearness: Limits  # its radius over its distance from the other piece
+    fronts: Limits  # the steps that an S wave takes to cross it
+    touching: int  # the least level where elements touch
+    smallest: float  # a pair of pieces with a smaller share of the pair of elements is not split
+
+
+ACCURACIES = {
+    "default": Accuracy(
+        (0.1437, 0.4513, 0.7031, 0.8537), (1.031, 2.713, math.inf, math.inf), 2, 2e-5
+    ),
+    "fine": Accuracy((0.0513, 0.2031, 0.4513, 0.6237), (0.313, 1.131, 2.713, math.inf), 3, 5e-6),
+    "finest": Accuracy((0.0113, 0.0813, 0.2031, 0.3637), (0.051, 0.313, 0.713, 2.313), 3, 1e-6),
+}
+
+
+class Rules(NamedTuple):
+    """By the corners of the piece less one, and the level."""
+
+    sizes: Ints  # (3, LEVELS)
+    points: Floats  # (3, LEVELS, MOST_POINTS, 4): barycentric coordinates, and a weight
+
+
+def _triangle_rule(level: int) -> Floats:
+    rows = []
+    for weight, a, b in _ORBITS[level]:
+        third = a if a == 1 / 3 else 1 - a - b
+        rows += [(*place, weight) for place in sorted(set(permutations((a, b, third))))]
+    return np.array(rows)
+
+
+def _edge_rule(level: int) -> Floats:
+    s, weights = leggauss(2 * level + 2)
+    return np.column_stack([(1 - s) / 2, (1 + s) / 2, 0 * s, weights / 2])
+
+
+def make_rules() -> Rules:
+    rules = Rules(np.zeros((3, LEVELS), np.int64), np.zeros((3, LEVELS, MOST_POINTS, 4)))
+    for level in range(LEVELS):
+        each = np.array([[1.0, 0, 0, 1]]), _edge_rule(level), _triangle_rule(level)
+        for shape, rule in enumerate(each):
+            rules.sizes[shape, level], rules.points[shape, level, : len(rule)] = len(rule), rule
+    return rules
+
+
+@inner
+def level_for(accuracy: Accuracy, radius: float, distance: float, cs: float) -> int:
+    """LEVELS if the piece should be split."""
+    level = 0
+    while level < LEVELS and (
+        radius > accuracy.nearness[level] * distance or 2 * radius > accuracy.fronts[level] * cs
+    ):
+        level += 1
+    return level
