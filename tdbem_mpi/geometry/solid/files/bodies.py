@@ -9,7 +9,8 @@ import numpy as np
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.geometry.solid.files import graphs, shells
 from tdbem_mpi.geometry.solid.files.model import NONE, FileError, Model, Region, joined, listing
-from tdbem_mpi.geometry.solid.files.surface import Surface, outer_rows, surface_of, welded
+from tdbem_mpi.geometry.solid.files.surface import Surface, outer_rows, surface_of
+from tdbem_mpi.geometry.solid.files.welding import welded
 from tdbem_mpi.runtime.messages import brief, match_name, place, suggest
 
 _MOST_TRIED = 40  # regions, in the search for the choices to offer
@@ -23,8 +24,9 @@ class Body(NamedTuple):
 
 def _find_region(model: Model, word: str) -> Region | None:
     """By name, or else by number. A volume comes before a surface of the same name or number."""
-    name = match_name(word, dict.fromkeys(region.name for region in model.regions))
-    found = [region for region in model.regions if region.name == name]
+    named = [region for region in model.regions if region.name != str(region.number)]
+    name = match_name(word, dict.fromkeys(region.name for region in named))
+    found = [region for region in named if region.name == name]
     found = found or [r for r in model.regions if str(r.number) == word.strip()][:1]
     if not found:
         return None

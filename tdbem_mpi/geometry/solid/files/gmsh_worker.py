@@ -6,8 +6,9 @@ second-order triangles, or else `failure.json`.
 
 import json
 import math
+import re
 import signal
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,8 @@ from typing import Any
 import numpy as np
 
 _POINT, _LINE, _TRIANGLE = 15, 1, 2  # Gmsh's types of element
-_PER_TURN = 12  # elements around a hole or a rod that is small beside h
+_PER_TURN = 9  # elements around a hole or a rod that is small beside h
+_AUTOMATIC = re.compile("Open CASCADE|(SOLID|NONE)$", re.IGNORECASE)  # names that nobody gave
 _CORNER = math.radians(30)
 
 
@@ -48,29 +50,56 @@ def _limit_size(gmsh: Any, h: float, most: int) -> None:
     )
 
 
+def _grade_from_curves(gmsh: Any, h: float) -> None:
+    """Small elements stay near their curves. By default Gmsh fills whole faces with them."""
+    if (gmsh.GMSH_API_VERSION_MAJOR, gmsh.GMSH_API_VERSION_MINOR) < (4, 10):
+        return
+    fields = gmsh.model.mesh.field
+    field = fields.add("Extend")
+    fields.setNumbers(field, "CurvesList", [curve for _, curve in gmsh.model.getEntities(1)])
+    fields.setNumber(field, "SizeMax", h)
+    fields.setNumber(field, "DistMax", h)
+    fields.setAsBackgroundMesh(field)
+    _set(gmsh, MeshSizeExtendFromBoundary=0)
+
+
 def _open_step(gmsh: Any, name: str, h: float | None) -> None:
     gmsh.model.occ.importShapes(name)
     gmsh.model.occ.synchronize()
     box = np.array(gmsh.model.getBoundingBox(-1, -1))
     size = h or np.linalg.norm(box[3:] - box[:3]) / 10
     _set(gmsh, MeshSizeFromCurvature=_PER_TURN, MeshSizeMin=size / 4)
-    for dimension, number in gmsh.model.getEntities(2) + gmsh.model.getEntities(3):
-        gmsh.model.addPhysicalGroup(dimension, [number], number)
-        if label := gmsh.model.getEntityName(dimension, number).rpartition("/")[2].strip():
-            automatic = label.startswith("Open CASCADE") or label.upper() in ("SOLID", "NONE")
-            gmsh.model.setPhysicalName(dimension, number, "" if automatic else label)
+    for dimension in (2, 3):
+        paths = {n: gmsh.model.getEntityName(d, n) for d, n in gmsh.model.getEntities(dimension)}
+        labels = {n: path.rpartition("/")[2].partition(" & ")[0] for n, path in paths.items()}
+        uses = Counter(labels.values())
+        for number, label in labels.items():
+            gmsh.model.addPhysicalGroup(dimension, [number], number)
+            # Faces may share a name, and are then one side. Solids that do keep their numbers.
+            if label and not _AUTOMATIC.match(label) and (dimension == 2 or uses[label] == 1):
+                gmsh.model.setPhysicalName(dimension, number, label)
 
 
-def _sheets(gmsh: Any, points: Any, triangles: Any, patches: Any, borders: Any) -> Any:
-    """The sheet of each triangle: Gmsh cuts the patches until it can lay each piece flat."""
+def _left_of(triangles: Any, labels: Any) -> dict[tuple[int, int], int]:
+    """For each edge, the label of the triangle on its left."""
+    edges = zip(triangles.ravel().tolist(), np.roll(triangles, -1, 1).ravel().tolist(), strict=True)
+    return dict(zip(edges, np.repeat(labels, 3).tolist(), strict=True))
+
+
+def _seams(left: dict[tuple[int, int], int]) -> list[tuple[int, int]]:
+    return [(a, b) for (a, b), label in left.items() if label < left[b, a]]
+
+
+def _sheets(gmsh: Any, points: Any, triangles: Any, pieces: Any) -> Any:
+    """The sheet of each triangle: Gmsh cuts the pieces until it can lay each one flat."""
     mesh = gmsh.model.mesh
-    for patch in range(patches.max() + 1):
-        surface, own = gmsh.model.addDiscreteEntity(2), np.flatnonzero(patches == patch)
-        if patch == 0:
+    for piece in range(pieces.max() + 1):
+        surface, own = gmsh.model.addDiscreteEntity(2), np.flatnonzero(pieces == piece)
+        if piece == 0:
             mesh.addNodes(2, surface, np.arange(len(points)) + 1, points.ravel())
         mesh.addElementsByType(surface, _TRIANGLE, own + 1, triangles[own].ravel() + 1)
-    if len(borders):
-        mesh.addElementsByType(gmsh.model.addDiscreteEntity(1), _LINE, [], borders.ravel() + 1)
+    if seams := _seams(_left_of(triangles, pieces)):
+        mesh.addElementsByType(gmsh.model.addDiscreteEntity(1), _LINE, [], np.ravel(seams) + 1)
     mesh.classifySurfaces(math.pi, True, True, math.pi)
     sheets = np.zeros(len(triangles), dtype=int)
     for sheet, (_, surface) in enumerate(gmsh.model.getEntities(2)):
@@ -109,15 +138,13 @@ def _curves(points: Any, seams: Any, borders: set[frozenset[int]]) -> Iterator[l
 
 
 def _open_patches(gmsh: Any, name: str, h: float) -> None:
-    """Oriented triangles in patches, with the edges between. Patch k becomes the group k + 1."""
+    """Oriented triangles in patches, which are cut into pieces. Patch k becomes group k + 1."""
     data, model, mesh = np.load(name), gmsh.model, gmsh.model.mesh
     points, triangles, patches = data["points"], data["triangles"], data["patches"]
-    sheets = _sheets(gmsh, points, triangles, patches, data["borders"])
-    edges = zip(triangles.ravel().tolist(), np.roll(triangles, -1, 1).ravel().tolist(), strict=True)
-    left = dict(zip(edges, np.repeat(sheets, 3).tolist(), strict=True))
-    seams = [(a, b) for (a, b), sheet in left.items() if sheet < left[b, a]]
-    borders = set(map(frozenset, data["borders"].tolist()))
-    curves, rims = list(_curves(points, seams, borders)), defaultdict(list)
+    sheets = _sheets(gmsh, points, triangles, data["pieces"])
+    left = _left_of(triangles, sheets)
+    borders = set(map(frozenset, _seams(_left_of(triangles, patches))))
+    curves, rims = list(_curves(points, _seams(left), borders)), defaultdict(list)
     for number, node in enumerate(sorted({run[k] for run in curves for k in (0, -1)})):
         model.addDiscreteEntity(0, node + 1)
         model.setCoordinates(node + 1, *points[node])
@@ -138,6 +165,8 @@ def _open_patches(gmsh: Any, name: str, h: float) -> None:
         mesh.addElementsByType(sheet + 1, _TRIANGLE, [], triangles[sheets == sheet].ravel() + 1)
     mesh.reclassifyNodes()
     mesh.createGeometry()
+    _grade_from_curves(gmsh, h)
+    _set(gmsh, Algorithm=int(data["algorithm"]))
     for patch in range(patches.max() + 1):
         model.addPhysicalGroup(2, np.unique(sheets[patches == patch]) + 1, patch + 1)
 

@@ -23,11 +23,16 @@ from tdbem_mpi.runtime.messages import BadKeyError
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 _SECONDS = 300
+LOWER_H = "Lower h, or name the STEP file that it was made from."
 _REMEDIES = {
     ".geo": "Open it in Gmsh, and mend what that reports.",
     ".step": "Try another h, or export it again with its faults mended.",
-    ".npz": "Try a smaller h, or name the STEP file that it was made from.",
+    ".npz": LOWER_H,
 }
+
+
+class MeshingError(FileError):
+    """Gmsh ran, and failed. Other settings may succeed."""
 
 
 def too_fine(count: float) -> FileError:
@@ -47,7 +52,7 @@ def _failure(kind: str, text: str, suffix: str) -> FileError:
             f"needs Gmsh to {need}, which cannot be loaded ({text[:200]}). {GMSH_REMEDY}"
         )
     text = re.sub(r"'[^']*part\.\w+',? ?", "", text)[:300].rstrip(".")
-    return FileError(f"cannot be meshed. Gmsh reports: {text}. {_REMEDIES[suffix]}")
+    return MeshingError(f"cannot be meshed. Gmsh reports: {text}. {_REMEDIES[suffix]}")
 
 
 def _run(content: bytes, suffix: str, h: float | None) -> bytes:
@@ -68,7 +73,9 @@ def _run(content: bytes, suffix: str, h: float | None) -> bytes:
             raise _failure(kind, text, suffix)
         if status or not (folder / "mesh.msh").exists():
             ending = signal.strsignal(-status) if status < 0 else f"status {status}"
-            raise FileError(f"cannot be meshed: Gmsh ended early ({ending}). {_REMEDIES[suffix]}")
+            raise MeshingError(
+                f"cannot be meshed: Gmsh ended early ({ending}). {_REMEDIES[suffix]}"
+            )
         return (folder / "mesh.msh").read_bytes()
 
 

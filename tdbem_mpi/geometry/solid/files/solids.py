@@ -15,12 +15,11 @@ from tdbem_mpi.geometry.solid.files.mesher import mesh_with_gmsh
 from tdbem_mpi.geometry.solid.files.model import FileError, Model
 from tdbem_mpi.geometry.solid.files.msh import gmsh_model
 from tdbem_mpi.geometry.solid.files.obj import read_obj
-from tdbem_mpi.geometry.solid.files.remeshing import mean_sags, remeshed
+from tdbem_mpi.geometry.solid.files.remeshing import EQUILATERAL, SLIVER, mean_sags, remeshed
 from tdbem_mpi.geometry.solid.files.scripts import drawing_only
 from tdbem_mpi.geometry.solid.files.stl import read_stl
-from tdbem_mpi.geometry.solid.files.surface import Surface, area_vectors, edge_lengths, heights
+from tdbem_mpi.geometry.solid.files.surface import Surface
 
-_SLIVER = 10  # a triangle's length over its height
 _VOLUME_ERROR = 0.02
 
 
@@ -56,22 +55,16 @@ def _model(content: bytes, request: Request) -> Model:
     )
 
 
-def _aspects(surface: Surface) -> np.ndarray:
-    return np.asarray(edge_lengths(surface.corners).max(axis=1) / heights(surface.corners))
-
-
 def _sliver_remarks(surface: Surface, meshed: bool) -> list[str]:
-    aspects = _aspects(surface)
-    if aspects.max() <= _SLIVER:
+    aspects = surface.aspects
+    if aspects.max() <= SLIVER:
         return []
-    area = np.linalg.norm(area_vectors(surface.corners), axis=1).sum()
-    remedy = (
-        f"Give h to have it remeshed: h = {np.sqrt(area / 433):.2g} makes about 1,000 triangles."
-    )
+    h = np.sqrt(surface.areas.sum() / (1000 * EQUILATERAL))
+    remedy = f"Give h to have it remeshed: h = {h:.2g} makes 1,000 triangles or more."
     if meshed:
         remedy = "Lower h, or take the small feature there out of the drawing."
     return [
-        f"{'gives' if meshed else 'has'} {np.count_nonzero(aspects > _SLIVER)} slivers, up to "
+        f"{'gives' if meshed else 'has'} {np.count_nonzero(aspects > SLIVER)} slivers, up to "
         f"{aspects.max():.0f} times as long as they are wide, at "
         f"{surface.place(surface.corners[aspects.argmax()].mean(axis=0))}. They cost accuracy and "
         f"stability. {remedy}"
@@ -91,8 +84,7 @@ def _volume_remarks(surface: Surface, volume: float) -> list[str]:
 def _drawn_volume(body: Body) -> float:
     surface = body.surface
     sags = mean_sags(surface, body.model.bulges_of(surface.triangles))
-    areas = np.linalg.norm(area_vectors(surface.corners), axis=1)
-    return shells.volume_of(surface) + float(areas @ sags)
+    return shells.volume_of(surface) + float(surface.areas @ sags)
 
 
 def solid_of(content: bytes, request: Request) -> tuple[Mesh, list[str]]:
@@ -103,8 +95,10 @@ def solid_of(content: bytes, request: Request) -> tuple[Mesh, list[str]]:
     surface, remarks = body.surface, list(body.remarks)
     if meshed:
         remarks += _volume_remarks(surface, _drawn_volume(body))
-    elif h and (request.kind in ("stl", "obj") or _aspects(surface).max() > _SLIVER):
-        surface, meshed = remeshed(surface, h, request.exterior), True
+    elif h and (request.kind in ("stl", "obj") or surface.aspects.max() > SLIVER):
+        (surface, size), meshed = remeshed(surface, h, request.exterior), True
+        if size < h:
+            remarks.append(f"has details that h is too large for. It is remeshed to {size:.3g}.")
         remarks += _volume_remarks(surface, shells.volume_of(body.surface))
     if request.kind == "step" and request.scale is None:
         remarks.append(

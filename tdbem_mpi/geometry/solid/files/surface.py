@@ -1,17 +1,14 @@
 """From a model's faces to the triangles of one surface, open or closed, and not yet oriented."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.geometry.solid.files import graphs
 from tdbem_mpi.geometry.solid.files.model import NONE, FileError, Model
 from tdbem_mpi.runtime.messages import place
-
-_SAME_PLACE = 1e-9  # of the size: any two nodes this close are one
-_SEAMS = 1e-6, 1e-5, 1e-4  # the same for nodes on open edges, since files round their numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +18,24 @@ class Surface:
     names: tuple[str, ...]  # of the sides
     members: Bools  # (triangles, sides)
 
-    @property
+    @cached_property
     def corners(self) -> Floats:
         return self.points[self.triangles]
 
-    @property
+    @cached_property
+    def areas(self) -> Floats:
+        return np.asarray(np.linalg.norm(area_vectors(self.corners), axis=1))
+
+    @cached_property
+    def normals(self) -> Floats:
+        return area_vectors(self.corners) / self.areas[:, None]
+
+    @cached_property
+    def aspects(self) -> Floats:
+        """Each triangle's length over its height."""
+        return np.asarray(edge_lengths(self.corners).max(axis=1) / heights(self.corners))
+
+    @cached_property
     def size(self) -> float:
         return size_of(self.corners.reshape(-1, 3))
 
@@ -61,17 +71,6 @@ def heights(corners: Floats) -> Floats:
     return np.asarray(2 * areas / edge_lengths(corners).max(axis=1))
 
 
-def _merged(model: Model, nodes: Ints, reach: float) -> Model:
-    """The lowest of `nodes` stands for all those within reach of it."""
-    place = graphs.labels_of(model.points[nodes])  # an STL file repeats each node many times
-    distinct = nodes[np.unique(place, return_index=True)[1]]
-    pairs = KDTree(model.points[distinct]).query_pairs(reach, output_type="ndarray")
-    label = graphs.components(len(distinct), pairs[:, 0], pairs[:, 1])[place]
-    number = np.arange(len(model.points))
-    number[nodes] = nodes[np.unique(label, return_index=True)[1]][label]
-    return model.renumbered(number)
-
-
 def outer_rows(model: Model, rows: Ints) -> Ints:
     """The faces that bound one volume only. Where there is no volume, each face once."""
     rows = np.unique(rows)
@@ -94,7 +93,7 @@ def _halves(points: Floats, quads: Ints) -> Ints:
     return np.asarray(cuts[np.arange(len(quads)), second.astype(int)])
 
 
-def _triangles(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
+def triangles_of(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
     """The triangles with three different corners, and the face of each."""
     quad = faces[:, 3] != NONE
     triangles = np.concatenate([faces[~quad, :3], _halves(points, faces[quad]).reshape(-1, 3)])
@@ -102,34 +101,6 @@ def _triangles(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
     order = np.argsort(parents, kind="stable")
     order = order[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)[order]]
     return triangles[order], parents[order]
-
-
-def _open_nodes(model: Model, rows: Ints) -> Ints:
-    edges = graphs.edges_of(_triangles(model.points, model.faces[outer_rows(model, rows)])[0])
-    return np.unique(edges.ends[edges.uses == 1])
-
-
-def welded(model: Model, rows: Ints) -> Model:
-    """The model with the nodes of these faces merged. A touching body keeps its own."""
-    faces = model.faces[rows]
-    nodes = np.unique(faces[faces != NONE])
-    points = model.points[nodes]
-    if not (np.abs(points) < 1e30).all():
-        raise FileError("has coordinates that are not finite. Export it again.")
-    size = size_of(points)
-    if size < 1e-30 or np.abs(points).max() > 1e9 * size:
-        raise FileError(
-            f"has a size, {size:g}, that is lost in the rounding of its coordinates. Check them "
-            "and the scale, or move the body toward the origin."
-        )
-    model = _merged(model, nodes, _SAME_PLACE * size + 4e-15 * np.abs(points).max())
-    for reach in _SEAMS:
-        if not (rim := _open_nodes(model, rows)).size:
-            break
-        trial = _merged(model, rim, reach * size)
-        if reach == _SEAMS[0] or not _open_nodes(trial, rows).size:
-            model = trial
-    return model
 
 
 def _quartered(model: Model, faces: Ints) -> tuple[Floats, Ints, Ints]:
@@ -195,7 +166,7 @@ def surface_of(model: Model, rows: Ints, curved: bool) -> Surface:
     points, faces, parents = model.points, model.faces[rows], np.arange(len(rows))
     if curved and model.bulges:
         points, faces, parents = _quartered(model, faces)
-    triangles, sources = _triangles(points, faces)
+    triangles, sources = triangles_of(points, faces)
     if not len(triangles):
         raise FileError("has no boundary with an area. Check it for cells that stand twice.")
     names, members = _members(model, rows)
