@@ -1,25 +1,28 @@
 """From validated tables to a `Case`: outlines, conditions, meshes, then the checks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools
+from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case import absorbers, conflicts, half_plane, placement, schema, stepping
+from tdbem_mpi.case.apart import check_apart
 from tdbem_mpi.case.conditions import (
     Conditions,
     on_elements,
     read_boundary,
     read_contact,
-    read_pair,
+    read_vector,
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
 from tdbem_mpi.case.default_step import Draft, default_step
+from tdbem_mpi.case.dimension import body_key, fit_dimension, read_dimension
 from tdbem_mpi.case.echoes import echo_notices
 from tdbem_mpi.case.forces import placed, read_force
 from tdbem_mpi.case.layout import read_layout
 from tdbem_mpi.case.material import read_material
+from tdbem_mpi.case.probes import read_probes
 from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
 from tdbem_mpi.case.validation import to_document
 from tdbem_mpi.geometry import meshing
@@ -43,10 +46,6 @@ class Halvings:
         return {"level": self.space} if self.space else {}
 
 
-def _key(body: str, table: str) -> str:
-    return f"bodies.{body}.{table}" if body else table
-
-
 def _body_tables(tables: Tables) -> Mapping[str, schema.Body]:
     if isinstance(tables, schema.OneBody):
         return {"": tables}
@@ -65,15 +64,18 @@ def _body_tables(tables: Tables) -> Mapping[str, schema.Body]:
 
 
 def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft:
-    key = _key(name, "geometry")
-    material = read_material(table.material, _key(name, "material"))
+    key = body_key(name, "geometry")
+    material = read_material(table.material, body_key(name, "material"))
     layout = read_layout(table.geometry, key, context)
-    count = layout.counts.sum() * 2.0**level
+    count = layout.counts.sum() * 2.0 ** (level * (context.dimension - 1))
     meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
     return Draft(material, layout, Conditions(), any(table.motion.gravity))
 
 
-def _mesh(draft: Draft, level: int, grading: int, key: str, context: Context) -> Subdivision:
+def _plane_mesh(
+    draft: Draft, level: int, grading: int, key: str, context: Context
+) -> tuple[Subdivision, Floats]:
+    """The mesh, and how far the true curve may lie from each of its elements."""
     outline, counts = draft.layout.outline, draft.layout.counts << level
     singular: Bools = np.zeros(len(counts), dtype=bool)
     if grading:
@@ -86,7 +88,7 @@ def _mesh(draft: Draft, level: int, grading: int, key: str, context: Context) ->
     subdivision = meshing.subdivide(outline, counts, grading, singular)
     meshing.check_count(len(subdivision.parent), f"{key}.grading")
     meshing.check_smallest(subdivision.mesh, f"{key}.{'grading' if grading else 'h'}")
-    return subdivision
+    return subdivision, meshing.as_outline(outline, subdivision).sag
 
 
 def _body(
@@ -96,14 +98,14 @@ def _body(
     for quantity, vector in vars(table.motion).items():
         if np.any(vector) and not subdivision.mesh.bounded:
             raise BadKeyError(
-                _key(name, f"motion.{quantity}"),
+                body_key(name, f"motion.{quantity}"),
                 "only a bounded body can have it. Remove it, or move the obstacle instead.",
             )
     absorbs = table.geometry.shape == "half-plane"
-    exact = None
+    exact, zeros = None, (0.0,) * context.dimension
     if table.exact is not None:
-        key = _key(name, "exact.displacement")
-        exact = read_pair(table.exact.displacement, key, SPACE_TIME, context)
+        key = body_key(name, "exact.displacement")
+        exact = read_vector(table.exact.displacement, key, SPACE_TIME, context)
     return Body(
         name,
         material,
@@ -114,7 +116,8 @@ def _body(
         tuple(on_elements(item, subdivision) for item in conditions.displacements),
         exact,
         draft.layout.subdivided,
-        spin=table.motion.spin or 0.0,
+        spin=table.motion.spin or (zeros if context.dimension == 3 else 0.0),
+        borne_gravity=zeros,
         dashpots=half_plane.dashpots(subdivision.mesh, material) if absorbs else None,
     )
 
@@ -150,7 +153,7 @@ def _choose_absorbers(
     """Fill in each half-plane's `absorber` from a first reading. Return the keys that were set."""
     chosen: set[str] = set()
     for index, (name, table) in enumerate(stated.items()):
-        geometry, key = table.geometry, _key(name, "geometry.absorber")
+        geometry, key = table.geometry, body_key(name, "geometry.absorber")
         if geometry.shape != "half-plane":
             continue
         drafts, contacts = _read_drafts(tables, stated, 0, replace(context, notices=[]))
@@ -167,28 +170,41 @@ def _choose_absorbers(
     return chosen
 
 
-def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
-    """Fills the defaults and file hashes into `tables`, which then give the document."""
+def build_case(
+    tables: Tables, halvings: Halvings, context: Context, short: Collection[str]
+) -> Case:
+    """Fills the defaults and file hashes into `tables`, which then give the document.
+
+    `short` has the keys of vectors that may lack their z.
+    """
+    stated = _body_tables(tables)
+    context = replace(context, dimension=read_dimension(stated, context))
+    fit_dimension(tables, stated, context.dimension, short)
     defaults = {
         f"method.{name}" for name in vars(tables.method).keys() - tables.method.model_fields_set
     }
     defaults |= {"time.step"} if tables.time.step is None else set()
     method = stepping.read_method(tables.method)
-    stated = _body_tables(tables)
     preloaded = tables.time.start == "equilibrium"
     tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
     defaults |= _choose_absorbers(tables, stated, context)
     drafts, contacts = _read_drafts(tables, stated, halvings.space, context)
-    elements = sum(draft.layout.counts.sum() for draft in drafts) << halvings.space
+    elements = sum(int(draft.layout.counts.sum()) for draft in drafts)
+    elements <<= halvings.space * (context.dimension - 1)
     meshing.check_count(elements, "bodies")
     step, steps = stepping.read_time(tables.time, default_step(drafts, contacts), halvings.time)
     times = stepping.sample_times(step, steps, tables.time.end, elements)
     subdivisions, bodies, sags = [], [], []
-    for (name, table), draft in zip(stated.items(), drafts, strict=True):
-        key = _key(name, "geometry")
-        subdivision = _mesh(draft, halvings.space, table.geometry.grading, key, context)
+    for index, (name, table) in enumerate(stated.items()):
+        key, draft, level = body_key(name, "geometry"), drafts[index], halvings.space
+        if context.dimension == 2:
+            subdivision, sag = _plane_mesh(draft, level, table.geometry.grading, key, context)
+        else:
+            from tdbem_mpi.case.solid_meshes import solid_mesh
+
+            subdivision, sag = solid_mesh(index, drafts, contacts, level, key, context.notices)
         subdivisions.append(subdivision)
-        sags.append(meshing.as_outline(draft.layout.outline, subdivision).sag)
+        sags.append(sag)
         body = _body(name, table, draft, subdivision, context)
         conflicts.check_body(body, times, key, preloaded)
         forces = (placed(force, body, sags[-1], times) for force in draft.conditions.forces)
@@ -198,8 +214,8 @@ def build_case(tables: Tables, halvings: Halvings, context: Context) -> Case:
         placement.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
         conflicts.check_contact(bodies[contact.body], contact)
     placement.check_repeats(contacts)
-    placement.check_apart(bodies, sags, contacts if preloaded else ())
-    probes = placement.read_probes(tables.probe, bodies, sags)
+    check_apart(bodies, sags, contacts if preloaded else ())
+    probes = read_probes(tables.probe, bodies, sags)
 
     document = to_document(tables)
     document["time"]["step"] = step

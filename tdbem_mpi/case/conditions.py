@@ -24,6 +24,7 @@ Placed = TypeVar(
     "Placed", problem.Traction, problem.Displacement, problem.Contact, problem.OtherBody
 )
 Obstacle = problem.Plane | problem.Clearance | problem.Circle | problem.OtherBody
+ROUND = {2: "circle", 3: "sphere"}  # the key of a `problem.Circle` in each dimension
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,10 @@ def on_elements(item: Placed, subdivision: Subdivision) -> Placed:
     return replace(item, elements=subdivision.elements(member))
 
 
-def read_pair(
+def read_vector(
     values: Sequence[schema.Value], key: str, variables: Sequence[str], context: Context
-) -> tuple[problem.Field, problem.Field]:
-    first, second = (context.field(v, f"{key}[{i}]", variables) for i, v in enumerate(values))
-    return first, second
+) -> tuple[problem.Field, ...]:
+    return tuple(context.field(v, f"{key}[{i}]", variables) for i, v in enumerate(values))
 
 
 def _is_free(value: schema.Value) -> bool:
@@ -79,20 +79,20 @@ def read_boundary(
         raise BadKeyError(key, "it sets nothing. Add displacement, traction or pressure.")
     loads = {}
     if table.traction is not None:
-        loads["traction"] = read_pair(table.traction, f"{key}.traction", VARIABLES, context)
+        loads["traction"] = read_vector(table.traction, f"{key}.traction", VARIABLES, context)
     if table.pressure is not None:
         pressure = context.field(table.pressure, f"{key}.pressure", VARIABLES)
-        loads["pressure"] = PressureComponent(pressure, 0), PressureComponent(pressure, 1)
-    x, y = (
+        loads["pressure"] = tuple(PressureComponent(pressure, i) for i in range(context.dimension))
+    held = tuple(
         None if _is_free(value) else context.field(value, f"{key}.displacement[{i}]", SPACE_TIME)
-        for i, value in enumerate(table.displacement or ("free", "free"))
+        for i, value in enumerate(table.displacement or ())
     )
     for body, member in selection.items():
         segments = np.flatnonzero(member)
         for name, load in loads.items():
             conditions[body].tractions.append(problem.Traction(f"{key}.{name}", segments, load))
-        if x is not None or y is not None:
-            fixed = problem.Displacement(f"{key}.displacement", segments, (x, y))
+        if any(component is not None for component in held):
+            fixed = problem.Displacement(f"{key}.displacement", segments, held)
             conditions[body].displacements.append(fixed)
 
 
@@ -110,9 +110,9 @@ def _plane(table: schema.Plane, key: str, context: Context) -> problem.Plane:
         raise BadKeyError(f"{key}.normal", "it is zero. Point it from the plane toward the body.")
     offset = context.field(table.offset, f"{key}.offset", TIME)
     return problem.Plane(
-        (table.normal[0] / length, table.normal[1] / length),
+        tuple(component / length for component in table.normal),
         context.product(offset, Constant(1 / length), f"{key}.offset"),
-        None if table.shift is None else read_pair(table.shift, f"{key}.shift", TIME, context),
+        None if table.shift is None else read_vector(table.shift, f"{key}.shift", TIME, context),
     )
 
 
@@ -133,17 +133,20 @@ def read_contact(
     key, name = f"contact[{index}]", str(index) if table.name is None else table.name
     body, member = select_one(table.on, outlines, f"{key}.on")
     conditions[body].touching.append(member)
-    where = f"{key}.{_only(table, ('plane', 'clearance', 'circle', 'against'), key)}"
+    own, foreign = ROUND[context.dimension], ROUND[5 - context.dimension]
+    if getattr(table, foreign) is not None:
+        raise BadKeyError(
+            f"{key}.{foreign}", f"the geometry has {context.dimension} dimensions. Write {own}."
+        )
+    where = f"{key}.{_only(table, ('plane', 'clearance', own, 'against'), key)}"
     obstacle: Obstacle
     if table.plane is not None:
         obstacle = _plane(table.plane, where, context)
     elif table.clearance is not None:
         obstacle = problem.Clearance(context.field(table.clearance, where, SPACE_TIME))
-    elif table.circle is not None:
-        center = read_pair(table.circle.center, f"{where}.center", TIME, context)
-        obstacle = problem.Circle(
-            center, context.field(table.circle.radius, f"{where}.radius", TIME)
-        )
+    elif (ball := table.circle or table.sphere) is not None:
+        center = read_vector(ball.center, f"{where}.center", TIME, context)
+        obstacle = problem.Circle(center, context.field(ball.radius, f"{where}.radius", TIME))
     else:
         other, facing = select_one(table.against or (), outlines, where)
         if other == body:

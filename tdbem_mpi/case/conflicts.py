@@ -15,8 +15,8 @@ from tdbem_mpi.case.problem import (
     OtherBody,
     Plane,
     Traction,
+    field_at,
 )
-from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
@@ -25,9 +25,7 @@ _ROUNDING = 1e-9  # of the largest value, as in sin(pi)
 
 def sample(field: Field, points: Floats, times: Floats, normals: Floats | None = None) -> Floats:
     """Values of shape (times or 1, points). A value that is not finite is refused on the way."""
-    nx, ny = (0.0, 0.0) if normals is None else normals.T
-    values = field(points[:, 0], points[:, 1], times[:, None], nx, ny)
-    return values + np.zeros((1, len(points)))
+    return field_at(field, points, times[:, None], normals) + np.zeros((1, len(points)))
 
 
 def nodes_of(mesh: Mesh, elements: Ints) -> Ints:
@@ -35,13 +33,12 @@ def nodes_of(mesh: Mesh, elements: Ints) -> Ints:
 
 
 def middles(mesh: Mesh, elements: Ints) -> Floats:
-    start, end = mesh.points[mesh.elements[elements].T]
-    return (start + end) / 2
+    return np.asarray(mesh.points[mesh.elements[elements]].mean(axis=1))
 
 
 def fixed_components(body: Body) -> Bools:
-    """(elements, 2): where a displacement is prescribed."""
-    fixed = np.zeros((len(body.mesh.elements), 2), dtype=bool)
+    """(elements, d): where a displacement is prescribed."""
+    fixed = np.zeros(body.mesh.elements.shape, dtype=bool)
     for displacement in body.displacements:
         fixed[displacement.elements] |= [part is not None for part in displacement.components]
     return fixed
@@ -74,7 +71,7 @@ def _check_start(mesh: Mesh, displacement: Displacement, times: Floats) -> None:
 def _check_agreement(mesh: Mesh, first: Displacement, second: Displacement, times: Floats) -> None:
     nodes = [nodes_of(mesh, displacement.elements) for displacement in (first, second)]
     shared = mesh.points[np.intersect1d(nodes[0], nodes[1], assume_unique=True)]
-    for name, a, b in zip("xy", first.components, second.components, strict=True):
+    for name, a, b in zip("xyz", first.components, second.components, strict=False):
         if a is None or b is None or a == b or not len(shared):
             continue
         scale = max(
@@ -96,17 +93,18 @@ def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats)
     points, normals = middles(mesh, elements), mesh.normals[elements]
     load = np.array([np.abs(sample(c, points, times, normals)).max(0) for c in traction.components])
     # A load may be singular where it ends, as under a punch, but not at a node within it.
-    start = mesh.elements[elements, 0]
-    within = np.bincount(mesh.elements[elements].ravel())[start] == 2
+    ends = np.r_[np.delete(mesh.elements, elements, axis=0).ravel(), mesh.rim]
+    rows, corners = np.nonzero(~np.isin(mesh.elements[elements], ends))
+    within = mesh.points[mesh.elements[elements[rows], corners]]
     for component in traction.components:
-        sample(component, mesh.points[start[within]], times[-1:], normals[within])
+        sample(component, within, times[-1:], normals[rows])
     clash = fixed[elements] & (1e-6 * load.max() < load.T)
     clash |= fixed[elements].all(axis=1, keepdims=True) & (not clash.any())
     for index, axis in np.argwhere(clash):
         raise BadKeyError(
             traction.key,
-            f"it conflicts with {_fixed_by(body, elements[index], axis)}, which fixes {'xy'[axis]} "
-            f'at {place(points[index])}. Remove one, or make that component "free".',
+            f"it conflicts with {_fixed_by(body, elements[index], axis)}, which fixes {'xyz'[axis]}"
+            f' at {place(points[index])}. Remove one, or make that component "free".',
         )
 
 
@@ -139,7 +137,7 @@ def check_body(body: Body, times: Floats, geometry_key: str, preloaded: bool) ->
         _check_agreement(body.mesh, first, second, times)
     for traction in body.tractions:
         _check_traction(body, traction, fixed, times)
-    if len(body.mesh.points) > len(body.mesh.elements) and body.dashpots is None:
+    if body.mesh.rim.size and body.dashpots is None:
         _check_line_ends(body, fixed, times, geometry_key)
     for component in body.exact or ():
         sample(component, body.mesh.points, times[[1, -1]])
@@ -155,7 +153,7 @@ def check_contact(body: Body, contact: Contact) -> None:
         push = np.broadcast_to(contact.obstacle.normal, push.shape)
     elif isinstance(contact.obstacle, Circle):
         push = points - [part(0.0, 0.0, 0.0) for part in contact.obstacle.center]
-    blocked = planar.norm(push * ~fixed) <= 1e-6 * planar.norm(push)
+    blocked = np.linalg.norm(push * ~fixed, axis=1) <= 1e-6 * np.linalg.norm(push, axis=1)
     if contact.friction is not None and contact.friction.value > 0:
         blocked = np.asarray(fixed.any(axis=1))
     for index in np.flatnonzero(blocked & fixed.any(axis=1)):

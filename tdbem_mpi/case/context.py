@@ -17,7 +17,7 @@ from tdbem_mpi.case.series_clock import run_times
 from tdbem_mpi.runtime.messages import BadKeyError, brief
 
 TIME = ("t",)
-SPACE_TIME = ("x", "y", "t")
+SPACE_TIME = ("x", "y", "z", "t")
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Context:
     folder: Path  # where its relative paths start
     end: float
     notices: list[str] = field(default_factory=list)
+    dimension: int = 2
 
     def read(self, table: schema.Series | schema.Geometry, key: str) -> bytes:
         """The content of a table's file. Its hash goes into the table, and so into the document."""
@@ -38,7 +39,8 @@ class Context:
         return content
 
     def field(self, value: schema.Value, key: str, variables: Sequence[str]) -> Field:
-        label = f"{self.source}: {key}"
+        """Of the `variables`, z and nz exist only in three dimensions."""
+        label, variables = f"{self.source}: {key}", formula.in_dimension(variables, self.dimension)
         if isinstance(value, float):
             return Constant(value)
         if isinstance(value, str):
@@ -46,9 +48,10 @@ class Context:
         if isinstance(value, schema.Series):
             scale = self.field(value.scale, f"{key}.scale", variables)
             return self.product(self._series(value, key), scale, key)
-        rule = fields.python_rule(label, value, variables)
+        rule = fields.python_rule(label, value, variables, self.dimension)
         used = rule.positional + rule.named
-        if not set(used) <= set(variables) and set(used) != set(SPACE_TIME):
+        everywhere = formula.in_dimension(SPACE_TIME, self.dimension)
+        if not set(used) <= set(variables) and set(used) != set(everywhere):
             raise BadKeyError(
                 key, f"the function takes {', '.join(used)}. Use only {', '.join(variables)} here."
             )

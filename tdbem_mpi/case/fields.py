@@ -22,7 +22,7 @@ class Constant:
     value: float
 
     def __call__(
-        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
+        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
     ) -> Floats:
         return np.array(self.value)
 
@@ -37,9 +37,10 @@ class Varying:
     checked: bool = True
 
     def __call__(
-        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
+        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
     ) -> Floats:
-        arguments = {"x": x, "y": y, "t": t, "nx": nx, "ny": ny}
+        nx, ny, nz = (*normal, 0.0, 0.0, 0.0)[:3]
+        arguments = {"x": x, "y": y, "z": z, "t": t, "nx": nx, "ny": ny, "nz": nz}
         value = np.asarray(self.rule(arguments), dtype=float)
         if np.isfinite(value).all():
             return value
@@ -92,9 +93,12 @@ class PythonRule:
         return result.astype(float)
 
 
-def python_rule(label: str, function: Callable[..., Any], allowed: Sequence[str]) -> PythonRule:
-    """Pass the variables that the signature names, or else (x, y, t) by position."""
-    by_position = tuple(name for name in allowed if name in ("x", "y", "t"))
+def python_rule(
+    label: str, function: Callable[..., Any], allowed: Sequence[str], dimension: int
+) -> PythonRule:
+    """Pass the variables that the signature names, or else the position and then t."""
+    known, in_order = formula.in_dimension(formula.VARIABLES, dimension), (*"xyz"[:dimension], "t")
+    by_position = tuple(name for name in allowed if name in in_order)
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -102,11 +106,13 @@ def python_rule(label: str, function: Callable[..., Any], allowed: Sequence[str]
     plain = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     keywords = [p for p in parameters if p.kind == p.VAR_KEYWORD]
     needed = [p for p in parameters if p.default is p.empty and p not in keywords]
-    if all(p in plain and p.name in formula.VARIABLES for p in needed):
-        named = tuple(p.name for p in plain if p.name in formula.VARIABLES)
+    if all(p in plain and p.name in known for p in needed):
+        named = tuple(p.name for p in plain if p.name in known)
         named += tuple(name for name in allowed if keywords and name not in named)
         return PythonRule(label, function, (), named)
-    return PythonRule(label, function, ("x", "y", "t") if len(needed) == 3 else by_position, ())
+    return PythonRule(
+        label, function, in_order if len(needed) == dimension + 1 else by_position, ()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +141,7 @@ def program_of(field: Field) -> formula.Program | None:
 
 
 def varies_in_space(field: Field) -> bool:
-    return isinstance(field, Varying) and bool({"x", "y"} & set(field.variables))
+    return isinstance(field, Varying) and bool({"x", "y", "z"} & set(field.variables))
 
 
 def unchecked(field: Field) -> Field:
@@ -181,8 +187,9 @@ class Recorded:
 
 
 def product_rule(first: Field, second: Field, arguments: Arguments) -> Any:
+    x, y, z, t, *normal = (arguments[name] for name in formula.VARIABLES)
     with np.errstate(all="ignore"):
-        return first(**arguments) * second(**arguments)
+        return first(x, y, t, *normal, z=z) * second(x, y, t, *normal, z=z)
 
 
 @dataclass(frozen=True)
@@ -193,9 +200,10 @@ class PressureComponent:
     axis: int
 
     def __call__(
-        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
+        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
     ) -> Floats:
-        return np.asarray(-self.pressure(x, y, t, nx, ny) * np.asarray(ny if self.axis else nx))
+        along = np.asarray(normal[self.axis] if normal else 0.0)
+        return np.asarray(-self.pressure(x, y, t, *normal, z=z) * along)
 
 
 def scalar_loads(traction: Traction, normals: Floats) -> list[tuple[Field, Floats]]:

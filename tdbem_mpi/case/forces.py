@@ -7,12 +7,13 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
-from tdbem_mpi.case.conditions import Conditions, read_pair
+from tdbem_mpi.case.conditions import Conditions, read_vector
 from tdbem_mpi.case.conflicts import fixed_components
 from tdbem_mpi.case.context import TIME, Context
 from tdbem_mpi.case.problem import Body, Force, history_of
 from tdbem_mpi.case.sides import find_body
 from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
 
@@ -27,16 +28,15 @@ def read_force(
     if table.body is None and len(names) > 1:
         raise BadKeyError(f"{key}.body", f"it is missing. Name one of: {', '.join(names)}.")
     body = 0 if table.body is None else find_body(table.body, names, f"{key}.body")
-    components = read_pair(table.value, f"{key}.value", TIME, context)
+    components = read_vector(table.value, f"{key}.value", TIME, context)
     conditions[body].forces.append(Force(key, table.at, components))
 
 
 def placed(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
     """The force on its element. `sag` tells how far the true curve may lie from each one."""
     mesh = body.mesh
-    (element,), (fraction,), (depth,) = planar.nearest(mesh, np.array([force.at]))
+    (element,), (shares,), (depth,) = nearest(mesh, np.array([force.at]))
     nodes = mesh.elements[element]
-    shares = np.array([1 - fraction, fraction])
     # Coordinates typed to six digits still count as on the boundary.
     slack = 1e-6 * planar.size(mesh.points) + planar.tolerance(mesh.points)
     if abs(depth) > slack + sag[element]:
@@ -58,7 +58,7 @@ def placed(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
         if history_of(component, times).any() and fixed[axis]:
             raise BadKeyError(
                 f"{force.key}.value[{axis}]",
-                f"a displacement fixes {'xy'[axis]} at {place(force.at)}, so the force would move "
+                f"a displacement fixes {'xyz'[axis]} at {place(force.at)}, so the force would move "
                 'nothing. Move it, or make that component "free".',
             )
     return replace(force, nodes=tuple(carriers.tolist()), shares=tuple(shares[shares > 0].tolist()))

@@ -14,7 +14,7 @@ from tdbem_mpi.runtime.messages import brief, suggest
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 50
-VARIABLES = ("x", "y", "t", "nx", "ny")
+VARIABLES = ("x", "y", "z", "t", "nx", "ny", "nz")
 
 Operation = tuple[Callable[..., Any], int]  # a function and its number of arguments
 Program = tuple[float | str | Operation, ...]
@@ -22,6 +22,10 @@ Program = tuple[float | str | Operation, ...]
 
 class FormulaError(ValueError):
     """The text is not a formula. The message gives the cause and the remedy."""
+
+
+def in_dimension(variables: Sequence[str], dimension: int) -> tuple[str, ...]:
+    return tuple(name for name in variables if dimension == 3 or name not in ("z", "nz"))
 
 
 def unit_step(a: Any) -> Any:
@@ -203,6 +207,11 @@ class _Parser:
         return False
 
     def unknown(self, token: str) -> NoReturn:
+        if token in ("z", "nz") and token.replace("z", "y") in self.variables:
+            raise FormulaError(
+                f"unknown name '{token}': the geometry is two-dimensional. "
+                f"Use only {', '.join(self.variables)} here."
+            )
         if token in VARIABLES:
             allowed = f"only {', '.join(self.variables)}" if self.variables else "no variable"
             raise FormulaError(f"it depends on {token}. Use {allowed} here.")

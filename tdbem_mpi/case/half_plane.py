@@ -26,7 +26,7 @@ _STRENGTH = 4  # of the last dashpot, in units of rho cS
 
 
 def read_surface(table: schema.Geometry, key: str) -> Outline:
-    left, right = table.from_ or 0.0, table.to or 0.0
+    left, right = np.array([table.from_, table.to])
     if not left < right:
         raise BadKeyError(f"{key}.to", f"found {right:g}. Give an x above from = {left:g}.")
     if table.domain == "exterior":
@@ -37,7 +37,7 @@ def read_surface(table: schema.Geometry, key: str) -> Outline:
 
 
 def shortest_absorber(table: schema.Geometry) -> float:
-    width = (table.to or 0.0) - (table.from_ or 0.0)
+    width = float(np.ptp(np.array([table.from_, table.to])))
     return ABSORBER_ELEMENTS * width / float(whole_count(width / (table.h or width)))
 
 

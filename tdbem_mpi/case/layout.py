@@ -1,31 +1,39 @@
 """A body's mesh before any halving: its outline, refined and named as its table asks."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tdbem_mpi.arrays import Ints
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case import half_plane, schema
 from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.problem import field_at
 from tdbem_mpi.case.shapes import read_outline
 from tdbem_mpi.geometry import curves, meshing
-from tdbem_mpi.geometry.outline import WHOLE, Outline
+from tdbem_mpi.geometry.outline import WHOLE, Outline, straight_outline
 from tdbem_mpi.geometry.refinement import Zone, refined
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, place
+
+if TYPE_CHECKING:
+    from tdbem_mpi.geometry.solid.spheres import Ball
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """In three dimensions the outline's segments are triangles, and each is one element."""
+
     outline: Outline
     counts: Ints  # of equal elements in each of its segments
     longest: float  # element, leaving out a half-plane's absorbers
     subdivided: bool  # whether most elements come from `h`, and not from the given outline
     refined: bool = False
+    normals: Floats | None = None  # as in `Surface`
+    ball: "Ball | None" = None
 
     @property
     def shortest(self) -> float:
-        return float((self.outline.mesh.lengths / self.counts).min())
+        return float((self.outline.mesh.sizes / self.counts).min())
 
 
 def _zones(table: schema.Geometry, outline: Outline, key: str, context: Context) -> list[Zone]:
@@ -46,7 +54,7 @@ def _with_names(outline: Outline, table: schema.Geometry, key: str, context: Con
         where = f"{key}.where.{name}"
         if not name or match_name(name, [*sides, *outline.numbers, WHOLE]):
             raise BadKeyError(where, f"the name {brief(name)} is empty or taken. Choose another.")
-        condition = context.field(value, where, ("x", "y", "nx", "ny"))
+        condition = context.field(value, where, ("x", "y", "z", "nx", "ny", "nz"))
         holds = field_at(condition, centres, 0.0, mesh.normals) != 0
         sides[name] = np.flatnonzero(np.broadcast_to(holds, len(centres)))
         if not sides[name].size:
@@ -56,7 +64,19 @@ def _with_names(outline: Outline, table: schema.Geometry, key: str, context: Con
     return replace(outline, mesh=replace(mesh, sides=sides))
 
 
+def _solid_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
+    from tdbem_mpi.case import solids  # a plane case does without SciPy's hulls and trees
+
+    surface = solids.read_surface(table, key, context)
+    outline = _with_names(straight_outline(surface.mesh), table, key, context)
+    counts, longest = np.ones(len(outline.sag), dtype=np.int64), float(outline.mesh.sizes.max())
+    ball = solids.read_ball(table) if table.shape == "sphere" else None
+    return Layout(outline, counts, longest, True, bool(table.refine), surface.normals, ball)
+
+
 def read_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
+    if context.dimension == 3:
+        return _solid_layout(table, key, context)
     outline = read_outline(table, key, context)
     counts = meshing.even_counts(outline, table.h, f"{key}.h")
     subdivided = bool(outline.circular.any() or counts.mean() > 1.5)

@@ -38,12 +38,10 @@ def refine(
         if not isinstance(level, numbers.Integral) or not 0 <= level <= MAX_LEVEL:
             raise BadKeyError("level", f"found {brief(level)}. Give 0 to {MAX_LEVEL}.")
         raw = normalise(case_source if path is None else read_toml(path))
-        if overrides is not None:
-            apply_overrides(raw, overrides)
-            raw = normalise(raw)
-        tables = validate(raw)
+        short = apply_overrides(raw, overrides)
+        tables = validate(raw if overrides is None else normalise(raw))
         context = Context(name, Path() if path is None else path.parent, tables.time.end)
         halvings = Halvings(int(level) * (what != "time"), int(level) * (what != "space"))
-        return build_case(tables, halvings, context)
+        return build_case(tables, halvings, context, short)
     except BadKeyError as error:
         raise CaseError(f"{name}: {error}") from None

@@ -21,18 +21,19 @@ def _from_moduli(table: schema.Material, young: float, poisson: float, key: str)
         ratio = math.sqrt(2 * (1 - poisson) / (1 - 2 * poisson))
     if ratio > MAX_SPEED_RATIO:
         raise BadKeyError(f"{key}.poisson", "it is too close to 0.5. Give at most 0.499999.")
-    return Material(table.density, ratio * cs, cs, table.plane)
+    return Material(table.density, ratio * cs, cs, table.plane or "strain")
 
 
 def _from_speeds(table: schema.Material, cp: float, cs: float, key: str) -> Material:
     low, high = (1.0, 2.0) if table.plane == "stress" else (math.sqrt(4 / 3), MAX_SPEED_RATIO)
     if not low < cp / cs <= high * (1 + 1e-12):
+        state = f" in plane {table.plane}" if table.plane else ""
         raise BadKeyError(
             f"{key}.cp",
-            f"cp/cs = {cp / cs:.6g} gives no Poisson ratio between -1 and 0.5 in plane "
-            f"{table.plane}. Choose cp and cs with a ratio above {low:.5g} and up to {high:g}.",
+            f"cp/cs = {cp / cs:.6g} gives no Poisson ratio between -1 and 0.5{state}. "
+            f"Choose cp and cs with a ratio above {low:.5g} and up to {high:g}.",
         )
-    return Material(table.density, cp, cs, table.plane)
+    return Material(table.density, cp, cs, table.plane or "strain")
 
 
 def read_material(table: schema.Material, key: str) -> Material:

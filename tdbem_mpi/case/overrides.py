@@ -12,7 +12,7 @@ from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
 
 _LISTS = ("boundary", "contact", "probe", "force", "holes", "refine")
-_DEFAULT_PAIRS = ("velocity", "gravity", "center")
+_ZERO_VECTORS = ("velocity", "gravity", "center", "spin")  # by default
 _RIVALS = {"h": "elements", "coulomb": "tresca", "tresca": "coulomb", "file": "sha256"}
 
 
@@ -57,7 +57,7 @@ def _slot(parent: Any, part: str, path: list[str | int], key: str) -> str | int:
     return match_name(part, parent) or part
 
 
-def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str]) -> None:
+def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str], short: set[str]) -> None:
     parts = [part.strip() for part in re.sub(r"\[(\w+)\]", r".\1", key).split(".")]
     if not all(parts) or len(parts) > 12:
         raise BadKeyError(brief(key), "this is not a key. Write it as in geometry.h.")
@@ -68,8 +68,12 @@ def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str]) -> Non
         if isinstance(parent, dict) and slot not in parent:
             if path == ["bodies"] and len(parts) > 3 and parent:
                 raise BadKeyError(key, f"unknown body '{part}'. {suggest(part, parent)}")
-            pair = slot in _DEFAULT_PAIRS and following.isdigit()
-            parent[slot] = [0.0, 0.0] if pair else [] if slot in _LISTS else {}
+            parent[slot] = [] if slot in _LISTS else {}
+            if slot in _ZERO_VECTORS and following.isdigit():
+                parent[slot] = [0.0, 0.0]
+                short.add(dotted([*path, slot]))
+        if following == "2" and dotted([*path, slot]) in short and parent[slot][2:] == []:
+            parent[slot].append(0.0)
         if slot in _LISTS and path != ["bodies"]:
             parent[slot] = as_list(parent[slot])
         parent = parent[slot]
@@ -80,15 +84,21 @@ def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str]) -> Non
         return
     parent[slot] = normalise(value, (*path, slot))
     given.add(dotted([*path, slot]))
+    short.discard(dotted([*path, slot]))
     rival = _RIVALS.get(str(slot))
     if rival and value is not None and dotted([*path, rival]) not in given:
         parent.pop(rival, None)  # it would win over the override, or clash with it
 
 
-def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any] | None) -> None:
-    """Change normalised tables in place. None unsets a key, or removes an item from a list."""
+def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any] | None) -> set[str]:
+    """Change normalised tables in place. None unsets a key, or removes an item from a list.
+
+    Returns the keys of vectors that were made for one component, and may lack their z.
+    """
     if overrides is not None and not isinstance(overrides, Mapping):
         raise BadKeyError("overrides", 'give a mapping such as {"geometry.h": 0.025}.')
     given: set[str] = set()
+    short: set[str] = set()
     for key, value in (overrides or {}).items():
-        _apply(tables, str(key), value, given)
+        _apply(tables, str(key), value, given, short)
+    return short

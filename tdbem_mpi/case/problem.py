@@ -24,14 +24,15 @@ class Field(Protocol):
     """
 
     def __call__(
-        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, nx: ArrayLike = 0.0, ny: ArrayLike = 0.0
+        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
     ) -> Floats: ...
 
 
 def field_at(field: Field, points: Floats, t: ArrayLike, normals: Floats | None = None) -> Floats:
-    """A field at `points` (count, d). Times (times, 1) give a result that broadcasts to both."""
-    x, y = points.T
-    return field(x, y, t) if normals is None else field(x, y, t, *normals.T)
+    """A field at `points` (..., d). Times (times, 1) give a result that broadcasts to both."""
+    x, y, *z = np.moveaxis(points, -1, 0)
+    normal = () if normals is None else np.moveaxis(normals, -1, 0)
+    return field(x, y, t, *normal, z=z[0]) if z else field(x, y, t, *normal)
 
 
 def history_of(field: Field, time: Floats) -> Floats:
@@ -51,11 +52,11 @@ class Material:
 
 @dataclass(frozen=True, eq=False)
 class Traction:
-    """An applied traction. A pressure p arrives here as (-p nx, -p ny)."""
+    """An applied traction. A pressure p arrives here as the components of -p n."""
 
     key: str  # for messages, such as "boundary[2].traction"
     elements: Ints
-    components: tuple[Field, Field]
+    components: tuple[Field, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,8 @@ class Force:
     """A force at a point of the boundary, as a function of time."""
 
     key: str
-    at: tuple[float, float]
-    components: tuple[Field, Field]
+    at: tuple[float, ...]
+    components: tuple[Field, ...]
     nodes: tuple[int, ...] = ()  # those that take a part of it
     shares: tuple[float, ...] = ()
 
@@ -75,7 +76,7 @@ class Displacement:
 
     key: str
     elements: Ints
-    components: tuple[Field | None, Field | None]
+    components: tuple[Field | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +84,13 @@ class Body:
     name: str  # empty in a case of one unnamed body
     material: Material
     mesh: Mesh
-    velocity: tuple[float, float] = (0.0, 0.0)
-    gravity: tuple[float, float] = (0.0, 0.0)
+    velocity: tuple[float, ...] = (0.0, 0.0)
+    gravity: tuple[float, ...] = (0.0, 0.0)
     tractions: tuple[Traction, ...] = ()
     displacements: tuple[Displacement, ...] = ()
-    exact: tuple[Field, Field] | None = None  # the exact displacement, for refinement studies
+    exact: tuple[Field, ...] | None = None  # the exact displacement, for refinement studies
     subdivided: bool = True  # whether most elements come from `h`, and not from the given outline
-    spin: float = 0.0  # the initial angular velocity about the centre of mass
+    spin: float | tuple[float, ...] = 0.0  # the initial angular velocity about the centre of mass
     forces: tuple[Force, ...] = ()
     dashpots: Floats | None = None  # (elements,): the traction against a unit velocity
     # What a static start holds in balance. It is no longer part of `gravity`, which moves the body.
@@ -129,7 +130,7 @@ def _flight(time: Floats, velocity: Floats, gravity: Floats) -> Floats:
 class Plane:
     """normal . (x + u - shift(t)) >= offset(t), with a unit normal."""
 
-    normal: tuple[float, float]
+    normal: tuple[float, ...]
     offset: Field
     shift: tuple[Field, ...] | None = None  # the plane's own displacement
 
@@ -146,16 +147,16 @@ class Plane:
 
 @dataclass(frozen=True)
 class Clearance:
-    """n . u <= room(x, y, t), with the body's outward normal n."""
+    """n . u <= room(x, t), with the body's outward normal n."""
 
     room: Field
 
 
 @dataclass(frozen=True)
 class Circle:
-    """|x + u - center(t)| >= radius(t)."""
+    """|x + u - center(t)| >= radius(t). In three dimensions it is a sphere."""
 
-    center: tuple[Field, Field]
+    center: tuple[Field, ...]
     radius: Field
 
 
@@ -187,7 +188,7 @@ class Contact:
 class Probe:
     name: str
     body: int
-    at: tuple[float, float]
+    at: tuple[float, ...]
     element: int | None  # None inside the body
     shares: tuple[float, ...] = ()  # of the element's nodes
 

@@ -82,10 +82,16 @@ def _value(value: Any) -> Any:
     return value if callable(value) else _number(value)
 
 
-def _two(value: Any) -> Any:
-    if not isinstance(value, list) or len(value) != 2:
-        raise ValueError(f"found {brief(value)}. Give two components, as in [0, 1].")
+def _components(value: Any) -> Any:
+    if not isinstance(value, list):
+        raise ValueError(
+            f"found {brief(value)}. Give two components, as in [0, 1], or three for a solid."
+        )
     return value
+
+
+def _numbers(value: Any) -> float | tuple[float, ...]:
+    return tuple(map(_number, value)) if isinstance(value, list) else _number(value)
 
 
 def _named(value: Any) -> Any:
@@ -104,7 +110,8 @@ _word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value,
 Number = Annotated[float, PlainValidator(_number)]
 Positive = Annotated[float, _within(1 / LARGEST)]
 Name = Annotated[str, PlainValidator(_name)]
-Pair = Annotated[tuple[T, T], BeforeValidator(_two)]
+Vector = Annotated[tuple[T, ...], BeforeValidator(_components)]  # dimension.py checks the length
+Numbers = Annotated[float | tuple[float, ...], PlainValidator(_numbers)]
 Many = Annotated[list[T], BeforeValidator(_listed)]  # a lone item counts as a list of one
 Sides = Annotated[str | list[str], PlainValidator(_sides)]
 Column = Annotated[str | int, PlainValidator(_column)]
@@ -136,29 +143,31 @@ class Material(Table):
     cs: Positive | None = None
     young: Positive | None = None
     poisson: Number | None = None
-    plane: Annotated[Literal["strain", "stress"], _word] = "strain"
+    plane: Annotated[Literal["strain", "stress"] | None, _word] = None
 
 
 class Hole(Table):
-    points: list[Pair[Number]] | None = None
+    points: list[Vector[Number]] | None = None
     sides: Sides | None = None
-    center: Pair[Number] | None = None
+    center: Vector[Number] | None = None
     radius: Positive | None = None
     elements: Annotated[int, _within(3, MAX_ELEMENTS, whole=True)] | None = None
 
 
 class Refine(Table):
-    at: Pair[Number]
+    at: Vector[Number]
     radius: Annotated[float, _within(0)]
     h: Positive
 
 
 class Geometry(Table):
-    shape: Annotated[Literal["polygon", "disk", "line", "half-plane", "mesh"], _word]
-    points: list[Pair[Number]] | None = None
+    shape: Annotated[
+        Literal["polygon", "disk", "line", "half-plane", "box", "sphere", "mesh"], _word
+    ]
+    points: list[Vector[Number]] | None = None
     sides: Sides | None = None
     holes: Many[Hole] | None = None
-    center: Pair[Number] | None = None
+    center: Vector[Number] | None = None
     radius: Positive | None = None
     elements: Annotated[int, _within(3, MAX_ELEMENTS, whole=True)] | None = None
     file: Name | None = None
@@ -168,21 +177,21 @@ class Geometry(Table):
     h: Positive | None = None
     grading: Annotated[int, _within(0, MAX_GRADING, whole=True)] = 0
     domain: Annotated[Literal["interior", "exterior"], _word] = "interior"
-    from_: Number | None = Field(None, alias="from")
-    to: Number | None = None
+    from_: Numbers | None = Field(None, alias="from")
+    to: Numbers | None = None
     absorber: Positive | None = None
     refine: Many[Refine] | None = None
     where: Annotated[dict[str, Value], BeforeValidator(_named)] | None = None
 
 
 class Motion(Table):
-    velocity: Pair[Number] = (0.0, 0.0)
-    gravity: Pair[Number] = (0.0, 0.0)
-    spin: Number | None = None
+    velocity: Vector[Number] = (0.0, 0.0)
+    gravity: Vector[Number] = (0.0, 0.0)
+    spin: Numbers | None = None
 
 
 class Exact(Table):
-    displacement: Pair[Value]
+    displacement: Vector[Value]
 
 
 class Body(Table):
@@ -200,25 +209,25 @@ class Time(Table):
 
 class Boundary(Table):
     on: Many[Name]
-    displacement: Pair[Value] | None = None
-    traction: Pair[Value] | None = None
+    displacement: Vector[Value] | None = None
+    traction: Vector[Value] | None = None
     pressure: Value | None = None
 
 
 class Force(Table):
-    at: Pair[Number]
-    value: Pair[Value]
+    at: Vector[Number]
+    value: Vector[Value]
     body: Name | None = None
 
 
 class Plane(Table):
-    normal: Pair[Number]
+    normal: Vector[Number]
     offset: Value = 0.0
-    shift: Pair[Value] | None = None
+    shift: Vector[Value] | None = None
 
 
 class Circle(Table):
-    center: Pair[Value]
+    center: Vector[Value]
     radius: Value
 
 
@@ -233,13 +242,14 @@ class Contact(Table):
     plane: Plane | None = None
     clearance: Value | None = None
     circle: Circle | None = None
+    sphere: Circle | None = None
     against: Many[Name] | None = None
     friction: Friction | None = None
 
 
 class Probe(Table):
     name: Name
-    at: Pair[Number]
+    at: Vector[Number]
     body: Name | None = None
 
 

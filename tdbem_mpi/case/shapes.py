@@ -1,4 +1,4 @@
-"""The outline of each shape that a geometry table can state."""
+"""The outline of each plane shape that a geometry table can state."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import half_plane, schema
 from tdbem_mpi.case.context import Context
-from tdbem_mpi.case.validation import keys_of
 from tdbem_mpi.geometry import curves, planar
 from tdbem_mpi.geometry.gmsh_file import read_gmsh
 from tdbem_mpi.geometry.mesh import Mesh
@@ -19,28 +18,6 @@ from tdbem_mpi.runtime.messages import BadKeyError
 MAX_NAMES = 2000
 _LEAST_ON_DISK = 8
 _LEAST_ON_HOLE = 64  # for the stress at its rim, however small the hole is beside h
-_SHARED_KEYS = "shape", "grading", "domain", "refine", "where"
-_KEYS = {  # of each shape: the keys it needs, and the others it takes
-    "polygon": (("points", "h"), ("sides", "holes")),
-    "line": (("points", "sides", "h"), ()),
-    "disk": (("radius",), ("center", "h", "elements", "holes")),
-    "half-plane": (("from", "to", "h"), ("absorber",)),
-    "mesh": (("file",), ("h", "scale", "region", "sha256")),
-}
-
-
-def _check_keys(table: schema.Geometry, key: str) -> None:
-    needed, optional = _KEYS[table.shape]
-    values = keys_of(table)
-    for name, value in values.items():
-        if value is not None and name not in (*needed, *optional, *_SHARED_KEYS):
-            raise BadKeyError(
-                f"{key}.{name}",
-                f"a {table.shape} has no such key. It takes {', '.join(needed + optional)}.",
-            )
-    for name in needed:
-        if values[name] is None:
-            raise BadKeyError(f"{key}.{name}", f"a {table.shape} needs this key. Add it.")
 
 
 def _chain(table: schema.Geometry | schema.Hole, closed: bool, key: str) -> Chain:
@@ -121,7 +98,6 @@ def _outer_chain(table: schema.Geometry, key: str) -> Chain:
 
 
 def read_outline(table: schema.Geometry, key: str, context: Context) -> Outline:
-    _check_keys(table, key)
     exterior = table.domain == "exterior"
     if table.shape == "half-plane":
         return half_plane.read_surface(table, key)

@@ -30,6 +30,12 @@ def dotted(path: Sequence[str | int]) -> str:
     return "".join(parts).removeprefix(".")
 
 
+def listed(vector: Sequence[Any]) -> str:
+    """A validated vector, about as it was typed."""
+    parts = (f"{part:.9g}" if isinstance(part, float) else "..." for part in vector[:6])
+    return f"[{', '.join(parts)}{', ...' * (len(vector) > 6)}]"
+
+
 def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, schema.Table):
         yield annotation

@@ -40,6 +40,11 @@ class Mesh:
         return np.asarray(volumes / math.factorial(self.dimension - 1))
 
     @cached_property
+    def sizes(self) -> Floats:
+        """Each element's typical edge: a triangle counts as half a square."""
+        return self.lengths if self.dimension == 2 else np.sqrt(2 * self.measures)
+
+    @cached_property
     def diameters(self) -> Floats:
         """The longest edge of each element."""
         corners = self.points[self.elements]

@@ -17,7 +17,7 @@ MAX_ELEMENTS = 200_000
 class Subdivision(NamedTuple):
     mesh: Mesh
     parent: Ints  # the outline's segment that holds each element
-    fractions: Floats  # (2, elements): where along that segment each one starts and ends
+    fractions: Floats  # (2, elements): where along it each one starts and ends, in the plane
 
     def elements(self, segments: Bools) -> Ints:
         return np.flatnonzero(segments[self.parent])
@@ -38,7 +38,7 @@ def check_count(count: float, key: str) -> None:
 
 
 def check_smallest(mesh: Mesh, key: str) -> None:
-    if mesh.lengths.min() < planar.tolerance(mesh.points):
+    if mesh.sizes.min() < planar.tolerance(mesh.points):
         raise BadKeyError(
             key,
             "the smallest element is lost in the rounding of its coordinates. Use a coarser mesh.",

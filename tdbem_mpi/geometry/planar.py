@@ -25,7 +25,8 @@ def norm(a: Floats) -> Floats:
 
 
 def size(points: Floats) -> float:
-    return float(norm(points.max(axis=0) - points.min(axis=0)))
+    """The diagonal of their box, in any dimension."""
+    return float(np.hypot.reduce(np.ptp(points, axis=0)))
 
 
 def tolerance(points: Floats) -> float:

@@ -1,4 +1,4 @@
-"""Many integrals over [0, 1] at once, each split where it is rough or may hide a peak."""
+"""Many means over a simplex at once, each split where it is rough or may hide a peak."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,12 +13,35 @@ LOBATTO = 0.5 + 0.5 * np.array([-1 + 1e-9, -(0.2**0.5), 0.2**0.5, 1 - 1e-9])
 LOBATTO_WEIGHTS = np.array([1, 5, 5, 1]) / 12
 GAUSS = 0.5 + 0.5 * 0.6**0.5 * np.array([-1, 0, 1])
 GAUSS_WEIGHTS = np.array([5, 8, 5]) / 18
-PLACES = np.r_[LOBATTO[:-1], GAUSS, LOBATTO[-1]]  # the first and the last are the outermost
-DISAGREEMENT = np.r_[LOBATTO_WEIGHTS[:-1], -GAUSS_WEIGHTS, LOBATTO_WEIGHTS[-1]]
-_WEIGHTS = np.where(DISAGREEMENT > 0, 3 / 7, -4 / 7) * DISAGREEMENT  # their errors cancel
-_PARTS = 4  # into which a piece is split
-_DEPTHS = 17
 _HIDDEN = 1e-5  # of a family's integral: what may stay unseen in one piece
+
+
+class Rule(NamedTuple):
+    """Two quadratures on the unit simplex of k dimensions, and its split into smaller ones."""
+
+    places: Floats  # (places, k): of a rule that reaches the corners, and of an inner one
+    disagreement: Floats  # the first one's weights, and the negative ones of the inner
+    weights: Floats  # the best that both give together
+    corners: list[int]  # the outermost places
+    origins: Floats  # (parts, k)
+    widths: Floats  # (parts,): negative for a part that is turned about
+    depths: int  # how often a piece may be split
+
+    @property
+    def inner(self) -> Ints:
+        return np.flatnonzero(self.disagreement < 0)
+
+
+_DISAGREEMENT = np.r_[LOBATTO_WEIGHTS[:-1], -GAUSS_WEIGHTS, LOBATTO_WEIGHTS[-1]]
+SEGMENT = Rule(
+    np.r_[LOBATTO[:-1], GAUSS, LOBATTO[-1]][:, None],
+    _DISAGREEMENT,
+    np.where(_DISAGREEMENT > 0, 3 / 7, -4 / 7) * _DISAGREEMENT,  # their errors cancel
+    [0, -1],
+    np.arange(4)[:, None] / 4,
+    np.full(4, 1 / 4),
+    17,
+)
 
 
 class Samples(NamedTuple):
@@ -42,33 +65,38 @@ def unseen(bounds: Interval, low: Floats, high: Floats) -> Floats:
 
 
 def integrate(
-    sample: Callable[[Ints, Floats, int], Samples], families: Ints, accuracy: Accuracy
+    sample: Callable[[Ints, Floats, int], Samples],
+    families: Ints,
+    accuracy: Accuracy,
+    rule: Rule = SEGMENT,
 ) -> Floats:
     """The integrals (count, components). Those of one family share the scale of their errors.
 
-    `sample` takes the integral of each piece, its places (pieces, 7), and the depth.
+    `sample` takes the integral of each piece, its places (pieces, places, k), and the depth.
     """
-    count = families.size
-    owners, starts, width = np.arange(count), np.zeros(count), 1.0
+    count, k = families.size, rule.places.shape[1]
+    owners, starts, widths = np.arange(count), np.zeros((count, 1, k)), np.ones((count, 1, 1))
     totals, finished_size = np.zeros(0), np.zeros(families.max() + 1)
-    for depth in range(_DEPTHS):
-        values, hidden = sample(owners, starts[:, None] + width * PLACES, depth)
+    for depth in range(rule.depths):
+        values, hidden = sample(owners, starts + widths * rule.places, depth)
+        measure = abs(widths.flat[0]) ** k
         if depth == 0:
             totals = np.zeros((count, values.shape[2]))
-        family, parts = families[owners], width * (_WEIGHTS @ values)
-        sizes = width * (np.abs(values).sum(axis=2) @ _WEIGHTS)
+        family, parts = families[owners], measure * (rule.weights @ values)
+        sizes = measure * (np.abs(values).sum(axis=2) @ rule.weights)
         scale = (finished_size + np.bincount(family, sizes, finished_size.size))[family]
-        rough = width * np.abs(DISAGREEMENT @ values).max(axis=1) > accuracy.tolerance * scale
-        rough |= width * hidden > _HIDDEN * scale
-        rough &= np.bincount(owners, rough)[owners] * _PARTS <= accuracy.most_pieces
-        if depth == _DEPTHS - 1:  # what is still rough may be singular at its ends
-            parts[rough] = width * (np.maximum(-DISAGREEMENT, 0) @ values[rough])
+        errors = measure * np.abs(rule.disagreement @ values).max(axis=1)
+        rough = errors > accuracy.tolerance * scale
+        rough |= measure * hidden > _HIDDEN * scale
+        rough &= np.bincount(owners, rough)[owners] * rule.widths.size <= accuracy.most_pieces
+        if depth == rule.depths - 1:  # what is still rough may be singular at its ends
+            parts[rough] = measure * (np.maximum(-rule.disagreement, 0) @ values[rough])
             rough[:] = False
         np.add.at(totals, owners[~rough], parts[~rough])
         finished_size += np.bincount(family, sizes * ~rough, finished_size.size)
         if not rough.any():
             break
-        width /= _PARTS
-        starts = (starts[rough, None] + width * np.arange(_PARTS)).ravel()
-        owners = owners[rough].repeat(_PARTS)
+        starts = (starts[rough] + widths[rough] * rule.origins).reshape(-1, 1, k)
+        widths = (widths[rough] * rule.widths).reshape(-1, 1, 1)
+        owners = owners[rough].repeat(rule.widths.size)
     return totals

@@ -7,7 +7,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.problem import Case, Field, field_at
-from tdbem_mpi.operators.plane.loads import ElementLoads
+from tdbem_mpi.operators.element_loads import ElementLoads
 from tdbem_mpi.operators.step_means import history_means
 from tdbem_mpi.operators.unknowns import Unknowns, prescribed_fields
 

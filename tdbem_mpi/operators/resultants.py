@@ -8,7 +8,7 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.problem import Body
 from tdbem_mpi.geometry.rigid import RigidShape, motion_count
-from tdbem_mpi.operators.plane.loads import ElementLoads
+from tdbem_mpi.operators.element_loads import ElementLoads
 
 _STEPS = 128  # evaluated at a time
 

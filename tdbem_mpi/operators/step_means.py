@@ -26,7 +26,7 @@ def history_means(field: Field, time: Floats) -> Floats:
             return record.means(time)
 
     def sample(steps: Ints, places: Floats, depth: int) -> Samples:
-        t = time[steps, None] + step * places
+        t = time[steps, None] + step * places[..., 0]
         values = history_of(unchecked(field) if depth else field, t)
         if program is None:
             return Samples(values[..., None])

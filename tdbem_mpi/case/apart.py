@@ -1,0 +1,104 @@
+"""The check that bodies do not start inside each other."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.conflicts import middles
+from tdbem_mpi.case.placement import DEEPEST_FIT
+from tdbem_mpi.case.problem import Body, Contact, OtherBody
+from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry.features import curvatures
+from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.outline import turns
+from tdbem_mpi.runtime.messages import BadKeyError, place
+
+_MOST_PIECES = 20_000  # of edges, that are looked at in one round
+
+
+def _point_within(guest: Mesh, host: Mesh, slack: float) -> Floats | None:
+    # Points just below the surface also find two bodies whose boundaries coincide.
+    below = middles(guest, np.arange(len(guest.elements))) - 2 * slack * guest.normals
+    points = np.concatenate([guest.points, below[2 * slack < guest.sizes]])
+    if host.bounded:
+        boxed = (points > host.points.min(axis=0)) & (points < host.points.max(axis=0))
+        points = points[boxed.all(axis=1)]
+    if not len(points):
+        return None
+    # On huge meshes a sample must do; the search for crossings still sees every element.
+    if host.dimension == 2:
+        points = points[:: 1 + len(points) * len(host.elements) // 10**7]
+    depth = nearest(host, points).depth
+    return points[depth.argmax()] if depth.max() > slack else None
+
+
+def _edge_within(guest: Mesh, host: Mesh, slack: float) -> Floats | None:
+    """Halves the edges of triangles wherever they may be deep enough: along one, the depth
+    changes by no more than the way.
+    """
+    edges = np.stack([guest.elements, np.roll(guest.elements, 1, axis=1)], axis=-1).reshape(-1, 2)
+    start, end = guest.points[np.unique(np.sort(edges, axis=1), axis=0).T]
+    while len(start):
+        middle, half = (start + end) / 2, np.linalg.norm(end - start, axis=1) / 2
+        depth = nearest(host, middle).depth
+        if depth.max() > slack:
+            return np.asarray(middle[depth.argmax()])
+        doubtful = (depth + half > slack) & (half > 1e-5 * guest.sizes.min())
+        if doubtful.sum() > _MOST_PIECES:  # faces that touch never get clear
+            doubtful &= np.abs(depth) > slack
+        if doubtful.sum() > _MOST_PIECES:
+            break
+        start, end = np.r_[start[doubtful], end[doubtful]], np.tile(middle[doubtful], (2, 1))
+    return None
+
+
+def _overlap(first: Mesh, second: Mesh, slack: float) -> Floats | None:
+    for guest, host in ((first, second), (second, first)):
+        if (point := _point_within(guest, host, slack)) is not None:
+            return point
+    if first.dimension == 3:
+        point = _edge_within(first, second, slack)
+        return _edge_within(second, first, slack) if point is None else point
+    start, end = np.concatenate([mesh.points[mesh.elements.T] for mesh in (first, second)], axis=1)
+    for i, j in planar.close_pairs(start, end, 0.0):
+        if (point := planar.crossing(start[i], end[i], start[j], end[j], slack)) is not None:
+            return point
+    return None
+
+
+def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[Contact]) -> None:
+    """Bodies may touch. The chords of a hollow curve cut into a body that fits it; that passes.
+
+    So does a slight overlap of two bodies that one of the `fits` presses apart.
+    """
+    fitted = [
+        {bodies[fit.body], bodies[fit.obstacle.body]}
+        for fit in fits
+        if isinstance(fit.obstacle, OtherBody)
+    ]
+    boxes = {body: (body.mesh.points.min(axis=0), body.mesh.points.max(axis=0)) for body in bodies}
+    for (first, sag_a), (second, sag_b) in combinations(zip(bodies, sags, strict=True), 2):
+        low, high = zip(boxes[first], boxes[second], strict=True)
+        if (
+            first.mesh.bounded
+            and second.mesh.bounded
+            and any(np.maximum(*low) >= np.minimum(*high))
+        ):
+            continue
+        slack = max(planar.tolerance(body.mesh.points) for body in (first, second))
+        for body, sag in ((first, sag_a), (second, sag_b)):
+            hollow = (turns if body.mesh.dimension == 2 else curvatures)(body.mesh) < 0
+            slack += 1.01 * sag[hollow].max(initial=0.0)
+        if {first, second} in fitted:
+            slack += DEEPEST_FIT * min(planar.size(body.mesh.points) for body in (first, second))
+        point = _overlap(first.mesh, second.mesh, slack)
+        if point is not None:
+            raise BadKeyError(
+                f"bodies.{second.name}.geometry",
+                f"the body starts inside '{first.name}': they overlap at {place(point)}. "
+                'Move them apart; they may touch. A press fit needs time.start = "equilibrium", a '
+                "[[contact]] between them, and a slight overlap.",
+            )

@@ -1,0 +1,95 @@
+"""Smaller triangles on the same surface."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.solid.topology import twins
+
+# A triangle's places are its corners 0, 1, 2, and then the middles 3, 4, 5 of its edges.
+_QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [4, 5, 3]])
+
+
+def unit(vectors: Floats) -> Floats:
+    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    return np.asarray((a * b).sum(axis=-1, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A mesh whose nodes lie on the true surface."""
+
+    mesh: Mesh
+    normals: Floats | None = None  # (elements, 3, 3): the true ones at the corners; None if flat
+
+    def middles(self) -> tuple[Floats, Floats | None]:
+        """The true surface over the middle of each edge (elements, 3, 3), and its normal there.
+
+        An edge stands for the arc that leaves each end in the tangent plane, or along a crease
+        in both tangent planes. That is exact for spheres and for circular creases.
+        """
+        start = self.mesh.points[self.mesh.elements]
+        end = np.roll(start, -1, axis=1)
+        if self.normals is None:
+            return (start + end) / 2, None
+        chord, twin = unit(end - start), twins(self.mesh.elements)
+        first, second = self.normals, np.roll(self.normals, -1, axis=1)
+        tangents = []
+        for own, others in ((first, second), (second, first)):
+            beyond = np.where(twin[..., None] < 0, own, others.reshape(-1, 3)[twin])
+            crease, mean = np.cross(own, beyond), unit(own + beyond)
+            sharp = _dot(crease, crease) > 0.01
+            along = unit(
+                np.where(sharp, crease * _dot(crease, chord), chord - mean * _dot(mean, chord))
+            )
+            tangents.append(np.where(_dot(along, chord) > 0.7, along, chord))
+        cosine = _dot(tangents[0] + tangents[1], chord) / 2
+        length = np.linalg.norm(end - start, axis=2, keepdims=True)
+        points = (start + end) / 2 + length * (tangents[0] - tangents[1]) / (4 * (1 + cosine))
+        return points, unit(first + second - chord * _dot(first + second, chord))
+
+
+def edge_numbers(elements: Ints) -> tuple[Ints, Ints]:
+    """A number for each edge (elements, 3), which twins share, and one flat place of each."""
+    ahead = np.roll(elements, -1, axis=1)
+    keys = np.minimum(elements, ahead) * (elements.max() + 1) + np.maximum(elements, ahead)
+    _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    return numbers.reshape(-1, 3), first
+
+
+def _from_places(surface: Surface, cut: Ints, parent: Ints, places: Ints) -> Surface:
+    """Triangles with corners at `places` (count, 3) of their `parent`s, after the edges with the
+    numbers `cut` got a node each. The old nodes keep their numbers.
+    """
+    mesh, (points, normals) = surface.mesh, surface.middles()
+    numbers, first = edge_numbers(mesh.elements)
+    new = np.full(first.size, -1)
+    new[cut] = len(mesh.points) + np.arange(cut.size)
+    fine = replace(
+        mesh,
+        points=np.vstack([mesh.points, points.reshape(-1, 3)[first[cut]]]),
+        elements=np.hstack([mesh.elements, new[numbers]])[parent[:, None], places],
+        sides={name: np.flatnonzero(np.isin(parent, own)) for name, own in mesh.sides.items()},
+    )
+    if surface.normals is None or normals is None:
+        return Surface(fine)
+    return Surface(fine, np.hstack([surface.normals, normals])[parent[:, None], places])
+
+
+def quartered(surface: Surface) -> Surface:
+    """Triangle e becomes the four from 4 e on."""
+    count, edges = len(surface.mesh.elements), edge_numbers(surface.mesh.elements)[1].size
+    parent = np.repeat(np.arange(count), 4)
+    return _from_places(surface, np.arange(edges), parent, np.tile(_QUARTERS, (count, 1)))
+
+
+def estimate_sag(mesh: Mesh) -> Floats:
+    """How far a smooth surface through the nodes may lie from each triangle."""
+    corners, normals = mesh.points[mesh.elements], mesh.curve_normals
+    along, turn = np.roll(corners, -1, axis=1) - corners, np.roll(normals, -1, axis=1) - normals
+    return np.asarray(1.25 * np.abs(_dot(along, turn)).max(axis=(1, 2)) / 6)
