@@ -7,9 +7,10 @@ from tdbem_mpi.case.problem import Case, Contact, OtherBody
 from tdbem_mpi.contact.obstacle import body_compliance, side_of
 from tdbem_mpi.contact.points import recorded_points, side_points
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.geometry.features import curvatures
 from tdbem_mpi.geometry.gaps import Constraints
-from tdbem_mpi.geometry.touching.search import can_face, make_meeting, search, weights_between
-from tdbem_mpi.geometry.touching.side import curvatures, nearest
+from tdbem_mpi.geometry.touching import narrow_phase
+from tdbem_mpi.geometry.touching.rules import can_face
 
 
 def _against_is_finer(case: Case, contact: Contact, against: OtherBody) -> bool:
@@ -20,7 +21,7 @@ def _against_is_finer(case: Case, contact: Contact, against: OtherBody) -> bool:
     if max(sizes) > 1.137 * min(sizes):
         return bool(sizes[1] < sizes[0])
     bends = [max(curvatures(mesh)[elements].max(), 0) for mesh, elements in meshes]
-    if max(bends) > 1.137 * min(bends):
+    if max(bends) > 1.137 * min(bends) + 1e-9 / min(sizes):
         return bool(bends[1] > bends[0])
     return against.body < contact.body
 
@@ -43,21 +44,22 @@ class ElasticBody:
     ) -> None:
         self.recorded = self.resolved = recorded_points(case, contact)
         self.compliance = body_compliance(case, contact.body) + body_compliance(case, against.body)
-        named = side_of(case, contact, nodes, self.recorded.owner + first_point)
+        self._narrow = narrow = narrow_phase(case.dimension)
+        named = side_of(case, contact, nodes, self.recorded, first_point)
+        theirs = side_points(case, against, True)
         if _against_is_finer(case, contact, against):
-            self.resolved = side_points(case, against, True)
-            self._against = side_of(case, against, nodes, self.resolved.owner + first_hidden)
-            self._meeting = make_meeting(self._against, named)
+            self.resolved = theirs
+            self._against = side_of(case, against, nodes, theirs, first_hidden)
+            self._meeting = narrow.make_meeting(self._against, named)
         else:
-            unrecorded = np.full((against.elements.size, case.dimension), -1)
-            self._against = side_of(case, against, nodes, unrecorded)
-            self._meeting = make_meeting(named, self._against)
-        if not can_face(named, self._against):
+            self._against = side_of(case, against, nodes, theirs, -1)
+            self._meeting = narrow.make_meeting(named, self._against)
+        if not can_face(named.normals, self._against.normals):
             raise CaseError(
                 f"{case.source}: {contact.key}.against: the two sides do not face each other from"
                 " any position, so they cannot touch. Name the sides that meet."
             )
-        self.between = weights_between(self._meeting)
+        self.between = narrow.weights_between(self._meeting)
         self._nodes = np.searchsorted(nodes, self.recorded.nodes)
         earlier = sum(len(body.mesh.elements) for body in case.bodies[: against.body])
         self._elements = earlier + against.elements
@@ -70,7 +72,7 @@ class ElasticBody:
         the other side, the nearest element there, and its normal.
         """
         points = self.recorded.position + u[:, self._nodes].mean(axis=2)
-        distances, elements, normals = nearest(
+        distances, elements, normals = self._narrow.nearest(
             self._against, np.ascontiguousarray(u), np.ascontiguousarray(points)
         )
         return distances, self._elements[elements], normals
@@ -82,4 +84,4 @@ class ElasticBody:
         """The case gives nothing of another body's motion."""
 
     def place(self, k: int, before: Floats, increment: Floats) -> None:
-        search(self._meeting, before, increment, self._first, self._out)
+        self._narrow.search(self._meeting, before, increment, self._first, self._out)

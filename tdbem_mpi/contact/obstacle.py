@@ -1,6 +1,6 @@
 """What every kind of obstacle gives to the contact problem."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Case, Contact, OtherBody
 from tdbem_mpi.contact.points import Points
 from tdbem_mpi.geometry.gaps import Constraints
-from tdbem_mpi.geometry.touching.side import Side, make_side
+from tdbem_mpi.geometry.touching import narrow_phase
 
 
 class Obstacle(Protocol):
@@ -43,8 +43,8 @@ def body_compliance(case: Case, body: int) -> float:
     return m.cp**2 / (4 * m.density * m.cs**2 * (m.cp**2 - m.cs**2))
 
 
-def side_of(case: Case, side: Contact | OtherBody, nodes: Ints, point: Ints) -> Side:
-    """`nodes` are all that may touch, and `point` (elements, d) is as in a Side."""
+def side_of(case: Case, side: Contact | OtherBody, nodes: Ints, points: Points, first: int) -> Any:
+    """`nodes` are all that may touch. The `points` are recorded from `first` on; -1 is never."""
     mesh, start = case.bodies[side.body].mesh, case.node_starts[side.body]
     numbers = np.searchsorted(nodes, start + np.arange(len(mesh.points)))
-    return make_side(mesh, side.elements, numbers, point)
+    return narrow_phase(case.dimension).make_side(mesh, side.elements, numbers, points.owner, first)

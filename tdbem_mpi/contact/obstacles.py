@@ -82,6 +82,7 @@ def _make_ledger(case: Case, each: list[Obstacle], starts: Ints) -> Ledger:
         _joined(own, np.int64),
         Law(*(_friction(case, law)[group] for law in Law._fields)),
         np.zeros(group.size),
+        np.zeros((group.size, 2, case.dimension)),
         np.repeat(np.arange(len(each)), np.diff(starts)),
         np.where(swapped, -1.0, 1.0),
     )

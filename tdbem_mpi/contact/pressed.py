@@ -6,6 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.law import Law
+from tdbem_mpi.geometry.frames import complete_frame
 from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.compiled import inner, kernel
 
@@ -18,6 +19,7 @@ class Ledger(NamedTuple):
     own: Ints  # (points,): the point's own constraint, or -1 if they are on the other body
     law: Law  # of the points
     leading: Floats  # (points,): scratch, for the largest contribution so far
+    rubbing: Floats  # (points, 2, d): scratch, for the shear and the slip as vectors
     contact: Ints  # (constraints,): which contact
     sense: Floats  # (contacts,): -1 where the constraints are on the other body
 
@@ -85,7 +87,19 @@ def _credit(
         share = constraints.share[i, credit] * (constraints.weight[i] / ledger.weight[point])
         fresh, sense = out.traction[k, point, 0] == 0, 1.0 if ledger.own[point] >= 0 else -1.0
         size = share * (_shear(traction) + 1e-20 * traction[0])
-        if fresh or size > ledger.leading[point]:
+        leads = fresh or size > ledger.leading[point]
+        for axis in range(3 if traction.size == 3 else 0):
+            first, second = (
+                sense * constraints.frame[i, 1, axis],
+                sense * constraints.frame[i, 2, axis],
+            )
+            before = 0.0 if fresh else ledger.rubbing[point, 0, axis]
+            ledger.rubbing[point, 0, axis] = before + share * (
+                traction[1] * first + traction[2] * second
+            )
+            if leads:
+                ledger.rubbing[point, 1, axis] = y[1] * first + y[2] * second
+        if leads:
             ledger.leading[point], out.stuck[k, point] = size, stuck
             for a in range(1, traction.size):
                 out.slip[k, point, a - 1] = y[a]
@@ -97,6 +111,17 @@ def _credit(
             out.normal[k, point, a] = (
                 before + sense * share * traction[0] * constraints.frame[i, 0, a]
             )
+
+
+@inner
+def _into_frame(frame: Floats, rubbing: Floats, traction: Floats, slip: Floats) -> None:
+    """In space the tangents of a point are not those of its constraints, nor their opposites."""
+    complete_frame(frame)
+    for a in range(1, 3):
+        traction[a] = slip[a - 1] = 0.0
+        for axis in range(3):
+            traction[a] += frame[a, axis] * rubbing[0, axis]
+            slip[a - 1] += frame[a, axis] * rubbing[1, axis]
 
 
 @kernel
@@ -133,12 +158,16 @@ def record(
                     out.force[k, contact, axis] += (
                         ledger.sense[contact] * force * constraints.frame[i, a, axis]
                     )
+    frame = np.empty((d, d))
     for point in range(ledger.own.size):
         own, normal = out.traction[k, point], out.normal[k, point]
         if own[0] > 0:
             bound = ledger.law.coulomb[point] * own[0] + ledger.law.tresca[point]
-            shear, length = _shear(own), np.sqrt(normal[0] ** 2 + _shear(normal) ** 2)
+            length = np.sqrt(normal[0] ** 2 + _shear(normal) ** 2)
             for a in range(d):
-                normal[a] /= length
-                if a:
-                    own[a] = own[a] / shear * bound if shear > bound else own[a]  # by rounding
+                frame[0, a] = normal[a] = normal[a] / length
+            if d == 3:
+                _into_frame(frame, ledger.rubbing[point], own, out.slip[k, point])
+            shear = _shear(own)
+            for a in range(1, d if shear > bound else 0):  # by rounding
+                own[a] = own[a] / shear * bound

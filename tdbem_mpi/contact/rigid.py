@@ -1,4 +1,4 @@
-"""The rigid obstacles: planes, circles, and profiles that a formula gives."""
+"""The rigid obstacles: planes, circles or spheres, and profiles that a formula gives."""
 
 import numpy as np
 
@@ -8,10 +8,9 @@ from tdbem_mpi.contact.obstacle import body_compliance, side_of
 from tdbem_mpi.contact.points import recorded_points
 from tdbem_mpi.geometry.frames import complete_frame, frames_of
 from tdbem_mpi.geometry.gaps import Constraints
-from tdbem_mpi.geometry.touching.between import constrain_circle, constrain_inside, lowest_between
+from tdbem_mpi.geometry.touching import narrow_phase
+from tdbem_mpi.geometry.touching.rules import Peaks
 from tdbem_mpi.runtime.compiled import kernel
-
-_SAMPLES = np.arange(1, 16) / 16  # along an element, of a profile
 
 
 class _Rigid:
@@ -23,7 +22,8 @@ class _Rigid:
         self.normal, self.between = points.inward, np.zeros(0)
         self._nodal = case.method.multiplier == "nodal"
         self._nodes, self._first_point = np.searchsorted(nodes, points.nodes), first_point
-        self._side = side_of(case, contact, nodes, points.owner + first_point)
+        self._side = side_of(case, contact, nodes, points, first_point)
+        self._narrow = narrow_phase(case.dimension)
 
     def attach(self, out: Constraints, first: int) -> None:
         count, d = self._nodes.shape
@@ -42,15 +42,15 @@ class RigidPlane(_Rigid):
         super().__init__(case, contact, nodes, first_point)
         self._plane, normal = plane, np.array(plane.normal)
         self.normal = np.tile(normal, (self.recorded.count, 1))
-        elements, fractions, heights = lowest_between(self._side, normal)
+        slots, elements, places, heights = self._narrow.lowest_between(self._side, normal)
         kept = slice(None if self._nodal else 0)
-        self._places, heights = (elements[kept], fractions[kept]), heights[kept]
-        self.between = self._side.lengths[self._places[0]] / 2
+        self._places, heights = (elements[kept], places[kept]), heights[kept]
+        self.between = self._narrow.slot_weights(self._side)[slots[kept]]
         self._heights = np.r_[self.recorded.position @ normal, heights]
 
     def attach(self, out: Constraints, first: int) -> None:
         super().attach(out, first)
-        constrain_inside(out, self._own.stop, self._side, *self._places)
+        self._narrow.constrain_inside(out, self._own.stop, self._side, *self._places)
         out.frame[self._all] = self._frame = out.frame[first].copy()
 
     def prepare(self, time: Floats) -> None:
@@ -70,14 +70,7 @@ class RigidProfile(_Rigid):
         super().__init__(case, contact, nodes, first_point)
         self._room = profile.room
         if self._nodal and set(getattr(profile.room, "variables", ())) - {"t"}:
-            self.between = self._side.lengths / 2
-
-    def attach(self, out: Constraints, first: int) -> None:
-        super().attach(out, first)
-        inward = -self._side.normals[: self.between.size].sum(axis=1)
-        out.frame[self._own.stop : self._all.stop] = frames_of(
-            inward / np.linalg.norm(inward, axis=1, keepdims=True)
-        )
+            self.between = self._narrow.slot_weights(self._side)
 
     def _room_at(self, points: Floats, time: Floats) -> Floats:
         """(times, points)"""
@@ -90,29 +83,23 @@ class RigidProfile(_Rigid):
         self._offset, self._approach = room[:-1], -np.diff(room, axis=0)
         if not self.between.size:
             return
-        # A peak of the profile that lies between two nodes, and stands above both.
-        start, end = self._side.corners.swapaxes(0, 1)
-        places = start[:, None] + _SAMPLES[:, None] * (end - start)[:, None]
-        inside = self._room_at(places.reshape(-1, start.shape[1]), time).reshape(
-            time.size, len(start), -1
-        )
-        best = inside[1:].argmin(axis=2)[..., None]
-        old, new = (np.take_along_axis(rows, best, 2)[..., 0] for rows in (inside[:-1], inside[1:]))
         at_nodes = room[1:, self.recorded.owner].min(axis=2)
-        peaks = new < at_nodes - 1e-9 * np.abs(room).max(axis=1)[1:, None]
-        self._fractions, self.fixed = _SAMPLES[best[..., 0]], not peaks.any()
-        self._offset = np.hstack([self._offset, np.where(peaks, old, np.inf)])
-        self._approach = np.hstack([self._approach, (old - new) * peaks])
+        floor = at_nodes - 1e-9 * np.abs(room).max(axis=1)[1:, None]
+        steps = time.size - 1 if "t" in getattr(self._room, "variables", ()) else 1
+        peaks = self._narrow.find_peaks(self._side, self._room_at, time[: steps + 1], floor[:steps])
+        self._peaks = Peaks(*(np.repeat(rows, len(floor) // steps, axis=0) for rows in peaks))
+        self.fixed = not np.isfinite(peaks.before).any()
+        self._offset = np.hstack([self._offset, self._peaks.before])
+        self._approach = np.hstack([self._approach, self._peaks.approach])
 
     def place(self, k: int, before: Floats, increment: Floats) -> None:
+        out, first = self._out, self._own.stop
         if not self.fixed:
-            elements = np.arange(self.between.size)
-            constrain_inside(self._out, self._own.stop, self._side, elements, self._fractions[k])
-        self._out.motion[self._all] = 0
-        self._out.offset[self._all], self._out.motion[self._all, 0] = (
-            self._offset[k],
-            self._approach[k],
-        )
+            places = self._peaks.elements[k], self._peaks.places[k]
+            self._narrow.constrain_inside(out, first, self._side, *places)
+            out.frame[first : self._all.stop] = frames_of(self._peaks.inward[k])
+        out.motion[self._all] = 0
+        out.offset[self._all], out.motion[self._all, 0] = self._offset[k], self._approach[k]
 
 
 @kernel
@@ -151,7 +138,7 @@ class RigidCircle(_Rigid):
         self.prepare(np.zeros(1))
         spokes = self.recorded.position - self._center[0]
         self.normal = spokes / np.linalg.norm(spokes, axis=1, keepdims=True)
-        self.between = self._side.lengths[: self._side.lengths.size * self._nodal] / 2
+        self.between = self._narrow.slot_weights(self._side)[: None if self._nodal else 0]
 
     def prepare(self, time: Floats) -> None:
         self._center = np.column_stack([history_of(field, time) for field in self._circle.center])
@@ -161,4 +148,4 @@ class RigidCircle(_Rigid):
         paths = self._center[k : k + 2], self._radius[k : k + 2]
         _face_circle(self._out, self._own.start, self.recorded.position, before, *paths)
         if self._nodal:
-            constrain_circle(self._out, self._own.stop, self._side, before, *paths)
+            self._narrow.constrain_circle(self._out, self._own.stop, self._side, before, *paths)

@@ -7,7 +7,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import inner
 
-ROOM = 24  # for the terms of one constraint, and for its credits
+ROOM = {2: 24, 3: 128}  # by dimension: for the terms of one constraint, and for its credits
 
 
 class Constraints(NamedTuple):
@@ -23,15 +23,15 @@ class Constraints(NamedTuple):
     weight: Floats  # the length or area of boundary that it stands for
     softness: Floats  # how far it yields under a unit traction, along the normal or a tangent
     terms: Ints  # (constraints,): how many
-    node: Ints  # (constraints, ROOM)
+    node: Ints  # (constraints, room)
     factor: Floats
     credits: Ints  # (constraints,): how many contact points share its force in the result
-    point: Ints  # (constraints, ROOM)
+    point: Ints  # (constraints, room)
     share: Floats
 
 
 def unused_constraints(weight: Floats, softness: Floats, d: int) -> Constraints:
-    count = weight.size
+    count, room = weight.size, ROOM[d]
     return Constraints(
         np.tile(np.eye(d), (count, 1, 1)),
         np.full(count, np.inf),
@@ -39,11 +39,11 @@ def unused_constraints(weight: Floats, softness: Floats, d: int) -> Constraints:
         weight,
         softness,
         np.zeros(count, np.int64),
-        np.zeros((count, ROOM), np.int64),
-        np.zeros((count, ROOM)),
+        np.zeros((count, room), np.int64),
+        np.zeros((count, room)),
         np.zeros(count, np.int64),
-        np.zeros((count, ROOM), np.int64),
-        np.zeros((count, ROOM)),
+        np.zeros((count, room), np.int64),
+        np.zeros((count, room)),
     )
 
 

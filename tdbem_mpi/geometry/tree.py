@@ -17,12 +17,14 @@ class Tree(NamedTuple):
     low: Floats  # (nodes, d)
     high: Floats
     probe: Floats  # (d,): the point of the present search
+    pads: Floats  # (elements,): the room around each in its box
 
 
-def make_tree(centres: Floats) -> Tree:
+def make_tree(centres: Floats, pads: Floats | float = 0.0) -> Tree:
     order = np.concatenate(cluster(centres, np.ones(len(centres), np.int64), 8))
     shape = 2 << (order.size - 1).bit_length(), centres.shape[1]
-    return Tree(order, np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape[1]))
+    empty = np.full(shape, np.inf), np.full(shape, -np.inf)
+    return Tree(order, *empty, np.zeros(shape[1]), np.zeros(order.size) + pads)
 
 
 @inner
@@ -35,7 +37,8 @@ def refit(tree: Tree, corners: Floats, nodes: Ints, u: Floats) -> None:
             for corner in range(d):
                 x = corners[element, corner, axis] + u[nodes[element, corner], axis]
                 low, high = min(low, x), max(high, x)
-            tree.low[leaves + leaf, axis], tree.high[leaves + leaf, axis] = low, high
+            tree.low[leaves + leaf, axis] = low - tree.pads[element]
+            tree.high[leaves + leaf, axis] = high + tree.pads[element]
     for node in range(leaves - 1, 0, -1):
         for axis in range(d):
             tree.low[node, axis] = min(tree.low[2 * node, axis], tree.low[2 * node + 1, axis])

@@ -17,7 +17,7 @@ from random_cases import random_case
 from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.errors import StorageError
-from tdbem_mpi.geometry.touching.search import search
+from tdbem_mpi.geometry.touching.plane.search import search
 from tdbem_mpi.results.earlier import holds
 
 CASE = ["square-2", "--set", "geometry.h=0.125", "--set", "time.end=60"]
@@ -169,7 +169,7 @@ def paired_once(monkeypatch):
     def search_at_rest(meeting, displacement, *rest):
         search(meeting, 0 * displacement, *rest)
 
-    monkeypatch.setattr("tdbem_mpi.contact.bodies.search", search_at_rest)
+    monkeypatch.setattr("tdbem_mpi.geometry.touching.plane.search", search_at_rest)
 
 
 def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path, paired_once):

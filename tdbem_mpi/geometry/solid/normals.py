@@ -5,6 +5,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.solid.topology import twins
 
+COPLANAR = 2.3e-4  # radians. Files round their coordinates
 _CREASE = np.cos(np.radians(40.3))  # triangles that turn by more meet in a true edge
 
 

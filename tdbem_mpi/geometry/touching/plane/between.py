@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.gaps import Constraints, clear
-from tdbem_mpi.geometry.touching.side import (
+from tdbem_mpi.geometry.touching.plane.side import (
     Side,
     aim,
     attach,
@@ -22,17 +22,9 @@ from tdbem_mpi.geometry.touching.side import (
     reference,
     set_normal,
 )
+from tdbem_mpi.geometry.touching.rules import DEEPEST, REACH, is_between
 from tdbem_mpi.geometry.tree import next_leaf
 from tdbem_mpi.runtime.compiled import inner, kernel
-
-
-@inner
-def is_between(s: float, bend: float) -> bool:
-    """Whether the fraction `s` is too far from both nodes for them to stand in for it.
-
-    `bend` is the element's length times the curvature of the gap.
-    """
-    return bend > 0 and min(s, 1 - s) * max(1.0, 5 * bend) > 0.0137
 
 
 @inner
@@ -63,7 +55,7 @@ def constrain_arc(
     """Constraint i, at the closest approach within an element, if it has one."""
     clear(out, i)
     (start, along), length = moved(own, u, element), own.lengths[element]
-    least, radius = 0.513 * length + travel, 1.1 * length + travel
+    least, radius = REACH * length + travel, 1.1 * length + travel
     aim(other.tree, start + along / 2)
     leaf = next_leaf(other.tree, radius, -1)
     while leaf >= 0:
@@ -72,13 +64,13 @@ def constrain_arc(
         if bend <= 0:
             continue
         s, t = _tangency(own, other, u, element, opposite)
-        if not (is_between(s, bend) and -1e-9 <= t <= 1 + 1e-9):
+        if not (is_between(max(s, 1 - s), bend) and -1e-9 <= t <= 1 + 1e-9):
             continue
         normal, (y, along_y) = normal_at(other, opposite, t), moved(other, u, opposite)
         here, there = start + s * along + bulge(own, element, s), y + t * along_y
         gap = dot(here - there - bulge(other, opposite, t), normal)
         facing = dot(normal, normal_at(own, element, s)) < 0
-        if facing and -0.213 * min(length, other.lengths[opposite]) < gap < least:
+        if facing and -DEEPEST * min(length, other.lengths[opposite]) < gap < least:
             least, normal = gap, push_at(other, opposite, t)
             clear(out, i)
             set_normal(out, i, normal)
@@ -114,7 +106,7 @@ def constrain_circle(
         i, (s, height) = first + element, project(side, u, element, before)
         clear(out, i)
         bend = side.lengths[element] * (side.curvature[element] + 1 / radius[1])
-        if radius[1] / 2 < height < np.inf and is_between(s, bend):
+        if radius[1] / 2 < height < np.inf and is_between(max(s, 1 - s), bend):
             normal = -push_at(side, element, s)
             set_normal(out, i, normal)
             attach(out, i, side, element, s, 1.0)
@@ -133,9 +125,14 @@ def constrain_inside(
         attach(out, first + k, side, element, fractions[k], 1.0)
 
 
-def lowest_between(side: Side, normal: Floats) -> tuple[Ints, Floats, Floats]:
-    """The elements on which a curve comes closest to a plane between two nodes, the fractions
-    along them, and normal . x there.
+def slot_weights(side: Side) -> Floats:
+    """The lengths that the constraints between the nodes stand for. Each element has one slot."""
+    return side.lengths / 2
+
+
+def lowest_between(side: Side, normal: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """The slots in which a curve comes closest to a plane between two nodes, their elements, the
+    fractions along them, and normal . x there.
     """
     slopes = side.normals @ np.array([normal[1], -normal[0]])
     lowest = (slopes.prod(axis=1) < 0) & (side.normals[:, 0] @ normal < 0) & (side.curvature > 0)
@@ -149,4 +146,4 @@ def lowest_between(side: Side, normal: Floats) -> tuple[Ints, Floats, Floats]:
     height = s * (1 - s) * ((s[:, None] * end - (1 - s[:, None]) * start) * along).sum(axis=1)
     outward = along[:, ::-1] * [1, -1] / side.lengths[elements, None]
     places = side.corners[elements, 0] + s[:, None] * along + height[:, None] * outward
-    return elements, s, places @ normal
+    return elements, elements, s, places @ normal

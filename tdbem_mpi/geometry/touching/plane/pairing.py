@@ -5,18 +5,13 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.geometry.touching.side import FACING, Side, aim, dot, ends, moved, normal_at, project
+from tdbem_mpi.geometry.touching.plane.side import Side, aim, dot, ends, moved, normal_at, project
+from tdbem_mpi.geometry.touching.rules import DEEPEST, FACING, MARGIN, OVERHANG, PARALLEL, REACH
 from tdbem_mpi.geometry.tree import next_leaf
 from tdbem_mpi.runtime.compiled import inner
 
 # The element opposite (-1 if none), the fraction along it, and the cosine between the normals.
 PARTNER = np.dtype([("element", np.int64), ("fraction", np.float64), ("cosine", np.float64)])
-
-# In lengths of the shorter element. None is round, so that rounding decides nothing.
-_DEEPEST = 0.213  # what lies further behind a face has not come through it
-_OVERHANG = 0.1137  # a flat face carries a node that has slid this far over its edge
-_MARGIN = 0.0173  # other nodes must be this far in from the edge, or they would catch on it
-PARALLEL = 0.9137  # a cosine
 
 
 @inner
@@ -25,10 +20,10 @@ def _within(other: Side, element: int, s: float, size: float, way: complex, smoo
     tangent = ends(other.corners, element)[1] / other.lengths[element]
     for end in range(2):
         inside = (1 - s if end else s) * other.lengths[element] / size
-        least = -1e-9 if other.beyond[element, end] >= 0 else -_OVERHANG
+        least = -1e-9 if other.beyond[element, end] >= 0 else -OVERHANG
         if other.convex[element, end]:
             inward = dot(way, -tangent if end else tangent)
-            least = least if (abs(inward) if smooth else inward) > PARALLEL else _MARGIN
+            least = least if (abs(inward) if smooth else inward) > PARALLEL else MARGIN
         if inside < least:
             return False
     return True
@@ -44,7 +39,7 @@ def find_partner(own: Side, other: Side, u: Floats, number: int, travel: float, 
         (1 - 2 * end) * ends(own.corners, element)[1] / length,
         own.beyond[element, end] >= 0,
     )
-    out.element, least = -1, 0.513 * length + travel
+    out.element, least = -1, REACH * length + travel
     aim(other.tree, point)
     leaf = next_leaf(other.tree, least, -1)
     while leaf >= 0:
@@ -52,14 +47,14 @@ def find_partner(own: Side, other: Side, u: Floats, number: int, travel: float, 
         s, gap = project(other, u, candidate, point)
         size = min(length, other.lengths[candidate])
         if (
-            -_DEEPEST * size < gap
+            -DEEPEST * size < gap
             and abs(gap) < least
             and _within(other, candidate, s, size, way, smooth)
         ):
             cosine = dot(normal, normal_at(other, candidate, s))
             if cosine < FACING:
                 out.element, out.fraction, out.cosine, least = candidate, s, cosine, abs(gap)
-        leaf = next_leaf(other.tree, 0.513 * length + travel, leaf)
+        leaf = next_leaf(other.tree, REACH * length + travel, leaf)
 
 
 @inner

@@ -11,8 +11,8 @@ import numpy as np
 
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.geometry.gaps import ROOM, Constraints, add_credit, add_term, clear
-from tdbem_mpi.geometry.touching.pairing import PARALLEL, yields_to_twin
-from tdbem_mpi.geometry.touching.side import (
+from tdbem_mpi.geometry.touching.plane.pairing import yields_to_twin
+from tdbem_mpi.geometry.touching.plane.side import (
     Side,
     attach,
     dot,
@@ -21,9 +21,10 @@ from tdbem_mpi.geometry.touching.side import (
     set_normal,
     unit,
 )
+from tdbem_mpi.geometry.touching.rules import PARALLEL
 from tdbem_mpi.runtime.compiled import inner
 
-_MOST_PIECES = ROOM // 2 - 3
+_MOST_PIECES = ROOM[2] // 2 - 3
 _GAUSS = 0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)
 
 

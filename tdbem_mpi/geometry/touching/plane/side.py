@@ -13,8 +13,6 @@ from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.tree import Tree, make_tree, next_leaf, refit
 from tdbem_mpi.runtime.compiled import inner, kernel
 
-FACING = -0.0137  # the largest cosine between the normals of elements that can touch
-
 
 class Side(NamedTuple):
     nodes: Ints  # (elements, 2), among the nodes that may touch
@@ -30,13 +28,17 @@ class Side(NamedTuple):
     turn: Floats  # (2,): the cosine and sine of the side's present rotation
 
 
-def curvatures(mesh: Mesh) -> Floats:
+def _curvatures(mesh: Mesh) -> Floats:
     change = (np.diff(mesh.curve_normals, axis=1)[:, 0] * mesh.tangents).sum(axis=1)
     return np.asarray(change * (np.abs(change) > 1e-9) / mesh.lengths)
 
 
-def make_side(mesh: Mesh, elements: Ints, numbers: Ints, point: Ints) -> Side:
-    """`numbers` (nodes,) are the places of the mesh's nodes among those that may touch."""
+def make_side(mesh: Mesh, elements: Ints, numbers: Ints, owner: Ints, first: int) -> Side:
+    """`numbers` (nodes,) are the places of the mesh's nodes among those that may touch.
+
+    `owner` (elements, d) is each corner's contact point. They are recorded from `first` on, or not
+    at all if that is -1.
+    """
     place = np.full(len(mesh.elements), -1)
     place[elements] = np.arange(elements.size)
     others, normals = mesh.neighbours[elements], mesh.curve_normals[elements]
@@ -49,11 +51,11 @@ def make_side(mesh: Mesh, elements: Ints, numbers: Ints, point: Ints) -> Side:
         corners,
         normals,
         mesh.lengths[elements],
-        curvatures(mesh)[elements],
+        _curvatures(mesh)[elements],
         np.where(smooth, beside, -1),
         (beside < 0) | (~smooth & (leaning > 0)),
         np.where(smooth | (beside < 0), -1, 2 * beside + [1, 0]),
-        point,
+        owner + first if first >= 0 else np.full(owner.shape, -1),
         make_tree(corners.mean(axis=1)),
         np.array([1.0, 0.0]),
     )

@@ -6,10 +6,10 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.gaps import Constraints, clear
-from tdbem_mpi.geometry.touching.between import constrain_arc, constrain_corner
-from tdbem_mpi.geometry.touching.mortar import constrain_point
-from tdbem_mpi.geometry.touching.pairing import PARTNER, find_partner, yields_to_twin
-from tdbem_mpi.geometry.touching.side import FACING, Side, follow_turn
+from tdbem_mpi.geometry.touching.plane.between import constrain_arc, constrain_corner
+from tdbem_mpi.geometry.touching.plane.mortar import constrain_point
+from tdbem_mpi.geometry.touching.plane.pairing import PARTNER, find_partner, yields_to_twin
+from tdbem_mpi.geometry.touching.plane.side import Side, follow_turn
 from tdbem_mpi.geometry.tree import refit, separation
 from tdbem_mpi.runtime.compiled import inner, kernel
 
@@ -25,14 +25,6 @@ class Meeting(NamedTuple):
     longest: float  # of all elements
     partners: Any  # a PARTNER for each own end
     corner_partners: Any  # and for each of the other side's
-
-
-def can_face(own: Side, other: Side) -> bool:
-    """Rotations are small, so sides that do not face each other now never will."""
-    first, second = (
-        np.unique(side.normals.reshape(-1, 2).round(3), axis=0) for side in (own, other)
-    )
-    return bool((first @ second.T).min() < FACING)
 
 
 def make_meeting(own: Side, other: Side) -> Meeting:
