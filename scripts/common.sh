@@ -6,6 +6,9 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
 DEBIAN_PYTHON=/usr/bin/python3
 DEBIAN_PACKAGES=(python3-petsc4py-real python3-mpi4py python3-h5py python3-h5py-mpi
     openmpi-bin libopenblas0-pthread python3-venv)
+# Gmsh's wheel is linked with these, although it opens no window here.
+GMSH_LIBRARIES=(libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2
+    libfontconfig1 libxinerama1 libx11-6 libgomp1)
 
 say() { printf '==> %s\n' "$*" >&2; }
 
@@ -73,9 +76,31 @@ expose_debian_packages() {
     fi
 }
 
+# pip_install VENV REQUIREMENT...: relative to this clone.
+pip_install() {
+    local venv=$1 numpy
+    shift
+    # Debian's petsc4py and h5py work only with the major version of NumPy they were built for.
+    numpy=$("$DEBIAN_PYTHON" -I -c 'import numpy; print(numpy.__version__.split(".")[0])')
+    (cd "$ROOT" && "$venv/bin/python" -I -m pip install --quiet --disable-pip-version-check \
+        --no-warn-conflicts --prefer-binary "numpy==$numpy.*" "$@")
+}
+
+# Only .geo and STEP files and remeshing need Gmsh, so the set-up goes on if this fails.
+install_gmsh() {
+    local venv=$1
+    "$venv/bin/python" -I -c 'import gmsh' 2>/dev/null && return 0
+    say "Installing Gmsh"
+    if [[ $(uname -m) == x86_64 ]]; then
+        (install_packages "${GMSH_LIBRARIES[@]}") && pip_install "$venv" --editable ".[gmsh]"
+    else # there is no wheel
+        (install_packages python3-gmsh)
+    fi || say "Going on without Gmsh. To mesh .geo and STEP files, mend that and set up again."
+}
+
 # set_up VENV [EXTRA]: leave this clone installed in VENV, with an extra of pyproject.toml.
 set_up() {
-    local venv=$1 extra=${2:-} stamp wanted installed numpy
+    local venv=$1 extra=${2:-} stamp wanted installed
     install_packages "${DEBIAN_PACKAGES[@]}"
     make_venv "$venv"
 
@@ -89,19 +114,18 @@ set_up() {
 print(u.find_spec("tdbem_mpi").origin)' 2>/dev/null) || true
     if [[ -f $stamp && $(<"$stamp") == "$wanted" && -x $venv/bin/tdbem &&
         $installed == "$ROOT/tdbem_mpi/__init__.py" ]]; then
+        install_gmsh "$venv"
         return 0
     fi
 
     expose_debian_packages "$venv"
-    # Debian's petsc4py and h5py work only with the major version of NumPy they were built for.
-    numpy=$("$DEBIAN_PYTHON" -I -c 'import numpy; print(numpy.__version__.split(".")[0])')
     say "Installing tdbem_mpi${extra:+ and its $extra tools} into $venv"
-    (cd "$ROOT" && "$venv/bin/python" -I -m pip install --quiet --disable-pip-version-check \
-        --no-warn-conflicts --prefer-binary "numpy==$numpy.*" --editable ".${extra:+[$extra]}") ||
+    pip_install "$venv" --editable ".${extra:+[$extra]}" ||
         fail "pip could not install the Python packages; its message is above."
     # Where the clone replaced a wheel, pip has left numba's caches, which would hide the clone.
     rm -rf -- "$venv"/lib/python3*/site-packages/tdbem_mpi
     printf '%s\n' "$wanted" >"$stamp"
+    install_gmsh "$venv"
 }
 
 # Ranks talk through shared memory, may outnumber the cores and may run as root.

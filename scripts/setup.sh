@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install Debian's MPI, PETSc and parallel HDF5, and this clone into a virtual environment.
+# Install Debian's MPI, PETSc and parallel HDF5, then Gmsh and this clone into a virtual environment.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"

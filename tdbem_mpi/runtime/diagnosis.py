@@ -3,6 +3,7 @@
 import importlib
 import os
 import platform
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from typing import Literal
 from tdbem_mpi._version import __version__
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.caches import PRIVATE_PREFIX
+from tdbem_mpi.runtime.children import GMSH_REMEDY, run_python
 from tdbem_mpi.runtime.launcher import LAUNCHER_REMEDY, launcher_mismatch
 
 _PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "meshio", "tqdm", "threadpoolctl")
@@ -130,6 +132,20 @@ def _threads() -> Finding:
     return Finding("ok", f"{text}; one BLAS thread a rank")
 
 
+def _gmsh() -> Finding:
+    """In a process of its own, as a run would load it."""
+    trial = "import gmsh; gmsh.initialize(['gmsh'], False); print('\\n' + gmsh.__version__)"
+    try:
+        done = run_python(["-c", trial], 60)
+        if done.returncode == 0:
+            return Finding("ok", done.stdout.split()[-1])
+        reason = done.stderr.strip().rpartition("\n")[2][:200] or f"status {done.returncode}"
+    except subprocess.TimeoutExpired:
+        reason = "it does not start"
+    remedy = f"Only .geo and STEP files, and remeshing, need it. {GMSH_REMEDY}"
+    return Finding("warning", reason, remedy)
+
+
 _CHECKS: dict[str, Callable[[], Finding]] = {
     "MPI": _mpi,  # first, so that every rank knows whether it is the one that prints
     "Python": _python,
@@ -139,6 +155,7 @@ _CHECKS: dict[str, Callable[[], Finding]] = {
     "HDF5": _hdf5,
     "BLAS": _blas,
     "Threads": _threads,
+    "Gmsh": _gmsh,
 }
 
 

@@ -8,7 +8,7 @@ from processes import execute, python
 
 from tdbem_mpi.cli import main
 
-TOPICS = ["MPI", "Python", "Packages", "Caches", "PETSc", "HDF5", "BLAS", "Threads"]
+TOPICS = ["MPI", "Python", "Packages", "Caches", "PETSc", "HDF5", "BLAS", "Threads", "Gmsh"]
 
 
 def states(report):
@@ -36,6 +36,14 @@ def test_it_reports_every_topic_without_the_parallel_libraries():
     assert list(states(done.stdout)) == TOPICS
     assert broken == ["MPI", "PETSc", "HDF5"]
     assert "scripts/setup.sh" in done.stdout
+
+
+def test_a_gmsh_that_does_not_load_is_a_warning_with_its_reason(tmp_path):
+    (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open it')")
+    done = doctor(f"import os; os.environ['PYTHONPATH'] = {str(tmp_path)!r}")
+    assert (done.returncode, states(done.stdout)["Gmsh"]) == (0, "warning")
+    assert "libGLU.so.1" in done.stdout
+    assert "pip install gmsh" in done.stdout
 
 
 def test_it_names_a_foreign_launcher_and_extra_threads():
