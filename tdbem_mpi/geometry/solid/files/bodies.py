@@ -138,7 +138,7 @@ def _labels(bodies: list[Surface], model: Model) -> list[str]:
 
 
 def _remarks(model: Model, merged: Model, rows: Ints, whole: bool) -> list[str]:
-    remarks = []
+    remarks: list[str] = []
     if (model.owners[rows] == NONE).all():
         return remarks
     closed = np.setdiff1d(outer_rows(model, rows), outer_rows(merged, rows))

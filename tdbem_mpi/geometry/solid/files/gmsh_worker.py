@@ -67,7 +67,7 @@ def _open_step(gmsh: Any, name: str, h: float | None) -> None:
     gmsh.model.occ.importShapes(name)
     gmsh.model.occ.synchronize()
     box = np.array(gmsh.model.getBoundingBox(-1, -1))
-    size = h or np.linalg.norm(box[3:] - box[:3]) / 10
+    size = h or math.dist(box[:3], box[3:]) / 10
     _set(gmsh, MeshSizeFromCurvature=_PER_TURN, MeshSizeMin=size / 4)
     for dimension in (2, 3):
         paths = {n: gmsh.model.getEntityName(d, n) for d, n in gmsh.model.getEntities(dimension)}

@@ -8,6 +8,7 @@ from tdbem_mpi.geometry.solid.files.surface import Surface, edge_lengths
 
 _SHARP = np.radians(40.3)  # triangles that turn by more meet in an edge of the body
 _FLAT = 1e-4  # those that turn by less lie in one plane, but for the file's rounding
+_SKEW = np.array([0.83, 0.47, 0.3])  # places the cuts, so that those of coaxial tubes meet
 
 
 def patches_of(surface: Surface, h: float) -> tuple[Ints, Bools]:
@@ -42,7 +43,7 @@ def pieces_of(surface: Surface, patches: Ints, flat: Bools) -> Ints:
         own = normals[patches == patch]
         spreads, axes = np.linalg.eigh(np.cov(own.T, bias=True))
         if spreads[0] < 0.01 * spreads[2] and np.ptp(own @ axes[:, 1]) > 1.1:
-            halves[patches == patch] = own @ axes[:, 2] > 1e-3
+            halves[patches == patch] = own @ np.cross(axes[:, 0], _SKEW) > 0
     edges = graphs.edges_of(surface.triangles)
     first, second, labels = edges.first // 3, edges.second // 3, 2 * patches + halves
     inner = labels[first] == labels[second]

@@ -108,7 +108,7 @@ def remeshed(surface: Surface, h: float, exterior: bool) -> tuple[Surface, float
                 found.append(_attempt(old, size, algorithm, exterior))
             except MeshingError as error:
                 failures.append(error)
-            if found and found[-1].aspects.max() <= SLIVER:
+            if found and found[-1].aspects.max() <= SLIVER / 2:
                 break
         if found:
             return min(found, key=lambda new: new.aspects.max()), size

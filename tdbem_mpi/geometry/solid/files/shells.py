@@ -39,7 +39,7 @@ def check_closed(surface: Surface) -> None:
 
 
 def _corner_after(edges: Ints) -> Ints:
-    return edges - edges % 3 + (edges + 1) % 3
+    return np.asarray(edges // 3 * 3 + (edges + 1) % 3)
 
 
 def check_manifold(surface: Surface) -> None:

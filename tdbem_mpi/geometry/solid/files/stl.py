@@ -23,8 +23,8 @@ _AGAIN = "Export it again."
 def _binary_corners(content: bytes) -> Floats | None:
     """Only the length tells a binary file: many begin with "solid", as text does."""
     count = int.from_bytes(content[_HEADER - 4 : _HEADER], "little")
-    spare = len(content) - _HEADER - count * _FACET.itemsize
-    if not count or not 0 <= spare < _FACET.itemsize:
+    end = _HEADER + count * _FACET.itemsize
+    if not count or len(content) < end or len(content[end:].strip(b"\0\x1a")) >= _FACET.itemsize:
         return None
     return np.frombuffer(content, _FACET, count, _HEADER)["corners"].reshape(-1, 3).astype(float)
 

@@ -105,7 +105,7 @@ def triangles_of(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
 
 def _quartered(model: Model, faces: Ints) -> tuple[Floats, Ints, Ints]:
     """Four faces for each curved one: the points, the faces, and the parent of each."""
-    points, found, parents = [model.points], [], []
+    points, found = [model.points], []
     triangle = faces[:, 3] == NONE
     groups = faces[triangle, :3], faces[~triangle]
     ends = np.concatenate(
