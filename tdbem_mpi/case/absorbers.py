@@ -1,4 +1,4 @@
-"""How long a half-plane's absorbers must be: they echo waves that are longer than they are."""
+"""How long the absorbers of a ground must be: they echo waves that are longer than they are."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -41,7 +41,7 @@ def _load_periods(draft: Draft, end: float) -> Iterator[float]:
             low, high = element_bounds(field, mesh, traction.elements, middles, middles)
             with np.errstate(invalid="ignore"):
                 yield _period((low + high) / 2, end)
-    if conditions.displacements or draft.falls:
+    if conditions.displacements or any(draft.motion.gravity):
         yield _HELD * end
 
 
@@ -53,7 +53,7 @@ def needed_length(
     for contact in contacts:
         pair = bodies_of(contact)
         if index in pair:
-            duration = impact_duration(contact, drafts)
+            duration = impact_duration(contact, drafts, end)
             periods.append(duration if math.isfinite(duration) else _HELD * end)
             periods += [p for i in pair if i != index for p in _load_periods(drafts[i], end)]
     return drafts[index].material.cs * max(periods)

@@ -24,6 +24,7 @@ from tdbem_mpi.case.layout import read_layout
 from tdbem_mpi.case.material import read_material
 from tdbem_mpi.case.probes import read_probes
 from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
+from tdbem_mpi.case.shape_keys import GROUNDS
 from tdbem_mpi.case.validation import to_document
 from tdbem_mpi.geometry import meshing
 from tdbem_mpi.geometry.meshing import Subdivision
@@ -66,10 +67,15 @@ def _body_tables(tables: Tables) -> Mapping[str, schema.Body]:
 def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft:
     key = body_key(name, "geometry")
     material = read_material(table.material, body_key(name, "material"))
-    layout = read_layout(table.geometry, key, context)
+    if context.dimension == 2:
+        layout = read_layout(table.geometry, key, context)
+    else:
+        from tdbem_mpi.case.solids import read_solid_layout  # a plane case needs none of it
+
+        layout = read_solid_layout(table.geometry, key, context)
     count = layout.counts.sum() * 2.0 ** (level * (context.dimension - 1))
     meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
-    return Draft(material, layout, Conditions(), any(table.motion.gravity))
+    return Draft(material, layout, Conditions(), table.motion)
 
 
 def _plane_mesh(
@@ -101,7 +107,7 @@ def _body(
                 body_key(name, f"motion.{quantity}"),
                 "only a bounded body can have it. Remove it, or move the obstacle instead.",
             )
-    absorbs = table.geometry.shape == "half-plane"
+    absorbs = table.geometry.shape in GROUNDS
     exact, zeros = None, (0.0,) * context.dimension
     if table.exact is not None:
         key = body_key(name, "exact.displacement")
@@ -150,11 +156,11 @@ def _read_drafts(
 def _choose_absorbers(
     tables: Tables, stated: Mapping[str, schema.Body], context: Context
 ) -> set[str]:
-    """Fill in each half-plane's `absorber` from a first reading. Return the keys that were set."""
+    """Fill in each `absorber` from a first reading. Return the keys that were set."""
     chosen: set[str] = set()
     for index, (name, table) in enumerate(stated.items()):
         geometry, key = table.geometry, body_key(name, "geometry.absorber")
-        if geometry.shape != "half-plane":
+        if geometry.shape not in GROUNDS:
             continue
         drafts, contacts = _read_drafts(tables, stated, 0, replace(context, notices=[]))
         needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
@@ -192,7 +198,9 @@ def build_case(
     elements = sum(int(draft.layout.counts.sum()) for draft in drafts)
     elements <<= halvings.space * (context.dimension - 1)
     meshing.check_count(elements, "bodies")
-    step, steps = stepping.read_time(tables.time, default_step(drafts, contacts), halvings.time)
+    step, steps = stepping.read_time(
+        tables.time, default_step(drafts, contacts, tables.time.end), halvings.time
+    )
     times = stepping.sample_times(step, steps, tables.time.end, elements)
     subdivisions, bodies, sags = [], [], []
     for index, (name, table) in enumerate(stated.items()):

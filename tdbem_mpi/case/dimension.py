@@ -9,6 +9,7 @@ from tdbem_mpi.case import schema
 from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.shape_keys import SOLIDS, check_keys
 from tdbem_mpi.case.validation import dotted, listed
+from tdbem_mpi.geometry.solid.files.reading import holds_solid
 from tdbem_mpi.runtime.messages import BadKeyError, brief
 
 _FORMS = {2: "two components, as in [0, 1]", 3: "three components, as in [0, 0, 1]"}
@@ -27,6 +28,8 @@ def body_key(body: str, table: str) -> str:
 
 def _of_geometry(table: schema.Geometry, key: str, context: Context) -> int:
     check_keys(table, key)
+    if table.shape == "mesh":
+        return 3 if holds_solid(context.read(table, key), table.file or "", table.region) else 2
     return 3 if table.shape in SOLIDS else 2
 
 

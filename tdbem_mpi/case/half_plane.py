@@ -21,6 +21,7 @@ from tdbem_mpi.runtime.messages import BadKeyError
 
 SURFACE = "surface"
 ABSORBER_ELEMENTS = 20  # at least, at each end
+_ABSORBER_CELLS = 6  # the least length of a half-space's absorber, in cells of its surface
 _GROWTH = 1.08  # at most, from one element of a long absorber to the next
 _STRENGTH = 4  # of the last dashpot, in units of rho cS
 
@@ -37,8 +38,10 @@ def read_surface(table: schema.Geometry, key: str) -> Outline:
 
 
 def shortest_absorber(table: schema.Geometry) -> float:
-    width = float(np.ptp(np.array([table.from_, table.to])))
-    return ABSORBER_ELEMENTS * width / float(whole_count(width / (table.h or width)))
+    """Of a half-plane or a half-space."""
+    widths = np.ptp(np.array([table.from_, table.to]), axis=0)
+    cells = ABSORBER_ELEMENTS if table.shape == "half-plane" else _ABSORBER_CELLS
+    return float(np.max(cells * widths / whole_count(widths / (table.h or widths))))
 
 
 def _offsets(first: float, length: float) -> Floats:
@@ -67,8 +70,11 @@ def with_absorbers(surface: Mesh, table: schema.Geometry) -> Outline:
 
 def dashpots(mesh: Mesh, material: Material) -> Floats:
     """The traction that opposes a unit velocity on each element. It rises as a square."""
-    surface = mesh.points[mesh.elements[mesh.sides[SURFACE]], 0]
-    middles = mesh.points[mesh.elements, 0].mean(axis=1)
-    beyond = np.maximum(np.maximum(middles - surface.max(), surface.min() - middles), 0)
-    length = mesh.points[0, 0] - surface.max()
-    return np.asarray(_STRENGTH * material.density * material.cs * (beyond / length) ** 2)
+    surface = mesh.points[mesh.elements[mesh.sides[SURFACE]].ravel()]
+
+    def beyond(points: Floats) -> Floats:
+        feet = np.clip(points, surface.min(axis=0), surface.max(axis=0))
+        return np.asarray(np.linalg.norm(points - feet, axis=1))
+
+    way = beyond(mesh.points[mesh.elements].mean(axis=1)) / beyond(mesh.points).max()
+    return np.asarray(_STRENGTH * material.density * material.cs * way**2)

@@ -11,12 +11,12 @@ from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.problem import field_at
 from tdbem_mpi.case.shapes import read_outline
 from tdbem_mpi.geometry import curves, meshing
-from tdbem_mpi.geometry.outline import WHOLE, Outline, straight_outline
+from tdbem_mpi.geometry.outline import WHOLE, Outline
 from tdbem_mpi.geometry.refinement import Zone, refined
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, place
 
 if TYPE_CHECKING:
-    from tdbem_mpi.geometry.solid.spheres import Ball
+    from tdbem_mpi.geometry.solid.swelling import Ball
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Layout:
 
     outline: Outline
     counts: Ints  # of equal elements in each of its segments
-    longest: float  # element, leaving out a half-plane's absorbers
+    longest: float  # element, leaving out absorbers
     subdivided: bool  # whether most elements come from `h`, and not from the given outline
     refined: bool = False
     normals: Floats | None = None  # as in `Surface`
@@ -36,18 +36,21 @@ class Layout:
         return float((self.outline.mesh.sizes / self.counts).min())
 
 
-def _zones(table: schema.Geometry, outline: Outline, key: str, context: Context) -> list[Zone]:
-    zones = [Zone(item.at, item.radius, item.h) for item in table.refine or ()]
-    for i, zone in enumerate(zones):
-        if zone.distances(outline).min() > zone.radius + zone.h:
+def read_zones(table: schema.Geometry) -> list[Zone]:
+    return [Zone(item.at, item.radius, item.h) for item in table.refine or ()]
+
+
+def note_idle_zones(zones: list[Zone], distances: list[float], key: str, context: Context) -> None:
+    """`distances` are those from their centres to the boundary."""
+    for i, (zone, distance) in enumerate(zip(zones, distances, strict=True)):
+        if distance > zone.radius + zone.h:
             context.notices.append(
                 f"{key}.refine[{i}]: no boundary lies within {zone.radius:g} of {place(zone.at)}, "
                 "so no element gets its h. Move it onto the boundary, or raise its radius."
             )
-    return zones
 
 
-def _with_names(outline: Outline, table: schema.Geometry, key: str, context: Context) -> Outline:
+def with_names(outline: Outline, table: schema.Geometry, key: str, context: Context) -> Outline:
     mesh, sides = outline.mesh, dict(outline.mesh.sides)
     centres = mesh.points[mesh.elements].mean(axis=1)
     for name, value in (table.where or {}).items():
@@ -64,19 +67,8 @@ def _with_names(outline: Outline, table: schema.Geometry, key: str, context: Con
     return replace(outline, mesh=replace(mesh, sides=sides))
 
 
-def _solid_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
-    from tdbem_mpi.case import solids  # a plane case does without SciPy's hulls and trees
-
-    surface = solids.read_surface(table, key, context)
-    outline = _with_names(straight_outline(surface.mesh), table, key, context)
-    counts, longest = np.ones(len(outline.sag), dtype=np.int64), float(outline.mesh.sizes.max())
-    ball = solids.read_ball(table) if table.shape == "sphere" else None
-    return Layout(outline, counts, longest, True, bool(table.refine), surface.normals, ball)
-
-
 def read_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
-    if context.dimension == 3:
-        return _solid_layout(table, key, context)
+    """Of a plane body."""
     outline = read_outline(table, key, context)
     counts = meshing.even_counts(outline, table.h, f"{key}.h")
     subdivided = bool(outline.circular.any() or counts.mean() > 1.5)
@@ -90,8 +82,10 @@ def read_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
     outline = meshing.as_outline(outline, even)
     if table.refine:
         corners = corners[even.parent] & (even.fractions[0] == 0)
-        outline = refined(outline, corners, _zones(table, outline, key, context), f"{key}.refine")
-    outline = _with_names(outline, table, key, context)
+        zones = read_zones(table)
+        note_idle_zones(zones, [zone.distances(outline).min() for zone in zones], key, context)
+        outline = refined(outline, corners, zones, f"{key}.refine")
+    outline = with_names(outline, table, key, context)
     longest = float(outline.mesh.lengths.max())
     if table.shape == "half-plane":
         outline = half_plane.with_absorbers(outline.mesh, table)

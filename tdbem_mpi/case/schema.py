@@ -162,7 +162,8 @@ class Refine(Table):
 
 class Geometry(Table):
     shape: Annotated[
-        Literal["polygon", "disk", "line", "half-plane", "box", "sphere", "mesh"], _word
+        Literal["polygon", "disk", "line", "half-plane", "box", "sphere", "half-space", "mesh"],
+        _word,
     ]
     points: list[Vector[Number]] | None = None
     sides: Sides | None = None

@@ -12,8 +12,8 @@ from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import Subdivision
 from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
-from tdbem_mpi.geometry.solid.spheres import Ball
 from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag, quartered, unit
+from tdbem_mpi.geometry.solid.swelling import Ball
 
 
 def _walls_of_body(ball: Ball, other: Draft, reach: float, meets: bool) -> Floats:
@@ -82,7 +82,8 @@ def solid_mesh(
         sag = layout.outline.sag[parent] if surface.normals is None else estimate_sag(mesh)
         return Subdivision(mesh, parent, np.zeros((2, 0))), sag
     room = _room(index, ball, mesh, drafts, contacts)
-    swollen = ball.swollen(mesh, room)
+    # Zones that cover most of the sphere must rise too.
+    swollen = ball.swollen(mesh, np.where(ball.in_zones(mesh), 0, room)) or ball.swollen(mesh, room)
     if swollen is None:
         lack = 1 - abs(mass_properties(mesh).volume) / ball.volume
         notices.append(

@@ -1,24 +1,31 @@
-"""The surface of each three-dimensional shape that a geometry table can state."""
+"""The layout of each three-dimensional shape that a geometry table can state."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case import schema
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case import half_space, schema
 from tdbem_mpi.case.context import Context
+from tdbem_mpi.case.layout import Layout, note_idle_zones, read_zones, with_names
 from tdbem_mpi.geometry import planar
-from tdbem_mpi.geometry.meshing import check_count, whole_count
-from tdbem_mpi.geometry.outline import check_resolution
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.meshing import check_count, check_smallest, whole_count
+from tdbem_mpi.geometry.outline import check_resolution, straight_outline
+from tdbem_mpi.geometry.refinement import Zone
+from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
 from tdbem_mpi.geometry.solid import boxes, spheres
-from tdbem_mpi.geometry.solid.spheres import Ball
-from tdbem_mpi.geometry.solid.splitting import Surface
+from tdbem_mpi.geometry.solid.bisection import bisected
+from tdbem_mpi.geometry.solid.files.reading import read_solid
+from tdbem_mpi.geometry.solid.sizing import Sizing
+from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag
+from tdbem_mpi.geometry.solid.swelling import Ball
 from tdbem_mpi.runtime.messages import BadKeyError
 
 
-def read_cells(table: schema.Geometry, key: str) -> tuple[Floats, Floats, Ints]:
-    """The least and the greatest corner of a box or a rectangle, and its cells along each axis."""
+def _ticks(table: schema.Geometry, key: str) -> list[Floats]:
+    """The grid of a box or a rectangle, along each axis."""
     ends = np.array([table.from_, table.to])
     low, high = ends.min(axis=0), ends.max(axis=0)
     for axis in np.flatnonzero(high - low <= planar.tolerance(ends)):
@@ -28,38 +35,82 @@ def read_cells(table: schema.Geometry, key: str) -> tuple[Floats, Floats, Ints]:
     check_resolution(ends, key)
     counts = whole_count((high - low) / (table.h or math.inf))
     check_count(2 * counts.prod() if len(low) == 2 else 4 * counts @ np.roll(counts, 1), f"{key}.h")
-    return low, high, counts.astype(np.int64)
+    return [np.linspace(a, b, int(n) + 1) for a, b, n in zip(low, high, counts, strict=True)]
 
 
-def _box(table: schema.Geometry, key: str) -> Surface:
-    mesh = boxes.box(*read_cells(table, key))
+def _box(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
+    mesh = boxes.box(_ticks(table, key), sizing)
     if table.domain == "exterior":
-        mesh = replace(mesh, elements=mesh.elements[:, ::-1].copy(), bounded=False)
-    return Surface(mesh)
+        return replace(mesh, elements=mesh.elements[:, ::-1].copy(), bounded=False)
+    return mesh
 
 
-def read_ball(table: schema.Geometry) -> Ball:
-    table.center = table.center or (0.0, 0.0, 0.0)
-    return Ball(np.array(table.center), table.radius or 0.0, table.domain == "exterior")
+def _half_space(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
+    if table.domain == "exterior":
+        raise BadKeyError(f"{key}.domain", "a half-space is always z <= 0. Remove this key.")
+    return half_space.surface_mesh(_ticks(table, key), sizing)
 
 
-def _sphere(table: schema.Geometry, key: str, context: Context) -> Surface:
-    ball = read_ball(table)
+def _sphere(
+    table: schema.Geometry, ball: Ball, sizing: Sizing, key: str, context: Context
+) -> Surface:
     check_resolution(ball.centre + ball.radius * np.array([[-1.0], [1.0]]), key)
     if table.elements is not None:
         n = float(max(1, round(math.sqrt(table.elements / 20))))
-        if 20 * n**2 != table.elements and not table.refine:
-            context.notices.append(
-                f"{key}.elements: a sphere has 20 n^2 triangles, so this one gets {20 * n**2:.0f}."
-            )
+        sizing = replace(sizing, h=spheres.EDGE * ball.radius / n)
     elif table.h is not None:
-        n = spheres.divisions(ball.radius, table.h)
+        n = max(2.0, float(whole_count(spheres.EDGE * ball.radius / table.h)))
     else:
         raise BadKeyError(f"{key}.h", "a sphere needs h or elements. Add one.")
     check_count(20 * n**2, f"{key}.{'elements' if table.elements else 'h'}")
-    directions = spheres.icosahedral(int(n))
-    return ball.surface(directions, spheres.hull(directions))
+    if graded := spheres.graded(ball.centre, ball.radius, sizing):
+        return ball.surface(*graded)
+    if table.elements not in (None, 20 * n**2):
+        context.notices.append(
+            f"{key}.elements: a sphere has 20 n^2 triangles, so this one gets {20 * n**2:.0f}."
+        )
+    return ball.surface(*spheres.icosahedral(int(n)))
 
 
-def read_surface(table: schema.Geometry, key: str, context: Context) -> Surface:
-    return _sphere(table, key, context) if table.shape == "sphere" else _box(table, key)
+def _file(
+    table: schema.Geometry, sizing: Sizing, key: str, context: Context
+) -> tuple[Surface, bool]:
+    """The surface, and whether `h` sets the number of its triangles."""
+    content, exterior = context.read(table, key), table.domain == "exterior"
+    name, notices = table.file or "", context.notices
+    mesh = read_solid(content, name, table.region, table.scale, table.h, exterior, key, notices)
+    surface = Surface(mesh, mesh.curve_normals if table.refine else None)
+    surface = bisected(surface, replace(sizing, zones=(), key=f"{key}.h"))
+    return bisected(surface, sizing), bool(np.median(surface.mesh.sizes) > sizing.h / 2)
+
+
+def _distance(zone: Zone, mesh: Mesh, sag: Floats) -> float:
+    """From its centre to the true surface, or a little less."""
+    arms = mesh.points[mesh.elements] - zone.at
+    feet = at_shares(nearest_shares(arms, np.zeros(3)), arms)
+    return float((np.linalg.norm(feet, axis=1) - sag).min())
+
+
+def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
+    zones = read_zones(table)
+    sizing = Sizing(table.h or math.inf, zones, f"{key}.refine")
+    ball, subdivided = None, True
+    if table.shape == "sphere":
+        table.center = table.center or (0.0, 0.0, 0.0)
+        ball = Ball(np.array(table.center), table.radius or 0.0, table.domain == "exterior", zones)
+        surface = _sphere(table, ball, sizing, key, context)
+        sag = ball.sag(surface.mesh)
+    elif table.shape == "mesh":
+        surface, subdivided = _file(table, sizing, key, context)
+        sag = estimate_sag(surface.mesh)
+    else:
+        surface = Surface((_box if table.shape == "box" else _half_space)(table, sizing, key))
+        sag = np.zeros(len(surface.mesh.elements))
+    check_smallest(surface.mesh, f"{key}.{'refine' if zones else 'h'}")
+    note_idle_zones(zones, [_distance(zone, surface.mesh, sag) for zone in zones], key, context)
+    outline = with_names(replace(straight_outline(surface.mesh), sag=sag), table, key, context)
+    longest = float(surface.mesh.sizes.max())
+    if table.shape == "half-space":
+        outline = straight_outline(half_space.with_absorber(outline.mesh, table, sizing))
+    counts = np.ones(len(outline.sag), dtype=np.int64)
+    return Layout(outline, counts, longest, subdivided, bool(zones), surface.normals, ball)

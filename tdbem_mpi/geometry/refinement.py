@@ -24,7 +24,7 @@ _CLEAR = 2.9  # local sizes that the rim of a zone must keep from other anchors,
 
 @dataclass(frozen=True)
 class Zone:
-    at: tuple[float, float]
+    at: tuple[float, ...]
     radius: float
     h: float
 

@@ -62,7 +62,7 @@ def edge_numbers(elements: Ints) -> tuple[Ints, Ints]:
     return numbers.reshape(-1, 3), first
 
 
-def _from_places(surface: Surface, cut: Ints, parent: Ints, places: Ints) -> Surface:
+def from_places(surface: Surface, cut: Ints, parent: Ints, places: Ints) -> Surface:
     """Triangles with corners at `places` (count, 3) of their `parent`s, after the edges with the
     numbers `cut` got a node each. The old nodes keep their numbers.
     """
@@ -85,7 +85,7 @@ def quartered(surface: Surface) -> Surface:
     """Triangle e becomes the four from 4 e on."""
     count, edges = len(surface.mesh.elements), edge_numbers(surface.mesh.elements)[1].size
     parent = np.repeat(np.arange(count), 4)
-    return _from_places(surface, np.arange(edges), parent, np.tile(_QUARTERS, (count, 1)))
+    return from_places(surface, np.arange(edges), parent, np.tile(_QUARTERS, (count, 1)))
 
 
 def estimate_sag(mesh: Mesh) -> Floats:
