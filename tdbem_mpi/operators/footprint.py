@@ -10,9 +10,11 @@ from tdbem_mpi.operators.pairs import ElementPairs, element_pairs
 from tdbem_mpi.operators.plane.circulant import diameter
 from tdbem_mpi.operators.plane.symmetry import find_sectors
 from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.operators.tiled import SQUARE_BATCH
 from tdbem_mpi.operators.tiling import (
     LONGEST_BURST,
     SHORTEST_LINEAR,
+    SQUARE,
     Tiles,
     equivalent_lags,
     make_tiles,
@@ -44,7 +46,8 @@ def _without_tails(
     lags -= np.where(between < SHORTEST_LINEAR, 0, between - 2)
     early = np.clip(SINGLE_FROM_LAG - np.maximum(tiles.first, 1), 0, lags) if single else lags
     shared = 4 * float((copies * tiles.entries) @ (lags + early))
-    batch = 32 * (tiles.entries * (stop - tiles.first + 8)).max()
+    largest = (tiles.entries * (stop - tiles.first + 8)).max()
+    batch = 16 * min(SQUARE**2 * largest, SQUARE_BATCH + largest)
     window = 8 * space.size * (stop.max() + SLACK + 4 * LONGEST_BURST)
     return shared, pairs.band_bytes(tiles.distances, stop.max()) + batch + window
 
@@ -56,7 +59,7 @@ def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
     if sectors := find_sectors(space):
         one, reach = np.zeros(1, np.int64), np.array([diameter(space)])
         entries = one + sectors.modes * (2 * sectors.unknowns[0].size) ** 2
-        tiles = Tiles(one, one, entries, 0 * reach, reach, tail_start(reach, space.cs))
+        tiles = Tiles(one, one, entries, 0 * reach, reach, tail_start(reach, space.cs), one)
         copies = np.full(1, 4.0 if tolerance else 3.0)  # all modes are packed at once
     else:
         tiles, copies = _sampled_tiles(space)

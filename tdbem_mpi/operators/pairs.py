@@ -23,7 +23,7 @@ class Band(Protocol):
 
 
 class ElementPairs(Protocol):
-    def tail(self, start: int, tolerance: float) -> Tail | None: ...
+    def tail(self, start: int, tolerance: float) -> Tail: ...
 
     def tail_depth(self, start: Ints, tolerance: float) -> Floats:
         """About how many matrices such tails have; for planning."""

@@ -23,6 +23,7 @@ from tdbem_mpi.operators.tiling import (
 from tdbem_mpi.runtime.simd import aligned_zeros
 
 BATCH = 100_000  # numbers that are integrated before they are packed
+SQUARE_BATCH = 3_000_000  # the same within a square of tiles
 
 
 def integrated(
@@ -33,9 +34,14 @@ def integrated(
     stride = padded(stop - first + (tail.depth if tail else 0))
     ends = np.cumsum(tiles.entries * stride)
     starts = ends - tiles.entries * stride
+    within = starts - starts[np.searchsorted(tiles.square, tiles.square)]
+    portion = within // (BATCH if space.has_tails else SQUARE_BATCH)
+    batches = np.split(
+        np.arange(ends.size), 1 + np.flatnonzero(np.diff(tiles.square) | np.diff(portion))
+    )
     # Fresh pages would cost more than the zeros. A band may touch 8 numbers beyond its tiles.
-    room = aligned_zeros((BATCH + (ends - starts).max() + 8,))
-    for batch in np.split(np.arange(ends.size), np.flatnonzero(np.diff(starts // BATCH)) + 1):
+    room = aligned_zeros((8 + max(ends[batch[-1]] - starts[batch[0]] for batch in batches),))
+    for batch in batches:
         jobs = np.zeros(batch.size, JOB)
         jobs["rows"], jobs["columns"] = tiles.rows[batch], tiles.columns[batch]
         jobs["first"], jobs["stride"] = first[batch], stride[batch]
@@ -76,8 +82,9 @@ def one_block(
 ) -> sp.coo_matrix:
     """A rank's entries of S(lag), or of the static system. Not compressed, and without M."""
     tiles = make_tiles(space)
-    reached = np.flatnonzero(tiles.first <= (lag or 0))
-    mine = tiles[reached[rank::ranks]]
+    mine = tiles[np.flatnonzero(tiles.first <= (lag or 0))]
+    if ranks > 1:
+        mine = mine[np.flatnonzero(deal(mine, mine.entries * 1.0, ranks) == rank)]
     entries = []
     if mine.rows.size:
         first, band = np.full(mine.rows.size, lag or 0), pairs.one_lag(mine.distances, lag)
@@ -140,10 +147,10 @@ class TiledStore:
         )
 
         blocks, entries = Blocks(compression, space.size), []
-        for start in np.unique(tiles.stop).tolist():
-            group, tail = tiles[np.flatnonzero(tiles.stop == start)], None
-            if space.has_tails:
-                tail = find_tail(pairs, start, self.settled, steps, compression)
+        starts = tiles.stop * space.has_tails
+        for start in np.unique(starts).tolist():
+            group = tiles[np.flatnonzero(starts == start)]
+            tail = find_tail(pairs, start, self.settled, steps, compression) if start else None
             plans = _plans(space, group, steps, compression)
             lags = group.first, np.array([bounds[-1] for bounds, _ in plans])
             band = pairs.band(group.distances, range(lags[0].min(), lags[1].max()), tail)

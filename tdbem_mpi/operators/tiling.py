@@ -21,6 +21,7 @@ LONGEST_BURST = BURSTS[-1]
 MARGIN = 3  # lags between the last S front and the start of a tail
 FRONT_PART = 12  # lags of a part while a front crosses the tile
 SHORTEST_LINEAR = 4  # lags between the fronts that are worth storing as two matrices
+SQUARE = 4  # tiles along a side; see space/batch.py
 _GROWTH = 4  # away from the fronts, each part is this much longer than the one before
 
 
@@ -34,6 +35,7 @@ class Tiles:
     nearest: Floats  # bounds on the distance between its elements
     farthest: Floats
     stop: Ints  # its tail starts here; without tails, later lags are zero
+    square: Ints  # in space, the same for a run of neighbours that are integrated together
 
     def __getitem__(self, index: Ints) -> "Tiles":
         return Tiles(*(values[index] for values in vars(self).values()))
@@ -96,8 +98,11 @@ def make_tiles(space: Space, rows: Ints | None = None) -> Tiles:
         rows, columns = rows[index[0]], index[1]
     nearest, farthest = np.maximum(nearest[index], 0), farthest[index]
     stop = tail_start(farthest, space.cs)
-    stop = _shared_starts(stop, space.size) if space.has_tails else stop - 1
-    return Tiles(rows, columns, sizes[rows] * sizes[columns], nearest, farthest, stop)
+    known = rows, columns, sizes[rows] * sizes[columns], nearest, farthest
+    if space.has_tails:
+        return Tiles(*known, _shared_starts(stop, space.size), np.zeros_like(stop))
+    square = rows // SQUARE * sizes.size + columns // SQUARE
+    return Tiles(*known, stop - 1, square)[np.argsort(square, kind="stable")]
 
 
 def smooth_stretches(tiles: Tiles, cs: float) -> Ints:
@@ -160,6 +165,10 @@ def deal(tiles: Tiles, work: Floats, ranks: int) -> Ints:
     side = max(1, int(clusters / math.sqrt(2 * (512 + 8 * ranks))))
     level = burst(tiles.first)
     keys = (level * clusters + tiles.rows // side) * clusters + tiles.columns // side
+    if np.unique(tiles.square).size >= 5 * ranks:  # enough of them to keep each whole
+        keys, nearest = tiles.square, np.full(tiles.square.max() + 1, LONGEST_BURST)
+        np.minimum.at(nearest, keys, level)
+        level = nearest[keys]
     _, first, square = np.unique(keys, return_index=True, return_inverse=True)
     work = np.bincount(square, work).astype(float)
     distance = np.bincount(square, tiles.first) / np.bincount(square)

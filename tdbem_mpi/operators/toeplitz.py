@@ -34,9 +34,8 @@ class ToeplitzBlocks:
         self.traction = PETSc.IS().createGeneral(rows[rows < tractions.size], comm=comm)
         self.displacement = PETSc.IS().createGeneral(rows[rows >= tractions.size], comm=comm)
         space = unknowns.spaces[0]
-        root_first(
-            comm, lambda: one_block(space, element_pairs(space, "default"), 0, 0, space.size**2)
-        )
+        pairs = element_pairs(space, "default")
+        root_first(comm, lambda: one_block(space, pairs, 0, 0, space.offsets.size))  # compiles
 
     def block(self, lag: int) -> Any:
         """Collective. S(lag) as a new distributed PETSc.Mat, integrated without compression."""

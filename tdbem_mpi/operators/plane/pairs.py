@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
-from tdbem_mpi.operators.mirror import add_transpose
 from tdbem_mpi.operators.plane.distances import pair_distances
 from tdbem_mpi.operators.plane.forms import (
     CONSTANT,
@@ -99,6 +98,14 @@ def _has_tractions(slots: Ints) -> int:
     return int(slots[0, 0] >= 0 or slots[slots.shape[0] - 3, 0] >= 0)
 
 
+@inner
+def _add_transpose(tile: Floats) -> None:
+    for i in range(tile.shape[0]):
+        for j in range(i + 1):
+            for k in range(tile.shape[2]):
+                tile[i, j, k] = tile[j, i, k] = tile[i, j, k] + tile[j, i, k]
+
+
 @kernel
 def _fill(
     band: PlaneBand, rows: Clusters, columns: Clusters, symmetric: bool, jobs: Any, out: Floats
@@ -135,7 +142,7 @@ def _fill(
                 _add_pair(pair, slots, weight, found, layout, band.factors, target, count)
         if diagonal:
             entries = out[job.offset : job.offset + height * breadth * job.stride]
-            add_transpose(entries.reshape((height, breadth, job.stride)))
+            _add_transpose(entries.reshape((height, breadth, job.stride)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ is D u = c x e_j, and the surface curl is c . e_j. With mu = cS^2,
 A 3 x 3 matrix is a Triple of columns: a column belongs to a component at y.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from tdbem_mpi.arrays import Ints
+from tdbem_mpi.operators.space.batch import Members
 from tdbem_mpi.operators.space.integrals import ROWS
 from tdbem_mpi.operators.space.kernels import A1, A2, A3, CURL, EP2, EP3, FP, FS
 from tdbem_mpi.operators.space.vectors import (
@@ -25,42 +25,58 @@ from tdbem_mpi.operators.space.vectors import (
     plus,
     store_vector,
     times,
-    triple_of,
 )
-from tdbem_mpi.runtime.compiled import inlined, inner
-from tdbem_mpi.runtime.lanes import Lanes, add_to, load
+from tdbem_mpi.runtime.compiled import inlined, inner, whole
+from tdbem_mpi.runtime.lanes import Lanes, add_to, leading, load
 from tdbem_mpi.runtime.simd import Stack, shifted
 
 SCRATCH = 27  # rows that `add_hypersingular` needs
 
 
+class Function(NamedTuple):
+    """A traction, or the hat function of a corner; as in `Members`."""
+
+    cluster: int
+    slots: Vector
+
+
 class Triangle(NamedTuple):
     normal: Vector
     curls: Triple  # the c of each corner's hat function
-    traction: Vector  # the places of its unknowns in the tile, or -1
-    nodes: Triple
+    traction: Function
+    nodes: tuple[Function, Function, Function]
 
 
 class Target(NamedTuple):
-    tile: Stack  # entry (i, j) starts at i row + j next
-    factor: Lanes  # by which all that is added is multiplied
+    places: Any  # as in a Batch
+    lag: int  # the first of the eight
+    weight: float
 
 
-@inner
-def make_triangle(corners: Triple, slots: Ints) -> Triangle:
-    """`slots` (4, 3) are as in `Clusters`."""
+@inlined
+def _function(members: Members, index: int, function: int) -> Function:
+    slots = members.slots[index, function]
+    return Function(members.cluster[index, function], (slots[0], slots[1], slots[2]))
+
+
+@inlined
+def make_triangle(corners: Triple, members: Members, index: int) -> Triangle:
     a, b, c = corners
     normal = cross(minus(b, a), minus(c, a))
     scale = 1 / length(normal)
     curls = times(scale, minus(b, c)), times(scale, minus(c, a)), times(scale, minus(a, b))
-    return Triangle(
-        times(scale, normal), curls, (slots[0, 0], slots[0, 1], slots[0, 2]), triple_of(slots[1:])
+    traction = _function(members, index, whole(0))
+    nodes = (
+        _function(members, index, whole(1)),
+        _function(members, index, whole(2)),
+        _function(members, index, whole(3)),
     )
+    return Triangle(times(scale, normal), curls, traction, nodes)
 
 
 @inlined
-def present(places: Vector) -> bool:
-    return bool(max(places) >= 0)
+def present(function: Function) -> bool:
+    return bool(max(function.slots) >= 0)
 
 
 @inlined
@@ -96,13 +112,16 @@ def _against_derivative(m: Triple, c: Vector) -> Triple:
 
 
 @inlined
-def _add(target: Target, rows: Vector, columns: Vector, matrix: Triple) -> None:
+def _add(target: Target, x: Function, y: Function, matrix: Triple) -> None:
+    place = target.places[x.cluster, y.cluster]
+    if place.end <= target.lag:
+        return
+    factor = leading(place.end - target.lag) * target.weight
+    tile = Stack(place.address + 8 * target.lag, place.row, 1, 0, 8)
     for j in range(3):
-        if columns[j] >= 0:
-            column = shifted(target.tile, columns[j] * target.tile.next)
-            for i in range(3):
-                if rows[i] >= 0:
-                    add_to(column, rows[i], target.factor * matrix[j][i])
+        for i in range(3):
+            if min(x.slots[i], y.slots[j]) >= 0:
+                add_to(shifted(tile, y.slots[j] * place.column), x.slots[i], factor * matrix[j][i])
 
 
 @inlined

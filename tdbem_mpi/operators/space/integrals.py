@@ -53,7 +53,7 @@ from tdbem_mpi.operators.space.vectors import (
     times,
     triple_of,
 )
-from tdbem_mpi.runtime.compiled import inner
+from tdbem_mpi.runtime.compiled import inlined, inner
 from tdbem_mpi.runtime.lanes import WIDTH, leading, store
 from tdbem_mpi.runtime.simd import Shape, Stack, add_products, aligned_zeros, shifted, stack
 
@@ -117,7 +117,7 @@ def distances(x: Triple, y: Triple) -> tuple[float, float]:
     return nearest / length(between) if nearest > 0 else 0.0, math.sqrt(farthest)
 
 
-@inner
+@inlined
 def _integrate(
     elements: tuple[Triple, Triple],
     members: tuple[int, int],
@@ -189,14 +189,14 @@ def _twice_area(corners: Triple) -> float:
     return length(cross(minus(corners[1], corners[0]), minus(corners[2], corners[0])))
 
 
-@inner
-def add_integrals(x: Triple, y: Triple, work: Workspace, out: Integrals) -> None:
-    """Add those of two elements to `out`."""
+@inlined
+def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integrals) -> None:
+    """Add those of two elements to `out`. Only `near` ones can touch."""
     partner, at_x, at_y, count = work.partner, 0, 0, 0
     for a in range(3):
         partner[a] = -1
-        for b in range(3):
-            if length(minus(x[a], y[b])) == 0:
+        for b in range(3 * near):
+            if x[a] == y[b]:
                 partner[a], at_x, at_y, count = b, at_x | 1 << a, at_y | 1 << b, count + 1
     mean, product = 1 / max(count, 1), 1 / max(count * (count + 1), 1)
     products = (
@@ -207,7 +207,7 @@ def add_integrals(x: Triple, y: Triple, work: Workspace, out: Integrals) -> None
     shared = Shared(count, _bits(at_x, mean), _bits(at_y, mean), products)
     measure = _twice_area(x) * _twice_area(y) / (1 + (count == 3))
     # Each shared corner goes to the face of x or to that of y.
-    for given in range(8):
+    for given in range(at_x + 1):
         taken = 0
         for a in range(3):
             if given >> a & 1 and partner[a] >= 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.runtime.compiled import inner
+from tdbem_mpi.runtime.compiled import inlined, inner
 from tdbem_mpi.runtime.simd import aligned_zeros
 
 _SLOTS = 1 << 16
@@ -28,7 +28,7 @@ def mixed(key: int, value: int) -> int:
     return product ^ (product >> 29 & (1 << 35) - 1)
 
 
-@inner
+@inlined
 def reserve(memo: Memo, key: int, numbers: int) -> tuple[int, bool]:
     """Where the key's `numbers` start in the pool, and whether they are yet to be filled in."""
     key = mixed(key, 1) | 1

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.mirror import add_transpose
+from tdbem_mpi.operators.space.batch import Batch, make_batch
 from tdbem_mpi.operators.space.forms import (
     SCRATCH,
     Target,
@@ -32,13 +32,12 @@ from tdbem_mpi.operators.space.radial import (
     STATIC,
     lag_columns,
     make_radial,
-    next_front,
 )
 from tdbem_mpi.operators.space.rules import ACCURACIES
 from tdbem_mpi.operators.space.vectors import Triple, length, minus, triple_of
 from tdbem_mpi.operators.spaces import Clusters, Space
 from tdbem_mpi.operators.tail import Tail
-from tdbem_mpi.runtime.compiled import inner, kernel
+from tdbem_mpi.runtime.compiled import inlined, inner, kernel
 from tdbem_mpi.runtime.lanes import WIDTH, leading, store
 from tdbem_mpi.runtime.simd import aligned_zeros, link, shifted, stack
 
@@ -55,7 +54,13 @@ class SpaceBand(NamedTuple):
     scratch: Floats
 
     def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
-        _fill(self, rows, columns, rows is columns, jobs, out)
+        """Zeros may be added to the 8 numbers after the last tile."""
+        _fill(self, make_batch(rows, columns, jobs, out))
+        for row, column, _, stride, offset in jobs.tolist():
+            if rows is columns and row == column:
+                size = rows.offsets[row + 1] - rows.offsets[row]
+                tile = out[offset : offset + size * size * stride].reshape(size, size, stride)
+                tile += tile.swapaxes(0, 1).copy()
 
 
 @inner
@@ -68,7 +73,7 @@ def _shape_key(x: Triple, y: Triple, resolution: float) -> int:
     return key
 
 
-@inner
+@inlined
 def _pair_integrals(
     band: SpaceBand, x: Triple, y: Triple, since: int, last: int
 ) -> tuple[Integrals, int]:
@@ -79,7 +84,7 @@ def _pair_integrals(
     near = length(minus(centre_x, centre_y)) < _NEAR * (radius_x + radius_y)
     first, columns = lag_columns(radial, nearest, farthest)
     # A piece's columns may end later, and so may the last stretch between two fronts.
-    width = lag_columns(radial, nearest, next_front(farthest, radial.cs))[1] + WIDTH
+    width = columns + 2 * WIDTH
     found = Integrals(stack(band.integrals, 0, width, 0), first, since, nearest)
     if int(nearest + 1e-9) > last:
         return found, 0
@@ -90,43 +95,42 @@ def _pair_integrals(
         if not new:
             return found, columns
     for row in range(ROWS[found.since], ROWS[-1]):
-        for column in range(0, width, WIDTH):
+        for column in range(0, columns, WIDTH):
             store(shifted(found.rows, column), row, leading(0))
-    add_integrals(x, y, band.work, found)
+    add_integrals(x, y, near, band.work, found)
     return found, columns
 
 
+@inlined
+def _end(batch: Batch, p: int, q: int) -> int:
+    """The lag after the last that any tile wants of a pair."""
+    end = 0
+    for a in range(4):
+        for b in range(4):
+            end = max(end, batch.places[batch.rows.cluster[p, a], batch.columns.cluster[q, b]].end)
+    return end
+
+
 @kernel
-def _fill(
-    band: SpaceBand, rows: Clusters, columns: Clusters, symmetric: bool, jobs: Any, out: Floats
-) -> None:
-    """Zeros may be added to the WIDTH numbers after the last tile."""
+def _fill(band: SpaceBand, batch: Batch) -> None:
     mu, scratch = band.work.radial.cs**2, stack(band.scratch, 0, WIDTH, 0)
-    for job in jobs:
-        height = rows.offsets[job.rows + 1] - rows.offsets[job.rows]
-        breadth = columns.offsets[job.columns + 1] - columns.offsets[job.columns]
-        tile, end = stack(out, job.offset, breadth * job.stride, job.stride), job.first + job.stride
-        diagonal = symmetric and job.rows == job.columns  # then half of the pairs do
-        for p in range(rows.starts[job.rows], rows.starts[job.rows + 1]):
-            at_x = triple_of(band.corners[rows.elements[p]])
-            x = make_triangle(at_x, rows.slots[p])
-            for q in range(
-                p if diagonal else columns.starts[job.columns], columns.starts[job.columns + 1]
-            ):
-                at_y = triple_of(band.corners[columns.elements[q]])
-                y = make_triangle(at_y, columns.slots[q])
-                tractions = present(x.traction) + present(y.traction)
-                found, count = _pair_integrals(band, at_x, at_y, (A3, A2, A1)[tractions], end - 1)
-                weight = 0.5 if diagonal and p == q else 1.0
-                for lag in range(found.first, min(found.first + count, end), WIDTH):
-                    target = Target(shifted(tile, lag - job.first), leading(end - lag) * weight)
-                    integrals = shifted(found.rows, lag - found.first)
-                    add_hypersingular(x, y, mu, integrals, target, scratch)
-                    if tractions:
-                        add_with_tractions(x, y, mu, integrals, target)
-        if diagonal:
-            entries = out[job.offset : job.offset + height * breadth * job.stride]
-            add_transpose(entries.reshape((height, breadth, job.stride)))
+    for p, i in enumerate(batch.rows.elements):
+        at_x = triple_of(band.corners[i])
+        x = make_triangle(at_x, batch.rows, p)
+        for q in range(p * batch.mirrored, batch.columns.elements.size):
+            end = _end(batch, p, q)
+            if not end:
+                continue
+            at_y = triple_of(band.corners[batch.columns.elements[q]])
+            y = make_triangle(at_y, batch.columns, q)
+            tractions = present(x.traction) + present(y.traction)
+            found, count = _pair_integrals(band, at_x, at_y, (A3, A2, A1)[tractions], end - 1)
+            for lag in range(found.first, min(found.first + count, end), WIDTH):
+                target = Target(batch.places, lag, 0.5 if batch.mirrored and p == q else 1.0)
+                integrals = shifted(found.rows, lag - found.first)
+                add_hypersingular(x, y, mu, integrals, target, scratch)
+                if tractions:
+                    add_with_tractions(x, y, mu, integrals, target)
 
 
 class SpacePairs:
@@ -151,8 +155,8 @@ class SpacePairs:
             aligned_zeros((SCRATCH * WIDTH,)),
         )
 
-    def tail(self, start: int, tolerance: float) -> Tail | None:
-        return None
+    def tail(self, start: int, tolerance: float) -> Tail:
+        raise ValueError("There are no tails in space.")
 
     def tail_depth(self, start: Ints, tolerance: float) -> Floats:
         return np.zeros(start.shape)

@@ -15,7 +15,7 @@ from numpy.polynomial.legendre import leggauss
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.space.kernels import A2, A3, KERNELS, radial_kernels
 from tdbem_mpi.operators.space.memo import Memo, make_memo, mixed, reserve
-from tdbem_mpi.runtime.compiled import inner
+from tdbem_mpi.runtime.compiled import inlined, inner
 from tdbem_mpi.runtime.lanes import WIDTH
 from tdbem_mpi.runtime.simd import Stack, stack
 
@@ -118,7 +118,7 @@ def _fit(radial: Radial, low: float, high: float, table: Table, out: Floats) -> 
         start = end
 
 
-@inner
+@inlined
 def find_table(radial: Radial, low: float, high: float, terms: int) -> Table:
     """For distances from `low` to `high`. It lasts until the next call."""
     first, columns = lag_columns(radial, low, high)
