@@ -23,6 +23,8 @@ OPEN, STICK, SLIP = 0, 1, 2
 
 def format_version(case: Case) -> int:
     """The oldest format whose readers understand the result of a case."""
+    if case.dimension == 3:
+        return 3
     spinning = any(np.any(body.spin) for body in case.bodies)
     return 2 if spinning or case.start == "equilibrium" else 1
 
@@ -58,28 +60,32 @@ class Result:
         return path.strip("/") in self._datasets
 
     @property
+    def _dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
     def time(self) -> Floats:
         """(N + 1,)"""
         return self["time"]
 
     @property
     def points(self) -> Floats:
-        """(nodes, 2), body after body."""
+        """(nodes, d) in d dimensions, body after body."""
         return self["mesh/points"]
 
     @property
     def elements(self) -> Ints:
-        """(elements, 2), rows of `points`."""
+        """(elements, d), rows of `points`."""
         return self["mesh/elements"]
 
     @property
     def displacement(self) -> Floats:
-        """(N + 1, nodes, 2)"""
+        """(N + 1, nodes, d)"""
         return self["displacement"]
 
     @property
     def traction(self) -> Floats:
-        """(N + 1, elements, traction_degree + 1, 2)"""
+        """(N + 1, elements, traction_degree + 1, d)"""
         return self["traction"]
 
     @property
@@ -89,12 +95,12 @@ class Result:
 
     @property
     def contact_force(self) -> Floats:
-        """(N + 1, 2): the total force on the sides that the contacts name with `on`."""
+        """(N + 1, d): the total force on the sides that the contacts name with `on`."""
         return self["contact/force"]
 
     @property
     def probes(self) -> dict[str, Floats]:
-        """The displacement (N + 1, 2) of each probe, by name."""
+        """The displacement (N + 1, d) of each probe, by name."""
         names = json.loads(self._attributes["probes"])
         return {name: self["probes/displacement"][:, i] for i, name in enumerate(names)}
 
