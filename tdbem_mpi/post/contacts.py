@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.frames import frames_of
 from tdbem_mpi.results.result import Result
 
 
@@ -18,8 +19,8 @@ def contact_name(result: Result, contact: int) -> str:
 
 
 def contact_traction(result: Result, steps: Ints) -> Floats:
-    """Pressure and friction at the contact points, (steps, points, 2), by each step's normals."""
-    normals = result["contact/normals"][steps]
-    tangents = normals[..., ::-1] * [1, -1]
-    pressure, shear = result["contact/pressure"][steps], result["contact/shear"][steps]
-    return np.asarray(pressure[..., None] * normals + shear[..., None] * tangents)
+    """Pressure and friction at the contact points, (steps, points, d), by each step's normals."""
+    normals, d = result["contact/normals"][steps], result._dimension
+    frames = frames_of(normals.reshape(-1, d)).reshape(*normals.shape, d)
+    in_frame = np.dstack([result["contact/pressure"][steps], result["contact/shear"][steps]])
+    return np.asarray(np.einsum("spa,spad->spd", in_frame, frames))

@@ -10,6 +10,7 @@ from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.files import replacing
 from tdbem_mpi.post.interior.energy import energy_balance
 from tdbem_mpi.post.interior.probes import probe_fields
+from tdbem_mpi.post.stress import COMPONENTS
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm
 
@@ -17,12 +18,17 @@ from tdbem_mpi.runtime.parallel import Comm
 Columns = dict[str, Floats]
 
 
+def vector_columns(prefix: str, suffix: str, values: Floats) -> Columns:
+    """A column for each axis of `values` (rows, d)."""
+    return {prefix + axis + suffix: column for axis, column in zip("xyz", values.T, strict=False)}
+
+
 def history_columns(result: Result, steps: Ints) -> Columns:
     """The time, each probe's displacement, the contact force and the work."""
     columns = {"t": result.time}
     for name, u in result.probes.items():
-        columns[f"ux_{name}"], columns[f"uy_{name}"] = u.T
-    columns["contact_fx"], columns["contact_fy"] = result.contact_force.T
+        columns |= vector_columns("u", f"_{name}", u)
+    columns |= vector_columns("contact_f", "", result.contact_force)
     columns["work"] = result.work
     return {heading: values[steps] for heading, values in columns.items()}
 
@@ -36,7 +42,8 @@ def probe_columns(result: Result, steps: Ints, comm: Comm) -> Columns:
         )
     fields = probe_fields(result, steps, comm)
     table = np.dstack([fields.velocity, fields.stress, fields.von_mises])
-    names, prefixes = list(result.probes), ("vx", "vy", "sxx", "syy", "sxy", "mises")
+    names, d = list(result.probes), result._dimension
+    prefixes = [*("vx", "vy", "vz")[:d], *(f"s{name}" for name in COMPONENTS[d]), "mises"]
     order = np.argsort(result["probes/inside"] == 0, kind="stable")
     return {f"{p}_{names[i]}": table[:, i, k] for i in order for k, p in enumerate(prefixes)}
 

@@ -17,12 +17,13 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.post.boundary import BoundaryFields
 from tdbem_mpi.post.contacts import contact_traction, contacts
 from tdbem_mpi.post.files import replacing
-from tdbem_mpi.post.interior.fields import von_mises
 from tdbem_mpi.post.interior.grid import Interior
+from tdbem_mpi.post.stress import COMPONENTS, von_mises
 from tdbem_mpi.results.hdf5 import import_h5py
 from tdbem_mpi.results.result import Part, Result
 
 Attribute = tuple[str, str, NDArray[Any]]  # name, "Node" or "Cell", values
+_TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}  # by the nodes of a cell
 
 
 def data_path(path: Path) -> Path:
@@ -35,7 +36,7 @@ def data_path(path: Path) -> Path:
 
 def _in_space(vectors: Floats) -> Floats:
     """ParaView warps by three components only."""
-    return np.pad(vectors, ((0, 0), (0, 1)))
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
 def _contact_means(result: Result, values: Floats) -> Floats:
@@ -53,10 +54,12 @@ def _contact_means(result: Result, values: Floats) -> Floats:
     return total
 
 
-def _stress_attributes(stress: Floats, equivalent: Floats) -> Iterator[Attribute]:
-    for name, values in zip(("xx", "yy", "xy"), stress.T, strict=True):
+def _field_attributes(fields: dict[str, Floats]) -> Iterator[Attribute]:
+    yield "velocity", "Node", _in_space(fields["velocity"])
+    names = COMPONENTS[fields["velocity"].shape[1]]
+    for name, values in zip(names, fields["stress"].T, strict=True):
         yield f"stress_{name}", "Node", values
-    yield "von_mises", "Node", equivalent
+    yield "von_mises", "Node", fields["von_mises"]
 
 
 def _nodal_fields(result: Result, part: Part, steps: Ints) -> Iterator[dict[str, Floats]]:
@@ -80,17 +83,14 @@ def _boundary_attributes(
     yield "traction", "Cell", _in_space(result.traction[step].mean(axis=1))
     yield "contact_pressure", "Node", _contact_means(result, pressure[:, None])[:, 0]
     yield "contact_traction", "Node", _in_space(_contact_means(result, traction))
-    yield "velocity", "Node", _in_space(fields["velocity"])
-    yield from _stress_attributes(fields["stress"], fields["von_mises"])
+    yield from _field_attributes(fields)
 
 
 def _interior_attributes(interior: Interior, frame: int) -> Iterator[Attribute]:
-    def joined(name: str) -> Floats:
-        return np.concatenate([fields[name][frame] for _, fields in interior])
-
-    yield "displacement", "Node", _in_space(joined("displacement"))
-    yield "velocity", "Node", _in_space(joined("velocity"))
-    yield from _stress_attributes(joined("stress"), joined("von_mises"))
+    bodies = [fields for _, fields in interior]
+    fields = {name: np.concatenate([body[name][frame] for body in bodies]) for name in bodies[0]}
+    yield "displacement", "Node", _in_space(fields["displacement"])
+    yield from _field_attributes(fields)
 
 
 class _Writer:
@@ -125,7 +125,7 @@ class _Writer:
         topology = ElementTree.SubElement(
             grid,
             "Topology",
-            TopologyType="Polyline" if cells.shape[1] == 2 else "Triangle",
+            TopologyType=_TOPOLOGIES[cells.shape[1]],
             NodesPerElement=str(cells.shape[1]),
             NumberOfElements=str(len(cells)),
         )
@@ -146,8 +146,8 @@ def _interior_mesh(interior: Interior) -> tuple[Floats, Ints, Ints]:
     firsts = np.cumsum([0] + [len(grid.points) for grid in grids[:-1]])
     return (
         np.concatenate([grid.points for grid in grids]),
-        np.concatenate([g.triangles + first for g, first in zip(grids, firsts, strict=True)]),
-        np.repeat(np.arange(len(grids)), [len(grid.triangles) for grid in grids]),
+        np.concatenate([g.cells + first for g, first in zip(grids, firsts, strict=True)]),
+        np.repeat(np.arange(len(grids)), [len(grid.cells) for grid in grids]),
     )
 
 

@@ -82,7 +82,8 @@ def make_result(time, *bodies):
         "traction": np.concatenate([body[3] for body in bodies], axis=1),
     }
     # The motion of the whole boundary is given, so its traction is the one in `datasets`.
-    held = [{"on": f"{e['name']}.boundary".lstrip("."), "displacement": [0, 0]} for e in entries]
+    zero = [0] * bodies[0][0].dimension
+    held = [{"on": f"{e['name']}.boundary".lstrip("."), "displacement": zero} for e in entries]
     shapes = {entry["name"]: {"geometry": {"shape": "polygon"}} for entry in entries}
     case = {"bodies": shapes, "boundary": held}
     return Result(datasets, {"bodies": json.dumps(entries), "case": json.dumps(case)})

@@ -8,6 +8,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Material
 from tdbem_mpi.post.boundary.recovery import Recovery, rotations, turned
 from tdbem_mpi.post.boundary.traction import Tractions
+from tdbem_mpi.post.stress import as_components
 from tdbem_mpi.results.result import Part, Result
 
 _VALUES = 2**15  # elements times steps at once, to bound the memory
@@ -28,12 +29,6 @@ def surface_stress(strain: Floats, traction: Floats, normal: Floats, material: M
     dyad = traction[..., :, None] * normal[..., None, :]
     from_traction = dyad + dyad.swapaxes(-1, -2) - pull * across
     return np.asarray(2 * mu * strain + k * (2 * mu * swelling + pull) * within + from_traction)
-
-
-def _components(stress: Floats) -> Floats:
-    """The normal components and then the shears: xx, yy, xy in the plane."""
-    rows, columns = np.triu_indices(stress.shape[-1], 1)
-    return np.concatenate([np.diagonal(stress, 0, -2, -1), stress[..., rows, columns]], axis=-1)
 
 
 class BoundaryFields:
@@ -89,7 +84,7 @@ class BoundaryFields:
     def at_ends(self, name: str, steps: Ints) -> Floats:
         """(steps, elements, d nodes, components). At a corner each side has its own stress."""
         if name == "stress":
-            return _components(self._stress(steps))
+            return as_components(self._stress(steps))
         nodal = self._velocity(steps) if name == "velocity" else self._displacement[steps]
         return nodal[:, self._mesh.elements]
 
@@ -104,7 +99,7 @@ class BoundaryFields:
 
         def sampled(name: str, batch: Ints) -> Floats:
             if name == "stress":
-                ends = _components(turned(self._stress(batch)[:, elements], turn))
+                ends = as_components(turned(self._stress(batch)[:, elements], turn))
             else:
                 ends = self.at_ends(name, batch)[:, elements]
             return np.asarray(np.einsum("spnc,pn->spc", ends, shares))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.context import Context
@@ -17,14 +18,15 @@ from tdbem_mpi.case.formula import VARIABLES
 from tdbem_mpi.case.problem import Field, field_at
 from tdbem_mpi.case.sides import select
 from tdbem_mpi.case.validation import CALLABLE
+from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.outline import straight_outline
-from tdbem_mpi.geometry.planar import nearest
 from tdbem_mpi.operators.step_means import step_means
 from tdbem_mpi.post.boundary.recovery import Recovery
 from tdbem_mpi.post.contacts import contact_traction
 from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.messages import BadKeyError, match_name
 
+_ABSORBED = "half-plane", "half-space"
 _BISECTIONS = 10  # of a step in which a load jumps
 _FACING = 0.2  # a side takes a contact force if its cosine to it is within this of the best side's
 
@@ -44,10 +46,10 @@ class _Pairs(NamedTuple):
 
 
 def absorbing(result: Result, part: Part) -> Bools:
-    """The elements that carry a half-plane's dashpots."""
+    """The elements that carry the dashpots of a half-plane or a half-space."""
     case, mesh = result.case, part.body.mesh
     tables = list(case["bodies"].values()) if "bodies" in case else [case]
-    if tables[result._parts.index(part)]["geometry"]["shape"] != "half-plane":
+    if tables[result._parts.index(part)]["geometry"]["shape"] not in _ABSORBED:
         return np.zeros(len(mesh.elements), dtype=bool)
     return ~np.isin(np.arange(len(mesh.elements)), mesh.sides["surface"])
 
@@ -108,17 +110,22 @@ class Tractions:
             if isinstance(value, dict) or value == CALLABLE:  # a result holds neither
                 self._unknown[elements] |= direction.any(axis=1)
             else:
-                field = Context("the stored case", Path(), 0.0).field(value, "load", VARIABLES)
+                context = Context("the stored case", Path(), 0.0, dimension=self._mesh.dimension)
+                field = context.field(value, "load", VARIABLES)
                 self._loads.append(_Load(elements, field, direction))
 
     def _pair(self, contact: int, elements: Ints) -> _Pairs:
         points = np.flatnonzero(self._result["contact/group"] == contact)
         nodes = self._result["contact/nodes"][points] - self._part.nodes.start
-        # (points, elements, nodes of the element, nodes of the point)
-        same = self._mesh.elements[elements][:, :, None] == nodes[:, None, None, :]
-        holds = same.any(axis=2).all(axis=2)
-        point, element, end = np.nonzero(same.any(axis=3) & holds[..., None])
-        return _Pairs(points[point], elements[element], end)
+        corners = self._mesh.elements[elements]
+        ends = np.arange(corners.size)
+        at_node = sp.csr_matrix((ends + 1, (corners.ravel(), ends)))
+        meeting = at_node[nodes[:, 0]].tocoo()
+        point, element = meeting.row, meeting.col // corners.shape[1]
+        # (pairs, nodes of the element, nodes of the point)
+        same = corners[element][:, :, None] == nodes[point][:, None, :]
+        pair, end = np.nonzero(same.any(axis=2) & same.any(axis=1).all(axis=1)[:, None])
+        return _Pairs(points[point[pair]], elements[element[pair]], end)
 
     def _load_means(self, load: _Load, steps: Ints) -> Floats:
         """(steps, elements, d nodes): the field's mean over each step."""

@@ -1,21 +1,22 @@
 """The energy inside the bodies: a check on the work that does not hold by construction."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.post.interior.fields import body_fields
-from tdbem_mpi.post.interior.grid import make_grid
+from tdbem_mpi.geometry.mass import mass_properties
+from tdbem_mpi.post.interior.fields import body_fields, point_fields
+from tdbem_mpi.post.interior.grid import whole_grid
+from tdbem_mpi.post.stress import strain_energy
 from tdbem_mpi.results.result import Result
-from tdbem_mpi.runtime.parallel import Comm, on_root
+from tdbem_mpi.runtime.parallel import Comm
 
 
 @dataclass(frozen=True, eq=False)
 class Energy:
-    """Sums over all bodies, per unit thickness. Exactly, kinetic + strain = supplied."""
+    """Sums over all bodies, in 2D per unit thickness. Exactly, kinetic + strain = supplied."""
 
     time: Floats
     kinetic: Floats
@@ -24,26 +25,29 @@ class Energy:
 
 
 def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
-    """Integrate the fields by the centroid rule on each body's grid. Every rank calls."""
+    """Integrate the fields over each body's grid. Every rank calls."""
     if not all(part.body.mesh.bounded for part in result._parts):
         raise CaseError(
             "the energy check needs bounded bodies, and this result has an exterior domain or an "
-            "open line. Use the work instead: 'tdbem plot --kind force', or the plain CSV export."
+            "open line or surface. Use the work instead: 'tdbem plot --kind force', or the plain "
+            "CSV export."
         )
     steps = np.r_[0, steps]  # the start may be strained and displaced
     kinetic, strain, supplied = np.zeros(len(steps)), np.zeros(len(steps)), result.work[steps]
     for part in result._parts:
         body, material = part.body, part.body.material
-        grid = on_root(comm, partial(make_grid, body.mesh))
+        grid = whole_grid(result, part, comm)
         gravity = np.add(body.gravity, body.borne_gravity)
         names = ("velocity", "stress", *(["displacement"] if gravity.any() else []))
-        fields = body_fields(result, part, grid.centroids, steps, comm, names)
-        masses = material.density * grid.areas
+        if result._dimension == 2:
+            fields = body_fields(result, part, grid.centroids, steps, comm, names)
+            volumes = grid.measures
+        else:  # at the points, since there are six tetrahedra for each
+            fields = point_fields(result, part, grid.points, steps, comm, names)
+            volumes = grid.shares * mass_properties(body.mesh).volume / grid.measures.sum()
+        masses = material.density * volumes
         kinetic += (fields["velocity"] ** 2).sum(axis=-1) @ masses / 2
-        xx, yy, xy = np.moveaxis(fields["stress"], -1, 0) / material.density
-        dilatation = (xx + yy) ** 2 / (8 * (material.cp**2 - material.cs**2))
-        distortion = ((xx - yy) ** 2 / 4 + xy**2) / (2 * material.cs**2)
-        strain += (dilatation + distortion) @ masses
+        strain += strain_energy(fields["stress"], material) @ volumes
         if gravity.any():
             supplied += (fields["displacement"] - fields["displacement"][0]) @ gravity @ masses
     supplied += kinetic[0] + strain[0]

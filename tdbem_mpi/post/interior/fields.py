@@ -1,25 +1,26 @@
 """Fields at points of the bodies: the checks of the input, and the share of each rank."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import Material
+from tdbem_mpi.case.problem import Body
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.geometry.planar import nearest
+from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.post.boundary import BoundaryFields
 from tdbem_mpi.post.interior.layer import find_layer, margin, reach_outside
-from tdbem_mpi.post.interior.potential import Potential, compile_kernels
-from tdbem_mpi.post.interior.static import static_fields
+from tdbem_mpi.post.interior.static import Representation, static_fields
+from tdbem_mpi.post.stress import COMPONENTS, von_mises
 from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
 from tdbem_mpi.runtime.shares import share
 
-_COMPONENTS = {"displacement": 2, "velocity": 2, "stress": 3}
+_NAMES = "displacement", "velocity", "stress"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +31,44 @@ class Fields:
     """
 
     time: Floats  # (times,)
-    displacement: Floats  # (times, points, 2)
-    velocity: Floats  # (times, points, 2)
-    stress: Floats  # (times, points, 3): xx, yy, xy
+    displacement: Floats  # (times, points, d)
+    velocity: Floats  # (times, points, d)
+    stress: Floats  # (times, points, 3): xx, yy, xy; or in 3D (..., 6): xx, yy, zz, xy, xz, yz
     von_mises: Floats  # (times, points)
 
 
-def von_mises(stress: Floats, material: Material) -> Floats:
-    """The equivalent stress of (..., 3) stresses. Plane strain adds zz = nu (xx + yy)."""
-    xx, yy, xy = np.moveaxis(stress, -1, 0)
-    ratio = (material.cp / material.cs) ** 2
-    zz = (xx + yy) * ((ratio - 2) / (2 * ratio - 2) if material.plane == "strain" else 0.0)
-    return np.sqrt(((xx - yy) ** 2 + (yy - zz) ** 2 + (zz - xx) ** 2) / 2 + 3 * xy**2)
+def _zeros(steps: Ints, points: Floats, names: Sequence[str]) -> dict[str, Floats]:
+    count, d = points.shape
+    widths = {name: len(COMPONENTS[d]) if name == "stress" else d for name in names}
+    return {name: np.zeros((len(steps), count, width)) for name, width in widths.items()}
+
+
+class _Formula(NamedTuple):
+    potential: Callable[[Body, float, Floats, Floats, Floats], Any]
+    static_values: Representation
+    compile_kernels: Callable[[], None]
+
+
+def _formula(dimension: int) -> _Formula:
+    if dimension == 2:
+        from tdbem_mpi.post.interior.plane import potential, static
+
+        return _Formula(potential.Potential, static.static_values, potential.compile_kernels)
+    from tdbem_mpi.post.interior.space import potential as space
+
+    return _Formula(space.Potential, space.static_values, space.compile_kernels)
+
+
+def _changes(result: Result, part: Part) -> tuple[Floats, Floats]:
+    """The boundary's displacement and traction since the start, beyond free flight.
+
+    A mean about the last time reaches half a step further, so the last step is repeated.
+    """
+    u, psi = result.displacement[:, part.nodes], result.traction[:, part.elements]
+    u = u - u[0] - part.body.flight(result.time, part.body.mesh.points)
+    psi = np.concatenate([psi, psi[-1:]])
+    psi -= psi[0].copy()
+    return np.concatenate([u, 2 * u[-1:] - u[-2:-1]]), psi
 
 
 def body_fields(
@@ -50,22 +77,23 @@ def body_fields(
     points: Floats,
     steps: Ints,
     comm: Comm,
-    names: Sequence[str] = tuple(_COMPONENTS),
+    names: Sequence[str] = _NAMES,
 ) -> dict[str, Floats]:
     """The named fields at points known to be inside one body. Each rank takes some elements."""
-    fields: dict[str, Floats]
-    if len(result.time) < 2 or not len(points) or not len(steps):
-        fields = {name: np.zeros((len(steps), len(points), _COMPONENTS[name])) for name in names}
-    else:
-        root_first(comm, compile_kernels)
-        count = len(part.body.mesh.elements)
+    fields, formula = _zeros(steps, points, names), _formula(result._dimension)
+    if not len(points):
+        return fields
+    root_first(comm, formula.compile_kernels)
+    if (later := steps > 0).any():  # the initial state is known; no mean is needed
+        count, step = len(part.body.mesh.elements), float(result.time[1] - result.time[0])
         mine = range(count)[share(count, comm.rank, comm.size)]
         with shared_errors(comm):
-            shares = Potential(result, part, points).evaluate(mine, steps, names)
-            fields = {name: np.ascontiguousarray(values) for name, values in shares.items()}
+            potential = formula.potential(part.body, step, *_changes(result, part), points)
+            for name, values in potential.evaluate(mine, steps[later], names).items():
+                fields[name][later] = values
         for values in fields.values():
             comm.Allreduce(MPI.IN_PLACE, values)
-    for name, values in static_fields(result, part, points, comm).items():
+    for name, values in static_fields(result, part, points, formula.static_values, comm).items():
         if name in fields:
             fields[name] += values
     time = result.time[steps]
@@ -83,17 +111,14 @@ def point_fields(
     """The named fields anywhere in one body: from the potential, and in the layer under the
     boundary from the boundary's own values too. A point outside stands for the nearest one on it.
     """
-    fields = {name: np.zeros((len(steps), len(points), _COMPONENTS[name])) for name in names}
-    if not len(steps):
+    fields = _zeros(steps, points, names)
+    if not len(steps) or not len(points):
         return fields
     layer = find_layer(part.body.mesh, points)
     near, inside = layer.weight < 1, np.flatnonzero(layer.inside)
     if near.any():
-        fraction = layer.foot.fraction[near]
-        shares = np.column_stack([1 - fraction, fraction])
-        on_boundary = BoundaryFields(result, part).at(
-            layer.foot.element[near], shares, steps, names
-        )
+        elements, shares = layer.foot.element[near], layer.foot.shares[near]
+        on_boundary = BoundaryFields(result, part).at(elements, shares, steps, names)
         for name in names:
             fields[name][:, near] = on_boundary[name]
     # Displacement and velocity are good up to the boundary; only the stress needs the anchors.
@@ -108,14 +133,15 @@ def point_fields(
     return fields
 
 
-def _read_points(points: ArrayLike) -> Floats:
+def _read_points(points: ArrayLike, d: int) -> Floats:
     try:
         array = np.asarray(points, dtype=float)
     except (TypeError, ValueError):
         array = np.array(np.nan)
-    if array.size and (array.ndim > 2 or array.shape[-1:] != (2,) or not np.isfinite(array).all()):
-        raise CaseError("points: give finite coordinates, as in [[x1, y1], [x2, y2]].")
-    return array.reshape(-1, 2)
+    if array.size and (array.ndim > 2 or array.shape[-1:] != (d,) or not np.isfinite(array).all()):
+        example = "[[x1, y1], [x2, y2]]" if d == 2 else "[[x1, y1, z1], [x2, y2, z2]]"
+        raise CaseError(f"points: give finite coordinates, as in {example}.")
+    return array.reshape(-1, d)
 
 
 def _read_steps(steps: ArrayLike | None, count: int) -> Ints:
@@ -149,8 +175,9 @@ def _owners(parts: Sequence[Part], candidates: list[int], points: Floats) -> Int
         toucher[found.depth >= -reach_outside(mesh)[found.element]] = index
     for i in np.flatnonzero(toucher < 0)[:1]:
         where = "the body" if len(candidates) == 1 else "every body"
+        place = ", ".join(f"{coordinate:g}" for coordinate in points[i])
         raise CaseError(
-            f"points[{i}]: ({points[i, 0]:g}, {points[i, 1]:g}) lies outside {where}. "
+            f"points[{i}]: ({place}) lies outside {where}. "
             "Give reference positions inside, or on the boundary."
         )
     return np.where(holder < 0, toucher, holder)
@@ -164,7 +191,7 @@ def interior_fields(
     steps: ArrayLike | None = None,
     comm: Comm | None = None,
 ) -> Fields:
-    """Displacement, velocity and stress at reference positions `points` (points, 2).
+    """Displacement, velocity and stress at reference positions `points` (points, 2 or 3).
 
     `body` is a name or an index; by default each point belongs to the body that holds it.
     `steps` are indices into `result.time`; by default all. Every rank of `comm` (default: the
@@ -173,9 +200,9 @@ def interior_fields(
     """
     comm = comm or result._comm or MPI.COMM_WORLD
     parts = result._parts
-    at, rows = _read_points(points), _read_steps(steps, len(result.time))
+    at, rows = _read_points(points, result._dimension), _read_steps(steps, len(result.time))
     owners = _owners(parts, _candidates(parts, body), at)
-    fields = {name: np.empty((len(rows), len(at), n)) for name, n in _COMPONENTS.items()}
+    fields = _zeros(rows, at, _NAMES)
     equivalent = np.empty((len(rows), len(at)))
     for index in np.unique(owners):
         held = owners == index

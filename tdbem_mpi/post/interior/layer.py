@@ -10,39 +10,40 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.planar import Nearest, nearest, norm
+from tdbem_mpi.geometry.simplices import Located, at_shares
 
 _THICKNESS = 0.45  # in element lengths
 _CLOSEST = 1e-9  # nearer than this many shortest elements, a point is on the boundary
 
 
 class Layer(NamedTuple):
-    foot: Nearest  # the place on the boundary that is nearest to each point
+    foot: Located  # the place on the boundary that is nearest to each point
     inside: Bools  # (points,): not on the boundary
-    anchors: Floats  # (points, 2): beneath the layer, the point itself
+    anchors: Floats  # (points, d): beneath the layer, the point itself
     weight: Floats  # (points,): the anchor's share, from 0 on the boundary to 1 beneath the layer
 
 
 def margin(mesh: Mesh) -> float:
     """The depth within which a point is on the boundary."""
-    return float(max(_CLOSEST * mesh.lengths.min(), 8 * np.spacing(abs(mesh.points).max())))
+    return float(max(_CLOSEST * mesh.diameters.min(), 8 * np.spacing(abs(mesh.points).max())))
 
 
 def reach_outside(mesh: Mesh) -> Floats:
     """How far outside each element a point still counts as on it: the true curve bulges, and
     coordinates are typed to six digits.
     """
-    turn = norm(mesh.curve_normals - mesh.normals[:, None]).max(axis=1)
-    return np.asarray(0.3 * turn * mesh.lengths + 1e-6 * norm(np.ptp(mesh.points, axis=0)))
+    turn = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
+    size = np.linalg.norm(np.ptp(mesh.points, axis=0))
+    return np.asarray(0.3 * turn * mesh.diameters + 1e-6 * size)
 
 
-def foot_points(mesh: Mesh, found: Nearest) -> Floats:
-    start, end = mesh.points[mesh.elements[found.element].T]
-    return np.asarray(start + found.fraction[:, None] * (end - start))
+def foot_points(mesh: Mesh, found: Located) -> Floats:
+    return at_shares(found.shares, mesh.points[mesh.elements[found.element]])
 
 
-def _pushed(mesh: Mesh, points: Floats, found: Nearest, depth: Floats) -> Floats:
+def _pushed(mesh: Mesh, points: Floats, found: Located, depth: Floats) -> Floats:
     """The points, moved straight away from their feet until they lie at least `depth` from them."""
     clear = found.depth > margin(mesh)
     away = (points - foot_points(mesh, found)) / np.where(clear, found.depth, 1.0)[:, None]
@@ -50,7 +51,7 @@ def _pushed(mesh: Mesh, points: Floats, found: Nearest, depth: Floats) -> Floats
     return points + np.maximum(depth - found.depth, 0)[:, None] * away
 
 
-def _anchors(mesh: Mesh, points: Floats, foot: Nearest, thickness: Floats) -> tuple[Floats, Floats]:
+def _anchors(mesh: Mesh, points: Floats, foot: Located, thickness: Floats) -> tuple[Floats, Floats]:
     """The deepest places found near the points, and their depths.
 
     In a corner one push meets the other side, so it takes several. A thin body needs short ones.
@@ -63,7 +64,7 @@ def _anchors(mesh: Mesh, points: Floats, foot: Nearest, thickness: Floats) -> tu
                 return anchors, depths
             trial = _pushed(mesh, trial, found, share * thickness)
             found = nearest(mesh, trial)
-            better = found.depth > np.maximum(depths, 0.3 * norm(trial - points))
+            better = found.depth > np.maximum(depths, 0.3 * np.linalg.norm(trial - points, axis=1))
             anchors[better], depths[better] = trial[better], found.depth[better]
     return anchors, depths
 
@@ -72,11 +73,11 @@ def find_layer(mesh: Mesh, points: Floats) -> Layer:
     """A point outside the body counts as on the boundary."""
     foot = nearest(mesh, points)
     inside = foot.depth > margin(mesh)
-    thickness = _THICKNESS * mesh.lengths[foot.element]
+    thickness = _THICKNESS * mesh.sizes[foot.element]
     shallow = inside & (foot.depth < thickness)
     anchors, weight = points.copy(), inside.astype(float)
     if shallow.any():
-        feet = Nearest(foot.element[shallow], foot.fraction[shallow], foot.depth[shallow])
+        feet = Located(foot.element[shallow], foot.shares[shallow], foot.depth[shallow])
         anchors[shallow], depths = _anchors(mesh, points[shallow], feet, thickness[shallow])
         weight[shallow] = feet.depth / depths
     return Layer(foot, inside, anchors, weight)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.geometry.planar import nearest
-from tdbem_mpi.post.interior.fields import Fields, body_fields, point_fields, von_mises
+from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.post.interior.fields import Fields, body_fields, point_fields
 from tdbem_mpi.post.interior.layer import foot_points
+from tdbem_mpi.post.stress import von_mises
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm
 

@@ -1,96 +1,37 @@
 """The static field in a body that starts from equilibrium.
 
-Less its weight field, it is u = V psi - K u with Kelvin's kernels. With vectors as complex numbers,
-x - y = zeta, b = psi - 2i mu u' and w = conj(n) u, the integrand is
-
-    alpha log(R / |zeta|) b + delta (zeta / conj(zeta)) conj(b) - w / (2 pi conj(zeta)).
-
-The densities are linear on an element, so the integrals are exact.
+Less its weight field, it is u = V psi - K u with Kelvin's kernels.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from tdbem_mpi.arrays import Complexes, Floats
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Body
-from tdbem_mpi.operators.plane.static import datum_distance
 from tdbem_mpi.operators.weight import WeightField
+from tdbem_mpi.post.stress import COMPONENTS, as_components
 from tdbem_mpi.results.result import Part, Result
-from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors
 from tdbem_mpi.runtime.shares import share
 
-_PAIRS = 2**16  # of a point and an element, at a time
-_COMPLEX = np.array([1, 1j])
-Linear = tuple[Complexes, Complexes]  # on each element: the value at its start, and the slope
+# From a body, its u and psi, and some points to their displacement and stress, side by side.
+Representation = Callable[[Body, Floats, Floats, Floats], Floats]
 
 
-class _Integrals:
-    """Of linear densities over the elements. Arrays are (points, elements)."""
-
-    def __init__(self, z: Complexes, length: Floats) -> None:
-        """`z` are the points, seen from an element's start with the element along the real axis."""
-        self._z, self._length = z, length
-        # The integrals of 1, s and s^2 over zeta.
-        self._constant = np.log(z / (z - length))
-        self._linear = z * self._constant - length
-        self._square = z * self._linear - length**2 / 2
-
-    def plain(self, f: Linear) -> Complexes:
-        return f[0] * self._length + f[1] * self._length**2 / 2
-
-    def logarithm(self, f: Linear, datum: float) -> Complexes:
-        """Of f log(datum / |zeta|), by parts."""
-        at_end = self.plain(f) * np.log(datum / np.abs(self._z - self._length))
-        return np.asarray(at_end - f[0] * self._linear.real - f[1] * self._square.real / 2)
-
-    def cauchy(self, f: Linear) -> Complexes:
-        """Of f / conj(zeta)."""
-        return np.asarray(f[0] * self._constant.conj() + f[1] * self._linear.conj())
-
-    def cauchy_squared(self, f: Linear) -> Complexes:
-        """Of f / conj(zeta)^2."""
-        z, length = self._z.conj(), self._length
-        pole = (f[0] + f[1] * z) * length / (z * (z - length))
-        return np.asarray(pole - f[1] * self._constant.conj())
-
-
-def _represent(body: Body, u: Complexes, psi: Complexes, points: Complexes) -> Floats:
-    """(points, 5): ux, uy, and the stresses xx, yy, xy. `u` and `psi` are at the elements' ends."""
-    mesh, material = body.mesh, body.material
-    mu, modulus = material.density * material.cs**2, material.density * material.cp**2
-    alpha, delta = (1 / mu + 1 / modulus) / (4 * np.pi), (1 / mu - 1 / modulus) / (8 * np.pi)
-    tangent, length = mesh.tangents @ _COMPLEX, mesh.measures
-    u, psi = u.T * tangent.conj(), psi.T * tangent.conj()
-    slope = (u[1] - u[0]) / length
-    b = psi[0] - 2j * mu * slope, (psi[-1] - psi[0]) / length
-    mirrored = b[0].conj(), b[1].conj()
-    w = 1j * u[0] / (2 * np.pi), 1j * slope / (2 * np.pi)
-    z = (points[:, None] - mesh.points[mesh.elements[:, 0]] @ _COMPLEX) * tangent.conj()
-    of, across = _Integrals(z, length), z - z.conj()  # zeta = conj(zeta) + across
-
-    pull = of.cauchy(mirrored)
-    moved = alpha * of.logarithm(b, datum_distance(mesh)) - of.cauchy(w)
-    moved += delta * (of.plain(mirrored) + across * pull)
-    dz = delta * pull - alpha / 2 * pull.conj()
-    dzbar = of.cauchy_squared(w) - alpha / 2 * of.cauchy(b)
-    dzbar -= delta * (pull + across * of.cauchy_squared(mirrored))
-    total = moved @ tangent
-    mean, deviator = 2 * (modulus - mu) * dz.real.sum(axis=1), 2 * mu * dzbar @ tangent**2
-    stress = mean + deviator.real, mean - deviator.real, deviator.imag
-    return np.column_stack([total.real, total.imag, *stress])
-
-
-def static_fields(result: Result, part: Part, points: Floats, comm: Comm) -> dict[str, Floats]:
-    """Collective. The `displacement` (points, 2) and `stress` (points, 3) of the first row."""
-    body, mesh = part.body, part.body.mesh
+def static_fields(
+    result: Result, part: Part, points: Floats, represent: Representation, comm: Comm
+) -> dict[str, Floats]:
+    """Collective. The `displacement` and `stress` of the first row, each (points, components)."""
+    body, mesh, d = part.body, part.body.mesh, result._dimension
     u, psi = result.displacement[0, part.nodes], result.traction[0, part.elements]
-    values = np.zeros((len(points), 5))
-    if len(points) and (u.any() or psi.any()):
+    values = np.zeros((len(points), d + len(COMPONENTS[d])))
+    if u.any() or psi.any():
         weight = WeightField(body, np.array(body.borne_gravity))
-        u = (u - weight.displacement(mesh.points))[mesh.elements] @ _COMPLEX
-        psi = (psi - weight.traction(psi.shape[1])) @ _COMPLEX
-        mine = points[share(len(points), comm.rank, comm.size)] @ _COMPLEX
-        some = np.array_split(mine, 1 + len(mine) * len(u) // _PAIRS)
-        values = gather(np.vstack([_represent(body, u, psi, at) for at in some]), len(points), comm)
-        values[:, :2] += weight.displacement(points)
-        values[:, 2:] += weight.stress(points)[:, [0, 1, 0], [0, 1, 1]]
-    return {"displacement": values[:, :2], "stress": values[:, 2:]}
+        u, psi = u - weight.displacement(mesh.points), psi - weight.traction(psi.shape[1])
+        with shared_errors(comm):
+            mine = represent(body, u, psi, points[share(len(points), comm.rank, comm.size)])
+        values = gather(mine, len(points), comm)
+        values[:, :d] += weight.displacement(points)
+        values[:, d:] += as_components(weight.stress(points))
+    return {"displacement": values[:, :d], "stress": values[:, d:]}

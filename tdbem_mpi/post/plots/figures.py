@@ -31,7 +31,7 @@ def arrange(panels: Sequence[Panel]) -> Figure:
 
 
 def _components(draw: Callable[..., None], result: Result) -> list[Panel]:
-    return [partial(draw, result=result, component=k) for k in (0, 1)]
+    return [partial(draw, result=result, component=k) for k in range(result._dimension)]
 
 
 def _probes(result: Result) -> list[Panel]:
@@ -50,7 +50,7 @@ def _closing(result: Result) -> list[int]:
     return pressing or contacts(result)
 
 
-def _force(result: Result, most: int = _MOST_FORCES) -> list[Panel]:
+def force_panels(result: Result, most: int = _MOST_FORCES) -> list[Panel]:
     shown = _closing(result)
     panels: list[Panel] = [partial(histories.draw_force, result=result, contact=c) for c in shown]
     if len(shown) > most:
@@ -58,30 +58,42 @@ def _force(result: Result, most: int = _MOST_FORCES) -> list[Panel]:
     return [*panels, partial(histories.draw_work, result=result)]
 
 
-def _each_contact(draw: Callable[..., None], result: Result) -> list[Panel]:
+def mapped_contacts(result: Result) -> list[int]:
     if not contacts(result):
         raise CaseError("the result has no contact. Choose another --kind, such as displacement.")
-    return [partial(draw, result=result, contact=contact) for contact in _closing(result)]
+    return _closing(result)
+
+
+def _each_contact(draw: Callable[..., None], result: Result) -> list[Panel]:
+    return [partial(draw, result=result, contact=contact) for contact in mapped_contacts(result)]
+
+
+def main_step(result: Result) -> int:
+    """When the contact forces or else the displacement peak."""
+    forces = np.linalg.norm(result["contacts/force"], axis=2).sum(axis=1)
+    return int((forces if forces.any() else abs(result.displacement).max(axis=(1, 2))).argmax())
+
+
+def busiest(result: Result) -> int:
+    impulses = np.linalg.norm(result["contacts/force"], axis=2).sum(axis=0)
+    return max(contacts(result), key=lambda contact: impulses[contact])
 
 
 def overview(result: Result, zoom: Floats | None = None) -> list[Panel]:
-    """The shape when the contact forces or else the displacement peak, and the main histories."""
-    forces = np.linalg.norm(result["contacts/force"], axis=2)  # (times, contacts)
-    sizes = forces.sum(axis=1) if forces.any() else abs(result.displacement).max(axis=(1, 2))
-    step = int(sizes.argmax())
+    """In the plane: the shape at its main step, and the main histories."""
+    step = main_step(result)
     shape = partial(draw_shape, scene=Scene(result, np.array([step]), zoom), step=step)
     draw = histories.draw_probes if result.probes else spacetime.draw_displacement
     if not contacts(result):
-        return [shape, *_force(result), *_components(draw, result)]
-    busiest = max(contacts(result), key=lambda contact: forces[:, contact].sum())
-    pressure = partial(spacetime.draw_pressure, result=result, contact=busiest)
-    return [shape, pressure, *_components(draw, result), *_force(result, most=1)]
+        return [shape, *force_panels(result), *_components(draw, result)]
+    pressure = partial(spacetime.draw_pressure, result=result, contact=busiest(result))
+    return [shape, pressure, *_components(draw, result), *force_panels(result, most=1)]
 
 
 PANELS: dict[str, Callable[[Result], list[Panel]]] = {
     "overview": overview,
     "probes": _probes,
-    "force": _force,
+    "force": force_panels,
     "displacement": partial(_components, spacetime.draw_displacement),
     "pressure": partial(_each_contact, spacetime.draw_pressure),
     "friction": partial(_each_contact, spacetime.draw_friction),

@@ -45,10 +45,26 @@ def _draw_curves(axes: Axes, time: Floats, values: Floats, labels: Sequence[str]
 
 
 def draw_probes(axes: Axes, result: Result, component: int) -> None:
-    """One component of each probe's displacement: 0 for x, 1 for y."""
+    """One component of each probe's displacement: 0 for x, and so on."""
     values = result["probes/displacement"]
     _draw_curves(axes, result.time, values[..., component], [plain(n) for n in result.probes])
-    _finish(axes, result, f"displacement $u_{'xy'[component]}$", 1e-3 * abs(values).max())
+    _finish(axes, result, f"displacement $u_{'xyz'[component]}$", 1e-3 * abs(values).max())
+
+
+def draw_largest_displacement(axes: Axes, result: Result) -> None:
+    axes.plot(result.time, np.linalg.norm(result.displacement, axis=2).max(axis=1))
+    _finish(axes, result, "largest displacement $|u|$")
+
+
+def draw_velocities(axes: Axes, result: Result) -> None:
+    """Those components of the bodies' rigid velocities that matter."""
+    velocity = result["bodies/velocity"]
+    sizes = abs(velocity).max(axis=0)
+    bodies, components = np.nonzero(sizes > 0.02 * sizes.max())
+    names = [plain(result._parts[body].body.name) for body in bodies]
+    labels = [f"$v_{'xyz'[k]}$ {name}" for k, name in zip(components, names, strict=True)]
+    _draw_curves(axes, result.time, velocity[:, bodies, components], labels)
+    _finish(axes, result, "velocity of the centre of mass")
 
 
 def probe_values(result: Result, fields: Fields, measure: Measure) -> Floats:
@@ -66,9 +82,12 @@ def draw_probe_stress(axes: Axes, result: Result, fields: Fields, measure: Measu
 
 def draw_force(axes: Axes, result: Result, contact: int) -> None:
     """One contact's force, constant in each step."""
-    x, y = result["contacts/force"][:, contact].T
-    axes.plot(result.time, x, "--", drawstyle="steps-pre", label="$F_x$", zorder=3)
-    axes.plot(result.time, y, drawstyle="steps-pre", label="$F_y$")
+    forces = result["contacts/force"][:, contact].T
+    for axis, force, style in zip("xyz", forces, (":", "--", "-")[-len(forces) :], strict=False):
+        order = 2 if style == "-" else 3
+        axes.plot(
+            result.time, force, style, drawstyle="steps-pre", label=f"$F_{axis}$", zorder=order
+        )
     axes.legend()
     axes.set_title(f"contact {contact_title(result, contact)}")
     _finish(axes, result, "contact force")

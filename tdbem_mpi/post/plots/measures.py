@@ -7,24 +7,26 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Material
-from tdbem_mpi.post.interior.fields import von_mises
+from tdbem_mpi.post.stress import COMPONENTS, as_tensors, von_mises
 
 
 class Measure(NamedTuple):
     label: str
-    of: Callable[[Floats, Material], Floats]  # from stresses (..., 3)
+    of: Callable[[Floats, Material], Floats]  # from stresses (..., components)
     signed: bool = True
 
 
 def _largest_principal(stress: Floats, _: Material) -> Floats:
-    xx, yy, xy = np.moveaxis(stress, -1, 0)
-    return np.asarray((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy))
+    return np.linalg.eigvalsh(as_tensors(stress))[..., -1]
+
+
+def _component(name: str) -> Measure:
+    row, column = map("xyz".index, name)
+    return Measure(f"stress {name}", lambda stress, _: as_tensors(stress)[..., row, column])
 
 
 MEASURES = {
     "mises": Measure("von Mises stress", von_mises, signed=False),
-    "xx": Measure("stress xx", lambda stress, _: stress[..., 0]),
-    "yy": Measure("stress yy", lambda stress, _: stress[..., 1]),
-    "xy": Measure("stress xy", lambda stress, _: stress[..., 2]),
+    **{name: _component(name) for name in COMPONENTS[3]},
     "principal": Measure("largest principal stress", _largest_principal),
 }

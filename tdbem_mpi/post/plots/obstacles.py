@@ -1,16 +1,17 @@
 """The rigid obstacles at one step, as they are drawn.
 
 An obstacle keeps its shape. Its motion and its smallest initial gap are magnified with the
-displacement, so it touches the drawn body when it touches the real one.
+displacement, so it touches the drawn body when it touches the real one. Outlines are in the plane.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.planar import nearest, norm
+from tdbem_mpi.geometry.planar import norm
 from tdbem_mpi.post.plots.touches import Touch
 from tdbem_mpi.results.result import Result
 
@@ -45,7 +46,9 @@ class Wall:
 
 
 @dataclass(frozen=True, eq=False)
-class Disk:
+class Round:
+    """A disk or a ball."""
+
     center: Floats
     radius: float
 
@@ -65,8 +68,9 @@ class Disk:
 class Profile:
     """A clearance, which is known only at the contact points."""
 
-    face: Floats  # (points, 2)
-    normal: Floats  # (points, 2)
+    face: Floats  # (points, d)
+    normal: Floats  # (points, d)
+    nodes: Ints  # (points,): one that each belongs to
     gap: Floats  # (points,), as drawn
     apart: Bools  # (points,): whether the next point is no neighbour
 
@@ -84,7 +88,7 @@ class Profile:
         return [np.concatenate([self.face[run], back[run[::-1]]]) for run in runs if len(run)]
 
 
-Obstacle = Wall | Disk | Profile
+Obstacle = Wall | Round | Profile
 
 
 def _profile(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Profile:
@@ -96,8 +100,8 @@ def _profile(result: Result, touch: Touch, step: int, m: float, shift: Floats) -
     at = result.points[nodes].mean(axis=1)
     moved = m * (result.displacement[step, nodes].mean(axis=1) * normal).sum(axis=1)
     weight = result["contact/weight"][points]
-    apart = norm(np.roll(at, -1, axis=0) - at) > weight + np.roll(weight, -1)
-    return Profile(at + shift + (moved - gap)[:, None] * normal, normal, gap, apart)
+    apart = np.linalg.norm(np.roll(at, -1, axis=0) - at, axis=1) > weight + np.roll(weight, -1)
+    return Profile(at + shift + (moved - gap)[:, None] * normal, normal, nodes[:, 0], gap, apart)
 
 
 def drawn_obstacle(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Obstacle:
@@ -111,9 +115,9 @@ def drawn_obstacle(result: Result, touch: Touch, step: int, m: float, shift: Flo
     widened = shift - (m - 1) * touch.gap * touch.normal
     if path + "offset" in result:
         normal, slides = result[path + "normal"], path + "shift" in result
-        slide = magnified("shift") if slides else np.zeros(2)
+        slide = magnified("shift") if slides else np.zeros(len(normal))
         height = magnified("offset") - slide @ normal  # the offset includes the shift
         return Wall(widened + slide + height * normal, normal, slides)
     if path + "radius" in result:
-        return Disk(magnified("center") + widened, max(float(magnified("radius")), 0.0))
+        return Round(magnified("center") + widened, max(float(magnified("radius")), 0.0))
     return _profile(result, touch, step, m, shift)

@@ -38,7 +38,7 @@ def highest(peaks: Iterable[Peak]) -> Peak:
 
 
 def boundary_peak(result: Result, measure: Measure) -> Peak:
-    """Over every step and all the boundaries, without a half-plane's absorbing ends."""
+    """Over every step and all the boundaries, without the absorbers of open ground."""
 
     def peaks() -> Iterator[Peak]:
         for part in result._parts:

@@ -1,4 +1,6 @@
-"""The deformed bodies with their obstacles."""
+"""Deformed bodies in the plane, with their obstacles."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,9 +10,13 @@ from matplotlib.path import Path
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.post.interior.grid import window
-from tdbem_mpi.post.plots.obstacles import Wall
-from tdbem_mpi.post.plots.scene import Scene, is_line
+from tdbem_mpi.post.interior.grid import Interior
+from tdbem_mpi.post.interior.plane.grid import window
+from tdbem_mpi.post.plots.measures import Measure
+from tdbem_mpi.post.plots.obstacles import Obstacle, Wall
+from tdbem_mpi.post.plots.scene import Scene
+from tdbem_mpi.post.plots.snapshots import Snapshots
+from tdbem_mpi.post.plots.stress_map import StressMap
 from tdbem_mpi.results.result import OPEN
 
 _FILLS = ("#c6dbef", "#fdd9b5", "#c7e9c0", "#dadaeb")
@@ -20,7 +26,7 @@ def _region(mesh: Mesh, points: Floats, frame: Floats) -> Path:
     """The body with its nodes at `points`; an unbounded one is cut off at the box `frame`."""
     starts = np.flatnonzero(mesh.elements[1:, 0] != mesh.elements[:-1, 1]) + 1
     loops = [points[np.r_[run[:, 0], run[-1, 1]]] for run in np.split(mesh.elements, starts)]
-    if is_line(mesh):
+    if mesh.rim.size:
         inward = -(mesh.lengths @ mesh.normals) / mesh.lengths.sum()
         loops = [np.vstack([loops[0], loops[0][[-1, 0]] + np.ptp(frame, axis=0).min() * inward])]
     elif not mesh.bounded:
@@ -28,16 +34,26 @@ def _region(mesh: Mesh, points: Floats, frame: Floats) -> Path:
     return Path.make_compound_path(*(Path(np.vstack([v, v[:1]]), closed=True) for v in loops))
 
 
-def draw_setting(axes: Axes, scene: Scene, step: int) -> None:
+def draw_obstacle(axes: Axes, obstacle: Obstacle, view: Floats) -> None:
+    for outline in obstacle.outlines(view):
+        style = {"facecolor": "0.82", "edgecolor": "0.35", "lw": 0.8, "zorder": 0.5}
+        axes.add_artist(Polygon(outline, closed=True, **style))
+    if isinstance(obstacle, Wall) and obstacle.slides:
+        marks = list(obstacle.marks(view))
+        axes.add_collection(LineCollection(marks, colors="0.35", lw=0.6, zorder=0.6))
+
+
+def set_view(axes: Axes, view: Floats, labels: Sequence[str] = ("$x$", "$y$")) -> None:
+    axes.set(xlim=view[:, 0], ylim=view[:, 1], xlabel=labels[0], ylabel=labels[1])
+    axes.set_aspect("equal")
+    axes.locator_params(min_n_ticks=1, steps=[1, 2, 5, 10])
+
+
+def _draw_setting(axes: Axes, scene: Scene, step: int) -> None:
     """The obstacles, the outlines at rest and now, the title and the axes."""
     result = scene.result
     for obstacle in scene.obstacles(step):
-        for outline in obstacle.outlines(scene.view):
-            style = {"facecolor": "0.82", "edgecolor": "0.35", "lw": 0.8, "zorder": 0.5}
-            axes.add_artist(Polygon(outline, closed=True, **style))
-        if isinstance(obstacle, Wall) and obstacle.slides:
-            marks = list(obstacle.marks(scene.view))
-            axes.add_collection(LineCollection(marks, colors="0.35", lw=0.6, zorder=0.6))
+        draw_obstacle(axes, obstacle, scene.view)
     for index, part in enumerate(result._parts):
         mesh = part.body.mesh
         rest = scene.place(index, mesh.points, 0)[mesh.elements]
@@ -46,14 +62,8 @@ def draw_setting(axes: Axes, scene: Scene, step: int) -> None:
         axes.add_collection(
             LineCollection(list(now), colors="k", lw=0.9, capstyle="round", snap=False)
         )
-    low, high = scene.view
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="$x$", ylabel="$y$")
-    axes.set_aspect("equal")
-    axes.locator_params(min_n_ticks=1, steps=[1, 2, 5, 10])
-    m = scene.magnification
-    scale = "true scale" if m == 1 else rf"displacements $\times$ {m:g}"
-    comma = "\n" if high[1] - low[1] > 1.2 * (high[0] - low[0]) else ", "
-    axes.set_title(f"$t$ = {result.time[step]:.4g}{comma}{scale}")
+    set_view(axes, scene.view)
+    axes.set_title(scene.title(step))
 
 
 def draw_shape(axes: Axes, scene: Scene, step: int) -> None:
@@ -67,4 +77,21 @@ def draw_shape(axes: Axes, scene: Scene, step: int) -> None:
     if "contact/state" in result:
         closed = result["contact/nodes"][result["contact/state"][step] != OPEN]
         axes.plot(*np.concatenate(nodes)[closed].mean(axis=1).T, "C3.", markersize=3)
-    draw_setting(axes, scene, step)
+    _draw_setting(axes, scene, step)
+
+
+def shape_snapshots(scene: Scene) -> Snapshots:
+    def draw(axes: Axes, frame: int) -> None:
+        draw_shape(axes, scene, int(scene.steps[frame]))
+
+    return Snapshots(draw, len(scene.steps), scene.view)
+
+
+def stress_snapshots(scene: Scene, interior: Interior, measure: Measure) -> Snapshots:
+    stress = StressMap(scene, interior, measure)
+
+    def draw(axes: Axes, frame: int) -> None:
+        stress.draw(axes, frame)
+        _draw_setting(axes, scene, int(scene.steps[frame]))
+
+    return Snapshots(draw, len(scene.steps), scene.view, stress.key)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from scipy.ndimage import maximum_filter1d
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.post.plots.keys import Key, friction_key, pressure_key
 from tdbem_mpi.post.plots.labels import contact_label, contact_title, plain, time_axis
 from tdbem_mpi.post.plots.peaks import contact_places, pressure_peak
-from tdbem_mpi.results.result import OPEN, SLIP, STICK, Result
+from tdbem_mpi.results.result import OPEN, Result
 
 _MOST_SIDE_LABELS = 12
 _FAINT = 1e-3  # of the largest pressure
@@ -87,7 +87,7 @@ def _contact_zone(result: Result, contact: int) -> Ints:
     return np.roll(points, -first)[max(closed.min() - margin, 0) : closed.max() + margin + 1]
 
 
-def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, **style: Any) -> Any:
+def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, key: Key) -> None:
     points = _contact_zone(result, contact)
     at = contact_places(result, points)
     along = int(np.ptp(at, axis=0).argmax())
@@ -100,28 +100,27 @@ def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, **st
     axes.set_ylabel(f"{label} on {contact_label(result, contact)}")
     # In a long run, a brief contact must not fall between two pixels.
     values = maximum_filter1d(history[:, points], max(len(result.time) // 400, 1), axis=0)
-    return _draw_map(axes, result, edges, values, **style)
+    _draw_map(axes, result, edges, values, cmap=key.colours.cmap, norm=key.colours.norm)
+    key.add_to([axes])
 
 
 def draw_pressure(axes: Axes, result: Result, contact: int) -> None:
     """The pressure of the contact with this index."""
     peak = pressure_peak(result, contact)
-    limit = peak.value or 1.0
-    image = _contact_map(
-        axes, result, contact, result["contact/pressure"], cmap="YlOrRd", vmin=0, vmax=limit
-    )
-    axes.figure.colorbar(image, ax=axes, label="contact pressure")
+    _contact_map(axes, result, contact, result["contact/pressure"], pressure_key(peak.value))
     found = f"peak {peak}" if peak.value else "never closed"
     axes.set_title(f"contact {contact_title(result, contact)}\n{found}", pad=14)  # clear of "1e-4"
 
 
+def shown_state(result: Result, steps: int | slice = slice(None)) -> Floats:
+    """Where a body only rests on its obstacle, the ripples ahead of a front press and lift in turn.
+    Such faint pressures count as open.
+    """
+    pressure = result["contact/pressure"]
+    return np.where(pressure[steps] > _FAINT * pressure.max(), result["contact/state"][steps], OPEN)
+
+
 def draw_friction(axes: Axes, result: Result, contact: int) -> None:
     """Where the contact with this index is open, sticks and slips."""
-    colours = ListedColormap(["white", "#1f3b73", "#f2a65a"])
-    # Where a body only rests on its obstacle, the ripples ahead of a front press and lift in turn.
-    pressure = result["contact/pressure"]
-    state = np.where(pressure > _FAINT * pressure.max(), result["contact/state"], OPEN)
-    image = _contact_map(axes, result, contact, state, cmap=colours, vmin=-0.5, vmax=2.5)
-    bar = axes.figure.colorbar(image, ax=axes)
-    bar.set_ticks([OPEN, STICK, SLIP], labels=["open", "stick", "slip"])
+    _contact_map(axes, result, contact, shown_state(result), friction_key())
     axes.set_title(f"contact {contact_title(result, contact)}")

@@ -37,7 +37,7 @@ def find_touches(result: Result) -> list[Touch]:
 
 def parting_shifts(result: Result, touches: list[Touch]) -> Floats:
     """How far each body moves, for each unit of magnification, to widen gaps between them."""
-    shifts, placed = np.zeros((len(result._parts), 2)), set()
+    shifts, placed = np.zeros((len(result._parts), result._dimension)), set()
     for touch in touches:
         if touch.other is None:
             continue

@@ -34,7 +34,7 @@ class Convergence:
 
 
 def _largest_element(result: Result) -> float:
-    """A half-plane's absorbers do not count: its side "boundary" leaves them out."""
+    """The absorbers of open ground do not count: its side "boundary" leaves them out."""
     meshes = [part.body.mesh for part in result._parts]
     return max(
         float(mesh.diameters[mesh.sides.get(WHOLE, ...) if mesh.rim.size else ...].max())
@@ -64,7 +64,7 @@ def _extrapolation(name: str, values: Sequence[float]) -> str:
 
 
 def measure(
-    results: Sequence[Result], exact: Sequence[tuple[Field, Field]] | None = None
+    results: Sequence[Result], exact: Sequence[Sequence[Field]] | None = None
 ) -> Convergence:
     """Compare two or more levels, coarsest first. `exact` has a displacement for each body.
 

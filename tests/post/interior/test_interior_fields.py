@@ -20,7 +20,7 @@ from tdbem_mpi.case.problem import Material
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.post.interior import interior_fields
-from tdbem_mpi.post.interior.fields import von_mises
+from tdbem_mpi.post.stress import von_mises
 
 NAMES = ("displacement", "velocity", "stress")
 

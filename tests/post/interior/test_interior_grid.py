@@ -10,7 +10,8 @@ from mpi4py import MPI
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.post.interior.energy import energy_balance
-from tdbem_mpi.post.interior.grid import grid_fields, make_grid
+from tdbem_mpi.post.interior.grid import grid_fields
+from tdbem_mpi.post.interior.plane.grid import make_grid
 
 NOTCHED = [(0, 0), (2, 0), (2, 1), (1.013, 1), (1, 0.2), (0.99, 0.93), (0, 0.93)]
 SHAPES = {
@@ -28,8 +29,8 @@ SHAPES = {
 def test_triangles_cover_the_body_exactly(name):
     mesh, area = SHAPES[name]
     grid = make_grid(mesh)
-    assert grid.areas.min() > 0
-    assert grid.areas.sum() == pytest.approx(area, rel=1e-8)
+    assert grid.measures.min() > 0
+    assert grid.measures.sum() == pytest.approx(area, rel=1e-8)
 
 
 @pytest.mark.parametrize("width", [0.2, 2e-5])
@@ -39,14 +40,14 @@ def test_a_window_is_filled_finely_and_the_body_still_exactly(width):
     grid = make_grid(mesh, box)
     within = (abs(grid.centroids - 0.3) < 0.45 * width).all(axis=1)
     assert within.sum() > 3000
-    assert grid.areas[within].max() < 1e-3 * width**2
-    assert grid.areas.sum() == pytest.approx(area, rel=1e-8)
+    assert grid.measures[within].max() < 1e-3 * width**2
+    assert grid.measures.sum() == pytest.approx(area, rel=1e-8)
 
 
 def test_the_grid_is_finer_by_refined_elements():
     x = np.sinh(np.linspace(-6, 6, 61))
     grid = make_grid(Mesh(np.c_[x, 0 * x], np.c_[:60, 1:61], {}, bounded=False))
-    assert grid.areas[np.hypot(*grid.centroids.T) < 0.5].max() < 0.2**2
+    assert grid.measures[np.hypot(*grid.centroids.T) < 0.5].max() < 0.2**2
 
 
 @pytest.mark.parametrize("name", ["hole", "sharp tip"])

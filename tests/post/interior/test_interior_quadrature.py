@@ -5,8 +5,8 @@ import pytest
 from exact_results import MATERIAL, make_result, polygon
 from mpi4py import MPI
 
-from tdbem_mpi.post.interior import radial
 from tdbem_mpi.post.interior.fields import body_fields
+from tdbem_mpi.post.interior.plane import radial
 
 STEP, STEPS = 0.1, 12
 MESH = polygon(0.3, [(0, 0), (0.6, 0), (0.1, 0.5)])

@@ -7,7 +7,7 @@ from numba import njit
 from numpy.polynomial.legendre import leggauss
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
-from tdbem_mpi.post.interior.radial import POWERS
+from tdbem_mpi.post.interior.plane.radial import POWERS
 from tdbem_mpi.runtime.compiled import cached
 
 # Four points for a piece that is short for its distance, then ten for the others.

@@ -9,10 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
-from tdbem_mpi.post.interior.convolution import Direct, plan
-from tdbem_mpi.post.interior.quadrature import integrate_element
-from tdbem_mpi.post.interior.radial import CHANNELS, POWERS, Channel, shell_edges, shell_kernels
-from tdbem_mpi.results.result import Part, Result
+from tdbem_mpi.case.problem import Body
+from tdbem_mpi.post.interior.plane.convolution import Direct, plan
+from tdbem_mpi.post.interior.plane.quadrature import integrate_element
+from tdbem_mpi.post.interior.plane.radial import (
+    CHANNELS,
+    POWERS,
+    Channel,
+    shell_edges,
+    shell_kernels,
+)
 
 _BAND_VALUES = 2**23  # kernels and histories held at once: 64 MB
 _PARTS = {"normal": slice(0, 1), "tangent": slice(1, 2)}  # the densities that are real or imaginary
@@ -41,18 +47,18 @@ def _history(
 
 
 class Potential:
-    """A body's boundary data about some points, in units of its density, cS and the step."""
+    """A body's boundary data about some points, in units of its density, cS and the `step`.
 
-    def __init__(self, result: Result, part: Part, points: Floats) -> None:
-        body, mesh = part.body, part.body.mesh
-        self._step = float(result.time[1] - result.time[0])
+    `u` (N + 2, nodes, 2) and `psi` (N + 2, elements, 1 or 2, 2) are those at the times 0 to N + 1.
+    """
+
+    def __init__(self, body: Body, step: float, u: Floats, psi: Floats, points: Floats) -> None:
+        self._step = step
         self._unit = body.material.cs * self._step
         self._mu = body.material.density * body.material.cs**2
         self._cp = body.material.cp / body.material.cs
-        self._mesh, self._points = mesh, _complex(points)
-        moved = result.displacement[:, part.nodes] - result.displacement[0, part.nodes]
-        self._displacement = moved - body.flight(result.time, mesh.points)
-        self._traction = result.traction[:, part.elements]
+        self._mesh, self._points = body.mesh, _complex(points)
+        self._displacement, self._traction = u, psi
 
     def _geometry(self, element: int) -> tuple[Complexes, complex, float]:
         """The points from the element's start, its tangent and its length."""
@@ -84,9 +90,7 @@ class Potential:
         _, tangent, length = self._geometry(element)
         ends = self._displacement[:, self._mesh.elements[element]]
         u = _complex(ends) / self._unit
-        psi = _complex(self._traction[:, element] - self._traction[0, element]) / self._mu
-        # A mean about the last time reaches half a step further, so the last step is repeated.
-        u, psi = np.vstack([u, 2 * u[-1] - u[-2]]), np.vstack([psi, psi[-1]])
+        psi = _complex(self._traction[:, element]) / self._mu
         slope = -2j * np.diff(u) / length
         w = 1j * tangent.conjugate() * u
         densities = {"normal": w.real.T, "tangent": w.imag.T}
@@ -133,16 +137,12 @@ class Potential:
         return scheme.finish(totals)
 
     def evaluate(self, elements: range, steps: Ints, names: Sequence[str]) -> dict[str, Floats]:
-        """The elements' share of the named fields, without the start and the free flight.
-
-        `displacement` and `velocity` are (steps, points, 2); `stress` is (steps, points, 3).
-        """
+        """The elements' share of the named fields, each (steps, points, components)."""
         outputs = [o for name in names for o in (("dz", "dzbar") if name == "stress" else (name,))]
         if len(elements):
             sums = np.concatenate([self._sum(elements, outputs, s) for s in plan(steps)], axis=-1)
         else:
             sums = np.zeros((len(self._points), len(outputs), 2, len(steps)))
-        sums[..., steps == 0] = 0  # the initial state is known; no mean is needed
         values = dict(zip(outputs, sums.transpose(1, 3, 0, 2), strict=True))
         units = {"displacement": self._unit, "velocity": self._unit / self._step}
         fields = {name: units[name] * values[name] for name in names if name in units}

@@ -1,0 +1,1 @@
+"""The representation formula and the grids in three dimensions."""

@@ -1,0 +1,163 @@
+"""Shaded pictures of the deformed bodies with their obstacles."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.plots.keys import Key, stress_key
+from tdbem_mpi.post.plots.measures import Measure
+from tdbem_mpi.post.plots.obstacles import Wall
+from tdbem_mpi.post.plots.peaks import Peak, highest, peak_of
+from tdbem_mpi.post.plots.snapshots import Snapshots
+from tdbem_mpi.post.plots.solid.raster import Screen
+from tdbem_mpi.post.plots.solid.shading import Surface, render
+from tdbem_mpi.post.plots.solid.stage import Stage, bounds
+from tdbem_mpi.post.plots.solid.surfaces import obstacle_surface, skirt
+from tdbem_mpi.results.result import OPEN, Result
+
+_FILLS = ("#8fb8de", "#f0cb9f", "#a5d6a0", "#bfb8e0")
+_PRESSED = "#d62728"
+_DEFAULT_VIEW = -58.0, 20.0
+
+
+def _corners_of(box: Floats) -> Floats:
+    return np.array(list(product(*box.T)))
+
+
+class Shaded(Stage):
+    """`angles` are the eye's azimuth and elevation in degrees; `zoom` is a box."""
+
+    def __init__(
+        self, result: Result, steps: Ints, zoom: Floats | None, angles: Sequence[float] | None
+    ) -> None:
+        super().__init__(result, steps, zoom)
+        azimuth, elevation = np.radians(angles or _DEFAULT_VIEW)
+        around = np.array([np.cos(azimuth), np.sin(azimuth), 0])
+        eye = np.cos(elevation) * around + [0, 0, np.sin(elevation)]
+        right = np.cross([0, 0, 1], around)
+        self._axes = np.array([right, np.cross(eye, right), eye])
+        self._box = bounds(self.subject) if zoom is None else zoom
+        self._key: Key | None = None
+        self._values: list[Floats] = []  # for each body (frames, shown elements, 3)
+        self.view = self._whole() if zoom is None else bounds(self.flat(_corners_of(zoom)))
+        if zoom is not None and not any(map(self._shows_a_body, range(len(steps)))):
+            raise self.missed([0, 1, 2])
+
+    def flat(self, places: Floats) -> Floats:
+        return places @ self._axes[:2].T
+
+    def _whole(self) -> Floats:
+        """A view of the subject, with the planes and the ground under it."""
+        shown = [self.subject]
+        for step in self.steps[[0, -1]]:
+            planes = [obstacle for obstacle in self.obstacles(step) if isinstance(obstacle, Wall)]
+            near = [obstacle_surface(p, self._box, self.result.elements).corners for p in planes]
+            shown += [c for c in near if abs(c - self._box.mean(axis=0)).max() < 2 * self.size]
+        if not self.close:
+            shown += [surface.corners for surface in self._skirts(int(self.steps[0]))]
+        view = bounds(np.vstack([self.flat(points.reshape(-1, 3)) for points in shown]))
+        margins = np.array([[-0.4, -0.3], [0.4, 0.06]] if self.close else [[-0.05], [0.05]])
+        return np.asarray(view + self.size * margins)
+
+    def _skirts(self, step: int) -> list[Surface]:
+        found = []
+        for index, (part, real) in enumerate(zip(self.result._parts, self.real, strict=True)):
+            mesh = part.body.mesh
+            if mesh.rim.size:
+                depth = 0.1 * np.ptp(mesh.points[mesh.elements[real]], axis=(0, 1)).max()
+                down = -depth * (mesh.measures @ mesh.normals) / mesh.measures.sum()
+                drawn = replace(mesh, points=self.nodes(index, step), elements=mesh.elements[real])
+                found.append(skirt(drawn, down, to_rgb("0.8" if self._key else _fill(index))))
+        return found
+
+    def _bodies(self, frame: int) -> list[Surface]:
+        result, step, found = self.result, int(self.steps[frame]), []
+        pressed = np.zeros(len(result.points))
+        pressed[result["contact/nodes"][result["contact/state"][step] != OPEN]] = 1
+        for index, (part, real) in enumerate(zip(result._parts, self.real, strict=True)):
+            mesh = replace(part.body.mesh, points=self.nodes(index, step))
+            corners, normals = mesh.points[mesh.elements[real]], mesh.curve_normals[real]
+            if self._key is None:
+                values = pressed[result.elements[part.elements][real]]
+                paint = LinearSegmentedColormap.from_list("", [_fill(index), _PRESSED])
+            else:
+                values, paint = self._values[index][frame], self._key.colours.to_rgba
+            found.append(Surface(corners, normals, values, paint, lined=True))
+        return found + self._skirts(step)
+
+    def _shows_a_body(self, frame: int) -> bool:
+        corners = np.concatenate([surface.corners for surface in self._bodies(frame)])
+        return bool((Screen(self._axes, self.view, 100).look_at(corners).triangle >= 0).any())
+
+    def _peak(self) -> Peak:
+        """Over the elements that are shown, on their hidden sides too."""
+        peaks, time = [], self.result.time[self.steps]
+        for part, real, values in zip(self.result._parts, self.real, self._values, strict=True):
+            places = part.body.mesh.points[part.body.mesh.elements[real].ravel()]
+            peaks.append(peak_of(values.reshape(len(time), -1), time, places, part.body.name))
+        return highest(peaks)
+
+    def colour_by_displacement(self) -> None:
+        sizes = np.linalg.norm(self.result.displacement[self.steps], axis=2)
+        for part, real in zip(self.result._parts, self.real, strict=True):
+            self._values.append(sizes[:, self.result.elements[part.elements][real]])
+        peak = self._peak()
+        colours = ScalarMappable(Normalize(0, peak.value or 1.0), "viridis")
+        self._key = Key(colours, "displacement $|u|$", peak=peak)
+
+    def colour_by_stress(self, measure: Measure) -> None:
+        areas = []
+        for index, (part, real) in enumerate(zip(self.result._parts, self.real, strict=True)):
+            mesh, boundary = part.body.mesh, BoundaryFields(self.result, part)
+            stresses = (boundary.at_ends("stress", some) for some in boundary.batches(self.steps))
+            values = [measure.of(stress[:, real], part.body.material) for stress in stresses]
+            self._values.append(np.concatenate(values))
+            flat = self.flat(self.nodes(index, self.steps))[:, mesh.elements[real].ravel()]
+            in_view = ((flat >= self.view[0]) & (flat <= self.view[1])).all(axis=2)
+            areas.append(in_view * mesh.measures[real].repeat(3))
+        joined = np.hstack(self._values).reshape(len(self.steps), -1)
+        self._key = stress_key(measure, joined, np.hstack(areas), self._peak())
+
+    def draw(self, axes: Axes, frame: int) -> None:
+        step, elements = int(self.steps[frame]), self.result.elements
+        obstacles = [obstacle_surface(o, self._box, elements) for o in self.obstacles(step)]
+        screen = Screen(self._axes, self.view, 1200 if len(self.steps) == 1 else 700)
+        image = render(screen, self._bodies(frame), obstacles, mapped=self._key is not None)
+        axes.imshow(np.uint8(255 * image + 0.5), origin="lower", extent=tuple(self.view.T.ravel()))
+        axes.set_axis_off()
+        axes.set_title(self.title(step))
+        _draw_arrows(axes, self._axes, self.view)
+
+    def snapshots(self) -> Snapshots:
+        return Snapshots(self.draw, len(self.steps), self.view, self._key)
+
+
+def _fill(body: int) -> str:
+    return _FILLS[body % len(_FILLS)]
+
+
+def _draw_arrows(axes: Axes, directions: Floats, view: Floats) -> None:
+    """The coordinate axes in the upper left corner, with a round length that gives the scale."""
+    most = 0.11 * np.ptp(view, axis=0).max()
+    length = max(k for k in np.array([1, 2, 5]) * 10 ** np.floor(np.log10(most)) if k <= most)
+    tips = length * directions[:2].T
+    reach = bounds(np.vstack([1.3 * tips, [0, 0]]))
+    origin = (
+        np.array([view[0, 0] - reach[0, 0], view[1, 1] - reach[1, 1]]) + 0.2 * most * np.r_[1, -1]
+    )
+    style = {"size": "small", "color": "0.25", "ha": "center", "va": "center"}
+    arrow = {"arrowstyle": "-|>", "color": "0.25", "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
+    for name, tip in zip("xyz", tips, strict=True):
+        if (size := np.linalg.norm(tip)) > 0.2 * length:
+            axes.annotate("", origin + tip, origin, arrowprops=arrow | {"mutation_scale": 6})
+            axes.text(*(origin + tip * (1 + 0.25 * most / size)), f"${name}$", **style)
+    axes.text(
+        0.5, -0.01, f"arrows: {length:g} long", transform=axes.transAxes, **style | {"va": "top"}
+    )

@@ -1,0 +1,48 @@
+"""What a picture of bodies in space shows."""
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.boundary.traction import absorbing
+from tdbem_mpi.post.plots.staging import Staging, check_window, extent, small_subject
+from tdbem_mpi.results.result import Result
+
+
+def bounds(points: Floats) -> Floats:
+    """Two corners of the box around `points` (..., d)."""
+    points = points.reshape(-1, points.shape[-1])
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def spans(box: Floats, names: str) -> str:
+    return ", ".join(f"{n} from {a:.4g} to {b:.4g}" for n, a, b in zip(names, *box, strict=True))
+
+
+class Stage(Staging):
+    """A half-space's absorbers are left out. `zoom` holds two corners of a window or a box."""
+
+    def __init__(self, result: Result, steps: Ints, zoom: Floats | None) -> None:
+        parts = result._parts
+        self.real = [~absorbing(result, part) for part in parts]  # each body's elements to show
+        used = [
+            np.unique(result.elements[part.elements][real])
+            for part, real in zip(parts, self.real, strict=True)
+        ]
+        shown = [result.points[nodes] for nodes in used]
+        grounds = [own for own, part in zip(shown, parts, strict=True) if part.body.mesh.rim.size]
+        subject = small_subject(result, grounds)
+        self.close = subject is not None
+        nodes, size = subject or (np.concatenate(used), max(map(extent, shown)))
+        if zoom is not None:
+            size = extent(zoom)
+            check_window(size, max(map(extent, shown)))
+        super().__init__(result, steps, size)
+        self.subject = self.all_nodes()[:, nodes].reshape(-1, 3)  # as drawn, at all the steps
+
+    def missed(self, axes: list[int]) -> CaseError:
+        found = spans(bounds(self.subject)[:, axes], "".join("xyz"[axis] for axis in axes))
+        return CaseError(
+            "--zoom: no body is in this window at the times shown. It is in the picture's "
+            f"coordinates, in which the bodies span {found}."
+        )

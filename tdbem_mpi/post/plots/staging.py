@@ -1,0 +1,130 @@
+"""Where the bodies and obstacles are drawn, in either dimension.
+
+Shapes are not magnified, so where curved ones meet, magnified displacements push them into each
+other. The factor is lowered until that cannot be seen.
+"""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.post.plots.obstacles import Obstacle, drawn_obstacle
+from tdbem_mpi.post.plots.touches import find_touches, parting_shifts
+from tdbem_mpi.results.result import OPEN, Result
+
+_VISIBLE = 0.15  # the largest drawn displacement, over the size of the subject
+_OVERLAP = 1e-3  # what magnifying may add to an overlap, over that size: less than a line's width
+_SMALL = 0.4  # a subject under this share of the ground's extent gets a close view
+_CLOSEST = 1e-5  # the smallest window, over the bodies' size; triangulating needs the other digits
+_GRADED = 8  # ground whose elements differ by this factor was refined for its contact
+
+
+def extent(points: Floats) -> float:
+    return float(np.ptp(points, axis=0).max())
+
+
+def small_subject(result: Result, grounds: list[Floats]) -> tuple[Ints, float] | None:
+    """The nodes and size of a small thing on wide ground: bodies, or else a contact zone.
+
+    `grounds` holds the points that are shown of each open line or surface.
+    """
+    others = [part for part in result._parts if not part.body.mesh.rim.size]
+    if not grounds:
+        return None
+    if others:
+        nodes = np.concatenate([np.arange(part.nodes.start, part.nodes.stop) for part in others])
+        size = max(extent(part.body.mesh.points) for part in others)
+    else:
+        nodes = result["contact/nodes"][(result["contact/state"] != OPEN).any(axis=0)].ravel()
+        sizes = result._parts[0].body.mesh.diameters
+        if not len(nodes) or sizes.max() < _GRADED * sizes.min():
+            return None
+        size = 2 * extent(result.points[nodes]) + 8 * sizes.min()
+    return (nodes, size) if size < _SMALL * max(map(extent, grounds)) else None
+
+
+def check_window(size: float, whole: float) -> None:
+    """Refuse a zoom of this `size` if it is out of all proportion to the bodies."""
+    if not _CLOSEST * whole <= size <= whole / _CLOSEST:
+        raise CaseError(
+            f"--zoom: the window is {size:g} across, and the bodies are {whole:g}. Choose "
+            f"one from {1.01 * _CLOSEST * whole:.3g} to {0.99 * whole / _CLOSEST:.3g} across."
+        )
+
+
+def _depth_in(host: Mesh, points: Floats) -> float:
+    """How deep the deepest of the points lies in a body; 0 if none is inside."""
+    if host.bounded:
+        low, high = host.points.min(axis=0), host.points.max(axis=0)
+        points = points[((points > low) & (points < high)).all(axis=1)]
+    return float(nearest(host, points).depth.max(initial=0)) if len(points) else 0.0
+
+
+class Staging:
+    """The drawn positions at some `steps`, for a picture of something of this `size`."""
+
+    view: Floats  # two corners of a flat picture
+
+    def __init__(self, result: Result, steps: Ints, size: float) -> None:
+        self.result, self.steps, self.size = result, steps, size
+        self._touches = find_touches(result)
+        self._shifts = parting_shifts(result, self._touches)
+        self.magnification = 1.0
+        self._magnify()
+
+    def place(self, body: int, points: Floats, displacement: Floats | float) -> Floats:
+        m = self.magnification
+        return points + m * displacement + (m - 1) * self._shifts[body]
+
+    def flat(self, places: Floats) -> Floats:
+        """The coordinates in the picture."""
+        return places
+
+    def nodes(self, body: int, steps: int | Ints) -> Floats:
+        """Where a body's nodes are drawn, (nodes, d) or (steps, nodes, d)."""
+        part = self.result._parts[body]
+        return self.place(body, part.body.mesh.points, self.result.displacement[steps, part.nodes])
+
+    def all_nodes(self) -> Floats:
+        """(steps, nodes, d), body after body."""
+        return np.hstack([self.nodes(body, self.steps) for body in range(len(self._shifts))])
+
+    def obstacles(self, step: int) -> list[Obstacle]:
+        """The rigid obstacles."""
+        m, rigid = self.magnification, [t for t in self._touches if t.other is None]
+        shifts = (m - 1) * self._shifts
+        return [drawn_obstacle(self.result, t, step, m, shifts[t.body]) for t in rigid]
+
+    def overlaps(self, step: int) -> Floats:
+        """How deep each drawn body lies in each obstacle and in each other body."""
+        parts = enumerate(self.result._parts)
+        meshes = [replace(part.body.mesh, points=self.nodes(i, step)) for i, part in parts]
+        depths = [obstacle.depth(mesh) for obstacle in self.obstacles(step) for mesh in meshes]
+        depths += [_depth_in(host, guest.points) for host, guest in permutations(meshes, 2)]
+        return np.maximum(depths, 0.0)
+
+    def _magnify(self) -> None:
+        """Take the largest round factor that keeps the motion in view and the shapes apart."""
+        largest = abs(self.result.displacement).max()
+        most = _VISIBLE * self.size / largest if largest else 1.0
+        decades = range(int(np.log10(max(most, 1))) + 1)
+        factors = [k * 10.0**n for n in decades for k in (1, 2, 5) if 1 < k * 10.0**n <= most]
+        if not factors:
+            return
+        allowed = {step: self.overlaps(step) + _OVERLAP * self.size for step in self.steps}
+        for factor in reversed(factors):
+            self.magnification = factor
+            if all((self.overlaps(step) <= limit).all() for step, limit in allowed.items()):
+                return
+        self.magnification = 1.0
+
+    def title(self, step: int) -> str:
+        m, (width, height) = self.magnification, np.ptp(self.view, axis=0)
+        scale = "true scale" if m == 1 else rf"displacements $\times$ {m:g}"
+        comma = "\n" if height > 1.2 * width else ", "
+        return f"$t$ = {self.result.time[step]:.4g}{comma}{scale}"
