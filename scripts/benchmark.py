@@ -5,7 +5,8 @@
 The part "accuracy" stands for all comparisons with finite elements. The part "large" takes 16 GB
 and ten minutes, and runs only when it is named.
 Both sides of a ratio are timed in this run, without imports and compilation. It needs the dev
-tools (scripts/test.sh installs them), two cores, 5 GB, and for GetFEM Debian's python3-getfem.
+tools (scripts/test.sh installs them), two cores and 5 GB. GetFEM and CalculiX are left out
+unless Debian's python3-getfem and calculix-ccx are installed.
 """
 
 import argparse
@@ -14,7 +15,9 @@ import os
 from pathlib import Path
 
 COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
-PARTS = ("accuracy", *COMPARISONS, "parallel", "search", "memory", "model", "series", "large")
+SOLIDS = ("ball", "cube", "calculix")
+RESOURCES = ("parallel", "search", "memory", "model", "series", "large")
+PARTS = ("accuracy", *COMPARISONS, *SOLIDS, *RESOURCES)
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -47,7 +50,7 @@ def main() -> None:
         parser.error(f"choose parts from {', '.join(PARTS)}")
     # Before NumPy and MPI load: one thread for every solver, ours and the others.
     os.environ.update(ONE_MACHINE | dict(os.environ), OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
-    from benchmarks import accuracy, cost_model, resources, series
+    from benchmarks import accuracy, cost_model, resources, series, solid_accuracy
 
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
     options.o.mkdir(parents=True, exist_ok=True)
@@ -63,6 +66,7 @@ def main() -> None:
     comparisons = [part for part in COMPARISONS if part in parts or "accuracy" in parts]
     if comparisons:
         accuracy.run(comparisons, options.o, options.rounds, options.against)
+    solid_accuracy.run(SOLIDS if "accuracy" in parts else parts, options.rounds)
     for part in parts:
         if part in actions:
             actions[part]()

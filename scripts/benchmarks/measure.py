@@ -30,7 +30,9 @@ def best_time(action: Callable[[], T], budget: float = 3.0) -> tuple[T, float]:
 def probe_error(reference: str, times: Floats, probes: Mapping[str, Floats]) -> float:
     """Relative L2 norm over time and the boundary probes, against tests/data/REFERENCE.csv."""
     table = np.genfromtxt(ROOT / "tests" / "data" / f"{reference}.csv", delimiter=",", names=True)
-    exact = np.array([table[f"u{axis}_{name}"] for name in probes for axis in "xy"])
+    exact = np.array(
+        [table[f"u{axis}_{name}"] for name, u in probes.items() for axis in "xyz"[: u.shape[1]]]
+    )
     found = [np.interp(table["t"], times, u) for history in probes.values() for u in history.T]
     return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
 
