@@ -28,6 +28,7 @@ from tdbem_mpi.marching.record import Record
 from tdbem_mpi.marching.resume import restore
 from tdbem_mpi.marching.review.run import Run
 from tdbem_mpi.marching.review.summary import review, summary_lines
+from tdbem_mpi.marching.same_mesh import check_ranks_agree
 from tdbem_mpi.marching.surface import Surface
 from tdbem_mpi.marching.system import PoincareSteklov
 from tdbem_mpi.marching.warmup import compile_once
@@ -184,6 +185,7 @@ def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
     """Assemble a case; free its PETSc objects afterwards, on all ranks together."""
     with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
         try:
+            check_ranks_agree(case, comm)
             _warn(case.notices, comm)
             with shared_errors(comm):
                 unknowns = make_unknowns(case)

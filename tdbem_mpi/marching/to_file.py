@@ -10,6 +10,7 @@ from pathlib import Path
 
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.errors import StoppedError
+from tdbem_mpi.marching.same_mesh import check_stored_mesh
 from tdbem_mpi.marching.simulation import Completion, Simulation, simulation
 from tdbem_mpi.results.checkpoint import continued_case
 from tdbem_mpi.results.output import Output, taken_output
@@ -81,6 +82,7 @@ def solve_to_file(
         if start:
             with shared_errors(comm):
                 case = continued_case(case, start)
+                check_stored_mesh(case, start)
 
         def poll() -> None:
             if comm.allreduce(stop.is_set()):
