@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from solid_files import binary_stl, lathe, read, refused, side_areas, text_stl, volume
 
+from tdbem_mpi import load_case
 from tdbem_mpi.geometry.solid.files import mesher
 from tdbem_mpi.geometry.solid.files.reading import holds_solid
 from tdbem_mpi.runtime.children import run_python
@@ -207,3 +208,12 @@ def test_a_fine_ball_is_coarsened_evenly_with_its_volume():
     assert len(new.elements) < 1.5 * 4 * np.pi / (0.433 * 0.4**2)
     assert new.points[:, 2].min() >= 0
     assert np.linalg.norm(new.points - [0, 0, 1], axis=1) == pytest.approx(1, abs=0.04)
+
+
+def test_the_bracket_has_the_volume_and_the_sides_of_its_drawing():
+    case = load_case("bracket")
+    mesh, lug = case.bodies[0].mesh, 36 * 42 + np.pi * (18**2 / 2 - 8**2)  # in millimetres
+    assert not case.notices
+    assert volume(mesh) == pytest.approx((12 * lug + 48 * 36 * 12) * 1e-9, rel=0.005)
+    expected = {"foot": 60 * 36e-6, "back": lug * 1e-6, "hole": 16 * np.pi * 12e-6}
+    assert side_areas(mesh) == pytest.approx(expected, rel=0.02)
