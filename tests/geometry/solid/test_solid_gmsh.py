@@ -134,6 +134,12 @@ def test_a_script_is_meshed_to_h_in_silence_and_always_alike(tmp_path, capfd, mo
     assert re.search("needs Gmsh.*libGLU.*scripts/setup.sh", refused(script, "a.geo"))
 
 
+def test_h_is_in_the_scaled_units_even_if_the_script_scales_and_meshes():
+    mesh = read(BOX + "Mesh.ScalingFactor = 0.01; Mesh 1 + 1;", "a.geo", scale=10.0, h=0.1)
+    assert volume(mesh) == pytest.approx(6e-3)
+    assert 0.7 < np.median(mesh.diameters) / 0.1 < 1.2
+
+
 def hide_gmsh(folder, monkeypatch, code="raise OSError('libGLU.so.1 is missing')"):
     (folder / "gmsh.py").write_text(code)
     monkeypatch.setenv("PYTHONPATH", str(folder))
@@ -217,3 +223,10 @@ def test_the_bracket_has_the_volume_and_the_sides_of_its_drawing():
     assert volume(mesh) == pytest.approx((12 * lug + 48 * 36 * 12) * 1e-9, rel=0.005)
     expected = {"foot": 60 * 36e-6, "back": lug * 1e-6, "hole": 16 * np.pi * 12e-6}
     assert side_areas(mesh) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("height", [0.3, 4])
+def test_a_cone_keeps_its_tip(height):
+    mesh = read(binary_stl(lathe([(0, 0), (1, 0), (0, height)], 90)), h=0.3)
+    assert mesh.points[mesh.points[:, 2].argmax()] == pytest.approx([0, 0, height], abs=0.01)
+    assert volume(mesh) == pytest.approx(np.pi * height / 3, rel=0.002)

@@ -177,6 +177,8 @@ def _mesh(gmsh: Any, name: str, h: float | None, most: int) -> None:
     gmsh.option.setNumber("General.AbortOnError", 2)
     if name.endswith(".geo"):
         gmsh.open(name)
+        gmsh.model.mesh.clear()  # curves that the script has meshed would ignore h
+        h = h and h / gmsh.option.getNumber("Mesh.ScalingFactor")
     elif name.endswith(".step"):
         _open_step(gmsh, name, h)
     else:

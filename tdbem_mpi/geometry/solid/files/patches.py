@@ -4,7 +4,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Ints
 from tdbem_mpi.geometry.solid.files import graphs
-from tdbem_mpi.geometry.solid.files.surface import Surface, edge_lengths
+from tdbem_mpi.geometry.solid.files.surface import Surface
 
 _SHARP = np.radians(40.3)  # triangles that turn by more meet in an edge of the body
 _FLAT = 1e-4  # those that turn by less lie in one plane, but for the file's rounding
@@ -37,32 +37,19 @@ def patches_of(surface: Surface, h: float) -> tuple[Ints, Bools]:
 
 
 def pieces_of(surface: Surface, patches: Ints, flat: Bools) -> Ints:
-    """The patches, with each tube or cone cut lengthwise. Laid flat whole, it is distorted."""
-    normals, halves = surface.normals, np.zeros(len(patches), dtype=np.int64)
+    """The patches, with each tube or cone cut lengthwise: laid flat whole, it would be distorted.
+
+    Three pieces keep a tip from being pressed flat.
+    """
+    thirds = np.zeros(len(patches), dtype=np.int64)
     for patch in np.flatnonzero(~flat):
-        own = normals[patches == patch]
-        spreads, axes = np.linalg.eigh(np.cov(own.T, bias=True))
-        if spreads[0] < 0.01 * spreads[2] and np.ptp(own @ axes[:, 1]) > 1.1:
-            halves[patches == patch] = own @ np.cross(axes[:, 0], _SKEW) > 0
+        normals = surface.normals[patches == patch]
+        spreads, axes = np.linalg.eigh(np.cov(normals.T, bias=True))
+        if spreads[0] < 0.01 * spreads[2] and spreads[1] > max(spreads[2] / 4, 1e-3):  # a ring
+            across = np.cross(axes[:, 0], _SKEW)
+            angles = np.arctan2(normals @ across, normals @ np.cross(across, axes[:, 0]))
+            thirds[patches == patch] = np.round(angles * 1.5 / np.pi) % 3
     edges = graphs.edges_of(surface.triangles)
-    first, second, labels = edges.first // 3, edges.second // 3, 2 * patches + halves
+    first, second, labels = edges.first // 3, edges.second // 3, 3 * patches + thirds
     inner = labels[first] == labels[second]
     return graphs.components(len(patches), first[inner], second[inner])
-
-
-def bisected(surface: Surface, longest: float) -> Surface:
-    """The same shape without long edges. Gmsh cannot lay a tube of long slivers flat.
-
-    Every long edge is halved from both its sides, so the triangles still fit together.
-    """
-    corners, sources = surface.corners, np.arange(len(surface.triangles))
-    while (long := (lengths := edge_lengths(corners)).max(axis=1) > longest).any():
-        turned = (lengths[long].argmax(axis=1)[:, None] + np.arange(3)) % 3
-        a, b, c = np.take_along_axis(corners[long], turned[..., None], axis=1).transpose(1, 0, 2)
-        halves = np.stack([a, (a + b) / 2, c], axis=1), np.stack([(a + b) / 2, b, c], axis=1)
-        corners = np.concatenate([corners[~long], *halves])
-        sources = np.concatenate([sources[~long], sources[long], sources[long]])
-    points = corners.reshape(-1, 3)
-    labels = graphs.labels_of(points)
-    points = points[np.unique(labels, return_index=True)[1]]
-    return Surface(points, labels.reshape(-1, 3), surface.names, surface.members[sources])

@@ -13,7 +13,7 @@ from tdbem_mpi.geometry.solid.files.bodies import choose_body
 from tdbem_mpi.geometry.solid.files.mesher import LOWER_H, MeshingError, mesh_with_gmsh, too_fine
 from tdbem_mpi.geometry.solid.files.model import FileError
 from tdbem_mpi.geometry.solid.files.msh import gmsh_model
-from tdbem_mpi.geometry.solid.files.patches import bisected, patches_of, pieces_of
+from tdbem_mpi.geometry.solid.files.patches import patches_of, pieces_of
 from tdbem_mpi.geometry.solid.files.surface import Surface
 
 EQUILATERAL = 3**0.5 / 4  # the area of such a triangle with sides of 1
@@ -97,7 +97,7 @@ def _attempt(old: Surface, h: float, algorithm: int, exterior: bool) -> Surface:
 
 def remeshed(surface: Surface, h: float, exterior: bool) -> tuple[Surface, float]:
     """The new surface, and the size of its triangles: below h if the body's details need that."""
-    old, failures = bisected(surface, surface.size / 16), []
+    old, failures = surface.compact(), []
     for size in h * _SHRINKING:
         count = surface.areas.sum() / (EQUILATERAL * size) / size
         if count > MAX_ELEMENTS:

@@ -26,7 +26,7 @@ _WORD = re.compile(rf"{_START}(?!{_BOUNDS})(?:{'|'.join(_REASONS)})\b", re.ASCII
 # What a script does for its own display and output has no bearing on the body.
 _LEFT_OUT = re.compile(
     r"(?<![\w.])(?:(?:General|Print|Solver)\s*\.\s*[\w.]+\s*=[^;]*|Save\s[^;]*|Save\"[^;]*"
-    r"|Printf\s*\([^;]*|Exit\s*);",
+    r"|Printf\s*\([^;]*|Mesh\s+[123]\s*|Exit\s*);",
     re.ASCII,
 )
 _QUOTED_OR_COMMENT = re.compile(r"\"[^\"]*\"|'[^']*'|//[^\n]*|/\*.*?\*/", re.DOTALL)

@@ -97,6 +97,8 @@ def solid_of(content: bytes, request: Request) -> tuple[Mesh, list[str]]:
         remarks += _volume_remarks(surface, _drawn_volume(body))
     elif h and (request.kind in ("stl", "obj") or surface.aspects.max() > SLIVER):
         (surface, size), meshed = remeshed(surface, h, request.exterior), True
+        if request.kind not in ("stl", "obj"):
+            remarks.append("has slivers, so it is remeshed. Without h, its elements are kept.")
         if size < h:
             remarks.append(f"has details that h is too large for. It is remeshed to {size:.3g}.")
         remarks += _volume_remarks(surface, shells.volume_of(body.surface))
