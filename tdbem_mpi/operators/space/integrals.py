@@ -45,6 +45,7 @@ from tdbem_mpi.operators.space.rules import (
 )
 from tdbem_mpi.operators.space.vectors import (
     Triple,
+    Vector,
     cross,
     dot,
     length,
@@ -105,10 +106,9 @@ def _add_products(moments: Stack, table: Table, out: Integrals) -> None:
         store(moments, row, leading(0))
 
 
-@inner
-def distances(x: Triple, y: Triple) -> tuple[float, float]:
-    """A lower bound on the distance between two triangles, and the greatest distance."""
-    between = minus(ball(x, 3)[0], ball(y, 3)[0])
+@inlined
+def distances(x: Triple, y: Triple, between: Vector) -> tuple[float, float]:
+    """The gap of two pieces along the line `between` their centres, and their greatest distance."""
     nearest, farthest = math.inf, 0.0
     for a in x:
         for b in y:
@@ -138,9 +138,9 @@ def _integrate(
         in_x, in_y = triple_of(work.waiting.shares[top, 0]), triple_of(work.waiting.shares[top, 1])
         at_x, at_y = corners_of(in_x, elements[0]), corners_of(in_y, elements[1])
         (centre_x, radius_x), (centre_y, radius_y) = ball(at_x, count_x), ball(at_y, count_y)
-        apart = length(minus(centre_x, centre_y))
-        level_x = level_for(accuracy, radius_x, max(apart - radius_y / 2, 0.0), cs)
-        level_y = level_for(accuracy, radius_y, max(apart - radius_x / 2, 0.0), cs)
+        nearest, farthest = distances(at_x, at_y, minus(centre_x, centre_y))
+        level_x = level_for(accuracy, radius_x, nearest, cs)
+        level_y = level_for(accuracy, radius_y, nearest, cs)
         if max(level_x, level_y) == LEVELS and share > accuracy.smallest:
             ways_x, parts_x = split(in_x, at_x, count_x)
             ways_y, parts_y = split(in_y, at_y, count_y)
@@ -164,8 +164,7 @@ def _integrate(
         if shared.corners:
             add_touching(x, y, measure * share, shared, cs, moments)
         else:
-            nearest, farthest = distances(at_x, at_y)
-            span = rounded_range(max(nearest, out.nearest), farthest)
+            span = rounded_range(max(nearest, out.nearest), farthest, cs)
             add_apart(x, y, measure * share, span, work.points, moments)
             terms = TERMS[max(level_x, level_y)]
             _add_products(moments, find_table(work.radial, span[0], span[1], terms), out)
@@ -216,7 +215,7 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
         if not given & ~at_x and members[0] and members[1]:
             _integrate((x, y), members, measure, shared, work, out)
     if count:
-        moments, low, farthest = stack(work.moments, 0, WIDTH, 0), 0.0, distances(x, y)[1]
+        moments, low, farthest = stack(work.moments, 0, WIDTH, 0), 0.0, distances(x, y, x[0])[1]
         while low < farthest:
             high = next_front(low, work.radial.cs)
             _add_products(moments, find_table(work.radial, low, high, np.int64(WIDTH)), out)

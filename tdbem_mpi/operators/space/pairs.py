@@ -79,8 +79,8 @@ def _pair_integrals(
 ) -> tuple[Integrals, int]:
     """Those from the kernel `since` on, and their columns; none if they start after lag `last`."""
     radial = band.work.radial
-    nearest, farthest = distances(x, y)
     (centre_x, radius_x), (centre_y, radius_y) = ball(x, 3), ball(y, 3)
+    nearest, farthest = distances(x, y, minus(centre_x, centre_y))
     near = length(minus(centre_x, centre_y)) < _NEAR * (radius_x + radius_y)
     first, columns = lag_columns(radial, nearest, farthest)
     # A piece's columns may end later, and so may the last stretch between two fronts.

@@ -61,10 +61,11 @@ def next_front(r: float, cs: float) -> float:
 
 
 @inner
-def rounded_range(nearest: float, farthest: float) -> tuple[float, float]:
-    """Rounded inward: few point pairs lie near the ends, and no lag is added."""
+def rounded_range(nearest: float, farthest: float, cs: float) -> tuple[float, float]:
+    """Rounded outward, but not past a front that would add a lag."""
     unit = math.ldexp(1 / (2 * _STEPS), math.frexp(1.0137 * (farthest - nearest))[1])
-    return unit * math.ceil(nearest / unit - 1e-6), unit * math.floor(farthest / unit + 1e-6)
+    low, high = unit * math.floor(nearest / unit + 1e-6), unit * math.ceil(farthest / unit - 1e-6)
+    return max(low, math.floor(nearest + 1e-9)), min(high, cs * math.ceil(farthest / cs - 1e-7))
 
 
 @inner
@@ -73,7 +74,7 @@ def lag_columns(radial: Radial, nearest: float, farthest: float) -> tuple[int, i
     if radial.form != EACH_LAG:
         return max(radial.form, 0), WIDTH
     first = int(nearest + 1e-9)
-    count = math.ceil(farthest / radial.cs - 1e-9) + 2 - first
+    count = math.ceil(farthest / radial.cs - 1e-7) + 2 - first
     return first, (count + WIDTH - 1) // WIDTH * WIDTH
 
 

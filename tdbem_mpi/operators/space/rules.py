@@ -11,7 +11,9 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import inner
 
 LEVELS, MOST_POINTS = 4, 16
-TERMS = 3, 5, 7, 8  # of the polynomials in the distance
+# Of the polynomials in the distance. With more than its rule integrates well, a nearly
+# incompressible body, or one with short steps, is unstable.
+TERMS = 3, 4, 5, 6
 # D. A. Dunavant's rules of degree 2, 4, 6 and 8, as orbits: a weight and two barycentric
 # coordinates. They are symmetric, so the order of a triangle's nodes does not matter.
 _ORBITS = (
@@ -42,18 +44,17 @@ class Accuracy(NamedTuple):
     The odd values keep the pieces of a regular mesh away from the limits.
     """
 
-    nearness: Limits  # its radius over its distance from the other piece
+    nearness: Limits  # its radius over the sum of that and its gap to the other piece
     fronts: Limits  # the steps that an S wave takes to cross it
     touching: int  # the least level where elements touch
     smallest: float  # a pair of pieces with a smaller share of the pair of elements is not split
 
 
+_ANY = math.inf, math.inf, math.inf, math.inf
 ACCURACIES = {
-    "default": Accuracy(
-        (0.1437, 0.4513, 0.7031, 0.8537), (1.031, 2.713, math.inf, math.inf), 2, 2e-5
-    ),
-    "fine": Accuracy((0.0513, 0.2031, 0.4513, 0.6237), (0.313, 1.131, 2.713, math.inf), 3, 5e-6),
-    "finest": Accuracy((0.0113, 0.0813, 0.2031, 0.3637), (0.051, 0.313, 0.713, 2.313), 3, 1e-6),
+    "default": Accuracy((0.1437, 0.4013, 0.5531, 0.6537), _ANY, 2, 2e-5),
+    "fine": Accuracy((0.0513, 0.2031, 0.3513, 0.5237), (0.313, 1.131, 2.713, math.inf), 2, 5e-6),
+    "finest": Accuracy((0.0113, 0.0813, 0.2031, 0.3037), (0.051, 0.313, 0.713, 1.713), 3, 1e-6),
 }
 
 
@@ -87,11 +88,12 @@ def make_rules() -> Rules:
 
 
 @inner
-def level_for(accuracy: Accuracy, radius: float, distance: float, cs: float) -> int:
+def level_for(accuracy: Accuracy, radius: float, gap: float, cs: float) -> int:
     """LEVELS if the piece should be split."""
     level = 0
     while level < LEVELS and (
-        radius > accuracy.nearness[level] * distance or 2 * radius > accuracy.fronts[level] * cs
+        radius > accuracy.nearness[level] * (radius + gap)
+        or 2 * radius > accuracy.fronts[level] * cs
     ):
         level += 1
     return level
