@@ -70,7 +70,7 @@ SLAVE, MASTER
 FLOOR, 1, 3
 *INITIAL CONDITIONS, TYPE=VELOCITY
 BALL, 3, {-ball.speed * _MM}
-*STEP, INC=10000
+*STEP, INC=1000
 *DYNAMIC
 {longest:.9e}, {ball.end:.9e}, {longest * 1e-6:.9e}, {longest:.9e}
 *CONTACT PRINT
