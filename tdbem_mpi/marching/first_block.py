@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
+from tdbem_mpi.marching.inverse import Inverse, is_nearly_full
+from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc, event, options_origin
 
@@ -18,18 +20,20 @@ _SCHWARZ_RANKS = 8
 
 
 @contextmanager
-def _default_options(ranks: int, symmetric: bool) -> Iterator[None]:
+def _default_options(ranks: int, dimension: int, symmetric: bool, full: bool) -> Iterator[None]:
     """Fill in what the user's options leave open, for the time of the set-up."""
     options = PETSc.Options()
     defaults = {"ksp_rtol": "1e-13"}
-    if not options.hasName("pc_type"):
+    if not (full or options.hasName("pc_type")):
         inner = "" if ranks == 1 else "redundant_"
         defaults |= {"ksp_type": "preonly", "pc_type": "redundant"}
         if ranks >= _SCHWARZ_RANKS and symmetric:  # the other form's pieces have zero pivots
             inner = "sub_"
-            defaults |= {"ksp_type": "gmres", "pc_type": "asm", "pc_asm_overlap": "20"}
+            overlap = "20" if dimension == 2 else "3"
+            defaults |= {"ksp_type": "gmres", "pc_type": "asm", "pc_asm_overlap": overlap}
         # The symmetric block is quasi-definite, so that it needs no pivoting in any order.
-        defaults[f"{inner}pc_factor_mat_ordering_type"] = "rcm" if symmetric else "natural"
+        ordering = "nd" if dimension == 3 else "rcm" if symmetric else "natural"
+        defaults[f"{inner}pc_factor_mat_ordering_type"] = ordering
         defaults[f"{inner}pc_type"] = "lu"
     added = [name for name in defaults if not options.hasName(name)]
     for name in added:
@@ -42,8 +46,12 @@ def _default_options(ranks: int, symmetric: bool) -> Iterator[None]:
 
 
 class FirstBlock:
-    def __init__(self, matrix: Any, symmetric: bool, comm: Comm, cleanup: ExitStack) -> None:
+    def __init__(
+        self, matrix: Any, unknowns: Unknowns, symmetric: bool, comm: Comm, cleanup: ExitStack
+    ) -> None:
         """Collective. A trial solve refuses options that give a wrong answer."""
+        entries, dimension = matrix.getInfo()["nz_used"], unknowns.displacement.shape[1]
+        full = dimension == 3 and is_nearly_full(entries, unknowns.offsets)
         self.ksp = PETSc.KSP().create(comm)
         (exact, right), found = matrix.createVecs(), matrix.createVecRight()
         for item in (self.ksp, exact, right, found):
@@ -52,7 +60,11 @@ class FirstBlock:
         exact.array_w[:] = np.cos(np.arange(*exact.getOwnershipRange()))
         matrix.mult(exact, right)
         try:
-            with _default_options(comm.size, symmetric):
+            if full and not PETSc.Options().hasName("pc_type"):
+                self.ksp.setType("preonly")
+                self.ksp.pc.setType("python")
+                self.ksp.pc.setPythonContext(Inverse(matrix, unknowns.offsets, comm, cleanup))
+            with _default_options(comm.size, dimension, symmetric, full):
                 self.ksp.setFromOptions()
                 self.solve(right, found)
         except PETSc.Error as failure:

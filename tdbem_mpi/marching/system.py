@@ -54,7 +54,7 @@ class PoincareSteklov:
         if self.supported:
             matrix = kept(matrix.copy())
             matrix.zeroRows((self.given + self.own.start).astype(PETSc.IntType))
-        self.first = FirstBlock(matrix, symmetric, comm, cleanup)
+        self.first = FirstBlock(matrix, unknowns, symmetric, comm, cleanup)
         self.x, self._past, self._right, self._work = (
             kept(matrix.createVecRight()) for _ in range(4)
         )

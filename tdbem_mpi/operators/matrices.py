@@ -16,7 +16,7 @@ Entries = tuple[Floats, Ints, Ints]  # values, rows and columns; repeated places
 
 def system_entries(space: Space, block: sp.coo_matrix, symmetric: bool, mass: bool) -> Entries:
     """From a part of [[V, -K], [-K^T, W]] to that of the formulation, with the `mass` of lag 0."""
-    kept = symmetric | np.isin(block.row, space.traction)
+    kept = slice(None) if symmetric else np.isin(block.row, space.traction)
     parts = [(block.data[kept], block.row[kept], block.col[kept])]
     if mass:
         m = space.mass()
@@ -25,18 +25,20 @@ def system_entries(space: Space, block: sp.coo_matrix, symmetric: bool, mass: bo
 
 
 def joined(parts: list[Entries]) -> Entries:
-    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return values, rows, columns
+    values, *places = zip(*parts, strict=True)
+    rows, columns = (np.concatenate(each, dtype=np.int32) for each in places)
+    return np.concatenate(values), rows, columns
 
 
 def distributed_matrix(entries: Entries, size: int, comm: Comm) -> Any:
     """Collective. The sum of the ranks' entries, as an AIJ matrix with a stored diagonal."""
     mine = share(size, comm.rank, comm.size)
-    order = np.argsort(entries[1], kind="stable")
-    cuts = np.searchsorted(entries[1][order], size * np.arange(1, comm.size) // comm.size)
-    parcels = [tuple(array[part] for array in entries) for part in np.split(order, cuts)]
-    diagonal = np.arange(mine.start, mine.stop)
-    received = comm.alltoall(parcels) if comm.size > 1 else parcels
+    diagonal, received = np.arange(mine.start, mine.stop), [entries]
+    if comm.size > 1:
+        order = np.argsort(entries[1], kind="stable")
+        cuts = np.searchsorted(entries[1][order], size * np.arange(1, comm.size) // comm.size)
+        parts = np.split(order, cuts)
+        received = comm.alltoall([tuple(array[part] for array in entries) for part in parts])
     values, rows, columns = joined([*received, (np.zeros(diagonal.size), diagonal, diagonal)])
     own = sp.csr_matrix((values, (rows - mine.start, columns)), (diagonal.size, size))
     csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data

@@ -65,14 +65,15 @@ def leading_entries(
         count = (bottom - top) * (right - left)
         block = dense[offset : offset + count * stride : stride].reshape(bottom - top, -1)
         i, j = np.nonzero(block)
-        entries.append((block[i, j], top + i, left + j))
+        values, rows, columns = block[i, j], (top + i).astype(np.int32), (left + j).astype(np.int32)
+        entries.append((values, rows, columns))
         if row != column:
-            entries.append((block[i, j], left + j, top + i))
+            entries.append((values, columns, rows))
     return entries
 
 
 def as_matrix(entries: list[tuple[Floats, Ints, Ints]], size: int) -> sp.coo_matrix:
-    nothing = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
+    nothing = np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32)
     values, rows, columns = map(np.concatenate, zip(nothing, *entries, strict=True))
     return sp.coo_matrix((values, (rows, columns)), (size, size))
 

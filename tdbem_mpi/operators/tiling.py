@@ -66,14 +66,19 @@ def _distances(space: Space, rows: Ints) -> tuple[Floats, Floats]:
     corners = mesh.points[mesh.elements[clusters.elements]]
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    d, starts = mesh.dimension, clusters.starts[:-1]
+    starts = clusters.starts[:-1]
     nearest, farthest = np.empty((2, rows.size, starts.size))
+    # A cluster's elements share most of their nodes.
+    owners = np.repeat(np.arange(starts.size), np.diff(clusters.starts))
+    keys = np.unique(owners[:, None] * len(mesh.points) + mesh.elements[clusters.elements])
+    nodes = mesh.points[keys % len(mesh.points)]
+    first_node = np.searchsorted(keys, len(mesh.points) * np.arange(starts.size + 1))
     for i, row in enumerate(rows):
         own = slice(*clusters.starts[row : row + 2])
         apart = (cdist(centres[own], centres) - radii[own, None]).min(axis=0) - radii
         nearest[i] = np.minimum.reduceat(apart, starts)
-        apart = cdist(corners[own].reshape(-1, d), corners.reshape(-1, d)).max(axis=0)
-        farthest[i] = np.maximum.reduceat(apart, d * starts)
+        apart = cdist(nodes[slice(*first_node[row : row + 2])], nodes).max(axis=0)
+        farthest[i] = np.maximum.reduceat(apart, first_node[:-1])
     return nearest, farthest
 
 
