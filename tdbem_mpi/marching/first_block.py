@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
-from tdbem_mpi.marching.inverse import Inverse, is_nearly_full
+from tdbem_mpi.marching.inverse import Inverse
+from tdbem_mpi.operators.first_footprint import is_nearly_full
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc, event, options_origin
@@ -51,7 +52,7 @@ class FirstBlock:
     ) -> None:
         """Collective. A trial solve refuses options that give a wrong answer."""
         entries, dimension = matrix.getInfo()["nz_used"], unknowns.displacement.shape[1]
-        full = dimension == 3 and is_nearly_full(entries, unknowns.offsets)
+        full = dimension == 3 and is_nearly_full(entries, unknowns.spaces)
         self.ksp = PETSc.KSP().create(comm)
         (exact, right), found = matrix.createVecs(), matrix.createVecRight()
         for item in (self.ksp, exact, right, found):

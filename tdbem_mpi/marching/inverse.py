@@ -18,13 +18,6 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import gatherer
 
-_FILL = 16  # the inverse serves if it has at most this many times the matrix's entries
-
-
-def is_nearly_full(entries: float, offsets: Ints) -> bool:
-    """`offsets` are the first unknown of each body, and then their number."""
-    return float((np.diff(offsets) ** 2.0).sum()) <= _FILL * entries
-
 
 def _own_rows(matrix: Any, body: slice, own: slice, comm: Comm) -> Floats:
     """Collective. The `own` rows of the inverse of one body's block, transposed."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.case.problem import Case
+from tdbem_mpi.operators.first_footprint import first_block_footprint
 from tdbem_mpi.operators.footprint import footprint
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.memory import memory_room, size_text
@@ -40,6 +41,8 @@ def _static_need(case: Case, unknowns: Unknowns) -> tuple[float, float]:
 
 def memory_need(case: Case, unknowns: Unknowns) -> Need:
     blocks, each = np.sum([footprint(s, case.steps, case.method) for s in unknowns.spaces], axis=0)
+    if case.dimension == 3:
+        blocks, each = np.add((blocks, each), first_block_footprint(unknowns.spaces))
     if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
         blocks, each = np.maximum((blocks, each), _static_need(case, unknowns))
     d, points = case.dimension, sum(contact.elements.size + 1 for contact in case.contacts)
@@ -71,7 +74,7 @@ def _remedy(case: Case, unknowns: Unknowns, need: Need) -> str:
     gain = f"twice the size divides the memory by about {2 ** (2 * case.dimension - 2)}"
     if "elements" in table:
         return f"Lower {key}.elements ({gain})"
-    if body.subdivided:
+    if body.subdivided or case.dimension == 3:
         return f"Raise {key}.h ({gain})"
     if "file" in table:
         return f"Mesh '{table['file']}' with larger elements ({gain}; {key}.h only splits them)"

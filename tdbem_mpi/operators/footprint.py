@@ -16,15 +16,15 @@ from tdbem_mpi.operators.tiling import (
     SHORTEST_LINEAR,
     SQUARE,
     Tiles,
-    equivalent_lags,
     make_tiles,
-    smooth_stretches,
+    stretch_lengths,
     tail_start,
 )
 
 _SAMPLE = 60  # rows of tiles; a larger plan is estimated from as many
 # What factors in space leave of the lags at a front, of the smooth lags, and of a tail.
-_KEPT = 0.8, 0.2, 0.6
+_KEPT = 0.8, 0.3, 0.6
+_SMOOTH_LAGS = 32  # of one smooth stretch; the later ones have so low a rank that they do not count
 
 
 def _sampled_tiles(space: Space) -> tuple[Tiles, Floats]:
@@ -41,7 +41,7 @@ def _without_tails(
     space: Space, tiles: Tiles, copies: Floats, steps: int, single: bool, pairs: ElementPairs
 ) -> tuple[float, float]:
     stop = np.minimum(tiles.stop, steps)
-    between = np.diff(np.minimum(smooth_stretches(tiles, space.cs)[:, :2], steps))[:, 0]
+    between = stretch_lengths(tiles, space.cs, steps)[:, 1]
     lags = np.maximum(stop - np.maximum(tiles.first, 1), 0)
     lags -= np.where(between < SHORTEST_LINEAR, 0, between - 2)
     early = np.clip(SINGLE_FROM_LAG - np.maximum(tiles.first, 1), 0, lags) if single else lags
@@ -71,7 +71,9 @@ def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
     numbers = 8 * (lags + terms)
     if tolerance and not sectors:
         front, smooth, tail = _KEPT
-        factored = front * equivalent_lags(tiles, space.cs, steps, smooth / front) + tail * terms
+        stretches = stretch_lengths(tiles, space.cs, steps)
+        factored = front * stretches[:, ::2].sum(axis=1) + tail * terms
+        factored += smooth * np.minimum(stretches[:, 1::2], _SMOOTH_LAGS).sum(axis=1)
         numbers = 4 * factored + 8 * (stop < steps) + 4 * np.maximum(8 - tiles.first, 0)
     shared = float((copies * tiles.entries) @ numbers)
     shared += 150 * float((copies * tiles.entries)[tiles.first == 0].sum()) * (not sectors)

@@ -14,11 +14,11 @@ from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import (
     Tiles,
     deal,
-    equivalent_lags,
     finite_bounds,
     make_tiles,
     part_bounds,
     smooth_stretches,
+    stretch_lengths,
 )
 from tdbem_mpi.runtime.simd import aligned_zeros
 
@@ -98,7 +98,7 @@ def _own_tiles(space: Space, tiles: Tiles, steps: int, rank: int, ranks: int) ->
     tiles = tiles[np.flatnonzero(tiles.first < steps)]
     if ranks == 1:
         return tiles
-    lags = equivalent_lags(tiles, space.cs, steps, 0.2)
+    lags = stretch_lengths(tiles, space.cs, steps) @ np.array([1, 0.2, 1, 0.2])
     lags += 10 * (tiles.stop < steps) * space.has_tails
     work = tiles.entries * lags * np.where(tiles.rows == tiles.columns, 0.6, 1)
     return tiles[np.flatnonzero(deal(tiles, work, ranks) == rank)]

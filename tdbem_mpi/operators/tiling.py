@@ -153,10 +153,9 @@ def finite_bounds(first: int, stretches: list[int], steps: int) -> tuple[list[in
     return [*reached, min(stop, max(steps, linear + 2 if linear in reached else 0))], linear
 
 
-def equivalent_lags(tiles: Tiles, cs: float, steps: int, smooth: float) -> Floats:
-    """The lags of each tile that a run reaches, with a `smooth` one counted as only a fraction."""
-    bounds = np.column_stack([tiles.first, smooth_stretches(tiles, cs)])
-    return np.asarray(np.diff(np.minimum(bounds, steps)) @ [1, smooth, 1, smooth])
+def stretch_lengths(tiles: Tiles, cs: float, steps: int) -> Ints:
+    """(tiles, 4): the lags that a run reaches at the P front and after it, then for the S."""
+    return np.diff(np.minimum(np.column_stack([tiles.first, smooth_stretches(tiles, cs)]), steps))
 
 
 def deal(tiles: Tiles, work: Floats, ranks: int) -> Ints:
