@@ -98,7 +98,8 @@ class Obstacles:
         at_points = np.isin(np.arange(starts[-1]), self.ledger.own)
         weight = _joined([np.r_[o.resolved.weight, o.between] for o in each])
         compliance = np.array([o.compliance for o in each])[group] * ~at_points
-        self.constraints = unused_constraints(weight, compliance * weight ** (1 / (d - 1)), d)
+        softness = compliance * (weight if d == 2 else np.sqrt(weight) / 3)
+        self.constraints = unused_constraints(weight, softness, d)
         for obstacle, first in zip(each, starts, strict=False):
             obstacle.attach(self.constraints, int(first))
         # A contact that is narrower than an element has no area for Tresca's friction to act on.

@@ -53,7 +53,7 @@ def side_points(case: Case, side: Contact | OtherBody, split: bool) -> Points:
     inward = np.zeros((weight.size, d))
     np.subtract.at(inward, owner, mesh.curve_normals[side.elements])
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    position = mesh.points[nodes].mean(axis=1)
+    position = mesh.true_points[nodes].mean(axis=1)
     return Points(nodes + case.node_starts[side.body], weight, position, inward, owner)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.solid.topology import twins
 
 
 def edges_of(mesh: Mesh) -> Ints:
@@ -13,17 +14,36 @@ def edges_of(mesh: Mesh) -> Ints:
     return np.array(list(combinations(range(mesh.dimension), 2)))
 
 
-def curvatures(mesh: Mesh) -> Floats:
-    """The mean along each element's edges: 1/R on a ball, and negative in a hole."""
+def _changes(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Of the position and of the true normal along each edge, (elements, edges, d)."""
     start, end = edges_of(mesh).T
-    corners, normals = mesh.points[mesh.elements], mesh.curve_normals
-    along, turn = corners[:, end] - corners[:, start], normals[:, end] - normals[:, start]
-    return np.asarray(((along * turn).sum(axis=2) / (along**2).sum(axis=2)).mean(axis=1))
+    corners, normals = mesh.true_points[mesh.elements], mesh.curve_normals
+    return corners[:, end] - corners[:, start], normals[:, end] - normals[:, start]
+
+
+def curvatures(mesh: Mesh) -> Floats:
+    """Each element's mean curvature: 1/R on a ball, 1/2R on a cylinder, and negative in a hole."""
+    along, turn = (values[:, : mesh.dimension - 1] for values in _changes(mesh))
+    shape = np.linalg.solve(along @ along.swapaxes(1, 2), along @ turn.swapaxes(1, 2))
+    return np.asarray(np.trace(shape, axis1=1, axis2=2) / (mesh.dimension - 1))
 
 
 def bulges(mesh: Mesh) -> Floats:
-    """How far the true curve lies outside the middle of each element; negative in a hole."""
-    return curvatures(mesh) * mesh.diameters**2 / (8 if mesh.dimension == 2 else 6)
+    """How far the true boundary lies outside each element at most; negative in a hole."""
+    along, turn = _changes(mesh)
+    sags = (along * turn).sum(axis=2) / 8  # in the middle of each edge
+    if mesh.dimension == 3:
+        sags = np.column_stack([sags, 4 / 9 * sags.sum(axis=1)])  # and of the triangle
+    return np.asarray(sags[np.arange(len(sags)), np.abs(sags).argmax(axis=1)])
+
+
+def creases(mesh: Mesh) -> Ints:
+    """The two nodes of each edge of a triangle across which the true normal jumps, (count, 2)."""
+    twin, normals = twins(mesh.elements).ravel(), mesh.curve_normals
+    across = np.roll(normals, -1, axis=1).reshape(-1, 3)[twin]
+    jumps = ((normals.reshape(-1, 3) * across).sum(axis=1) < 1 - 1e-6) & (twin >= 0)
+    ends = np.column_stack([mesh.elements.ravel(), np.roll(mesh.elements, -1, axis=1).ravel()])
+    return np.unique(np.sort(ends[jumps], axis=1), axis=0)
 
 
 def is_corner(mesh: Mesh, node: int) -> bool:

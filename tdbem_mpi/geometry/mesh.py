@@ -26,6 +26,12 @@ class Mesh:
     elements: Ints  # (elements, d): their nodes
     sides: Mapping[str, Ints]  # element numbers; sides may overlap and need not cover the mesh
     bounded: bool = True  # False for an exterior domain and for an open line or surface
+    unswollen: Floats | None = None  # the nodes, before they rose to give a sphere its volume
+
+    @property
+    def true_points(self) -> Floats:
+        """The nodes' places on the true boundary, at which the body touches others."""
+        return self.points if self.unswollen is None else self.unswollen
 
     @property
     def dimension(self) -> int:
@@ -93,7 +99,7 @@ class Mesh:
         and on a straight side, an element keeps its own normal.
         """
         if self.dimension == 3:
-            return corner_normals(self.points, self.elements, self.normals)
+            return corner_normals(self.true_points, self.elements)
         (before, after), t, h = self.neighbours.T, self.tangents, self.lengths
         turn = np.arctan2(
             t[before, 0] * t[:, 1] - t[before, 1] * t[:, 0], (t[before] * t).sum(axis=1)

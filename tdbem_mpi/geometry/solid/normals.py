@@ -1,35 +1,105 @@
-"""The normals of the smooth surface that a mesh of triangles stands for."""
+"""The normals of the smooth surface that a mesh of triangles stands for.
+
+The corners at one node form a fan, with one normal, unless creases part them. Corner 3 e + k of
+the flat arrays is the start of edge k of triangle e.
+"""
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.geometry.solid.facets import COPLANAR, find_facets, prevails, sums, unit
+from tdbem_mpi.geometry.solid.files.graphs import components
 from tdbem_mpi.geometry.solid.topology import twins
 
-COPLANAR = 2.3e-4  # radians. Files round their coordinates
-_CREASE = np.cos(np.radians(40.3))  # triangles that turn by more meet in a true edge
+# Differences of unit normals. An icosahedron turns by 41.8 degrees, and most chamfers by 45.
+_SHARP = 2 * np.sin(np.radians(43.3) / 2)
+_SLIGHT = 0.087  # a smaller turn between two curved faces is taken for a part of their curve
+_GOES_ON = 0.213  # of the turn at an edge: on a curve, the next triangle bends by more than this
+_RIDGE = 0.03  # holds a fitted normal near its first guess, where the neighbours say little
 
 
-def _fans(elements: Ints, normals: Floats) -> Ints:
-    """A label for each corner, flat. Those at one node share it unless a crease parts them."""
-    twin = twins(elements).ravel()
+def _next(corners: Ints, steps: int = 1) -> Ints:
+    return corners - corners % 3 + (corners + steps) % 3
+
+
+def _dots(first: Floats, second: Floats) -> Floats:
+    return np.asarray((first * second).sum(axis=-1))
+
+
+def _guesses(fans: Ints, spokes: Floats) -> Floats:
+    """Each fan's normal, from its corners' two `spokes`. N. Max's weights are exact on a sphere."""
+    inverted = spokes / _dots(spokes, spokes)[..., None]
+    return unit(sums(fans, np.cross(inverted[:, 0], inverted[:, 1])))
+
+
+def _fitted(fans: Ints, spokes: Floats, guesses: Floats) -> Floats:
+    """Tilt each normal n so that n . a / |a|^2 is nearest to a quadratic form in a / |a|, over the
+    spokes a. That holds to second order on any surface.
+    """
+    first = unit(np.cross(guesses, np.eye(3)[np.abs(guesses).argmin(axis=1)]))
+    frames = np.stack([first, np.cross(guesses, first), guesses], axis=1)
+    lengths = np.linalg.norm(spokes, axis=2)
+    x, y, z = np.einsum("cab,ckb->ack", frames[fans], spokes) / lengths
+    near = (np.bincount(fans) / np.bincount(fans, (1 / lengths).mean(axis=1)))[fans, None] / lengths
+    terms = np.stack([near * x, near * y, np.ones(x.shape), x * x - y * y, 2 * x * y], axis=2)
+    gram = sums(fans, terms.swapaxes(1, 2) @ terms) + np.diag([_RIDGE, _RIDGE, 1e-6, 1e-6, 1e-6])
+    tilts = np.linalg.solve(gram, -sums(fans, terms.swapaxes(1, 2) @ (near * z)[..., None]))
+    return unit(guesses + (tilts[:, :2] * frames[:, :2]).sum(axis=1))
+
+
+def _is_point(fans: Ints, spokes: Floats, normals: Floats, closed: Bools) -> Bools:
+    """The fans that have no normal: a cone's tip, toward which the surface runs straight, and the
+    corner of a crease, as where two chamfers meet.
+    """
+    ways, corners = unit(spokes), np.arange(fans.size)
+    beyond = normals[fans[np.column_stack([_next(corners), _next(corners, 2)])]]
+    slopes = _dots(ways[:, 0], normals[fans])
+    here, there = (
+        np.bincount(fans, slopes),
+        np.bincount(fans, np.abs(_dots(ways, beyond)).mean(axis=1)),
+    )
+    all_round = np.bincount(fans, slopes * np.sign(here)[fans] < _SLIGHT) == 0
+    angles = np.bincount(fans, np.arccos(np.clip(_dots(ways[:, 0], ways[:, 1]), -1, 1)))
+    tip = all_round & (there < 0.413 * np.abs(here))
+    return np.asarray(np.where(closed, tip, np.abs(angles - np.pi) > 0.813))
+
+
+def corner_normals(points: Floats, elements: Ints) -> Floats:
+    """(elements, 3, 3)"""
+    corners, twin = points[elements], twins(elements)
+    spokes = np.stack([np.roll(corners, k, axis=1) - corners for k in (-1, 1)], 2).reshape(-1, 2, 3)
+    normals = unit(np.cross(spokes[::3, 0], spokes[::3, 1]))
+    facets, own = find_facets(corners, elements, normals, twin), np.repeat(normals, 3, axis=0)
     edges = np.flatnonzero(twin >= 0)
-    edges = edges[(normals[edges // 3] * normals[twin[edges] // 3]).sum(axis=1) > _CREASE]
-    across = twin[edges] // 3 * 3 + (twin[edges] + 1) % 3  # the twin's corner at the edge's start
-    labels = np.arange(twin.size)
-    while (labels[edges] != labels[across]).any():
-        lower = np.minimum(labels[edges], labels[across])
-        np.minimum.at(labels, edges, lower)
-        np.minimum.at(labels, across, lower)
-    return labels
+    twin = twin.ravel()[edges]
+    back, across = np.searchsorted(edges, twin), _next(twin)  # `across` is at the same node
+    turn = own[edges] - own[twin]
+    size = np.linalg.norm(turn, axis=1)
+    leading = prevails(facets, spokes[edges, 0], edges // 3, twin // 3)
+    joined = (size < _SHARP) & ~leading & ~leading[back]
 
+    # An edge lies on a curve if a triangle beside it bends on, toward its third corner.
+    fans = components(len(own), edges[joined], across[joined])
+    guesses, third = _guesses(fans, spokes)[fans], _next(edges, 2)
+    onward = _dots(guesses[third] - own[edges], turn)
+    bends = np.abs(onward) > _GOES_ON * size**2
+    ends = guesses[np.column_stack([edges, _next(edges)])]
+    kinks = _dots(ends + guesses[third, None], unit(spokes[third])).mean(axis=1)
+    joined &= (size < _SLIGHT) | bends | bends[back] | (np.abs(kinks + kinks[back]) < 0.413 * size)
+    tangent = (size < _SHARP) & leading[back] & ~leading & (onward > _GOES_ON * size**2)
 
-def corner_normals(points: Floats, elements: Ints, normals: Floats) -> Floats:
-    """(elements, 3, 3). The weights, after N. Max, are exact for nodes on a sphere."""
-    corners = points[elements]
-    ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
-    squares = (ahead**2).sum(axis=2) * (behind**2).sum(axis=2)
-    shares = (np.cross(ahead, behind) / squares[..., None]).reshape(-1, 3)
-    labels, sums = _fans(elements, normals), np.zeros(shares.shape)
-    np.add.at(sums, labels, shares)
-    found = sums[labels] / np.linalg.norm(sums[labels], axis=1, keepdims=True)
-    return np.asarray(found.reshape(-1, 3, 3))
+    fans = components(len(own), edges[joined], across[joined])
+    guesses = _guesses(fans, spokes)
+    closed = np.zeros(len(guesses), dtype=bool)
+    closed[fans] = np.bincount(fans)[fans] == np.bincount(elements.ravel())[elements.ravel()]
+    found = _fitted(fans, spokes, guesses)[fans]
+    found = np.where(_is_point(fans, spokes, guesses, closed)[fans, None], own, found)
+    label = np.repeat(facets.label, 3)
+    level = facets.flat[label] & (np.abs(found - facets.normal[label]).max(axis=1) < COPLANAR)
+    found[level] = facets.normal[label[level]]
+
+    # A fillet takes the normals of the face that it runs into.
+    taking = fans[np.r_[edges[tangent], _next(edges[tangent])]]
+    taken = np.zeros(guesses.shape)
+    np.add.at(taken, taking, found[np.r_[across[tangent], twin[tangent]]])
+    return np.where(taken.any(axis=1)[fans, None], unit(taken)[fans], found).reshape(-1, 3, 3)

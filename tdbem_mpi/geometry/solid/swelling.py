@@ -77,4 +77,5 @@ class Ball:
         for _ in range(52):
             middle = (low + high) / 2
             low, high = (low, middle) if suffices(middle) else (middle, high)
-        return replace(mesh, points=self.centre + self.radius * arms * radii(high)[:, None])
+        points = self.centre + self.radius * arms * radii(high)[:, None]
+        return replace(mesh, points=points, unswollen=mesh.points)

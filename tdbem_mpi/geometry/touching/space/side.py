@@ -8,7 +8,7 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.geometry.features import curvatures
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.solid.normals import COPLANAR
+from tdbem_mpi.geometry.solid.facets import COPLANAR, unit
 from tdbem_mpi.geometry.solid.topology import twins
 from tdbem_mpi.geometry.touching.space.records import CONVEX, CREASE, FACE, HOLLOW, SMOOTH, TIP
 from tdbem_mpi.geometry.tree import Tree, make_tree
@@ -16,14 +16,10 @@ from tdbem_mpi.geometry.tree import Tree, make_tree
 _STRAIGHT = np.cos(np.radians(40.3))  # a crease that turns by more has a corner
 
 
-def _unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
-
-
 def _lifts(corners: Floats, normals: Floats, shift: int) -> Floats:
     """From each chord to the tangent of the cubic that best fits a circle, at its first corner."""
     along = np.roll(corners, -shift, axis=1) - corners
-    sine = (_unit(along) * normals).sum(axis=2, keepdims=True)
+    sine = (unit(along) * normals).sum(axis=2, keepdims=True)
     cosine = np.sqrt(np.maximum(1 - sine**2, 0.25))
     tangent = along - (along * normals).sum(axis=2, keepdims=True) * normals
     return np.asarray(2 / (cosine * (1 + cosine)) * tangent - along)
@@ -31,9 +27,9 @@ def _lifts(corners: Floats, normals: Floats, shift: int) -> Floats:
 
 def _wings(mesh: Mesh) -> Floats:
     """(elements, 3, 3): the direction from each edge into its triangle's true surface."""
-    corners, normals = mesh.points[mesh.elements], mesh.curve_normals
+    corners, normals = mesh.true_points[mesh.elements], mesh.curve_normals
     along = np.roll(corners, -1, axis=1) - corners
-    return _unit(np.cross(normals + np.roll(normals, -1, axis=1), along))
+    return unit(np.cross(normals + np.roll(normals, -1, axis=1), along))
 
 
 def _edge_kinds(mesh: Mesh, twin: Ints, wings: Floats) -> Ints:
@@ -50,8 +46,8 @@ def _goes_on(mesh: Mesh, twin: Ints, creased: Bools) -> Bools:
     """(elements, 3, 2): whether the crease along an edge has no corner at its start and its end."""
     ends = np.stack([mesh.elements, np.roll(mesh.elements, -1, axis=1)], axis=2)
     single = ends[creased & (twin > np.arange(twin.size).reshape(-1, 3))]
-    along = _unit(mesh.points[single[:, 1]] - mesh.points[single[:, 0]])
-    sums = np.zeros(mesh.points.shape)
+    along = unit(mesh.true_points[single[:, 1]] - mesh.true_points[single[:, 0]])
+    sums = np.zeros(mesh.true_points.shape)
     np.add.at(sums, single, np.stack([along, -along], axis=1))
     two = np.bincount(single.ravel(), minlength=len(sums)) == 2
     return np.asarray((two & ((sums**2).sum(axis=1) < 2 - 2 * _STRAIGHT))[ends])
@@ -63,7 +59,7 @@ class Side:
     def __init__(self, mesh: Mesh, elements: Ints, numbers: Ints, owner: Ints, first: int) -> None:
         self.nodes, self.corners = (
             numbers[mesh.elements[elements]],
-            mesh.points[mesh.elements[elements]],
+            mesh.true_points[mesh.elements[elements]],
         )
         self.normals = mesh.curve_normals[elements]
         twin, wings = twins(mesh.elements), _wings(mesh)
@@ -92,7 +88,7 @@ class Side:
         faces = np.zeros(elements.size, FACE)
         faces["nodes"], faces["corners"] = self.nodes, self.corners
         faces["lifts"] = np.stack([_lifts(self.corners, self.normals, k) for k in (1, 2)], axis=1)
-        faces["area"], faces["size"] = mesh.measures[elements], np.sqrt(2 * mesh.measures[elements])
+        faces["area"], faces["size"] = mesh.measures[elements], mesh.sizes[elements]
         arms = self.corners - self.corners.mean(axis=1, keepdims=True)
         faces["radius"] = np.linalg.norm(arms, axis=2).max(axis=1)
         turns = np.linalg.norm(self.normals - np.roll(self.normals, 1, axis=1), axis=2).max(axis=1)
@@ -105,7 +101,7 @@ class Side:
         first = np.unique(owner, return_index=True)[1]
         tips = np.zeros(first.size, TIP)
         tips["face"], tips["corner"] = np.divmod(first, 3)
-        ways = _unit(self.corners.mean(axis=1, keepdims=True) - self.corners)
+        ways = unit(self.corners.mean(axis=1, keepdims=True) - self.corners)
         for axis, vectors in enumerate((self.normals, ways)):
             np.add.at(tips["axes"][:, axis], owner, vectors)
         for name in ("area", "size", "curvature"):
@@ -116,7 +112,7 @@ class Side:
         tips["curvature"] /= counts
         convex = faces["edges"] == CONVEX
         tips["sharp"][owner[convex | np.roll(convex, 1, axis=1)]] = True
-        tips["axes"] = _unit(tips["axes"])
+        tips["axes"] = unit(tips["axes"])
         tips["axes"][~tips["sharp"], 1] = 0
         tips["node"] = self.nodes.ravel()[first]
         return tips
