@@ -28,6 +28,7 @@ class Host(NamedTuple):
     elements: Ints  # (elements, d)
     rest: Floats  # (nodes, d): the reference positions if the guest is the host itself, or empty
     resolution: float  # a step is cut into parts in which the two move by less
+    near: int = 4  # elements that a close point keeps in view; more than meet in any node
 
 
 @inner
@@ -64,9 +65,7 @@ def _mean(nodes: Floats, which: Ints, out: Floats) -> None:
 
 
 @inner
-def _scan(
-    point: Floats, start: Floats, nodes: Floats, host: Host, near: Ints, away: Floats
-) -> None:
+def scan(point: Floats, start: Floats, nodes: Floats, host: Host, near: Ints, away: Floats) -> None:
     """List the nearest elements in `near`, and their distances in `away`, in rising order.
 
     Of its own body, a point sees only the elements that it faced from its `start`.
@@ -86,7 +85,7 @@ def _scan(
 
 
 @inner
-def _signed(
+def signed_distance(
     point: Floats, nodes: Floats, host: Host, near: Ints, away: Floats
 ) -> tuple[float, int]:
     """The distance to the nearest of the elements `near`, negative inside, and that element."""
@@ -113,7 +112,7 @@ def depths(guest: Guest, host: Host, stride: int) -> tuple[Floats, Ints]:
     rows, (count, d) = len(host.path), guest.points.shape
     depth = np.zeros(((rows - 2) // stride + 1, count))
     where = np.zeros(depth.shape, np.int64)
-    near = np.full((count, 4 if d == 2 else 14), -1)
+    near = np.full((count, host.near), -1)
     due = np.zeros(count)  # the travel at which a point is looked at again
     horizon = np.zeros(count)  # less the travel, a bound of the distance to all that is not `near`
     own, nodes = np.empty(guest.path.shape[1:]), np.empty(host.path.shape[1:])
@@ -136,13 +135,13 @@ def depths(guest: Guest, host: Host, stride: int) -> tuple[Floats, Ints]:
             for i in range(count):
                 if travel >= due[i]:
                     _mean(own, guest.points[i], point)
-                    distance, element = _signed(point, nodes, host, near[i], away)
+                    distance, element = signed_distance(point, nodes, host, near[i], away)
                     if abs(distance) * _TIE >= horizon[i] - travel:
                         if len(host.rest):
                             _mean(host.rest, guest.points[i], start)
-                        _scan(point, start, nodes, host, near[i], away)
+                        scan(point, start, nodes, host, near[i], away)
                         horizon[i] = travel + away[-1]
-                        distance, element = _signed(point, nodes, host, near[i], away)
+                        distance, element = signed_distance(point, nodes, host, near[i], away)
                     due[i] = travel + distance - radius
                     if radius - distance > depth[out, i]:
                         depth[out, i], where[out, i] = radius - distance, element

@@ -12,7 +12,7 @@ from tdbem_mpi.geometry.overlap import Guest, Host, depths
 def measured(mesh, path, shift, stride=1, resolution=1e9):
     d = mesh.dimension
     guest = Guest(path, np.repeat(np.arange(path.shape[1])[:, None], d, 1), np.zeros(len(path)))
-    host = Host(mesh.points + shift[:, None], mesh.elements, np.zeros((0, d)), resolution)
+    host = Host(mesh.points + shift[:, None], mesh.elements, np.zeros((0, d)), resolution, 4 * d)
     return depths(guest, host, stride)[0]
 
 

@@ -11,9 +11,10 @@ from tdbem_mpi.marching.review.run import Run, contact_label, first_greatest, si
 _NOTHING = 1e-7  # of the greatest load on any contact: rounding
 _PAUSE = 2  # steps without contact that do not end an impact
 _GRAZE, _MAJOR = 0.01, 0.2  # of the greatest impulse
-# An impact of 20, 40 and 80 long steps loses about 8, 4 and 1.4% of the rebound speed. Steps in
-# which a wave crosses only one element lose far less.
-_ENOUGH_LONG, _ENOUGH_SHORT, _ADVISED = 40, 8, 100
+# An impact of 20, 40 and 80 long steps loses about 8, 4 and 1.4% of the rebound speed. From 30 on,
+# a ball's peak force is right to 2%. Steps in which a wave crosses only one element lose far less.
+_ENOUGH_LONG, _ENOUGH_SHORT = {2: 40, 3: 30}, 8
+_ADVISED_LONG, _ADVISED_SHORT = {2: 100, 3: 80}, {2: 16, 3: 12}
 
 
 class Impact(NamedTuple):
@@ -66,23 +67,25 @@ def major_impacts(run: Run, contact: Contact, impacts: list[Impact]) -> list[Imp
 def _crossing(run: Run, side: Contact | OtherBody) -> float:
     """The time in which a pressure wave passes a side's shortest element."""
     body = run.case.bodies[side.body]
-    return float(body.mesh.diameters[side.elements].min() / body.material.cp)
+    return float(body.mesh.sizes[side.elements].min() / body.material.cp)
 
 
 def too_few_steps(run: Run, contact: Contact, impacts: list[Impact]) -> list[str]:
-    case = run.case
+    case, d = run.case, run.case.dimension
     ended = [impact for impact in impacts if impact.last < case.steps]
     if not ended:
         return []
     shortest = min(ended, key=lambda impact: impact.steps)
     crossing = min(_crossing(run, side) for side in sides_of(contact))
-    if shortest.steps >= (_ENOUGH_LONG if case.step > 1.5 * crossing else _ENOUGH_SHORT):
+    if shortest.steps >= (_ENOUGH_LONG[d] if case.step > 1.5 * crossing else _ENOUGH_SHORT):
         return []
     duration = shortest.steps * case.step
-    step = max(duration / _ADVISED, min(crossing, duration / (2 * _ENOUGH_SHORT)))
+    step = max(duration / _ADVISED_LONG[d], min(crossing, duration / _ADVISED_SHORT[d]))
     remedy = f"Set time.step = {step:.2g}"
-    if step < 0.3 * crossing:
+    if d == 2 and step < 0.3 * crossing:
         remedy += f", and make the elements {crossing / step:.0f} times smaller"
+    elif d == 3 and step < 0.48 * crossing:  # no finer than a stable run needs
+        remedy += f", and make the elements {max(0.5 * crossing / step, 1.1):.2g} times smaller"
     return [
         f"{contact_label(contact)}: too few steps in contact. The impact at t ="
         f" {shortest.first * case.step:.4g} lasts {shortest.steps} step(s), so it loses energy,"

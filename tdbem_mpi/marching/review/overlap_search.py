@@ -4,6 +4,7 @@ It shares nothing with contact/, and looks at all sides, whether a table names t
 """
 
 from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Circle, Contact, Plane, history_of
+from tdbem_mpi.geometry.features import creases
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.overlap import Guest, Host, depths
 from tdbem_mpi.marching.review.run import Run
@@ -71,6 +73,7 @@ class Search:
     def __init__(self, run: Run) -> None:
         self._run, self._meshes = run, [body.mesh for body in run.case.bodies]
         self._points = [_sample_points(mesh) for mesh in self._meshes]
+        self._creases = cache(lambda body: creases(self._meshes[body]))
         self._obstacles: list[Contact] = []
         for contact in run.case.contacts:
             stated = any(contact.obstacle == other.obstacle for other in self._obstacles)
@@ -85,8 +88,10 @@ class Search:
 
     def _host(self, body: int, path: Floats, itself: bool = False) -> Host:
         mesh = self._meshes[body]
-        rest = np.array(mesh.points[: None if itself else 0], order="C")
-        return Host(path, np.array(mesh.elements, order="C"), rest, float(self._resolutions[body]))
+        rest = np.array(mesh.true_points[: None if itself else 0], order="C")
+        near = 4 if mesh.dimension == 2 else 8 + int(np.bincount(mesh.elements.ravel()).max())
+        elements = np.array(mesh.elements, order="C")
+        return Host(path, elements, rest, float(self._resolutions[body]), near)
 
     def _in_plane(self, body: int, contact: Contact, path: Floats, time: Floats) -> Intrusions:
         plane = contact.obstacle
@@ -116,6 +121,21 @@ class Search:
         nodes = guest.points[point]
         return Intrusions(body, other, row, depth[row, point], nodes, element[row, point])
 
+    def _through_body(self, body: int, other: int, paths: list[Floats], stride: int) -> Intrusions:
+        """Two creases can cross with no node or centre inside."""
+        from tdbem_mpi.geometry.piercing import pierced  # the plane needs none of it
+
+        edges, (low, high) = self._creases(body), _box(paths[other])
+        least, most = paths[body].min(axis=0)[edges], paths[body].max(axis=0)[edges]
+        edges = edges[((least.min(axis=1) < high) & (most.max(axis=1) > low)).all(axis=1)]
+        depth, element, middle = pierced(
+            paths[body], edges, self._host(other, paths[other]), stride
+        )
+        row, edge = np.nonzero(depth)
+        ends = (middle[row, edge, None] > np.array([1, 3, 5]) / 6).astype(np.int64)
+        nodes = edges[edge[:, None], ends]
+        return Intrusions(body, other, row, depth[row, edge], nodes, element[row, edge])
+
     def intrusions(self, chunk: slice) -> Iterator[Intrusions]:
         """Collective. All that happen in the steps of some of this rank's rows."""
         run, meshes = self._run, self._meshes
@@ -123,7 +143,9 @@ class Search:
         if not len(rows):
             return
         time = rows * run.case.step
-        paths = [np.ascontiguousarray(u[:, run.nodes(i)] + m.points) for i, m in enumerate(meshes)]
+        paths = [
+            np.ascontiguousarray(u[:, run.nodes(i)] + m.true_points) for i, m in enumerate(meshes)
+        ]
         for body, contact in product(range(len(meshes)), self._obstacles):
             if isinstance(contact.obstacle, Plane):
                 yield self._in_plane(body, contact, paths[body][1::stride], time[1::stride])
@@ -133,3 +155,5 @@ class Search:
         for body, other in product(range(len(meshes)), repeat=2):
             if body == other or not (meshes[other].bounded and _apart(boxes[body], boxes[other])):
                 yield self._in_body(body, other, paths, stride)
+                if body != other and run.case.dimension == 3:
+                    yield self._through_body(body, other, paths, stride)

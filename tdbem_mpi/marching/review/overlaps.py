@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.case.conditions import ROUND
 from tdbem_mpi.case.problem import Body, Contact, OtherBody, Plane
 from tdbem_mpi.geometry.features import bulges
 from tdbem_mpi.geometry.mesh import Mesh
@@ -90,10 +91,11 @@ def _remedy(run: Run, found: _Finding) -> str:
     if found.table:
         if any(_among(body.mesh, s.elements, found.nodes).any() for s in body.displacements):
             return "A support holds it there. Keep the obstacle clear of the supports."
-        at = body.mesh.points[found.nodes].mean(axis=0)
+        at = body.mesh.true_points[found.nodes].mean(axis=0)
+        radius = found.size * (2 if run.case.dimension == 2 else 1)  # triangles go by its square
         return (
             f"{contact_label(found.table)} does not resolve it. Halve time.step, and add"
-            f" {refinement(body, at, 2 * found.size, found.size / 4)}."
+            f" {refinement(body, at, radius, found.size / 4)}."
         )
     sides = [_side(body, found.nodes)]
     if isinstance(other, Contact):
@@ -113,7 +115,7 @@ def _remedy(run: Run, found: _Finding) -> str:
 def _message(run: Run, found: _Finding, depth: float) -> str:
     bodies, other = run.case.bodies, found.other
     if isinstance(other, Contact):
-        kind = "plane" if isinstance(other.obstacle, Plane) else "circle"
+        kind = "plane" if isinstance(other.obstacle, Plane) else ROUND[run.case.dimension]
         what = f"the {kind} of {contact_label(other)}"
     else:
         what = "itself" if other == found.body else body_label(bodies[other])
@@ -178,7 +180,7 @@ class _Judge:
                 other,
                 found.nodes[i],
                 None if found.element is None else int(found.element[i]),
-                (mesh.points + u)[found.nodes[i]].mean(axis=0),
+                (mesh.true_points + u)[found.nodes[i]].mean(axis=0),
                 float(size[i]),
                 run.case.contacts[tables[i]] if tables[i] >= 0 else None,
             )

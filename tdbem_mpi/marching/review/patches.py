@@ -1,98 +1,85 @@
 """Whether the mesh resolves the patch in which two things touch."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import Body, Circle, Clearance, Contact, OtherBody, history_of
-from tdbem_mpi.geometry.features import curvatures, is_corner
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.problem import Circle, Clearance, OtherBody, history_of
 from tdbem_mpi.marching.review.impacts import Impact
-from tdbem_mpi.marching.review.run import Run, contact_label, first_greatest, refinement
+from tdbem_mpi.marching.review.run import Run, contact_label, refinement, sides_of
+from tdbem_mpi.marching.review.spots import Spot, find_patch, find_spot, on_corner
 
-ENOUGH_ACROSS = 5  # points across a patch
-_ENOUGH_OPPOSITE = 3  # elements of the other body across it
+ENOUGH_POINTS = {2: 5, 3: 17}  # in a patch; in space too, that is about five across it
+_ENOUGH_OPPOSITE = 3  # elements of the coarser body across it
 _MOST_PLACES = 4  # in one warning
-_MOST_ACROSS = 60  # elements over the radius of an advised refinement
+_MOST_ACROSS = 60  # elements over the radius of an advised refinement in the plane
 
 
-class _Spot(NamedTuple):
-    """One body's surface where it is touched."""
-
-    body: Body
-    at: Floats  # in the reference shape
-    size: float  # of its elements
-    curvature: float
-    corner: bool  # whether the nearest node is one
-    distance: float  # to that node
-
-
-def _spot(run: Run, side: Contact | OtherBody, u: Floats, place: Floats) -> _Spot:
-    body, u = run.case.bodies[side.body], u[run.nodes(side.body)]
-    mesh = body.mesh
-    distances = np.linalg.norm(mesh.points + u - place, axis=1)
-    nodes = np.unique(mesh.elements[side.elements])
-    node = nodes[first_greatest(-distances[nodes])]
-    around: Ints = side.elements[(mesh.elements[side.elements] == node).any(axis=1)]
-    size = float(mesh.diameters[around].max())
-    curvature = float(curvatures(mesh)[around].mean())
-    return _Spot(body, place - u[node], size, curvature, is_corner(mesh, node), distances[node])
-
-
-def _on_corner(spots: list[_Spot]) -> bool:
-    """Whether a corner itself touches, and not the coarse element beside it."""
-    finest = min(spot.size for spot in spots)
-    near = any(spot.corner and spot.distance < 0.6 * finest for spot in spots)
-    return near and all(spot.distance < 0.6 * spot.size for spot in spots)
-
-
-def _hertz_radius(force: float, curvature: float, spots: list[_Spot]) -> float:
-    """The half-width of Hertz's patch."""
+def _hertz_radius(force: float, curvature: float, spots: list[Spot], line: bool) -> float:
+    """The half-width of Hertz's patch. Along a `line`, the force is that on a unit length."""
     materials = [spot.body.material for spot in spots]
     compliance = sum(1 / (4 * m.density * m.cs**2 * (1 - (m.cs / m.cp) ** 2)) for m in materials)
-    if len(spots[0].at) == 2:
+    if line:
         return float(np.sqrt(4 * force * compliance / (np.pi * curvature)))
     return float(np.cbrt(0.75 * force * compliance / curvature))
 
 
+def _tables(spots: list[Spot], half: float) -> list[str]:
+    """The refinements for a patch of this half-width."""
+    if len(spots[0].at) == 2:
+        radius = 1.5 * half + spots[0].size / 2  # the true centre may lie between two nodes
+        h = max(half / 4, radius / _MOST_ACROSS)
+    else:  # some 300 triangles more, which give Hertz's values to 1%
+        radius, h = 1.2 * half, half / 3
+    h = min(h, max(spot.size for spot in spots) / 2)
+    return [refinement(spot.body, spot.at, radius, h) for spot in spots if spot.size > h]
+
+
+def _for_a_strip(spots: list[Spot], spread: Floats, force: float, curvature: float) -> list[str]:
+    """Round zones along all of it would take too many triangles."""
+    if spread[0] > 0.813 * max(spot.shortest for spot in spots):
+        return []
+    length = np.sqrt(12) * spread[1]
+    half = _hertz_radius(force / length, 2 * curvature, spots, True)
+    return [
+        f"elements that are {half / 3:.2g} wide across the strip of contact, which is about"
+        f" {2 * half:.2g} wide, in a mesh file; or solve its cross-section in two dimensions"
+    ]
+
+
 def _refinements(run: Run, index: int, row: int, force: float) -> list[str] | None:
-    """Collective. The tables that resolve the patch of one row; none if it is resolved.
+    """Collective. What to add so as to resolve the patch of one row; nothing if it is resolved.
 
     None stands for a few uneven pressures on no curve, where refining need not settle the peak.
     """
     case, contact, d = run.case, run.case.contacts[index], run.case.dimension
     obstacle, pressed = contact.obstacle, run.whole("contacts/pressed")[row, index]
-    few = pressed < ENOUGH_ACROSS ** (d - 1)
-    if not few and not isinstance(obstacle, OtherBody):
+    few = pressed < ENOUGH_POINTS[d]
+    if not few and d == 2 and not isinstance(obstacle, OtherBody):
         return []
     pressure = run.row("contact/pressure", row) * (run.whole("contact/group") == index)
-    u, nodes = run.row("displacement", row), run.whole("contact/nodes")[first_greatest(pressure)]
-    place = (run.whole("mesh/points") + u)[nodes].mean(axis=0)
-    spots = [_spot(run, contact, u, place)]
-    curvature = spots[0].curvature
-    if isinstance(obstacle, OtherBody):
-        spots.append(_spot(run, obstacle, u, place))
-        curvature += spots[1].curvature
-    elif isinstance(obstacle, Circle):
+    u = run.row("displacement", row)
+    place, spread = find_patch(run, contact, pressure, u)
+    spots = [find_spot(run, side, u, place) for side in sides_of(contact)]
+    curvature, coarsest = sum(spot.curvature for spot in spots), max(spot.size for spot in spots)
+    if isinstance(obstacle, Circle):
         curvature += 1 / history_of(obstacle.radius, case.time[row : row + 1])[0]
-    coarsest = max(spot.size for spot in spots)
-    width = run.whole("contacts/area")[row, index] ** (1 / (d - 1))
+    area = run.whole("contacts/area")[row, index]
+    width = area if d == 2 else np.sqrt(4 * area / np.pi)
     even = len(np.unique(run.whole("contact/nodes")[pressure > 0])) > 1
     even &= pressure.max() < 1.2 * pressure[pressure > 0].min()
-    if _on_corner(spots):
+    if on_corner(spots):
         return None if few and not even else []
     if curvature * coarsest > 1e-6:
-        if not few and width >= _ENOUGH_OPPOSITE * spots[-1].size:
+        if spread[-1] > max(3 * spread[0], *(spot.shortest for spot in spots)):
+            return _for_a_strip(spots, spread, force, curvature)
+        if not few and (len(spots) == 1 or width >= _ENOUGH_OPPOSITE * coarsest):
             return []
-        half = min(_hertz_radius(force, curvature, spots), 2 * max(width, coarsest))
-    elif isinstance(obstacle, Clearance) and pressed < (run.whole("contact/group") == index).sum():
-        half = width / 2  # its profile may be curved
-    else:
-        return None if few and not even else []
-    radius = 1.5 * half + spots[0].size / 2  # the true centre may lie between two nodes
-    h = max(half / 4, radius / _MOST_ACROSS)
-    h = min(h, coarsest / 2)
-    return [refinement(spot.body, spot.at, radius, h) for spot in spots if spot.size > h]
+        half = _hertz_radius(force, curvature, spots, d == 2)
+        return _tables(spots, min(half, 2 * max(width, coarsest)))
+    partly = pressed < (run.whole("contact/group") == index).sum()
+    if isinstance(obstacle, Clearance) and few and partly:  # its profile may be curved
+        return _tables(spots, width / 2)
+    return None if few and not even else []
 
 
 def review_patches(

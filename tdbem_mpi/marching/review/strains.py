@@ -6,7 +6,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Body
 from tdbem_mpi.geometry.features import edges_of
-from tdbem_mpi.marching.review.patches import ENOUGH_ACROSS
+from tdbem_mpi.marching.review.patches import ENOUGH_POINTS
 from tdbem_mpi.marching.review.run import Run, body_label, sides_of
 
 _STRAIN, _BENDING = 0.05, 0.3  # the second in radians, against the body as a whole
@@ -53,7 +53,7 @@ def _under_contacts(run: Run, body: int) -> float:
     material = case.bodies[body].material
     for index, contact in enumerate(case.contacts):
         if any(side.body == body for side in sides_of(contact)):
-            rows = run.whole("contacts/pressed")[:, index] >= ENOUGH_ACROSS ** (case.dimension - 1)
+            rows = run.whole("contacts/pressed")[:, index] >= ENOUGH_POINTS[case.dimension]
             force = np.linalg.norm(run.whole("contacts/force")[rows, index], axis=1)
             largest = max(largest, (force / run.whole("contacts/area")[rows, index]).max(initial=0))
     return largest / (material.density * material.cp**2)
