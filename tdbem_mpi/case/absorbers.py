@@ -15,6 +15,10 @@ from tdbem_mpi.case.problem import Contact, history_of
 
 _VALUES, _INSTANTS = 2_000_000, 4096  # at most, of each load
 _HELD = 2 * math.pi / math.sqrt(3)  # the period of a constant load, in lengths of the run
+# In space the near field fades quickly: only the dashpots' own pull on it calls for distance, and
+# no echo from far beyond a wave's way during the run can matter.
+_WAVES_IN_SPACE, _RUNS_IN_SPACE = 2.0, 1.0
+_LONG = 20  # elements
 
 
 def _period(values: Floats, end: float) -> float:
@@ -56,7 +60,20 @@ def needed_length(
             duration = impact_duration(contact, drafts, end)
             periods.append(duration if math.isfinite(duration) else _HELD * end)
             periods += [p for i in pair if i != index for p in _load_periods(drafts[i], end)]
+    if drafts[index].layout.outline.mesh.dimension == 3:
+        return drafts[index].material.cs * min(_WAVES_IN_SPACE * max(periods), _RUNS_IN_SPACE * end)
     return drafts[index].material.cs * max(periods)
+
+
+def has_only_long_waves(
+    index: int, drafts: Sequence[Draft], contacts: Sequence[Contact], end: float
+) -> bool:
+    """Whether only Hertzian impacts act on a body, during which a wave passes many elements."""
+    draft, own = drafts[index], [contact for contact in contacts if index in bodies_of(contact)]
+    if draft.conditions.tractions or draft.conditions.forces or draft.conditions.displacements:
+        return False
+    ways = [draft.material.cs * impact_duration(contact, drafts, end) for contact in own]
+    return draft.layout.refined and all(_LONG * draft.layout.longest < way for way in ways)
 
 
 def default_length(table: schema.Geometry, needed: float) -> float:

@@ -164,6 +164,8 @@ def _choose_absorbers(
             continue
         drafts, contacts = _read_drafts(tables, stated, 0, replace(context, notices=[]))
         needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
+        if absorbers.has_only_long_waves(index, drafts, contacts, tables.time.end):
+            context.long_waves.add(body_key(name, "geometry"))
         length = absorbers.default_length(geometry, needed)
         if geometry.absorber is None:
             geometry.absorber = length

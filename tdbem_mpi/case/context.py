@@ -27,6 +27,7 @@ class Context:
     end: float
     notices: list[str] = field(default_factory=list)
     dimension: int = 2
+    long_waves: set[str] = field(default_factory=set)  # geometry keys of grounds that get no others
 
     def read(self, table: schema.Series | schema.Geometry, key: str) -> bytes:
         """The content of a table's file. Its hash goes into the table, and so into the document."""

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.case import schema
-from tdbem_mpi.case.half_plane import SURFACE, shortest_absorber
+from tdbem_mpi.case.half_plane import SURFACE
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.outline import WHOLE
 from tdbem_mpi.geometry.solid.rectangles import Rectangle
@@ -15,6 +14,9 @@ from tdbem_mpi.geometry.solid.surroundings import surround
 from tdbem_mpi.geometry.solid.topology import twins
 
 _ACROSS = 4  # elements, at least, from the surface to the absorber's rim
+# A surface wave that the grid just resolves is turned back where the triangles outgrow it: by
+# 12% of its height if they grow as around a zone, and by 2% at this rate.
+_GENTLE, _GENTLE_CELLS = 0.22, 36  # and so far, in cells of the surface
 
 
 def surface_mesh(ticks: list[Floats], sizing: Sizing) -> Mesh:
@@ -24,24 +26,23 @@ def surface_mesh(ticks: list[Floats], sizing: Sizing) -> Mesh:
     return Mesh(rectangle.in_space(points), elements, {SURFACE: np.arange(len(elements))}, False)
 
 
-def with_absorber(surface: Mesh, table: schema.Geometry, sizing: Sizing) -> Mesh:
+def _sizes(first: float, length: float, gentle: bool) -> Floats:
+    """Distances from the surface, and the size of the absorber's triangles there."""
+    distances = np.r_[0, np.geomspace(min(first, length) / 2, length, 200)]
+    slowly = np.minimum(distances, gentle * _GENTLE_CELLS * first)
+    sizes = first + _GENTLE * slowly + GROWTH * (distances - slowly)
+    return np.column_stack([distances, np.minimum(sizes, max(first, length / _ACROSS))])
+
+
+def with_absorber(surface: Mesh, length: float, sizing: Sizing, gentle: bool) -> Mesh:
     """The triangles of the surface, and then those of the absorber, which belong to no side."""
     x, y = np.array([surface.points.min(axis=0), surface.points.max(axis=0)]).T[:2]
-    rim, length = surface.rim, table.absorber or shortest_absorber(table)
-    rectangle, flat = Rectangle(2, 0.0, (x, y)), surface.points[rim, :2]
-    ends = surface.points[surface.elements]
-    longest = np.linalg.norm(np.roll(ends, -1, axis=1) - ends, axis=2)[
-        twins(surface.elements) < 0
-    ].max()
-    sizing = replace(sizing, h=float(longest), key=sizing.key.replace(".refine", ".absorber"))
-    points, elements = surround(
-        rectangle,
-        flat,
-        sizing,
-        length,
-        GROWTH,
-        length / _ACROSS,
-    )
+    rectangle, rim = Rectangle(2, 0.0, (x, y)), surface.rim
+    corners = surface.points[surface.elements]
+    edges = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
+    sizing = replace(sizing, h=float(edges[twins(surface.elements) < 0].max()))
+    sizes = _sizes(sizing.h, length, gentle)
+    points, elements = surround(rectangle, surface.points[rim, :2], sizing, sizes)
     numbers = np.r_[rim, len(surface.points) + np.arange(len(points) - rim.size)]
     return Mesh(
         np.vstack([surface.points, rectangle.in_space(points[rim.size :])]),

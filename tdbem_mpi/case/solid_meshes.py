@@ -12,7 +12,7 @@ from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import Subdivision
 from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
-from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag, quartered, unit
+from tdbem_mpi.geometry.solid.splitting import Surface, quartered, unit
 from tdbem_mpi.geometry.solid.swelling import Ball
 
 
@@ -73,14 +73,13 @@ def solid_mesh(
 ) -> tuple[Subdivision, Floats]:
     """The mesh, and how far the true surface may lie from each of its elements."""
     layout = drafts[index].layout
-    surface = Surface(layout.outline.mesh, layout.normals)
+    surface = Surface(layout.outline.mesh, layout.outline.sag, layout.normals)
     for _ in range(level):
         surface = quartered(surface)
     mesh, ball = surface.mesh, layout.ball
     parent = np.arange(len(mesh.elements)) // 4**level
     if ball is None:
-        sag = layout.outline.sag[parent] if surface.normals is None else estimate_sag(mesh)
-        return Subdivision(mesh, parent, np.zeros((2, 0))), sag
+        return Subdivision(mesh, parent, np.zeros((2, 0))), surface.sag
     room = _room(index, ball, mesh, drafts, contacts)
     # Zones that cover most of the sphere must rise too.
     swollen = ball.swollen(mesh, np.where(ball.in_zones(mesh), 0, room)) or ball.swollen(mesh, room)

@@ -8,6 +8,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import half_space, schema
 from tdbem_mpi.case.context import Context
+from tdbem_mpi.case.half_plane import shortest_absorber
 from tdbem_mpi.case.layout import Layout, note_idle_zones, read_zones, with_names
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.mesh import Mesh
@@ -19,7 +20,8 @@ from tdbem_mpi.geometry.solid import boxes, spheres
 from tdbem_mpi.geometry.solid.bisection import bisected
 from tdbem_mpi.geometry.solid.files.reading import read_solid
 from tdbem_mpi.geometry.solid.sizing import Sizing
-from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag
+from tdbem_mpi.geometry.solid.smooth import estimate_sag, true_normals
+from tdbem_mpi.geometry.solid.splitting import Surface
 from tdbem_mpi.geometry.solid.swelling import Ball
 from tdbem_mpi.runtime.messages import BadKeyError
 
@@ -79,16 +81,17 @@ def _file(
     content, exterior = context.read(table, key), table.domain == "exterior"
     name, notices = table.file or "", context.notices
     mesh = read_solid(content, name, table.region, table.scale, table.h, exterior, key, notices)
-    surface = Surface(mesh, mesh.curve_normals if table.refine else None)
-    surface = bisected(surface, replace(sizing, zones=(), key=f"{key}.h"))
-    return bisected(surface, sizing), bool(np.median(surface.mesh.sizes) > sizing.h / 2)
+    normals = true_normals(mesh)
+    coarse = Surface(mesh, estimate_sag(mesh, normals), normals if table.refine else None)
+    even = bisected(coarse, replace(sizing, zones=(), key=f"{key}.h"))
+    return bisected(even, sizing), bool(np.median(even.mesh.sizes) > sizing.h / 2)
 
 
-def _distance(zone: Zone, mesh: Mesh, sag: Floats) -> float:
+def _distance(zone: Zone, surface: Surface) -> float:
     """From its centre to the true surface, or a little less."""
-    arms = mesh.points[mesh.elements] - zone.at
+    arms = surface.mesh.points[surface.mesh.elements] - zone.at
     feet = at_shares(nearest_shares(arms, np.zeros(3)), arms)
-    return float((np.linalg.norm(feet, axis=1) - sag).min())
+    return float((np.linalg.norm(feet, axis=1) - surface.sag).min())
 
 
 def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
@@ -99,18 +102,20 @@ def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Lay
         table.center = table.center or (0.0, 0.0, 0.0)
         ball = Ball(np.array(table.center), table.radius or 0.0, table.domain == "exterior", zones)
         surface = _sphere(table, ball, sizing, key, context)
-        sag = ball.sag(surface.mesh)
     elif table.shape == "mesh":
         surface, subdivided = _file(table, sizing, key, context)
-        sag = estimate_sag(surface.mesh)
     else:
-        surface = Surface((_box if table.shape == "box" else _half_space)(table, sizing, key))
-        sag = np.zeros(len(surface.mesh.elements))
+        mesh = (_box if table.shape == "box" else _half_space)(table, sizing, key)
+        surface = Surface(mesh, np.zeros(len(mesh.elements)))
     check_smallest(surface.mesh, f"{key}.{'refine' if zones else 'h'}")
-    note_idle_zones(zones, [_distance(zone, surface.mesh, sag) for zone in zones], key, context)
-    outline = with_names(replace(straight_outline(surface.mesh), sag=sag), table, key, context)
+    note_idle_zones(zones, [_distance(zone, surface) for zone in zones], key, context)
+    outline = with_names(
+        replace(straight_outline(surface.mesh), sag=surface.sag), table, key, context
+    )
     longest = float(surface.mesh.sizes.max())
     if table.shape == "half-space":
-        outline = straight_outline(half_space.with_absorber(outline.mesh, table, sizing))
+        length, gentle = table.absorber or shortest_absorber(table), key not in context.long_waves
+        sizing = replace(sizing, key=f"{key}.absorber")
+        outline = straight_outline(half_space.with_absorber(outline.mesh, length, sizing, gentle))
     counts = np.ones(len(outline.sag), dtype=np.int64)
     return Layout(outline, counts, longest, subdivided, bool(zones), surface.normals, ball)

@@ -6,6 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.solid.smooth import estimate_sag
 from tdbem_mpi.geometry.solid.topology import twins
 
 # A triangle's places are its corners 0, 1, 2, and then the middles 3, 4, 5 of its edges.
@@ -22,10 +23,13 @@ def _dot(a: Floats, b: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """A mesh whose nodes lie on the true surface."""
+    """A mesh, and what is known of the true surface through its nodes."""
 
     mesh: Mesh
-    normals: Floats | None = None  # (elements, 3, 3): the true ones at the corners; None if flat
+    sag: Floats  # how far the true surface may lie from each triangle
+    normals: Floats | None = (
+        None  # (elements, 3, 3): the true ones at the corners; None splits flat
+    )
 
     def middles(self) -> tuple[Floats, Floats | None]:
         """The true surface over the middle of each edge (elements, 3, 3), and its normal there.
@@ -77,8 +81,9 @@ def from_places(surface: Surface, cut: Ints, parent: Ints, places: Ints) -> Surf
         sides={name: np.flatnonzero(np.isin(parent, own)) for name, own in mesh.sides.items()},
     )
     if surface.normals is None or normals is None:
-        return Surface(fine)
-    return Surface(fine, np.hstack([surface.normals, normals])[parent[:, None], places])
+        return Surface(fine, surface.sag[parent])
+    normals = np.hstack([surface.normals, normals])[parent[:, None], places]
+    return Surface(fine, estimate_sag(fine, normals), normals)
 
 
 def quartered(surface: Surface) -> Surface:
@@ -86,10 +91,3 @@ def quartered(surface: Surface) -> Surface:
     count, edges = len(surface.mesh.elements), edge_numbers(surface.mesh.elements)[1].size
     parent = np.repeat(np.arange(count), 4)
     return from_places(surface, np.arange(edges), parent, np.tile(_QUARTERS, (count, 1)))
-
-
-def estimate_sag(mesh: Mesh) -> Floats:
-    """How far a smooth surface through the nodes may lie from each triangle."""
-    corners, normals = mesh.points[mesh.elements], mesh.curve_normals
-    along, turn = np.roll(corners, -1, axis=1) - corners, np.roll(normals, -1, axis=1) - normals
-    return np.asarray(1.25 * np.abs(_dot(along, turn)).max(axis=(1, 2)) / 6)

@@ -26,15 +26,17 @@ def _ring(rectangle: Rectangle, distance: float, size: float, shifted: bool) -> 
 
 
 def surround(
-    rectangle: Rectangle, rim: Floats, sizing: Sizing, length: float, growth: float, largest: float
+    rectangle: Rectangle, rim: Floats, sizing: Sizing, sizes: Floats
 ) -> tuple[Floats, Ints]:
     """Nodes (count, 2), of which the rectangle's own `rim` are the first, and triangles.
 
-    Their size starts as `sizing` has it, and rises by `growth` times the distance, to `largest`.
+    The rows of `sizes` hold a distance from the rectangle and the size there, and the last one
+    ends the mesh. The zones of `sizing` may ask for less.
     """
+    length = float(sizes[-1, 0])
 
     def size_beyond(distance: Floats | float) -> Floats:
-        return np.minimum(sizing.h + growth * distance, max(largest, sizing.h))
+        return np.asarray(np.interp(distance, *sizes.T))
 
     def size_at(points: Floats) -> Floats:
         near_zones = replace(sizing, h=np.inf).at(rectangle.in_space(points))

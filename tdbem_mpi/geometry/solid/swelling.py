@@ -32,7 +32,8 @@ class Ball:
         elements = np.ascontiguousarray(elements[:, ::-1]) if self.exterior else elements
         points, sides = self.centre + self.radius * directions, {WHOLE: np.arange(len(elements))}
         normals = directions[elements] * (-1 if self.exterior else 1)
-        return Surface(Mesh(points, elements, sides, not self.exterior), normals)
+        mesh = Mesh(points, elements, sides, not self.exterior)
+        return Surface(mesh, self.sag(mesh), normals)
 
     def sag(self, mesh: Mesh) -> Floats:
         """How far the sphere lies from each triangle at most, on either side."""
