@@ -78,7 +78,8 @@ def solid_mesh(
         surface = quartered(surface)
     mesh, ball = surface.mesh, layout.ball
     parent = np.arange(len(mesh.elements)) // 4**level
-    if ball is None:
+    # A cavity has no mass to keep, and its wall moves four times more accurately on the sphere.
+    if ball is None or ball.exterior:
         return Subdivision(mesh, parent, np.zeros((2, 0))), surface.sag
     room = _room(index, ball, mesh, drafts, contacts)
     # Zones that cover most of the sphere must rise too.
