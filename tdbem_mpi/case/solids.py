@@ -20,7 +20,7 @@ from tdbem_mpi.geometry.solid import boxes, spheres
 from tdbem_mpi.geometry.solid.bisection import bisected
 from tdbem_mpi.geometry.solid.files.reading import read_solid
 from tdbem_mpi.geometry.solid.sizing import Sizing
-from tdbem_mpi.geometry.solid.smooth import estimate_sag, true_normals
+from tdbem_mpi.geometry.solid.smooth import estimate_sag
 from tdbem_mpi.geometry.solid.splitting import Surface
 from tdbem_mpi.geometry.solid.swelling import Ball
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -81,7 +81,7 @@ def _file(
     content, exterior = context.read(table, key), table.domain == "exterior"
     name, notices = table.file or "", context.notices
     mesh = read_solid(content, name, table.region, table.scale, table.h, exterior, key, notices)
-    normals = true_normals(mesh)
+    normals = mesh.curve_normals
     coarse = Surface(mesh, estimate_sag(mesh, normals), normals if table.refine else None)
     even = bisected(coarse, replace(sizing, zones=(), key=f"{key}.h"))
     return bisected(even, sizing), bool(np.median(even.mesh.sizes) > sizing.h / 2)
