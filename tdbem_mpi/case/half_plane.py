@@ -23,7 +23,9 @@ SURFACE = "surface"
 ABSORBER_ELEMENTS = 20  # at least, at each end
 _ABSORBER_CELLS = 6  # the least length of a half-space's absorber, in cells of its surface
 _GROWTH = 1.08  # at most, from one element of a long absorber to the next
-_STRENGTH = 4  # of the last dashpot, in units of rho cS
+# In each dimension: the last dashpot in units of rho cS, and the power of the distance. Triangles
+# grow faster, so their dashpots must act sooner.
+_RAMPS = {2: (4, 2), 3: (2, 1.5)}
 
 
 def read_surface(table: schema.Geometry, key: str) -> Outline:
@@ -69,7 +71,7 @@ def with_absorbers(surface: Mesh, table: schema.Geometry) -> Outline:
 
 
 def dashpots(mesh: Mesh, material: Material) -> Floats:
-    """The traction that opposes a unit velocity on each element. It rises as a square."""
+    """The traction that opposes a unit velocity on each element. Also of a half-space."""
     surface = mesh.points[mesh.elements[mesh.sides[SURFACE]].ravel()]
 
     def beyond(points: Floats) -> Floats:
@@ -77,4 +79,5 @@ def dashpots(mesh: Mesh, material: Material) -> Floats:
         return np.asarray(np.linalg.norm(points - feet, axis=1))
 
     way = beyond(mesh.points[mesh.elements].mean(axis=1)) / beyond(mesh.points).max()
-    return np.asarray(_STRENGTH * material.density * material.cs * way**2)
+    strength, power = _RAMPS[mesh.dimension]
+    return np.asarray(strength * material.density * material.cs * way**power)

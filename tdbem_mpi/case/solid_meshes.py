@@ -12,7 +12,8 @@ from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import Subdivision
 from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
-from tdbem_mpi.geometry.solid.splitting import Surface, quartered, unit
+from tdbem_mpi.geometry.solid.facets import unit
+from tdbem_mpi.geometry.solid.splitting import Surface, quartered
 from tdbem_mpi.geometry.solid.swelling import Ball
 
 

@@ -20,8 +20,7 @@ from tdbem_mpi.geometry.solid import boxes, spheres
 from tdbem_mpi.geometry.solid.bisection import bisected
 from tdbem_mpi.geometry.solid.files.reading import read_solid
 from tdbem_mpi.geometry.solid.sizing import Sizing
-from tdbem_mpi.geometry.solid.smooth import estimate_sag
-from tdbem_mpi.geometry.solid.splitting import Surface
+from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag
 from tdbem_mpi.geometry.solid.swelling import Ball
 from tdbem_mpi.runtime.messages import BadKeyError
 

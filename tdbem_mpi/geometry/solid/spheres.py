@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.solid.facets import unit
 from tdbem_mpi.geometry.solid.sizing import Sizing, ending_at, rings, row_distances
-from tdbem_mpi.geometry.solid.splitting import unit
 from tdbem_mpi.geometry.solid.stitching import in_order, stitch
 
 EDGE = 1.2  # the mean edge of a divided icosahedron's triangles, times the divisions

@@ -6,15 +6,18 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.solid.smooth import estimate_sag
+from tdbem_mpi.geometry.solid.facets import unit
 from tdbem_mpi.geometry.solid.topology import twins
 
 # A triangle's places are its corners 0, 1, 2, and then the middles 3, 4, 5 of its edges.
 _QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [4, 5, 3]])
 
 
-def unit(vectors: Floats) -> Floats:
-    return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
+def estimate_sag(mesh: Mesh, normals: Floats) -> Floats:
+    """How far the surface with these `normals` may lie from each triangle."""
+    corners = mesh.points[mesh.elements]
+    along, turn = np.roll(corners, -1, axis=1) - corners, np.roll(normals, -1, axis=1) - normals
+    return np.asarray(1.25 * np.abs((along * turn).sum(axis=2)).max(axis=1) / 6)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:

@@ -28,4 +28,4 @@ RULE = Rule(
     28,
 )
 # The pieces along the edge of a load double with each depth, so these are looser than on a segment.
-ONCE, AT_AN_INSTANT = Accuracy(1e-8, 16384), Accuracy(1e-5, 512)
+ONCE, AT_AN_INSTANT = Accuracy(1e-8, 16384), Accuracy(2e-5, 256)
