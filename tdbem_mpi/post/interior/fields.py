@@ -122,14 +122,13 @@ def point_fields(
         for name in names:
             fields[name][:, near] = on_boundary[name]
     # Displacement and velocity are good up to the boundary; only the stress needs the anchors.
-    blended = inside[near[inside] & ("stress" in names)]
-    places = np.concatenate([points[inside], layer.anchors[blended]])
-    for name, values in body_fields(result, part, places, steps, comm, names).items():
-        own, anchored = np.split(values, [len(inside)], axis=1)
-        at_feet = fields[name][:, blended]
-        fields[name][:, inside] = own
-        if name == "stress":
-            fields[name][:, blended] = at_feet + layer.weight[blended, None] * (anchored - at_feet)
+    if motion := [name for name in names if name != "stress"]:
+        for name, values in body_fields(result, part, points[inside], steps, comm, motion).items():
+            fields[name][:, inside] = values
+    if "stress" in names:
+        anchored = body_fields(result, part, layer.anchors[inside], steps, comm, ["stress"])
+        at_feet = fields["stress"][:, inside]
+        fields["stress"][:, inside] += layer.weight[inside, None] * (anchored["stress"] - at_feet)
     return fields
 
 

@@ -64,7 +64,7 @@ def draw_velocities(axes: Axes, result: Result) -> None:
     names = [plain(result._parts[body].body.name) for body in bodies]
     labels = [f"$v_{'xyz'[k]}$ {name}" for k, name in zip(components, names, strict=True)]
     _draw_curves(axes, result.time, velocity[:, bodies, components], labels)
-    _finish(axes, result, "velocity of the centre of mass")
+    _finish(axes, result, "body's velocity")
 
 
 def probe_values(result: Result, fields: Fields, measure: Measure) -> Floats:
@@ -91,6 +91,13 @@ def draw_force(axes: Axes, result: Result, contact: int) -> None:
     axes.legend()
     axes.set_title(f"contact {contact_title(result, contact)}")
     _finish(axes, result, "contact force")
+
+
+def draw_peak_pressure(axes: Axes, result: Result, contact: int) -> None:
+    axes.plot(
+        result.time, result["contacts/peak_pressure"][:, contact], "C3", drawstyle="steps-pre"
+    )
+    _finish(axes, result, "peak contact pressure")
 
 
 def draw_force_sizes(axes: Axes, result: Result, shown: Sequence[int]) -> None:

@@ -48,6 +48,8 @@ def _report_boxes(path: Path, letters: set[str]) -> None:
 
 def save_figure(path: Path, figure: Figure) -> None:
     missing = add_fallback_fonts(figure)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)  # axes of a fixed aspect need one round more than saving gives
     content = io.BytesIO()  # the PDF backend hides a full disk behind an error of its own
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
     with replacing(path) as scratch:

@@ -16,7 +16,7 @@ from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.post.interior.cells import Grid
 
-_POINTS = 2000  # about the most of the even lattice, and again of those by refined elements
+_POINTS = 1500  # about the most of the even lattice, and again of those by refined elements
 _GROWTH = 0.25  # of the lattice's spacing with the distance from small elements
 
 

@@ -13,9 +13,8 @@ from tdbem_mpi.runtime.compiled import inner, kernel
 DENSITIES = 3 * GROUPS
 _SIZES, _RULES = (table[2] for table in make_rules())  # on triangles, with 3, 6 and 12 points
 # For each rule: the longest edge over the distance and in steps of the S front, and the share of
-# that edge which a point stands for.
-_NEARNESS, _STEPS, _SPACING = (0.27, 0.57, 0.97), (3.3, 4.9, 6.1), (0.4, 0.27, 0.18)
-_SMALLEST = 0.23  # of the triangle: smaller patches follow waves that its densities cannot hold
+# that edge which a point stands for. A triangle holds no wave too short for the last rule.
+_NEARNESS, _STEPS, _SPACING = (0.27, 0.57, 0.97), (3.3, 4.9, math.inf), (0.4, 0.27, 0.18)
 _DEEPEST = 160  # bisections
 
 
@@ -62,11 +61,10 @@ def _integrate(
     Each corner of a patch (3, 7) holds x - y and the shape functions; the first, the area too.
     """
     top, first, stop = 0, len(work.block), 0
-    longest = max(_STEPS[2], _SMALLEST * _measure(stack[0])[1])
     while top >= 0:
         patch = stack[top]
         edge, size, distance = _measure(patch)
-        if size > min(_NEARNESS[2] * distance, longest) and top < _DEEPEST:
+        if size > _NEARNESS[2] * distance and top < _DEEPEST:
             _bisect(stack, top, edge)
             top += 1
             continue

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.plots.keys import Key, friction_key, pressure_key
 from tdbem_mpi.post.plots.labels import contact_title
@@ -18,6 +18,7 @@ from tdbem_mpi.post.plots.spacetime import shown_state
 from tdbem_mpi.results.result import Result
 
 _ALONG_AN_AXIS = np.cos(np.radians(20))
+_PALE = 0.02  # under this share of the scale, colours fade to the white of an open contact
 
 
 def peak_step(result: Result, contact: int) -> int:
@@ -66,7 +67,7 @@ class ContactMap:
                 f"picture's axes it spans {spans(self._around(pressed), 'XY')}."
             )
 
-    def _around(self, pressed: Floats) -> Floats:
+    def _around(self, pressed: Bools) -> Floats:
         """A window on the `pressed` triangles, or else on all."""
         places = self._corners[pressed] if pressed.any() else self._corners
         if not len(places):
@@ -88,7 +89,8 @@ class ContactMap:
             colours = key.colours.to_rgba(shown_state(result, step)[nearest])[:, :3]
         else:
             values = interpolated(raster, pressure[self._owners])
-            colours = np.where(values[:, None] > 0, key.colours.to_rgba(values)[:, :3], 1.0)
+            strength = (values / (_PALE * key.colours.get_clim()[1])).clip(0, 1)[:, None]
+            colours = 1 + strength * (key.colours.to_rgba(values)[:, :3] - 1)
         image = np.full(raster.shares.shape, 0.88)
         lines = 0.3 * line_strength(screen, raster, self._corners)[:, None]
         image[seen] = colours + lines * (0.3 - colours)
@@ -96,12 +98,12 @@ class ContactMap:
         set_view(axes, self.view, self._labels)
 
         own = pressure[self._points]
-        found = f"peak pressure {own.max():.4g}" if own.any() else "open"
+        found = f"peak {own.max():.4g}" if own.any() else "open"
         nodes = result["contact/nodes"][:, 0]
         if not np.isin(nodes[self._points[own > 0]], nodes[self._owners]).all():
             found += "\nit also presses on a side that faces away"
         name = contact_title(result, self._contact)
-        axes.set_title(f"contact {name}\n$t$ = {result.time[step]:.4g}, {found}", pad=14)
+        axes.set_title(f"contact {name}\n$t$ = {result.time[step]:.4g}, {found}", pad=12)
 
 
 def contact_maps(

@@ -46,12 +46,10 @@ class CutScene(Stage):
         shown = [bounds(self.subject)]
         for index, (part, real) in enumerate(zip(self.result._parts, self.real, strict=True)):
             mesh = part.body.mesh
-            if self.close and mesh.rim.size:
+            if mesh.rim.size:
                 inward = -mesh.normals[mesh.diameters.argmin()]
-                shown.append(
-                    shown[0] + 0.5 * self.size * inward * (shown[0] @ inward).argsort()[:, None]
-                )
-                shown.append(shown[0] + 0.3 * self.size * (1 - abs(inward)) * [[-1], [1]])
+                sideways = 0.3 * self.close * np.outer([-1, 1], 1 - abs(inward))
+                shown.append(shown[0] + self.size * (0.35 * inward + sideways))
             elif not mesh.bounded:
                 shown.append(self.place(index, window(mesh, real), 0))
         return np.asarray(

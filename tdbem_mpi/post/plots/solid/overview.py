@@ -18,8 +18,10 @@ _STILL = 0.02  # a component of the probes under this share of the largest gets 
 
 
 def _histories(result: Result) -> list[Panel]:
-    """The contact force, the motion of the probes and the bodies, and the work."""
-    *panels, work = force_panels(result, most=1)
+    """The contact force, the motion of the probes and the bodies, and the pressure or the work."""
+    *panels, last = force_panels(result, most=1)
+    if result["contacts/force"].any() and not result["contact/dissipation"].any():
+        last = partial(histories.draw_peak_pressure, result=result, contact=busiest(result))
     sizes = abs(result["probes/displacement"]).max(axis=(0, 1), initial=0)
     for component in np.flatnonzero(sizes > _STILL * sizes.max()):
         panels.append(partial(histories.draw_probes, result=result, component=int(component)))
@@ -27,7 +29,7 @@ def _histories(result: Result) -> list[Panel]:
         panels.append(partial(histories.draw_velocities, result=result))
     elif not sizes.any():
         panels.append(partial(histories.draw_largest_displacement, result=result))
-    return [*panels, work]
+    return [*panels, last]
 
 
 def solid_overview(result: Result, zoom: Floats | None, angles: Sequence[float] | None) -> Figure:
@@ -40,8 +42,8 @@ def solid_overview(result: Result, zoom: Floats | None, angles: Sequence[float] 
         pictures.append(contact_maps(result, [busiest(result)], "pressure", None, None))
     columns = 3 if len(panels) in (3, 5, 6) else 2
     rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(11.0, 4.6 + 2.7 * rows), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[4.6, 2.7 * rows])
+    figure = Figure(figsize=(11.0, 4.6 + 2.5 * rows), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=[4.6, 2.5 * rows])
     for index, picture in enumerate(pictures):
         axes = above.add_subplot(1, len(pictures), index + 1)
         picture.draw(axes, 0)

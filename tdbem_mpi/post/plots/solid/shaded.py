@@ -10,16 +10,18 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.solid.topology import twins
 from tdbem_mpi.post.boundary import BoundaryFields
 from tdbem_mpi.post.plots.keys import Key, stress_key
 from tdbem_mpi.post.plots.measures import Measure
-from tdbem_mpi.post.plots.obstacles import Wall
+from tdbem_mpi.post.plots.obstacles import Profile
 from tdbem_mpi.post.plots.peaks import Peak, highest, peak_of
 from tdbem_mpi.post.plots.snapshots import Snapshots
 from tdbem_mpi.post.plots.solid.raster import Screen
 from tdbem_mpi.post.plots.solid.shading import Surface, render
 from tdbem_mpi.post.plots.solid.stage import Stage, bounds
 from tdbem_mpi.post.plots.solid.surfaces import obstacle_surface, skirt
+from tdbem_mpi.post.plots.staging import extent
 from tdbem_mpi.results.result import OPEN, Result
 
 _FILLS = ("#8fb8de", "#f0cb9f", "#a5d6a0", "#bfb8e0")
@@ -54,11 +56,11 @@ class Shaded(Stage):
         return places @ self._axes[:2].T
 
     def _whole(self) -> Floats:
-        """A view of the subject, with the planes and the ground under it."""
+        """A view of the subject, with the ground under it and the obstacles that are near and small."""
         shown = [self.subject]
         for step in self.steps[[0, -1]]:
-            planes = [obstacle for obstacle in self.obstacles(step) if isinstance(obstacle, Wall)]
-            near = [obstacle_surface(p, self._box, self.result.elements).corners for p in planes]
+            rigid = [each for each in self.obstacles(step) if not isinstance(each, Profile)]
+            near = [obstacle_surface(r, self._box, self.result.elements).corners for r in rigid]
             shown += [c for c in near if abs(c - self._box.mean(axis=0)).max() < 2 * self.size]
         if not self.close:
             shown += [surface.corners for surface in self._skirts(int(self.steps[0]))]
@@ -70,22 +72,33 @@ class Shaded(Stage):
         found = []
         for index, (part, real) in enumerate(zip(self.result._parts, self.real, strict=True)):
             mesh = part.body.mesh
-            if mesh.rim.size:
-                depth = 0.1 * np.ptp(mesh.points[mesh.elements[real]], axis=(0, 1)).max()
-                down = -depth * (mesh.measures @ mesh.normals) / mesh.measures.sum()
-                drawn = replace(mesh, points=self.nodes(index, step), elements=mesh.elements[real])
-                found.append(skirt(drawn, down, to_rgb("0.8" if self._key else _fill(index))))
+            if not mesh.rim.size:
+                continue
+            elements = mesh.elements[real]
+            edges = np.dstack([elements, np.roll(elements, -1, axis=1)])[twins(elements) < 0]
+            outer = rim = self.nodes(index, step)[edges]
+            if not real.all():  # a half-space goes on under the other bodies
+                rest = self.place(index, mesh.points[edges], 0)
+                middle, halves = bounds(rest).mean(axis=0), np.ptp(rest, axis=(0, 1))[:2] / 2
+                needed = abs(self._box - middle).max(axis=0)[:2] / halves
+                if needed.max() > 1.2 or len(self.real) > 1:
+                    outer = middle + (rest - middle) * np.r_[(1.3 * needed).clip(1.05), 1]
+            down = -0.1 * extent(outer[:, 0]) * (mesh.measures @ mesh.normals) / mesh.measures.sum()
+            found.append(skirt(rim, outer, down, to_rgb("0.8" if self._key else _fill(index))))
         return found
 
     def _bodies(self, frame: int) -> list[Surface]:
         result, step, found = self.result, int(self.steps[frame]), []
-        pressed = np.zeros(len(result.points))
+        pressed = np.full(len(result.points), np.nan)
+        pressed[result["contact/nodes"]] = 0
         pressed[result["contact/nodes"][result["contact/state"][step] != OPEN]] = 1
+        tints = pressed[result.elements]
+        tints[np.isnan(tints).any(axis=1)] = 0  # beside a contact's side
         for index, (part, real) in enumerate(zip(result._parts, self.real, strict=True)):
             mesh = replace(part.body.mesh, points=self.nodes(index, step))
             corners, normals = mesh.points[mesh.elements[real]], mesh.curve_normals[real]
             if self._key is None:
-                values = pressed[result.elements[part.elements][real]]
+                values = tints[part.elements][real]
                 paint = LinearSegmentedColormap.from_list("", [_fill(index), _PRESSED])
             else:
                 values, paint = self._values[index][frame], self._key.colours.to_rgba

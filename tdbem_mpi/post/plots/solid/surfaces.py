@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.solid.splitting import unit
-from tdbem_mpi.geometry.solid.topology import twins
 from tdbem_mpi.post.plots.obstacles import Obstacle, Profile, Round, Wall
 from tdbem_mpi.post.plots.solid.raster import axes_toward
 from tdbem_mpi.post.plots.solid.shading import Surface
@@ -28,11 +26,13 @@ def _halved(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
     return np.stack([a, b, c, a, c, d], axis=-2).reshape(-1, 3, 3)
 
 
-def skirt(mesh: Mesh, down: Floats, colour: tuple[float, ...]) -> Surface:
-    """Walls that hang from the rim of an open surface, which then looks like a block."""
-    rim = twins(mesh.elements) < 0
-    start, end = mesh.points[mesh.elements[rim]], mesh.points[np.roll(mesh.elements, -1, 1)[rim]]
-    return _plain(_halved(end, start, start + down, end + down), colour)
+def skirt(rim: Floats, outer: Floats, down: Floats, colour: tuple[float, ...]) -> Surface:
+    """A block around open ground: a top from the edges of its `rim` (edges, 2, 3) to the `outer`
+    ones, and walls that hang from those.
+    """
+    (start, end), (first, last) = rim.swapaxes(0, 1), outer.swapaxes(0, 1)
+    top, walls = _halved(end, start, first, last), _halved(last, first, first + down, last + down)
+    return _plain(np.vstack([top, walls]), colour)
 
 
 def _chequer(wall: Wall, tangents: Floats, pitch: float) -> Callable[[Floats], Floats]:
