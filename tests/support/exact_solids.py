@@ -47,17 +47,21 @@ class Wave:
 
 
 class Cavity:
-    """A unit step of pressure in a cavity of radius 1: u = grad (f(t - (r - 1)/cP) / r)."""
+    """A cavity of radius 1, whose pressure rises evenly to 1 at t = 1.2."""
 
     def fields(self, points, time):
+        now, earlier = (self._ramp(points, np.asarray(time) - delay) for delay in (0, 1.2))
+        return [(a - b) / 1.2 for a, b in zip(now, earlier, strict=True)]
+
+    def _ramp(self, points, time):
+        """For the pressure t: u = grad (f(t - (r - 1)/cP) / r)."""
         cp, cs = MATERIAL.cp, MATERIAL.cs
         r = np.linalg.norm(points, axis=1)[:, None]
-        e, late = points / r, (np.asarray(time)[:, None, None] - (r - 1) / cp)
+        e, late = points / r, (time[:, None, None] - (r - 1) / cp).clip(0)
         root = 2 * cs**2 / cp * (-1 + 1j * np.sqrt(cp**2 / cs**2 - 1))
-        ringing = (1 + 1j * root.real / root.imag) * np.exp(root * late.clip(0))
-        f, f1, f2 = (
-            ((root**k * ringing).real - (k == 0)) * (late > 0) / (4 * MU) for k in range(3)
-        )
+        size, ringing = (1 + 1j * root.real / root.imag) / (4 * MU), np.exp(root * late) - 1
+        f = (size * ringing / root).real - late / (4 * MU)
+        f1, f2 = (size * ringing).real, (size * root * ringing).real
         u = -f / r**2 - f1 / (cp * r)
         slope = 2 * f / r**3 + 2 * f1 / (cp * r**2) + f2 / (cp**2 * r)
         radial = e[:, :, None] * e[:, None]

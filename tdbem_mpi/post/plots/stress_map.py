@@ -38,7 +38,7 @@ class StressMap:
 
     def triangulations(self, frame: int) -> list[Triangulation]:
         grids = zip(self._places, self._cells, strict=True)
-        return [Triangulation(*places[frame].T, triangles=cells) for places, cells in grids]
+        return [Triangulation(at[frame, :, 0], at[frame, :, 1], cells) for at, cells in grids]
 
     def draw(self, axes: Axes, frame: int) -> None:
         for triangulation, values in zip(self.triangulations(frame), self._values, strict=True):

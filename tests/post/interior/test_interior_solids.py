@@ -42,9 +42,9 @@ def test_around_a_spherical_cavity():
     for h in (0.6, 0.3):
         mesh = meshed(shape="sphere", center=[0, 0, 0], radius=1, h=h, domain="exterior")
         result = exact_result(mesh, Cavity(), h / 3, round(12 / h))
-        found.append(errors(result, Cavity(), points, np.arange(5, 20) * round(0.6 / h)))
-    assert (found[1] < [0.03, 0.07, 0.06]).all()
-    assert (found[0] / found[1]).min() > 2.5
+        found.append(errors(result, Cavity(), points, np.arange(20) * round(0.6 / h)))
+    assert (found[1] < [0.03, 0.04, 0.03]).all()
+    assert (found[0] / found[1]).min() > 3
 
 
 @pytest.mark.parametrize("rigid", [0.0, 1e3])
@@ -100,16 +100,18 @@ def test_the_wave_in_a_bar_that_hits_a_floor_and_its_energy():
 def test_the_largest_shear_stress_under_hertz_pressure():
     """It is 0.31 p0 at a depth of 0.48 a. On the surface, sigma_r is 0.8 p0 in the middle."""
     a, p0 = 1e-3, 1e9
-    geometry = {"shape": "half-space", "from": [-4 * a] * 2, "to": [4 * a] * 2, "h": 4 * a}
+    geometry = {"shape": "box", "from": [-8 * a, -8 * a, -16 * a], "to": [8 * a, 8 * a, 0]}
+    geometry |= {"h": 8 * a, "refine": [{"at": [0, 0, 0], "radius": a, "h": a / 3}]}
+    hertz = f"{p0} * sqrt(max(1 - (x^2 + y^2) / {a**2}, 0)) * sin(pi * min(t / 3e-4, 0.5))^2"
     case = {
         "material": STEEL,
-        "geometry": geometry | {"refine": [{"at": [0, 0, 0], "radius": a, "h": a / 4}]},
-        "time": {"end": 1e-4, "step": 2.5e-5},
-        "boundary": [{"on": "surface", "pressure": f"{p0} * sqrt(max(1 - (x^2+y^2)/{a**2}, 0))"}],
+        "geometry": geometry,
+        "time": {"end": 2e-4, "step": 2.5e-5},
+        "boundary": [{"on": "top", "pressure": hertz}, {"on": "bottom", "displacement": [0, 0, 0]}],
     }
     depths = np.linspace(0, 1, 51)
     points = np.outer(depths, [0, 0, -a])
-    stress = interior_fields(solve(case, comm=MPI.COMM_SELF), points, steps=[3]).stress[0] / p0
+    stress = interior_fields(solve(case, comm=MPI.COMM_SELF), points, steps=[7]).stress[0] / p0
     shear = np.ptp(np.linalg.eigvalsh(as_tensors(stress)), axis=1) / 2
     assert shear.max() == pytest.approx(0.31, rel=0.02)
     assert depths[shear.argmax()] == pytest.approx(0.48, abs=0.03)

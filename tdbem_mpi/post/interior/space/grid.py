@@ -57,12 +57,14 @@ def _lattice(mesh: Mesh, box: Floats, spacing: float, cut: Cut | None = None) ->
     children = pitch * np.array(list(product((-0.5, 0.5), repeat=len(counts))))
     tree = KDTree(mesh.points[mesh.elements].mean(axis=1))
     for fineness in (0.4 if cut else 0.8) * 1.3 ** np.arange(60):
-        levels, centres = [], roots
-        while len(centres) and sum(map(len, levels)) + len(centres) <= len(roots) + _POINTS:
+        levels: list[Floats] = []
+        centres, room = roots, len(roots) + _POINTS
+        while 0 < len(centres) <= room:
             distances, near = tree.query(lift(centres), list(range(1, min(tree.n, 8) + 1)))
             wanted = fineness * (mesh.diameters[near] + 2 * _GROWTH * distances).min(axis=1)
             halved = wanted < 0.7 * spacing / 2 ** len(levels)
             levels.append(centres[~halved])
+            room -= len(levels[-1])
             centres = (centres[halved, None] + children / 2 ** len(levels)).reshape(-1, len(pitch))
         if not len(centres):
             break
@@ -98,7 +100,9 @@ def fill(mesh: Mesh, real: Bools) -> Grid:
     box = window(mesh, real)
     room = float(np.prod(box[1] - box[0]))
     volume = max(mass_properties(mesh).volume, room / 20) if mesh.bounded else room
-    lattice = _lattice(mesh, box, (volume / _POINTS) ** (1 / 3))
+    # The fields hold no detail much finer than the elements, but a thin body needs a few rows.
+    finest = min(mesh.sizes[real].max() / 2, volume / mesh.measures[real].sum())
+    lattice = _lattice(mesh, box, max((volume / _POINTS) ** (1 / 3), 0.7 * finest))
     return _joined(mesh, np.vstack([mesh.points[np.unique(mesh.elements[real])], lattice]))
 
 
@@ -135,7 +139,7 @@ def fill_cut(mesh: Mesh, cut: Cut, box: Floats) -> Grid:
     if mesh.bounded and len(segments):
         box = box.clip(segments.min(axis=(0, 1)), segments.max(axis=(0, 1)))
     extent = box[1] - box[0]
-    if extent.min() < 100 * tiny * (extent.max() > 1e4 * extent.min()) or not extent.all():
+    if not extent.all() or (mesh.bounded and not len(segments)):
         return _joined(mesh, np.zeros((0, 2)), cut)
     spacing = float(max(np.sqrt(extent.prod() / _POINTS), extent.max() / _POINTS))
     box = box + np.array([[-spacing], [spacing]])  # so that the centres of its cells cover it

@@ -105,8 +105,8 @@ def static_values(body: Body, u: Floats, psi: Floats, points: Floats) -> Floats:
     They are those of constant data, with a step in which the waves cross everything.
     """
     size = np.ptp(np.vstack([body.mesh.points, points]), axis=0).max()
-    constant = (np.stack([data] * 4) for data in (u, psi))
-    potential = Potential(body, 10 * size / body.material.cs, *constant, points=points)
+    step = 10 * size / body.material.cs
+    potential = Potential(body, step, np.stack([u] * 4), np.stack([psi] * 4), points)
     fields = potential.evaluate(range(len(psi)), np.array([2]), ("displacement", "stress"))
     return np.asarray(np.dstack(list(fields.values()))[0])
 

@@ -43,7 +43,9 @@ def solid_overview(result: Result, zoom: Floats | None, angles: Sequence[float] 
     columns = 3 if len(panels) in (3, 5, 6) else 2
     rows = -(-len(panels) // columns)
     figure = Figure(figsize=(11.0, 4.6 + 2.5 * rows), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[4.6, 2.5 * rows])
+    above, below = map(
+        figure.add_subfigure, figure.add_gridspec(2, height_ratios=[4.6, 2.5 * rows])
+    )
     for index, picture in enumerate(pictures):
         axes = above.add_subplot(1, len(pictures), index + 1)
         picture.draw(axes, 0)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -56,7 +57,7 @@ class Shaded(Stage):
         return places @ self._axes[:2].T
 
     def _whole(self) -> Floats:
-        """A view of the subject, with the ground under it and the obstacles that are near and small."""
+        """A view of the subject, with the ground under it and any near, small obstacles."""
         shown = [self.subject]
         for step in self.steps[[0, -1]]:
             rigid = [each for each in self.obstacles(step) if not isinstance(each, Profile)]
@@ -99,10 +100,11 @@ class Shaded(Stage):
             corners, normals = mesh.points[mesh.elements[real]], mesh.curve_normals[real]
             if self._key is None:
                 values = tints[part.elements][real]
-                paint = LinearSegmentedColormap.from_list("", [_fill(index), _PRESSED])
+                scale = LinearSegmentedColormap.from_list("", [_fill(index), _PRESSED])
+                colours = ScalarMappable(Normalize(0, 1), scale)
             else:
-                values, paint = self._values[index][frame], self._key.colours.to_rgba
-            found.append(Surface(corners, normals, values, paint, lined=True))
+                values, colours = self._values[index][frame], self._key.colours
+            found.append(Surface(corners, normals, values, colours.to_rgba, lined=True))
         return found + self._skirts(step)
 
     def _shows_a_body(self, frame: int) -> bool:
@@ -165,12 +167,13 @@ def _draw_arrows(axes: Axes, directions: Floats, view: Floats) -> None:
     origin = (
         np.array([view[0, 0] - reach[0, 0], view[1, 1] - reach[1, 1]]) + 0.2 * most * np.r_[1, -1]
     )
-    style = {"size": "small", "color": "0.25", "ha": "center", "va": "center"}
+    style: dict[str, Any] = {"size": "small", "color": "0.25", "ha": "center", "va": "center"}
     arrow = {"arrowstyle": "-|>", "color": "0.25", "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
     for name, tip in zip("xyz", tips, strict=True):
         if (size := np.linalg.norm(tip)) > 0.2 * length:
             axes.annotate("", origin + tip, origin, arrowprops=arrow | {"mutation_scale": 6})
-            axes.text(*(origin + tip * (1 + 0.25 * most / size)), f"${name}$", **style)
+            x, y = origin + tip * (1 + 0.25 * most / size)
+            axes.text(x, y, f"${name}$", **style)
     axes.text(
         0.5, -0.01, f"arrows: {length:g} long", transform=axes.transAxes, **style | {"va": "top"}
     )
