@@ -29,14 +29,16 @@ def irregular_polygon(count: int, steps: int) -> dict[str, Any]:
     }
 
 
-def _prediction(runs: list[Figures]) -> None:
+def report_prediction(runs: list[Figures]) -> None:
     worst = max(abs(run["predicted"] / run["peak"] - 1) for run in runs)
     report("largest relative error of the predicted peak memory", worst, "<=", 0.25)
 
 
-def _on_one_and_two(case: Any, overrides: dict[str, float], rounds: int) -> None:
+def on_one_and_two(
+    case: Any, overrides: dict[str, float], rounds: int, repeats: int = 2
+) -> list[list[Figures]]:
     """The two alternate, so that both meet the same noise."""
-    runs = [[in_worker(case, overrides, ranks, 2) for ranks in (1, 2)] for _ in range(rounds)]
+    runs = [[in_worker(case, overrides, ranks, repeats) for ranks in (1, 2)] for _ in range(rounds)]
 
     def show(what: str, figure: Callable[[Figures, Figures], float], *target: Any) -> None:
         values = [figure(*pair) for pair in runs]
@@ -53,14 +55,15 @@ def _on_one_and_two(case: Any, overrides: dict[str, float], rounds: int) -> None
     show("the same of the assembly", lambda one, two: one["assembly"] / two["assembly"])
     show("the same of dgemm", lambda one, two: two["dgemm"] / one["dgemm"])
     show("peak memory of 2 ranks, GB", lambda _, two: two["peak"] / 1e9)
-    _prediction(runs[0])
+    report_prediction(runs[0])
+    return runs
 
 
 def run_parallel(rounds: int) -> None:
     print("square-bounce, h = dt = 0.0125, T = 4")
-    _on_one_and_two("square-bounce", {"geometry.h": 0.0125}, rounds)
+    on_one_and_two("square-bounce", {"geometry.h": 0.0125}, rounds)
     print("Irregular polygon of 320 elements, 800 steps")
-    _on_one_and_two(irregular_polygon(320, 800), {}, rounds)
+    on_one_and_two(irregular_polygon(320, 800), {}, rounds)
 
 
 def run_search() -> None:
@@ -80,7 +83,7 @@ def run_memory() -> None:
     large = in_worker(irregular_polygon(640, 800), {})
     report("polygon of 640 elements, 800 steps: seconds", large["total"])
     report("polygon of 640 elements, 800 steps: peak memory, GB", large["peak"] / 1e9)
-    _prediction([short, long, large])
+    report_prediction([short, long, large])
 
     changes = []
     for name, h in (
@@ -102,4 +105,4 @@ def run_large() -> None:
     run = in_worker(irregular_polygon(2560, 2200), {}, 2)
     report("seconds", run["total"])
     report("peak memory, GB", run["peak"] / 1e9, "<=", 20)
-    _prediction([run])
+    report_prediction([run])

@@ -20,6 +20,7 @@ from tdbem_mpi.marching.memory import memory_need
 from tdbem_mpi.marching.simulation import simulation
 
 COMM = MPI.COMM_WORLD
+WARM_UP = {2: ("square-1", {"geometry.h": 0.25}), 3: ("sphere-cavity", {"geometry.elements": 20})}
 
 
 def peak_bytes() -> float:
@@ -82,8 +83,8 @@ def timed(case: Case) -> dict[str, float]:
 
 
 def main(request: dict[str, Any]) -> None:
-    solve(load_case("square-1", {"geometry.h": 0.25}))  # loads the compiled code
     case = load_case(request["case"], request["overrides"])
+    solve(load_case(*WARM_UP[case.dimension]))  # loads the compiled code
     runs = [timed(case)]
     peak = COMM.allreduce(peak_bytes())
     runs += [timed(case) for _ in range(request["repeats"] - 1)]
