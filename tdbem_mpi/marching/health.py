@@ -5,6 +5,8 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import SolverError
+from tdbem_mpi.geometry.mass import mass_properties
+from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.operators.unknowns import Unknowns
@@ -14,15 +16,21 @@ from tdbem_mpi.runtime.shares import share
 _GROWTH = 50  # times all that has driven the bodies so far; a pulse that focuses reaches about 2
 
 
+def _leverage(mesh: Mesh) -> float:
+    """Long steps turn a small force into a large increment, most of all on a thin or free body."""
+    d = mesh.dimension
+    narrowest = (mesh.measures / mesh.diameters ** (d - 2)).min()
+    lightness = len(mesh.points) / mass_properties(mesh).volume if mesh.bounded and d == 3 else 1
+    return float(max(1, 1 / narrowest, 1 / mesh.diameters.max() ** d, lightness))
+
+
 class Health:
     """Each rank looks at its own unknowns."""
 
     def __init__(self, unknowns: Unknowns, comm: Comm) -> None:
         self._comm = comm
         self._nodal = unknowns.softness[share(unknowns.size, comm.rank, comm.size)] != 0
-        # Long steps turn a small force into a large increment, most of all on a free body.
-        lengths = [space.mesh.diameters for space in unknowns.spaces]
-        self._leverage = 1 / min(1, *(min(h.min(), h.max() ** 2) for h in lengths))
+        self._leverage = max(_leverage(space.mesh) for space in unknowns.spaces)
         self._driven = 0.0
 
     def resume(self, *state: Floats) -> None:
@@ -40,5 +48,6 @@ class Health:
             raise SolverError(
                 f"The solution blew up before t = {forcing.time[len(stretch.x)]:g}. Use"
                 ' method.formulation = "symmetric", method.constraint = "end" and a time.step'
-                ' between 0.25 and 2 times h/cp. In three dimensions, try method.quadrature = "fine".'
+                ' between 0.25 and 2 times h/cp. In three dimensions, try method.quadrature ='
+                ' "fine".'
             )

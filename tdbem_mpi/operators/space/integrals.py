@@ -36,6 +36,7 @@ from tdbem_mpi.operators.space.radial import (
 )
 from tdbem_mpi.operators.space.rules import (
     LEVELS,
+    MANY_FRONTS,
     MOST_POINTS,
     TERMS,
     Accuracy,
@@ -130,7 +131,10 @@ def _integrate(
     accuracy, rules, cs = work.accuracy, work.rules, work.radial.cs
     (whole_x, count_x), (whole_y, count_y) = face(members[0]), face(members[1])
     measure /= (1 + (count_x == 3)) * (1 + (count_y == 3))
-    least, moments = accuracy.touching * (shared.corners > 0), stack(work.moments, 0, WIDTH, 0)
+    least, moments = 0, stack(work.moments, 0, WIDTH, 0)
+    if shared.corners:
+        radius = max(ball(elements[0], 3)[1], ball(elements[1], 3)[1])
+        least = accuracy.touching + (2 * radius > MANY_FRONTS * cs)
     top = push(work.waiting, np.int64(0), whole_x, whole_y, 1.0)
     while top:
         top -= 1

@@ -14,6 +14,7 @@ LEVELS, MOST_POINTS = 4, 16
 # Of the polynomials in the distance. With more than its rule integrates well, a nearly
 # incompressible body, or one with short steps, is unstable.
 TERMS = 3, 4, 5, 6
+MANY_FRONTS = 12.37  # where touching elements span more, they take the next level
 # D. A. Dunavant's rules of degree 2, 4, 6 and 8, as orbits: a weight and two barycentric
 # coordinates. They are symmetric, so the order of a triangle's nodes does not matter.
 _ORBITS = (
