@@ -25,6 +25,7 @@ from tdbem_mpi.case.material import read_material
 from tdbem_mpi.case.probes import read_probes
 from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
 from tdbem_mpi.case.shape_keys import GROUNDS
+from tdbem_mpi.case.thin_walls import thin_wall_notices
 from tdbem_mpi.case.validation import to_document
 from tdbem_mpi.geometry import meshing
 from tdbem_mpi.geometry.meshing import Subdivision
@@ -232,6 +233,7 @@ def build_case(
     document.pop("large_strains", None)  # it changes no number, so a resume may differ in it
     document |= halvings.as_keys()
     context.notices.extend(stepping.stability_notices(bodies, step, method))
+    context.notices.extend(thin_wall_notices(bodies))
     context.notices.extend(echo_notices(bodies, contacts, times))
     return Case(
         context.source,
