@@ -1,6 +1,7 @@
 """The check that bodies do not start inside each other."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -94,7 +95,8 @@ def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[C
             slack += 1.01 * sag[hollow].max(initial=0.0)
         if {first, second} in fitted:
             slack += DEEPEST_FIT * min(planar.size(body.mesh.points) for body in (first, second))
-        point = _overlap(first.mesh, second.mesh, slack)
+        true = [replace(body.mesh, points=body.mesh.true_points) for body in (first, second)]
+        point = _overlap(true[0], true[1], slack)
         if point is not None:
             raise BadKeyError(
                 f"bodies.{second.name}.geometry",
