@@ -76,7 +76,7 @@ def carry_over(constraints: Constraints, lenient: Ints, before: Floats, traction
     """Start some constraints from their last `traction`, under which they have yielded.
 
     One that lies deeper than this explains starts where it is. As pairs change, a gap can jump,
-    and to push it open again would add energy.
+    and to push it open again would add energy. Only what it may have sunk by sliding is undone.
     """
     for i in lenient:
         for a in range(1, before.shape[1]):
@@ -88,3 +88,4 @@ def carry_over(constraints: Constraints, lenient: Ints, before: Floats, traction
                 gap += constraints.frame[i, 0, axis] * moved
         if gap < 0:
             constraints.offset[i] -= gap
+            constraints.motion[i, 0] += min(-gap, constraints.climb[i])

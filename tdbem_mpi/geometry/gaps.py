@@ -22,6 +22,7 @@ class Constraints(NamedTuple):
     motion: Floats  # (constraints, d): the obstacle's own during the step, in the frame
     weight: Floats  # the length or area of boundary that it stands for
     softness: Floats  # how far it yields under a unit traction, along the normal or a tangent
+    climb: Floats  # how far sliding may have let it sink in the last step
     terms: Ints  # (constraints,): how many
     node: Ints  # (constraints, room)
     factor: Floats
@@ -38,6 +39,7 @@ def unused_constraints(weight: Floats, softness: Floats, d: int) -> Constraints:
         np.zeros((count, d)),
         weight,
         softness,
+        np.zeros(count),
         np.zeros(count, np.int64),
         np.zeros((count, room), np.int64),
         np.zeros((count, room)),

@@ -25,6 +25,7 @@ _PIN = {"circle": {"center": [0, "-2 + 1e-5 * t"], "radius": 1}, "friction": {"c
 _WALL = {"plane": {"normal": [1, 0.1], "offset": -2}}
 _BALL = {"sphere": {"center": [0, 0, "-2 + 1e-5 * t"], "radius": 1}, "friction": {"coulomb": 0.3}}
 _FLOOR = {"plane": {"normal": [1, 0.1, 0], "offset": -2}}
+_BY_A_CORNER = {"shape": "sphere", "center": [1.7, 1.7, 1.7], "radius": 1, "elements": 20}
 _TIME = {"end": 24, "step": 2}
 _REHEARSALS: dict[str, dict[str, Any]] = {
     "plane": _disk(0)
@@ -37,9 +38,9 @@ _REHEARSALS: dict[str, dict[str, Any]] = {
     "space": _cube(0)
     | {"time": _TIME, "contact": [{"on": "boundary"} | obstacle for obstacle in (_BALL, _FLOOR)]},
     "space bodies": {
-        "bodies": {"a": _cube(0), "b": _cube(2)},
+        "bodies": {"a": _cube(0), "b": _cube(0) | {"geometry": _BY_A_CORNER}},
         "time": _TIME,
-        "contact": [{"on": "a.top", "against": "b.bottom"}],
+        "contact": [{"on": "a.boundary", "against": "b.boundary"}],
     },
 }
 _done: set[str] = set()

@@ -15,36 +15,20 @@ from tdbem_mpi.geometry.solid.topology import twins
 _SHARP = 2 * np.sin(np.radians(43.3) / 2)
 _SLIGHT = 0.087  # a smaller turn between two curved faces is taken for a part of their curve
 _GOES_ON = 0.213  # of the turn at an edge: on a curve, the next triangle bends by more than this
-_RIDGE = 0.03  # holds a fitted normal near its first guess, where the neighbours say little
 
 
 def _next(corners: Ints, steps: int = 1) -> Ints:
-    return corners - corners % 3 + (corners + steps) % 3
+    return np.asarray(corners - corners % 3 + (corners + steps) % 3)
 
 
 def _dots(first: Floats, second: Floats) -> Floats:
     return np.asarray((first * second).sum(axis=-1))
 
 
-def _guesses(fans: Ints, spokes: Floats) -> Floats:
+def _fan_normals(fans: Ints, spokes: Floats) -> Floats:
     """Each fan's normal, from its corners' two `spokes`. N. Max's weights are exact on a sphere."""
     inverted = spokes / _dots(spokes, spokes)[..., None]
     return unit(sums(fans, np.cross(inverted[:, 0], inverted[:, 1])))
-
-
-def _fitted(fans: Ints, spokes: Floats, guesses: Floats) -> Floats:
-    """Tilt each normal n so that n . a / |a|^2 is nearest to a quadratic form in a / |a|, over the
-    spokes a. That holds to second order on any surface.
-    """
-    first = unit(np.cross(guesses, np.eye(3)[np.abs(guesses).argmin(axis=1)]))
-    frames = np.stack([first, np.cross(guesses, first), guesses], axis=1)
-    lengths = np.linalg.norm(spokes, axis=2)
-    x, y, z = np.einsum("cab,ckb->ack", frames[fans], spokes) / lengths
-    near = (np.bincount(fans) / np.bincount(fans, (1 / lengths).mean(axis=1)))[fans, None] / lengths
-    terms = np.stack([near * x, near * y, np.ones(x.shape), x * x - y * y, 2 * x * y], axis=2)
-    gram = sums(fans, terms.swapaxes(1, 2) @ terms) + np.diag([_RIDGE, _RIDGE, 1e-6, 1e-6, 1e-6])
-    tilts = np.linalg.solve(gram, -sums(fans, terms.swapaxes(1, 2) @ (near * z)[..., None]))
-    return unit(guesses + (tilts[:, :2] * frames[:, :2]).sum(axis=1))
 
 
 def _is_point(fans: Ints, spokes: Floats, normals: Floats, closed: Bools) -> Bools:
@@ -54,10 +38,8 @@ def _is_point(fans: Ints, spokes: Floats, normals: Floats, closed: Bools) -> Boo
     ways, corners = unit(spokes), np.arange(fans.size)
     beyond = normals[fans[np.column_stack([_next(corners), _next(corners, 2)])]]
     slopes = _dots(ways[:, 0], normals[fans])
-    here, there = (
-        np.bincount(fans, slopes),
-        np.bincount(fans, np.abs(_dots(ways, beyond)).mean(axis=1)),
-    )
+    here = np.bincount(fans, slopes)
+    there = np.bincount(fans, np.abs(_dots(ways, beyond)).mean(axis=1))
     all_round = np.bincount(fans, slopes * np.sign(here)[fans] < _SLIGHT) == 0
     angles = np.bincount(fans, np.arccos(np.clip(_dots(ways[:, 0], ways[:, 1]), -1, 1)))
     tip = all_round & (there < 0.413 * np.abs(here))
@@ -68,8 +50,8 @@ def corner_normals(points: Floats, elements: Ints) -> Floats:
     """(elements, 3, 3)"""
     corners, twin = points[elements], twins(elements)
     spokes = np.stack([np.roll(corners, k, axis=1) - corners for k in (-1, 1)], 2).reshape(-1, 2, 3)
-    normals = unit(np.cross(spokes[::3, 0], spokes[::3, 1]))
-    facets, own = find_facets(corners, elements, normals, twin), np.repeat(normals, 3, axis=0)
+    flat = unit(np.cross(spokes[::3, 0], spokes[::3, 1]))
+    facets, own = find_facets(corners, elements, flat, twin), np.repeat(flat, 3, axis=0)
     edges = np.flatnonzero(twin >= 0)
     twin = twin.ravel()[edges]
     back, across = np.searchsorted(edges, twin), _next(twin)  # `across` is at the same node
@@ -80,26 +62,26 @@ def corner_normals(points: Floats, elements: Ints) -> Floats:
 
     # An edge lies on a curve if a triangle beside it bends on, toward its third corner.
     fans = components(len(own), edges[joined], across[joined])
-    guesses, third = _guesses(fans, spokes)[fans], _next(edges, 2)
-    onward = _dots(guesses[third] - own[edges], turn)
+    normals, third = _fan_normals(fans, spokes)[fans], _next(edges, 2)
+    onward = _dots(normals[third] - own[edges], turn)
     bends = np.abs(onward) > _GOES_ON * size**2
-    ends = guesses[np.column_stack([edges, _next(edges)])]
-    kinks = _dots(ends + guesses[third, None], unit(spokes[third])).mean(axis=1)
+    # Where it does not, the edge is a crease if the ways to the third corners are lopsided arcs.
+    ends = normals[np.column_stack([edges, _next(edges)])]
+    kinks = _dots(ends + normals[third, None], unit(spokes[third])).mean(axis=1)
     joined &= (size < _SLIGHT) | bends | bends[back] | (np.abs(kinks + kinks[back]) < 0.413 * size)
     tangent = (size < _SHARP) & leading[back] & ~leading & (onward > _GOES_ON * size**2)
 
     fans = components(len(own), edges[joined], across[joined])
-    guesses = _guesses(fans, spokes)
-    closed = np.zeros(len(guesses), dtype=bool)
+    normals = _fan_normals(fans, spokes)
+    closed = np.zeros(len(normals), dtype=bool)
     closed[fans] = np.bincount(fans)[fans] == np.bincount(elements.ravel())[elements.ravel()]
-    found = _fitted(fans, spokes, guesses)[fans]
-    found = np.where(_is_point(fans, spokes, guesses, closed)[fans, None], own, found)
+    found = np.where(_is_point(fans, spokes, normals, closed)[fans, None], own, normals[fans])
     label = np.repeat(facets.label, 3)
     level = facets.flat[label] & (np.abs(found - facets.normal[label]).max(axis=1) < COPLANAR)
     found[level] = facets.normal[label[level]]
 
     # A fillet takes the normals of the face that it runs into.
     taking = fans[np.r_[edges[tangent], _next(edges[tangent])]]
-    taken = np.zeros(guesses.shape)
+    taken = np.zeros(normals.shape)
     np.add.at(taken, taking, found[np.r_[across[tangent], twin[tangent]]])
     return np.where(taken.any(axis=1)[fans, None], unit(taken)[fans], found).reshape(-1, 3, 3)

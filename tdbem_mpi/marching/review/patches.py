@@ -28,8 +28,8 @@ def _tables(spots: list[Spot], half: float) -> list[str]:
     if len(spots[0].at) == 2:
         radius = 1.5 * half + spots[0].size / 2  # the true centre may lie between two nodes
         h = max(half / 4, radius / _MOST_ACROSS)
-    else:  # some 300 triangles more, which give Hertz's values to 1%
-        radius, h = 1.2 * half, half / 3
+    else:  # some 400 triangles more. A coarse run overrates the force, and so the width
+        radius, h = 1.1 * half, half / 4
     h = min(h, max(spot.size for spot in spots) / 2)
     return [refinement(spot.body, spot.at, radius, h) for spot in spots if spot.size > h]
 

@@ -7,6 +7,8 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Body, Contact, OtherBody
 from tdbem_mpi.geometry.features import creases, curvatures, is_corner
+from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.solid.facets import sums
 from tdbem_mpi.geometry.solid.files.graphs import components
 from tdbem_mpi.marching.review.run import Run, first_greatest
 
@@ -28,6 +30,15 @@ class Patch(NamedTuple):
     spread: Floats  # (d - 1,): the standard deviations of the pressure's place, rising
 
 
+def _bulge(mesh: Mesh, shares: Floats) -> Floats:
+    """From a mean of nodes out to the true surface."""
+    normals = sums(mesh.elements.ravel(), mesh.curve_normals.reshape(-1, 3))
+    normals /= np.bincount(mesh.elements.ravel())[:, None]
+    heights = ((mesh.true_points - shares @ mesh.true_points) * normals).sum(axis=1)
+    smooth = (normals**2).sum(axis=1) > 0.999
+    return np.asarray((shares * smooth) @ heights / 2 * (shares @ normals))
+
+
 def find_patch(run: Run, contact: Contact, pressure: Floats, u: Floats) -> Patch:
     """Collective. The piece of a contact that holds its greatest `pressure` (points,)."""
     case, nodes = run.case, run.whole("contact/nodes")
@@ -42,7 +53,9 @@ def find_patch(run: Run, contact: Contact, pressure: Floats, u: Floats) -> Patch
     pieces = components(len(u), *edges[(force[edges] > 0).all(axis=1)].T)
     force *= pieces == pieces[peak[0]]
     variances = np.linalg.eigvalsh(np.cov(places.T, aweights=force, ddof=0))[1:]
-    return Patch(force @ places / force.sum(), np.sqrt(np.maximum(variances, 0)))
+    shares, own = force / force.sum(), run.nodes(contact.body)
+    centre = shares @ places + _bulge(case.bodies[contact.body].mesh, shares[own])
+    return Patch(centre, np.sqrt(np.maximum(variances, 0)))
 
 
 def _distance(place: Floats, start: Floats, end: Floats) -> float:

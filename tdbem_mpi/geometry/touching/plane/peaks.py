@@ -23,5 +23,5 @@ def find_peaks(side: Side, room: Room, time: Floats, floor: Floats) -> Peaks:
         _SAMPLES[best[..., 0]],
         np.broadcast_to(inward, (*new.shape, 2)),
         np.where(peaks, old, np.inf),
-        (old - new) * peaks,
+        np.where(peaks, old - new, 0.0),
     )

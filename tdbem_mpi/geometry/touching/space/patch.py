@@ -12,11 +12,14 @@ CENTRE = 1 / 3, 1 / 3, 1 / 3
 
 @inner
 def bulge(face: Any, shares: Vector) -> Vector:
-    """From the flat triangle to the cubic one: the sum of b_i b_j (b_i + b_k / 2) lift_ij."""
+    """From the flat triangle to the cubic one: the sum of b_i b_j (b_i + b_k / 2) lift_ij, and
+    b_0 b_1 b_2 times the hump.
+    """
     a, b, c = shares
     ahead = a * b * (a + c / 2), b * c * (b + a / 2), c * a * (c + b / 2)
     behind = a * c * (a + b / 2), b * a * (b + c / 2), c * b * (c + a / 2)
-    return plus(blend(face.lifts[0], ahead), 1.0, blend(face.lifts[1], behind))
+    edges = plus(blend(face.lifts[0], ahead), 1.0, blend(face.lifts[1], behind))
+    return plus(edges, a * b * c, row(face.hump, 0))
 
 
 @inner

@@ -17,6 +17,7 @@ FACE = np.dtype(
         ("n", float, (3, 3)),  # and the true surface's present normals there
         ("corners", float, (3, 3)),  # the reference positions
         ("lifts", float, (2, 3, 3)),  # each corner's tangent less its chord, to the next two
+        ("hump", float, (1, 3)),  # what its middle lacks with these alone, times 27
         ("nodes", np.int64, 3),  # among those that may touch
         ("tips", np.int64, 3),
         ("points", np.int64, 3),  # the recorded contact points, or -1

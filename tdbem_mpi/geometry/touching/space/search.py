@@ -85,6 +85,21 @@ def _find_links(meeting: Meeting, u: Floats, travel: float, links: Any) -> None:
     corners[:] = _corner_links(meeting, travel)
 
 
+def _climbs(meeting: Meeting, links: Any, increment: Floats) -> Floats:
+    """How far some links can sink in a step as they slide.
+
+    Their normals leave out the slope of a dent, and that which a hollow gains within the step.
+    """
+    slip, slope, bend = np.zeros((links.size, 3)), 0.0, np.zeros(links.size)
+    for end, side in enumerate((meeting.own, meeting.other)):
+        faces = links["faces"][:, end]
+        slip = (links["shares"][:, end, None] @ increment[side.nodes[faces]])[:, 0] - slip
+        slope = max(slope, 2 * side.tilts(faces).max())
+        bend += side.faces["bend"][faces] / side.faces["size"][faces]
+    way = np.linalg.norm(np.cross(links["normals"][:, 0], slip), axis=1)
+    return np.asarray(way * (slope + way * bend))
+
+
 def search(meeting: Meeting, u: Floats, increment: Floats, first: int, out: Constraints) -> None:
     """Write the constraints from `first` on, for nodes at u that are about to move on."""
     own, other, tips = meeting.own, meeting.other, meeting.own.tips
@@ -105,6 +120,9 @@ def search(meeting: Meeting, u: Floats, increment: Floats, first: int, out: Cons
         out, first, own.faces, tips, other.faces, other.tree, at_tips, near
     )
     attach(out, first, other.faces, links, 1, parts)
+    out.climb[first : first + links.size] = 0
+    if (close := np.flatnonzero(links["gap"] < travel)).size:
+        out.climb[first + close] = _climbs(meeting, links[close], increment)
 
 
 @kernel

@@ -91,6 +91,11 @@ class Side:
         faces["area"], faces["size"] = mesh.measures[elements], mesh.sizes[elements]
         arms = self.corners - self.corners.mean(axis=1, keepdims=True)
         faces["radius"] = np.linalg.norm(arms, axis=2).max(axis=1)
+        # This height of the middle is exact on a sphere and on a cylinder.
+        mean = self.normals.mean(axis=1)
+        height = (self.normals * arms).sum(axis=2).mean(axis=1) / (1 + np.linalg.norm(mean, axis=1))
+        height -= (faces["lifts"].sum(axis=(1, 2)) * unit(mean)).sum(axis=1) / 18
+        faces["hump"][:, 0] = 27 * height[:, None] * unit(mean)
         turns = np.linalg.norm(self.normals - np.roll(self.normals, 1, axis=1), axis=2).max(axis=1)
         faces["bend"] = turns * (turns > 1e-9)
         faces["curvature"] = curvatures(mesh)[elements] * (turns > 1e-9)
@@ -99,7 +104,7 @@ class Side:
     def _tips(self) -> Any:
         faces, owner = self.faces, self.faces["tips"]
         first = np.unique(owner, return_index=True)[1]
-        tips = np.zeros(first.size, TIP)
+        tips: Any = np.zeros(first.size, TIP)
         tips["face"], tips["corner"] = np.divmod(first, 3)
         ways = unit(self.corners.mean(axis=1, keepdims=True) - self.corners)
         for axis, vectors in enumerate((self.normals, ways)):
@@ -140,11 +145,18 @@ class Side:
         """
         spin = self._fit @ u[self.tips["node"]].ravel()
         turn = np.eye(3) + np.cross(spin, np.eye(3)) + np.outer(spin, spin)
-        turn /= np.sqrt(1 + spin @ spin)
+        self._turn = turn = turn / np.sqrt(1 + spin @ spin)
         self.faces["x"] = self.corners + u[self.nodes]
         self.faces["n"] = (self.normals.reshape(-1, 3) @ turn).reshape(-1, 3, 3)
         self.tips["axes"] = (self._axes.reshape(-1, 3) @ turn).reshape(-1, 2, 3)
         self.creases["wings"] = self._wings @ turn
+
+    def tilts(self, faces: Ints) -> Floats:
+        """The angles by which some faces have turned against the side as a whole."""
+        now, before = (np.diff(x[faces], axis=1) for x in (self.faces["x"], self.corners))
+        normals = unit(np.cross(now[:, 0], now[:, 1]))
+        turned = unit(np.cross(before[:, 0], before[:, 1]) @ self._turn)
+        return np.asarray(np.linalg.norm(normals - turned, axis=1))
 
 
 def make_side(mesh: Mesh, elements: Ints, numbers: Ints, owner: Ints, first: int) -> Side:
