@@ -12,6 +12,7 @@ from tdbem_mpi.geometry.meshing import whole_count
 from tdbem_mpi.runtime.messages import BadKeyError
 
 _SAMPLES = 100_000  # of each formula, over space and time
+_MOST_STEPS_ACROSS = 40  # a triangle; shorter waves are then too weakly damped
 _PAPER = {
     "traction_degree": 1,
     "free_traction": "solved",
@@ -76,7 +77,16 @@ def read_method(table: schema.Method) -> Method:
 
 
 def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:
-    """Only the nonsymmetric formulation has unstable steps that are known."""
+    """Of the steps that are known to be unstable."""
+    for body in (body for body in bodies if body.mesh.dimension == 3 and body.mesh.bounded):
+        crossing = float(np.median(body.mesh.sizes)) / body.material.cs
+        if crossing > _MOST_STEPS_ACROSS * step:
+            where = f" of '{body.name}'" if body.name else ""
+            yield (
+                f"time.step: an S wave takes {crossing / step:.0f} steps to cross an element{where},"
+                f" and with over {_MOST_STEPS_ACROSS} a long run can blow up. Use a step of at least"
+                f" {1.1 * crossing / _MOST_STEPS_ACROSS:.2g}, or smaller elements."
+            )
     for body in bodies if method.formulation == "nonsymmetric" else ():
         crossing = body.mesh.lengths.min() / body.material.cp
         if step > 1.1 * crossing:

@@ -123,3 +123,9 @@ assert not {"gmsh", "tdbem_mpi.operators.space.pairs"} & sys.modules.keys()
 """
     done = execute(python("-c", script))
     assert done.returncode == 0, done.stderr
+
+
+def test_very_short_steps_get_a_warning_with_a_remedy():
+    (notice,) = load_case(DROP, {"time.step": 0.005}).notices
+    step = float(notice.split("at least ")[1].split(",")[0])
+    assert "can blow up" in notice and load_case(DROP, {"time.step": step}).notices == ()

@@ -51,9 +51,10 @@ class Accuracy(NamedTuple):
     smallest: float  # a pair of pieces with a smaller share of the pair of elements is not split
 
 
-_ANY = math.inf, math.inf, math.inf, math.inf
 ACCURACIES = {
-    "default": Accuracy((0.1437, 0.4013, 0.5531, 0.6537), _ANY, 2, 2e-5),
+    "default": Accuracy(
+        (0.1437, 0.4013, 0.5531, 0.6537), (6.13, 12.37, math.inf, math.inf), 2, 2e-5
+    ),
     "fine": Accuracy((0.0513, 0.2031, 0.3513, 0.5237), (0.313, 1.131, 2.713, math.inf), 2, 5e-6),
     "finest": Accuracy((0.0113, 0.0813, 0.2031, 0.3037), (0.051, 0.313, 0.713, 1.713), 3, 1e-6),
 }
