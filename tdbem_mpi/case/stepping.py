@@ -83,9 +83,9 @@ def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> It
         if crossing > _MOST_STEPS_ACROSS * step:
             where = f" of '{body.name}'" if body.name else ""
             yield (
-                f"time.step: an S wave takes {crossing / step:.0f} steps to cross an element{where},"
-                f" and with over {_MOST_STEPS_ACROSS} a long run can blow up. Use a step of at least"
-                f" {1.1 * crossing / _MOST_STEPS_ACROSS:.2g}, or smaller elements."
+                f"time.step: an S wave takes {crossing / step:.0f} steps to cross an element"
+                f"{where}, and with over {_MOST_STEPS_ACROSS} a long run can blow up. Use a step of"
+                f" at least {1.1 * crossing / _MOST_STEPS_ACROSS:.2g}, or smaller elements."
             )
     for body in bodies if method.formulation == "nonsymmetric" else ():
         crossing = body.mesh.lengths.min() / body.material.cp
