@@ -10,7 +10,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from reproduction import benchmarks, disk, plane_wave, slit, square, sweeps
+from reproduction import benchmarks, disk, half_space, plane_wave, slit, square, sweeps
 from reproduction.workspace import WORLD, Workspace
 
 from tdbem_mpi.cli import is_root
@@ -26,7 +26,7 @@ def main() -> int:
     options = parser.parse_args()
     space = Workspace(options.output, options.quick)
     try:
-        for part in (plane_wave, slit, square, disk, sweeps, benchmarks):
+        for part in (plane_wave, slit, square, disk, sweeps, benchmarks, half_space):
             part.reproduce(space)
         space.save_tables()
     except TdbemError as error:

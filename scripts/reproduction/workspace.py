@@ -45,8 +45,11 @@ class Workspace:
         solve_once(case, path, WORLD)
         return path
 
+    def solve_case(self, case: Case) -> Result:
+        return open_result(self._solved(case))
+
     def solve(self, example: str, settings: Settings, level: int = 0) -> Result:
-        return open_result(self._solved(refine(example, settings, level)))
+        return self.solve_case(refine(example, settings, level))
 
     def study(self, example: str, settings: Settings, levels: int) -> Convergence:
         """The quick mode stops after three levels."""

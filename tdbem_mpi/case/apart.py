@@ -70,6 +70,21 @@ def _overlap(first: Mesh, second: Mesh, slack: float) -> Floats | None:
     return None
 
 
+def _tolerance(body: Body) -> float:
+    """A ground's absorbers may be far larger than anything on it."""
+    mesh = body.mesh
+    own = mesh.elements if body.dashpots is None else mesh.elements[body.dashpots == 0]
+    return planar.tolerance(mesh.points[own.ravel()])
+
+
+def _box(body: Body) -> tuple[Floats, Floats]:
+    """The least and the greatest coordinates within it."""
+    points, endless = body.mesh.points, np.full(body.mesh.dimension, np.inf)
+    if body.mesh.bounded:
+        return points.min(axis=0), points.max(axis=0)
+    return -endless, endless if body.dashpots is None else np.r_[endless[1:], 0]
+
+
 def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[Contact]) -> None:
     """Bodies may touch. The chords of a hollow curve cut into a body that fits it; that passes.
 
@@ -80,16 +95,12 @@ def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[C
         for fit in fits
         if isinstance(fit.obstacle, OtherBody)
     ]
-    boxes = {body: (body.mesh.points.min(axis=0), body.mesh.points.max(axis=0)) for body in bodies}
+    boxes = {body: _box(body) for body in bodies}
     for (first, sag_a), (second, sag_b) in combinations(zip(bodies, sags, strict=True), 2):
         low, high = zip(boxes[first], boxes[second], strict=True)
-        if (
-            first.mesh.bounded
-            and second.mesh.bounded
-            and any(np.maximum(*low) >= np.minimum(*high))
-        ):
+        slack = max(_tolerance(body) for body in (first, second))
+        if any(np.maximum(*low) >= np.minimum(*high) - slack):
             continue
-        slack = max(planar.tolerance(body.mesh.points) for body in (first, second))
         for body, sag in ((first, sag_a), (second, sag_b)):
             hollow = (turns if body.mesh.dimension == 2 else curvatures)(body.mesh) < 0
             slack += 1.01 * sag[hollow].max(initial=0.0)

@@ -64,7 +64,7 @@ def impact_duration(contact: Contact, drafts: Sequence[Draft], end: float) -> fl
         shear = material.density * material.cs**2
         compliance += 1 / (4 * shear * (1 - (material.cs / material.cp) ** 2))
         if mesh.bounded:
-            volume = mass_properties(mesh).volume
+            volume = (drafts[index].layout.ball or mass_properties(mesh)).volume
             lightness += 1 / (material.density * volume)
             curvature += (4 / 3 * math.pi / volume) ** (1 / 3)
     if lightness and mesh.dimension == 2:

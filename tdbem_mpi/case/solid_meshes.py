@@ -28,7 +28,7 @@ def _walls_of_body(ball: Ball, other: Draft, reach: float, meets: bool) -> Float
         corners = mesh.points[mesh.elements] - ball.centre
         arms = at_shares(nearest_shares(corners, np.zeros(3)), corners)
     distances = np.linalg.norm(arms, axis=1)
-    nearest = meets & (distances <= distances.min() * (1 + 1e-9))
+    nearest = (meets & (distances <= distances.min() * (1 + 1e-9))) | (distances < ball.radius)
     close = ~nearest & (distances < ball.radius + reach)
     return np.vstack([ball.radius * unit(arms[nearest]), arms[close]])
 
@@ -57,7 +57,7 @@ def _room(
         if other != index:
             meets = any(other in bodies_of(contact) for contact in own)
             walls.append(_walls_of_body(ball, draft, reach, meets))
-    for wall in np.vstack(walls) if not ball.exterior else ():
+    for wall in np.vstack(walls):
         if wall.any():
             limits = (wall @ wall) / np.maximum(directions @ wall, 1e-9 * ball.radius)
             room = np.minimum(room, np.maximum(limits - ball.radius, 0))
@@ -86,7 +86,7 @@ def solid_mesh(
     # Zones that cover most of the sphere must rise too.
     swollen = ball.swollen(mesh, np.where(ball.in_zones(mesh), 0, room)) or ball.swollen(mesh, room)
     if swollen is None:
-        lack = 1 - abs(mass_properties(mesh).volume) / ball.volume
+        lack = 1 - mass_properties(mesh).volume / ball.volume
         notices.append(
             f"{key}: the sphere is too closely enclosed to keep its volume, and its triangles "
             f"lack {lack:.2%} of it. Lower h to lose less."

@@ -1,5 +1,7 @@
 """The nearest place of a surface of triangles, and the side of it that a point is on."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -38,13 +40,19 @@ def _search(
     return depths
 
 
+@lru_cache(maxsize=2)  # callers ask about one mesh many times in a row
+def _trees(mesh: Mesh) -> tuple[Tree, cKDTree]:
+    centres = mesh.points[mesh.elements].mean(axis=1)
+    return make_tree(centres), cKDTree(centres)
+
+
 def nearest(mesh: Mesh, points: Floats) -> Located:
     """For `points` (count, 3)."""
+    tree, centres = _trees(mesh)
+    found = centres.query(points, eps=0.5)[1].astype(np.int64)
     origin = mesh.points.mean(axis=0)  # far from the origin, rounding would hide the ties
     nodes, points = np.ascontiguousarray(mesh.points - origin), np.array(points - origin, order="C")
     elements = np.array(mesh.elements, np.int64, order="C")
     corners = nodes[elements]
-    centres = corners.mean(axis=1)
-    found = cKDTree(centres).query(points, eps=0.5)[1].astype(np.int64)
-    depths = _search(make_tree(centres), corners, nodes, elements, points, found)
+    depths = _search(tree, corners, nodes, elements, points, found)
     return Located(found, nearest_shares(corners[found], points), depths)

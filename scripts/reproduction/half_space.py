@@ -1,0 +1,53 @@
+"""Three dimensions: a ball's impact after Hertz, its radiation, and Pekeris's point force."""
+
+import numpy as np
+
+from reproduction.solid_solutions import hertz, point_force, point_force_errors, radiated_share
+from reproduction.workspace import Settings, Workspace
+from tdbem_mpi import Result, load_case
+
+ON_A_FLAT: Settings = {"motion.velocity.0": 0, "contact.0.friction": None}  # of oblique-ball
+_STEPS = 1.5e-6, 0.75e-6, 0.375e-6
+
+
+def _impacts(space: Workspace) -> None:
+    runs = [("rigid flat", "oblique-ball", {**ON_A_FLAT, "geometry.refine.0.h": 2e-4}, 1)]
+    if not space.quick:
+        runs += [("rigid flat", "oblique-ball", ON_A_FLAT, 1), ("half-space", "ball-drop", {}, 2)]
+    rows = []
+    for label, example, settings, elastic_bodies in runs:
+        result = space.solve(example, settings)
+        errors = [f"{error:+.2%}" for error in hertz(elastic_bodies).errors(result)]
+        rows.append([label, len(result.elements), len(result.time) - 1, *errors])
+    header = ["On a", "Triangles", "Steps", "Peak force", "Duration", "Peak pressure"]
+    space.table("A steel ball: errors against Hertz", header, rows)
+
+
+def _loss(result: Result) -> float:
+    speeds = result["bodies/velocity"][[0, -1], 0, 2]
+    return float(1 - (speeds[1] / speeds[0]) ** 2)
+
+
+def _radiation(space: Workspace) -> None:
+    """The time steps take a share of their own, in proportion to their length."""
+    steps = np.array(_STEPS)
+    losses = [_loss(space.solve("ball-drop", {"time.step": float(step)})) for step in steps]
+    shares = [*losses, np.polyfit(steps, losses, 2)[-1], radiated_share()]
+    header = [*(f"Step {step:g}" for step in steps), "Step 0", "Formula"]
+    space.table("The ball's lost energy", header, [[f"{share:.3%}" for share in shares]])
+
+
+def _point_force(space: Workspace) -> None:
+    rows = []
+    for h, end in ((1, 30), (0.75, 30), (1, 70)):
+        result = space.solve_case(load_case(point_force(h, end)))
+        errors = [f"{error:.1%}" for error in point_force_errors(result)]
+        rows.append([h, end, len(result.elements), *errors])
+    space.table("Pekeris's point force", ["h", "End", "Triangles", "L2 error", "Echo"], rows)
+
+
+def reproduce(space: Workspace) -> None:
+    _impacts(space)
+    if not space.quick:
+        _radiation(space)
+        _point_force(space)
