@@ -1,27 +1,23 @@
 """From validated tables to a `Case`: outlines, conditions, meshes, then the checks."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
-from tdbem_mpi.case import absorbers, conflicts, half_plane, placement, schema, stepping
+from tdbem_mpi.case import conflicts, half_plane, placement, schema, stepping
 from tdbem_mpi.case.apart import check_apart
 from tdbem_mpi.case.conditions import (
-    Conditions,
     on_elements,
-    read_boundary,
-    read_contact,
     read_vector,
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
 from tdbem_mpi.case.default_step import Draft, default_step
 from tdbem_mpi.case.dimension import body_key, fit_dimension, read_dimension
+from tdbem_mpi.case.drafts import Tables, body_tables, choose_absorbers, read_drafts
 from tdbem_mpi.case.echoes import echo_notices
-from tdbem_mpi.case.forces import placed, read_force
-from tdbem_mpi.case.layout import read_layout
-from tdbem_mpi.case.material import read_material
+from tdbem_mpi.case.forces import placed
 from tdbem_mpi.case.probes import read_probes
 from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
 from tdbem_mpi.case.shape_keys import GROUNDS
@@ -29,9 +25,7 @@ from tdbem_mpi.case.thin_walls import thin_wall_notices
 from tdbem_mpi.case.validation import to_document
 from tdbem_mpi.geometry import meshing
 from tdbem_mpi.geometry.meshing import Subdivision
-from tdbem_mpi.runtime.messages import BadKeyError, brief
-
-Tables = schema.OneBody | schema.SeveralBodies
+from tdbem_mpi.runtime.messages import BadKeyError
 
 
 @dataclass(frozen=True)
@@ -46,37 +40,6 @@ class Halvings:
         if self.space != self.time:
             return {"space_level": self.space, "time_level": self.time}
         return {"level": self.space} if self.space else {}
-
-
-def _body_tables(tables: Tables) -> Mapping[str, schema.Body]:
-    if isinstance(tables, schema.OneBody):
-        return {"": tables}
-    if not tables.bodies:
-        raise BadKeyError("bodies", "it is empty. Add [bodies.NAME.material] and a geometry.")
-    taken: set[str] = set()
-    for name in tables.bodies:
-        if not name or "." in name or not name.isprintable() or name.casefold() in taken:
-            raise BadKeyError(
-                "bodies",
-                f"{brief(name)} cannot name a body. Use names without a dot, which differ in "
-                "more than letter case.",
-            )
-        taken.add(name.casefold())
-    return tables.bodies
-
-
-def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft:
-    key = body_key(name, "geometry")
-    material = read_material(table.material, body_key(name, "material"))
-    if context.dimension == 2:
-        layout = read_layout(table.geometry, key, context)
-    else:
-        from tdbem_mpi.case.solids import read_solid_layout  # a plane case needs none of it
-
-        layout = read_solid_layout(table.geometry, key, context)
-    count = layout.counts.sum() * 2.0 ** (level * (context.dimension - 1))
-    meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
-    return Draft(material, layout, Conditions(), table.motion)
 
 
 def _plane_mesh(
@@ -136,49 +99,6 @@ def _contact_on_elements(contact: Contact, subdivisions: list[Subdivision]) -> C
     return on_elements(contact, subdivisions[contact.body])
 
 
-def _read_drafts(
-    tables: Tables, stated: Mapping[str, schema.Body], level: int, context: Context
-) -> tuple[list[Draft], list[Contact]]:
-    """The bodies and contacts, with all conditions on the segments of the outlines."""
-    drafts = [_draft(name, table, level, context) for name, table in stated.items()]
-    outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
-    conditions = [draft.conditions for draft in drafts]
-    for i, force in enumerate(tables.force or ()):
-        read_force(force, f"force[{i}]", list(stated), conditions, context)
-    for i, boundary in enumerate(tables.boundary):
-        read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
-    contacts = [
-        read_contact(contact, i, outlines, conditions, context)
-        for i, contact in enumerate(tables.contact)
-    ]
-    return drafts, contacts
-
-
-def _choose_absorbers(
-    tables: Tables, stated: Mapping[str, schema.Body], context: Context
-) -> set[str]:
-    """Fill in each `absorber` from a first reading. Return the keys that were set."""
-    chosen: set[str] = set()
-    for index, (name, table) in enumerate(stated.items()):
-        geometry, key = table.geometry, body_key(name, "geometry.absorber")
-        if geometry.shape not in GROUNDS:
-            continue
-        drafts, contacts = _read_drafts(tables, stated, 0, replace(context, notices=[]))
-        needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
-        if absorbers.has_only_long_waves(index, drafts, contacts, tables.time.end):
-            context.long_waves.add(body_key(name, "geometry"))
-        length = absorbers.default_length(geometry, needed)
-        if geometry.absorber is None:
-            geometry.absorber = length
-            chosen.add(key)
-        elif geometry.absorber < 0.4 * needed:
-            context.notices.append(
-                f"{key}: waves of length {needed:.3g} echo from an absorber of "
-                f"{geometry.absorber:g}. Lengthen it, or remove the key for {length:.3g}."
-            )
-    return chosen
-
-
 def build_case(
     tables: Tables, halvings: Halvings, context: Context, short: Collection[str]
 ) -> Case:
@@ -186,7 +106,7 @@ def build_case(
 
     `short` has the keys of vectors that may lack their z.
     """
-    stated = _body_tables(tables)
+    stated = body_tables(tables)
     context = replace(context, dimension=read_dimension(stated, context))
     fit_dimension(tables, stated, context.dimension, short)
     defaults = {
@@ -196,8 +116,8 @@ def build_case(
     method = stepping.read_method(tables.method)
     preloaded = tables.time.start == "equilibrium"
     tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
-    defaults |= _choose_absorbers(tables, stated, context)
-    drafts, contacts = _read_drafts(tables, stated, halvings.space, context)
+    defaults |= choose_absorbers(tables, stated, context)
+    drafts, contacts = read_drafts(tables, stated, halvings.space, context)
     elements = sum(int(draft.layout.counts.sum()) for draft in drafts)
     elements <<= halvings.space * (context.dimension - 1)
     meshing.check_count(elements, "bodies")

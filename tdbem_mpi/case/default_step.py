@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
 from tdbem_mpi.case.conditions import Conditions
 from tdbem_mpi.case.fields import Constant
@@ -43,7 +44,7 @@ def _closing_speed(contact: Contact, drafts: Sequence[Draft], end: float) -> flo
     time, obstacle = np.linspace(0, end, 102), contact.obstacle
     motions = [drafts[index].motion for index in bodies_of(contact)]
     paths = [np.outer(time, m.velocity) + np.outer(time**2 / 2, m.gravity) for m in motions]
-    way = paths[0] - sum(paths[1:])
+    way: Floats = paths[0] - np.sum(paths[1:], axis=0)
     if isinstance(obstacle, Plane):
         way = (way @ obstacle.normal - obstacle.height(time))[:, None]
     elif isinstance(obstacle, Circle):

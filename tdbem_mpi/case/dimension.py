@@ -58,8 +58,8 @@ def _check_vectors(item: Any, path: tuple[str | int, ...], d: int, short: Collec
             if name not in ("from_", "to", "spin"):  # their readers know their lengths
                 _check_vectors(value, (*path, name), d, short)
     elif isinstance(item, dict | list):
-        for name, value in item.items() if isinstance(item, dict) else enumerate(item):
-            _check_vectors(value, (*path, name), d, short)
+        for part, value in item.items() if isinstance(item, dict) else enumerate(item):
+            _check_vectors(value, (*path, part), d, short)
     elif isinstance(item, tuple) and len(item) != d:
         raise BadKeyError(
             dotted(path), f"found {listed(item)}. Give {_FORMS[d]}: the geometry is {_WORDS[d]}."

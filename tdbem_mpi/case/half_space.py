@@ -12,6 +12,7 @@ from tdbem_mpi.geometry.solid.rectangles import Rectangle
 from tdbem_mpi.geometry.solid.sizing import GROWTH, Sizing
 from tdbem_mpi.geometry.solid.surroundings import surround
 from tdbem_mpi.geometry.solid.topology import twins
+from tdbem_mpi.runtime.messages import BadKeyError
 
 _ACROSS = 4  # elements, at least, from the surface to the absorber's rim
 # A surface wave that the grid just resolves is turned back where the triangles outgrow it: by
@@ -41,6 +42,11 @@ def with_absorber(surface: Mesh, length: float, sizing: Sizing, gentle: bool) ->
     corners = surface.points[surface.elements]
     edges = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
     sizing = replace(sizing, h=float(edges[twins(surface.elements) < 0].max()))
+    if length < sizing.h * (1 - 1e-6):
+        raise BadKeyError(
+            sizing.key,
+            f"found {length:g}. Give at least one cell, {sizing.h:g}, or remove the key.",
+        )
     sizes = _sizes(sizing.h, length, gentle)
     points, elements = surround(rectangle, surface.points[rim, :2], sizing, sizes)
     numbers = np.r_[rim, len(surface.points) + np.arange(len(points) - rim.size)]

@@ -45,6 +45,7 @@ def on_top(pressure, **tables):
             "inside this obstacle",
         ),
         ({"boundary": {"on": "top", "displacement": [0, 0, 0], "pressure": 1}}, "which fixes z"),
+        ({"geometry": GROUND | {"absorber": 0.1}}, "geometry.absorber: found 0.1. Give at least"),
         ({"geometry": GROUND | {"to": 1}}, "For a half-space, give x and y"),
         (
             {"geometry": GROUND, "force": {"at": [3, 0, 0], "value": [0, 0, 1]}},

@@ -17,7 +17,7 @@ def _diagonals(counts: Ints, axis: int, end: int) -> Bools:
     """
     a, b = (axis + 1) % 3, (axis + 2) % 3
     u, v = (np.sign(2 * np.arange(n) + 1 - n) for n in counts[[a, b]])
-    signs = {a: np.where(u, u, 1)[:, None], b: np.where(v, v, 1)[None], axis: 2 * end - 1}
+    signs = {a: np.where(u, u, 1)[:, None], b: np.where(v, v, 1), axis: np.array(2 * end - 1)}
     middle = signs[a] * signs[b]
     for odd in np.flatnonzero(counts % 2):
         middle = middle * signs[odd]

@@ -101,7 +101,7 @@ class Rectangle:
         found = []
         for foot, own in sizing.centres(lambda at: self.in_space(at[None, self.axes])[0]):
             centre, ray = foot[self.axes], np.eye(3)[self.axes[0]]
-            farthest = np.linalg.norm(np.abs(self.corners - centre).max(axis=0)) + margin
+            farthest = float(np.linalg.norm(np.abs(self.corners - centre).max(axis=0))) + margin
             reach = min(max(z.radius + (sizing.h - z.h) / GROWTH for z in own.zones), farthest)
             rows = row_distances(partial(_size_on_ray, own, foot, ray), reach, sizing)[1:]
             distances, angles = rings(rows, 2 * np.pi * rows / own.at(foot + rows[:, None] * ray))

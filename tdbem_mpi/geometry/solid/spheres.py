@@ -78,7 +78,8 @@ def graded(centre: Floats, radius: float, sizing: Sizing) -> tuple[Floats, Ints]
     def size_at(directions: Floats, own: Sizing = sizing) -> Floats:
         return own.at(centre + radius * unit(directions)) / radius
 
-    poles, patterns = np.zeros((0, 3)), []
+    poles = np.zeros((0, 3))
+    patterns: list[Floats] = []
     for foot, own in sizing.centres(foot_of):
         pole = unit(foot - centre)[None]
         if size_at(pole, own)[0] * radius >= sizing.h:

@@ -1,0 +1,97 @@
+"""The bodies before they are meshed: their layouts, with all conditions on them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from tdbem_mpi.case import absorbers, schema
+from tdbem_mpi.case.conditions import (
+    Conditions,
+    read_boundary,
+    read_contact,
+)
+from tdbem_mpi.case.context import Context
+from tdbem_mpi.case.default_step import Draft
+from tdbem_mpi.case.dimension import body_key
+from tdbem_mpi.case.forces import read_force
+from tdbem_mpi.case.layout import read_layout
+from tdbem_mpi.case.material import read_material
+from tdbem_mpi.case.problem import Contact
+from tdbem_mpi.case.shape_keys import GROUNDS
+from tdbem_mpi.geometry import meshing
+from tdbem_mpi.runtime.messages import BadKeyError, brief
+
+Tables = schema.OneBody | schema.SeveralBodies
+
+
+def body_tables(tables: Tables) -> Mapping[str, schema.Body]:
+    if isinstance(tables, schema.OneBody):
+        return {"": tables}
+    if not tables.bodies:
+        raise BadKeyError("bodies", "it is empty. Add [bodies.NAME.material] and a geometry.")
+    taken: set[str] = set()
+    for name in tables.bodies:
+        if not name or "." in name or not name.isprintable() or name.casefold() in taken:
+            raise BadKeyError(
+                "bodies",
+                f"{brief(name)} cannot name a body. Use names without a dot, which differ in "
+                "more than letter case.",
+            )
+        taken.add(name.casefold())
+    return tables.bodies
+
+
+def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft:
+    key = body_key(name, "geometry")
+    material = read_material(table.material, body_key(name, "material"))
+    if context.dimension == 2:
+        layout = read_layout(table.geometry, key, context)
+    else:
+        from tdbem_mpi.case.solids import read_solid_layout  # a plane case needs none of it
+
+        layout = read_solid_layout(table.geometry, key, context)
+    count = layout.counts.sum() * 2.0 ** (level * (context.dimension - 1))
+    meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
+    return Draft(material, layout, Conditions(), table.motion)
+
+
+def read_drafts(
+    tables: Tables, stated: Mapping[str, schema.Body], level: int, context: Context
+) -> tuple[list[Draft], list[Contact]]:
+    """The bodies and contacts, with all conditions on the segments of the outlines."""
+    drafts = [_draft(name, table, level, context) for name, table in stated.items()]
+    outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
+    conditions = [draft.conditions for draft in drafts]
+    for i, force in enumerate(tables.force or ()):
+        read_force(force, f"force[{i}]", list(stated), conditions, context)
+    for i, boundary in enumerate(tables.boundary):
+        read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
+    contacts = [
+        read_contact(contact, i, outlines, conditions, context)
+        for i, contact in enumerate(tables.contact)
+    ]
+    return drafts, contacts
+
+
+def choose_absorbers(
+    tables: Tables, stated: Mapping[str, schema.Body], context: Context
+) -> set[str]:
+    """Fill in each `absorber` from a first reading. Return the keys that were set."""
+    chosen: set[str] = set()
+    for index, (name, table) in enumerate(stated.items()):
+        geometry, key = table.geometry, body_key(name, "geometry.absorber")
+        if geometry.shape not in GROUNDS:
+            continue
+        drafts, contacts = read_drafts(tables, stated, 0, replace(context, notices=[]))
+        needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
+        if absorbers.has_only_long_waves(index, drafts, contacts, tables.time.end):
+            context.long_waves.add(body_key(name, "geometry"))
+        length = absorbers.default_length(geometry, needed)
+        if geometry.absorber is None:
+            geometry.absorber = length
+            chosen.add(key)
+        elif geometry.absorber < 0.4 * needed:
+            context.notices.append(
+                f"{key}: waves of length {needed:.3g} echo from an absorber of "
+                f"{geometry.absorber:g}. Lengthen it, or remove the key for {length:.3g}."
+            )
+    return chosen
