@@ -7,7 +7,6 @@ from reproduction.workspace import Settings, Workspace
 from tdbem_mpi import Result, load_case
 
 ON_A_FLAT: Settings = {"motion.velocity.0": 0, "contact.0.friction": None}  # of oblique-ball
-_STEPS = 1.5e-6, 0.75e-6, 0.375e-6
 
 
 def _impacts(space: Workspace) -> None:
@@ -30,20 +29,22 @@ def _loss(result: Result) -> float:
 
 def _radiation(space: Workspace) -> None:
     """The time steps take a share of their own, in proportion to their length."""
-    steps = np.array(_STEPS)
-    losses = [_loss(space.solve("ball-drop", {"time.step": float(step)})) for step in steps]
+    default = load_case("ball-drop").step
+    steps = [2 * default, default, default / 2]
+    settings = [{} if step == default else {"time.step": step} for step in steps]
+    losses = [_loss(space.solve("ball-drop", setting)) for setting in settings]
     shares = [*losses, np.polyfit(steps, losses, 2)[-1], radiated_share()]
-    header = [*(f"Step {step:g}" for step in steps), "Step 0", "Formula"]
+    header = [*(f"Step {step:.3g}" for step in steps), "Step 0", "Formula"]
     space.table("The ball's lost energy", header, [[f"{share:.3%}" for share in shares]])
 
 
 def _point_force(space: Workspace) -> None:
     rows = []
-    for h, end in ((1, 30), (0.75, 30), (1, 70)):
-        result = space.solve_case(load_case(point_force(h, end)))
+    for end in (30, 70):
+        result = space.solve_case(load_case(point_force(end)))
         errors = [f"{error:.1%}" for error in point_force_errors(result)]
-        rows.append([h, end, len(result.elements), *errors])
-    space.table("Pekeris's point force", ["h", "End", "Triangles", "L2 error", "Echo"], rows)
+        rows.append([end, len(result.elements), *errors])
+    space.table("Pekeris's point force", ["End", "Triangles", "L2 error", "Echo"], rows)
 
 
 def reproduce(space: Workspace) -> None:

@@ -56,11 +56,11 @@ def pekeris(force: Callable[[Floats], Floats], time: Floats, distance: float) ->
     )
 
 
-def point_force(h: float, end: float) -> dict[str, Any]:
+def point_force(end: float) -> dict[str, Any]:
     """A pulse that lasts 16, and a probe at the distance 7."""
     return {
         "material": {"density": 1, "cp": 3**0.5, "cs": 1},
-        "geometry": {"shape": "half-space", "from": [-3, -3], "to": [9, 3], "h": h},
+        "geometry": {"shape": "half-space", "from": [-3, -3], "to": [9, 3], "h": 1},
         "time": {"end": end},
         "force": {"at": [0, 0, 0], "value": [0, 0, "-1e-3 * H(16 - t) * sin(pi*t/16)^2"]},
         "probe": {"name": "surface", "at": [7, 0, 0]},

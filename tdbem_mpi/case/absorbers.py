@@ -17,7 +17,7 @@ _VALUES, _INSTANTS = 2_000_000, 4096  # at most, of each load
 _HELD = 2 * math.pi / math.sqrt(3)  # the period of a constant load, in lengths of the run
 # In space the near field fades quickly: only the dashpots' own pull on it calls for distance, and
 # no echo from far beyond a wave's way during the run can matter.
-_WAVES_IN_SPACE, _RUNS_IN_SPACE = 2.0, 1.0
+_WAVES_IN_SPACE, _RUNS_IN_SPACE = 2.0, 0.6
 _LONG = 20  # elements
 
 

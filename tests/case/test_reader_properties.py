@@ -55,7 +55,7 @@ def assert_result_or_refusal(source, overrides=None):
     except CaseError as error:
         assert str(error).startswith("case: " if isinstance(source, dict) else f"{source}: ")
     else:
-        assert case.steps >= 1 and all(body.mesh.lengths.min() > 0 for body in case.bodies)
+        assert case.steps >= 1 and all(body.mesh.sizes.min() > 0 for body in case.bodies)
         json.dumps(case.document, allow_nan=False)
 
 
