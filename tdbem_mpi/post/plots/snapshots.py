@@ -19,6 +19,7 @@ class Snapshots:
     view: Floats  # two corners, for a panel's proportions
     key: Key | None = None
     together: int = 1  # the number of panels that show one time
+    lettering: float = 0.9  # inches of a panel's height, for its title and its axis
 
     def _layout(self, count: int) -> tuple[Figure, list[Axes]]:
         slope = float(np.divide(*np.ptp(self.view, axis=0)[::-1]))
@@ -30,7 +31,7 @@ class Snapshots:
         bar = 0.0 if self.key is None else 1.0
         size = (
             columns * max(width + 0.7, 1.9 if slope > 1.2 else 2.9) + bar,
-            rows * (width * slope + 0.9) + 0.25 * bar,
+            rows * (width * slope + self.lettering) + 0.25 * bar,
         )
         figure = Figure(figsize=(max(size[0], 4.8 * bar), max(size[1], 2.4)), layout="constrained")
         panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

@@ -73,7 +73,7 @@ def measure(
     """
     finest = results[-1]
     work = [float(result.work[-1]) for result in results]
-    work_floor = _NOISE * float(abs(finest.work).max())
+    work_floor = _NOISE * max(float(abs(result.work).max()) for result in results)
     limit = richardson(work, work_floor)
     if limit is None:
         energy_error = [abs(value - work[-1]) for value in work[:-1]] + [math.nan]

@@ -130,7 +130,7 @@ def _along(segments: Floats, box: Floats, spacing: float) -> Floats:
 def fill_cut(mesh: Mesh, cut: Cut, box: Floats) -> Grid:
     """Triangles on a cut, over a `box` in its two coordinates. There may be none."""
     # A cut along a face or through nodes moves a little into the body.
-    tiny = 1e-5 * mesh.diameters.min()
+    tiny = 1e-7 * mesh.diameters.min()
     inward = (
         mesh.points.mean(axis=0) - cut.level - mesh.measures @ mesh.normals / mesh.measures.sum()
     )
@@ -144,6 +144,6 @@ def fill_cut(mesh: Mesh, cut: Cut, box: Floats) -> Grid:
     spacing = float(max(np.sqrt(extent.prod() / _POINTS), extent.max() / _POINTS))
     box = box + np.array([[-spacing], [spacing]])  # so that the centres of its cells cover it
     outline = _along(segments, box, spacing)
-    twins = KDTree(outline).query_pairs(min(30 * tiny, spacing / 100), output_type="ndarray")
+    twins = KDTree(outline).query_pairs(min(3000 * tiny, spacing / 100), output_type="ndarray")
     outline = np.delete(outline, twins[:, 1], axis=0)
     return _joined(mesh, np.vstack([outline, _lattice(mesh, box, spacing, cut)]), cut)

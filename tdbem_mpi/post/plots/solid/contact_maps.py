@@ -107,7 +107,11 @@ class ContactMap:
 
 
 def contact_maps(
-    result: Result, shown: Sequence[int], kind: str, steps: Ints | None, zoom: Floats | None
+    result: Result,
+    shown: Sequence[int],
+    kind: str,
+    steps: Ints | None = None,
+    zoom: Floats | None = None,
 ) -> Snapshots:
     """Of the `pressure` or the `friction`. Without `steps`, each contact at its largest force."""
     times = [np.array([peak_step(result, c)]) if steps is None else steps for c in shown]
@@ -119,4 +123,4 @@ def contact_maps(
         frame, which = divmod(number, len(maps))
         maps[which].draw(axes, int(times[which][frame]), key)
 
-    return Snapshots(draw, len(maps) * len(times[0]), maps[0].view, key, together=len(maps))
+    return Snapshots(draw, len(maps) * len(times[0]), maps[0].view, key, len(maps), lettering=1.4)

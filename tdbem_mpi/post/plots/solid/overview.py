@@ -33,24 +33,25 @@ def _histories(result: Result) -> list[Panel]:
 
 
 def solid_overview(result: Result, zoom: Floats | None, angles: Sequence[float] | None) -> Figure:
-    """The shape at its main step and the busiest contact's pressure, above the histories."""
+    """The shape at its main step, the busiest contact's pressure, and the histories."""
     shape, panels = Shaded(result, np.array([main_step(result)]), zoom, angles), _histories(result)
-    if not contacts(result):
+    if contacts(result):  # two pictures above the histories
+        pictures = [shape.snapshots(), contact_maps(result, [busiest(result)], "pressure")]
+        columns = 3 if len(panels) in (3, 5, 6) else 2
+        rows = -(-len(panels) // columns)
+        figure = Figure(figsize=(11.0, 4.8 + 2.5 * rows), layout="constrained")
+        halves = figure.add_gridspec(2, 1, height_ratios=[4.8, 2.5 * rows])
+    else:  # one picture beside them
         shape.colour_by_displacement()
-    pictures = [shape.snapshots()]
-    if contacts(result):
-        pictures.append(contact_maps(result, [busiest(result)], "pressure", None, None))
-    columns = 3 if len(panels) in (3, 5, 6) else 2
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(11.0, 4.6 + 2.5 * rows), layout="constrained")
-    above, below = map(
-        figure.add_subfigure, figure.add_gridspec(2, height_ratios=[4.6, 2.5 * rows])
-    )
+        pictures, rows, columns = [shape.snapshots()], len(panels), 1
+        figure = Figure(figsize=(11.0, max(5.2, 2.0 * rows)), layout="constrained")
+        halves = figure.add_gridspec(1, 2, width_ratios=[6, 5])
+    first, second = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     for index, picture in enumerate(pictures):
-        axes = above.add_subplot(1, len(pictures), index + 1)
+        axes = first.add_subplot(1, len(pictures), index + 1)
         picture.draw(axes, 0)
         if picture.key:
             picture.key.add_to([axes])
     for index, panel in enumerate(panels):
-        panel(below.add_subplot(rows, columns, index + 1))
+        panel(second.add_subplot(rows, columns, index + 1))
     return figure

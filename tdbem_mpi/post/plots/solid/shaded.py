@@ -66,7 +66,9 @@ class Shaded(Stage):
         if not self.close:
             shown += [surface.corners for surface in self._skirts(int(self.steps[0]))]
         view = bounds(np.vstack([self.flat(points.reshape(-1, 3)) for points in shown]))
-        margins = np.array([[-0.4, -0.3], [0.4, 0.06]] if self.close else [[-0.05], [0.05]])
+        margins = np.array(
+            [[-0.4, -0.3], [0.4, 0.06]] if self.close else [[-0.2, -0.05], [0.05, 0.05]]
+        )
         return np.asarray(view + self.size * margins)
 
     def _skirts(self, step: int) -> list[Surface]:

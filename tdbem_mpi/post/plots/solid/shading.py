@@ -93,6 +93,9 @@ def _layer(
         light = (1 + relief * (light - 1)) * (1 - 0.3 * surface.lined * lines[mine])
         colours = surface.paint(interpolated(part, surface.values))[:, :3]
         gloss = 0.22 * relief * sun * (normals @ _HALFWAY).clip(0) ** 40
+        colours += (
+            (1 - relief) * 0.22 * (sun**2)[:, None] * (1 - colours)
+        )  # dark ones show no shade
         image[mine] = colours * light[:, None] + gloss[:, None]
     return image, raster.height
 
