@@ -153,6 +153,30 @@ def test_a_belt_drags_a_block_up_to_its_own_speed():
     assert speed[-1] == pytest.approx(0.5, abs=0.002)
 
 
+def test_a_pressed_block_slides_far_without_sinking():
+    pressure, speed = 2e8, 60
+    block = {
+        "geometry": box(40 * MM, 20 * MM, 5 * MM, (10 * MM, 20 * MM)),
+        "motion": {"velocity": [speed, 0]},
+    }
+    track = {"geometry": box(150 * MM, 20 * MM, 8 * MM)}
+    result = run(
+        {
+            "bodies": {"a": block | {"material": STEEL}, "b": track | {"material": STEEL}},
+            "time": {"end": 1.5e-3, "step": 2e-6},
+            "boundary": [
+                {"on": "b.bottom", "displacement": [0, 0]},
+                {"on": "a.top", "pressure": f"{pressure} * min(t / 1e-4, 1)"},
+            ],
+            "contact": {"on": "a.bottom", "against": "b.top"},
+        }
+    )
+    foot = result.displacement[100:, np.unique(result["contact/nodes"])]
+    dent = pressure * 20 * MM / STEEL["young"]  # of a track that is free to spread
+    assert -dent < foot[..., 1].min() and foot[..., 1].max() < 0
+    assert foot[-1, :, 0].mean() == pytest.approx(speed * 1.5e-3, rel=1e-3)
+
+
 def test_two_contacts_may_not_share_a_name():
     case = block_above({"name": "stop", "clearance": 0})
     case["contact"].append(floor(-1, name="stop"))

@@ -67,6 +67,32 @@ def _farthest(side: Side, increment: Floats, origin: int) -> float:
     return np.sqrt(square)
 
 
+@inner
+def _steepest(side: Side, u: Floats) -> float:
+    """The range of the angles by which the elements have turned."""
+    low, high = np.inf, -np.inf
+    for element, length in enumerate(side.lengths):
+        start, end = side.nodes[element, 0], side.nodes[element, 1]
+        x = side.corners[element, 1, 0] - side.corners[element, 0, 0]
+        y = side.corners[element, 1, 1] - side.corners[element, 0, 1]
+        turn = (x * (u[end, 1] - u[start, 1]) - y * (u[end, 0] - u[start, 0])) / length**2
+        low, high = min(low, turn), max(high, turn)
+    return high - low
+
+
+@inner
+def _set_climbs(out: Constraints, first: int, end: int, increment: Floats, slope: float) -> None:
+    """How far constraints sink at most as they slide: their normals leave out a dent's slope."""
+    for i in range(first, end):
+        slip = 0.0
+        for term in range(out.terms[i]):
+            for axis in range(2):
+                slip += (
+                    out.factor[i, term] * out.frame[i, 1, axis] * increment[out.node[i, term], axis]
+                )
+        out.climb[i] = abs(slip) * slope
+
+
 @kernel
 def search(meeting: Meeting, u: Floats, increment: Floats, first: int, out: Constraints) -> None:
     """Write the constraints from `first` on, for nodes at u that are about to move on."""
@@ -100,3 +126,5 @@ def search(meeting: Meeting, u: Floats, increment: Floats, first: int, out: Cons
         clear(out, first_corner + k)
         if partners[number].element >= 0 and not yields_to_twin(other, own, number, partners):
             constrain_corner(out, first_corner + k, own, other, number, partners[number])
+    slope = _steepest(own, u) + _steepest(other, u)
+    _set_climbs(out, first, first_corner + meeting.corners.size, increment, slope)
