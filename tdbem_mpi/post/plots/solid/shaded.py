@@ -176,6 +176,5 @@ def _draw_arrows(axes: Axes, directions: Floats, view: Floats) -> None:
             axes.annotate("", origin + tip, origin, arrowprops=arrow | {"mutation_scale": 6})
             x, y = origin + tip * (1 + 0.25 * most / size)
             axes.text(x, y, f"${name}$", **style)
-    axes.text(
-        0.5, -0.01, f"arrows: {length:g} long", transform=axes.transAxes, **style | {"va": "top"}
-    )
+    style |= {"va": "top", "transform": axes.transAxes}
+    axes.text(0.5, -0.01, f"arrows: {length:g} long", **style)
