@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc
 from tdbem_mpi.runtime.shares import share
 
-Entries = tuple[Floats, Ints, Ints]  # values, rows and columns; repeated places add up
+Entries = tuple[Floats, Any, Any]  # values, rows and columns; repeated places add up
 
 
 def system_entries(space: Space, block: sp.coo_matrix, symmetric: bool, mass: bool) -> Entries:

@@ -11,21 +11,11 @@ A 3 x 3 matrix is a Triple of columns: a column belongs to a component at y.
 
 from typing import Any, NamedTuple
 
+from tdbem_mpi.geometry.vectors import Triple, Vector, cross, dot, length, minus, plus, times
 from tdbem_mpi.operators.space.batch import Members
 from tdbem_mpi.operators.space.integrals import ROWS
 from tdbem_mpi.operators.space.kernels import A1, A2, A3, CURL, EP2, EP3, FP, FS
-from tdbem_mpi.operators.space.vectors import (
-    Triple,
-    Vector,
-    cross,
-    dot,
-    length,
-    load_vector,
-    minus,
-    plus,
-    store_vector,
-    times,
-)
+from tdbem_mpi.operators.space.rows import load_vector, store_vector
 from tdbem_mpi.runtime.compiled import inlined, inner, whole
 from tdbem_mpi.runtime.lanes import Lanes, add_to, leading, load
 from tdbem_mpi.runtime.simd import Stack, shifted

@@ -6,6 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.vectors import (
+    Triple,
+    Vector,
+    cross,
+    dot,
+    length,
+    minus,
+    plus,
+    times,
+    triple_of,
+)
 from tdbem_mpi.operators.space import kernels
 from tdbem_mpi.operators.space.moments import (
     DYAD,
@@ -44,18 +55,7 @@ from tdbem_mpi.operators.space.rules import (
     level_for,
     make_rules,
 )
-from tdbem_mpi.operators.space.vectors import (
-    Triple,
-    Vector,
-    cross,
-    dot,
-    length,
-    minus,
-    plus,
-    times,
-    triple_of,
-)
-from tdbem_mpi.runtime.compiled import inlined, inner
+from tdbem_mpi.runtime.compiled import inlined, inner, whole
 from tdbem_mpi.runtime.lanes import WIDTH, leading, store
 from tdbem_mpi.runtime.simd import Shape, Stack, add_products, aligned_zeros, shifted, stack
 
@@ -135,7 +135,7 @@ def _integrate(
     if shared.corners:
         radius = max(ball(elements[0], 3)[1], ball(elements[1], 3)[1])
         least = accuracy.touching + (2 * radius > MANY_FRONTS * cs)
-    top = push(work.waiting, np.int64(0), whole_x, whole_y, 1.0)
+    top = push(work.waiting, whole(0), whole_x, whole_y, 1.0)
     while top:
         top -= 1
         share = work.waiting.weights[top]
@@ -222,5 +222,5 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
         moments, low, farthest = stack(work.moments, 0, WIDTH, 0), 0.0, distances(x, y, x[0])[1]
         while low < farthest:
             high = next_front(low, work.radial.cs)
-            _add_products(moments, find_table(work.radial, low, high, np.int64(WIDTH)), out)
+            _add_products(moments, find_table(work.radial, low, high, whole(WIDTH)), out)
             moments, low = shifted(moments, MOMENTS * WIDTH), high

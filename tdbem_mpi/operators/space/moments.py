@@ -11,18 +11,9 @@ import math
 from typing import NamedTuple
 
 from tdbem_mpi.arrays import Floats
+from tdbem_mpi.geometry.vectors import Triple, Vector, combined, dot, length, minus, plus, times
 from tdbem_mpi.operators.space.radial import next_front
-from tdbem_mpi.operators.space.vectors import (
-    Triple,
-    Vector,
-    add_vector,
-    combined,
-    dot,
-    length,
-    minus,
-    plus,
-    times,
-)
+from tdbem_mpi.operators.space.rows import add_vector
 from tdbem_mpi.runtime.compiled import inlined, inner
 from tdbem_mpi.runtime.lanes import WIDTH, Lanes, add_to, leading, powers
 from tdbem_mpi.runtime.simd import Stack, shifted

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.vectors import Triple, length, minus, triple_of
 from tdbem_mpi.operators.space.batch import Batch, make_batch
 from tdbem_mpi.operators.space.forms import (
     SCRATCH,
@@ -34,7 +35,6 @@ from tdbem_mpi.operators.space.radial import (
     make_radial,
 )
 from tdbem_mpi.operators.space.rules import ACCURACIES
-from tdbem_mpi.operators.space.vectors import Triple, length, minus, triple_of
 from tdbem_mpi.operators.spaces import Clusters, Space
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel

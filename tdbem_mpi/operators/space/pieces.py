@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.operators.space.vectors import Triple, Vector, combined, length, minus, plus, times
+from tdbem_mpi.geometry.vectors import Triple, Vector, combined, length, minus, plus, times
 from tdbem_mpi.runtime.compiled import inlined, inner
 
 _DEPTH = 400  # of the stack; a split adds at most 15 pairs, and divides the share by 16 then

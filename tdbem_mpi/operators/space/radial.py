@@ -123,7 +123,8 @@ def _fit(radial: Radial, low: float, high: float, table: Table, out: Floats) -> 
 def find_table(radial: Radial, low: float, high: float, terms: int) -> Table:
     """For distances from `low` to `high`. It lasts until the next call."""
     first, columns = lag_columns(radial, low, high)
-    key = mixed(mixed(terms, np.float64(low).view(np.int64)), np.float64(high).view(np.int64))
+    key = mixed(terms, int(np.float64(low).view(np.int64)))
+    key = mixed(key, int(np.float64(high).view(np.int64)))
     numbers = KERNELS * terms * columns
     start, new = reserve(radial.tables, key, numbers)
     table = Table(first, columns, terms, stack(radial.tables.pool, start, columns, terms * columns))

@@ -20,17 +20,9 @@ from tdbem_mpi.geometry.touching.space.patch import (
     project,
 )
 from tdbem_mpi.geometry.touching.space.records import nearest_corner, set_link
-from tdbem_mpi.geometry.touching.space.vectors import (
-    Vector,
-    blend,
-    cross,
-    dot,
-    plus,
-    row,
-    times,
-    unit,
-)
+from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row, unit
 from tdbem_mpi.geometry.tree import Tree, next_leaf
+from tdbem_mpi.geometry.vectors import Vector, cross, dot, times
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 _SLACK = -0.0513  # a shape function. Neighbours' answers differ, and must leave no crack

@@ -14,8 +14,9 @@ from tdbem_mpi.geometry.gaps import Constraints, add_credit, add_term
 from tdbem_mpi.geometry.touching.rules import DEEPEST
 from tdbem_mpi.geometry.touching.space.pairing import first_leaf
 from tdbem_mpi.geometry.touching.space.patch import CENTRE
-from tdbem_mpi.geometry.touching.space.vectors import Vector, blend, cross, dot, plus, row, times
+from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row
 from tdbem_mpi.geometry.tree import Tree, next_leaf
+from tdbem_mpi.geometry.vectors import Vector, cross, dot, times
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 _SLIVER = 1e-9  # of a triangle: such a piece is rounding

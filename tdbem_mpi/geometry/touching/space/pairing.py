@@ -8,8 +8,9 @@ from tdbem_mpi.arrays import Ints
 from tdbem_mpi.geometry.touching.rules import DEEPEST, FACING, MARGIN, OVERHANG, PARALLEL, REACH
 from tdbem_mpi.geometry.touching.space.patch import at_corner, normal_at, project
 from tdbem_mpi.geometry.touching.space.records import CONVEX, SMOOTH, set_link
-from tdbem_mpi.geometry.touching.space.vectors import Vector, cross, dot, plus, row, times, unit
+from tdbem_mpi.geometry.touching.space.vectors import plus, row, unit
 from tdbem_mpi.geometry.tree import Tree, next_leaf
+from tdbem_mpi.geometry.vectors import Vector, cross, dot, times
 from tdbem_mpi.runtime.compiled import inner, kernel, whole
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.geometry.touching.space.vectors import Vector, blend, cross, dot, plus, row, unit
+from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row, unit
+from tdbem_mpi.geometry.vectors import Vector, cross, dot
 from tdbem_mpi.runtime.compiled import inner
 
 CENTRE = 1 / 3, 1 / 3, 1 / 3

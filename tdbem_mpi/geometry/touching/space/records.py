@@ -6,7 +6,8 @@ import numpy as np
 
 from tdbem_mpi.geometry.gaps import Constraints, add_credit, add_term
 from tdbem_mpi.geometry.touching.space.patch import bulge
-from tdbem_mpi.geometry.touching.space.vectors import Vector, blend, dot, plus, row
+from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row
+from tdbem_mpi.geometry.vectors import Vector, dot
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 SMOOTH, HOLLOW, CONVEX = range(3)  # edges; the last also where the side ends

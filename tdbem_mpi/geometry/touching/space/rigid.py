@@ -19,7 +19,8 @@ from tdbem_mpi.geometry.touching.space.patch import (
 )
 from tdbem_mpi.geometry.touching.space.records import LINK, attach, nearest_corner, set_link
 from tdbem_mpi.geometry.touching.space.side import Side
-from tdbem_mpi.geometry.touching.space.vectors import Vector, dot, plus, row, unit
+from tdbem_mpi.geometry.touching.space.vectors import plus, row, unit
+from tdbem_mpi.geometry.vectors import Vector, dot
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 

@@ -15,8 +15,9 @@ from tdbem_mpi.geometry.touching.space.patch import bulge, clamp, normal_at, pro
 from tdbem_mpi.geometry.touching.space.records import attach
 from tdbem_mpi.geometry.touching.space.rigid import no_links, open_links
 from tdbem_mpi.geometry.touching.space.side import Side
-from tdbem_mpi.geometry.touching.space.vectors import dot, row
+from tdbem_mpi.geometry.touching.space.vectors import row
 from tdbem_mpi.geometry.tree import Tree, next_leaf, refit
+from tdbem_mpi.geometry.vectors import dot
 from tdbem_mpi.runtime.compiled import kernel
 
 

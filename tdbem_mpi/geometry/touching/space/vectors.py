@@ -1,11 +1,10 @@
-"""Vectors as tuples, which kernels keep in registers."""
+"""What the search needs of vectors, beside geometry/vectors.py."""
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
+from tdbem_mpi.geometry.vectors import Vector, dot, times
 from tdbem_mpi.runtime.compiled import inner
-
-Vector = tuple[float, float, float]
 
 
 @inner
@@ -16,21 +15,6 @@ def row(rows: Floats, i: int) -> Vector:
 @inner
 def plus(a: Vector, factor: float, b: Vector) -> Vector:
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
-
-
-@inner
-def times(factor: float, a: Vector) -> Vector:
-    return factor * a[0], factor * a[1], factor * a[2]
-
-
-@inner
-def dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inner
-def cross(a: Vector, b: Vector) -> Vector:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @inner

@@ -1,12 +1,10 @@
-"""Vectors of three components, as tuples. A component is a float, or lanes of them."""
+"""Vectors of three components, as tuples, for kernels. A component is a float, or lanes of them."""
 
 import math
 from typing import Any
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.runtime.compiled import inlined
-from tdbem_mpi.runtime.lanes import add_to, load, store
-from tdbem_mpi.runtime.simd import Stack
 
 Vector = tuple[Any, Any, Any]
 Triple = tuple[Vector, Vector, Vector]  # the corners of a triangle, or the columns of a matrix
@@ -56,22 +54,3 @@ def triple_of(rows: Floats) -> Triple:
         (rows[1, 0], rows[1, 1], rows[1, 2]),
         (rows[2, 0], rows[2, 1], rows[2, 2]),
     )
-
-
-@inlined
-def load_vector(rows: Stack, first: int) -> Vector:
-    return load(rows, first), load(rows, first + 1), load(rows, first + 2)
-
-
-@inlined
-def store_vector(rows: Stack, first: int, value: Vector) -> None:
-    store(rows, first, value[0])
-    store(rows, first + 1, value[1])
-    store(rows, first + 2, value[2])
-
-
-@inlined
-def add_vector(rows: Stack, first: int, value: Vector) -> None:
-    add_to(rows, first, value[0])
-    add_to(rows, first + 1, value[1])
-    add_to(rows, first + 2, value[2])
