@@ -28,7 +28,7 @@ def _loss(result: Result) -> float:
 
 
 def _radiation(space: Workspace) -> None:
-    """The time steps take a share of their own, in proportion to their length."""
+    """The time steps take a larger share of their own, so the extrapolation is rough."""
     default = load_case("ball-drop").step
     steps = [2 * default, default, default / 2]
     settings = [{} if step == default else {"time.step": step} for step in steps]
@@ -44,7 +44,7 @@ def _point_force(space: Workspace) -> None:
         result = space.solve_case(load_case(point_force(end)))
         errors = [f"{error:.1%}" for error in point_force_errors(result)]
         rows.append([end, len(result.elements), *errors])
-    space.table("Pekeris's point force", ["End", "Triangles", "L2 error", "Echo"], rows)
+    space.table("Pekeris's point force", ["End", "Triangles", "L2 error", "After the pulse"], rows)
 
 
 def reproduce(space: Workspace) -> None:

@@ -71,5 +71,5 @@ def point_force_errors(result: Result) -> tuple[float, float]:
     """The relative L2 error, and the largest error after the pulse over the peak."""
     exact = pekeris(lambda t: -1e-3 * np.sin(np.pi * np.clip(t, 0, 16) / 16) ** 2, result.time, 7)
     error = result.probes["surface"][:, 2] - exact
-    echo = np.abs(error[result.time > 25]).max() / np.abs(exact).max()
-    return float(np.linalg.norm(error) / np.linalg.norm(exact)), float(echo)
+    late = np.abs(error[result.time > 25]).max() / np.abs(exact).max()
+    return float(np.linalg.norm(error) / np.linalg.norm(exact)), float(late)

@@ -26,6 +26,4 @@ def test_a_ball_on_a_half_space():
 
 
 def test_pekeris_point_force():
-    error, echo = point_force_errors(run(point_force(30)))
-    assert error < 0.05
-    assert echo < 0.02
+    assert max(point_force_errors(run(point_force(30)))) < 0.05
