@@ -29,10 +29,10 @@ from tdbem_mpi.operators.space.memo import Memo, make_memo, mixed, reserve
 from tdbem_mpi.operators.space.pieces import ball
 from tdbem_mpi.operators.space.radial import (
     EACH_LAG,
-    POOL,
     STATIC,
     lag_columns,
     make_radial,
+    pool_size,
 )
 from tdbem_mpi.operators.space.rules import ACCURACIES
 from tdbem_mpi.operators.spaces import Clusters, Space
@@ -170,4 +170,5 @@ class SpacePairs:
         return self._band(STATIC if lag is None else lag)
 
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
-        return 8.0 * min(POOL + _KEPT, 15_000 * len(self._space.mesh.elements))
+        tables = pool_size(distances[1] / self._space.cs) / 2  # the rest is never touched
+        return 8.0 * min(tables + _KEPT, 400 * depth * len(self._space.mesh.elements))

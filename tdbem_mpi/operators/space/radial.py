@@ -19,7 +19,6 @@ from tdbem_mpi.runtime.compiled import inlined, inner
 from tdbem_mpi.runtime.lanes import WIDTH
 from tdbem_mpi.runtime.simd import Stack, stack
 
-POOL = 6_000_000  # numbers of the tables that are kept
 EACH_LAG, STATIC = -1, -2  # what the columns of a table are; see `Radial.form`
 _STEPS = 8  # the ends of a range are rounded to 1/8 to 1/16 of it, so that pairs share tables
 
@@ -42,6 +41,11 @@ class Table(NamedTuple):
     coefficients: Stack
 
 
+def pool_size(lags: float) -> int:
+    """Numbers of the tables that are kept. Too few, and each would be fitted many times."""
+    return int(min(max(6e6, 7e4 * lags), 1e8))
+
+
 def make_radial(cs: float, form: int, farthest: float) -> Radial:
     s, weights = leggauss(WIDTH + 2)
     monomials = s ** np.arange(WIDTH)[:, None]
@@ -51,7 +55,14 @@ def make_radial(cs: float, form: int, farthest: float) -> Radial:
         duals[terms - 1, :terms, :terms] = np.linalg.inv(gram[:terms, :terms]) / (4 * np.pi)
     largest = KERNELS * WIDTH * (int(farthest / cs) + 2 * WIDTH)
     gauss = np.array([(s + 1) / 2, weights / 2])
-    return Radial(cs, form, gauss, duals, make_memo(POOL + largest), np.empty(KERNELS + WIDTH))
+    return Radial(
+        cs,
+        form,
+        gauss,
+        duals,
+        make_memo(pool_size(farthest / cs) + largest),
+        np.empty(KERNELS + WIDTH),
+    )
 
 
 @inner
