@@ -56,9 +56,22 @@ def _edge_within(guest: Mesh, host: Mesh, slack: float) -> Floats | None:
     return None
 
 
+def _ball_within(ball: Mesh, host: Mesh, slack: float) -> Floats | None:
+    """A sphere bulges between its nodes, which all lie on it."""
+    arms = ball.points - ball.points[0]
+    spoke = np.linalg.lstsq(2 * arms, (arms**2).sum(axis=1), rcond=None)[0]
+    found = nearest(host, ball.points[:1] + spoke)
+    if found.depth[0] + np.linalg.norm(spoke) <= slack:
+        return None
+    return np.asarray(found.shares[0] @ host.points[host.elements[found.element[0]]])
+
+
 def _overlap(first: Mesh, second: Mesh, slack: float) -> Floats | None:
     for guest, host in ((first, second), (second, first)):
-        if (point := _point_within(guest, host, slack)) is not None:
+        point = _point_within(guest, host, slack)
+        if point is None and guest.unswollen is not None:
+            point = _ball_within(guest, host, slack)
+        if point is not None:
             return point
     if first.dimension == 3:
         point = _edge_within(first, second, slack)
