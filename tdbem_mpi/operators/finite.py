@@ -10,12 +10,39 @@ These are the blocks that are stored. Their sum over all lags is the static syst
 P and the S front they are linear in the lag.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.tiled import TiledStore
+
+
+class Undoing:
+    """Undoes the sum and the difference, which brings lag 0 into the history: -V(0), and W(0)."""
+
+    def __init__(self, nodal: Floats, carried: Callable[[Any], Any]) -> None:
+        """`nodal` is 1 for a displacement and 0 for a traction. `carried` applies that lag."""
+        self._nodal, self._carried = nodal, carried
+        self.reset()
+
+    def reset(self) -> None:
+        self._state: Any = 0.0  # psi and u of the last step
+        self._summed: Any = 0.0  # its sum in the first equation
+
+    def source(self, last: Any) -> Any:
+        """What the stored blocks take in, for x(n - 1)."""
+        self._state = self._state * self._nodal + last
+        return self._state
+
+    def finish(self, sums: Any, due: bool) -> None:
+        """Turn the stored blocks' sums into the paper's, if they are `due`."""
+        before, self._summed = self._summed, sums * (1 - self._nodal)
+        if due:
+            sums += self._carried(self._state) - before
 
 
 class FiniteStore:
@@ -26,13 +53,12 @@ class FiniteStore:
         self.first_block, self.settled = stored.first_block, stored.settled
         nodal = np.isin(np.arange(space.size), space.displacement)
         self._nodal = nodal[self.touched].astype(float)
-        # Undoing the sum and the difference brings lag 0 into the history: -V(0), and W(0).
         block = stored.first_block
         kept = nodal[block.row] == nodal[block.col]
         rows, columns = (np.searchsorted(self.touched, at[kept]) for at in (block.row, block.col))
         values = block.data[kept] * (2 * self._nodal[rows] - 1)
         self._carried = sp.csr_matrix((values, (rows, columns)), (self.touched.size,) * 2)
-        self.reset()
+        self._undoing = Undoing(self._nodal, self._carried.dot)
 
     @property
     def nbytes(self) -> int:
@@ -44,15 +70,11 @@ class FiniteStore:
 
     def reset(self) -> None:
         self._stored.reset()
-        self._state = np.zeros(self.touched.size)  # psi and u of the last step
-        self._summed = np.zeros(self.touched.size)  # its sum in the first equation
+        self._undoing.reset()
 
     def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
-        self._state = self._state * self._nodal + last
-        self._stored.advance(n, left, self._state, out)
-        before, self._summed = self._summed, out * (1 - self._nodal)
-        if left:
-            out += self._carried @ self._state - before
+        self._stored.advance(n, left, self._undoing.source(last), out)
+        self._undoing.finish(out, left > 0)
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
         """For an x without tractions."""
