@@ -119,7 +119,8 @@ def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[C
             slack += 1.01 * sag[hollow].max(initial=0.0)
         if {first, second} in fitted:
             slack += DEEPEST_FIT * min(planar.size(body.mesh.points) for body in (first, second))
-        true = [replace(body.mesh, points=body.mesh.true_points) for body in (first, second)]
+        meshes = first.mesh.boundary, second.mesh.boundary
+        true = [replace(mesh, points=mesh.true_points) for mesh in meshes]
         point = _overlap(true[0], true[1], slack)
         if point is not None:
             raise BadKeyError(

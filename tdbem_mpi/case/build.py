@@ -13,6 +13,7 @@ from tdbem_mpi.case.conditions import (
     read_vector,
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
+from tdbem_mpi.case.cracks import add_cracks
 from tdbem_mpi.case.default_step import Draft, default_step
 from tdbem_mpi.case.dimension import body_key, fit_dimension, read_dimension
 from tdbem_mpi.case.drafts import Tables, body_tables, choose_absorbers, read_drafts
@@ -20,7 +21,7 @@ from tdbem_mpi.case.echoes import echo_notices
 from tdbem_mpi.case.forces import placed
 from tdbem_mpi.case.probes import read_probes
 from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
-from tdbem_mpi.case.shape_keys import GROUNDS
+from tdbem_mpi.case.shape_keys import ENDLESS, GROUNDS
 from tdbem_mpi.case.thin_walls import thin_wall_notices
 from tdbem_mpi.case.validation import to_document
 from tdbem_mpi.geometry import meshing
@@ -46,10 +47,11 @@ def _plane_mesh(
     draft: Draft, level: int, grading: int, key: str, context: Context
 ) -> tuple[Subdivision, Floats]:
     """The mesh, and how far the true curve may lie from each of its elements."""
-    outline, counts = draft.layout.outline, draft.layout.counts << level
+    outline, counts = draft.layout.boundary.outline, draft.layout.boundary.counts << level
     singular: Bools = np.zeros(len(counts), dtype=bool)
     if grading:
-        singular = meshing.singular_starts(outline, draft.conditions.pattern(len(counts)))
+        pattern = draft.conditions.pattern(len(draft.layout.counts))
+        singular = meshing.singular_starts(outline, pattern[:, : len(counts)])
         if not singular.any():
             context.notices.append(
                 f"{key}.grading has no effect: there is no re-entrant corner and no change of "
@@ -71,7 +73,12 @@ def _body(
                 body_key(name, f"motion.{quantity}"),
                 "only a bounded body can have it. Remove it, or move the obstacle instead.",
             )
-    absorbs = table.geometry.shape in GROUNDS
+    dashpots = None
+    if table.geometry.shape in GROUNDS:
+        dashpots = np.zeros(len(subdivision.parent))
+        dashpots[~subdivision.mesh.crack_elements] = half_plane.dashpots(
+            subdivision.mesh.boundary, material
+        )
     exact, zeros = None, (0.0,) * context.dimension
     if table.exact is not None:
         key = body_key(name, "exact.displacement")
@@ -88,7 +95,7 @@ def _body(
         draft.layout.subdivided,
         spin=table.motion.spin or (zeros if context.dimension == 3 else 0.0),
         borne_gravity=zeros,
-        dashpots=half_plane.dashpots(subdivision.mesh, material) if absorbs else None,
+        dashpots=dashpots,
     )
 
 
@@ -114,6 +121,10 @@ def build_case(
     }
     defaults |= {"time.step"} if tables.time.step is None else set()
     method = stepping.read_method(tables.method)
+    if tables.crack and method.formulation != "symmetric":
+        raise BadKeyError(
+            "method.formulation", 'only the symmetric form has cracks. Set it to "symmetric".'
+        )
     preloaded = tables.time.start == "equilibrium"
     tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
     defaults |= choose_absorbers(tables, stated, context)
@@ -128,12 +139,17 @@ def build_case(
     subdivisions, bodies, sags = [], [], []
     for index, (name, table) in enumerate(stated.items()):
         key, draft, level = body_key(name, "geometry"), drafts[index], halvings.space
-        if context.dimension == 2:
+        if table.geometry.shape in ENDLESS:
+            nothing, sag = draft.layout.boundary.outline.mesh, np.zeros(0)
+            subdivision = Subdivision(nothing, np.zeros(0, np.int64), np.zeros((2, 0)))
+        elif context.dimension == 2:
             subdivision, sag = _plane_mesh(draft, level, table.geometry.grading, key, context)
         else:
             from tdbem_mpi.case.solid_meshes import solid_mesh
 
             subdivision, sag = solid_mesh(index, drafts, contacts, level, key, context.notices)
+        if draft.layout.cracks:
+            subdivision, sag = add_cracks(draft.layout, subdivision, sag, level)
         subdivisions.append(subdivision)
         sags.append(sag)
         body = _body(name, table, draft, subdivision, context)

@@ -49,7 +49,7 @@ class Conditions:
 
 def on_elements(item: Placed, subdivision: Subdivision) -> Placed:
     """The same condition, moved from segments to the elements that they were split into."""
-    member = np.zeros(subdivision.parent[-1] + 1, dtype=bool)
+    member = np.zeros(subdivision.parent.max() + 1, dtype=bool)
     member[item.elements] = True
     return replace(item, elements=subdivision.elements(member))
 
@@ -89,6 +89,11 @@ def read_boundary(
     )
     for body, member in selection.items():
         segments = np.flatnonzero(member)
+        if held and list(outlines.values())[body].mesh.crack_elements[segments].any():
+            raise BadKeyError(
+                f"{key}.displacement",
+                "a crack takes no displacement. Give its faces a pressure or a traction.",
+            )
         for name, load in loads.items():
             conditions[body].tractions.append(problem.Traction(f"{key}.{name}", segments, load))
         if any(component is not None for component in held):
@@ -123,6 +128,19 @@ def _friction(table: schema.Friction | None, key: str) -> problem.Friction | Non
     return problem.Friction("coulomb" if law == "coulomb" else "tresca", getattr(table, law))
 
 
+def _faces(table: schema.Contact, on_cracks: Bools, key: str) -> problem.Faces:
+    if not on_cracks.all():
+        raise BadKeyError(
+            f"{key}.on", "it names a crack and the boundary. Write one [[contact]] for each."
+        )
+    for name in ("plane", "clearance", *ROUND.values(), "against"):
+        if getattr(table, name) is not None:
+            raise BadKeyError(
+                f"{key}.{name}", "the faces of a crack meet only each other. Remove this key."
+            )
+    return problem.Faces(Constant(0.0))
+
+
 def read_contact(
     table: schema.Contact,
     index: int,
@@ -138,9 +156,13 @@ def read_contact(
         raise BadKeyError(
             f"{key}.{foreign}", f"the geometry has {context.dimension} dimensions. Write {own}."
         )
-    where = f"{key}.{_only(table, ('plane', 'clearance', own, 'against'), key)}"
+    cracks = [outline.mesh.crack_elements for outline in outlines.values()]
+    faces = _faces(table, cracks[body][member], key) if cracks[body][member].any() else None
+    where = key if faces else f"{key}.{_only(table, ('plane', 'clearance', own, 'against'), key)}"
     obstacle: Obstacle
-    if table.plane is not None:
+    if faces:
+        obstacle = faces
+    elif table.plane is not None:
         obstacle = _plane(table.plane, where, context)
     elif table.clearance is not None:
         obstacle = problem.Clearance(context.field(table.clearance, where, SPACE_TIME))
@@ -151,6 +173,8 @@ def read_contact(
         other, facing = select_one(table.against or (), outlines, where)
         if other == body:
             raise BadKeyError(where, "a body cannot touch itself. Name a side of another body.")
+        if cracks[other][facing].any():
+            raise BadKeyError(where, "nothing reaches into a crack. Name a side of the boundary.")
         conditions[other].touching.append(facing)
         obstacle = problem.OtherBody(other, np.flatnonzero(facing))
     friction = _friction(table.friction, f"{key}.friction")

@@ -93,7 +93,7 @@ def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats)
     points, normals = middles(mesh, elements), mesh.normals[elements]
     load = np.array([np.abs(sample(c, points, times, normals)).max(0) for c in traction.components])
     # A load may be singular where it ends, as under a punch, but not at a node within it.
-    ends = np.r_[np.delete(mesh.elements, elements, axis=0).ravel(), mesh.rim]
+    ends = np.r_[np.delete(mesh.elements, elements, axis=0).ravel(), mesh.rim, mesh.tips]
     rows, corners = np.nonzero(~np.isin(mesh.elements[elements], ends))
     within = mesh.points[mesh.elements[elements[rows], corners]]
     for component in traction.components:
@@ -110,7 +110,7 @@ def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats)
 
 def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
     mesh = body.mesh
-    last = len(mesh.elements) - 1
+    last = len(mesh.boundary.elements) - 1
     for element, node, neighbour in ((0, 0, 1), (last, last + 1, last)):
         moving = (
             component

@@ -11,7 +11,7 @@ from tdbem_mpi.case import schema
 from tdbem_mpi.case.conditions import Conditions
 from tdbem_mpi.case.fields import Constant
 from tdbem_mpi.case.layout import Layout
-from tdbem_mpi.case.problem import Circle, Contact, Material, OtherBody, Plane, history_of
+from tdbem_mpi.case.problem import Circle, Contact, Faces, Material, OtherBody, Plane, history_of
 from tdbem_mpi.geometry.mass import mass_properties
 
 # In the plane the restitution is then right to about 0.005, and in space the peak force to 1%.
@@ -57,8 +57,10 @@ def impact_duration(contact: Contact, drafts: Sequence[Draft], end: float) -> fl
 
     In the plane that is 6 sqrt(m / E*): the speed enters through a logarithm only. In space it is
     2.87 (m^2 / (R E*^2 v))^(1/5), and a body counts as a ball of its volume. Unbounded bodies
-    alone give infinity, and so do solids at rest.
+    alone give infinity, and so do solids at rest and the faces of a crack.
     """
+    if isinstance(contact.obstacle, Faces):
+        return math.inf
     lightness = compliance = curvature = 0.0
     for index in bodies_of(contact):
         material, mesh = drafts[index].material, drafts[index].layout.outline.mesh
@@ -81,6 +83,8 @@ def _is_cushioned(index: int, drafts: Sequence[Draft], contacts: Sequence[Contac
     """
     own, conditions = drafts[index].material, drafts[index].conditions
     held = [part for support in conditions.displacements for part in support.components]
+    if drafts[index].layout.cracks:
+        return False
     if conditions.tractions or conditions.forces or set(held) - {None, Constant(0.0)}:
         return False
     pairs = [bodies_of(contact) for contact in contacts if index in bodies_of(contact)]

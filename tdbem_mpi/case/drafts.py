@@ -10,13 +10,15 @@ from tdbem_mpi.case.conditions import (
     read_contact,
 )
 from tdbem_mpi.case.context import Context
+from tdbem_mpi.case.cracks import Stated, cracked, cracks_by_body
 from tdbem_mpi.case.default_step import Draft
 from tdbem_mpi.case.dimension import body_key
 from tdbem_mpi.case.forces import read_force
-from tdbem_mpi.case.layout import read_layout
+from tdbem_mpi.case.layout import endless_layout, read_layout
 from tdbem_mpi.case.material import read_material
+from tdbem_mpi.case.prestress import prestress_loads
 from tdbem_mpi.case.problem import Contact
-from tdbem_mpi.case.shape_keys import GROUNDS
+from tdbem_mpi.case.shape_keys import ENDLESS, GROUNDS
 from tdbem_mpi.geometry import meshing
 from tdbem_mpi.runtime.messages import BadKeyError, brief
 
@@ -40,15 +42,25 @@ def body_tables(tables: Tables) -> Mapping[str, schema.Body]:
     return tables.bodies
 
 
-def _draft(name: str, table: schema.Body, level: int, context: Context) -> Draft:
+def _draft(name: str, table: schema.Body, cracks: Stated, level: int, context: Context) -> Draft:
     key = body_key(name, "geometry")
     material = read_material(table.material, body_key(name, "material"))
-    if context.dimension == 2:
+    if table.geometry.shape in ENDLESS:
+        if not cracks:
+            raise BadKeyError(
+                f"{key}.shape",
+                f"the whole {table.geometry.shape} has no boundary, and nothing to solve for. Add"
+                ' a [[crack]], or state a cavity by its shape and domain = "exterior".',
+            )
+        layout = endless_layout(context.dimension)
+    elif context.dimension == 2:
         layout = read_layout(table.geometry, key, context)
     else:
         from tdbem_mpi.case.solids import read_solid_layout  # a plane case needs none of it
 
         layout = read_solid_layout(table.geometry, key, context)
+    if cracks:
+        layout = cracked(layout, table.geometry, cracks, context)
     count = layout.counts.sum() * 2.0 ** (level * (context.dimension - 1))
     meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
     return Draft(material, layout, Conditions(), table.motion)
@@ -58,13 +70,26 @@ def read_drafts(
     tables: Tables, stated: Mapping[str, schema.Body], level: int, context: Context
 ) -> tuple[list[Draft], list[Contact]]:
     """The bodies and contacts, with all conditions on the segments of the outlines."""
-    drafts = [_draft(name, table, level, context) for name, table in stated.items()]
+    cracks = cracks_by_body(tables.crack or (), list(stated))
+    drafts = [
+        _draft(name, table, own, level, context)
+        for (name, table), own in zip(stated.items(), cracks, strict=True)
+    ]
     outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
     conditions = [draft.conditions for draft in drafts]
     for i, force in enumerate(tables.force or ()):
         read_force(force, f"force[{i}]", list(stated), conditions, context)
     for i, boundary in enumerate(tables.boundary):
         read_boundary(boundary, f"boundary[{i}]", outlines, conditions, context)
+    if tables.prestress is not None:
+        if not tables.crack:
+            raise BadKeyError(
+                "prestress",
+                "it loads only the faces of cracks, and there is no [[crack]]. Add one; or load"
+                ' the boundary, with time.start = "equilibrium".',
+            )
+        for own, outline in zip(conditions, outlines.values(), strict=True):
+            own.tractions.extend(prestress_loads(tables.prestress, outline.mesh, context))
     contacts = [
         read_contact(contact, i, outlines, conditions, context)
         for i, contact in enumerate(tables.contact)

@@ -11,7 +11,7 @@ from tdbem_mpi.case.conditions import Conditions, read_vector
 from tdbem_mpi.case.conflicts import fixed_components
 from tdbem_mpi.case.context import TIME, Context
 from tdbem_mpi.case.problem import Body, Force, history_of
-from tdbem_mpi.case.sides import find_body
+from tdbem_mpi.case.sides import find_owner
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.runtime.messages import BadKeyError, place
@@ -25,9 +25,7 @@ def read_force(
     context: Context,
 ) -> None:
     """Add a table to the conditions of its body. Its element comes with the mesh."""
-    if table.body is None and len(names) > 1:
-        raise BadKeyError(f"{key}.body", f"it is missing. Name one of: {', '.join(names)}.")
-    body = 0 if table.body is None else find_body(table.body, names, f"{key}.body")
+    body = find_owner(table.body, names, f"{key}.body")
     components = read_vector(table.value, f"{key}.value", TIME, context)
     conditions[body].forces.append(Force(key, table.at, components))
 

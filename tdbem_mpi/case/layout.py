@@ -11,7 +11,9 @@ from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.problem import field_at
 from tdbem_mpi.case.shapes import read_outline
 from tdbem_mpi.geometry import curves, meshing
-from tdbem_mpi.geometry.outline import WHOLE, Outline
+from tdbem_mpi.geometry.cracks.crack import Crack
+from tdbem_mpi.geometry.cracks.joining import no_boundary
+from tdbem_mpi.geometry.outline import WHOLE, Outline, straight_outline
 from tdbem_mpi.geometry.refinement import Zone, refined
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, place
 
@@ -30,10 +32,21 @@ class Layout:
     refined: bool = False
     normals: Floats | None = None  # as in `Surface`
     ball: "Ball | None" = None
+    cracks: tuple[Crack, ...] = ()  # their elements are the last segments of the outline
+    bare: "Layout | None" = None  # without them
+
+    @property
+    def boundary(self) -> "Layout":
+        return self.bare or self
 
     @property
     def shortest(self) -> float:
         return float((self.outline.mesh.sizes / self.counts).min())
+
+
+def endless_layout(dimension: int) -> Layout:
+    """Of the whole plane, or of all space."""
+    return Layout(straight_outline(no_boundary(dimension)), np.zeros(0, np.int64), np.inf, True)
 
 
 def read_zones(table: schema.Geometry) -> list[Zone]:

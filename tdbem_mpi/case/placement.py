@@ -8,7 +8,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.conditions import ROUND
 from tdbem_mpi.case.conflicts import nodes_of, sample
-from tdbem_mpi.case.problem import Circle, Clearance, Contact, OtherBody, Plane, history_of
+from tdbem_mpi.case.problem import Circle, Clearance, Contact, Faces, OtherBody, Plane, history_of
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mesh import Mesh
@@ -50,6 +50,9 @@ def _circle_gaps(
 def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool) -> None:
     """A `preloaded` body may start a little inside its obstacle, as in a press fit."""
     obstacle = contact.obstacle
+    if isinstance(obstacle, Faces):
+        return
+    mesh = mesh.boundary
     points = mesh.points[nodes_of(mesh, contact.elements)]
     if isinstance(obstacle, Plane):
         # With the normal reversed, a side passes the test while its body is behind the plane.

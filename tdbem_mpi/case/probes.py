@@ -1,4 +1,4 @@
-"""The [[probe]] tables: points on the boundary of a body, or inside it."""
+"""The [[probe]] tables: points on the boundary of a body, on a crack, or inside."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
 from tdbem_mpi.case.problem import Body, Probe
-from tdbem_mpi.case.sides import find_body
+from tdbem_mpi.case.sides import find_owner
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.runtime.messages import BadKeyError, brief, place
@@ -23,11 +23,7 @@ def _probe_bodies(tables: Sequence[schema.Probe], bodies: Sequence[Body]) -> lis
                 f"probe[{i}].name", f"found {brief(table.name)}. Give each probe a name of its own."
             )
         taken.add(table.name)
-        if table.body is None and len(bodies) > 1:
-            raise BadKeyError(
-                f"probe[{i}].body", f"it is missing. Name one of: {', '.join(names)}."
-            )
-        owners.append(0 if table.body is None else find_body(table.body, names, f"probe[{i}].body"))
+        owners.append(find_owner(table.body, names, f"probe[{i}].body"))
     return owners
 
 

@@ -153,6 +153,11 @@ class Clearance:
 
 
 @dataclass(frozen=True)
+class Faces(Clearance):
+    """The faces of a crack meet each other. Its nodes carry the jump, which has no room."""
+
+
+@dataclass(frozen=True)
 class Circle:
     """|x + u - center(t)| >= radius(t). In three dimensions it is a sphere."""
 
@@ -239,10 +244,11 @@ class Case:
 
     @cached_property
     def _nodal_motion(self) -> tuple[Floats, Floats]:
-        """The initial velocity and the gravity at all nodes."""
+        """The initial velocity and the gravity at all nodes. Free flight opens no crack."""
         velocity = [body.initial_velocity(body.mesh.points) for body in self.bodies]
         gravity = [np.broadcast_to(body.gravity, body.mesh.points.shape) for body in self.bodies]
-        return np.vstack(velocity), np.vstack(gravity)
+        flying = ~np.concatenate([body.mesh.crack_nodes for body in self.bodies])[:, None]
+        return np.vstack(velocity) * flying, np.vstack(gravity) * flying
 
     def flight(self, time: Floats, nodes: Ints) -> Floats:
         """The displacement of free flight at some nodes, (times, nodes, d)."""

@@ -115,6 +115,8 @@ Numbers = Annotated[float | tuple[float, ...], PlainValidator(_numbers)]
 Many = Annotated[list[T], BeforeValidator(_listed)]  # a lone item counts as a list of one
 Sides = Annotated[str | list[str], PlainValidator(_sides)]
 Column = Annotated[str | int, PlainValidator(_column)]
+_PlaneShape = Literal["polygon", "disk", "line", "half-plane", "plane"]
+_SolidShape = Literal["box", "sphere", "half-space", "space"]
 
 
 class Table(BaseModel):
@@ -161,10 +163,7 @@ class Refine(Table):
 
 
 class Geometry(Table):
-    shape: Annotated[
-        Literal["polygon", "disk", "line", "half-plane", "box", "sphere", "half-space", "mesh"],
-        _word,
-    ]
+    shape: Annotated[Literal[_PlaneShape, _SolidShape, "mesh"], _word]
     points: list[Vector[Number]] | None = None
     sides: Sides | None = None
     holes: Many[Hole] | None = None
@@ -183,6 +182,24 @@ class Geometry(Table):
     absorber: Positive | None = None
     refine: Many[Refine] | None = None
     where: Annotated[dict[str, Value], BeforeValidator(_named)] | None = None
+
+
+class Crack(Table):
+    name: Name
+    body: Name | None = None
+    points: list[Vector[Number]]
+    h: Positive
+    grading: Annotated[int, _within(0, MAX_GRADING, whole=True)] | None = None
+    overlap: Annotated[Literal["warn", "intended"] | None, _word] = None
+
+
+class Prestress(Table):
+    xx: Value | None = None
+    yy: Value | None = None
+    xy: Value | None = None
+    zz: Value | None = None
+    xz: Value | None = None
+    yz: Value | None = None
 
 
 class Motion(Table):
@@ -273,6 +290,8 @@ class Common(Table):
     """The tables that do not belong to one body."""
 
     time: Time
+    crack: Many[Crack] | None = None
+    prestress: Prestress | None = None
     boundary: Many[Boundary] = Field(default_factory=list)
     force: Many[Force] | None = None
     contact: Many[Contact] = Field(default_factory=list)

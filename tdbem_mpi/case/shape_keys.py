@@ -4,7 +4,8 @@ from tdbem_mpi.case import schema
 from tdbem_mpi.case.validation import keys_of, listed
 from tdbem_mpi.runtime.messages import BadKeyError
 
-SOLIDS = "box", "sphere", "half-space"
+SOLIDS = "box", "sphere", "half-space", "space"
+ENDLESS = "plane", "space"  # the shapes with no boundary
 GROUNDS = "half-plane", "half-space"  # the shapes with absorbers
 _SHARED_KEYS = "shape", "grading", "domain", "refine", "where"
 _KEYS = {  # of each shape: the keys it needs, and the others it takes
@@ -15,6 +16,8 @@ _KEYS = {  # of each shape: the keys it needs, and the others it takes
     "box": (("from", "to", "h"), ()),
     "sphere": (("radius",), ("center", "h", "elements")),
     "half-space": (("from", "to", "h"), ("absorber",)),
+    "plane": ((), ("h",)),
+    "space": ((), ("h",)),
     "mesh": (("file",), ("h", "scale", "region", "sha256")),
 }
 _ENDS = {  # the components of `from` and `to`

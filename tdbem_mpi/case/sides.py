@@ -19,6 +19,13 @@ def find_body(word: str, names: Sequence[str], key: str) -> int:
     return names.index(name)
 
 
+def find_owner(word: str | None, names: Sequence[str], key: str) -> int:
+    """The body of a table, which need not name a lone one."""
+    if word is None and len(names) > 1:
+        raise BadKeyError(key, f"it is missing. Name one of: {', '.join(names)}.")
+    return 0 if word is None else find_body(word, names, key)
+
+
 def _find_side(word: str, outline: Outline) -> Bools | None:
     sides = outline.mesh.sides
     name = match_name(word, sides) or outline.numbers.get(word.strip())
@@ -26,7 +33,8 @@ def _find_side(word: str, outline: Outline) -> Bools | None:
     if name is not None:
         member[sides[name]] = True
         return member
-    return ~member if word.strip().casefold() == WHOLE else None
+    whole = ~outline.mesh.crack_elements
+    return whole if word.strip().casefold() == WHOLE and whole.any() else None
 
 
 def _find(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bools]:
@@ -46,6 +54,7 @@ def _find(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bo
         f"{body}.{side}" if body else side
         for body, outline in outlines.items()
         for side in (*outline.mesh.sides, WHOLE)
+        if _find_side(side, outline) is not None
     ]
     raise BadKeyError(key, f"unknown side {brief(word)}. {suggest(word, choices)}")
 

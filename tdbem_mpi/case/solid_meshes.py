@@ -24,7 +24,7 @@ def _walls_of_body(ball: Ball, other: Draft, reach: float, meets: bool) -> Float
         distance = np.linalg.norm(arm) - other.layout.ball.radius
         arms = unit(arm[None]) * distance  # a cavity's wall lies the other way
     else:
-        mesh = other.layout.outline.mesh
+        mesh = other.layout.boundary.outline.mesh
         corners = mesh.points[mesh.elements] - ball.centre
         arms = at_shares(nearest_shares(corners, np.zeros(3)), corners)
     distances = np.linalg.norm(arms, axis=1)
@@ -73,7 +73,7 @@ def solid_mesh(
     notices: list[str],
 ) -> tuple[Subdivision, Floats]:
     """The mesh, and how far the true surface may lie from each of its elements."""
-    layout = drafts[index].layout
+    layout = drafts[index].layout.boundary
     surface = Surface(layout.outline.mesh, layout.outline.sag, layout.normals)
     for _ in range(level):
         surface = quartered(surface)

@@ -35,7 +35,7 @@ def _thickness(mesh: Mesh, some: Ints) -> Floats:
 
 def thin_wall_notices(bodies: Sequence[Body]) -> Iterator[str]:
     for body in (body for body in bodies if body.mesh.bounded):
-        mesh, ends = body.mesh, np.cumsum(body.mesh.measures)
+        mesh, ends = body.mesh.boundary, np.cumsum(body.mesh.boundary.measures)
         some = np.searchsorted(ends, (np.arange(_SAMPLE) + 0.4871) / _SAMPLE * ends[-1])
         walls = _thickness(mesh, some)
         if np.isfinite(walls).mean() > _SHARE:

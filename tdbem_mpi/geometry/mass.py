@@ -19,6 +19,7 @@ class MassProperties:
 
 def mass_properties(mesh: Mesh) -> MassProperties:
     """Sums over the signed simplices between each element and one point."""
+    mesh = mesh.boundary
     d, apex = mesh.dimension, mesh.points.mean(axis=0)
     corners = mesh.points[mesh.elements] - apex
     volumes = np.linalg.det(corners) / math.factorial(d)

@@ -1,13 +1,13 @@
-"""The boundary mesh of one body."""
+"""The mesh of one body: its boundary, and then its cracks."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.geometry.solid.normals import corner_normals
 from tdbem_mpi.geometry.solid.topology import twins
 
@@ -20,6 +20,10 @@ class Mesh:
     """Straight elements, loop after loop and in order of travel, with the body on their left.
 
     Or flat triangles in any order, each anticlockwise as seen from outside the body.
+
+    The elements and nodes of cracks come last. Such an element is the face that the crack's normal
+    points to, so its own outward normal is the opposite one. Its nodes carry the jump of the
+    displacement: that of this face, less that of the other.
     """
 
     points: Floats  # (nodes, d)
@@ -27,6 +31,39 @@ class Mesh:
     sides: Mapping[str, Ints]  # element numbers; sides may overlap and need not cover the mesh
     bounded: bool = True  # False for an exterior domain and for an open line or surface
     unswollen: Floats | None = None  # the nodes, before they rose to give a sphere its volume
+    cracks: Mapping[str, Ints] = field(default_factory=dict)  # their elements; each is a side too
+    # (mouths, 3): where a crack meets the boundary, three nodes a, b, c lie at one place. The
+    # boundary has a and b, and the jump at the crack's own c is U_a - U_b.
+    mouths: Ints = field(default_factory=lambda: np.zeros((0, 3), np.int64))
+
+    @property
+    def boundary(self) -> "Mesh":
+        """Without the cracks, and with the same numbers. The whole plane or space has none."""
+        return self._uncracked if self.cracks else self
+
+    @cached_property
+    def _uncracked(self) -> "Mesh":
+        count = min(int(own[0]) for own in self.cracks.values())
+        nodes = self.elements[count:].min()
+        sides = {name: own[own < count] for name, own in self.sides.items()}
+        return replace(
+            self,
+            points=self.points[:nodes],
+            elements=self.elements[:count],
+            sides={name: own for name, own in sides.items() if own.size},
+            unswollen=None if self.unswollen is None else self.unswollen[:nodes],
+            cracks={},
+        )
+
+    @cached_property
+    def crack_nodes(self) -> Bools:
+        """(nodes,)"""
+        return np.arange(len(self.points)) >= len(self.boundary.points)
+
+    @cached_property
+    def crack_elements(self) -> Bools:
+        """(elements,)"""
+        return np.arange(len(self.elements)) >= len(self.boundary.elements)
 
     @property
     def true_points(self) -> Floats:
@@ -56,12 +93,21 @@ class Mesh:
         corners = self.points[self.elements]
         return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1))
 
+    def _ends(self, elements: Ints) -> Ints:
+        """The nodes at which some elements end, other than at a mouth."""
+        if self.dimension == 3 and elements.size:
+            return np.unique(elements[twins(elements) < 0])
+        return np.setdiff1d(np.flatnonzero(np.bincount(elements.ravel()) == 1), self.mouths)
+
     @cached_property
     def rim(self) -> Ints:
-        """The nodes at which an open line or surface ends."""
-        if self.dimension == 3:
-            return np.unique(self.elements[twins(self.elements) < 0])
-        return np.flatnonzero(np.bincount(self.elements.ravel()) == 1)
+        """The nodes at which an open boundary ends."""
+        return self._ends(self.boundary.elements)
+
+    @cached_property
+    def tips(self) -> Ints:
+        """The nodes at which the cracks end inside the body: in space, those of their fronts."""
+        return self._ends(self.elements[self.crack_elements])
 
     @cached_property
     def lengths(self) -> Floats:

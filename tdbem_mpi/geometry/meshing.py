@@ -59,14 +59,16 @@ def singular_starts(outline: Outline, conditions: Bools) -> Bools:
 
 
 def subdivide(outline: Outline, counts: Ints, grading: int, singular: Bools) -> Subdivision:
-    """Split each segment evenly, then halve `grading` times toward the `singular` starts."""
+    """Split each segment evenly, then halve `grading` times toward the `singular` starts.
+
+    One more entry of `singular` stands for the end of an open line.
+    """
     coarse, parent = outline.mesh, np.repeat(np.arange(len(counts)), counts)
     position = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent] + 0.0
     if grading:
         halves = 0.5 ** np.arange(1, grading + 1)
-        after = planar.successors(coarse)[1]
-        heads = np.flatnonzero(singular)
-        tails = np.flatnonzero(singular[after] & (after != np.arange(len(after))))
+        heads = np.flatnonzero(singular[: len(counts)])
+        tails = np.flatnonzero(np.append(singular, False)[coarse.elements[:, 1]])
         parent = np.concatenate([parent, heads.repeat(grading), tails.repeat(grading)])
         extra = [np.tile(halves, len(heads)), (counts[tails, None] - halves).ravel()]
         position = np.concatenate([position, *extra])

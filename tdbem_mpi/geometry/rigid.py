@@ -35,9 +35,10 @@ class RigidShape:
         self.centre = properties.centre
         self.arms = mesh.points - self.centre
         self.modes = rigid_modes(self.arms)  # (nodes, d, motions)
+        self.modes[mesh.crack_nodes] = 0  # a rigid motion has no jump
 
         # The integral of x x^T over the signed simplices between the elements and the centre.
-        corners = self.arms[mesh.elements]
+        corners = self.arms[mesh.boundary.elements]
         vectors = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
         weights = np.linalg.det(corners) / math.factorial(d + 2)
         self.second_moments = second = np.einsum("e,eka,ekb->ab", weights, vectors, vectors)

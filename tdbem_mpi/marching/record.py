@@ -39,6 +39,9 @@ def _attributes(case: Case, ranks: int) -> dict[str, Any]:
             | {"elements": [element, element := element + len(mesh.elements)]}
             | {"sides": {name: side.tolist() for name, side in mesh.sides.items()}}
         )
+        if mesh.cracks:
+            bodies[-1]["cracks"] = {name: own.tolist() for name, own in mesh.cracks.items()}
+            bodies[-1]["mouths"] = mesh.mouths.tolist()
     return {
         "format_version": format_version(case),
         "version": __version__,

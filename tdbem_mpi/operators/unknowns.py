@@ -65,6 +65,7 @@ def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
         moving[nodes, axis] |= flying or any(np.any(value) for value in values)
     if body.dashpots is not None:  # the operators need an open surface to end at rest
         held[body.mesh.rim] = True
+    held[body.mesh.tips] = True
     return held & ~moving, moving
 
 
@@ -79,7 +80,9 @@ def _around(mesh: Mesh, nodes: Ints) -> Bools:
 
 
 def _with_traction(case: Case, index: int) -> Bools:
-    """Which elements of a body have traction unknowns: those that something may act on."""
+    """Which elements of a body have traction unknowns: those of the boundary that something may
+    act on.
+    """
     body = case.bodies[index]
     loaded = np.full(len(body.mesh.elements), case.method.free_traction == "solved")
     others = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
@@ -90,11 +93,12 @@ def _with_traction(case: Case, index: int) -> Bools:
     for force in body.forces:
         loaded |= _around(body.mesh, np.array(force.nodes))
     for load in body.tractions:
-        if any(varies_in_space(field) for field, _ in scalar_loads(load, body.mesh.normals)):
+        varies = any(varies_in_space(field) for field, _ in scalar_loads(load, body.mesh.normals))
+        if varies and not body.mesh.crack_elements[load.elements].all():
             loaded |= _around(body.mesh, body.mesh.elements[load.elements])
     if body.dashpots is not None:
         loaded |= body.dashpots > 0
-    return loaded
+    return loaded & ~body.mesh.crack_elements
 
 
 def _dashpots(body: Body, space: Space) -> Floats:

@@ -71,7 +71,7 @@ def _apart(first: Floats, second: Floats) -> bool:
 
 class Search:
     def __init__(self, run: Run) -> None:
-        self._run, self._meshes = run, [body.mesh for body in run.case.bodies]
+        self._run, self._meshes = run, [body.mesh.boundary for body in run.case.bodies]
         self._points = [_sample_points(mesh) for mesh in self._meshes]
         self._creases = cache(lambda body: creases(self._meshes[body]))
         self._obstacles: list[Contact] = []
@@ -84,6 +84,7 @@ class Search:
             0.3
             * min(mesh.diameters.min(), shape.mass[0, 0] / mesh.measures.sum() if shape else np.inf)
             for mesh, shape in zip(self._meshes, run.shapes, strict=True)
+            if mesh.elements.size
         ]
 
     def _host(self, body: int, path: Floats, itself: bool = False) -> Host:
@@ -139,12 +140,15 @@ class Search:
     def intrusions(self, chunk: slice) -> Iterator[Intrusions]:
         """Collective. All that happen in the steps of some of this rank's rows."""
         run, meshes = self._run, self._meshes
+        if not len(meshes[0].elements):  # the whole plane or space
+            return
         u, rows, stride = _path(run, chunk)
         if not len(rows):
             return
         time = rows * run.case.step
         paths = [
-            np.ascontiguousarray(u[:, run.nodes(i)] + m.true_points) for i, m in enumerate(meshes)
+            np.ascontiguousarray(u[:, first : first + len(mesh.points)] + mesh.true_points)
+            for first, mesh in zip(run.case.node_starts, meshes, strict=False)
         ]
         for body, contact in product(range(len(meshes)), self._obstacles):
             if isinstance(contact.obstacle, Plane):

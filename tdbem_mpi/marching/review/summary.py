@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbem_mpi.case.problem import Faces
 from tdbem_mpi.marching.review.held import pierced_supports
 from tdbem_mpi.marching.review.impacts import (
     contact_loads,
@@ -35,6 +36,8 @@ def _add_contacts(run: Run, summary: dict[str, Any]) -> None:
             "peak_pressure": float(run.whole("contacts/peak_pressure")[:, index].max()),
             "closed_at_end": bool(load[-1]),
         }
+        if isinstance(contact.obstacle, Faces):  # no Hertzian patch, and no rebound
+            continue
         major = major_impacts(run, contact, impacts)
         warnings, notes = review_patches(run, index, load, major)
         summary["warnings"] += warnings + too_few_steps(run, contact, major)

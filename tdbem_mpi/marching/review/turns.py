@@ -3,7 +3,7 @@
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
-from tdbem_mpi.case.problem import Body
+from tdbem_mpi.case.problem import Body, Faces
 from tdbem_mpi.geometry.rigid import RigidShape, rigid_modes
 from tdbem_mpi.marching.review.run import Run, body_label, sides_of
 
@@ -19,8 +19,9 @@ def _swept(turn: Floats, arms: Floats) -> Floats:
 
 def _is_round(body: Body, shape: RigidShape, turn: Floats) -> bool:
     """Whether a turn about this axis leaves the body's outline where it is."""
-    arms = shape.arms[body.mesh.elements].reshape(-1, body.mesh.dimension)
-    outward = (_swept(turn, arms) * body.mesh.curve_normals.reshape(arms.shape)).sum(axis=1)
+    mesh = body.mesh.boundary
+    arms = shape.arms[mesh.elements].reshape(-1, mesh.dimension)
+    outward = (_swept(turn, arms) * mesh.curve_normals.reshape(arms.shape)).sum(axis=1)
     most = 0.39 * np.linalg.norm(turn) * np.linalg.norm(arms, axis=1)
     return bool((np.abs(outward) < most).all())
 
@@ -49,7 +50,8 @@ def _wrong_rows(run: Run, index: int, shape: RigidShape, spin: Floats, turns: Fl
     free = not body.displacements and _is_round(body, shape, turns[angle.argmax()])
     wrong = (angle > _LARGE) & (not free)
     for number, contact in enumerate(case.contacts):
-        if any(side.body == index for side in sides_of(contact)):
+        outer = not isinstance(contact.obstacle, Faces)
+        if outer and any(side.body == index for side in sides_of(contact)):
             forces = run.whole("contacts/force")[:, number]
             size, shift = np.linalg.norm(forces, axis=1), np.zeros(len(forces))
             shift[size > 0] = _shifts(shape, turns[size > 0], forces[size > 0])

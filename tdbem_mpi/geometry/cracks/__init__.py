@@ -1,0 +1,1 @@
+"""Cracks: open lines and surfaces inside a body, whose nodes carry the jump of the displacement."""
