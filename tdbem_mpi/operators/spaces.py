@@ -1,7 +1,7 @@
 """The unknowns of one body in one step: tractions and displacement increments."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -74,6 +74,7 @@ class Space:
         for a, b in itertools.combinations(axes, 2):
             motions.append(np.outer(arms @ a, b) - np.outer(arms @ b, a))
         nodal, free = np.stack(motions, axis=-1), self.displacement >= 0
+        nodal[self.mesh.crack_nodes] = 0
         held = nodal[~free]
         allowed = scipy.linalg.null_space(held.T @ held, rcond=1e-14)
         basis = np.zeros((self.size, allowed.shape[1]))
@@ -121,7 +122,7 @@ def make_space(
     numbers = np.full(nodes.size, -1)
     numbers[present[np.argsort(place[nodes[present]], kind="stable")]] = np.arange(present.size)
     return Space(
-        Mesh(points, mesh.elements, {}, mesh.bounded),
+        replace(mesh, points=points, sides={}, unswollen=None),
         cs,
         numbers[: has_traction.size].reshape(has_traction.shape),
         numbers[has_traction.size :].reshape(-1, d),

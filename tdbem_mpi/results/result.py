@@ -126,7 +126,9 @@ class Result:
             nodes, elements = slice(*entry["nodes"]), slice(*entry["elements"])
             sides = {name: np.array(e, dtype=np.int64) for name, e in entry["sides"].items()}
             local = self.elements[elements] - nodes.start
-            mesh = Mesh(self.points[nodes], local, sides, entry["bounded"])
+            cracks = {name: sides[name] for name in entry.get("cracks", ())}
+            mouths = np.array(entry.get("mouths", ()), dtype=np.int64).reshape(-1, 3)
+            mesh = Mesh(self.points[nodes], local, sides, entry["bounded"], None, cracks, mouths)
             material = Material(entry["density"], entry["cp"], entry["cs"], entry["plane"])
             velocity, gravity = tuple(entry["velocity"]), tuple(entry["gravity"])
             body = Body(

@@ -94,7 +94,7 @@ def _orbits(ends: Complexes, order: int, tolerance: float) -> Ints | None:
 def find_sectors(space: Space) -> Sectors | None:
     """The finest rotational symmetry of the mesh, if it is worth using."""
     mesh = space.mesh
-    if mesh.dimension != 2:
+    if mesh.dimension != 2 or mesh.cracks:
         return None
     ends, tolerance = mesh.points[mesh.elements] @ np.array([1, 1j]), 1e-10 * mesh.measures.min()
     ends -= ends[:, 0].mean()
