@@ -24,6 +24,7 @@ from tdbem_mpi.case.problem import Body, Case, Contact, OtherBody
 from tdbem_mpi.case.shape_keys import ENDLESS, GROUNDS
 from tdbem_mpi.case.thin_walls import thin_wall_notices
 from tdbem_mpi.case.validation import to_document
+from tdbem_mpi.case.waves import read_waves, struck_body
 from tdbem_mpi.geometry import meshing
 from tdbem_mpi.geometry.meshing import Subdivision
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -127,13 +128,14 @@ def build_case(
         )
     preloaded = tables.time.start == "equilibrium"
     tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
+    struck = struck_body(tables, stated)
     defaults |= choose_absorbers(tables, stated, context)
     drafts, contacts = read_drafts(tables, stated, halvings.space, context)
     elements = sum(int(draft.layout.counts.sum()) for draft in drafts)
     elements <<= halvings.space * (context.dimension - 1)
     meshing.check_count(elements, "bodies")
     step, steps = stepping.read_time(
-        tables.time, default_step(drafts, contacts, tables.time.end), halvings.time
+        tables.time, default_step(drafts, contacts, tables.time.end, struck), halvings.time
     )
     times = stepping.sample_times(step, steps, tables.time.end, elements)
     subdivisions, bodies, sags = [], [], []
@@ -163,6 +165,8 @@ def build_case(
     placement.check_repeats(contacts)
     check_apart(bodies, sags, contacts if preloaded else ())
     probes = read_probes(tables.probe, bodies, sags)
+    if struck is not None:
+        bodies[struck] = read_waves(tables, struck, bodies[struck], probes, step, context)
 
     document = to_document(tables)
     document["time"]["step"] = step

@@ -100,9 +100,16 @@ def _is_cushioned(index: int, drafts: Sequence[Draft], contacts: Sequence[Contac
     )
 
 
-def default_step(drafts: Sequence[Draft], contacts: Sequence[Contact], end: float) -> float:
-    """The shortest crossing of the bodies that carry waves, or less to resolve an impact."""
-    cushioned = np.array([_is_cushioned(i, drafts, contacts) for i in range(len(drafts))])
+def default_step(
+    drafts: Sequence[Draft], contacts: Sequence[Contact], end: float, struck: int | None
+) -> float:
+    """The shortest crossing of the bodies that carry waves, or less to resolve an impact.
+
+    Incident waves run through the body that is `struck`.
+    """
+    cushioned = np.array(
+        [i != struck and _is_cushioned(i, drafts, contacts) for i in range(len(drafts))]
+    )
     crossings = np.array([draft.crossing for draft in drafts])
     step = float(crossings[~cushioned].min() if not cushioned.all() else crossings.max())
     steps = _STEPS_IN_IMPACT[drafts[0].layout.outline.mesh.dimension]

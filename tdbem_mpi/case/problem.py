@@ -80,6 +80,35 @@ class Displacement:
 
 
 @dataclass(frozen=True, eq=False)
+class Wave:
+    """A plane wave. On the planes that face its unit `direction`, the traction along its unit
+    `polarization` is stress(t - delay), and zero ahead of the front.
+    """
+
+    GEOMETRY = "direction", "polarization", "origin", "speed"
+
+    key: str
+    direction: Floats
+    polarization: Floats
+    origin: Floats
+    speed: float
+    stress: Field
+
+    def delay(self, points: Floats) -> Floats:
+        return np.asarray((points - self.origin) @ self.direction / self.speed)
+
+    def velocity(self, material: Material) -> Floats:
+        """For a stress of 1."""
+        return -self.polarization / (material.density * self.speed)
+
+    def tensor(self, material: Material) -> Floats:
+        """The stress (d, d), for a stress of 1."""
+        slope = np.outer(self.polarization, self.direction) / self.speed**2
+        swelling = (material.cp**2 - 2 * material.cs**2) * np.trace(slope)
+        return np.asarray(swelling * np.eye(len(slope)) + material.cs**2 * (slope + slope.T))
+
+
+@dataclass(frozen=True, eq=False)
 class Body:
     name: str  # empty in a case of one unnamed body
     material: Material
@@ -92,6 +121,7 @@ class Body:
     subdivided: bool = True  # whether most elements come from `h`, and not from the given outline
     spin: float | tuple[float, ...] = 0.0  # the initial angular velocity about the centre of mass
     forces: tuple[Force, ...] = ()
+    waves: tuple[Wave, ...] = ()
     dashpots: Floats | None = None  # (elements,): the traction against a unit velocity
     # What a static start holds in balance. It is no longer part of `gravity`, which moves the body.
     borne_gravity: tuple[float, ...] = (0.0, 0.0)

@@ -107,6 +107,7 @@ def _listed(value: Any) -> Any:
 
 
 _word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_letter = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 Number = Annotated[float, PlainValidator(_number)]
 Positive = Annotated[float, _within(1 / LARGEST)]
 Name = Annotated[str, PlainValidator(_name)]
@@ -265,6 +266,14 @@ class Contact(Table):
     friction: Friction | None = None
 
 
+class Wave(Table):
+    kind: Annotated[Literal["P", "S"], _letter]
+    direction: Vector[Number]
+    stress: Value
+    origin: Vector[Number] | None = None
+    polarization: Vector[Number] | None = None
+
+
 class Probe(Table):
     name: Name
     at: Vector[Number]
@@ -294,6 +303,7 @@ class Common(Table):
     prestress: Prestress | None = None
     boundary: Many[Boundary] = Field(default_factory=list)
     force: Many[Force] | None = None
+    wave: Many[Wave] | None = None
     contact: Many[Contact] = Field(default_factory=list)
     probe: Many[Probe] = Field(default_factory=list)
     method: Method = Field(default_factory=Method)

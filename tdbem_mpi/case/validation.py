@@ -22,6 +22,7 @@ _SYNONYMS = {  # what users of other programs type, where spelling alone gives n
     "mu": "coulomb",
     "side": "on",
     "type": "shape",
+    "amplitude": "stress",
 }
 
 

@@ -14,6 +14,7 @@ class Forcing:
     time: Floats  # (steps + 1,)
     flight: Floats  # (steps, rows): the increments of free flight
     right: Floats  # (steps, rows): the right-hand side, without history and contact
+    incident: Floats  # broadcasts to it: the waves' part of it and of a reaction, which is no force
 
 
 def make_forcing(
@@ -22,6 +23,8 @@ def make_forcing(
     """`preload` (rows,) is the right-hand side that the static start holds in balance."""
     flight = np.diff(loads.flight(time), axis=0)
     right, given = loads.forces(time) * unknowns.softness[own] - preload, unknowns.prescribed[own]
+    incident = loads.incident(time)
+    right += incident
     if given.any():
         right[:, given] = (np.diff(loads.prescribed(time), axis=0) - flight)[:, given]
-    return Forcing(time, flight, right)
+    return Forcing(time, flight, right, incident)

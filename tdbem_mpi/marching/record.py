@@ -17,6 +17,7 @@ from tdbem_mpi.marching.equilibrium.start import Start
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.marching.motion import Motion
+from tdbem_mpi.operators.incident import wave_datasets
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
 from tdbem_mpi.results.result import format_version
@@ -91,7 +92,7 @@ class Record:
         self._supports = supported_sides(case.bodies)
         self.attributes["supports"] = json.dumps([side.name for side in self._supports])
         self.obstacles, self._probes = obstacles, _probe_terms(case)
-        self._fixed = _fixed_datasets(case) | obstacles.datasets
+        self._fixed = _fixed_datasets(case) | obstacles.datasets | wave_datasets(case)
         # Running totals: this rank's displacement unknowns, the work and the dissipation.
         self.moved = np.zeros(self._own.stop - self._own.start)
         self.work = self.dissipation = 0.0
@@ -137,9 +138,8 @@ class Record:
             deal_rows(values, self.rows, comm), forcing.time[1 : steps + 1][mine]
         )
 
-        power = ((stretch.right + self.preload) * (stretch.x + forcing.flight[:steps]))[
-            :, nodal
-        ] @ (1 / softness[nodal])
+        forces = stretch.right + self.preload - forcing.incident[:steps]
+        power = (forces * (stretch.x + forcing.flight[:steps]))[:, nodal] @ (1 / softness[nodal])
         comm.Allreduce(MPI.IN_PLACE, power)
         pressed = stretch.contact or self.obstacles.unpressed(steps)
         work, lost = self.work + np.cumsum(power), self.dissipation + np.cumsum(pressed.lost)

@@ -1,6 +1,7 @@
-"""Applied tractions and prescribed displacements at one rank's unknowns, for a range of steps."""
+"""Loads, waves and prescribed displacements at one rank's unknowns, for a range of steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.problem import Case, Field, field_at
 from tdbem_mpi.operators.element_loads import ElementLoads
+from tdbem_mpi.operators.incident import Incident
 from tdbem_mpi.operators.step_means import history_means
 from tdbem_mpi.operators.unknowns import Unknowns, prescribed_fields
 
@@ -26,6 +28,7 @@ class _Load:
 class Loads:
     def __init__(self, case: Case, unknowns: Unknowns, own: slice) -> None:
         self._case, self._size = case, own.stop - own.start
+        self._unknowns, self._own = unknowns, own
         numbers = unknowns.displacement
         mine = (numbers >= own.start) & (numbers < own.stop)
         places = np.where(mine, numbers - own.start, self._size)
@@ -66,6 +69,19 @@ class Loads:
         for field, places, shares in self._forces:
             forces[:, places] += history_means(field, time)[:, None] * shares
         return forces[:, :-1]
+
+    @cached_property
+    def _waves(self) -> list[Incident]:
+        """A static start needs none of them."""
+        return [
+            Incident(self._case, index, wave, self._unknowns, self._own)
+            for index, body in enumerate(self._case.bodies)
+            for wave in body.waves
+        ]
+
+    def incident(self, time: Floats) -> Floats:
+        """The waves' part of the right-hand side, which broadcasts to (steps, unknowns)."""
+        return sum((wave.right(time) for wave in self._waves), np.zeros((time.size - 1, 1)))
 
     def prescribed(self, time: Floats) -> Floats:
         """(times, unknowns), zero where nothing is prescribed."""

@@ -24,6 +24,8 @@ def history_means(field: Field, time: Floats) -> Floats:
     match program:
         case ("t", (Recorded() as record, 1)):
             return record.means(time)
+        case ("t", (Recorded() as record, 1), float() as scale, (np.multiply, 2)):
+            return scale * record.means(time)
 
     def sample(steps: Ints, places: Floats, depth: int) -> Samples:
         t = time[steps, None] + step * places[..., 0]

@@ -25,8 +25,8 @@ def format_version(case: Case) -> int:
     """The oldest format whose readers understand the result of a case."""
     if case.dimension == 3:
         return 3
-    spinning = any(np.any(body.spin) for body in case.bodies)
-    return 2 if spinning or case.start == "equilibrium" else 1
+    moving = any(np.any(body.spin) or body.waves for body in case.bodies)
+    return 2 if moving or case.start == "equilibrium" else 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from tdbem_mpi.case.problem import Body
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.interior.incident import add_incident
 from tdbem_mpi.post.interior.layer import find_layer, margin, reach_outside
 from tdbem_mpi.post.interior.static import Representation, static_fields
 from tdbem_mpi.post.stress import COMPONENTS, von_mises
@@ -96,6 +97,7 @@ def body_fields(
     for name, values in static_fields(result, part, points, formula.static_values, comm).items():
         if name in fields:
             fields[name] += values
+    add_incident(fields, result, part, points, steps)
     time = result.time[steps]
     if "displacement" in fields:
         fields["displacement"] += part.body.flight(time, points)

@@ -1,0 +1,116 @@
+"""What plane waves add to the right-hand side, and what a result keeps of them.
+
+The unknowns stay the total displacement and traction. With the incident wave's increment dU and its
+traction t over a step, the equations of marching/system.py become
+
+    V psi - (K + M/2) U = -<phi, dU>,        -(K + M/2)^T psi + W U = -F + <N, t>.
+
+The non-symmetric form's second equation is no integral equation, and stays as it is. Both terms
+are integrals of the pulse's mean over a step. The pulse is taken as constant over short intervals,
+which keeps its impulse and leaves an exact plane wave; for that wave the integrals are exact.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.fields import unchecked
+from tdbem_mpi.case.problem import Body, Case, Field, Wave
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.operators.delays import hat_means
+from tdbem_mpi.operators.step_means import history_means
+from tdbem_mpi.operators.unknowns import Unknowns
+
+_BATCH = 2**13  # intervals that are integrated at a time
+_UPSTREAM = 20, 2**18  # a result keeps the pulse this many sizes of the mesh ahead, or intervals
+
+
+def _crossing(wave: Wave, body: Body) -> float:
+    return float(np.linalg.norm(np.ptp(body.mesh.points, axis=0)) / wave.speed)
+
+
+def _intervals(wave: Wave, body: Body, step: float) -> int:
+    """Of one step. A long step takes more: the pulse's change across a cavity is what moves it."""
+    return min(max(math.ceil(16 * step / _crossing(wave, body)), 8), 64)
+
+
+def _means(pulse: Field, interval: float, start: int, stop: int) -> Floats:
+    """Over the intervals with these numbers."""
+    edges = (np.arange(at, min(at + _BATCH, stop) + 1) for at in range(start, stop, _BATCH))
+    return np.concatenate([np.zeros(0), *(history_means(pulse, interval * e) for e in edges)])
+
+
+class Incident:
+    """One wave on one rank's unknowns."""
+
+    def __init__(self, case: Case, index: int, wave: Wave, unknowns: Unknowns, own: slice) -> None:
+        body, d = case.bodies[index], case.dimension
+        mesh, material, self._wave, self._step = body.mesh, body.material, wave, case.step
+        self._intervals = _intervals(wave, body, case.step)
+        delays = wave.delay(mesh.points) * self._intervals / case.step
+        horizon = case.steps * self._intervals
+        self._first = math.floor(min(delays.min(), horizon))  # the delay of the first hat
+        hats = math.floor(min(delays.max(), horizon)) - self._first + 3
+
+        # For both equations, (elements, d nodes, d): the rows, and what a mean stress of 1 adds.
+        first = sum(len(other.mesh.elements) for other in case.bodies[:index])
+        tractions = unknowns.traction[first : first + len(mesh.elements)]
+        nodal = unknowns.displacement[mesh.elements + case.node_starts[index]]
+        rows = np.array(np.broadcast_arrays(tractions, nodal))
+        values = np.zeros(rows.shape)
+        values[0] = -wave.velocity(material) * case.step / (material.cp * case.step) ** (d - 1)
+        if case.method.formulation == "symmetric":
+            values[1] = -(mesh.normals @ wave.tensor(material))[:, None] * unknowns.softness[nodal]
+        values *= mesh.measures[:, None, None] * ((rows >= own.start) & (rows < own.stop))
+
+        elements = np.flatnonzero(values.any(axis=(0, 2, 3)))
+        self._matrix = sp.csr_matrix((own.stop - own.start, hats))
+        if elements.size:
+            rows, values = rows[:, elements] - own.start, values[:, elements]
+            at = _, element, corner, _ = np.nonzero(values)
+            shape = own.stop - own.start, elements.size * d
+            spread = sp.csr_matrix((values[at], (rows[at], element * d + corner)), shape)
+            self._matrix = spread @ hat_means(delays[mesh.elements[elements]] - self._first, hats)
+
+    def _impulses(self, numbers: Ints) -> Floats:
+        """The pulse's integral up to the intervals with these `numbers`, less a constant."""
+        start, stop = max(numbers.min(), 0), numbers.max()
+        means = _means(self._wave.stress, self._step / self._intervals, start, stop)
+        return np.asarray(np.r_[0, means.cumsum()][np.maximum(numbers - start, 0)])
+
+    def right(self, time: Floats) -> Floats:
+        """(steps, rows), for the steps between the `time`s."""
+        ends = np.rint(time / self._step).astype(np.int64) * self._intervals
+        numbers = ends - self._first - np.arange(self._matrix.shape[1])[:, None]
+        if time[0] == 0:  # the little that may have arrived before the start acts in the first step
+            numbers[:, 0] = 0
+        return np.asarray(self._matrix @ (np.diff(self._impulses(numbers)) / self._intervals)).T
+
+
+def _stored_pulse(case: Case, index: int, wave: Wave, interval: float) -> Floats:
+    """Upstream the wave is ahead of the run, so the pulse is kept beyond the end."""
+    body = case.bodies[index]
+    probes = np.reshape([p.at for p in case.probes if p.body == index], (-1, case.dimension))
+    ahead = max(-wave.delay(np.vstack([body.mesh.points, probes])).min(), 0)
+    needed = math.ceil(((case.steps + 0.5) * case.step + ahead) / interval) + 1
+    more = math.ceil(min(_UPSTREAM[0] * _crossing(wave, body) / interval, _UPSTREAM[1]))
+    try:
+        return _means(unchecked(wave.stress), interval, 0, needed + more)
+    except CaseError:  # a callable may have no values that late
+        return _means(unchecked(wave.stress), interval, 0, needed)
+
+
+def wave_datasets(case: Case) -> dict[str, NDArray[Any]]:
+    found = {}
+    for index, body in enumerate(case.bodies):
+        for number, wave in enumerate(body.waves):
+            interval = case.step / _intervals(wave, body, case.step)
+            values = {name: getattr(wave, name) for name in Wave.GEOMETRY}
+            values |= {"body": index, "interval": interval}
+            values["stress"] = _stored_pulse(case, index, wave, interval)
+            found |= {f"waves/{number}/{name}": np.array(value) for name, value in values.items()}
+    return found
