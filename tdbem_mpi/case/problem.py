@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.turning import turning_velocity
@@ -260,6 +260,7 @@ class Case:
     defaults: frozenset[str] = frozenset()  # those keys of [time] and [method] that were not given
     notices: tuple[str, ...] = ()  # warnings for the user
     large_strains_intended: bool = False
+    overlaps_intended: frozenset[str] = frozenset()  # cracks whose faces may pass each other
     crossing_step: float = 0.0  # the default step of earlier releases, which their runs keep
     start: Literal["rest", "equilibrium"] = "rest"
 
@@ -273,11 +274,16 @@ class Case:
         return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
 
     @cached_property
+    def crack_nodes(self) -> Bools:
+        """Among the nodes of all bodies."""
+        return np.concatenate([body.mesh.crack_nodes for body in self.bodies])
+
+    @cached_property
     def _nodal_motion(self) -> tuple[Floats, Floats]:
         """The initial velocity and the gravity at all nodes. Free flight opens no crack."""
         velocity = [body.initial_velocity(body.mesh.points) for body in self.bodies]
         gravity = [np.broadcast_to(body.gravity, body.mesh.points.shape) for body in self.bodies]
-        flying = ~np.concatenate([body.mesh.crack_nodes for body in self.bodies])[:, None]
+        flying = ~self.crack_nodes[:, None]
         return np.vstack(velocity) * flying, np.vstack(gravity) * flying
 
     def flight(self, time: Floats, nodes: Ints) -> Floats:

@@ -66,7 +66,7 @@ class Loop:
                 system.solve(loads)
             x[k] = system.x.array_r
             if system.supported:
-                right[k, system.given] = system.reactions()
+                right[k, system.given] = system.reactions(right[k])
             if interrupted():
                 break
         done = slice(k + 1)

@@ -11,9 +11,11 @@ from tdbem_mpi.marching.first_block import FirstBlock
 from tdbem_mpi.marching.history import History, history_matrix
 from tdbem_mpi.operators.matrices import distributed_matrix, joined, system_entries
 from tdbem_mpi.operators.store import assemble
+from tdbem_mpi.operators.ties import Ties
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc, event
+from tdbem_mpi.runtime.shares import share
 
 
 class PoincareSteklov:
@@ -23,8 +25,9 @@ class PoincareSteklov:
         -(K + M/2)^T psi + W U = -F    in the symmetric form,    -M^T psi = -F    in the other.
 
     Dashpots pull against the present increment, so they add to the diagonal of the first block.
-    A prescribed increment replaces its equation, which then gives the reaction. Every method is
-    collective, and plain arrays hold this rank's rows.
+    A prescribed increment replaces its equation, which then gives the reaction. At the mouth of
+    a crack the rows are tied; see operators/ties.py. Every method is collective, and plain arrays
+    hold this rank's rows.
     """
 
     def __init__(
@@ -47,9 +50,13 @@ class PoincareSteklov:
         if comm.rank == 0:
             damped = np.flatnonzero(unknowns.damping)
             parts.append((unknowns.damping[damped], damped, damped))
-        self._first_block = matrix = kept(distributed_matrix(joined(parts), unknowns.size, comm))
-        self.own = slice(*matrix.getOwnershipRange())
+        self.own = share(unknowns.size, comm.rank, comm.size)
+        self._ties = Ties(unknowns.ties, unknowns.size, self.own, comm)
+        self._first_block = matrix = kept(
+            distributed_matrix(self._ties.block(joined(parts), comm.rank == 0), unknowns.size, comm)
+        )
         self.given = np.flatnonzero(unknowns.prescribed[self.own])
+        self._loose_mouths = np.setdiff1d(self._ties.jumps, self.given)
         self.supported = bool(unknowns.prescribed.any())
         if self.supported:
             matrix = kept(matrix.copy())
@@ -78,6 +85,7 @@ class PoincareSteklov:
         """Put into `x` the present step's solution for a right-hand side without the history."""
         total = self._right.array_w
         np.subtract(right, self._past.array_r, out=total)
+        self._ties.fold(total)
         if self.supported:
             total[self.given] = right[self.given]
         self.first.solve(self._right, self.x)
@@ -85,10 +93,18 @@ class PoincareSteklov:
     def response(self, right: Floats) -> Any:
         """The Vec S(0)^-1 `right`, which lasts until the next call. It leaves the steps alone."""
         self._right.array_w[:] = right
+        self._ties.fold(self._right.array_w)
+        self._right.array_w[self.given] = right[self.given]
         self.first.solve(self._right, self._work)
         return self._work
 
-    def reactions(self) -> Floats:
-        """The left sides of the equations that the `given` increments replace."""
-        self._first_block.multAdd(self.x, self._past, self._work)
+    def reactions(self, right: Floats) -> Floats:
+        """The left sides of the equations that the `given` increments replace, in the step that
+        was solved for `right`. The force on a crack's mouth is no part of them.
+        """
+        past = self._right.array_w
+        past[:] = self._past.array_r
+        past[self._loose_mouths] -= right[self._loose_mouths]
+        self._ties.fold(past)
+        self._first_block.multAdd(self.x, self._right, self._work)
         return np.asarray(self._work.array_r[self.given])

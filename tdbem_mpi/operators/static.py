@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Body, Method
@@ -17,6 +18,7 @@ from tdbem_mpi.operators.matrices import distributed_matrix, system_entries
 from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.plane.static import datum_distance
 from tdbem_mpi.operators.spaces import make_space
+from tdbem_mpi.operators.ties import Ties, tied_unknowns
 from tdbem_mpi.operators.tiled import one_block
 from tdbem_mpi.operators.weight import WeightField
 from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors
@@ -60,9 +62,11 @@ class StaticBody:
         self._stress_unit = modulus / length
         self._softness = -1 / (modulus * length ** (mesh.dimension - 2))
         # The weight field has a traction on free sides too, and a displacement at the supports.
-        carrying = loaded | any(body.gravity)
+        carrying = (loaded | any(body.gravity)) & ~mesh.crack_elements
         space = make_space(mesh, length, cs, method.traction_degree, np.zeros_like(held), carrying)
         self._space = space
+        ties = tied_unknowns(mesh.mouths, space.displacement)
+        self._ties = Ties(ties, space.size, slice(0, space.size), MPI.COMM_SELF)
         supported = replace(space, displacement=np.where(held, -1, space.displacement))
         motions = supported.rigid_motions()
         self.motions: Floats = motions[space.displacement]  # (nodes, d, motions), orthonormal
@@ -83,6 +87,7 @@ class StaticBody:
                 space, element_pairs(space, method.quadrature), None, comm.rank, comm.size
             )
             entries = system_entries(space, block, True, comm.rank == 0)
+            entries = self._ties.block(entries, comm.rank == 0)
             del block
         matrix = distributed_matrix(entries, space.size, comm)
         del entries
@@ -110,6 +115,7 @@ class StaticBody:
         """All unknowns, under the balanced part of `forces`. The given ones are as in `known`."""
         right = np.zeros(self._space.size)
         right[self._space.displacement] = self._softness * self._without_motions(forces)
+        self._ties.fold(right)
         self._right.array_w[:] = np.where(self._given, known, right)[self._own]
         self._ksp.solve(self._right, self._x)
         x = self._gathered(self._x)
@@ -128,13 +134,17 @@ class StaticBody:
         """Under nodal `forces` and the weight, with the held nodes moved by `supports`."""
         space, free = self._space, ~self._loaded
         sag, borne = weight.displacement(self._body.mesh.points), weight.nodal_forces()
+        sag[self._body.mesh.crack_nodes] = 0  # it has no jump
         traction = weight.traction(space.traction.shape[1])
         known = np.zeros(space.size + 1)  # the last takes what has the number -1
         known[space.displacement] = (supports - sag) * self._held
         known[space.traction[free]] = -traction[free] / self._stress_unit
         x = self._solve(forces - borne, known[:-1])
         self._whole.mult(self._x, self._right)
-        reactions = self._gathered(self._right)[space.displacement] / self._softness + borne
+        rest = np.zeros(space.size)  # the force on a crack's mouth is no part of a reaction
+        rest[space.displacement] = borne - forces * ~self._held
+        self._ties.fold(rest)
+        reactions = (self._gathered(self._right) / self._softness + rest)[space.displacement]
         traction = traction + self._stress_unit * x[space.traction]
         return StaticField(
             np.where(self._held, supports, self._without_motions(x[space.displacement] + sag)),

@@ -5,8 +5,10 @@ units. Its unknowns are the traction and the increment of the displacement beyon
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.fields import scalar_loads, varies_in_space
@@ -22,6 +24,7 @@ from tdbem_mpi.case.problem import (
 )
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.operators.spaces import Space, make_space
+from tdbem_mpi.operators.ties import tied_unknowns
 
 _RINGS = 6  # of elements
 
@@ -38,20 +41,41 @@ class Unknowns:
     unit: Floats  # (size,): the traction or displacement that an unknown of 1 stands for
     softness: Floats  # (size,): turns a nodal force into a right-hand side; 0 for tractions
     damping: Floats  # (size,): what dashpots add to the diagonal of the first block
+    ties: Ints  # (ties, 3): at the mouths of cracks; see ties.py
 
     @property
     def size(self) -> int:
         return int(self.offsets[-1])
 
 
+def _difference(first: Field, second: Field) -> Field:
+    def field(
+        x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
+    ) -> Floats:
+        return first(x, y, t, z=z) - second(x, y, t, z=z)
+
+    return field
+
+
 def prescribed_fields(body: Body) -> list[tuple[Ints, int, Field]]:
-    """The nodes, the axis and the field of each prescribed component."""
-    return [
+    """The nodes, the axis and the field of each prescribed component.
+
+    Supports on both sides of a crack's mouth prescribe its jump too.
+    """
+    fields = [
         (np.unique(body.mesh.elements[condition.elements]), axis, field)
         for condition in body.displacements
         for axis, field in enumerate(condition.components)
         if field is not None
     ]
+    for (*sides, jump), axis in product(body.mesh.mouths, range(body.mesh.dimension)):
+        first, second = (
+            [field for nodes, own, field in fields if own == axis and node in nodes]
+            for node in sides
+        )
+        if first and second:
+            fields.append((np.array([jump]), axis, _difference(first[-1], second[-1])))
+    return fields
 
 
 def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
@@ -123,14 +147,16 @@ def make_unknowns(case: Case) -> Unknowns:
         nodal, prescribed = np.zeros((2, space.size), dtype=bool)
         nodal[space.displacement[~clamped]] = prescribed[space.displacement[moving]] = True
         softness = np.where(nodal, -1 / (modulus * length ** (case.dimension - 2)), 0)
+        numbers = np.where(clamped, -1, space.displacement + at)
         parts.append(
             (
                 np.where(space.traction < 0, -1, space.traction + at),
-                np.where(clamped, -1, space.displacement + at),
+                numbers,
                 prescribed,
                 np.where(nodal, 1, modulus / length),
                 softness,
                 softness * _dashpots(body, space) / case.step,
+                tied_unknowns(body.mesh.mouths, numbers),
             )
         )
     return Unknowns(

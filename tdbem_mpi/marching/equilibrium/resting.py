@@ -22,12 +22,17 @@ class Resting:
         self._obstacles, self._starts = obstacles, case.node_starts[:-1]
         self._body = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1
         self._slack = np.concatenate([_slack(body.mesh) for body in case.bodies])[obstacles.nodes]
-        held = np.logical_or.reduceat(preloads.held, self._starts)
+        # A crack's tips hold nothing, and the forces on its two faces cancel.
+        self._outer = outer = ~case.crack_nodes[:, None]
+        held, forces = (
+            np.logical_or.reduceat(preloads.held & outer, self._starts),
+            preloads.forces * outer,
+        )
         # (bodies, d): the gravity that no support takes
         self.falling: Floats = np.array([body.gravity for body in case.bodies]) * ~held
         fixed = held.any(axis=1) | [not body.mesh.bounded for body in case.bodies]
-        resultant = np.abs(np.add.reduceat(preloads.forces, self._starts) * ~held).sum(axis=1)
-        total = np.add.reduceat(np.abs(preloads.forces), self._starts).sum(axis=1)
+        resultant = np.abs(np.add.reduceat(forces, self._starts) * ~held).sum(axis=1)
+        total = np.add.reduceat(np.abs(forces), self._starts).sum(axis=1)
         self._anchored = (fixed & ~self.falling.any(axis=1)) | (resultant > 1e-4 * total)
         self._touches: list[tuple[int, int]] = []  # a body, and what it lies on; -1 is an obstacle
 
@@ -39,11 +44,12 @@ class Resting:
         if not self._obstacles.nodes.size:
             return
         constraints, gaps = self._obstacles.constraints, self._obstacles.gaps(displacement)
-        pressed = np.logical_or.reduceat(pushes.any(axis=1), self._starts)
+        pressed = np.logical_or.reduceat((pushes * self._outer).any(axis=1), self._starts)
         for i in np.flatnonzero(gaps <= 2 * self._slack.max()):
             terms = i, slice(constraints.terms[i])
             nodes, factors = constraints.node[terms], constraints.factor[terms]
-            if gaps[i] > np.abs(factors) @ self._slack[nodes]:
+            in_crack = not self._outer[self._obstacles.nodes[nodes]].all()
+            if in_crack or gaps[i] > np.abs(factors) @ self._slack[nodes]:
                 continue
             # 1 for the body that is pushed along the normal, and -1 for the one opposite.
             signs = np.bincount(self._body[nodes], factors, len(self._starts)).round()

@@ -42,8 +42,9 @@ def _name(body: Body) -> str:
 
 
 def _no_balance(case: Case, structure: StaticStructure, index: int) -> CaseError:
-    left = (structure.applied + structure.pushes)[structure.members[index].nodes]
-    total = np.where(structure.preloads.held[structure.members[index].nodes].any(axis=0), 0, left)
+    nodes = structure.members[index].boundary
+    left = (structure.applied + structure.pushes)[nodes]
+    total = np.where(structure.preloads.held[nodes].any(axis=0), 0, left)
     force = total.sum(axis=0)
     force[np.abs(force) < 1e-9 * np.abs(left).sum()] = 0
     rest = f"A force of ({', '.join(f'{x:.3g}' for x in force)})" if force.any() else "A moment"
@@ -86,7 +87,7 @@ def _datum_notices(case: Case, structure: StaticStructure, start: Start, fit: bo
     notices = []
     if case.dimension == 2 and (fit or structure.preloads.supports.any()):
         for body, member in zip(case.bodies, structure.members, strict=True):
-            forces = start.forces[member.nodes]
+            forces = start.forces[member.boundary]
             net = np.abs(forces.sum(axis=0)).sum()
             if not body.mesh.bounded and net > 1e-2 * np.abs(forces).sum():
                 notices.append(

@@ -29,6 +29,7 @@ class Member:
 
     system: StaticBody
     nodes: slice
+    boundary: slice  # without those of cracks, whose forces have no resultant
     size: float
     spring: float  # force for each displacement, summed over the nodes
     weight: WeightField
@@ -55,6 +56,7 @@ class StaticStructure:
         self.members: list[Member] = []
         for index, (body, space) in enumerate(zip(case.bodies, unknowns.spaces, strict=True)):
             own = slice(*case.node_starts[index : index + 2])
+            boundary = slice(own.start, own.start + len(body.mesh.boundary.points))
             loaded = space.traction[:, 0, 0] >= 0
             system = StaticBody(body, case.method, preloads.held[own], loaded, comm, cleanup)
             size = float(np.ptp(body.mesh.points, axis=0).max())
@@ -62,7 +64,7 @@ class StaticStructure:
             total = np.abs(preloads.forces[own] - weight.nodal_forces()).sum()
             stiffness = shear * size ** (case.dimension - 2)
             spring = max(_SPRING * stiffness, total / (_LONGEST_STEP * size))
-            self.members.append(Member(system, own, size, spring, weight))
+            self.members.append(Member(system, own, boundary, size, spring, weight))
 
     def begin(self, gravity: Floats) -> None:
         """Go back to the undeformed bodies, which are to bear this `gravity` (bodies, d)."""
@@ -122,7 +124,7 @@ class StaticStructure:
             resultant = np.linalg.norm(along) * np.sqrt(len(applied))
             change = np.abs(pushes - before[member.nodes]).sum()
             rounding = 1e-5 * member.spring * np.abs(self.displacement).max() + 1e-300
-            loads, contact = np.abs(applied).sum(), np.abs(pushes).sum()
+            loads, contact = np.abs(self.applied[member.boundary]).sum(), np.abs(pushes).sum()
             # A tight fit must not hide a small load that nothing bears.
             scale = loads + 1e-6 * contact if loads else contact
             errors[index] = max(resultant / (scale + rounding), change / (contact + rounding))
