@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run the tests: all serial ones, then those marked `mpi` on 2 and on 3 ranks.
+# Run the tests: all serial ones, on up to 4 cores, then those marked `mpi` on 2 and on 3 ranks.
 # Arguments go to pytest each time, as in: scripts/test.sh tests/post -x
 set -euo pipefail
 # shellcheck source=scripts/common.sh
@@ -7,6 +7,9 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
 set_up "$ROOT/.venv" dev
 use_one_machine
+# Tests run side by side, so their ranks must neither claim a core nor spin on it.
+export OMPI_MCA_mpi_yield_when_idle=1
+export OMPI_MCA_hwloc_base_binding_policy=none PRTE_MCA_hwloc_default_binding_policy=none
 export PATH=$ROOT/.venv/bin:$PATH
 cd "$ROOT"
 
@@ -46,7 +49,16 @@ parallel_tests() {
     return "$status"
 }
 
-stage "on one rank" timeout --foreground --kill-after=10 2400 python -m pytest -q -m "not mpi" "$@"
+# Or else each worker would compile all the kernels for itself. A failure shows in the tests.
+compile_kernels() {
+    say "Compiling the kernels"
+    printf '%s\n' plane space |
+        timeout --foreground 900 xargs -n 1 -P 2 python tests/support/rehearse.py || true
+}
+
+((selected)) || compile_kernels
+stage "on one rank" timeout --foreground --kill-after=10 2400 python -m pytest -q -m "not mpi" \
+    --numprocesses=auto --maxprocesses=4 --dist=worksteal "$@"
 stage "on 2 ranks" parallel_tests 2 "$@"
 stage "on 3 ranks" parallel_tests 3 "$@"
 ((ran)) || fail "the arguments select no test."
