@@ -16,7 +16,7 @@ from tdbem_mpi.runtime.caches import PRIVATE_PREFIX
 from tdbem_mpi.runtime.children import GMSH_REMEDY, run_python
 from tdbem_mpi.runtime.launcher import LAUNCHER_REMEDY, launcher_mismatch
 
-_PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "meshio", "tqdm", "threadpoolctl")
+_PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "tqdm", "threadpoolctl")
 _INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/install.md."
 
 

@@ -59,7 +59,7 @@ def test_rank_zero_reports_what_another_rank_lacks(capsys, monkeypatch):
 
     world = MPI.COMM_WORLD
     if world.rank == 1:
-        monkeypatch.setitem(sys.modules, "meshio", None)
+        monkeypatch.setitem(sys.modules, "tqdm", None)
     status, report = main(["doctor"]), capsys.readouterr().out
     if world.rank == 0:
         assert status == 1
