@@ -20,6 +20,7 @@ from tdbem_mpi.marching.motion import Motion
 from tdbem_mpi.operators.incident import wave_datasets
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
+from tdbem_mpi.results.intensity.factors import Intensities
 from tdbem_mpi.results.result import format_version
 from tdbem_mpi.results.supports import reactions, supported_sides
 from tdbem_mpi.runtime.parallel import Comm
@@ -93,6 +94,10 @@ class Record:
         self.attributes["supports"] = json.dumps([side.name for side in self._supports])
         self.obstacles, self._probes = obstacles, _probe_terms(case)
         self._fixed = _fixed_datasets(case) | obstacles.datasets | wave_datasets(case)
+        self._tips = Intensities(case) if any(body.mesh.cracks for body in case.bodies) else None
+        if self._tips:
+            self._fixed |= self._tips.fixed
+            self.attributes["cracks"] = json.dumps([crack.name for crack in self._tips.cracks])
         # Running totals: this rank's displacement unknowns, the work and the dissipation.
         self.moved = np.zeros(self._own.stop - self._own.start)
         self.work = self.dissipation = 0.0
@@ -166,5 +171,8 @@ class Record:
                 found[f"obstacles/{index}/{name}"] = np.array(values)
         forces = reactions(self._supports, self.histories["traction"].head(self.rows).local)
         found["supports/force"] = Dealt(forces, self.rows, self._comm)
+        if self._tips:
+            factors = self._tips.of(self.histories["displacement"].head(self.rows).local)
+            found["cracks/intensity"] = Dealt(factors, self.rows, self._comm)
         found |= self.motion.datasets(self.rows)
         return found | {name: history.head(self.rows) for name, history in self.histories.items()}

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from tdbem_mpi.results.dealt import Dealt
     from tdbem_mpi.runtime.parallel import Comm
 
-FORMAT_VERSION = 3  # the newest that can be read
+FORMAT_VERSION = 4  # the newest that can be read
 _REQUIRED = (
     *("time", "mesh/points", "mesh/elements", "displacement", "traction", "work", "iterations"),
     *(f"probes/{name}" for name in ("at", "body", "inside", "displacement")),

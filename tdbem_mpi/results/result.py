@@ -23,10 +23,12 @@ OPEN, STICK, SLIP = 0, 1, 2
 
 def format_version(case: Case) -> int:
     """The oldest format whose readers understand the result of a case."""
+    if any(body.mesh.cracks or body.waves for body in case.bodies):
+        return 4
     if case.dimension == 3:
         return 3
-    moving = any(np.any(body.spin) or body.waves for body in case.bodies)
-    return 2 if moving or case.start == "equilibrium" else 1
+    spinning = any(np.any(body.spin) for body in case.bodies)
+    return 2 if spinning or case.start == "equilibrium" else 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from tdbem_mpi.marching.review.overlaps import review_overlaps
 from tdbem_mpi.marching.review.patches import review_patches
 from tdbem_mpi.marching.review.run import Run
 from tdbem_mpi.marching.review.strains import large_strains
+from tdbem_mpi.marching.review.tips import review_tips, tip_lines
 from tdbem_mpi.marching.review.turns import large_turns
 from tdbem_mpi.results.dealt import Dealt
 
@@ -54,6 +55,9 @@ def review(run: Run, earlier: Sequence[str]) -> tuple[dict[str, Any], dict[str, 
         for name in ("depth", "ratio")
     }
     _add_contacts(run, summary)
+    if "cracks/intensity" in run.datasets:
+        summary["cracks"], doubts = review_tips(run)
+        summary["warnings"] += doubts
     for index, body in enumerate(run.case.bodies):
         summary["bodies"][body.name or "body"] = {
             name: run.whole(f"bodies/{name}")[-1, index].tolist()
@@ -87,6 +91,7 @@ def summary_lines(run: Run, summary: dict[str, Any]) -> Iterator[str]:
             f" impact(s){state}; peak force {contact['peak_force']:.4g}, peak pressure"
             f" {contact['peak_pressure']:.4g}"
         )
+    yield from tip_lines(summary.get("cracks", {}))
     speed = np.abs(run.whole("bodies/velocity")).max()
     for (name, body), shape in zip(summary["bodies"].items(), run.shapes, strict=True):
         if shape is not None:

@@ -1,0 +1,1 @@
+"""Stress intensity factors, from the jump behind each tip or front."""

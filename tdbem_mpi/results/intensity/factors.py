@@ -1,0 +1,95 @@
+"""The datasets of /cracks."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.case.problem import Case, Material
+from tdbem_mpi.results.intensity.calibration import tip_rule
+from tdbem_mpi.results.intensity.fronts import Tip, find_tips
+
+
+class Crack(NamedTuple):
+    name: str  # with its body's, if another body has a crack of the same name
+    body: int
+    side: str
+    tips: list[Tip]
+
+
+def find_cracks(case: Case) -> list[Crack]:
+    sides = [side for body in case.bodies for side in body.mesh.cracks]
+    return [
+        Crack(
+            side if sides.count(side) == 1 else f"{body.name}.{side}",
+            index,
+            side,
+            find_tips(body.mesh, side),
+        )
+        for index, body in enumerate(case.bodies)
+        for side in body.mesh.cracks
+    ]
+
+
+def _moduli(material: Material) -> Floats:
+    """For each mode, the M of jump = 4 K sqrt(r / (2 pi)) / M.
+
+    In modes I and II it is mu / (1 - nu) under plane strain, and mu (1 + nu) under plane stress.
+    """
+    mu = material.density * material.cs**2
+    in_plane = 2 * mu * (1 - (material.cs / material.cp) ** 2)
+    return np.array([in_plane, in_plane, mu])
+
+
+def _restrained(case: Case, crack: Crack) -> Iterator[Bools]:
+    """For each tip, the modes in which the faces behind it can hold each other."""
+    held = np.zeros(case.bodies[crack.body].mesh.elements.shape, dtype=bool)
+    for contact in case.contacts:
+        if contact.body == crack.body:
+            held[contact.elements, : None if contact.friction else 1] = True
+    return (held[tip.element] for tip in crack.tips)
+
+
+class Intensities:
+    """K is a function of one row of the displacement alone, so a resumed run gives the same."""
+
+    def __init__(self, case: Case) -> None:
+        self.cracks = find_cracks(case)
+        d, tips = case.dimension, [tip for crack in self.cracks for tip in crack.tips]
+        group = np.repeat(np.arange(len(self.cracks)), [len(crack.tips) for crack in self.cracks])
+        bodies = np.array([crack.body for crack in self.cracks])[group]
+        starts = case.node_starts[bodies]
+        self._frames = np.reshape([tip.frame for tip in tips], (-1, d, d))
+        self._moduli = np.array([_moduli(body.material)[:d] for body in case.bodies])[bodies]
+        held = [modes for crack in self.cracks for modes in _restrained(case, crack)]
+        self._held = np.array(held, dtype=bool).reshape(-1, d)
+        nodes = np.array([tip.nodes for tip in tips], np.int64).reshape(-1, d - 1)
+        self.fixed: dict[str, NDArray[Any]] = {
+            "cracks/group": group,
+            "cracks/nodes": nodes + starts[:, None],
+            "cracks/frame": self._frames,
+        }
+        # Two rows for each tip: its rule, and the jump at its first row of nodes.
+        terms = sp.lil_matrix((2 * len(tips), case.node_starts[-1]))
+        for i, (tip, start) in enumerate(zip(tips, starts, strict=True)):
+            weights = tip_rule(tip.depths, tip.half)[:, None] * tip.shares
+            used, places = np.unique(start + tip.behind, return_inverse=True)
+            places = places.reshape(weights.shape)
+            terms[2 * i, used] = np.bincount(places.ravel(), weights.ravel())
+            terms[2 * i + 1, used] = np.bincount(places[0], tip.shares[0], len(used))
+        self._used = np.unique(terms.nonzero()[1])
+        self._terms = terms.tocsr()[:, self._used]
+
+    def of(self, displacement: Floats) -> Floats:
+        """(rows, tips, modes), for some rows of /displacement."""
+        count, _, d = displacement.shape
+        behind = displacement[:, self._used].swapaxes(0, 1).reshape(len(self._used), count * d)
+        sums = (self._terms @ behind).reshape(len(self._frames), 2, count, d)
+        rule, first = np.einsum("tksd,tmd->kstm", sums, self._frames)
+        # Where the faces are closed or stuck at the tip but not further in, the rule overshoots.
+        shut = rule * first <= 0
+        shut[..., 0] |= rule[..., 0] < 0
+        return np.where(shut & self._held, 0.0, self._moduli * rule)
