@@ -18,6 +18,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
     [
         ("README.md", ["block.h5", "block.png", "block.csv"]),
         ("docs/tutorial.md", ["lug.gif", "lug.xdmf", "lug-study/study.csv"]),
+        ("docs/waves.md", ["tunnel.png", "tunnel.csv", "quake.h5"]),
         ("docs/running.md", ["square.h5", "ramp.h5"]),
         ("docs/postprocessing.md", ["overview.png", "waves.gif", "part.xdmf"]),
     ],

@@ -121,7 +121,7 @@ def build_case(
         f"method.{name}" for name in vars(tables.method).keys() - tables.method.model_fields_set
     }
     defaults |= {"time.step"} if tables.time.step is None else set()
-    method = stepping.read_method(tables.method)
+    method = stepping.read_method(tables.method, bool(tables.wave))
     if tables.crack and method.formulation != "symmetric":
         raise BadKeyError(
             "method.formulation", 'only the symmetric form has cracks. Set it to "symmetric".'

@@ -2,52 +2,49 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.fields import program_of
 from tdbem_mpi.case.intervals import Interval, enclose
 from tdbem_mpi.case.problem import Body, Field, Wave, history_of
 
 _LOSS = 0.05  # of the peak, in a running mean. A sine loses that in one over a sixth of its period
+_STEPS = 1.7  # the scheme blurs a pulse about as a running mean over this many steps does
 _SAMPLES = 16  # in the width of a running mean
-_HALVINGS = 12
+_NARROWER = 0.7 ** np.arange(40)
 
 
-def _middles(time: Floats) -> Floats:
-    return np.asarray((time[:-1] + time[1:]) / 2)
+class Peak(NamedTuple):
+    size: float
+    time: float
 
 
-def peaks(pulse: Field, time: Floats) -> Floats:
-    """The greatest size from each `time` to the next, or a little more. A callable is sampled."""
-    sampled, program = np.abs(history_of(pulse, _middles(time))), program_of(pulse)
-    if program is None:
-        return np.asarray(sampled)
-    low, high = enclose(program, {"t": Interval(time[:-1], time[1:])})
-    bounds = np.maximum(-low, high)
-    return np.where(np.isfinite(bounds), bounds, sampled)
-
-
-def _peak(pulse: Field, end: float) -> tuple[float, float]:
-    """The time and the size of the peak, by closing in on the intervals that may hold it."""
-    time, best = np.linspace(0, end, 4097), (0.0, 0.0)
+def find_peak(pulse: Field, end: float) -> Peak:
+    """From 0 to the `end`. The samples close in where a formula or a series may hide more."""
+    time, best, program = np.linspace(0, end, 4097), Peak(0.0, 0.0), program_of(pulse)
     for _ in range(4):
-        bounds, sizes = peaks(pulse, time), np.abs(history_of(pulse, _middles(time)))
-        best = max(best, (sizes.max(), _middles(time)[sizes.argmax()]))
-        if bounds.max() <= 1.01 * best[0]:
+        middles = (time[:-1] + time[1:]) / 2
+        sizes = np.abs(history_of(pulse, middles))
+        best = max(best, Peak(float(sizes.max()), float(middles[sizes.argmax()])))
+        if program is None:
             break
-        time = np.linspace(*time[bounds.argmax() :][:2], 257)
-    return float(best[1]), float(best[0])
+        low, high = enclose(program, {"t": Interval(time[:-1], time[1:])})
+        bounds = np.maximum(-low, high)
+        bounds = np.where(np.isfinite(bounds), bounds, sizes)
+        if bounds.max() <= 1.01 * best.size:
+            break
+        time = np.linspace(time[bounds.argmax()], time[bounds.argmax() + 1], 257)
+    return best
 
 
-def _survives(pulse: Field, width: float, peak: tuple[float, float]) -> bool:
+def _survives(pulse: Field, peak: Peak, width: float, end: float) -> bool:
     """Whether a running mean of this `width` keeps the peak. Behind a jump it does."""
-    at, size = peak
-    reach = np.arange(-2 * _SAMPLES, 2 * _SAMPLES) + 0.5
-    time = at + reach * width / _SAMPLES
-    means = np.convolve(history_of(pulse, time[time > 0]), np.ones(_SAMPLES) / _SAMPLES)
-    return bool(np.abs(means).max() >= (1 - _LOSS) * size)
+    time = peak.time + (np.arange(-2 * _SAMPLES, 2 * _SAMPLES) + 0.5) * width / _SAMPLES
+    values = history_of(pulse, np.minimum(time[time > 0], end))
+    means = np.convolve(values, np.ones(_SAMPLES) / _SAMPLES)
+    return bool(np.abs(means).max() >= (1 - _LOSS) * peak.size)
 
 
 def _rounded_down(value: float) -> str:
@@ -56,27 +53,24 @@ def _rounded_down(value: float) -> str:
 
 
 def pulse_notices(wave: Wave, body: Body, step: float, end: float) -> Iterator[str]:
-    seen = end - float(wave.delay(body.mesh.true_points).min())  # of the pulse, by the boundary
-    peak = _peak(wave.stress, seen) if seen > 0 else (0.0, 0.0)
-    if not peak[1]:
+    seen = end - float(wave.delay(body.mesh.points).min())  # of the pulse, by the boundary
+    if seen <= 0 or not (peak := find_peak(wave.stress, seen)).size:
         yield (
             f"{wave.key}: nothing of it reaches the boundary before time.end = {end:g}. Check its"
             " origin and its stress, or lengthen the run."
         )
         return
-    # The scattered S waves are the shortest.
-    cs, h = body.material.cs, float(body.mesh.sizes.max())
-    width = max(step, h / cs)
-    if _survives(wave.stress, width, peak):
-        return
-    for _ in range(3 * _HALVINGS):
-        width /= 2 ** (1 / 3)
-        if _survives(wave.stress, width, peak):
-            break
-    faults = [("the mesh", f"h to {_rounded_down(width * cs)}")] * (h / cs > width)
-    faults += [("the step", f"time.step to {_rounded_down(width)}")] * (step > width)
-    yield (
-        f"{wave.key}.stress: its peak at t = {peak[0]:.3g} is too brief for"
-        f" {' and '.join(fault for fault, _ in faults)}, so stresses may be far off. Lower"
-        f" {' and '.join(remedy for _, remedy in faults)}, or smooth the pulse."
-    )
+    cs, h = body.material.cs, float(body.mesh.sizes.max())  # scattered S waves are the shortest
+    widths = np.sort(np.outer(_NARROWER, [_STEPS * step, h / cs]), axis=None)[::-1]
+    width = next((w for w in widths if _survives(wave.stress, peak, w, seen)), widths[-1])
+    remedies = {}
+    if h / cs > width:
+        remedies["the mesh"] = f"the elements' size to {_rounded_down(width * cs)}"
+    if _STEPS * step > width:
+        remedies["the step"] = f"time.step to {_rounded_down(width / _STEPS)}"
+    if remedies:
+        yield (
+            f"{wave.key}.stress: its peak at t = {peak.time:.3g} is too brief for"
+            f" {' and '.join(remedies)}, so stresses may be far off. Lower"
+            f" {' and '.join(remedies.values())}, or smooth the pulse."
+        )

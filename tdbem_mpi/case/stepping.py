@@ -52,8 +52,11 @@ def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
     return np.minimum(step * index, end)
 
 
-def read_method(table: schema.Method) -> Method:
-    """Fills in the defaults that depend on other keys."""
+def read_method(table: schema.Method, waves: bool) -> Method:
+    """Fills in the defaults that depend on other keys.
+
+    Without traction unknowns, the error of incident `waves` would echo inside a cavity.
+    """
     if table.preset == "paper":
         for name, value in _PAPER.items():
             if name not in table.model_fields_set:
@@ -62,7 +65,7 @@ def read_method(table: schema.Method) -> Method:
     if table.traction_degree is None:
         table.traction_degree = int(nonsymmetric)
     if table.free_traction is None:
-        table.free_traction = "solved" if table.traction_degree else "zero"
+        table.free_traction = "solved" if table.traction_degree or waves else "zero"
     if nonsymmetric and table.traction_degree == 0:
         raise BadKeyError(
             "method.traction_degree",

@@ -10,8 +10,8 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
 from tdbem_mpi.case.context import TIME, Context
 from tdbem_mpi.case.problem import MAX_STEPS, Body, Probe, Wave
-from tdbem_mpi.case.pulses import peaks, pulse_notices
-from tdbem_mpi.case.shape_keys import GROUNDS
+from tdbem_mpi.case.pulses import find_peak, pulse_notices
+from tdbem_mpi.case.shape_keys import ENDLESS, GROUNDS
 from tdbem_mpi.case.validation import listed
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
@@ -34,7 +34,7 @@ def struck_body(tables: schema.Common, stated: Mapping[str, schema.Body]) -> int
                 ' unbounded body with geometry.domain = "exterior".',
             )
     for index, geometry in enumerate(geometries):
-        if geometry.domain == "exterior" or geometry.shape in ("plane", "space"):
+        if geometry.domain == "exterior" or geometry.shape in ENDLESS:
             return index
     raise BadKeyError(
         "wave",
@@ -81,23 +81,10 @@ def _polarization(table: schema.Wave, direction: Floats, key: str, notices: list
     return np.asarray(across)
 
 
-def _check_front(wave: Wave, first: Floats, lead: float, end: float) -> None:
-    """The run starts undisturbed, so the pulse must be quiet for the `lead` that it has on the
-    `first` point of the boundary.
-    """
-    early = peaks(wave.stress, np.linspace(0, lead, 1025)).max()
-    if early > _QUIET * peaks(wave.stress, np.linspace(0, end, 4097)).max():
-        raise BadKeyError(
-            f"{wave.key}.origin",
-            f"the wave has reached the boundary at {place(first)} before t = 0. Remove the key to"
-            f" start with the front there, or delay the pulse by {lead * 1.005:.3g}.",
-        )
-
-
 def _read_wave(
     table: schema.Wave, key: str, body: Body, probes: Floats, step: float, context: Context
 ) -> Wave:
-    direction, points = _unit(table.direction, f"{key}.direction"), body.mesh.true_points
+    direction, points = _unit(table.direction, f"{key}.direction"), body.mesh.points
     polarization = _polarization(table, direction, f"{key}.polarization", context.notices)
     speed = body.material.cp if table.kind == "P" else body.material.cs
     first = points[(points @ direction).argmin()]
@@ -115,8 +102,14 @@ def _read_wave(
     context = replace(context, end=context.end + ahead * (ahead > slack))
     stress = context.field(table.stress, f"{key}.stress", TIME)
     wave = Wave(key, direction, polarization, origin, speed, stress)
-    if lead > slack:
-        _check_front(wave, first, lead, context.end)
+    peak = find_peak(stress, context.end)
+    if lead > slack and find_peak(stress, lead - slack).size > _QUIET * peak.size:
+        raise BadKeyError(
+            f"{key}.origin",
+            f"the wave has reached the boundary at {place(first)} before t = 0, when the run starts"
+            f" undisturbed. Remove the key to start with the front there, or delay the pulse by"
+            f" {lead * 1.005:.3g}.",
+        )
     return wave
 
 
