@@ -79,4 +79,9 @@ def has_only_long_waves(
 def default_length(table: schema.Geometry, needed: float) -> float:
     """The shortest absorber, doubled until it is about as `needed`: few changes move it."""
     shortest = shortest_absorber(table)
-    return shortest * 2.0 ** round(math.log2(min(max(needed / shortest, 1), 2.0**14)))
+    length = shortest * 2.0 ** round(math.log2(min(max(needed / shortest, 1), 2.0**14)))
+    if table.shape == "half-space":
+        from tdbem_mpi.case.half_space import longest_default  # a plane case needs none of it
+
+        length = min(length, longest_default(table))
+    return length

@@ -162,12 +162,14 @@ def build_case(
     for contact in contacts:
         placement.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
         conflicts.check_contact(bodies[contact.body], contact)
+        stepping.check_friction(contact, method)
     placement.check_repeats(contacts)
     check_apart(bodies, sags, contacts if preloaded else ())
     probes = read_probes(tables.probe, bodies, sags)
     if struck is not None:
         bodies[struck] = read_waves(tables, struck, bodies[struck], probes, step, context)
 
+    method = stepping.suit_quadrature(method, tables.method, bodies)
     document = to_document(tables)
     document["time"]["step"] = step
     document.pop("large_strains", None)  # it changes no number, so a resume may differ in it

@@ -121,10 +121,27 @@ def _plane(table: schema.Plane, key: str, context: Context) -> problem.Plane:
     )
 
 
+def _weakening(table: schema.Friction, key: str) -> problem.Friction:
+    if table.static is None or table.dynamic is None or table.distance is None:
+        raise BadKeyError(
+            key,
+            "slip weakening needs static, dynamic and distance. Give all three, or only coulomb"
+            " for a constant coefficient.",
+        )
+    _only(table, ("coulomb", "tresca", "static"), key)
+    if table.dynamic > table.static:
+        raise BadKeyError(
+            f"{key}.dynamic", f"found {table.dynamic:g}. Give at most static = {table.static:g}."
+        )
+    return problem.Friction("coulomb", table.static, table.dynamic, table.distance)
+
+
 def _friction(table: schema.Friction | None, key: str) -> problem.Friction | None:
     if table is None:
         return None
-    law = _only(table, ("coulomb", "tresca"), key)
+    if (table.static, table.dynamic, table.distance) != (None, None, None):
+        return _weakening(table, key)
+    law = _only(table, ("coulomb", "tresca", "static"), key)
     return problem.Friction("coulomb" if law == "coulomb" else "tresca", getattr(table, law))
 
 

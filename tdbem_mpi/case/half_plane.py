@@ -39,15 +39,22 @@ def read_surface(table: schema.Geometry, key: str) -> Outline:
     return straight_outline(join([Chain(points, {SURFACE: np.ones(1, bool)}, False)], False))
 
 
+def surface_grid(table: schema.Geometry) -> tuple[Floats, float]:
+    """The cells of a half-plane's or a half-space's surface along each axis, and their length."""
+    widths = np.atleast_1d(np.ptp(np.array([table.from_, table.to]), axis=0))
+    counts = whole_count(widths / (table.h or widths))
+    return counts, float(np.max(widths / counts))
+
+
 def shortest_absorber(table: schema.Geometry) -> float:
-    """Of a half-plane or a half-space."""
-    widths = np.ptp(np.array([table.from_, table.to]), axis=0)
     cells = ABSORBER_ELEMENTS if table.shape == "half-plane" else _ABSORBER_CELLS
-    return float(np.max(cells * widths / whole_count(widths / (table.h or widths))))
+    return cells * surface_grid(table)[1]
 
 
-def _offsets(first: float, length: float) -> Floats:
+def _offsets(first: float, length: float, most_equal: int) -> Floats:
     """The distances of an absorber's nodes from the surface, whose last element is `first` long."""
+    if ABSORBER_ELEMENTS * (1 - 1e-6) <= length / first <= most_equal:
+        return first * np.arange(1, whole_count(length / first) + 1)
     if length <= ABSORBER_ELEMENTS * first * (1 + 1e-6):
         return length * np.arange(1, ABSORBER_ELEMENTS + 1) / ABSORBER_ELEMENTS
     count = math.ceil(math.log1p((_GROWTH - 1) * length / first) / math.log(_GROWTH))
@@ -61,7 +68,9 @@ def _offsets(first: float, length: float) -> Floats:
 def with_absorbers(surface: Mesh, table: schema.Geometry) -> Outline:
     """The elements of the surface, between those of the absorbers, which belong to no side."""
     length = table.absorber or shortest_absorber(table)
-    right, left = (_offsets(surface.lengths[end], length) for end in (0, -1))
+    # With equal elements throughout, the mesh is a lattice. That is cheaper, unless they are many.
+    most_equal = 0 if table.refine else 2 * (len(surface.elements) + ABSORBER_ELEMENTS)
+    right, left = (_offsets(surface.lengths[end], length, most_equal) for end in (0, -1))
     x = surface.points[:, 0]
     x = np.r_[x[0] + right[::-1], x, x[-1] - left]
     count = len(surface.elements)

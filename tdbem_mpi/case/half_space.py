@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.case.half_plane import SURFACE
+from tdbem_mpi.case import schema
+from tdbem_mpi.case.half_plane import SURFACE, surface_grid
 from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.geometry.meshing import check_count, whole_count
 from tdbem_mpi.geometry.outline import WHOLE
-from tdbem_mpi.geometry.solid.rectangles import Rectangle
+from tdbem_mpi.geometry.solid.rectangles import Rectangle, lattice, lattice_triangles
 from tdbem_mpi.geometry.solid.sizing import GROWTH, Sizing
 from tdbem_mpi.geometry.solid.surroundings import surround
 from tdbem_mpi.geometry.solid.topology import twins
@@ -18,6 +20,43 @@ _ACROSS = 4  # elements, at least, from the surface to the absorber's rim
 # A surface wave that the grid just resolves is turned back where the triangles outgrow it: by
 # 12% of its height if they grow as around a zone, and by 2% at this rate.
 _GENTLE, _GENTLE_CELLS = 0.22, 36  # and so far, in cells of the surface
+# In cells. Equal ones make a lattice, which is cheaper than growing triangles unless the absorber
+# is far wider than the surface. A large surface can only be a lattice.
+_WIDER, _LARGE = 30, 1000
+_WIDEST, _LEAST_CAP = 200, 24  # by default, such a lattice and its absorber; it then takes 10 GB
+
+
+def longest_default(table: schema.Geometry) -> float:
+    """The longest absorber that a half-space gets unasked."""
+    counts, cell = surface_grid(table)
+    if table.refine or counts.prod() < _LARGE:
+        return np.inf
+    side = np.sqrt(counts.prod())
+    return float(cell * max(_LEAST_CAP, min(side + _WIDER, (_WIDEST - side) / 2) // 1))
+
+
+def is_regular(table: schema.Geometry, length: float) -> bool:
+    """Whether an absorber of this length goes on with the surface's cells."""
+    counts, cell = surface_grid(table)
+    cheap = counts.prod() >= _LARGE or length <= cell * (np.sqrt(counts.prod()) + _WIDER)
+    return not table.refine and length >= cell * (1 - 1e-6) and bool(cheap)
+
+
+def with_regular_absorber(surface: Mesh, ticks: list[Floats], length: float, key: str) -> Mesh:
+    """As `with_absorber`, for a surface that is the grid with these `ticks`."""
+    more = [whole_count(length / (x[1] - x[0])) for x in ticks]
+    check_count(2 * (ticks[0].size + 2.0 * more[0]) * (ticks[1].size + 2.0 * more[1]), key)
+    beyond = [(x[1] - x[0]) * np.arange(1, n + 1) for x, n in zip(ticks, more, strict=True)]
+    wide = [np.r_[x[0] - far[::-1], x, x[-1] + far] for x, far in zip(ticks, beyond, strict=True)]
+    margins = [(far.size, far.size) for far in beyond]
+    own = np.pad(np.ones([x.size - 1 for x in ticks], dtype=bool), margins)
+    elements = lattice_triangles(np.ones(own.shape, dtype=bool))
+    elements = elements[np.argsort(~np.repeat(own.ravel(), 2), kind="stable")]
+    inner = np.pad(np.ones([x.size for x in ticks], dtype=bool), margins).ravel()
+    order = np.argsort(~inner, kind="stable")
+    points = np.column_stack([lattice(*wide), np.zeros(inner.size)])
+    sides = {**surface.sides, WHOLE: np.arange(len(surface.elements))}
+    return Mesh(points[order], np.argsort(order)[elements], sides, False)
 
 
 def surface_mesh(ticks: list[Floats], sizing: Sizing) -> Mesh:

@@ -207,6 +207,8 @@ class OtherBody:
 class Friction:
     law: Literal["coulomb", "tresca"]
     value: float  # Coulomb's coefficient, or Tresca's largest shear traction
+    dynamic: float = 0.0  # with slip weakening, the coefficient after a slip path of `distance`
+    distance: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

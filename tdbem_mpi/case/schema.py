@@ -253,6 +253,9 @@ class Circle(Table):
 class Friction(Table):
     coulomb: Annotated[float, _within(0)] | None = None
     tresca: Annotated[float, _within(0)] | None = None
+    static: Annotated[float, _within(0)] | None = None
+    dynamic: Annotated[float, _within(0)] | None = None
+    distance: Positive | None = None
 
 
 class Contact(Table):

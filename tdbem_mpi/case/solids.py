@@ -115,6 +115,11 @@ def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Lay
     if table.shape == "half-space":
         length, gentle = table.absorber or shortest_absorber(table), key not in context.long_waves
         sizing = replace(sizing, key=f"{key}.absorber")
-        outline = straight_outline(half_space.with_absorber(outline.mesh, length, sizing, gentle))
+        if half_space.is_regular(table, length):
+            ticks = _ticks(table, key)
+            mesh = half_space.with_regular_absorber(outline.mesh, ticks, length, sizing.key)
+        else:
+            mesh = half_space.with_absorber(outline.mesh, length, sizing, gentle)
+        outline = straight_outline(mesh)
     counts = np.ones(len(outline.sag), dtype=np.int64)
     return Layout(outline, counts, longest, subdivided, bool(zones), surface.normals, ball)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
-from tdbem_mpi.case.problem import MAX_STEPS, Body, Method
+from tdbem_mpi.case.problem import MAX_STEPS, Body, Contact, Method
 from tdbem_mpi.geometry.meshing import whole_count
 from tdbem_mpi.runtime.messages import BadKeyError
 
@@ -50,6 +51,24 @@ def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
     if count < steps:  # uneven spacing keeps the samples off the zeros of a periodic load
         index = np.append(0.0, np.round(np.linspace(1, steps**0.8, count) ** 1.25))
     return np.minimum(step * index, end)
+
+
+def suit_quadrature(method: Method, table: schema.Method, bodies: Sequence[Body]) -> Method:
+    """On a regular grid of triangles all pairs have the same errors, which add up in the shortest
+    waves, and friction turns those into slip. The finer rule costs little there.
+    """
+    regular = any(body.mesh.dimension == 3 and body.mesh.is_even_sheet for body in bodies)
+    if regular and "quadrature" not in table.model_fields_set:
+        table.quadrature = "fine"
+    return replace(method, quadrature=table.quadrature)
+
+
+def check_friction(contact: Contact, method: Method) -> None:
+    if method.solver == "uzawa-spacetime" and contact.friction and contact.friction.distance:
+        raise BadKeyError(
+            f"{contact.key}.friction",
+            'slip weakening must be solved step by step. Set method.solver = "newton".',
+        )
 
 
 def read_method(table: schema.Method, waves: bool) -> Method:

@@ -1,12 +1,29 @@
 """What the solvers do with the constraints of one step."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.compiled import kernel
 
 _HELD = 0.05**2  # a roller holds a point whose normal is within 3 degrees of the fixed direction
+
+
+def constraint_rows(
+    constraints: Constraints, chosen: Ints, width: int, nodes: int
+) -> sp.csr_matrix:
+    """The map from flat nodal vectors to the first `width` components at `chosen` constraints."""
+    d, terms = constraints.motion.shape[1], constraints.terms[chosen]
+    row, term = np.nonzero(np.arange(terms.max(initial=0)) < terms[:, None])
+    owner = chosen[row]
+    values, rows, columns = np.broadcast_arrays(
+        constraints.factor[owner, term, None, None] * constraints.frame[owner, :width],
+        width * row[:, None, None] + np.arange(width)[:, None],
+        d * constraints.node[owner, term, None, None] + np.arange(d),
+    )
+    shape = width * chosen.size, d * nodes
+    return sp.csr_matrix((values.ravel(), (rows.ravel(), columns.ravel())), shape)
 
 
 @kernel

@@ -6,13 +6,15 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.problem import Case
-from tdbem_mpi.contact.compliance import Compliance, Csr
+from tdbem_mpi.contact.compliance import Compliance
 from tdbem_mpi.contact.constraints import below, carry_over, measure, nodal_forces
-from tdbem_mpi.contact.law import Law, StepSolver, settle
+from tdbem_mpi.contact.joint import Joint
+from tdbem_mpi.contact.law import Posed, StepSolver, WithCompliance, settle
 from tdbem_mpi.contact.newton import Newton
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.pressed import record
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration, StepUzawa
+from tdbem_mpi.contact.weakening import Weakening
 from tdbem_mpi.runtime.parallel import Comm
 
 
@@ -31,11 +33,21 @@ class Structure(Protocol):
 class Coupling:
     """Every rank follows all contact points, and takes the same decisions from the same numbers."""
 
-    def __init__(self, case: Case, obstacles: Obstacles, structure: Structure, comm: Comm) -> None:
+    def __init__(
+        self,
+        case: Case,
+        obstacles: Obstacles,
+        structure: Structure,
+        comm: Comm,
+        joint: Joint | None = None,
+        weakening: Weakening | None = None,
+    ) -> None:
+        """With `joint`, that solves the steps, and there is no compliance."""
+        self._joint, self.weakening = joint, weakening
         self.case, self.obstacles, self.structure, self.comm = case, obstacles, structure, comm
         method, self.law = case.method, obstacles.law
         self.mean = method.constraint == "mean"
-        self.width = case.dimension if np.any(self.law) else 1
+        self.width = case.dimension if self.law.coulomb.any() or self.law.tresca.any() else 1
         self.compliance = Compliance(structure.response, structure.free)
         self._solver: StepSolver = Newton(method.tolerance, method.max_iterations, comm)
         if method.solver == "uzawa":
@@ -47,7 +59,7 @@ class Coupling:
         self.displacement = np.zeros(structure.free.shape)
         self.traction = np.zeros((count, case.dimension))  # of the constraints, in their frames
         self._chosen = np.zeros(count, dtype=bool)  # the constraints that the solver is given
-        self._problem: tuple[Ints, Csr, Law, Ints] | None = None
+        self._problem: tuple[Ints, Ints] | None = None  # as from `_pose`
         self._y = np.empty((count, case.dimension))  # the constrained gaps, and the slip
         self._gaps = np.full(count + 1, np.inf)  # at the step's end; the last stands for none
         self.known: tuple[Floats, int] | None = None  # tractions of all steps, and their sweeps
@@ -79,14 +91,22 @@ class Coupling:
         forces = nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))
         return self.flight[k] + self.structure.increments(forces)
 
-    def _pose(self) -> tuple[Ints, Csr, Law, Ints]:
-        """The chosen constraints, their compliance and law, and those that share a corner."""
+    def _pose(self) -> tuple[Ints, Ints]:
+        """Set up the chosen constraints. Return them, and those of them that share a corner."""
         chosen, corners = np.flatnonzero(self._chosen), self.obstacles.corners
-        corners = np.searchsorted(chosen, corners[self._chosen[corners].all(axis=1)])
-        compliance = self.compliance.of(self.obstacles.constraints, chosen, self.width)
+        if self._joint:
+            self._joint.pose(self.obstacles.constraints, chosen, self.width)
+        else:
+            self._compliance = self.compliance.of(self.obstacles.constraints, chosen, self.width)
         if isinstance(self._solver, StepUzawa):
             self._solver.rates = self.rates(chosen)
-        return chosen, compliance, self.law.at(chosen), corners
+        return chosen, np.searchsorted(chosen, corners[self._chosen[corners].all(axis=1)])
+
+    def _settle(self, k: int, posed: Posed, chosen: Ints, corners: Ints) -> None:
+        start, self.traction = self.traction[chosen, : self.width], np.zeros(self._y.shape)
+        found, iterations = settle(posed, self.law.at(chosen), corners, start)
+        self.traction[chosen, : self.width] = found
+        self.pressed.iterations[k] += iterations
 
     def _choose(self, level: float) -> float:
         """Add the constraints with a gap below `level`; return the least gap among the new ones."""
@@ -98,15 +118,26 @@ class Coupling:
         while True:
             if self._choose(depth) < np.inf or self._problem is None:
                 self._problem = self._pose()
-            chosen, compliance, law, corners = self._problem
-            start, self.traction = self.traction[chosen, : self.width], np.zeros(self._y.shape)
-            found, iterations = settle(self._solver, compliance, free[chosen], law, corners, start)
-            self.traction[chosen, : self.width] = found
-            self.pressed.iterations[k] += iterations
+            chosen, corners = self._problem
+            posed = WithCompliance(self._solver, self._compliance, free[chosen])
+            self._settle(k, posed, chosen, corners)
             increment = self._apply(k)
             if self._measure(increment) >= closing or self._choose(closing) == np.inf:
                 return increment
             self._problem = None
+
+    def _press_jointly(self, k: int, joint: Joint) -> Floats:
+        """Solve for all constraints that a pressure can move."""
+        self._measure(self.flight[k])
+        if self._choose(np.inf) < np.inf or self._problem is None:
+            self._problem = self._pose()
+        chosen, corners = self._problem
+        joint.begin(self._y[chosen, : self.width])
+        self._settle(k, joint, chosen, corners)
+        forces = nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))
+        increment = self.flight[k] + joint.equations.accept(joint.x, forces)
+        self._measure(increment)
+        return np.asarray(increment)
 
     def _depth(self, least: float) -> float:
         """How far the free solution enters the obstacles, at points that a pressure can move."""
@@ -117,14 +148,17 @@ class Coupling:
             -below(self.obstacles.constraints, self._y, 0.0, self.structure.free, unmarked), 0.0
         )
 
-    def correct(self, k: int, free: Floats) -> None:
-        """Collective. Leave the structure with the solution of the stretch's step k.
-
-        `free` is its increment without contact.
-        """
-        increment = self.flight[k] + free
+    def correct(self, k: int) -> None:
+        """Collective. Leave the structure with the solution of the stretch's step k."""
         obstacles, out, loaded = self.obstacles, self.pressed, True
+        # The solution without contact shows whether there is any, and guides a search.
+        lasting = (
+            self._joint and not obstacles.searching and self._start + k and self.traction.any()
+        )
+        increment = self.flight[k] + (0 if lasting else self.structure.increments(None))
         obstacles.place(k, self.displacement, increment)
+        if self.weakening:
+            self.law = self.weakening.law()
         if obstacles.lenient.size:
             carry_over(obstacles.constraints, obstacles.lenient, self.displacement, self.traction)
         if not self._fixed:
@@ -134,6 +168,8 @@ class Coupling:
             self.traction = self.known[0][self._start + k]
             out.iterations[k], increment = self.known[1], self._apply(k)
             self._measure(increment)
+        elif self._joint and (lasting or self._depth(least)):
+            increment = self._press_jointly(k, self._joint)
         elif depth := self._depth(least):
             increment = self._press(k, depth)
         else:
@@ -153,5 +189,7 @@ class Coupling:
             if self._start + k == 0:  # a body may start a little inside its obstacle
                 out.pushed[k] -= min(least, 0)
         self.displacement = self.displacement + increment
+        if self.weakening:
+            self.weakening.slide(out.slip[k])
         if self.watcher:
             self.watcher()

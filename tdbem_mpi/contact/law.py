@@ -1,39 +1,42 @@
-"""The contact problem of one step, which all three solvers share.
+"""The contact problem of one step, which all the solvers share.
 
 Multipliers are tractions, (points, width): the pressure, and with friction the shear along each
 tangent. With y = free + compliance @ multipliers, which holds the gap and then the slip, a solution
 is a fixed point of multipliers -> project(multipliers - r y), for any r > 0.
 """
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.compliance import Csr
-from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.compiled import inner, kernel
 
 _FREE_ROUNDS = 6
 
 
 class Law(NamedTuple):
-    """Arrays (points,). The shear is at most coulomb * pressure + tresca."""
+    """Arrays (points,). The shear is at most coulomb * pressure + tresca.
+
+    With slip weakening the coefficient is max(coulomb - drop |slip|, floor), for the step's slip.
+    """
 
     coulomb: Floats
     tresca: Floats
+    drop: Floats = np.zeros(0)  # both are empty without weakening
+    floor: Floats = np.zeros(0)
 
     def at(self, points: Any) -> "Law":
-        return Law(self.coulomb[points], self.tresca[..., points])
-
-    def bound(self, pressure: Floats) -> Floats:
-        return self.coulomb * pressure + self.tresca
+        return Law(*(values[..., points] if values.size else values for values in self))
 
     def project(self, trial: Floats) -> Floats:
-        """Onto the admissible tractions; `trial` is (..., points, width)."""
+        """Onto the tractions that are admissible without slip; `trial` is (..., points, width)."""
         result = np.empty_like(trial)
         pressure = result[..., 0] = np.maximum(trial[..., 0], 0)
         if trial.shape[-1] > 1:
-            shear, bound = trial[..., 1:], self.bound(pressure)[..., None]
+            shear, bound = trial[..., 1:], (self.coulomb * pressure + self.tresca)[..., None]
             size = np.sqrt((shear * shear).sum(axis=-1, keepdims=True))
             result[..., 1:] = np.where(
                 size > bound, shear / np.maximum(size, 1e-300) * bound, shear
@@ -42,7 +45,42 @@ class Law(NamedTuple):
 
     def only(self, closed: Bools) -> "Law":
         """With Tresca's friction at the `closed` points alone."""
-        return Law(self.coulomb, self.tresca * closed)
+        return self._replace(tresca=self.tresca * closed)
+
+
+@inner
+def shear_of(traction: Floats) -> float:
+    square = 0.0
+    for a in range(1, traction.size):
+        square += traction[a] ** 2
+    return math.sqrt(square)
+
+
+@inner
+def limit_shear(traction: Floats, bound: float) -> None:
+    shear = shear_of(traction)
+    for a in range(1, traction.size if shear > bound else 0):
+        traction[a] = traction[a] / shear * bound
+
+
+@inner
+def coefficient(law: Law, i: int, y: Floats) -> float:
+    """Coulomb's at point i, whose gap and slip are `y`."""
+    if not law.drop.size:
+        return float(law.coulomb[i])
+    return float(max(law.coulomb[i] - law.drop[i] * shear_of(y), law.floor[i]))
+
+
+@kernel
+def uzawa_step(x: Floats, y: Floats, rates: Floats, law: Law) -> Floats:
+    """project(x - rates y), with the friction of the slips in y. All are (points, width)."""
+    found = np.empty(x.shape)
+    for i in range(len(x)):
+        for a in range(x.shape[1]):
+            found[i, a] = x[i, a] - rates[i, a] * y[i, a]
+        found[i, 0] = max(found[i, 0], 0.0)
+        limit_shear(found[i], coefficient(law, i, y[i]) * found[i, 0] + law.tresca[i])
+    return found
 
 
 class StepSolver(Protocol):
@@ -50,6 +88,16 @@ class StepSolver(Protocol):
         self, compliance: Csr, free: Floats, law: Law, start: Floats
     ) -> tuple[Floats, int]:
         """The multipliers, and the number of iterations."""
+
+
+class Posed(Protocol):
+    """A step's problem, but for its law."""
+
+    def solve(self, law: Law, start: Floats) -> tuple[Floats, int]:
+        """As `StepSolver`."""
+
+    def scaled_gaps(self, traction: Floats) -> Floats:
+        """Those of the last solution, which has this `traction`, in units of a pressure."""
 
 
 @kernel
@@ -77,14 +125,24 @@ def stiffness(compliance: Csr, width: int) -> Floats:
     return own
 
 
-def settle(
-    solver: StepSolver,
-    compliance: Csr,
-    free: Floats,
-    law: Law,
-    corners: Ints,
-    start: Floats,
-) -> tuple[Floats, int]:
+class WithCompliance(NamedTuple):
+    """A `Posed` problem."""
+
+    solver: StepSolver
+    compliance: Csr
+    free: Floats
+
+    def solve(self, law: Law, start: Floats) -> tuple[Floats, int]:
+        return self.solver(self.compliance, self.free, law, start)
+
+    def scaled_gaps(self, traction: Floats) -> Floats:
+        width = self.free.shape[1]
+        normal_rows = np.arange(0, self.free.size, width)
+        gaps = rows_of(self.compliance, normal_rows, self.free.ravel(), traction.ravel())
+        return np.asarray(stiffness(self.compliance, width) * gaps)
+
+
+def settle(problem: Posed, law: Law, corners: Ints, start: Floats) -> tuple[Floats, int]:
     """Solve a step. Tresca's bound ignores the pressure, but must not act across an open gap.
 
     So it acts on a set of points, which is corrected until it is the pressed set. Where friction
@@ -93,15 +151,14 @@ def settle(
     it is held without friction, and each wall's shear could glue it to the other wall.
     """
     if not np.count_nonzero(law.tresca):
-        return solver(compliance, free, law, start)
+        return problem.solve(law, start)
     rough, total = law.tresca > 0, 0
-    scale, faint = stiffness(compliance, free.shape[1]), 1e-8 * law.tresca.max()  # above rounding
-    closed = rough & (scale * free[:, 0] < -faint)
+    faint = 1e-8 * law.tresca.max()  # above rounding
+    closed = rough & (problem.scaled_gaps(0 * start) < -faint)
     for attempt in range(closed.size + _FREE_ROUNDS + 1):
-        start, iterations = solver(compliance, free, law.only(closed), start)
+        start, iterations = problem.solve(law.only(closed), start)
         total += iterations
-        normal_rows = np.arange(0, free.size, free.shape[1])
-        touching = scale * rows_of(compliance, normal_rows, free.ravel(), start.ravel()) < faint
+        touching = problem.scaled_gaps(start) < faint
         pressed = start[:, 0] > faint
         # At a corner the gaps are unique; the pressures are too, unless the other wall is rough.
         other = corners[:, ::-1]

@@ -1,12 +1,10 @@
 """The kernels of Newton's method: the projection with its derivative, the Jacobian, and sweeps."""
 
-import math
-
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.contact.compliance import Csr
-from tdbem_mpi.contact.law import Law
+from tdbem_mpi.contact.law import Law, limit_shear, shear_of
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 # Constraints can be redundant (element multipliers, two rough walls at a corner). This shift keeps
@@ -15,15 +13,20 @@ _SHIFT = 1e-8
 
 
 @inner
-def _limit_shear(traction: Floats, bound: float) -> float:
-    """Bring the shear within its bound; return the size that it had."""
-    size = 0.0
-    for a in range(1, traction.size):
-        size += traction[a] ** 2
-    size = math.sqrt(size)
-    for a in range(1, traction.size if size > bound else 0):
-        traction[a] = traction[a] / size * bound
-    return size
+def _bound(law: Law, i: int, trial: Floats, scale: float) -> tuple[float, float, float]:
+    """Point i's bound on the shear, and its derivatives by the trial's pressure and shear.
+
+    A point slips by (shear - bound) / scale, so a bound that weakens follows from the trial alone.
+    """
+    pressure, shear = max(trial[0], 0.0), shear_of(trial)
+    bound = law.coulomb[i] * pressure + law.tresca[i]
+    if shear <= bound or not law.drop.size or not law.drop[i] * pressure:
+        return bound, law.coulomb[i], 0.0
+    gain = law.drop[i] * pressure / scale
+    bound = (bound - gain * shear) / (1 - gain)
+    if gain < 1 and bound > law.floor[i] * pressure:
+        return bound, bound / (pressure * (1 - gain)), -gain / (1 - gain)
+    return law.floor[i] * pressure, law.floor[i], 0.0
 
 
 @kernel
@@ -41,18 +44,20 @@ def linearise(
         p = projected[i]
         for a in range(width):
             p[a] = x[i, a] - scale[i] * y[i, a]
-        slope[i, 0, 0], p[0] = p[0] > 0, max(p[0], 0.0)
-        bound = law.coulomb[i] * p[0] + law.tresca[i]
-        size = _limit_shear(p, bound)
-        states[i] = p[0] > 0
+        slope[i, 0, 0], size = p[0] > 0, shear_of(p)
+        bound, by_pressure, by_shear = _bound(law, i, p, scale[i])
+        p[0] = max(p[0], 0.0)
+        limit_shear(p, bound)
+        states[i] = (p[0] > 0) + 2 * (by_shear < 0)
         for a in range(1, width if bound > 0 else 0):
             if size < bound:
                 slope[i, a, a] = 1.0
                 continue
             states[i] += (1 if p[a] > 0 else 2) << (2 * a)
-            slope[i, a, 0] = slope[i, 0, 0] * law.coulomb[i] * (p[a] / bound)
+            slope[i, a, 0] = slope[i, 0, 0] * by_pressure * (p[a] / bound)
             for b in range(1, width):  # the shear may turn, but not grow
-                slope[i, a, b] = bound / size * ((a == b) - (p[a] / bound) * (p[b] / bound))
+                along = (p[a] / bound) * (p[b] / bound)
+                slope[i, a, b] = bound / size * ((a == b) - along) + by_shear * along
         for a in range(width):
             constant[i, a] = p[a]
             for b in range(width):
@@ -123,4 +128,4 @@ def sweep(compliance: Csr, free: Floats, scale: Floats, law: Law, count: int, x:
                     y += compliance.values[k] * flat[compliance.columns[k]]
                 x[point, a] -= scale[point] * y
                 x[point, 0] = max(x[point, 0], 0.0)
-            _limit_shear(x[point], law.coulomb[point] * x[point, 0] + law.tresca[point])
+            limit_shear(x[point], _bound(law, point, x[point], scale[point])[0])

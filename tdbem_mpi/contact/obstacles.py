@@ -80,7 +80,7 @@ def _make_ledger(case: Case, each: list[Obstacle], starts: Ints) -> Ledger:
         group,
         _joined([points.weight for _, points, _ in sets]),
         _joined(own, np.int64),
-        Law(*(_friction(case, law)[group] for law in Law._fields)),
+        Law(*(_friction(case, law)[group] for law in ("coulomb", "tresca"))),
         np.zeros(group.size),
         np.zeros((group.size, 2, case.dimension)),
         np.repeat(np.arange(len(each)), np.diff(starts)),
@@ -99,14 +99,15 @@ class Obstacles:
         weight = _joined([np.r_[o.resolved.weight, o.between] for o in each])
         compliance = np.array([o.compliance for o in each])[group] * ~at_points
         softness = compliance * (weight if d == 2 else np.sqrt(weight) / 3)
-        self.constraints = unused_constraints(weight, softness, d)
+        searched = np.array([isinstance(o, ElasticBody) for o in each], dtype=bool)
+        self.searching = bool(searched.any())
+        self.constraints = unused_constraints(weight, softness, d, self.searching)
         for obstacle, first in zip(each, starts, strict=False):
             obstacle.attach(self.constraints, int(first))
         # A contact that is narrower than an element has no area for Tresca's friction to act on.
         self.law = Law(
             _friction(case, "coulomb")[group], _friction(case, "tresca")[group] * at_points
         )
-        searched = np.array([isinstance(o, ElasticBody) for o in each], dtype=bool)
         self.lenient = np.flatnonzero(searched[group] | ~at_points)
         self.count = sum(o.recorded.count for o in each)  # of the recorded points
         self.datasets = {

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.contact.law import Law
+from tdbem_mpi.contact.law import Law, coefficient, limit_shear, shear_of
 from tdbem_mpi.geometry.frames import complete_frame
 from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.compiled import inner, kernel
@@ -56,18 +56,10 @@ class Pressed(NamedTuple):
 
 
 @inner
-def _shear(traction: Floats) -> float:
-    square = 0.0
-    for a in range(1, traction.size):
-        square += traction[a] ** 2
-    return np.sqrt(square)
-
-
-@inner
 def _sticks(traction: Floats, y: Floats, bound: float, rounding: float) -> bool:
     # At the edge of the contact, a pressed point may go without Tresca's friction.
-    shear = _shear(traction)
-    return shear < bound * (1 - 1e-14) and (shear > 0 or _shear(y) <= rounding)
+    shear = shear_of(traction)
+    return shear < bound * (1 - 1e-14) and (shear > 0 or shear_of(y) <= rounding)
 
 
 @inner
@@ -86,7 +78,7 @@ def _credit(
         point = constraints.point[i, credit]
         share = constraints.share[i, credit] * (constraints.weight[i] / ledger.weight[point])
         fresh, sense = out.traction[k, point, 0] == 0, 1.0 if ledger.own[point] >= 0 else -1.0
-        size = share * (_shear(traction) + 1e-20 * traction[0])
+        size = share * (shear_of(traction) + 1e-20 * traction[0])
         leads = fresh or size > ledger.leading[point]
         for axis in range(3 if traction.size == 3 else 0):
             first, second = (
@@ -144,7 +136,9 @@ def record(
         if traction[i, 0] > 0:
             for a in range(1, d):
                 y[i, a] += constraints.softness[i] * traction[i, a]  # yielding is no slip
-            bound = law.coulomb[i] * traction[i, 0] + law.tresca[i]
+            bound = coefficient(law, i, y[i]) * traction[i, 0] + law.tresca[i]
+            if law.drop.size:  # the slip, and so the bound, has the solver's error
+                bound *= 1 - 1e-8
             stuck = _sticks(traction[i], y[i], bound, 1e-9 * largest)
             _credit(constraints, i, traction[i], y[i], stuck, ledger, out, k)
             out.pushed[k] = max(out.pushed[k], abs(constraints.motion[i, 0]))
@@ -163,11 +157,9 @@ def record(
         own, normal = out.traction[k, point], out.normal[k, point]
         if own[0] > 0:
             bound = ledger.law.coulomb[point] * own[0] + ledger.law.tresca[point]
-            length = np.sqrt(normal[0] ** 2 + _shear(normal) ** 2)
+            length = np.sqrt(normal[0] ** 2 + shear_of(normal) ** 2)
             for a in range(d):
                 frame[0, a] = normal[a] = normal[a] / length
             if d == 3:
                 _into_frame(frame, ledger.rubbing[point], own, out.slip[k, point])
-            shear = _shear(own)
-            for a in range(1, d if shear > bound else 0):  # by rounding
-                own[a] = own[a] / shear * bound
+            limit_shear(own, bound)  # by rounding

@@ -4,6 +4,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, Plane, field_at, history_of
+from tdbem_mpi.case.separable import keeps_its_shape
 from tdbem_mpi.contact.obstacle import body_compliance, side_of
 from tdbem_mpi.contact.points import recorded_points
 from tdbem_mpi.geometry.frames import complete_frame, frames_of
@@ -68,7 +69,8 @@ class RigidProfile(_Rigid):
         self, case: Case, contact: Contact, profile: Clearance, nodes: Ints, first_point: int
     ) -> None:
         super().__init__(case, contact, nodes, first_point)
-        self._room = profile.room
+        self._room, self._steady = profile.room, keeps_its_shape(profile.room)
+        self._first_peaks: Peaks | None = None
         if self._nodal and set(getattr(profile.room, "variables", ())) - {"t"}:
             self.between = self._narrow.slot_weights(self._side)
 
@@ -78,26 +80,47 @@ class RigidProfile(_Rigid):
             field_at(self._room, points, time[:, None]), (time.size, len(points))
         )
 
+    def _find_peaks(self, time: Floats, room: Floats) -> Peaks:
+        """`room` is that of the contact points at the same times."""
+        at_nodes = room[1:, self.recorded.owner].min(axis=2)
+        floor = at_nodes - 1e-9 * np.abs(room).max(axis=1)[1:, None]
+        return Peaks(*self._narrow.find_peaks(self._side, self._room_at, time, floor))
+
+    def _put_peaks(self, peaks: Peaks, k: int) -> None:
+        first = self._own.stop
+        self._narrow.constrain_inside(
+            self._out, first, self._side, peaks.elements[k], peaks.places[k]
+        )
+        self._out.frame[first : self._all.stop] = frames_of(peaks.inward[k])
+
+    def _steady_peaks(self, room: Floats) -> Floats:
+        """The clearance (times, slots) at peaks that stay in their places: those of t = 0."""
+        if self._first_peaks is None:
+            start = self._room_at(self.recorded.position, np.zeros(2))
+            self._first_peaks = self._find_peaks(np.zeros(2), start)
+            self._first_room = start[0, 0]
+            self._put_peaks(self._first_peaks, 0)
+        return np.asarray(self._first_peaks.before + (room[:, :1] - self._first_room))
+
     def prepare(self, time: Floats) -> None:
         room = self._room_at(self.recorded.position, time)
         self._offset, self._approach = room[:-1], -np.diff(room, axis=0)
         if not self.between.size:
             return
-        at_nodes = room[1:, self.recorded.owner].min(axis=2)
-        floor = at_nodes - 1e-9 * np.abs(room).max(axis=1)[1:, None]
-        steps = time.size - 1 if "t" in getattr(self._room, "variables", ()) else 1
-        peaks = self._narrow.find_peaks(self._side, self._room_at, time[: steps + 1], floor[:steps])
-        self._peaks = Peaks(*(np.repeat(rows, len(floor) // steps, axis=0) for rows in peaks))
-        self.fixed = not np.isfinite(peaks.before).any()
-        self._offset = np.hstack([self._offset, self._peaks.before])
-        self._approach = np.hstack([self._approach, self._peaks.approach])
+        if self._steady:
+            before = self._steady_peaks(room[:-1])
+            approach = self._approach[:, :1] * np.isfinite(before)
+        else:
+            self._peaks = self._find_peaks(time, room)
+            before, approach = self._peaks.before, self._peaks.approach
+            self.fixed = not np.isfinite(before).any()
+        self._offset = np.hstack([self._offset, before])
+        self._approach = np.hstack([self._approach, approach])
 
     def place(self, k: int, before: Floats, increment: Floats) -> None:
-        out, first = self._out, self._own.stop
+        out = self._out
         if not self.fixed:
-            places = self._peaks.elements[k], self._peaks.places[k]
-            self._narrow.constrain_inside(out, first, self._side, *places)
-            out.frame[first : self._all.stop] = frames_of(self._peaks.inward[k])
+            self._put_peaks(self._peaks, k)
         out.motion[self._all] = 0
         out.offset[self._all], out.motion[self._all, 0] = self._offset[k], self._approach[k]
 

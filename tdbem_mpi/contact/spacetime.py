@@ -15,29 +15,14 @@ import scipy.fft
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats
-from tdbem_mpi.contact.constraints import below
+from tdbem_mpi.contact.constraints import below, constraint_rows
 from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.law import stiffness
 from tdbem_mpi.contact.uzawa import MAX_ITERATIONS, Iteration
-from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.runtime.parallel import Comm, gather
 from tdbem_mpi.runtime.shares import share
 
 _LOG = logging.getLogger("tdbem_mpi")
-
-
-def _rows(constraints: Constraints, width: int, nodes: int) -> sp.csr_matrix:
-    """The map from flat nodal vectors to the first `width` components at every constraint."""
-    count, d = constraints.motion.shape
-    owner, term = np.nonzero(np.arange(constraints.node.shape[1]) < constraints.terms[:, None])
-    values, rows, columns = np.broadcast_arrays(
-        constraints.factor[owner, term, None, None] * constraints.frame[owner, :width],
-        width * owner[:, None, None] + np.arange(width)[:, None],
-        d * constraints.node[owner, term, None, None] + np.arange(d),
-    )
-    return sp.csr_matrix(
-        (values.ravel(), (rows.ravel(), columns.ravel())), (width * count, d * nodes)
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +48,7 @@ def _conditions(coupling: Coupling, steps: int, rehearse: Callable[[], None]) ->
     )
     taken: list[tuple[Any, ...]] = []
     maps: list[sp.csr_matrix] = []
-    scale = np.zeros(constraints.weight.size)
+    scale, every = np.zeros(constraints.weight.size), np.arange(constraints.weight.size)
 
     def take() -> None:
         movable = np.zeros(scale.size, dtype=bool)
@@ -74,7 +59,7 @@ def _conditions(coupling: Coupling, steps: int, rehearse: Callable[[], None]) ->
         rough = coupling.traction[:, 1:].any(axis=1)
         taken.append((offset, motion.copy(), constraints.weight.copy(), movable, rough))
         if not coupling.obstacles.fixed:
-            maps.append(_rows(constraints, width, len(free)))
+            maps.append(constraint_rows(constraints, every, width, len(free)))
 
     if coupling.obstacles.fixed and not coupling.law.tresca.any():
         for k in range(steps):
@@ -88,7 +73,7 @@ def _conditions(coupling: Coupling, steps: int, rehearse: Callable[[], None]) ->
     if maps:
         basis, seen = sp.identity(free.size, format="csr"), sp.block_diag(maps, format="csr")
     else:
-        basis = _rows(constraints, width, len(free))
+        basis = constraint_rows(constraints, every, width, len(free))
         seen = sp.identity(steps * basis.shape[0], format="csr")
     offset, motion, weight, movable, rough = map(np.array, zip(*taken, strict=True))
     return _Conditions(basis, seen, offset, motion, weight, movable, rough, scale)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.contact.compliance import Csr
-from tdbem_mpi.contact.law import Law, rows_of, stiffness
+from tdbem_mpi.contact.law import Law, rows_of, stiffness, uzawa_step
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.runtime.parallel import Comm, gather
 from tdbem_mpi.runtime.shares import share
@@ -71,8 +71,10 @@ class StepUzawa:
         else:
             rates = self.rates[mine, None]
 
+        rates = np.repeat(rates, width, axis=1)
+
         def update(x: Floats) -> Floats:
             y = rows_of(compliance, rows, free.ravel(), x.ravel()).reshape(-1, width)
-            return own_law.project(x[mine] - rates * y)
+            return uzawa_step(x[mine], y, rates, own_law)
 
         return self._iteration.run(update, start)

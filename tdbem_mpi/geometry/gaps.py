@@ -31,8 +31,9 @@ class Constraints(NamedTuple):
     share: Floats
 
 
-def unused_constraints(weight: Floats, softness: Floats, d: int) -> Constraints:
-    count, room = weight.size, ROOM[d]
+def unused_constraints(weight: Floats, softness: Floats, d: int, mortar: bool) -> Constraints:
+    """Without `mortar`, each stays within one element."""
+    count, room = weight.size, ROOM[d] if mortar else d
     return Constraints(
         np.tile(np.eye(d), (count, 1, 1)),
         np.full(count, np.inf),

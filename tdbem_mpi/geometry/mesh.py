@@ -110,6 +110,13 @@ class Mesh:
         return self._ends(self.elements[self.crack_elements])
 
     @cached_property
+    def is_even_sheet(self) -> bool:
+        """Whether it is open, with equal elements that all face one way, as a regular grid is."""
+        if self.bounded or np.ptp(self.measures) > 1e-6 * self.measures[0]:
+            return False
+        return bool(np.abs(self.normals - self.normals[0]).max() < 1e-6)
+
+    @cached_property
     def lengths(self) -> Floats:
         start, end = self.points[self.elements.T]
         return np.hypot(*(end - start).T)

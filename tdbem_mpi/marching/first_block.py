@@ -1,6 +1,6 @@
 """The solve with the first block: a distributed sparse matrix and a KSP, set up once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
 from tdbem_mpi.marching.inverse import Inverse
 from tdbem_mpi.operators.first_footprint import is_nearly_full
-from tdbem_mpi.operators.unknowns import Unknowns
+from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc, event, options_origin
 
@@ -46,25 +46,38 @@ def _default_options(ranks: int, dimension: int, symmetric: bool, full: bool) ->
             del options[name]
 
 
+def checked_solve(ksp: Any, right: Any, out: Any) -> None:
+    with event("Solve"):
+        ksp.solve(right, out)
+    reason = ksp.getConvergedReason()
+    if reason < 0:
+        raise SolverError(f"The first block's KSP failed with reason {reason}. {_ADVICE}")
+
+
 class FirstBlock:
+    """Its methods are collective, and work on distributed Vecs."""
+
     def __init__(
-        self, matrix: Any, unknowns: Unknowns, symmetric: bool, comm: Comm, cleanup: ExitStack
+        self, matrix: Any, spaces: Sequence[Space], symmetric: bool, comm: Comm, cleanup: ExitStack
     ) -> None:
         """Collective. A trial solve refuses options that give a wrong answer."""
-        entries, dimension = matrix.getInfo()["nz_used"], unknowns.displacement.shape[1]
-        full = dimension == 3 and is_nearly_full(entries, unknowns.spaces)
+        entries, dimension = matrix.getInfo()["nz_used"], spaces[0].mesh.dimension
+        full = dimension == 3 and is_nearly_full(entries, spaces)
         self.ksp = PETSc.KSP().create(comm)
         (exact, right), found = matrix.createVecs(), matrix.createVecRight()
         for item in (self.ksp, exact, right, found):
             cleanup.callback(item.destroy)
         self.ksp.setOperators(matrix)
+        matrix.getDiagonal(found)
+        self.matrix, self.diagonal = matrix, np.array(found.array_r)
         exact.array_w[:] = np.cos(np.arange(*exact.getOwnershipRange()))
         matrix.mult(exact, right)
         try:
             if full and not PETSc.Options().hasName("pc_type"):
                 self.ksp.setType("preonly")
                 self.ksp.pc.setType("python")
-                self.ksp.pc.setPythonContext(Inverse(matrix, unknowns.offsets, comm, cleanup))
+                offsets = np.cumsum([0] + [space.size for space in spaces])
+                self.ksp.pc.setPythonContext(Inverse(matrix, offsets, comm, cleanup))
             with _default_options(comm.size, dimension, symmetric, full):
                 self.ksp.setFromOptions()
                 self.solve(right, found)
@@ -78,9 +91,8 @@ class FirstBlock:
             raise SolverError(f"The first block's solver is off by {error:.1e}. {_ADVICE}")
 
     def solve(self, right: Any, out: Any) -> None:
-        """Collective, on distributed Vecs."""
-        with event("Solve"):
-            self.ksp.solve(right, out)
-        reason = self.ksp.getConvergedReason()
-        if reason < 0:
-            raise SolverError(f"The first block's KSP failed with reason {reason}. {_ADVICE}")
+        checked_solve(self.ksp, right, out)
+
+    def nearly_solve(self, right: Any, out: Any) -> None:
+        """A step of an iteration. Here the solve itself is cheap."""
+        self.solve(right, out)

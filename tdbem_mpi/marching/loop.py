@@ -24,6 +24,7 @@ class Stretch:
     right: Floats  # their right-hand side with contact; where an increment is given, the reaction
     contact: Pressed | None
     traction: Floats  # of the contact constraints, in the last of the steps
+    path: Floats | None = None  # with slip weakening, `Weakening.path` after that step
 
 
 class Loop:
@@ -46,10 +47,9 @@ class Loop:
         assert self.contact is not None
         coupling, surface = self.contact
         surface.loads = loads
-        free = surface.increments(None)
         try:
             with event("Contact"):
-                coupling.correct(k, free)
+                coupling.correct(k)
         except SolverError as error:
             raise SolverError(f"Step {self.step}: {error}") from None
         return surface.right
@@ -73,4 +73,5 @@ class Loop:
         if not self.contact:
             return Stretch(x[done], right[done], None, np.zeros((0, 0)))
         coupling = self.contact[0]
-        return Stretch(x[done], right[done], coupling.pressed.rows(done), coupling.traction.copy())
+        pressed, path = coupling.pressed.rows(done), coupling.weakening and coupling.weakening.path
+        return Stretch(x[done], right[done], pressed, coupling.traction.copy(), path)

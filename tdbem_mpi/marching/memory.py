@@ -10,7 +10,7 @@ from tdbem_mpi.operators.footprint import footprint
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.memory import memory_room, size_text
 
-STRETCH = 128  # steps whose loads are evaluated, and whose results are recorded, together
+_LONGEST_STRETCH, _SHORTEST_STRETCH, _STRETCH_VALUES = 128, 16, 2_000_000
 _PROGRAM = 250e6  # Python, the libraries and the compiled kernels, on each rank
 _RESERVE = 1.08  # for the estimate's own error
 _ASSEMBLY = 60  # bytes for each entry of a static matrix
@@ -26,6 +26,11 @@ class Need:
 
     def total(self, ranks: int) -> float:
         return self.blocks + self.results + ranks * (self.each + _PROGRAM)
+
+
+def stretch_length(unknowns: Unknowns) -> int:
+    """The steps whose loads are evaluated, and whose results are recorded, together."""
+    return int(np.clip(_STRETCH_VALUES // unknowns.size, _SHORTEST_STRETCH, _LONGEST_STRETCH))
 
 
 def _static_need(case: Case, unknowns: Unknowns) -> tuple[float, float]:
@@ -45,10 +50,13 @@ def memory_need(case: Case, unknowns: Unknowns) -> Need:
         blocks, each = np.add((blocks, each), first_block_footprint(unknowns.spaces))
     if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
         blocks, each = np.maximum((blocks, each), _static_need(case, unknowns))
-    d, points = case.dimension, sum(contact.elements.size + 1 for contact in case.contacts)
+    d, points = (
+        case.dimension,
+        sum(c.elements.size // (case.dimension - 1) + 1 for c in case.contacts),
+    )
     values = unknowns.displacement.size + unknowns.traction.size + d * len(case.probes)
-    row = 8 * (values + (2 * d + 0.2) * points + 8)
-    results = (case.steps + 1 + 8 * min(case.steps, STRETCH)) * row
+    row = 8 * (values + (3 * d + 0.6) * points + 8)
+    results = (case.steps + 1 + 8 * min(case.steps, stretch_length(unknowns))) * row
     if any(probe.element is None for probe in case.probes):
         each += 2 * results
     if case.method.solver == "uzawa-spacetime":

@@ -27,6 +27,7 @@ from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
 
 RESTART = "contact/restart"  # the last step's tractions at the solver's own constraints
+PATH = "contact/path"  # with slip weakening, how far each point has slid by then
 
 
 def _attributes(case: Case, ranks: int) -> dict[str, Any]:
@@ -102,6 +103,7 @@ class Record:
         self.moved = np.zeros(self._own.stop - self._own.start)
         self.work = self.dissipation = 0.0
         self.restart = np.zeros((0, 0))  # the dataset RESTART
+        self.path: Floats | None = None
         first = self._boundary_rows(np.zeros((1, unknowns.size)), np.zeros(1))
         first |= contact_rows(
             obstacles, start.pressed or obstacles.at_rest(), first["displacement"]
@@ -155,7 +157,7 @@ class Record:
         }
         self.moved, self.work, self.dissipation = moved[-1], work[-1], lost[-1]
         self.motion.add(self.rows, stretch, forcing)
-        self.restart = stretch.traction
+        self.restart, self.path = stretch.traction, stretch.path
         self.append(rows, steps)
 
     def datasets(self) -> dict[str, NDArray[Any] | Dealt]:
@@ -166,6 +168,8 @@ class Record:
             RESTART: self.restart,
             **self._fixed,
         }
+        if self.path is not None:
+            found[PATH] = self.path
         for index, contact in enumerate(self._case.contacts):
             for name, values in describe(contact, time).items():
                 found[f"obstacles/{index}/{name}"] = np.array(values)

@@ -7,7 +7,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.marching.loop import Loop
-from tdbem_mpi.marching.record import RESTART, Record
+from tdbem_mpi.marching.record import PATH, RESTART, Record
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import own_rows
 from tdbem_mpi.results.hdf5 import opened
@@ -55,3 +55,5 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
             traction = file[RESTART][()] if RESTART in file else None
             loop.contact[0].restore(file["displacement"][steps], traction)
             record.restart = loop.contact[0].traction.copy()
+            if (weakening := loop.contact[0].weakening) and steps:
+                record.path = weakening.path = file[PATH][()]

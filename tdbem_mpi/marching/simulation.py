@@ -18,12 +18,14 @@ from tdbem_mpi.case.problem import Case
 from tdbem_mpi.contact.coupling import Coupling
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.spacetime import solve_spacetime
+from tdbem_mpi.contact.weakening import weakening_of
 from tdbem_mpi.errors import CaseError, SolverError, TdbemError
+from tdbem_mpi.marching.equations import joint_solver
 from tdbem_mpi.marching.equilibrium.start import find_start
 from tdbem_mpi.marching.forcing import Forcing, make_forcing
 from tdbem_mpi.marching.health import Health
 from tdbem_mpi.marching.loop import Loop
-from tdbem_mpi.marching.memory import STRETCH, memory_need, shortage
+from tdbem_mpi.marching.memory import memory_need, shortage, stretch_length
 from tdbem_mpi.marching.record import Record
 from tdbem_mpi.marching.resume import restore
 from tdbem_mpi.marching.review.run import Run
@@ -79,8 +81,10 @@ class Simulation:
         contact = None
         if case.contacts:
             surface = Surface(system, unknowns, obstacles.nodes, cleanup)
+            joint = joint_solver(case, unknowns, obstacles, system, surface, cleanup)
+            weakening = weakening_of(case, obstacles)
             # Contact works with totals; the right-hand side has the static forces taken off.
-            contact = Coupling(case, obstacles, surface, comm), surface
+            contact = Coupling(case, obstacles, surface, comm, joint, weakening), surface
             contact[0].restore(start.displacement, start.contact_traction)
         self.loop = Loop(system, contact)
         self._health = Health(unknowns, comm)
@@ -127,7 +131,9 @@ class Simulation:
                 self.comm.Allreduce(MPI.IN_PLACE, votes)
             return bool(votes[0])
 
-        length = max(STRETCH, self.comm.size)  # every rank gets a row to record
+        length = max(
+            stretch_length(self.unknowns), self.comm.size
+        )  # every rank gets a row to record
         forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
         stretch = self.loop.run(forcing, interrupted)
         with event("Output"):

@@ -45,6 +45,12 @@ class Surface:
         self._system.solve(self.right)
         return self._gather(self._system.x)
 
+    def accept(self, x: Floats, forces: Floats) -> Floats:
+        """As `increments`, where this rank's rows of the solution are known."""
+        self.right = self._with(forces, self.loads)
+        self._system.x.array_w[:] = x
+        return self._gather(self._system.x)
+
     def response(self, forces: Floats) -> Floats:
         return self._gather(self._system.response(self._with(forces, self._nothing)))
 

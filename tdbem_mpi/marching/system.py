@@ -7,7 +7,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Method
-from tdbem_mpi.marching.first_block import FirstBlock
+from tdbem_mpi.marching.flat_block import FlatBlock, first_block
 from tdbem_mpi.marching.history import History, history_matrix
 from tdbem_mpi.operators.matrices import distributed_matrix, joined, system_entries
 from tdbem_mpi.operators.store import assemble
@@ -61,7 +61,7 @@ class PoincareSteklov:
         if self.supported:
             matrix = kept(matrix.copy())
             matrix.zeroRows((self.given + self.own.start).astype(PETSc.IntType))
-        self.first = FirstBlock(matrix, unknowns, symmetric, comm, cleanup)
+        self.first = first_block(matrix, unknowns, method, comm, cleanup)
         self.x, self._past, self._right, self._work = (
             kept(matrix.createVecRight()) for _ in range(4)
         )
@@ -81,20 +81,42 @@ class PoincareSteklov:
                 self.history_matrix.mult(self.x, self._past)
         self.step += 1
 
-    def solve(self, right: Floats) -> None:
-        """Put into `x` the present step's solution for a right-hand side without the history."""
+    def _pose(self, right: Floats) -> None:
         total = self._right.array_w
         np.subtract(right, self._past.array_r, out=total)
         self._ties.fold(total)
         if self.supported:
             total[self.given] = right[self.given]
-        self.first.solve(self._right, self.x)
 
-    def response(self, right: Floats) -> Any:
-        """The Vec S(0)^-1 `right`, which lasts until the next call. It leaves the steps alone."""
+    def _pose_alone(self, right: Floats) -> None:
+        """Without the history."""
         self._right.array_w[:] = right
         self._ties.fold(self._right.array_w)
         self._right.array_w[self.given] = right[self.given]
+
+    def solve(self, right: Floats) -> None:
+        """Put into `x` the present step's solution for a right-hand side without the history."""
+        self._pose(right)
+        self.first.solve(self._right, self.x)
+
+    def improved(self, x: Floats, right: Floats) -> Floats:
+        """A cheap step from the guess `x` toward that solution. It overwrites `self.x`."""
+        self._pose(right)
+        self.x.array_w[:] = x
+        self.first.matrix.mult(self.x, self._work)
+        self._right.axpy(-1, self._work)
+        self.first.nearly_solve(self._right, self._work)
+        return np.asarray(x + self._work.array_r)
+
+    def rough_response(self, right: Floats) -> Floats:
+        """What such a step makes of `right` alone."""
+        self._pose_alone(right)
+        self.first.nearly_solve(self._right, self._work)
+        return np.array(self._work.array_r)
+
+    def response(self, right: Floats) -> Any:
+        """The Vec S(0)^-1 `right`, which lasts until the next call. It leaves the steps alone."""
+        self._pose_alone(right)
         self.first.solve(self._right, self._work)
         return self._work
 
@@ -107,4 +129,6 @@ class PoincareSteklov:
         past[self._loose_mouths] -= right[self._loose_mouths]
         self._ties.fold(past)
         self._first_block.multAdd(self.x, self._right, self._work)
+        if isinstance(self.first, FlatBlock):
+            self.first.add_stencils(self.x, self._work, np.ones(self.x.local_size))
         return np.asarray(self._work.array_r[self.given])

@@ -43,13 +43,28 @@ _REHEARSALS: dict[str, dict[str, Any]] = {
         "contact": [{"on": "a.boundary", "against": "b.boundary"}],
     },
 }
+_FAULT = {
+    "material": {"density": 1, "cp": 2, "cs": 1},
+    "prestress": {"yy": -1e-3},
+    "time": {"end": 1, "step": 0.5},
+    "contact": [{"on": "fault", "friction": {"coulomb": 0.3}}],
+}
+for _name, _points in (
+    ("plane", [[0, 0], [310, 0]]),
+    ("space", [[0, 0, 0], [0, 0, 12], [12, 0, 12], [12, 0, 0]]),
+):
+    _REHEARSALS[f"{_name} lattice"] = _FAULT | {
+        "geometry": {"shape": _name},
+        "crack": [{"name": "fault", "points": _points, "h": 1}],
+    }
 _done: set[str] = set()
 
 
 def _kinds(case: Case) -> list[str]:
     name = "plane" if case.dimension == 2 else "space"
     between = any(isinstance(contact.obstacle, OtherBody) for contact in case.contacts)
-    return [name, *([f"{name} bodies"] if between else [])]
+    flat = any(body.mesh.is_even_sheet for body in case.bodies)
+    return [name, *[f"{name} bodies"] * between, *[f"{name} lattice"] * flat]
 
 
 def compile_once(case: Case, comm: Comm, solve_alone: Callable[[Case], None]) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from tdbem_mpi.operators.lattice.grid import find_lattice
 from tdbem_mpi.operators.spaces import Space
 
 _FILL = 16  # the inverse serves if it has at most this many times the matrix's entries
@@ -33,6 +34,9 @@ def _entries(space: Space) -> float:
 
 def first_block_footprint(spaces: Sequence[Space]) -> tuple[float, float]:
     """Bytes that the ranks share, and bytes on each rank."""
+    spaces = [space for space in spaces if not find_lattice(space)]  # see lattice/plan.py
+    if not spaces:
+        return 0.0, 0.0
     entries, squares = [_entries(s) for s in spaces], [float(s.size) ** 2 for s in spaces]
     if is_nearly_full(sum(entries), spaces):
         return _ENTRY * sum(entries) + 8 * sum(squares), 8 * max(squares)

@@ -6,6 +6,8 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Method
 from tdbem_mpi.operators.blocks import SINGLE_FROM_LAG, spatial_tolerance, tail_tolerance
 from tdbem_mpi.operators.convolution import SLACK
+from tdbem_mpi.operators.lattice.grid import find_lattice
+from tdbem_mpi.operators.lattice.plan import lattice_footprint
 from tdbem_mpi.operators.pairs import ElementPairs, element_pairs
 from tdbem_mpi.operators.plane.circulant import diameter
 from tdbem_mpi.operators.plane.symmetry import find_sectors
@@ -54,6 +56,8 @@ def _without_tails(
 
 def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
     """Bytes that the ranks share, and bytes on each rank."""
+    if lattice := find_lattice(space):
+        return lattice_footprint(lattice, steps, method)
     pairs, compression = element_pairs(space, method.quadrature), method.compression
     tolerance = spatial_tolerance(compression, space.size)
     if sectors := find_sectors(space):

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Method
 from tdbem_mpi.operators.finite import FiniteStore
+from tdbem_mpi.operators.lattice.grid import find_lattice
+from tdbem_mpi.operators.lattice.store import LatticeStore
 from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.plane.circulant import CirculantStore
 from tdbem_mpi.operators.plane.symmetry import find_sectors
@@ -49,6 +51,8 @@ class Store(Protocol):
 
 def assemble(space: Space, steps: int, method: Method, comm: Comm) -> Store:
     """Collective. The cheapest store that suits a body."""
+    if lattice := find_lattice(space):
+        return LatticeStore(lattice, steps, method, comm)
     pairs = element_pairs(space, method.quadrature)
     if sectors := find_sectors(space):
         return CirculantStore(space, sectors, pairs, steps, method.compression, comm)

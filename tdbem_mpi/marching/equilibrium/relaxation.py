@@ -45,7 +45,6 @@ class Relaxation:
 
     def _step(self) -> None:
         structure, coupling, last = self._structure, self._coupling, self.pressed
-        free = structure.increments(None)
         if coupling:
             # The time loop forgives an overlap that a step starts with. Here the first is a fit.
             self._obstacles.lenient = self._lenient if last else self._lenient[:0]
@@ -53,9 +52,11 @@ class Relaxation:
             coupling.restore(
                 structure.displacement, self.traction if last else 0 * coupling.traction
             )
-            coupling.correct(0, free)
+            coupling.correct(0)
             coupling.pressed.iterations[0] += last.iterations[0] if last else 0
             self.pressed, self.traction = coupling.pressed, coupling.traction
+        else:
+            structure.increments(None)
         structure.displacement = structure.displacement + structure.step
 
     def _steps_to_touch(self) -> float:

@@ -1,0 +1,181 @@
+"""The history sum of wave vectors, each of which is on its own.
+
+Eight of them form a chunk, and share a vector register. As in convolution.py, a lag of at least b
+acts on b steps at once. A step has two rows: the real part, and the imaginary part.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.arrays import Complexes, Floats, Ints
+from tdbem_mpi.operators.tail import Tail
+from tdbem_mpi.runtime.compiled import inlined, inner, kernel, whole
+from tdbem_mpi.runtime.lanes import WIDTH, add_to, leading, load
+from tdbem_mpi.runtime.simd import Stack, aligned_zeros, shifted, stack
+
+BURST = 32  # the longest; later lags may be in single precision
+SLACK = 2 * BURST  # steps between two shifts of the window of recent steps
+
+
+class Modes(NamedTuple):
+    terms: Ints  # (terms, 2): the channels that each couples
+    phases: Complexes  # (channels, modes)
+    early: Floats  # (chunks, terms, BURST, WIDTH): the symbols by lag
+    late: Floats  # (chunks, terms, later lags, WIDTH)
+    scratch: Floats  # (later lags, WIDTH): one term's, in double precision
+    recent: Floats  # (chunks, channels, 2 * steps, WIDTH)
+    pending: Floats  # (chunks, channels, 2 * BURST, WIDTH): the sums of the next steps
+    # With S(l) = sum_j tail[j] decay[j]^(l - start), the state is the sum of the steps up to
+    # n - start, each times that power.
+    decay: Floats  # (exponentials,)
+    tail: Floats  # (chunks, terms, exponentials, WIDTH)
+    state: Floats  # (chunks, channels, 2 * exponentials, WIDTH)
+
+
+def window_length(lags: int, steps: int) -> int:
+    """The steps that are kept; the first BURST start as zeros."""
+    return BURST + min(max(lags, BURST) + SLACK, steps + BURST)
+
+
+def make_modes(
+    terms: Ints, phases: Complexes, lags: int, steps: int, tail: Tail | None, single: bool
+) -> Modes:
+    """With symbols of zero. The tail starts at `lags`."""
+    channels, chunks = len(phases), -(-phases.shape[1] // WIDTH)
+    later, rates = max(lags - BURST, 0), np.r_[0, tail.rates] if tail else np.zeros(0)
+
+    def rows(outer: int, count: int) -> Floats:
+        return aligned_zeros((chunks, outer, count, WIDTH))
+
+    return Modes(
+        terms,
+        phases,
+        rows(len(terms), BURST),
+        np.zeros((chunks, len(terms), later, WIDTH), np.float32 if single else float),
+        aligned_zeros((later, WIDTH)),
+        rows(channels, 2 * window_length(lags, steps)),
+        rows(channels, 2 * BURST),
+        np.exp(-rates),
+        rows(len(terms), rates.size),
+        rows(channels, 2 * rates.size),
+    )
+
+
+@inlined
+def _rows(array: Floats, chunk: int, index: int, row: int) -> Stack:
+    """Those of array[chunk, index], from `row` on."""
+    return stack(array, ((chunk * array.shape[1] + index) * array.shape[2] + row) * WIDTH, WIDTH, 0)
+
+
+@inner
+def _add_lags(symbols: Stack, count: int, source: Stack, back: int, sums: Stack, rows: int) -> None:
+    """sums[r] += the sum over l < count of symbols[l] source[r - back l], for some `rows` r."""
+    for row in range(0, rows - 7, 8):  # eight sums hide the time that each addition takes
+        a = b = c = d = e = f = g = h = leading(0)
+        for lag in range(count):
+            factor, x = load(symbols, lag), shifted(source, (row - back * lag) * WIDTH)
+            a, b = a + factor * load(x, 0), b + factor * load(x, 1)
+            c, d = c + factor * load(x, 2), d + factor * load(x, 3)
+            e, f = e + factor * load(x, 4), f + factor * load(x, 5)
+            g, h = g + factor * load(x, 6), h + factor * load(x, 7)
+        for k, total in enumerate((a, b, c, d, e, f, g, h)):
+            add_to(sums, row + k, total)
+    for row in range(rows // 8 * 8, rows, 2):
+        a = b = leading(0)
+        for lag in range(count):
+            factor, x = load(symbols, lag), shifted(source, (row - back * lag) * WIDTH)
+            a, b = a + factor * load(x, 0), b + factor * load(x, 1)
+        add_to(sums, row, a)
+        add_to(sums, row + 1, b)
+
+
+@inner
+def _add_term(
+    modes: Modes,
+    chunk: int,
+    term: int,
+    symbols: tuple[Stack, int],
+    source: tuple[Floats, int, int],
+    steps: tuple[int, int],
+) -> None:
+    """One term and its transpose. The `symbols` come with their count, the `source` with its first
+    row and the rows from one lag back to the next, and the pending `steps` as first and count.
+    """
+    i, j = modes.terms[term, 0], modes.terms[term, 1]
+    for _ in range(1 + (i != j)):
+        given, sums = (
+            _rows(source[0], chunk, j, source[1]),
+            _rows(modes.pending, chunk, i, 2 * steps[0]),
+        )
+        _add_lags(symbols[0], symbols[1], given, source[2], sums, 2 * steps[1])
+        i, j = j, i
+
+
+@inner
+def _add_burst(modes: Modes, chunk: int, burst: int, stop: int, now: int, target: int) -> None:
+    """The lags from `burst` to `stop`, for `burst` steps from the column `now` on."""
+    source = modes.recent, 2 * (now - burst), whole(2)
+    for term in range(len(modes.terms)):
+        symbols = _rows(modes.early, chunk, term, burst)
+        if burst == BURST:
+            late, symbols = modes.late[chunk, term], stack(modes.scratch, 0, WIDTH, 0)
+            for lag in range(stop - BURST):
+                for lane in range(WIDTH):
+                    modes.scratch[lag, lane] = late[lag, lane]
+        _add_term(modes, chunk, term, (symbols, stop - burst), source, (target, burst))
+
+
+@inner
+def _feed_tail(modes: Modes, chunk: int, column: int) -> None:
+    """Take in the step that has just reached the tail's start."""
+    for channel in range(modes.state.shape[1]):
+        state, leaving = modes.state[chunk, channel], modes.recent[chunk, channel]
+        for row in range(len(state)):
+            for lane in range(WIDTH):
+                state[row, lane] *= modes.decay[row // 2]
+                state[row, lane] += leaving[2 * column + row % 2, lane]
+
+
+@inner
+def _shift_window(recent: Floats, chunk: int) -> None:
+    """Drop the oldest SLACK steps."""
+    for channel, row in np.ndindex(recent.shape[1], recent.shape[2] - 2 * SLACK):
+        for lane in range(WIDTH):
+            recent[chunk, channel, row, lane] = recent[chunk, channel, row + 2 * SLACK, lane]
+
+
+@kernel
+def advance(
+    modes: Modes, n: int, now: int, lags: int, due: bool, spectrum: Complexes, out: Complexes
+) -> int:
+    """Take in the transform (channels, modes) of x(n - 1). If step n's sum is `due`, put its
+    transform in `out`, which may be the same array. Step n has the window's column `now`.
+    Return that of the next step.
+    """
+    target, exponentials = n % BURST, modes.decay.size
+    full = 2 * now == modes.recent.shape[2]
+    for chunk in range(len(modes.recent)):
+        first, lanes = chunk * WIDTH, min(WIDTH, spectrum.shape[1] - chunk * WIDTH)
+        for channel, lane in np.ndindex(len(spectrum), lanes):
+            value = spectrum[channel, first + lane] * modes.phases[channel, first + lane]
+            modes.recent[chunk, channel, 2 * now - 2, lane] = value.real
+            modes.recent[chunk, channel, 2 * now - 1, lane] = value.imag
+        if exponentials and n >= lags:
+            _feed_tail(modes, chunk, now - lags)
+            for term in range(len(modes.terms) * due):
+                symbols, source = _rows(modes.tail, chunk, term, 0), (modes.state, 0, -2)
+                _add_term(modes, chunk, term, (symbols, exponentials), source, (target, 1))
+        burst = 1
+        while due and burst <= BURST and n % burst == 0:
+            stop = min(lags, n + burst, lags if burst == BURST else 2 * burst)
+            _add_burst(modes, chunk, burst, stop, now, target)
+            burst *= 2
+        for channel, lane in np.ndindex(len(spectrum), lanes):
+            sums = modes.pending[chunk, channel]
+            value = complex(sums[2 * target, lane], sums[2 * target + 1, lane])
+            out[channel, first + lane] = value * modes.phases[channel, first + lane].conjugate()
+            sums[2 * target, lane] = sums[2 * target + 1, lane] = 0.0
+        if full:
+            _shift_window(modes.recent, chunk)
+    return now + 1 - SLACK * full

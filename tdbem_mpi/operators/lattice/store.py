@@ -1,0 +1,118 @@
+"""The store of a flat regular mesh: each rank keeps all lags of its share of the wave vectors."""
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.case.problem import Method
+from tdbem_mpi.operators.blocks import tail_tolerance
+from tdbem_mpi.operators.finite import Undoing
+from tdbem_mpi.operators.lattice.grid import Lattice
+from tdbem_mpi.operators.lattice.modes import BURST, advance, make_modes
+from tdbem_mpi.operators.lattice.multiplier import Multiplier
+from tdbem_mpi.operators.lattice.placing import Placing
+from tdbem_mpi.operators.lattice.plan import make_plan
+from tdbem_mpi.operators.lattice.symbols import first_symbol, history_symbols
+from tdbem_mpi.operators.lattice.transform import Transform
+from tdbem_mpi.operators.plane.tail import fit_tail
+from tdbem_mpi.operators.tail import Tail
+from tdbem_mpi.runtime.lanes import WIDTH
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.shares import share
+
+_START = BURST + 1  # the window's column for step 1
+
+
+def _banded_first_block(lattice: Lattice, quadrature: str, comm: Comm) -> sp.coo_matrix:
+    """This rank's rows of a line's S(0), without the mass matrix."""
+    reach, cells = lattice.reach(1)[1], lattice.shape[1]
+    size = 1, 2 * reach + 1
+    phases = lattice.phases(size)
+    symbol = first_symbol(lattice, size, quadrature) * phases.conj()[:, None] * phases
+    by_offset = np.roll(scipy.fft.irfft(symbol[:, :, 0].conj(), size[1]), reach, axis=2)
+    values = np.einsum("ia,ijo,jb->abo", lattice.mixing, by_offset, lattice.mixing)
+    numbers = np.pad(lattice.numbers[:, 0], ((0, 0), (reach, reach)), constant_values=-1)
+    own = np.arange(cells)[share(cells, comm.rank, comm.size)]
+    a, b, offset = np.nonzero(np.abs(values) > 1e-15 * np.abs(values).max())
+    values, rows, columns = np.broadcast_arrays(
+        values[a, b, offset], numbers[a, own[:, None] + reach], numbers[b, own[:, None] + offset]
+    )
+    kept, unknowns = (rows >= 0) & (columns >= 0), numbers.max() + 1
+    return sp.coo_matrix((values[kept], (rows[kept], columns[kept])), (unknowns, unknowns))
+
+
+class LatticeStore:
+    """A `Store`. In space its first block is empty: that is left to stencil.py."""
+
+    def __init__(self, lattice: Lattice, steps: int, method: Method, comm: Comm) -> None:
+        """Collective."""
+        self._plan = plan = make_plan(lattice, steps, method.compression)
+        self.settled = plan.settled
+        self._transform = Transform(lattice.shape, plan.size, comm)
+        self._placing = Placing(lattice.numbers[:, self._transform.rows], lattice.mixing)
+        self.touched = self._placing.unknowns
+        with shared_errors(comm):
+            tail = None
+            self.first_block = sp.coo_matrix((lattice.numbers.max() + 1,) * 2)
+            if lattice.dimension == 2:
+                self.first_block = _banded_first_block(lattice, method.quadrature, comm)
+                if plan.lags < steps:
+                    tail = fit_tail(plan.lags, lattice.cs, tail_tolerance(method.compression))
+            phases = lattice.phases(plan.size, self._transform.columns).reshape(
+                lattice.channels, -1
+            )
+            self._modes = make_modes(lattice.terms, phases, plan.lags, steps, tail, plan.single)
+        self._fill(lattice, method.quadrature, tail, comm)
+        self._undoing = self._make_undoing(lattice) if lattice.dimension == 3 else None
+        self._now = _START
+
+    def _fill(self, lattice: Lattice, quadrature: str, tail: Tail | None, comm: Comm) -> None:
+        plan, modes, start = self._plan, self._modes, 0
+        matrices = np.zeros((*modes.early.shape[:2], tail.depth if tail else 0, WIDTH))
+        targets = (0, modes.early[:, :, : plan.lags]), (BURST, modes.late), (plan.lags, matrices)
+        for some in history_symbols(
+            lattice, plan.reach, plan.size, quadrature, plan.lags, tail, comm
+        ):
+            count, terms = some.shape[:2]
+            flat = np.zeros((count, terms, len(modes.early) * WIDTH))
+            flat[..., : modes.phases.shape[1]] = some.reshape(count, terms, modes.phases.shape[1])
+            chunks = flat.reshape(count, terms, len(modes.early), WIDTH).transpose(2, 1, 0, 3)
+            for first, target in targets:
+                low, high = max(start, first), min(start + count, first + target.shape[2])
+                if low < high:
+                    target[:, :, low - first : high - first] = chunks[
+                        :, :, low - start : high - start
+                    ]
+            start += count
+        if tail:
+            modes.tail[:, :, 0] = matrices[:, :, 0]
+            modes.tail[:, :, 1:] = tail.weights.T @ matrices[:, :, 1:]
+
+    def _make_undoing(self, lattice: Lattice) -> Undoing:
+        phases, signs = self._modes.phases, lattice.nodal[lattice.terms].sum(axis=1) - 1.0
+        first = self._modes.early[:, :, 0].swapaxes(0, 1).reshape(signs.size, -1)
+        carried = lattice.as_matrices(signs[:, None] * first[:, : phases.shape[1]])
+        return Undoing(lattice.nodal[:, None].astype(float), Multiplier(carried, phases))
+
+    @property
+    def nbytes(self) -> int:
+        return self._modes.early.nbytes + self._modes.late.nbytes + self._modes.tail.nbytes
+
+    def reset(self) -> None:
+        for array in (self._modes.recent, self._modes.pending, self._modes.state):
+            array[:] = 0
+        if self._undoing:
+            self._undoing.reset()
+        self._now = _START
+
+    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
+        """Collective. As `Store.advance`."""
+        modes, undoing = self._modes, self._undoing
+        spectrum = self._transform.forward(self._placing.on_grid(last))
+        sums = spectrum.reshape(modes.phases.shape)
+        source = undoing.source(sums) if undoing else sums
+        self._now = advance(modes, n, self._now, self._plan.lags, left > 0, source, sums)
+        if undoing:
+            undoing.finish(sums, left > 0)
+        out[:] = self._placing.off_grid(self._transform.backward(sums.reshape(spectrum.shape)))
