@@ -19,6 +19,7 @@ from tdbem_mpi.marching.review.run import Run
 from tdbem_mpi.marching.review.strains import large_strains
 from tdbem_mpi.marching.review.tips import review_tips, tip_lines
 from tdbem_mpi.marching.review.turns import large_turns
+from tdbem_mpi.marching.review.weakening import unresolved_weakening
 from tdbem_mpi.results.dealt import Dealt
 
 _INTENDED = "The strains of this case are not meant to be small: it tests the linear equations."
@@ -68,7 +69,7 @@ def review(run: Run, earlier: Sequence[str]) -> tuple[dict[str, Any], dict[str, 
         summary["warnings"] += strains
     elif strains:
         summary["notes"].append(_INTENDED)
-    summary["warnings"] += large_turns(run)
+    summary["warnings"] += [*large_turns(run), *unresolved_weakening(run)]
     return summary, datasets
 
 

@@ -1,0 +1,97 @@
+"""Slip weakening. Until waves come from its edges, a surface under even stress obeys
+
+impedance * speed = shear - pressure * coefficient(slip).
+"""
+
+import numpy as np
+import pytest
+from lattice_cases import ROCK, WEAKENING
+from problems import difference, run
+
+from tdbem_mpi import CaseError, load_case
+
+PRESSURE, SHEAR = 1e-3, 0.65e-3
+END = 30
+
+
+def exact_slip(time, impedance):
+    static, dynamic, distance = WEAKENING.values()
+    softening = PRESSURE * (static - dynamic) / distance
+    excess = (SHEAR - static * PRESSURE) / softening
+    weakened = impedance / softening * np.log1p(distance / excess)
+    assert weakened < 0.7 * END
+    late = distance + (SHEAR - dynamic * PRESSURE) / impedance * (time - weakened)
+    return np.where(time < weakened, excess * np.expm1(softening / impedance * time), late)
+
+
+def fault(half, **method):
+    return {
+        "material": ROCK,
+        "geometry": {"shape": "plane"},
+        "crack": [{"name": "fault", "points": [[-half, 0], [half, 0]], "h": 1}],
+        "prestress": {"yy": -PRESSURE, "xy": SHEAR},
+        "time": {"end": END},
+        "contact": [{"on": "fault", "friction": WEAKENING}],
+        "probe": [{"name": "middle", "at": [0, 0]}],
+        "method": method,
+    }
+
+
+@pytest.mark.parametrize("case", [fault(50), fault(50, solver="uzawa"), fault(160)])
+def test_a_fault_slips_at_second_order(case):
+    errors = []
+    for step in (1, 0.5):
+        result = run(case, {"time.step": step})
+        exact = exact_slip(result.time, ROCK["cs"] / 2)
+        errors.append(difference(result.probes["middle"][:, 0], exact))
+        assert (result["contact/state"][1:, result["contact/weight"].size // 2] == 2).all()
+    assert errors[0] < 1e-3
+    assert errors[1] < errors[0] / 3
+
+
+def test_a_half_plane_slips_on_a_floor():
+    floor = {
+        "on": "surface",
+        "plane": {"normal": [0, -1]},
+        "friction": WEAKENING | {"distance": 2e-3},
+    }
+    case = {
+        "material": ROCK,
+        "geometry": {"shape": "half-plane", "from": -50, "to": 50, "h": 1},
+        "time": {"end": END},
+        "boundary": [{"on": "surface", "traction": [SHEAR, PRESSURE]}],
+        "contact": [floor],
+        "probe": [{"name": "middle", "at": [0, 0]}],
+    }
+    result = run(case)  # half the distance and twice the impedance give half a fault's slip
+    slip = result.probes["middle"][:, 0]
+    assert difference(slip, exact_slip(result.time, ROCK["cs"] / 2) / 2) < 1e-3
+    assert result["contact/path"][50] == pytest.approx(slip[-1])
+
+
+@pytest.mark.parametrize("half", [50, 160])
+def test_below_its_strength_a_fault_sticks(half):
+    result = run(fault(half), {"prestress.xy": 0.599e-3, "time.end": 5})
+    assert np.abs(result.displacement).max() < 1e-13
+    assert (result["contact/state"][1:, 1:-1] == 1).all()
+
+
+def test_a_mesh_that_misses_the_weakening_warns(caplog):
+    run(fault(50), {"time.end": 3})
+    assert not caplog.records
+    run(fault(50), {"time.end": 3, "contact.0.friction.distance": 1e-4})
+    assert "weakens within" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"contact.0.friction.distance": None}, "needs static, dynamic and distance"),
+        ({"contact.0.friction.dynamic": 0.7}, r"friction\.dynamic.*at most static"),
+        ({"contact.0.friction.coulomb": 0.7}, "found coulomb and static"),
+        ({"method.solver": "uzawa-spacetime"}, "step by step"),
+    ],
+)
+def test_bad_weakening_is_refused(change, message):
+    with pytest.raises(CaseError, match=message):
+        load_case(fault(5), change)
