@@ -75,7 +75,7 @@ class FlatBlock:
             # The inverse stencil knows nothing of dashpots; this makes up for most of them.
             self._weights[flat.rows] /= np.sqrt(1 + unknowns.damping[own][flat.rows] / bare)
             self.diagonal[flat.rows] += bare * self._solved[flat.rows]
-        self._others = None
+        self._others: tuple[Any, ...] = ()
         if spaces := [space for i, space in enumerate(unknowns.spaces) if i not in lattices]:
             rows = np.flatnonzero(others)
             numbers = kept(PETSc.IS().createGeneral((rows + own.start).astype(PETSc.IntType), comm))

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case.problem import Method
 from tdbem_mpi.operators.rigid import RigidCorrection
-from tdbem_mpi.operators.store import Store
+from tdbem_mpi.operators.store import BoundedStore, Store
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.petsc import PETSc, gatherer
 
@@ -57,7 +57,8 @@ class History:
                     bool(method.compression) or not space.has_tails,
                     vector.getComm().tompi4py(),
                 )
-                self._corrections.append(RigidCorrection(space, store, drag, rows, add_up, comm))
+                bounded = cast(BoundedStore, store)
+                self._corrections.append(RigidCorrection(space, bounded, drag, rows, add_up, comm))
         vector.zeroEntries()
 
     def _add_up(self, out: Any) -> None:

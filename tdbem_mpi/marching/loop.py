@@ -73,5 +73,6 @@ class Loop:
         if not self.contact:
             return Stretch(x[done], right[done], None, np.zeros((0, 0)))
         coupling = self.contact[0]
-        pressed, path = coupling.pressed.rows(done), coupling.weakening and coupling.weakening.path
+        pressed = coupling.pressed.rows(done)
+        path = coupling.weakening.path if coupling.weakening else None
         return Stretch(x[done], right[done], pressed, coupling.traction.copy(), path)

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.operators.blocks import burst_of
 from tdbem_mpi.operators.spaces import Space
-from tdbem_mpi.operators.store import Store
+from tdbem_mpi.operators.store import BoundedStore
 from tdbem_mpi.runtime.parallel import Comm
 
 _HORIZON = 100  # times the settled lag; by then the true B has long converged
@@ -27,7 +27,7 @@ class RigidCorrection:
     def __init__(
         self,
         space: Space,
-        store: Store,
+        store: BoundedStore,
         with_drag: bool,
         own: Ints,
         add_up: Callable[[Floats], Floats],

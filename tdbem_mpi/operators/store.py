@@ -41,6 +41,10 @@ class Store(Protocol):
     def reset(self) -> None:
         """Forget all steps."""
 
+
+class BoundedStore(Store, Protocol):
+    """That of a bounded body, which has rigid motions."""
+
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
         """For a constant history x (touched, count), the sum of step n tends to (n + 1/2) A + B.
 

@@ -49,7 +49,7 @@ class _Neighbourhood:
 
     @staticmethod
     def _cells_from(first: Size | Ints, counts: Ints) -> Ints:
-        return np.asarray(np.indices(counts).reshape(2, -1).T + first)
+        return np.asarray(np.indices(counts.tolist()).reshape(2, -1).T + first)
 
     def elements(self, first: Ints, counts: Ints) -> Ints:
         """Those of `counts` rows and columns of cells, from the offset `first` on."""

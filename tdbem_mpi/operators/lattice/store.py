@@ -48,7 +48,7 @@ class LatticeStore:
     def __init__(self, lattice: Lattice, steps: int, method: Method, comm: Comm) -> None:
         """Collective."""
         self._plan = plan = make_plan(lattice, steps, method.compression)
-        self.settled = plan.settled
+        self.settled, self.multiplications = plan.settled, 0
         self._transform = Transform(lattice.shape, plan.size, comm)
         self._placing = Placing(lattice.numbers[:, self._transform.rows], lattice.mixing)
         self.touched = self._placing.unknowns
@@ -113,6 +113,9 @@ class LatticeStore:
         sums = spectrum.reshape(modes.phases.shape)
         source = undoing.source(sums) if undoing else sums
         self._now = advance(modes, n, self._now, self._plan.lags, left > 0, source, sums)
+        products = 2 * len(modes.terms) - len(modes.phases)  # in one matrix
+        lags = min(n, self._plan.lags - 1) + modes.decay.size * (n >= self._plan.lags)
+        self.multiplications += 2 * products * sums.shape[1] * lags * (left > 0)
         if undoing:
             undoing.finish(sums, left > 0)
         out[:] = self._placing.off_grid(self._transform.backward(sums.reshape(spectrum.shape)))
