@@ -19,6 +19,7 @@ _HELD = 2 * math.pi / math.sqrt(3)  # the period of a constant load, in lengths 
 # no echo from far beyond a wave's way during the run can matter.
 _WAVES_IN_SPACE, _RUNS_IN_SPACE = 2.0, 0.6
 _LONG = 20  # elements
+_WIDTHS = 16  # of the surface: the static displacement at its edge is then within about 2%
 
 
 def _period(values: Floats, end: float) -> float:
@@ -74,6 +75,15 @@ def has_only_long_waves(
         return False
     ways = [draft.material.cs * impact_duration(contact, drafts, end) for contact in own]
     return draft.layout.refined and all(_LONG * draft.layout.longest < way for way in ways)
+
+
+def static_length(table: schema.Geometry, start: str) -> float:
+    """What a start from equilibrium needs. A half-space is stiffer beyond its triangles, so all
+    of its surface sinks less, by half of what their rim should.
+    """
+    if table.shape != "half-space" or start != "equilibrium":
+        return 0.0
+    return _WIDTHS * float(np.ptp(np.array([table.from_, table.to]), axis=0).max())
 
 
 def default_length(table: schema.Geometry, needed: float) -> float:

@@ -110,7 +110,8 @@ def choose_absorbers(
         needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
         if absorbers.has_only_long_waves(index, drafts, contacts, tables.time.end):
             context.long_waves.add(body_key(name, "geometry"))
-        length = absorbers.default_length(geometry, needed)
+        static = absorbers.static_length(geometry, tables.time.start)
+        length = absorbers.default_length(geometry, max(needed, static))
         if geometry.absorber is None:
             geometry.absorber = length
             chosen.add(key)
@@ -118,5 +119,10 @@ def choose_absorbers(
             context.notices.append(
                 f"{key}: waves of length {needed:.3g} echo from an absorber of "
                 f"{geometry.absorber:g}. Lengthen it, or remove the key for {length:.3g}."
+            )
+        elif geometry.absorber < 0.4 * static:
+            context.notices.append(
+                f"{key}: with an absorber of {geometry.absorber:g}, the ground is too stiff in "
+                f"its static state. Lengthen it, or remove the key for {length:.3g}."
             )
     return chosen
