@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from reproduction.solid_solutions import hertz, point_force, point_force_errors, radiated_share
+from reproduction.solid_solutions import (
+    hertz,
+    measured_radiation,
+    point_force,
+    point_force_errors,
+    radiated_share,
+)
 from reproduction.workspace import Settings, Workspace
 from tdbem_mpi import Result, load_case
 
@@ -28,14 +34,18 @@ def _loss(result: Result) -> float:
 
 
 def _radiation(space: Workspace) -> None:
-    """The time steps take a larger share of their own, so the extrapolation is rough."""
+    """The rebound also holds the time steps' own loss, which is too large to extrapolate away."""
     default = load_case("ball-drop").step
     steps = [2 * default, default, default / 2]
     settings = [{} if step == default else {"time.step": step} for step in steps]
-    losses = [_loss(space.solve("ball-drop", setting)) for setting in settings]
-    shares = [*losses, np.polyfit(steps, losses, 2)[-1], radiated_share()]
-    header = [*(f"Step {step:.3g}" for step in steps), "Step 0", "Formula"]
-    space.table("The ball's lost energy", header, [[f"{share:.3%}" for share in shares]])
+    results = [space.solve("ball-drop", setting) for setting in settings]
+    rows = []
+    for label, measure, degree in (("Radiated", measured_radiation, 1), ("Rebound", _loss, 2)):
+        shares = [measure(result) for result in results]
+        shares += [np.polyfit(steps, shares, degree)[-1], radiated_share()]
+        rows.append([label, *(f"{share:.3%}" for share in shares)])
+    header = ["", *(f"Step {step:.3g}" for step in steps), "Step 0", "Formula"]
+    space.table("Shares of the ball's energy", header, rows)
 
 
 def _point_force(space: Workspace) -> None:

@@ -40,6 +40,21 @@ def radiated_share() -> float:
     return float(4.036 * 0.1372 * _modulus(2) ** 1.2 * SPEED**0.6 / (DENSITY**1.2 * cs**3))
 
 
+def measured_radiation(result: Result) -> float:
+    """The same share in a run of `ball-drop`: the contact force times the ground's velocity.
+
+    The ground's motion has a dent, which follows the force, and a part that follows the force's
+    rate. Only this takes energy away, and it is the same all over a region that is small beside the
+    waves (400 mm). So it is read 4 to 10 mm from the contact, where little is left of the dent and
+    of the work that the time steps lose on it.
+    """
+    x, y, z = result.points.T
+    ring = (z == 0) & (np.abs(np.hypot(x, y) - 0.007) < 0.003)
+    sinking = -np.diff(result.displacement[:, ring, 2].mean(axis=1))
+    energy = 2 / 3 * np.pi * RADIUS**3 * DENSITY * SPEED**2
+    return float(result.contact_force[1:, 2] @ sinking / energy)
+
+
 def pekeris(force: Callable[[Floats], Floats], time: Floats, distance: float) -> Floats:
     """The surface's motion along a smooth normal force, for mu = cS = 1 and Poisson ratio 1/4."""
     q, g = 3**0.5, ((3 + 3**0.5) / 4) ** 0.5
