@@ -10,6 +10,7 @@ from tdbem_mpi.case.problem import Method
 from tdbem_mpi.marching.flat_block import FlatBlock, first_block
 from tdbem_mpi.marching.history import History, history_matrix
 from tdbem_mpi.operators.matrices import distributed_matrix, joined, system_entries
+from tdbem_mpi.operators.mouths import with_mouths
 from tdbem_mpi.operators.store import assemble
 from tdbem_mpi.operators.ties import Ties
 from tdbem_mpi.operators.unknowns import Unknowns
@@ -41,7 +42,10 @@ class PoincareSteklov:
 
         self.comm, self.steps, self.step = comm, steps, 0
         symmetric, parts = method.formulation == "symmetric", []
-        stores = [assemble(space, steps, method, comm) for space in unknowns.spaces]
+        stores = [
+            with_mouths(space, assemble(space, steps, method, comm), comm.rank)
+            for space in unknowns.spaces
+        ]
         for space, store, at in zip(unknowns.spaces, stores, unknowns.offsets, strict=False):
             values, rows, columns = system_entries(
                 space, store.first_block, symmetric, comm.rank == 0

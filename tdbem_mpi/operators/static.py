@@ -15,6 +15,7 @@ from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Body, Method
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.operators.matrices import distributed_matrix, system_entries
+from tdbem_mpi.operators.mouths import mouth_block
 from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.plane.static import datum_distance
 from tdbem_mpi.operators.spaces import make_space
@@ -86,6 +87,8 @@ class StaticBody:
             block = one_block(
                 space, element_pairs(space, method.quadrature), None, comm.rank, comm.size
             )
+            if space.mesh.mouths.size and comm.rank == 0:
+                block = (block + mouth_block(space)).tocoo()
             entries = system_entries(space, block, True, comm.rank == 0)
             entries = self._ties.block(entries, comm.rank == 0)
             del block

@@ -8,6 +8,7 @@ import numpy as np
 from tdbem_mpi.case.problem import MAX_STEPS, Case
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.operators.matrices import distributed_matrix, joined, system_entries
+from tdbem_mpi.operators.mouths import mouth_block
 from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.tiled import one_block
 from tdbem_mpi.operators.unknowns import make_unknowns
@@ -49,6 +50,8 @@ class ToeplitzBlocks:
             ):
                 pairs = element_pairs(space, case.method.quadrature)
                 own = one_block(space, pairs, int(lag), comm.rank, comm.size)
+                if space.mesh.mouths.size and comm.rank == 0:
+                    own = (own + mouth_block(space) / (1 if lag else 2)).tocoo()
                 values, rows, columns = system_entries(space, own, symmetric, mass)
                 rows, columns = rows + at, columns + at
                 softness = unknowns.softness[rows]
