@@ -9,6 +9,7 @@ from tdbem_mpi.case.problem import Case, Circle, Contact, OtherBody, Plane
 from tdbem_mpi.geometry.mesh import Mesh
 
 _CORNER = np.cos(np.radians(40.3))  # sides that turn by more meet one wall each
+_KINK = np.cos(np.radians(0.53))  # in a crack, sliding around a lesser one hardly overlaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +30,11 @@ def _faces(mesh: Mesh, elements: Ints) -> Ints:
     nodes = mesh.elements[elements].ravel()
     normals = mesh.curve_normals[elements].reshape(nodes.size, -1)
     faces, waiting = np.empty(nodes.size, np.int64), np.arange(nodes.size)
+    least = _KINK if mesh.crack_elements[elements[0]] else _CORNER
     while waiting.size:
         _, first, inverse = np.unique(nodes[waiting], return_index=True, return_inverse=True)
         leaders = waiting[first][inverse]
-        alike = (normals[waiting] * normals[leaders]).sum(axis=1) > _CORNER
+        alike = (normals[waiting] * normals[leaders]).sum(axis=1) > least
         faces[waiting[alike]], waiting = leaders[alike], waiting[~alike]
     return faces.reshape(elements.size, -1)
 
