@@ -115,8 +115,8 @@ def check_apart(bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[C
         if any(np.maximum(*low) >= np.minimum(*high) - slack):
             continue
         for body, sag in ((first, sag_a), (second, sag_b)):
-            hollow = (turns if body.mesh.dimension == 2 else curvatures)(body.mesh) < 0
-            slack += 1.01 * sag[hollow].max(initial=0.0)
+            hollow = (turns if body.mesh.dimension == 2 else curvatures)(body.mesh.boundary) < 0
+            slack += 1.01 * sag[: hollow.size][hollow].max(initial=0.0)
         if {first, second} in fitted:
             slack += DEEPEST_FIT * min(planar.size(body.mesh.points) for body in (first, second))
         meshes = first.mesh.boundary, second.mesh.boundary

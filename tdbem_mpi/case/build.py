@@ -13,6 +13,7 @@ from tdbem_mpi.case.conditions import (
     read_vector,
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
+from tdbem_mpi.case.crack_checks import crack_notices
 from tdbem_mpi.case.cracks import add_cracks
 from tdbem_mpi.case.default_step import Draft, default_step
 from tdbem_mpi.case.dimension import body_key, fit_dimension, read_dimension
@@ -126,6 +127,7 @@ def build_case(
         raise BadKeyError(
             "method.formulation", 'only the symmetric form has cracks. Set it to "symmetric".'
         )
+    tables.crack = tables.crack or None  # stored cases lack the key
     preloaded = tables.time.start == "equilibrium"
     tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
     struck = struck_body(tables, stated)
@@ -156,6 +158,7 @@ def build_case(
         sags.append(sag)
         body = _body(name, table, draft, subdivision, context)
         conflicts.check_body(body, times, key, preloaded)
+        context.notices.extend(crack_notices(body, draft.layout.cracks, key))
         forces = (placed(force, body, sags[-1], times) for force in draft.conditions.forces)
         bodies.append(replace(body, forces=tuple(forces)))
     contacts = [_contact_on_elements(contact, subdivisions) for contact in contacts]
@@ -173,6 +176,8 @@ def build_case(
     document = to_document(tables)
     document["time"]["step"] = step
     document.pop("large_strains", None)  # it changes no number, so a resume may differ in it
+    for crack in document.get("crack", ()):
+        crack.pop("overlap", None)  # likewise
     document |= halvings.as_keys()
     context.notices.extend(stepping.stability_notices(bodies, step, method))
     context.notices.extend(thin_wall_notices(bodies))
@@ -189,6 +194,7 @@ def build_case(
         frozenset(defaults),
         tuple(context.notices),
         large_strains_intended=tables.large_strains == "intended",
+        overlaps_intended=frozenset(c.name for c in tables.crack or () if c.overlap == "intended"),
         crossing_step=min(draft.crossing for draft in drafts) / 2**halvings.time,
         start=tables.time.start or "rest",
     )

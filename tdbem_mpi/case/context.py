@@ -29,7 +29,7 @@ class Context:
     dimension: int = 2
     long_waves: set[str] = field(default_factory=set)  # geometry keys of grounds that get no others
 
-    def read(self, table: schema.Series | schema.Geometry, key: str) -> bytes:
+    def read(self, table: schema.Series | schema.Geometry | schema.Crack, key: str) -> bytes:
         """The content of a table's file. Its hash goes into the table, and so into the document."""
         content, digest = read_named_file(table.file or "", self.folder, f"{key}.file")
         if table.sha256 not in (None, digest):

@@ -1,36 +1,140 @@
-"""The cracks of a solid."""
+"""The cracks of a solid: flat polygons, pennies, and surfaces of a mesh file."""
 
-from collections.abc import Sequence
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case import schema
+from tdbem_mpi.case.context import Context
+from tdbem_mpi.case.crack_keys import StatedCrack
+from tdbem_mpi.case.layout import read_zones
 from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry.cracks import flats
 from tdbem_mpi.geometry.cracks.crack import Crack
+from tdbem_mpi.geometry.cracks.fronts import with_rings
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import Subdivision, check_count, whole_count
-from tdbem_mpi.geometry.outline import straight_outline
-from tdbem_mpi.geometry.refinement import Zone
-from tdbem_mpi.geometry.solid.rectangles import lattice, lattice_triangles
-from tdbem_mpi.geometry.solid.splitting import Surface, quartered
-from tdbem_mpi.runtime.messages import BadKeyError
+from tdbem_mpi.geometry.outline import Chain, check_points, check_resolution, join, straight_outline
+from tdbem_mpi.geometry.solid.bisection import bisected
+from tdbem_mpi.geometry.solid.facets import unit
+from tdbem_mpi.geometry.solid.files.reading import read_sheet
+from tdbem_mpi.geometry.solid.sizing import Sizing
+from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag, quartered
+from tdbem_mpi.runtime.messages import BadKeyError, place
+
+_ACROSS = 10  # elements by default, at least
+_FLAT = 1e-3  # of a polygon's size: its corners may be typed to a few digits
 
 
-def read_crack(table: schema.Crack, key: str, zones: Sequence[Zone]) -> Crack:
-    corners = np.array(table.points)
+def _flat(origin: Floats, axes: Floats, points: Floats, elements: Ints) -> Surface:
+    """In the plane of two `axes`. The face that their normal points to looks the other way."""
+    mesh = Mesh(origin + points @ axes, elements[:, ::-1].copy(), {}, bounded=False)
+    return Surface(mesh, np.zeros(len(elements)))
+
+
+def _penny(stated: StatedCrack) -> Surface:
+    table, key = stated.table, stated.key
+    centre, normal, radius = np.array(table.center), np.array(table.normal), table.radius or 0.0
+    if math.hypot(*normal) < 1 / schema.LARGEST:
+        raise BadKeyError(f"{key}.normal", "it is zero. Give a direction, of any length.")
+    check_resolution(centre + radius * np.array([[-1.0], [1.0]]), f"{key}.radius")
+    normal = unit(normal)
+    first = unit(np.cross(np.cross(normal, np.eye(3)[np.abs(normal).argmin()]), normal))
+    rings = max(2.0, float(whole_count(radius / stated.size(2 * radius / _ACROSS))))
+    check_count(6 * rings**2, f"{key}.h")
+    axes = radius * np.array([first, np.cross(normal, first)])
+    return _flat(centre, axes, *flats.unit_disk(int(rings)))
+
+
+def _corners(table: schema.Crack, key: str) -> Floats:
+    corners = np.array(table.points).reshape(-1, 3)
+    check_count(len(corners), key)
+    if len(corners) > 3 and math.dist(corners[0], corners[-1]) <= planar.tolerance(corners):
+        corners = corners[:-1]
+    if len(corners) < 3:
+        raise BadKeyError(key, f"found {len(corners)}. Give at least 3 corners, in order.")
+    check_resolution(corners, key)
+    return corners
+
+
+def _plane_of(corners: Floats, key: str) -> tuple[Mesh, Floats]:
+    """The polygon in its own plane about its mean, anticlockwise, and the axes of that plane."""
+    arms, size = corners - corners.mean(axis=0), planar.size(corners)
+    axes = np.linalg.svd(arms, full_matrices=False)[2]
+    heights = np.abs(arms @ axes[2])
+    if heights.max() > _FLAT * size:
+        raise BadKeyError(
+            key,
+            f"the polygon is not flat: {place(corners[heights.argmax()])} lies {heights.max():.3g}"
+            " from its plane. Check the corners, or take a curved crack from a mesh file.",
+        )
+    edges = np.roll(arms, -1, axis=0) - arms
+    normal = axes[2] * (1 if np.cross(arms, edges).sum(axis=0) @ axes[2] > 0 else -1)
+    lengths = np.linalg.norm(edges, axis=1)
+    second = unit(np.cross(normal, edges[np.argmax(lengths > 0.999 * lengths.max())]))
+    axes = np.array([np.cross(second, normal), second])
+    loop = join([Chain(arms @ axes.T, {})], True)
+    check_points(replace(loop, points=corners), key)
+    touch = planar.self_contact(loop.points, loop.elements, 1e-6 * size)
+    if touch is not None:
+        where = place(corners.mean(axis=0) + touch @ axes)
+        raise BadKeyError(
+            key, f"the polygon crosses or touches itself at {where}. Put its corners in order."
+        )
+    return loop, axes
+
+
+def _polygon(stated: StatedCrack) -> tuple[Surface, bool]:
+    """Also whether its mesh is regular."""
+    key = stated.key
+    corners = _corners(stated.table, f"{key}.points")
+    loop, axes = _plane_of(corners, f"{key}.points")
+    area = planar.cross(*loop.points[loop.elements.T]).sum() / 2
+    h = stated.size(4 * area / loop.lengths.sum() / _ACROSS)
     if len(corners) != 4 or np.abs([1, -1, 1, -1] @ corners).max() > 1e-6 * planar.size(corners):
-        raise BadKeyError(f"{key}.points", "give the four corners of a parallelogram, in order.")
-    if table.grading:
-        raise BadKeyError(f"{key}.grading", "only a two-dimensional crack has it. Remove it.")
+        return _flat(corners.mean(axis=0), axes, *flats.polygon(loop, h, f"{key}.h")), False
     edges = corners[[1, 3]] - corners[0]
-    counts = whole_count(np.linalg.norm(edges, axis=1) / table.h)
-    check_count(2 * counts.prod(), f"{key}.h")
-    rows, columns = counts.astype(np.int64)
-    shares = lattice(np.linspace(0, 1, rows + 1), np.linspace(0, 1, columns + 1))
-    elements = lattice_triangles(np.ones((rows, columns), dtype=bool))[:, ::-1].copy()
-    mesh = Mesh(corners[0] + shares @ edges, elements, {}, bounded=False)
-    return Crack(table.name, key, straight_outline(mesh), 0)
+    rows, columns = whole_count(np.linalg.norm(edges, axis=1) / h)
+    check_count(2 * rows * columns, f"{key}.h")
+    if edges[0] @ edges[1] > 1e-6 * area:  # start from an obtuse corner, for the shorter diagonals
+        origin, edges, rows, columns = corners[1], edges[::-1] * [[1], [-1]], columns, rows
+        return _flat(origin, edges, *flats.unit_square(int(rows), int(columns))), True
+    return _flat(corners[0], edges, *flats.unit_square(int(rows), int(columns))), True
+
+
+def _sheet(stated: StatedCrack, context: Context) -> Surface:
+    content, name, scale = stated.file(context)
+    h = stated.table.h or stated.geometry.h
+    mesh = read_sheet(content, name, stated.table.surface, scale, h, stated.key)
+    mesh = replace(mesh, elements=mesh.elements[:, ::-1].copy())
+    surface = Surface(mesh, estimate_sag(mesh, mesh.curve_normals))
+    return bisected(surface, Sizing(h or math.inf, (), f"{stated.key}.h"))
+
+
+def _on_circle(mesh: Mesh, circle: tuple[Floats, float] | None) -> Mesh:
+    """With the new nodes of a penny's front moved out to the true one."""
+    if circle is None:
+        return mesh
+    (centre, radius), points = circle, mesh.points.copy()
+    points[mesh.rim] = centre + radius * unit(points[mesh.rim] - centre)
+    return replace(mesh, points=points)
+
+
+def read_crack(stated: StatedCrack, context: Context) -> Crack:
+    table, form, circle, regular = stated.table, stated.form(3), None, False
+    if form == "points":
+        surface, regular = _polygon(stated)
+    elif form == "round":
+        surface, circle = _penny(stated), (np.array(table.center), table.radius or 0.0)
+    else:
+        surface = _sheet(stated, context)
+    if zones := read_zones(stated.geometry):
+        fine = bisected(surface, Sizing(math.inf, zones, f"{stated.geometry_key}.refine"))
+        surface, regular = fine, regular and fine is surface
+    outline = replace(straight_outline(_on_circle(surface.mesh, circle)), sag=surface.sag)
+    return Crack(table.name, stated.key, outline, stated.grading(3, regular), circle=circle)
 
 
 def crack_mesh(crack: Crack, level: int) -> tuple[Subdivision, Floats]:
@@ -38,5 +142,5 @@ def crack_mesh(crack: Crack, level: int) -> tuple[Subdivision, Floats]:
     surface = Surface(crack.outline.mesh, crack.outline.sag)
     for _ in range(level):
         surface = quartered(surface)
-    parent = np.arange(len(surface.sag)) // 4**level
-    return Subdivision(surface.mesh, parent, np.zeros((2, 0))), surface.sag
+    mesh, parent = with_rings(_on_circle(surface.mesh, crack.circle), crack.grading)
+    return Subdivision(mesh, parent // 4**level, np.zeros((2, 0))), surface.sag[parent]

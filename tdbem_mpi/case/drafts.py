@@ -1,6 +1,6 @@
 """The bodies before they are meshed: their layouts, with all conditions on them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from tdbem_mpi.case import absorbers, schema
@@ -10,11 +10,12 @@ from tdbem_mpi.case.conditions import (
     read_contact,
 )
 from tdbem_mpi.case.context import Context
-from tdbem_mpi.case.cracks import Stated, cracked, cracks_by_body
+from tdbem_mpi.case.crack_keys import StatedCrack
+from tdbem_mpi.case.cracks import cracked, cracks_by_body, read_cracks
 from tdbem_mpi.case.default_step import Draft
 from tdbem_mpi.case.dimension import body_key
 from tdbem_mpi.case.forces import read_force
-from tdbem_mpi.case.layout import endless_layout, read_layout
+from tdbem_mpi.case.layout import Layout, endless_layout, read_layout, with_names
 from tdbem_mpi.case.material import read_material
 from tdbem_mpi.case.prestress import prestress_loads
 from tdbem_mpi.case.problem import Contact
@@ -39,28 +40,46 @@ def body_tables(tables: Tables) -> Mapping[str, schema.Body]:
                 "more than letter case.",
             )
         taken.add(name.casefold())
+        if len(tables.bodies) > 1 and (shape := tables.bodies[name].geometry.shape) in ENDLESS:
+            raise BadKeyError(
+                body_key(name, "geometry.shape"),
+                f"the whole {shape} leaves no room for another body. Give it a cavity, by that"
+                ' shape and domain = "exterior".',
+            )
     return tables.bodies
 
 
-def _draft(name: str, table: schema.Body, cracks: Stated, level: int, context: Context) -> Draft:
-    key = body_key(name, "geometry")
-    material = read_material(table.material, body_key(name, "material"))
-    if table.geometry.shape in ENDLESS:
+def _layout(
+    table: schema.Geometry, key: str, stated: Sequence[StatedCrack], context: Context
+) -> Layout:
+    cracks = read_cracks(stated, context)
+    groups = [group for crack in stated for group in crack.groups]
+    if table.shape in ENDLESS:
         if not cracks:
             raise BadKeyError(
                 f"{key}.shape",
-                f"the whole {table.geometry.shape} has no boundary, and nothing to solve for. Add"
-                ' a [[crack]], or state a cavity by its shape and domain = "exterior".',
+                f"the whole {table.shape} has no boundary, and nothing to solve for. Add a"
+                ' [[crack]], or state a cavity by its shape and domain = "exterior".',
             )
-        layout = endless_layout(context.dimension)
-    elif context.dimension == 2:
-        layout = read_layout(table.geometry, key, context)
+        if table.file is not None and table.sha256 is None:
+            raise BadKeyError(f"{key}.file", "no crack comes from it. Remove this key.")
+        layout = cracked(endless_layout(table, key, cracks, context))
+        return replace(layout, outline=with_names(layout.outline, table, key, context))
+    if context.dimension == 2:
+        layout = read_layout(table, key, cracks, groups, context)
     else:
         from tdbem_mpi.case.solids import read_solid_layout  # a plane case needs none of it
 
-        layout = read_solid_layout(table.geometry, key, context)
-    if cracks:
-        layout = cracked(layout, table.geometry, cracks, context)
+        layout = read_solid_layout(table, key, cracks, groups, context)
+    return cracked(layout) if cracks else layout
+
+
+def _draft(
+    name: str, table: schema.Body, cracks: Sequence[StatedCrack], level: int, context: Context
+) -> Draft:
+    key = body_key(name, "geometry")
+    material = read_material(table.material, body_key(name, "material"))
+    layout = _layout(table.geometry, key, cracks, context)
     count = layout.counts.sum() * 2.0 ** (level * (context.dimension - 1))
     meshing.check_count(count, f"{key}.{'elements' if table.geometry.elements else 'h'}")
     return Draft(material, layout, Conditions(), table.motion)
@@ -70,11 +89,8 @@ def read_drafts(
     tables: Tables, stated: Mapping[str, schema.Body], level: int, context: Context
 ) -> tuple[list[Draft], list[Contact]]:
     """The bodies and contacts, with all conditions on the segments of the outlines."""
-    cracks = cracks_by_body(tables.crack or (), list(stated))
-    drafts = [
-        _draft(name, table, own, level, context)
-        for (name, table), own in zip(stated.items(), cracks, strict=True)
-    ]
+    cracks = cracks_by_body(tables.crack or (), stated)
+    drafts = [_draft(name, table, cracks[name], level, context) for name, table in stated.items()]
     outlines = {name: draft.layout.outline for name, draft in zip(stated, drafts, strict=True)}
     conditions = [draft.conditions for draft in drafts]
     for i, force in enumerate(tables.force or ()):

@@ -8,7 +8,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.conflicts import fixed_components, middles, sample
 from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.intervals import element_bounds
-from tdbem_mpi.case.problem import Body, Circle, Clearance, Contact, Field, OtherBody, Plane
+from tdbem_mpi.case.problem import Body, Circle, Clearance, Contact, Faces, Field, OtherBody, Plane
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.runtime.messages import place
 
@@ -40,14 +40,14 @@ def _first_to_touch(index: int, bodies: Sequence[Body], contact: Contact) -> Int
     elif isinstance(other, Circle):
         gaps = planar.norm(points - [part(0.0, 0.0, 0.0) for part in other.center])
     else:
-        gaps = -planar.nearest(bodies[other.body].mesh, points).depth
+        gaps = -planar.nearest(bodies[other.body].mesh.boundary, points).depth
     return elements[gaps <= gaps.min() + 1e-3 * mesh.diameters.min()]
 
 
 def _sources(
     index: int, bodies: Sequence[Body], contacts: Sequence[Contact], times: Floats
 ) -> Floats:
-    """The time from which each element sends out waves."""
+    """The time from which each element of the boundary sends out waves."""
     body = bodies[index]
     fields = [
         (field, load.elements)
@@ -63,8 +63,13 @@ def _sources(
     for field, elements in fields:
         onsets[elements] = np.minimum(onsets[elements], _onsets(body, field, elements, times))
     for contact in contacts:
-        onsets[_first_to_touch(index, bodies, contact)] = 0
-    return onsets
+        if not isinstance(contact.obstacle, Faces):
+            onsets[_first_to_touch(index, bodies, contact)] = 0
+    inner = np.flatnonzero(body.mesh.crack_elements)
+    if inner.size:  # a crack's waves start where they first meet the boundary
+        element, _, depth = planar.nearest(body.mesh.boundary, middles(body.mesh, inner))
+        np.minimum.at(onsets, element, onsets[inner] + depth / body.material.cp)
+    return onsets[~body.mesh.crack_elements]
 
 
 def echo_notices(
@@ -74,11 +79,13 @@ def echo_notices(
     rest, and it is loaded or touched right up to them: a slit, or a bonded plate with a gap.
     """
     for index, body in enumerate(bodies):
-        mesh = body.mesh
+        mesh = body.mesh.boundary
         if not mesh.rim.size or body.dashpots is not None:
             continue
         onsets = _sources(index, bodies, contacts, times)
-        loose = np.flatnonzero(~fixed_components(body).all(axis=1) | np.isfinite(onsets))
+        loose = np.flatnonzero(
+            ~fixed_components(body)[: onsets.size].all(axis=1) | np.isfinite(onsets)
+        )
         if not loose.size:
             continue
         along = np.r_[0, np.cumsum(mesh.measures)]

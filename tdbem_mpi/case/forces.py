@@ -33,10 +33,17 @@ def read_force(
 def placed(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
     """The force on its element. `sag` tells how far the true curve may lie from each one."""
     mesh = body.mesh
-    (element,), (shares,), (depth,) = nearest(mesh, np.array([force.at]))
-    nodes = mesh.elements[element]
+    (element,), _, (depth,) = nearest(mesh, np.array([force.at]))
     # Coordinates typed to six digits still count as on the boundary.
     slack = 1e-6 * planar.size(mesh.points) + planar.tolerance(mesh.points)
+    if mesh.crack_elements[element] and (depth <= slack + sag[element] or mesh.crack_nodes.all()):
+        raise BadKeyError(
+            f"{force.key}.at",
+            "a force acts on the boundary, and not on a crack or at its mouth. Move it, or give the"
+            " faces a narrow pressure or traction.",
+        )
+    (element,), (shares,), (depth,) = nearest(mesh.boundary, np.array([force.at]))
+    nodes = mesh.elements[element]
     if abs(depth) > slack + sag[element]:
         raise BadKeyError(
             f"{force.key}.at",

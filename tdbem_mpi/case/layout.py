@@ -1,5 +1,6 @@
 """A body's mesh before any halving: its outline, refined and named as its table asks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,8 +14,10 @@ from tdbem_mpi.case.shapes import read_outline
 from tdbem_mpi.geometry import curves, meshing
 from tdbem_mpi.geometry.cracks.crack import Crack
 from tdbem_mpi.geometry.cracks.joining import no_boundary
+from tdbem_mpi.geometry.cracks.mouths import attached, mouth_zones
 from tdbem_mpi.geometry.outline import WHOLE, Outline, straight_outline
 from tdbem_mpi.geometry.refinement import Zone, refined
+from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, place
 
 if TYPE_CHECKING:
@@ -32,8 +35,8 @@ class Layout:
     refined: bool = False
     normals: Floats | None = None  # as in `Surface`
     ball: "Ball | None" = None
-    cracks: tuple[Crack, ...] = ()  # their elements are the last segments of the outline
-    bare: "Layout | None" = None  # without them
+    cracks: tuple[Crack, ...] = ()
+    bare: "Layout | None" = None  # without them, once they are the last segments of the outline
 
     @property
     def boundary(self) -> "Layout":
@@ -44,19 +47,23 @@ class Layout:
         return float((self.outline.mesh.sizes / self.counts).min())
 
 
-def endless_layout(dimension: int) -> Layout:
-    """Of the whole plane, or of all space."""
-    return Layout(straight_outline(no_boundary(dimension)), np.zeros(0, np.int64), np.inf, True)
-
-
 def read_zones(table: schema.Geometry) -> list[Zone]:
     return [Zone(item.at, item.radius, item.h) for item in table.refine or ()]
 
 
-def note_idle_zones(zones: list[Zone], distances: list[float], key: str, context: Context) -> None:
-    """`distances` are those from their centres to the boundary."""
-    for i, (zone, distance) in enumerate(zip(zones, distances, strict=True)):
-        if distance > zone.radius + zone.h:
+def _distance(zone: Zone, outline: Outline) -> float:
+    """From its centre to the true curve or surface, or a little less."""
+    arms = outline.mesh.points[outline.mesh.elements] - zone.at
+    feet = at_shares(nearest_shares(arms, np.zeros(len(zone.at))), arms)
+    return float((np.linalg.norm(feet, axis=1) - outline.sag).min(initial=np.inf))
+
+
+def note_idle_zones(
+    zones: list[Zone], boundary: Outline, cracks: Sequence[Crack], key: str, context: Context
+) -> None:
+    outlines = [boundary, *(crack.outline for crack in cracks)]
+    for i, zone in enumerate(zones):
+        if min(_distance(zone, outline) for outline in outlines) > zone.radius + zone.h:
             context.notices.append(
                 f"{key}.refine[{i}]: no boundary lies within {zone.radius:g} of {place(zone.at)}, "
                 "so no element gets its h. Move it onto the boundary, or raise its radius."
@@ -80,27 +87,47 @@ def with_names(outline: Outline, table: schema.Geometry, key: str, context: Cont
     return replace(outline, mesh=replace(mesh, sides=sides))
 
 
-def read_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
-    """Of a plane body."""
-    outline = read_outline(table, key, context)
+def endless_layout(
+    table: schema.Geometry, key: str, cracks: tuple[Crack, ...], context: Context
+) -> Layout:
+    """Of the whole plane, or of all space."""
+    if table.grading:
+        raise BadKeyError(f"{key}.grading", "there is no boundary. Give it in the [[crack]].")
+    outline, zones = straight_outline(no_boundary(context.dimension)), read_zones(table)
+    note_idle_zones(zones, outline, cracks, key, context)
+    return Layout(outline, np.zeros(0, np.int64), np.inf, True, bool(zones), cracks=cracks)
+
+
+def read_layout(
+    table: schema.Geometry,
+    key: str,
+    cracks: tuple[Crack, ...],
+    groups: Sequence[str],
+    context: Context,
+) -> Layout:
+    """Of a plane body. Its `cracks` take some `groups` of its mesh file."""
+    outline = read_outline(table, key, context, groups)
     counts = meshing.even_counts(outline, table.h, f"{key}.h")
     subdivided = bool(outline.circular.any() or counts.mean() > 1.5)
-    if not (table.refine or table.where or table.shape == "half-plane"):
-        return Layout(outline, counts, float((outline.mesh.lengths / counts).max()), subdivided)
+    zones, mouths = read_zones(table), mouth_zones(outline, cracks)
+    if not (zones or mouths or table.where or table.shape == "half-plane"):
+        longest = float((outline.mesh.lengths / counts).max())
+        return Layout(outline, counts, longest, subdivided, cracks=cracks)
     corners = ~outline.circular
-    if table.refine and table.shape == "mesh":
+    if (zones or mouths) and table.shape == "mesh":
         bends, corners = curves.estimate_bends(outline.mesh)
         outline = replace(outline, bends=bends)
+        mouths = mouth_zones(outline, cracks)  # now on that curve
     even = meshing.subdivide(outline, counts, 0, corners)
     outline = meshing.as_outline(outline, even)
-    if table.refine:
+    if zones or mouths:
         corners = corners[even.parent] & (even.fractions[0] == 0)
-        zones = read_zones(table)
-        note_idle_zones(zones, [zone.distances(outline).min() for zone in zones], key, context)
-        outline = refined(outline, corners, zones, f"{key}.refine")
+        note_idle_zones(zones, outline, cracks, key, context)
+        outline = refined(outline, corners, [*zones, *mouths.values()], f"{key}.refine")
+        cracks = tuple(attached(crack, outline.mesh.points, mouths) for crack in cracks)
     outline = with_names(outline, table, key, context)
     longest = float(outline.mesh.lengths.max())
     if table.shape == "half-plane":
         outline = half_plane.with_absorbers(outline.mesh, table)
     counts = np.ones(len(outline.sag), dtype=np.int64)
-    return Layout(outline, counts, longest, subdivided, bool(table.refine))
+    return Layout(outline, counts, longest, subdivided, bool(zones), cracks=cracks)

@@ -188,8 +188,17 @@ class Geometry(Table):
 class Crack(Table):
     name: Name
     body: Name | None = None
-    points: list[Vector[Number]]
-    h: Positive
+    points: list[Vector[Number]] | None = None
+    center: Vector[Number] | None = None
+    radius: Positive | None = None
+    angles: Many[Number] | None = None
+    normal: Vector[Number] | None = None
+    curve: Many[Name] | None = None
+    surface: Many[Name] | None = None
+    file: Name | None = None
+    sha256: Name | None = None
+    scale: Positive | None = None
+    h: Positive | None = None
     grading: Annotated[int, _within(0, MAX_GRADING, whole=True)] | None = None
     overlap: Annotated[Literal["warn", "intended"] | None, _word] = None
 

@@ -16,8 +16,8 @@ _KEYS = {  # of each shape: the keys it needs, and the others it takes
     "box": (("from", "to", "h"), ()),
     "sphere": (("radius",), ("center", "h", "elements")),
     "half-space": (("from", "to", "h"), ("absorber",)),
-    "plane": ((), ("h",)),
-    "space": ((), ("h",)),
+    "plane": ((), ("h", "file", "scale", "sha256")),
+    "space": ((), ("h", "file", "scale", "sha256")),
     "mesh": (("file",), ("h", "scale", "region", "sha256")),
 }
 _ENDS = {  # the components of `from` and `to`

@@ -97,7 +97,10 @@ def _outer_chain(table: schema.Geometry, key: str) -> Chain:
     return Chain(_circle(table, count, table.domain == "exterior", key), {})
 
 
-def read_outline(table: schema.Geometry, key: str, context: Context) -> Outline:
+def read_outline(
+    table: schema.Geometry, key: str, context: Context, cracks: Sequence[str]
+) -> Outline:
+    """`cracks` are the groups of a mesh file that are no part of the boundary."""
     exterior = table.domain == "exterior"
     if table.shape == "half-plane":
         return half_plane.read_surface(table, key)
@@ -106,7 +109,9 @@ def read_outline(table: schema.Geometry, key: str, context: Context) -> Outline:
 
         content, table.scale = context.read(table, key), table.scale or 1.0
         file = read_gmsh(content, table.file or "", f"{key}.file")
-        return read_mesh_outline(file, table.region, table.scale, exterior, key, context.notices)
+        return read_mesh_outline(
+            file, table.region, table.scale, exterior, key, context.notices, cracks
+        )
     chains = [_outer_chain(table, key)]
     circles = chains[:] if table.shape == "disk" else []
     if circles and not table.holes:

@@ -1,6 +1,7 @@
 """The layout of each three-dimensional shape that a geometry table can state."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,10 @@ from tdbem_mpi.case.context import Context
 from tdbem_mpi.case.half_plane import shortest_absorber
 from tdbem_mpi.case.layout import Layout, note_idle_zones, read_zones, with_names
 from tdbem_mpi.geometry import planar
+from tdbem_mpi.geometry.cracks.crack import Crack
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import check_count, check_smallest, whole_count
 from tdbem_mpi.geometry.outline import check_resolution, straight_outline
-from tdbem_mpi.geometry.refinement import Zone
-from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
 from tdbem_mpi.geometry.solid import boxes, spheres
 from tdbem_mpi.geometry.solid.bisection import bisected
 from tdbem_mpi.geometry.solid.files.reading import read_solid
@@ -74,26 +74,28 @@ def _sphere(
 
 
 def _file(
-    table: schema.Geometry, sizing: Sizing, key: str, context: Context
+    table: schema.Geometry, sizing: Sizing, key: str, cracks: Sequence[str], context: Context
 ) -> tuple[Surface, bool]:
     """The surface, and whether `h` sets the number of its triangles."""
     content, exterior = context.read(table, key), table.domain == "exterior"
     name, notices = table.file or "", context.notices
-    mesh = read_solid(content, name, table.region, table.scale, table.h, exterior, key, notices)
+    mesh = read_solid(
+        content, name, table.region, table.scale, table.h, exterior, key, notices, cracks
+    )
     normals = mesh.curve_normals
     coarse = Surface(mesh, estimate_sag(mesh, normals), normals if table.refine else None)
     even = bisected(coarse, replace(sizing, zones=(), key=f"{key}.h"))
     return bisected(even, sizing), bool(np.median(even.mesh.sizes) > sizing.h / 2)
 
 
-def _distance(zone: Zone, surface: Surface) -> float:
-    """From its centre to the true surface, or a little less."""
-    arms = surface.mesh.points[surface.mesh.elements] - zone.at
-    feet = at_shares(nearest_shares(arms, np.zeros(3)), arms)
-    return float((np.linalg.norm(feet, axis=1) - surface.sag).min())
-
-
-def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Layout:
+def read_solid_layout(
+    table: schema.Geometry,
+    key: str,
+    cracks: tuple[Crack, ...],
+    groups: Sequence[str],
+    context: Context,
+) -> Layout:
+    """Its `cracks` take some `groups` of its mesh file."""
     zones = read_zones(table)
     sizing = Sizing(table.h or math.inf, zones, f"{key}.refine")
     ball, subdivided = None, True
@@ -102,15 +104,14 @@ def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Lay
         ball = Ball(np.array(table.center), table.radius or 0.0, table.domain == "exterior", zones)
         surface = _sphere(table, ball, sizing, key, context)
     elif table.shape == "mesh":
-        surface, subdivided = _file(table, sizing, key, context)
+        surface, subdivided = _file(table, sizing, key, groups, context)
     else:
         mesh = (_box if table.shape == "box" else _half_space)(table, sizing, key)
         surface = Surface(mesh, np.zeros(len(mesh.elements)))
     check_smallest(surface.mesh, f"{key}.{'refine' if zones else 'h'}")
-    note_idle_zones(zones, [_distance(zone, surface) for zone in zones], key, context)
-    outline = with_names(
-        replace(straight_outline(surface.mesh), sag=surface.sag), table, key, context
-    )
+    outline = replace(straight_outline(surface.mesh), sag=surface.sag)
+    note_idle_zones(zones, outline, cracks, key, context)
+    outline = with_names(outline, table, key, context)
     longest = float(surface.mesh.sizes.max())
     if table.shape == "half-space":
         length, gentle = table.absorber or shortest_absorber(table), key not in context.long_waves
@@ -122,4 +123,4 @@ def read_solid_layout(table: schema.Geometry, key: str, context: Context) -> Lay
             mesh = half_space.with_absorber(outline.mesh, length, sizing, gentle)
         outline = straight_outline(mesh)
     counts = np.ones(len(outline.sag), dtype=np.int64)
-    return Layout(outline, counts, longest, subdivided, bool(zones), surface.normals, ball)
+    return Layout(outline, counts, longest, subdivided, bool(zones), surface.normals, ball, cracks)

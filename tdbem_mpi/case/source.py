@@ -83,7 +83,11 @@ def normalise(value: Any, path: tuple[str | int, ...] = ()) -> Any:
         for typed, item in value.items():
             key = str(typed).strip() if path == ("bodies",) else str(typed).strip().lower()
             item = normalise(item, (*path, key))
-            if key in table and key in ("boundary", "contact", "probe", "force") and not path:
+            if (
+                key in table
+                and key in ("boundary", "contact", "probe", "force", "crack")
+                and not path
+            ):
                 item = [x for part in (table[key], item) for x in as_list(part)]
             elif key in table:
                 raise BadKeyError(dotted((*path, key)), "it is given twice. Remove one.")

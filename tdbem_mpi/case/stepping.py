@@ -101,7 +101,7 @@ def read_method(table: schema.Method, waves: bool) -> Method:
 def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:
     """Of the steps that are known to be unstable."""
     for body in (body for body in bodies if body.mesh.dimension == 3 and body.mesh.bounded):
-        crossing = float(np.median(body.mesh.sizes)) / body.material.cs
+        crossing = float(np.median(body.mesh.boundary.sizes)) / body.material.cs
         if crossing > _MOST_STEPS_ACROSS * step:
             where = f" of '{body.name}'" if body.name else ""
             yield (

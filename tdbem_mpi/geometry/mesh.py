@@ -56,6 +56,13 @@ class Mesh:
         )
 
     @cached_property
+    def welded(self) -> Ints:
+        """The elements, with one node for all those of each mouth."""
+        numbers = np.arange(max(len(self.points), self.mouths.max(initial=0) + 1))
+        numbers[self.mouths] = self.mouths.min(axis=1, keepdims=True)
+        return np.asarray(numbers[self.elements])
+
+    @cached_property
     def crack_nodes(self) -> Bools:
         """(nodes,)"""
         return np.arange(len(self.points)) >= len(self.boundary.points)

@@ -1,5 +1,6 @@
 """The outline of a Gmsh mesh: the rim of its surface elements, or else its curves."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,7 @@ from tdbem_mpi.runtime.messages import BadKeyError, place
 _LARGEST = 1e30
 
 
-def _plane_points(file: GmshFile, key: str) -> tuple[Floats, Ints]:
+def plane_points(file: GmshFile, key: str) -> tuple[Floats, Ints]:
     """The points in the plane, and the nodes that curves and surfaces use."""
     name, blocks = file.name, file.blocks_of(1) + file.blocks_of(2)
     if not blocks:
@@ -51,7 +52,7 @@ def _plane_points(file: GmshFile, key: str) -> tuple[Floats, Ints]:
     return file.points[:, :2], used
 
 
-def _merge(points: Floats, used: Ints) -> Ints:
+def merged_nodes(points: Floats, used: Ints) -> Ints:
     """For each node, the lowest node at the same place."""
     number = np.arange(len(points))
     pairs = KDTree(points[used]).query_pairs(planar.tolerance(points[used]), output_type="ndarray")
@@ -60,6 +61,12 @@ def _merge(points: Floats, used: Ints) -> Ints:
         label = connected_components(links, directed=False)[1]
         number[used] = used[np.unique(label, return_index=True)[1][label]]
     return number
+
+
+def curve_blocks(file: GmshFile, words: Sequence[str]) -> list[Block]:
+    """The cells of the physical curves with these names or numbers, in that order."""
+    groups = [file.find_groups(1, word) for word in words]
+    return [block for own in groups for block in file.blocks_of(1) if own & set(block.groups)]
 
 
 def _groups(file: GmshFile, merged: Ints) -> dict[str, Ints]:
@@ -185,8 +192,12 @@ def read_mesh_outline(
     exterior: bool,
     table: str,
     notices: list[str],
+    cracks: Sequence[str] = (),
 ) -> Outline:
-    """The outline of a file or of its `region`. `table` is the key of the geometry table."""
+    """The outline of a file or of its `region`. `table` is the key of the geometry table.
+
+    The physical curves that `cracks` name are read elsewhere.
+    """
     name, key = whole.name, f"{table}.file"
     for block in whole.blocks_of(3):
         raise BadKeyError(key, f"'{name}' is a 3D mesh ({block.cell.shape}). Mesh a plane section.")
@@ -199,9 +210,9 @@ def read_mesh_outline(
         if must_be_joined:
             mesh_region.check_one_body(file, key)
         mesh_region.check_curves_saved(file, exterior, key, notices)
-    points, used = _plane_points(file, key)
+    points, used = plane_points(file, key)
     points = points * scale
-    merged = _merge(points, used)
+    merged = merged_nodes(points, used)
     doubled = merged[used[merged[used] != used]]
     if has_surfaces:
         edges, loops = _rim_loops(file, merged, points, planar.tolerance(points[used]), key)
@@ -219,6 +230,8 @@ def read_mesh_outline(
     groups = _groups(file, merged)
     chains, codes = _chains(loops, points, groups)
     mesh = boundary_mesh(chains, exterior, key)
+    cracked = mesh_edges.line_edges(curve_blocks(file, cracks), merged)
+    codes = np.r_[codes, cracked]
     strays = mesh_edges.decode(np.setdiff1d(edges, codes))
     if len(strays) and has_surfaces:
         raise BadKeyError(
@@ -234,9 +247,10 @@ def read_mesh_outline(
         named = [f"'{group}'" for group, own in groups.items() if np.isin(own, inner).any()]
         notices.append(
             f"{key}: {len(inner)} interior curve elements of '{name}' are ignored"
-            f"{', in ' * bool(named)}{', '.join(named)}. The body is solid across them."
+            f"{', in ' * bool(named)}{', '.join(named)}. The body is solid across them, "
+            "unless a [[crack]] names one as its curve."
         )
-    seam = np.setdiff1d(doubled, np.concatenate(loops))
+    seam = np.setdiff1d(doubled, mesh_edges.decode(codes))
     if len(seam) and has_surfaces:
         notices.append(
             f"{key}: '{name}' has doubled nodes inside the body, as at {place(points[seam[0]])}. "

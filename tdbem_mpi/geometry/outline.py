@@ -70,13 +70,17 @@ def check_resolution(points: Floats, key: str) -> None:
         )
 
 
-def _check_simple(mesh: Mesh, key: str) -> None:
+def check_points(mesh: Mesh, key: str) -> None:
+    """Of segments, in any dimension."""
     check_resolution(mesh.points, key)
-    slack = planar.tolerance(mesh.points)
-    if mesh.lengths.min() <= slack:
-        point = mesh.points[mesh.elements[mesh.lengths.argmin(), 0]]
+    if mesh.diameters.min() <= planar.tolerance(mesh.points):
+        point = mesh.points[mesh.elements[mesh.diameters.argmin(), 0]]
         raise BadKeyError(key, f"the point {place(point)} is repeated. Remove one of the two.")
-    touch = planar.self_contact(mesh.points, mesh.elements, slack)
+
+
+def _check_simple(mesh: Mesh, key: str) -> None:
+    check_points(mesh, key)
+    touch = planar.self_contact(mesh.points, mesh.elements, planar.tolerance(mesh.points))
     if touch is not None:
         raise BadKeyError(
             key,

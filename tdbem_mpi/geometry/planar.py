@@ -63,7 +63,7 @@ def nearest(mesh: Mesh, points: Floats) -> Nearest:
     )
     fraction, away = project(points, start[element], end[element])
     # At a node the sum of both normals tells the sides apart, however sharp the corner is.
-    before, after = successors(mesh)
+    before, after = successors(Mesh(mesh.points, mesh.welded, {}) if mesh.mouths.size else mesh)
     other = np.where(fraction < 1e-9, before[element], element)
     other = np.where(fraction > 1 - 1e-9, after[element], other)
     outward = dot(away, mesh.normals[element] + mesh.normals[other]) > 0

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.geometry.outline import Outline
 
 
@@ -13,3 +14,5 @@ class Crack:
     key: str  # for messages, such as "crack[1]"
     outline: Outline
     grading: int
+    mouths: tuple[int, ...] = ()  # of a line: its first or last node, if that is on the boundary
+    circle: tuple[Floats, float] | None = None  # of a penny: the centre and radius of its front

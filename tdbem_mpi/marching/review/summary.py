@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.case.problem import Faces
+from tdbem_mpi.marching.review.faces import crossed_faces
 from tdbem_mpi.marching.review.held import pierced_supports
 from tdbem_mpi.marching.review.impacts import (
     contact_loads,
@@ -50,7 +51,7 @@ def review(run: Run, earlier: Sequence[str]) -> tuple[dict[str, Any], dict[str, 
     """Collective. The summary, which includes the `earlier` warnings, and the new datasets."""
     datasets, overlaps = review_overlaps(run)
     summary: dict[str, Any] = {"contacts": {}, "bodies": {}, "notes": []}
-    summary["warnings"] = [*earlier, *overlaps, *pierced_supports(run)]
+    summary["warnings"] = [*earlier, *overlaps, *crossed_faces(run), *pierced_supports(run)]
     summary["overlap"] = {
         name: max(run.comm.allgather(float(datasets[f"overlap/{name}"].local.max(initial=0))))
         for name in ("depth", "ratio")

@@ -4,6 +4,7 @@ A plane case asks `holds_solid` too, so the readers are imported only when they 
 """
 
 import re
+from collections.abc import Sequence
 from pathlib import PurePath
 
 import numpy as np
@@ -73,20 +74,36 @@ def read_solid(
     exterior: bool,
     key: str,
     notices: list[str],
+    cracks: Sequence[str] = (),
 ) -> Mesh:
     """The closed boundary of one body, or of the space around the file's bodies if `exterior`.
 
     `key` is that of the geometry table. `h`, which applies after `scale`, is the size to which a
     drawing is meshed, and an STL or OBJ file remeshed. Other meshes keep their elements unless
-    they have slivers.
+    they have slivers. The surfaces that `cracks` name are left out.
     """
     from tdbem_mpi.geometry.solid.files.model import FileError
     from tdbem_mpi.geometry.solid.files.solids import Request, solid_of
 
-    request = Request(_kind(content, name), name, region, scale, h, exterior, key)
+    request = Request(_kind(content, name), name, region, scale, h, exterior, key, tuple(cracks))
     try:
         mesh, remarks = solid_of(content, request)
     except FileError as error:
         raise BadKeyError(f"{key}.{error.key}", f"'{name}' {error}") from None
     notices += [f"{key}.file: '{name}' {remark}" for remark in remarks]
     return mesh
+
+
+def read_sheet(
+    content: bytes, name: str, words: Sequence[str] | None, scale: float, h: float | None, key: str
+) -> Mesh:
+    """The open surface that `words` name, or the whole file. `key` is that of a crack's table."""
+    from tdbem_mpi.geometry.solid.files.model import FileError
+    from tdbem_mpi.geometry.solid.files.sheets import sheet_of
+    from tdbem_mpi.geometry.solid.files.solids import Request, model_of
+
+    request = Request(_kind(content, name), name, None, scale, h, False, key)
+    try:
+        return sheet_of(model_of(content, request).scaled(scale), words)
+    except FileError as error:
+        raise BadKeyError(f"{key}.{error.key}", f"'{name}' {error}") from None

@@ -17,6 +17,7 @@ from tdbem_mpi.geometry.solid.files.msh import gmsh_model
 from tdbem_mpi.geometry.solid.files.obj import read_obj
 from tdbem_mpi.geometry.solid.files.remeshing import EQUILATERAL, SLIVER, mean_sags, remeshed
 from tdbem_mpi.geometry.solid.files.scripts import drawing_only
+from tdbem_mpi.geometry.solid.files.sheets import without_sheets
 from tdbem_mpi.geometry.solid.files.stl import read_stl
 from tdbem_mpi.geometry.solid.files.surface import Surface
 
@@ -31,9 +32,10 @@ class Request(NamedTuple):
     h: float | None
     exterior: bool
     key: str  # of the geometry table
+    cracks: tuple[str, ...] = ()  # the surfaces that are no part of the boundary
 
 
-def _model(content: bytes, request: Request) -> Model:
+def model_of(content: bytes, request: Request) -> Model:
     """In the file's own units."""
     h = request.h and request.h / (request.scale or 1.0)
     match request.kind:
@@ -90,7 +92,7 @@ def _drawn_volume(body: Body) -> float:
 def solid_of(content: bytes, request: Request) -> tuple[Mesh, list[str]]:
     """The mesh, and remarks that follow the file's name."""
     meshed, h = request.kind in ("geo", "step"), request.h
-    model = _model(content, request).scaled(request.scale or 1.0)
+    model = without_sheets(model_of(content, request), request.cracks).scaled(request.scale or 1.0)
     body = choose_body(model, request.region, request.exterior, curved=not meshed)
     surface, remarks = body.surface, list(body.remarks)
     if meshed:
