@@ -65,11 +65,11 @@ def _offsets(first: float, length: float, most_equal: int) -> Floats:
     return np.asarray(offsets * length / offsets[-1])
 
 
-def with_absorbers(surface: Mesh, table: schema.Geometry) -> Outline:
+def with_absorbers(surface: Mesh, table: schema.Geometry, cracked: bool) -> Outline:
     """The elements of the surface, between those of the absorbers, which belong to no side."""
     length = table.absorber or shortest_absorber(table)
     # With equal elements throughout, the mesh is a lattice. That is cheaper, unless they are many.
-    most_equal = 0 if table.refine else 2 * (len(surface.elements) + ABSORBER_ELEMENTS)
+    most_equal = 0 if table.refine or cracked else 2 * (len(surface.elements) + ABSORBER_ELEMENTS)
     right, left = (_offsets(surface.lengths[end], length, most_equal) for end in (0, -1))
     x = surface.points[:, 0]
     x = np.r_[x[0] + right[::-1], x, x[-1] - left]

@@ -128,6 +128,6 @@ def read_layout(
     outline = with_names(outline, table, key, context)
     longest = float(outline.mesh.lengths.max())
     if table.shape == "half-plane":
-        outline = half_plane.with_absorbers(outline.mesh, table)
+        outline = half_plane.with_absorbers(outline.mesh, table, bool(cracks))
     counts = np.ones(len(outline.sag), dtype=np.int64)
     return Layout(outline, counts, longest, subdivided, bool(zones), cracks=cracks)

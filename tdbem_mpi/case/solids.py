@@ -116,7 +116,7 @@ def read_solid_layout(
     if table.shape == "half-space":
         length, gentle = table.absorber or shortest_absorber(table), key not in context.long_waves
         sizing = replace(sizing, key=f"{key}.absorber")
-        if half_space.is_regular(table, length):
+        if not cracks and half_space.is_regular(table, length):
             ticks = _ticks(table, key)
             mesh = half_space.with_regular_absorber(outline.mesh, ticks, length, sizing.key)
         else:

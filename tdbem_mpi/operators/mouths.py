@@ -9,12 +9,14 @@ at a mouth, where the boundary arrives at a and goes on from b, and A is the qua
 at once on the whole displacement, so on a step's mean: S(0) has C / 2, and each later block C.
 """
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.spaces import Space
-from tdbem_mpi.operators.store import Store
+from tdbem_mpi.operators.store import BoundedStore, Store
 
 
 def mouth_block(space: Space) -> sp.coo_matrix:
@@ -60,7 +62,8 @@ class MouthStore:
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
         static = self._block @ x
         sums = np.array([static, -static / 2])
-        sums[:, self._places] += self._stored.steady_sums(x[self._places], horizon)
+        stored = cast(BoundedStore, self._stored)
+        sums[:, self._places] += stored.steady_sums(x[self._places], horizon)
         return sums
 
 
