@@ -8,6 +8,7 @@ from mpi4py import MPI
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post import tables
 from tdbem_mpi.post.body_tables import body_columns, contact_columns
+from tdbem_mpi.post.cracks import cracks
 from tdbem_mpi.post.files import check_suffix, check_target
 from tdbem_mpi.post.frames import FRAMES, spread_steps
 from tdbem_mpi.post.interior.grid import grid_fields
@@ -36,26 +37,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add each contact's force, peak pressure and area, and each support's reaction",
     )
     parser.add_argument(
+        "--cracks", action="store_true", help="add each crack's stress intensity factors"
+    )
+    parser.add_argument(
         "--frames",
         type=int,
         metavar="N",
-        help=f"write N evenly spread times (default: all, but {FRAMES} with a grid or --energy)",
+        help=f"write N evenly spread times (default: all, but {FRAMES} with a grid, with "
+        "--energy, and for the XDMF of cracks)",
     )
 
 
 def run(options: argparse.Namespace) -> None:
     comm, path = MPI.COMM_WORLD, options.file
     is_csv = check_suffix(path, (".csv", ".xdmf")) == ".csv"
-    for flag in ("energy", "bodies", "contacts"):
+    for flag in ("energy", "bodies", "contacts", "cracks"):
         if getattr(options, flag) and not is_csv:
             raise CaseError(f"{path}: --{flag} adds columns to a table. End the name in .csv.")
     on_root(comm, lambda: check_target(path, options.result))
     if not is_csv:
         on_root(comm, lambda: check_target(data_path(path), options.result))
     with reading(options.result, comm) as result:
-        on_grid = options.energy or (options.interior and not is_csv)
+        costly = options.energy or (not is_csv and (options.interior or cracks(result)))
         steps = spread_steps(
-            result, FRAMES if options.frames is None and on_grid else options.frames
+            result, FRAMES if options.frames is None and costly else options.frames
         )
         if is_csv:
             columns = tables.history_columns(result, steps)
@@ -74,6 +79,8 @@ def run(options: argparse.Namespace) -> None:
                 columns |= motion
             if options.contacts:
                 columns |= on_root(comm, lambda: contact_columns(result, steps, folder))
+            if options.cracks:
+                columns |= tables.crack_columns(result, steps)
             on_root(comm, lambda: tables.write_csv(path, columns))
         else:
             names = ("displacement", "velocity", "stress")

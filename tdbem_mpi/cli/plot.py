@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.cli.plot_options import (
+    JUMPS,
     MAPS,
     SIDE_BY_SIDE,
     SNAPSHOTS,
@@ -19,12 +20,14 @@ from tdbem_mpi.cli.plot_options import (
     is_animated,
 )
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.cracks import has_boundary, required_cracks
 from tdbem_mpi.post.files import check_suffix, check_target
 from tdbem_mpi.post.frames import FRAMES, nearest_step, spread_steps
 from tdbem_mpi.post.interior.energy import energy_balance
 from tdbem_mpi.post.interior.grid import grid_fields
 from tdbem_mpi.post.interior.probes import probe_fields
 from tdbem_mpi.post.interior.space.grid import Cut
+from tdbem_mpi.post.plots.cracks import draw_jump, draw_rupture, intensity_panels, intensity_report
 from tdbem_mpi.post.plots.figures import PANELS, arrange, mapped_contacts, overview
 from tdbem_mpi.post.plots.histories import draw_energy, draw_probe_stress, probe_values
 from tdbem_mpi.post.plots.measures import MEASURES
@@ -34,6 +37,7 @@ from tdbem_mpi.post.plots.scene import Scene
 from tdbem_mpi.post.plots.shapes import shape_snapshots, stress_snapshots
 from tdbem_mpi.post.plots.snapshots import Snapshots
 from tdbem_mpi.post.plots.solid.contact_maps import contact_maps
+from tdbem_mpi.post.plots.solid.crack_maps import jump_maps, rupture_maps
 from tdbem_mpi.post.plots.solid.cut import CutScene
 from tdbem_mpi.post.plots.solid.overview import solid_overview
 from tdbem_mpi.post.plots.solid.shaded import Shaded
@@ -63,7 +67,7 @@ def _inner_stress(
         cut = CutScene(result, steps, options.zoom, Cut(*options.cut))
         interior = grid_fields(result, steps, comm, names, on_root(comm, cut.grids))
         return partial(cut.snapshots, interior, measure)
-    scene = Scene(result, steps, options.zoom)
+    scene = Scene(result, steps, options.zoom, filled=True)
     interior = grid_fields(result, steps, comm, names, on_root(comm, scene.grids))
     return partial(stress_snapshots, scene, interior, measure)
 
@@ -73,14 +77,17 @@ def _of_boundary(
 ) -> Snapshots:
     if result._dimension == 2:
         return shape_snapshots(Scene(result, steps, options.zoom))
+    asked = steps if animated or options.frames or options.time is not None else None
     if kind in MAPS:
-        timed = animated or options.frames or options.time is not None
-        shown = mapped_contacts(result)
-        return contact_maps(result, shown, kind, steps if timed else None, options.zoom)
+        return contact_maps(result, mapped_contacts(result), kind, asked, options.zoom)
+    if kind in JUMPS:
+        return jump_maps(required_cracks(result, f"--kind {kind}"), kind, asked, options.zoom)
+    if kind == "stress" and not has_boundary(result):
+        raise CaseError("all of space has no boundary to show the stress on. Add --cut, as in y=0.")
     shaded = Shaded(result, steps, options.zoom, options.view)
     if kind == "stress":
         shaded.colour_by_stress(MEASURES[options.component or "mises"])
-    elif kind == "displacement":
+    elif kind == "displacement" and has_boundary(result):
         shaded.colour_by_displacement()
     return shaded.snapshots()
 
@@ -104,10 +111,11 @@ def _plot_snapshots(
         if kind != "stress" or not snapshots.key:
             return []
         measure = MEASURES[options.component or "mises"]
-        return [
-            f"peak {measure.label} in the picture: {snapshots.key.peak}",
-            f"peak {measure.label} on the boundary, at any time: {boundary_peak(result, measure)}",
-        ]
+        lines = [f"peak {measure.label} in the picture: {snapshots.key.peak}"]
+        if has_boundary(result):
+            peak = boundary_peak(result, measure)
+            lines.append(f"peak {measure.label} on the boundary, at any time: {peak}")
+        return lines
 
     return on_root(comm, draw)
 
@@ -130,6 +138,16 @@ def _plot_probe_stress(result: Result, component: str | None, path: Path, comm: 
 
 
 def _figure(result: Result, options: argparse.Namespace, kind: str) -> Figure:
+    if kind == "intensity":
+        return arrange(intensity_panels(result))
+    if kind in (*JUMPS, "rupture"):
+        shown = required_cracks(result, f"--kind {kind}")
+        if result._dimension == 3:
+            return rupture_maps(shown, options.threshold, options.zoom).figure()
+        draw: Callable[..., None] = partial(draw_jump, kind=kind)
+        if kind == "rupture":
+            draw = partial(draw_rupture, threshold=options.threshold)
+        return arrange([partial(draw, crack=crack) for crack in shown])
     if kind != "overview":
         return arrange(PANELS[kind](result))
     if result._dimension == 2:
@@ -150,7 +168,11 @@ def _plot(result: Result, options: argparse.Namespace, path: Path, comm: Comm) -
         on_root(comm, lambda: save_figure(path, arrange([panel])))
     else:
         on_root(comm, lambda: save_figure(path, _figure(result, options, kind)))
-    return contact_report(result) if kind in ("overview", "force", "pressure") else lines
+    if kind in ("overview", "force", "pressure"):
+        lines += contact_report(result)
+    if kind in ("overview", "intensity"):
+        lines += intensity_report(result)
+    return lines
 
 
 def run(options: argparse.Namespace) -> None:

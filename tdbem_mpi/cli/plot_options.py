@@ -14,9 +14,9 @@ from tdbem_mpi.post.plots.figures import PANELS
 from tdbem_mpi.post.plots.measures import MEASURES
 from tdbem_mpi.runtime.messages import brief
 
+MAPS, JUMPS = ("pressure", "friction"), ("slip", "opening")
 # By dimension, the kinds that show one time in a panel.
-SNAPSHOTS = {2: ("shape", "stress"), 3: ("shape", "stress", "displacement", "pressure", "friction")}
-MAPS = "pressure", "friction"
+SNAPSHOTS = {2: ("shape", "stress"), 3: ("shape", "stress", "displacement", *MAPS, *JUMPS)}
 SIDE_BY_SIDE, _MOST_PANELS, _MOST_FRAMES = 6, 36, 2000
 _MOST_SLENDER = 100  # a window's long side over its short one
 _VIEWS = {"front": (-90, 0), "back": (90, 0), "left": (180, 0), "right": (0, 0)}
@@ -69,6 +69,12 @@ def _cut(text: str) -> tuple[int, float]:
     return "xyz".index(name), float(level)
 
 
+def _rate(text: str) -> float:
+    if len(numbers := _numbers(text)) != 1 or numbers[0] <= 0:
+        raise argparse.ArgumentTypeError(f"found {brief(text)}. Give a slip rate above 0")
+    return numbers[0]
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # Otherwise argparse takes a window that starts with a minus sign for an unknown flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
@@ -83,9 +89,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         type=str.lower,
-        choices=[*PANELS, *SNAPSHOTS[2], "probe-stress", "energy"],
+        choices=[*PANELS, *SNAPSHOTS[2], "probe-stress", "energy", "intensity", *JUMPS, "rupture"],
         help="what to draw (default: overview; for an animation or with --time, shape; "
-        "with --component or --cut, stress)",
+        "with --component or --cut, stress; with --threshold, rupture)",
     )
     parser.add_argument(
         "--component",
@@ -108,6 +114,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--cut", type=_cut, metavar="AXIS=VALUE", help="in 3D, show the stress on a plane, as y=0"
+    )
+    parser.add_argument(
+        "--threshold",
+        type=_rate,
+        metavar="RATE",
+        help="the slip rate that marks the rupture time (default: 0.1%% of the largest)",
     )
     times = parser.add_mutually_exclusive_group()
     times.add_argument("--time", type=float, metavar="T", help="the one time of a picture")
@@ -139,7 +151,7 @@ def _check_space(options: argparse.Namespace, kind: str, d: int) -> None:
         return
     if options.cut and kind != "stress":
         raise CaseError(f"--cut goes with --kind stress, not {kind}.")
-    flat = options.cut or kind in MAPS
+    flat = options.cut or kind in (*MAPS, *JUMPS, "rupture")
     if options.view and (flat or kind not in (*SNAPSHOTS[3], "overview")):
         raise CaseError(
             "--view turns the shaded pictures: --kind overview, shape, displacement, and stress "
@@ -157,11 +169,14 @@ def _check_space(options: argparse.Namespace, kind: str, d: int) -> None:
 def chosen_kind(options: argparse.Namespace, path: Path, d: int) -> str:
     """The kind to draw of a result in `d` dimensions, if the other options suit it."""
     timed, animated, snapshots = options.time is not None, is_animated(path), SNAPSHOTS[d]
-    plain = "shape" if animated or timed else "overview"
+    plain = "rupture" if options.threshold else "shape" if animated or timed else "overview"
     kind: str = options.kind or ("stress" if options.component or options.cut else plain)
     if options.component and kind not in ("stress", "probe-stress"):
         raise CaseError(f"--component goes with --kind stress or probe-stress, not {kind}.")
-    if options.zoom is not None and kind not in (zoomed := (*snapshots, "overview")):
+    if options.threshold and kind != "rupture":
+        raise CaseError(f"--threshold goes with --kind rupture, not {kind}.")
+    zoomed = (*snapshots, "overview") if d == 2 else (*snapshots, "rupture", "overview")
+    if options.zoom is not None and kind not in zoomed:
         raise CaseError(f"--zoom goes with --kind {_either(zoomed)}, not {kind}.")
     _check_space(options, kind, d)
     if animated and (timed or kind not in snapshots):

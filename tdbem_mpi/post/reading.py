@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.interior.probes import with_interior_probes
-from tdbem_mpi.results.result import Result, open_result
+from tdbem_mpi.results.result import Result, map_result
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
 
@@ -14,7 +14,7 @@ from tdbem_mpi.runtime.parallel import Comm, shared_errors
 def reading(path: Path, comm: Comm) -> Iterator[Result]:
     """Every rank gets the result. A request that it cannot meet is refused under its name."""
     with shared_errors(comm):
-        result = open_result(path)
+        result = map_result(path)
     try:
         yield with_interior_probes(result, comm)
     except CaseError as error:

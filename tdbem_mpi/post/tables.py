@@ -7,6 +7,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.cracks import required_cracks
 from tdbem_mpi.post.files import replacing
 from tdbem_mpi.post.interior.energy import energy_balance
 from tdbem_mpi.post.interior.probes import probe_fields
@@ -56,6 +57,17 @@ def energy_columns(result: Result, steps: Ints, comm: Comm) -> Columns:
         "strain_energy": energy.strain,
         "supplied_energy": energy.supplied,
     }
+
+
+def crack_columns(result: Result, steps: Ints) -> Columns:
+    """The stress intensity factors. Where a crack ends at the boundary there is none: 0."""
+    columns, none = {}, np.zeros((len(result.time), result._dimension))
+    for crack in required_cracks(result, "--cracks"):
+        always = dict.fromkeys(("_start", "_end") if result._dimension == 2 else ("",), none)
+        for end, factors in (always | crack.intensities()).items():
+            for mode, values in enumerate(factors[steps].T, 1):
+                columns[f"k{mode}_{crack.name}{end}"] = values
+    return columns
 
 
 def write_csv(path: Path, columns: Columns) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -197,6 +197,12 @@ def try_writing(target: Path, comm: "Comm") -> str | None:
 @contextmanager
 def opened(path: FilePath) -> Iterator[Any]:
     """A result file as an h5py.File, once its format is known to be ours."""
+    with opened_with_stream(path) as (file, _):
+        yield file
+
+
+@contextmanager
+def opened_with_stream(path: FilePath) -> Iterator[tuple[Any, IO[bytes]]]:
     missing = CaseError(f"{path}: no such result file. Make one with 'tdbem run CASE -o {path}'.")
     damaged = DamagedError(f"{path}: not a tdbem result, or damaged. Give a file from 'tdbem run'.")
     if os.path.exists(path) and not os.path.isfile(path):
@@ -214,7 +220,7 @@ def opened(path: FilePath) -> Iterator[Any]:
             named = all(name in file.attrs for name in ("case", "bodies", "probes"))
             if not named or not all(name in file for name in _REQUIRED):
                 raise damaged
-            yield file
+            yield file, stream
     except (FileNotFoundError, NotADirectoryError):
         raise missing from None
     except PermissionError:

@@ -1,10 +1,10 @@
 """The result of a run, in the user's units."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Body, Case, Material
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.results.hdf5 import FilePath, import_h5py, opened, write
+from tdbem_mpi.results.hdf5 import FilePath, import_h5py, opened_with_stream, write
+from tdbem_mpi.results.mapped import mapped_or_read, row_peaks
 from tdbem_mpi.results.migration import contact_names, missing_rows, stored_case
 
 if TYPE_CHECKING:
@@ -122,6 +123,11 @@ class Result:
         write(path, self._datasets, self._attributes, comm or self._comm)
 
     @cached_property
+    def _largest(self) -> Floats:
+        """(N + 1,): the largest component of the displacement."""
+        return row_peaks(self.displacement)
+
+    @cached_property
     def _parts(self) -> tuple[Part, ...]:
         parts = []
         for entry in json.loads(self._attributes["bodies"]):
@@ -141,15 +147,24 @@ class Result:
         return tuple(parts)
 
 
-def open_result(path: FilePath) -> Result:
-    """Read a result or a checkpoint into memory. Any rank may call this on its own."""
+def _read(path: FilePath, values: Callable[[IO[bytes], Any], NDArray[Any]]) -> Result:
     datasets = {}
 
     def read(name: str, item: Any) -> None:
         if isinstance(item, import_h5py().Dataset):
-            datasets[name] = np.asarray(item[()])
+            datasets[name] = values(stream, item)
 
-    with opened(path) as file:
+    with opened_with_stream(path) as (file, stream):
         file.visititems(read)
         attributes = dict(file.attrs, contacts=contact_names(file.attrs))
         return Result(datasets | missing_rows(file, slice(None)), attributes)
+
+
+def open_result(path: FilePath) -> Result:
+    """Read a result or a checkpoint into memory. Any rank may call this on its own."""
+    return _read(path, lambda _, dataset: np.asarray(dataset[()]))
+
+
+def map_result(path: FilePath) -> Result:
+    """Like `open_result`, but large histories stay in the file."""
+    return _read(path, mapped_or_read)

@@ -18,10 +18,11 @@ from tdbem_mpi.marching.review.overlaps import review_overlaps
 from tdbem_mpi.marching.review.patches import review_patches
 from tdbem_mpi.marching.review.run import Run
 from tdbem_mpi.marching.review.strains import large_strains
-from tdbem_mpi.marching.review.tips import review_tips, tip_lines
+from tdbem_mpi.marching.review.tips import review_tips
 from tdbem_mpi.marching.review.turns import large_turns
 from tdbem_mpi.marching.review.weakening import unresolved_weakening
 from tdbem_mpi.results.dealt import Dealt
+from tdbem_mpi.results.intensity.peaks import peak_lines
 
 _INTENDED = "The strains of this case are not meant to be small: it tests the linear equations."
 
@@ -93,7 +94,7 @@ def summary_lines(run: Run, summary: dict[str, Any]) -> Iterator[str]:
             f" impact(s){state}; peak force {contact['peak_force']:.4g}, peak pressure"
             f" {contact['peak_pressure']:.4g}"
         )
-    yield from tip_lines(summary.get("cracks", {}))
+    yield from (f"  {line}" for line in peak_lines(summary.get("cracks", {})))
     speed = np.abs(run.whole("bodies/velocity")).max()
     for (name, body), shape in zip(summary["bodies"].items(), run.shapes, strict=True):
         if shape is not None:

@@ -8,7 +8,8 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Material
 from tdbem_mpi.post.boundary.recovery import Recovery, rotations, turned
 from tdbem_mpi.post.boundary.traction import Tractions
-from tdbem_mpi.post.stress import as_components
+from tdbem_mpi.post.prestress import prestress
+from tdbem_mpi.post.stress import as_components, as_tensors
 from tdbem_mpi.results.result import Part, Result
 
 _VALUES = 2**15  # elements times steps at once, to bound the memory
@@ -37,11 +38,12 @@ class BoundaryFields:
     """
 
     def __init__(self, result: Result, part: Part) -> None:
-        self._result, self._part, self._mesh = result, part, part.body.mesh
-        self._displacement = result.displacement[:, part.nodes]
+        self._result, self._part, self._mesh = result, part, part.body.mesh.boundary
+        self._displacement = result.displacement[:, part.nodes][:, : len(self._mesh.points)]
         self._tractions = Tractions(result, part)
         self._recovery = Recovery(self._mesh, np.zeros(len(self._mesh.elements), dtype=np.int64))
         corners = self._mesh.points[self._mesh.elements]
+        self._prestress = as_tensors(prestress(result, corners))
         self._edges = corners[:, 1:] - corners[:, :1]  # (elements, d - 1, d)
         self._duals = np.linalg.pinv(self._edges)  # (elements, d, d - 1)
 
@@ -71,11 +73,10 @@ class BoundaryFields:
         """(steps, elements, d nodes, d, d)"""
         before, after = self._increments(steps)
         strain = self._strain(self._displacement[steps] + (after - before) / 8)
-        following = np.minimum(steps + (steps > 0), len(self._displacement) - 1)
-        traction = (self._tractions.of_steps(steps) + self._tractions.of_steps(following)) / 2
+        traction = self._tractions.at_times(steps)
         normals, material = self._mesh.curve_normals, self._part.body.material
         recovered = self._recovery.tensors(strain)
-        return surface_stress(recovered, traction, normals, material)
+        return surface_stress(recovered, traction, normals, material) + self._prestress
 
     def batches(self, steps: Ints) -> list[Ints]:
         """The `steps` in parts that are small enough to take at once for the whole boundary."""

@@ -19,6 +19,7 @@ from tdbem_mpi.case.problem import Field, field_at
 from tdbem_mpi.case.sides import select
 from tdbem_mpi.case.validation import CALLABLE
 from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.outline import straight_outline
 from tdbem_mpi.operators.step_means import step_means
 from tdbem_mpi.post.boundary.recovery import Recovery
@@ -51,29 +52,38 @@ def absorbing(result: Result, part: Part) -> Bools:
     tables = list(case["bodies"].values()) if "bodies" in case else [case]
     if tables[result._parts.index(part)]["geometry"]["shape"] not in _ABSORBED:
         return np.zeros(len(mesh.elements), dtype=bool)
-    return ~np.isin(np.arange(len(mesh.elements)), mesh.sides["surface"])
+    return ~np.isin(np.arange(len(mesh.elements)), mesh.sides["surface"]) & ~mesh.crack_elements
+
+
+def real_boundary(result: Result, part: Part) -> Ints:
+    """The elements that are neither absorbers nor cracks."""
+    return np.flatnonzero(~absorbing(result, part) & ~part.body.mesh.crack_elements)
 
 
 class Tractions:
-    """The traction at the nodes of each element of one body."""
+    """The traction at the nodes of some of a body's `elements`; by default, of its boundary."""
 
-    def __init__(self, result: Result, part: Part) -> None:
-        self._result, self._part, self._mesh = result, part, part.body.mesh
-        self._unknown = np.zeros(self._mesh.normals.shape, dtype=bool)  # (elements, d)
+    def __init__(self, result: Result, part: Part, elements: Ints | None = None) -> None:
+        self._result, self._part, whole = result, part, part.body.mesh
+        self._mesh = whole.boundary
+        self._elements = np.arange(len(self._mesh.elements))
+        if elements is not None:
+            self._mesh, self._elements = Mesh(whole.points, whole.elements[elements], {}), elements
+        self.unknown = np.zeros(self._mesh.normals.shape, dtype=bool)  # (elements, d)
         self._loads: list[_Load] = []
         self._contacts: list[_Pairs] = []
         self._against: dict[int, Ints] = {}  # by contact: elements, unknown while it presses
         try:
             self._read(result.case)
         except BadKeyError:  # a side named by its number in a mesh file, which is not stored
-            self._unknown[:] = True
+            self.unknown[:] = True
         self._recovery = Recovery(self._mesh, self._kinds())
 
     def _kinds(self) -> Ints:
         """A number for each element, which changes where /traction may jump."""
-        elements = np.arange(len(self._unknown))
+        elements = np.arange(len(self.unknown))
         opposed = [np.isin(elements, side) for side in self._against.values()]
-        pattern = np.column_stack([self._unknown, *opposed])
+        pattern = np.column_stack([self.unknown, *opposed])
         return np.unique(pattern, axis=0, return_inverse=True)[1].ravel()
 
     def _named(self, sides: str | list[str]) -> Ints:
@@ -81,17 +91,19 @@ class Tractions:
         meshes = {part.body.name: part.body.mesh for part in self._result._parts}
         outlines = {name: straight_outline(mesh) for name, mesh in meshes.items()}
         selection = select([sides] if isinstance(sides, str) else sides, outlines, "on")
-        return np.flatnonzero(selection.get(self._result._parts.index(self._part), False))
+        member = selection.get(self._result._parts.index(self._part))
+        return np.flatnonzero(False if member is None else member[self._elements])
 
     def _read(self, case: Mapping[str, Any]) -> None:
         mesh, name = self._mesh, self._part.body.name
-        self._unknown[absorbing(self._result, self._part)] = True
+        self.unknown[absorbing(self._result, self._part)[self._elements]] = True
         for table in case.get("boundary", ()):
             self._read_boundary(table)
         for table in case.get("force", ()):
             if not name or match_name(table.get("body", name), [name]):
-                loaded = mesh.elements[nearest(mesh, np.array([table["at"]])).element]
-                self._unknown[np.isin(mesh.elements, loaded).any(axis=1)] = True
+                whole = self._part.body.mesh
+                loaded = whole.elements[nearest(whole, np.array([table["at"]])).element]
+                self.unknown[np.isin(mesh.elements, loaded).any(axis=1)] = True
         for index, table in enumerate(case.get("contact", ())):
             if "against" in table:
                 self._against[index] = self._named(table["against"])
@@ -102,13 +114,13 @@ class Tractions:
         elements = self._named(table["on"])
         normals = self._mesh.curve_normals[elements]
         for axis, value in enumerate(table.get("displacement", ())):
-            self._unknown[elements, axis] |= str(value).lower() != "free"
+            self.unknown[elements, axis] |= str(value).lower() != "free"
         loads = [(table["pressure"], -normals)] if "pressure" in table else []
         for value, axis in zip(table.get("traction", ()), np.eye(normals.shape[-1]), strict=False):
             loads.append((value, np.broadcast_to(axis, normals.shape)))
         for value, direction in loads if len(elements) else ():
             if isinstance(value, dict) or value == CALLABLE:  # a result holds neither
-                self._unknown[elements] |= direction.any(axis=1)
+                self.unknown[elements] |= direction.any(axis=1)
             else:
                 context = Context("the stored case", Path(), 0.0, dimension=self._mesh.dimension)
                 field = context.field(value, "load", VARIABLES)
@@ -119,7 +131,9 @@ class Tractions:
         nodes = self._result["contact/nodes"][points] - self._part.nodes.start
         corners = self._mesh.elements[elements]
         ends = np.arange(corners.size)
-        at_node = sp.csr_matrix((ends + 1, (corners.ravel(), ends)))
+        at_node = sp.csr_matrix(
+            (ends + 1, (corners.ravel(), ends)), (len(self._part.body.mesh.points), ends.size)
+        )
         meeting = at_node[nodes[:, 0]].tocoo()
         point, element = meeting.row, meeting.col // corners.shape[1]
         # (pairs, nodes of the element, nodes of the point)
@@ -143,17 +157,18 @@ class Tractions:
         """(steps, pairs, d): each point's force, spread over the sides that face it."""
         result, mesh = self._result, self._mesh
         _, firsts, owner = np.unique(pairs.point, return_index=True, return_inverse=True)
-        pushes = result["contact/normals"][steps][:, pairs.point]
+        pushes = result["contact/normals"][np.ix_(steps, pairs.point)]
         cosines = -(pushes * mesh.normals[pairs.element]).sum(axis=2)
         facing = cosines > np.maximum.reduceat(cosines, firsts, axis=1)[:, owner] - _FACING
         shares = facing * mesh.measures[pairs.element] / mesh.dimension
         areas = np.add.reduceat(shares, firsts, axis=1)[:, owner]
         scale = facing * result["contact/weight"][pairs.point] / areas
-        return np.asarray(scale[..., None] * contact_traction(result, steps)[:, pairs.point])
+        return np.asarray(scale[..., None] * contact_traction(result, steps, pairs.point))
 
     def of_steps(self, steps: Ints) -> Floats:
         """(steps, elements, d nodes, d) in the steps that end at these times; 0 is the start."""
-        solved = self._result.traction[steps, self._part.elements].mean(axis=2)
+        elements = self._part.elements.start + self._elements
+        solved = self._result.traction[np.ix_(steps, elements)].mean(axis=2)
         traction = self._recovery.vectors(solved)
         later = steps[steps > 0]
         if not len(later):
@@ -164,8 +179,13 @@ class Tractions:
         for pairs in self._contacts:
             pressed = self._pressed(pairs, later).swapaxes(0, 1)
             np.add.at(np.moveaxis(applied, 0, 2), (pairs.element, pairs.end), pressed)
-        unknown = np.repeat(self._unknown[None], len(later), axis=0)
+        unknown = np.repeat(self.unknown[None], len(later), axis=0)
         for contact, elements in self._against.items():
             unknown[np.ix_(self._result["contacts/pressed"][later, contact] > 0, elements)] = True
         traction[steps > 0] = np.where(unknown[:, :, None], traction[steps > 0], applied)
         return traction
+
+    def at_times(self, steps: Ints) -> Floats:
+        """The mean over one step about each time. The last step is taken to repeat."""
+        following = np.minimum(steps + (steps > 0), len(self._result.time) - 1)
+        return (self.of_steps(steps) + self.of_steps(following)) / 2

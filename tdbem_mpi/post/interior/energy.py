@@ -9,6 +9,7 @@ from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.post.interior.fields import body_fields, point_fields
 from tdbem_mpi.post.interior.grid import whole_grid
+from tdbem_mpi.post.prestress import prestress
 from tdbem_mpi.post.stress import strain_energy
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm
@@ -28,9 +29,8 @@ def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
     """Integrate the fields over each body's grid. Every rank calls."""
     if not all(part.body.mesh.bounded for part in result._parts):
         raise CaseError(
-            "the energy check needs bounded bodies, and this result has an exterior domain or an "
-            "open line or surface. Use the work instead: 'tdbem plot --kind force', or the plain "
-            "CSV export."
+            "the energy check needs bounded bodies, and this result has an unbounded one. Use the "
+            "work instead: 'tdbem plot --kind force', or the plain CSV export."
         )
     steps = np.r_[0, steps]  # the start may be strained and displaced
     kinetic, strain, supplied = np.zeros(len(steps)), np.zeros(len(steps)), result.work[steps]
@@ -40,14 +40,16 @@ def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
         gravity = np.add(body.gravity, body.borne_gravity)
         names = ("velocity", "stress", *(["displacement"] if gravity.any() else []))
         if result._dimension == 2:
-            fields = body_fields(result, part, grid.centroids, steps, comm, names)
-            volumes = grid.measures
+            points, volumes = grid.centroids, grid.measures
+            fields = body_fields(result, part, points, steps, comm, names)
         else:  # at the points, since there are six tetrahedra for each
-            fields = point_fields(result, part, grid.points, steps, comm, names)
+            points = grid.points
+            fields = point_fields(result, part, points, steps, comm, names)
             volumes = grid.shares * mass_properties(body.mesh).volume / grid.measures.sum()
         masses = material.density * volumes
         kinetic += (fields["velocity"] ** 2).sum(axis=-1) @ masses / 2
-        strain += strain_energy(fields["stress"], material) @ volumes
+        # Like the work, the energy is that of the change from a prestress.
+        strain += strain_energy(fields["stress"] - prestress(result, points), material) @ volumes
         if gravity.any():
             supplied += (fields["displacement"] - fields["displacement"][0]) @ gravity @ masses
     supplied += kinetic[0] + strain[0]

@@ -12,11 +12,21 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Body
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.geometry.simplices import Located
 from tdbem_mpi.post.boundary import BoundaryFields
+from tdbem_mpi.post.interior.faces import between_faces, with_face_traction
 from tdbem_mpi.post.interior.incident import add_incident
-from tdbem_mpi.post.interior.layer import find_layer, margin, reach_outside
+from tdbem_mpi.post.interior.layer import (
+    find_layer,
+    margin,
+    off_cracks,
+    reach_outside,
+    twice_as_deep,
+)
 from tdbem_mpi.post.interior.static import Representation, static_fields
+from tdbem_mpi.post.prestress import prestress
 from tdbem_mpi.post.stress import COMPONENTS, von_mises
+from tdbem_mpi.results.mapped import row_blocks
 from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
 from tdbem_mpi.runtime.shares import share
@@ -65,11 +75,18 @@ def _changes(result: Result, part: Part) -> tuple[Floats, Floats]:
 
     A mean about the last time reaches half a step further, so the last step is repeated.
     """
-    u, psi = result.displacement[:, part.nodes], result.traction[:, part.elements]
-    u = u - u[0] - part.body.flight(result.time, part.body.mesh.points)
+    stored, outer = result.displacement[:, part.nodes], part.body.mesh.boundary.points
+    u = np.empty((len(stored) + 1, *stored.shape[1:]))
+    for rows in row_blocks(result.displacement):
+        u[rows] = stored[rows] - stored[0]
+    u[:-1, : len(outer)] -= part.body.flight(result.time, outer)
+    u[-1] = 2 * u[-2] - u[-3]
+    psi = result.traction[:, part.elements]
+    if not len(outer):  # the tractions on the two faces of a crack cancel
+        return u, np.broadcast_to(0.0, (len(u), *psi.shape[1:]))
     psi = np.concatenate([psi, psi[-1:]])
     psi -= psi[0].copy()
-    return np.concatenate([u, 2 * u[-1:] - u[-2:-1]]), psi
+    return u, psi
 
 
 def body_fields(
@@ -99,6 +116,8 @@ def body_fields(
             fields[name] += values
     add_incident(fields, result, part, points, steps)
     time = result.time[steps]
+    if "stress" in fields:
+        fields["stress"] += prestress(result, points)
     if "displacement" in fields:
         fields["displacement"] += part.body.flight(time, points)
     if "velocity" in fields:
@@ -116,8 +135,11 @@ def point_fields(
     fields = _zeros(steps, points, names)
     if not len(steps) or not len(points):
         return fields
-    layer = find_layer(part.body.mesh, points)
-    near, inside = layer.weight < 1, np.flatnonzero(layer.inside)
+    mesh = part.body.mesh
+    points = off_cracks(mesh, points)
+    layer = find_layer(mesh, points)
+    by_crack, inside = mesh.crack_elements[layer.foot.element], np.flatnonzero(layer.inside)
+    near, on_faces = (layer.weight < 1) & ~by_crack, (layer.weight < 1) & by_crack
     if near.any():
         elements, shares = layer.foot.element[near], layer.foot.shares[near]
         on_boundary = BoundaryFields(result, part).at(elements, shares, steps, names)
@@ -128,10 +150,27 @@ def point_fields(
         for name, values in body_fields(result, part, points[inside], steps, comm, motion).items():
             fields[name][:, inside] = values
     if "stress" in names:
-        anchored = body_fields(result, part, layer.anchors[inside], steps, comm, ["stress"])
+        feet = Located(*(each[on_faces] for each in layer.foot))
+        deeper = twice_as_deep(mesh, feet, layer.anchors[on_faces])
+        places = np.vstack([layer.anchors[inside], deeper])
+        stress = body_fields(result, part, places, steps, comm, ["stress"])["stress"]
+        anchored, beyond = np.split(stress, [len(inside)], axis=1)
+        if on_faces.any():
+            outward = 2 * anchored[:, on_faces[inside]] - beyond
+            fields["stress"][:, on_faces] = with_face_traction(result, part, feet, steps, outward)
         at_feet = fields["stress"][:, inside]
-        fields["stress"][:, inside] += layer.weight[inside, None] * (anchored["stress"] - at_feet)
+        fields["stress"][:, inside] += layer.weight[inside, None] * (anchored - at_feet)
     return fields
+
+
+def moved_nodes(result: Result, part: Part, steps: Ints, comm: Comm) -> Floats:
+    """(steps, nodes, d): the displacement; on a crack, the mean of its faces'. Every rank calls."""
+
+    def inside(points: Floats) -> Floats:
+        return body_fields(result, part, points, steps, comm, ["displacement"])["displacement"]
+
+    mesh, nodal = part.body.mesh, result.displacement[steps, part.nodes]
+    return between_faces(mesh, nodal, inside) if mesh.cracks else nodal
 
 
 def _read_points(points: ArrayLike, d: int) -> Floats:
@@ -197,7 +236,8 @@ def interior_fields(
     `body` is a name or an index; by default each point belongs to the body that holds it.
     `steps` are indices into `result.time`; by default all. Every rank of `comm` (default: the
     solve's, or the world) calls with the same arguments and gets the same fields.
-    Points may lie on the boundary; one outside raises CaseError.
+    Points may lie on the boundary; one outside raises CaseError. One on a crack is on the face that
+    the crack's normal points to. The stress includes the case's prestress.
     """
     comm = comm or result._comm or MPI.COMM_WORLD
     parts = result._parts

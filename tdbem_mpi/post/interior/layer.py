@@ -2,7 +2,7 @@
 
 A piecewise linear displacement has a stress that is singular at every node; the ripple dies out
 within half an element. In that layer we interpolate between the boundary's own value and the
-potential at an anchor beneath it.
+potential at an anchor beneath it. A crack has such a layer on each side.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.simplices import Located, at_shares
 
 _THICKNESS = 0.45  # in element lengths
+_ASIDE = 1e-4  # of an element: a point on a crack moves this far off it
 _CLOSEST = 1e-9  # nearer than this many shortest elements, a point is on the boundary
 
 
@@ -41,6 +42,26 @@ def reach_outside(mesh: Mesh) -> Floats:
 
 def foot_points(mesh: Mesh, found: Located) -> Floats:
     return at_shares(found.shares, mesh.points[mesh.elements[found.element]])
+
+
+def at_tips(mesh: Mesh, found: Located) -> Bools:
+    """Which of the places are at a crack's tip, or on its front."""
+    on_front = np.isin(mesh.elements[found.element], mesh.tips)
+    return np.asarray((found.shares * on_front).sum(axis=1) > 1 - 1e-9)
+
+
+def off_cracks(mesh: Mesh, points: Floats, side: float = 1) -> Floats:
+    """Points on a crack move to the `side` that its normal points to, or with -1 to the other."""
+    if not mesh.cracks:
+        return points
+    found, moved = nearest(mesh, points), points.copy()
+    on = mesh.crack_elements[found.element] & (found.depth <= margin(mesh))
+    elements = found.element[on]
+    # Moving toward the element's centre too keeps clear of kinks and mouths.
+    inward = mesh.points[mesh.elements[elements]].mean(axis=1) - points[on]
+    aside = (_ASIDE * mesh.sizes[elements, None]).clip(4 * margin(mesh)) * mesh.normals[elements]
+    moved[on] += 10 * _ASIDE * inward - side * aside
+    return moved
 
 
 def _pushed(mesh: Mesh, points: Floats, found: Located, depth: Floats) -> Floats:
@@ -80,4 +101,16 @@ def find_layer(mesh: Mesh, points: Floats) -> Layer:
         feet = Located(foot.element[shallow], foot.shares[shallow], foot.depth[shallow])
         anchors[shallow], depths = _anchors(mesh, points[shallow], feet, thickness[shallow])
         weight[shallow] = feet.depth / depths
+    weight[inside & at_tips(mesh, foot)] = 1  # ahead of a tip there is no face to take a value from
     return Layer(foot, inside, anchors, weight)
+
+
+def twice_as_deep(mesh: Mesh, feet: Located, anchors: Floats) -> Floats:
+    """A crack's face has no stretch of its own, so its stress is extrapolated from the anchor and
+    this point. Where there is no room for it, it is the anchor again.
+    """
+    if not len(anchors):
+        return anchors
+    away = anchors - foot_points(mesh, feet)
+    clear = nearest(mesh, anchors + away).depth > np.linalg.norm(away, axis=1)
+    return np.asarray(anchors + clear[:, None] * away)

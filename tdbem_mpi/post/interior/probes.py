@@ -7,7 +7,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.post.interior.fields import Fields, body_fields, point_fields
-from tdbem_mpi.post.interior.layer import foot_points
+from tdbem_mpi.post.interior.layer import foot_points, off_cracks
 from tdbem_mpi.post.stress import von_mises
 from tdbem_mpi.results.result import Result
 from tdbem_mpi.runtime.parallel import Comm
@@ -19,14 +19,30 @@ def _places(result: Result, body: int, probes: Ints) -> Floats:
     return np.where(result["probes/inside"][probes, None], at, foot_points(mesh, nearest(mesh, at)))
 
 
+def _of_body(result: Result, body: int, steps: Ints, comm: Comm) -> dict[str, Floats]:
+    """A probe on a crack gets the jump and its rate, and the mean stress of the two faces."""
+    part, probes = result._parts[body], np.flatnonzero(result["probes/body"] == body)
+    mesh, places = part.body.mesh, _places(result, body, probes)
+    behind = off_cracks(mesh, places, side=-1)
+    on_crack = (behind != places).any(axis=1)
+    names, points = ("displacement", "velocity", "stress"), np.vstack([places, behind[on_crack]])
+    fields = point_fields(result, part, points, steps, comm, names)
+    for name, values in fields.items():
+        fields[name], other = np.split(values, [len(places)], axis=1)
+        if name == "stress":
+            fields[name][:, on_crack] = (fields[name][:, on_crack] + other) / 2
+    if on_crack.any():
+        jump = result["probes/displacement"][:, probes[on_crack]]
+        fields["displacement"][:, on_crack] = jump[steps]
+        rate = np.gradient(jump, result.time, axis=0) if len(jump) > 1 else 0 * jump
+        fields["velocity"][:, on_crack] = rate[steps] * (steps > 0)[:, None, None]
+    return fields | {"von_mises": von_mises(fields["stress"], part.body.material)}
+
+
 def probe_fields(result: Result, steps: Ints, comm: Comm) -> Fields:
     """The fields at all the probes, of which there must be one. Every rank calls."""
-    bodies, pieces = result["probes/body"], []
-    for body in np.unique(bodies):
-        part, places = result._parts[body], _places(result, body, np.flatnonzero(bodies == body))
-        names = ("displacement", "velocity", "stress")
-        fields = point_fields(result, part, places, steps, comm, names)
-        pieces.append(fields | {"von_mises": von_mises(fields["stress"], part.body.material)})
+    bodies = result["probes/body"]
+    pieces = [_of_body(result, body, steps, comm) for body in np.unique(bodies)]
     order = np.argsort(np.argsort(bodies, kind="stable"))
     joined = {name: np.hstack([piece[name] for piece in pieces])[:, order] for name in pieces[0]}
     return Fields(result.time[steps], **joined)

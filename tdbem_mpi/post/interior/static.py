@@ -28,7 +28,8 @@ def static_fields(
     values = np.zeros((len(points), d + len(COMPONENTS[d])))
     if u.any() or psi.any():
         weight = WeightField(body, np.array(body.borne_gravity))
-        u, psi = u - weight.displacement(mesh.points), psi - weight.traction(psi.shape[1])
+        u = u - weight.displacement(mesh.points) * ~mesh.crack_nodes[:, None]
+        psi = psi - weight.traction(psi.shape[1]) * ~mesh.crack_elements[:, None, None]
         with shared_errors(comm):
             mine = represent(body, u, psi, points[share(len(points), comm.rank, comm.size)])
         values = gather(mine, len(points), comm)

@@ -4,18 +4,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.post.contacts import contacts
+from tdbem_mpi.post.contacts import contacts, outer_contacts
+from tdbem_mpi.post.cracks import Crack, cracks
 from tdbem_mpi.post.plots import histories, spacetime
+from tdbem_mpi.post.plots.cracks import draw_intensity, draw_jump
+from tdbem_mpi.post.plots.histories import Panel
 from tdbem_mpi.post.plots.scene import Scene
 from tdbem_mpi.post.plots.shapes import draw_shape
 from tdbem_mpi.results.result import Result
 
-Panel = Callable[[Axes], None]
 _MOST_FORCES = 7  # beyond this many contacts, their forces share one panel
 
 
@@ -68,26 +69,45 @@ def _each_contact(draw: Callable[..., None], result: Result) -> list[Panel]:
     return [partial(draw, result=result, contact=contact) for contact in mapped_contacts(result)]
 
 
+def main_crack(result: Result) -> Crack:
+    """The one with the largest jump."""
+    return max(cracks(result), key=lambda crack: crack.peaks[crack.main_kind].max())
+
+
 def main_step(result: Result) -> int:
-    """When the contact forces or else the displacement peak."""
+    """When the jump of a crack peaks, or else the contact forces, or else the displacement."""
     forces = np.linalg.norm(result["contacts/force"], axis=2).sum(axis=1)
-    return int((forces if forces.any() else abs(result.displacement).max(axis=(1, 2))).argmax())
+    jumps = [peaks for crack in cracks(result) for peaks in crack.peaks.values()]
+    sizes = np.max(jumps, axis=0) if np.any(jumps) else forces if forces.any() else result._largest
+    return int(sizes.argmax())
 
 
 def busiest(result: Result) -> int:
     impulses = np.linalg.norm(result["contacts/force"], axis=2).sum(axis=0)
-    return max(contacts(result), key=lambda contact: impulses[contact])
+    return max(outer_contacts(result), key=lambda contact: impulses[contact])
+
+
+def main_forces(result: Result) -> list[Panel]:
+    """The work, after the contact forces if there are others than those within cracks."""
+    panels = force_panels(result, most=1)
+    return panels if outer_contacts(result) else panels[-1:]
 
 
 def overview(result: Result, zoom: Floats | None = None) -> list[Panel]:
     """In the plane: the shape at its main step, and the main histories."""
     step = main_step(result)
-    shape = partial(draw_shape, scene=Scene(result, np.array([step]), zoom), step=step)
-    draw = histories.draw_probes if result.probes else spacetime.draw_displacement
-    if not contacts(result):
-        return [shape, *force_panels(result), *_components(draw, result)]
+    panels: list[Panel] = [
+        partial(draw_shape, scene=Scene(result, np.array([step]), zoom), step=step)
+    ]
+    motion = _probes(result) if result.probes else PANELS["displacement"](result)
+    if cracks(result):
+        crack, motion = main_crack(result), motion if result.probes else []
+        panels.append(partial(draw_jump, crack=crack, kind=crack.main_kind))
+        panels.append(partial(draw_intensity, result=result))
+    if not outer_contacts(result):
+        return [*panels, *main_forces(result), *motion]
     pressure = partial(spacetime.draw_pressure, result=result, contact=busiest(result))
-    return [shape, pressure, *_components(draw, result), *force_panels(result, most=1)]
+    return [*panels, pressure, *motion, *main_forces(result)]
 
 
 PANELS: dict[str, Callable[[Result], list[Panel]]] = {

@@ -1,6 +1,6 @@
 """Curves over time. Line styles differ as well as colours, so they can be told apart in print."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +13,11 @@ from tdbem_mpi.post.plots.measures import Measure
 from tdbem_mpi.post.plots.peaks import peak_of
 from tdbem_mpi.results.result import Result
 
+Panel = Callable[[Axes], None]
 _MARKERS = "os^vDP<>X*"
 
 
-def _finish(axes: Axes, result: Result, label: str, least: float = 0.0) -> None:
+def finish(axes: Axes, result: Result, label: str, least: float = 0.0) -> None:
     """The vertical axis spans `least` or more, or rounding errors would look like a signal."""
     low, high = axes.get_ylim()
     if high - low < least:
@@ -26,7 +27,7 @@ def _finish(axes: Axes, result: Result, label: str, least: float = 0.0) -> None:
     axes.grid(alpha=0.3)
 
 
-def _draw_curves(axes: Axes, time: Floats, values: Floats, labels: Sequence[str]) -> None:
+def draw_curves(axes: Axes, time: Floats, values: Floats, labels: Sequence[str]) -> None:
     """The columns of `values` (times, curves), with a legend."""
     lines = [
         axes.plot(
@@ -47,13 +48,13 @@ def _draw_curves(axes: Axes, time: Floats, values: Floats, labels: Sequence[str]
 def draw_probes(axes: Axes, result: Result, component: int) -> None:
     """One component of each probe's displacement: 0 for x, and so on."""
     values = result["probes/displacement"]
-    _draw_curves(axes, result.time, values[..., component], [plain(n) for n in result.probes])
-    _finish(axes, result, f"displacement $u_{'xyz'[component]}$", 1e-3 * abs(values).max())
+    draw_curves(axes, result.time, values[..., component], [plain(n) for n in result.probes])
+    finish(axes, result, f"displacement $u_{'xyz'[component]}$", 1e-3 * abs(values).max())
 
 
 def draw_largest_displacement(axes: Axes, result: Result) -> None:
     axes.plot(result.time, np.linalg.norm(result.displacement, axis=2).max(axis=1))
-    _finish(axes, result, "largest displacement $|u|$")
+    finish(axes, result, "largest displacement $|u|$")
 
 
 def draw_velocities(axes: Axes, result: Result) -> None:
@@ -63,8 +64,8 @@ def draw_velocities(axes: Axes, result: Result) -> None:
     bodies, components = np.nonzero(sizes > 0.02 * sizes.max())
     names = [plain(result._parts[body].body.name) for body in bodies]
     labels = [f"$v_{'xyz'[k]}$ {name}" for k, name in zip(components, names, strict=True)]
-    _draw_curves(axes, result.time, velocity[:, bodies, components], labels)
-    _finish(axes, result, "body's velocity")
+    draw_curves(axes, result.time, velocity[:, bodies, components], labels)
+    finish(axes, result, "body's velocity")
 
 
 def probe_values(result: Result, fields: Fields, measure: Measure) -> Floats:
@@ -75,9 +76,9 @@ def probe_values(result: Result, fields: Fields, measure: Measure) -> Floats:
 
 def draw_probe_stress(axes: Axes, result: Result, fields: Fields, measure: Measure) -> None:
     values = probe_values(result, fields, measure)
-    _draw_curves(axes, result.time, values, [plain(name) for name in result.probes])
+    draw_curves(axes, result.time, values, [plain(name) for name in result.probes])
     axes.set_title(f"peak {peak_of(values, result.time, result['probes/at'])}", pad=14)
-    _finish(axes, result, measure.label, 1e-3 * abs(fields.stress).max())
+    finish(axes, result, measure.label, 1e-3 * abs(fields.stress).max())
 
 
 def draw_force(axes: Axes, result: Result, contact: int) -> None:
@@ -90,21 +91,21 @@ def draw_force(axes: Axes, result: Result, contact: int) -> None:
         )
     axes.legend()
     axes.set_title(f"contact {contact_title(result, contact)}")
-    _finish(axes, result, "contact force")
+    finish(axes, result, "contact force")
 
 
 def draw_peak_pressure(axes: Axes, result: Result, contact: int) -> None:
     axes.plot(
         result.time, result["contacts/peak_pressure"][:, contact], "C3", drawstyle="steps-pre"
     )
-    _finish(axes, result, "peak contact pressure")
+    finish(axes, result, "peak contact pressure")
 
 
 def draw_force_sizes(axes: Axes, result: Result, shown: Sequence[int]) -> None:
     """The magnitudes of several contacts' forces. Their sum would let them cancel."""
     sizes = np.linalg.norm(result["contacts/force"][:, list(shown)], axis=2)
-    _draw_curves(axes, result.time, sizes, [contact_title(result, contact) for contact in shown])
-    _finish(axes, result, "contact force $|F|$")
+    draw_curves(axes, result.time, sizes, [contact_title(result, contact) for contact in shown])
+    finish(axes, result, "contact force $|F|$")
 
 
 def draw_work(axes: Axes, result: Result) -> None:
@@ -113,8 +114,8 @@ def draw_work(axes: Axes, result: Result) -> None:
     if "contact/dissipation" in result and np.any(result["contact/dissipation"]):
         axes.plot(result.time, result["contact/dissipation"], "C3--", label="lost to friction")
         axes.legend()
-    least = 1e-6 * abs(result["contacts/force"]).max(initial=0) * abs(result.displacement).max()
-    _finish(axes, result, "work", least)
+    least = 1e-6 * abs(result["contacts/force"]).max(initial=0) * result._largest.max()
+    finish(axes, result, "work", least)
 
 
 def draw_energy(axes: Axes, result: Result, energy: Energy) -> None:
@@ -129,4 +130,4 @@ def draw_energy(axes: Axes, result: Result, energy: Energy) -> None:
         axes.set_title(f"largest mismatch: {100 * mismatch:.2g}% of the peak")
     axes.set_ylim(top=1.2 * axes.get_ylim()[1])  # room for the legend
     axes.legend(loc="upper center", ncols=2)
-    _finish(axes, result, "energy")
+    finish(axes, result, "energy")

@@ -7,8 +7,8 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.post.boundary import BoundaryFields
-from tdbem_mpi.post.boundary.traction import absorbing
-from tdbem_mpi.post.contacts import contact_name, contacts
+from tdbem_mpi.post.boundary.traction import real_boundary
+from tdbem_mpi.post.contacts import contact_name, contacts, pressure_peaks
 from tdbem_mpi.post.plots.measures import Measure
 from tdbem_mpi.results.result import Result
 
@@ -43,7 +43,7 @@ def boundary_peak(result: Result, measure: Measure) -> Peak:
     def peaks() -> Iterator[Peak]:
         for part in result._parts:
             body, boundary = part.body, BoundaryFields(result, part)
-            real = ~absorbing(result, part)
+            real = real_boundary(result, part)
             places = body.mesh.points[body.mesh.elements[real].ravel()]
             for batch in boundary.batches(np.arange(len(result.time))):
                 values = measure.of(boundary.at_ends("stress", batch)[:, real], body.material)
@@ -58,8 +58,9 @@ def contact_places(result: Result, points: Ints) -> Floats:
 
 def pressure_peak(result: Result, contact: int) -> Peak:
     points = np.flatnonzero(result["contact/group"] == contact)
-    pressure = result["contact/pressure"][:, points]
-    return peak_of(pressure, result.time, contact_places(result, points))
+    step = pressure_peaks(result, points).argmax(keepdims=True)
+    pressure = result["contact/pressure"][np.ix_(step, points)]
+    return peak_of(pressure, result.time[step], contact_places(result, points))
 
 
 def contact_report(result: Result) -> list[str]:

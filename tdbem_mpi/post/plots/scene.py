@@ -17,14 +17,16 @@ from tdbem_mpi.results.result import Result
 class Scene(Staging):
     """`zoom` holds two corners of the view."""
 
-    def __init__(self, result: Result, steps: Ints, zoom: Floats | None = None) -> None:
+    def __init__(
+        self, result: Result, steps: Ints, zoom: Floats | None = None, filled: bool = False
+    ) -> None:
         meshes = [part.body.mesh for part in result._parts]
         subject = small_subject(result, [mesh.points for mesh in meshes if mesh.rim.size])
         if zoom is not None:
             size = extent(zoom)
         else:
             size = subject[1] if subject else max(extent(mesh.points) for mesh in meshes)
-        super().__init__(result, steps, size)
+        super().__init__(result, steps, size, filled)
         self._close = zoom is not None or subject is not None
         self.view = self._default_view(subject) if zoom is None else zoom
         if zoom is not None:
@@ -38,6 +40,7 @@ class Scene(Staging):
         for body, part in enumerate(self.result._parts):
             mesh = part.body.mesh
             if subject and mesh.rim.size:
+                mesh = mesh.boundary
                 below = nearest(mesh, np.array(corners[:2]))
                 inward, along = -mesh.normals[below.element], mesh.tangents[below.element]
                 feet = self.place(body, foot_points(mesh, below), 0)

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import PathPatch, Polygon
 from matplotlib.path import Path
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.post.interior.grid import Interior
 from tdbem_mpi.post.interior.plane.grid import window
@@ -20,12 +20,16 @@ from tdbem_mpi.post.plots.stress_map import StressMap
 from tdbem_mpi.results.result import OPEN
 
 _FILLS = ("#c6dbef", "#fdd9b5", "#c7e9c0", "#dadaeb")
+_STROKES = 7  # the most across one crack
 
 
 def _region(mesh: Mesh, points: Floats, frame: Floats) -> Path:
     """The body with its nodes at `points`; an unbounded one is cut off at the box `frame`."""
-    starts = np.flatnonzero(mesh.elements[1:, 0] != mesh.elements[:-1, 1]) + 1
-    loops = [points[np.r_[run[:, 0], run[-1, 1]]] for run in np.split(mesh.elements, starts)]
+    ends = np.arange(len(mesh.points))
+    ends[mesh.mouths[:, 0]] = mesh.mouths[:, 1]  # a loop goes on across the mouth of a crack
+    mesh = mesh.boundary
+    starts = np.flatnonzero(ends[mesh.elements[1:, 0]] != ends[mesh.elements[:-1, 1]]) + 1
+    loops = [points[run.ravel()] for run in np.split(mesh.elements, starts) if len(run)]
     if mesh.rim.size:
         inward = -(mesh.lengths @ mesh.normals) / mesh.lengths.sum()
         loops = [np.vstack([loops[0], loops[0][[-1, 0]] + np.ptp(frame, axis=0).min() * inward])]
@@ -56,14 +60,29 @@ def _draw_setting(axes: Axes, scene: Scene, step: int) -> None:
         draw_obstacle(axes, obstacle, scene.view)
     for index, part in enumerate(result._parts):
         mesh = part.body.mesh
-        rest = scene.place(index, mesh.points, 0)[mesh.elements]
-        now = scene.nodes(index, step)[mesh.elements]
+        rest, faces = scene.place(index, mesh.points, 0)[mesh.elements], scene.faces(index, step)
+        now = np.vstack([faces[0, mesh.elements], faces[1, mesh.elements[mesh.crack_elements]]])
         axes.add_collection(LineCollection(list(rest), colors="0.6", lw=0.5, zorder=0.4))
         axes.add_collection(
             LineCollection(list(now), colors="k", lw=0.9, capstyle="round", snap=False)
         )
     set_view(axes, scene.view)
     axes.set_title(scene.title(step))
+
+
+def _draw_crack(axes: Axes, mesh: Mesh, elements: Ints, faces: Floats, size: float) -> None:
+    """The gap between the `faces`, and strokes across it, which a slip breaks."""
+    ends = mesh.elements[elements]
+    for run in np.split(ends, np.flatnonzero(ends[1:, 0] != ends[:-1, 1]) + 1):
+        outline = np.vstack([faces[0, run.ravel()], faces[1, run.ravel()[::-1]]])
+        axes.add_artist(Polygon(outline, closed=True, facecolor="white", linewidth=0))
+    lengths = np.cumsum(mesh.lengths[elements])
+    count = int(np.clip(2 * _STROKES * lengths[-1] / size, 1, _STROKES))
+    marked = np.searchsorted(lengths, np.linspace(0, lengths[-1], count + 2)[1:-1])
+    feet, outward = faces[:, ends[marked]].mean(axis=2), mesh.normals[elements[marked]]
+    heads = feet - 0.02 * size * np.array([outward, -outward])
+    strokes = list(np.stack([feet, heads], axis=2).reshape(-1, 2, 2))
+    axes.add_collection(LineCollection(strokes, colors="0.3", lw=0.6))
 
 
 def draw_shape(axes: Axes, scene: Scene, step: int) -> None:
@@ -74,6 +93,8 @@ def draw_shape(axes: Axes, scene: Scene, step: int) -> None:
         nodes.append(scene.nodes(index, step))
         region = _region(mesh, nodes[-1], scene.place(index, window(mesh), 0))
         axes.add_artist(PathPatch(region, facecolor=_FILLS[index % len(_FILLS)], linewidth=0))
+        for elements in mesh.cracks.values():
+            _draw_crack(axes, mesh, elements, scene.faces(index, step), scene.size)
     if "contact/state" in result:
         closed = result["contact/nodes"][result["contact/state"][step] != OPEN]
         axes.plot(*np.concatenate(nodes)[closed].mean(axis=1).T, "C3.", markersize=3)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from scipy.ndimage import maximum_filter1d
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.post.cracks import cracks
 from tdbem_mpi.post.plots.keys import Key, friction_key, pressure_key
 from tdbem_mpi.post.plots.labels import contact_label, contact_title, plain, time_axis
 from tdbem_mpi.post.plots.peaks import contact_places, pressure_peak
@@ -21,7 +22,7 @@ def _starts(result: Result) -> Floats:
     return np.cumsum(np.concatenate([[0], *(p.body.mesh.lengths for p in result._parts)]))
 
 
-def _draw_map(axes: Axes, result: Result, edges: Floats, values: Floats, **style: Any) -> Any:
+def draw_map(axes: Axes, result: Result, edges: Floats, values: Floats, **style: Any) -> Any:
     """`values` (N + 1, cells) fills the step that ends at each time, between the `edges`."""
     time = result.time
     if len(time) == 1:
@@ -38,8 +39,8 @@ def draw_displacement(axes: Axes, result: Result, component: int) -> None:
     starts = _starts(result)
     values = result.displacement[:, result.elements, component].mean(axis=2)
     # Both components share a scale, or a component that is only noise would look like a signal.
-    limit = abs(result.displacement).max() or 1.0
-    image = _draw_map(axes, result, starts, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    limit = result._largest.max() or 1.0
+    image = draw_map(axes, result, starts, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
     axes.figure.colorbar(image, ax=axes, label=f"displacement $u_{'xy'[component]}$")
     axes.set_ylabel("arc length along the boundary")
     labels = {}
@@ -49,8 +50,8 @@ def draw_displacement(axes: Axes, result: Result, component: int) -> None:
             run = np.sort(elements) + part.elements.start
             run = max(np.split(run, np.flatnonzero(np.diff(run) > 1) + 1), key=len)
             if len(run) and np.ptp(ends := starts[[run[0], run[-1] + 1]]) > starts[-1] / 25:
-                labels[prefix + side] = ends
-    if 1 < len(labels) <= _MOST_SIDE_LABELS:
+                labels[prefix + side + " (jump)" * (side in part.body.mesh.cracks)] = ends
+    if (0 if cracks(result) else 1) < len(labels) <= _MOST_SIDE_LABELS:
         box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         across = axes.get_yaxis_transform()
         for name, ends in labels.items():
@@ -100,7 +101,7 @@ def _contact_map(axes: Axes, result: Result, contact: int, history: Floats, key:
     axes.set_ylabel(f"{label} on {contact_label(result, contact)}")
     # In a long run, a brief contact must not fall between two pixels.
     values = maximum_filter1d(history[:, points], max(len(result.time) // 400, 1), axis=0)
-    _draw_map(axes, result, edges, values, cmap=key.colours.cmap, norm=key.colours.norm)
+    draw_map(axes, result, edges, values, cmap=key.colours.cmap, norm=key.colours.norm)
     key.add_to([axes])
 
 
@@ -116,8 +117,8 @@ def shown_state(result: Result, steps: int | slice = slice(None)) -> Floats:
     """Where a body only rests on its obstacle, the ripples ahead of a front press and lift in turn.
     Such faint pressures count as open.
     """
-    pressure = result["contact/pressure"]
-    return np.where(pressure[steps] > _FAINT * pressure.max(), result["contact/state"][steps], OPEN)
+    pressed = result["contact/pressure"][steps] > _FAINT * result["contacts/peak_pressure"].max()
+    return np.where(pressed, result["contact/state"][steps], OPEN)
 
 
 def draw_friction(axes: Axes, result: Result, contact: int) -> None:

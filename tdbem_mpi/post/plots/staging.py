@@ -8,14 +8,17 @@ from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
+from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.post.cracks import crack_nodes, has_boundary
+from tdbem_mpi.post.interior.fields import moved_nodes
 from tdbem_mpi.post.plots.obstacles import Obstacle, drawn_obstacle
 from tdbem_mpi.post.plots.touches import find_touches, parting_shifts
-from tdbem_mpi.results.result import OPEN, Result
+from tdbem_mpi.results.result import OPEN, Part, Result
 
 _VISIBLE = 0.15  # the largest drawn displacement, over the size of the subject
 _OVERLAP = 1e-3  # what magnifying may add to an overlap, over that size: less than a line's width
@@ -29,7 +32,7 @@ def extent(points: Floats) -> float:
 
 
 def small_subject(result: Result, grounds: list[Floats]) -> tuple[Ints, float] | None:
-    """The nodes and size of a small thing on wide ground: bodies, or else a contact zone.
+    """The nodes and size of a small thing on wide ground: bodies, cracks or a contact zone.
 
     `grounds` holds the points that are shown of each open line or surface.
     """
@@ -39,6 +42,8 @@ def small_subject(result: Result, grounds: list[Floats]) -> tuple[Ints, float] |
     if others:
         nodes = np.concatenate([np.arange(part.nodes.start, part.nodes.stop) for part in others])
         size = max(extent(part.body.mesh.points) for part in others)
+    elif len(nodes := crack_nodes(result)):
+        size = 1.5 * extent(result.points[nodes])
     else:
         nodes = result["contact/nodes"][(result["contact/state"] != OPEN).any(axis=0)].ravel()
         sizes = result._parts[0].body.mesh.diameters
@@ -65,13 +70,27 @@ def _depth_in(host: Mesh, points: Floats) -> float:
     return float(nearest(host, points).depth.max(initial=0)) if len(points) else 0.0
 
 
+def _moved(result: Result, part: Part, steps: Ints, filled: bool) -> Floats | None:
+    """The displacement (steps, nodes, d) that is drawn, where it is not the stored one."""
+    if not part.body.mesh.cracks:
+        return None
+    if filled or has_boundary(result):
+        return moved_nodes(result, part, steps, MPI.COMM_SELF)
+    return np.broadcast_to(0.0, (len(steps), *part.body.mesh.points.shape))
+
+
 class Staging:
-    """The drawn positions at some `steps`, for a picture of something of this `size`."""
+    """The drawn positions at some `steps`, for a picture of something of this `size`.
+
+    In the whole plane or space a crack opens about its place at rest, unless the picture is
+    `filled` with the body's own displaced points.
+    """
 
     view: Floats  # two corners of a flat picture
 
-    def __init__(self, result: Result, steps: Ints, size: float) -> None:
+    def __init__(self, result: Result, steps: Ints, size: float, filled: bool = False) -> None:
         self.result, self.steps, self.size = result, steps, size
+        self._moved = [_moved(result, part, steps, filled) for part in result._parts]
         self._touches = find_touches(result)
         self._shifts = parting_shifts(result, self._touches)
         self.magnification = 1.0
@@ -86,9 +105,21 @@ class Staging:
         return places
 
     def nodes(self, body: int, steps: int | Ints) -> Floats:
-        """Where a body's nodes are drawn, (nodes, d) or (steps, nodes, d)."""
+        """Where a body's nodes are drawn, (nodes, d) or (steps, nodes, d). Those of a crack are
+        midway between its faces.
+        """
+        part, moved = self.result._parts[body], self._moved[body]
+        if moved is None:
+            displacement = self.result.displacement[steps, part.nodes]
+        else:
+            displacement = moved[np.searchsorted(self.steps, steps)]
+        return self.place(body, part.body.mesh.points, displacement)
+
+    def faces(self, body: int, step: int) -> Floats:
+        """(2, nodes, d): the `nodes`, with those of a crack on one face and on the other."""
         part = self.result._parts[body]
-        return self.place(body, part.body.mesh.points, self.result.displacement[steps, part.nodes])
+        jump = self.result.displacement[step, part.nodes] * part.body.mesh.crack_nodes[:, None]
+        return self.nodes(body, step) + self.magnification / 2 * np.array([jump, -jump])
 
     def all_nodes(self) -> Floats:
         """(steps, nodes, d), body after body."""
@@ -102,15 +133,16 @@ class Staging:
 
     def overlaps(self, step: int) -> Floats:
         """How deep each drawn body lies in each obstacle and in each other body."""
-        parts = enumerate(self.result._parts)
-        meshes = [replace(part.body.mesh, points=self.nodes(i, step)) for i, part in parts]
+        outer = enumerate(part.body.mesh.boundary for part in self.result._parts)
+        meshes = [replace(m, points=self.nodes(i, step)[: len(m.points)]) for i, m in outer]
         depths = [obstacle.depth(mesh) for obstacle in self.obstacles(step) for mesh in meshes]
         depths += [_depth_in(host, guest.points) for host, guest in permutations(meshes, 2)]
         return np.maximum(depths, 0.0)
 
     def _magnify(self) -> None:
         """Take the largest round factor that keeps the motion in view and the shapes apart."""
-        largest = abs(self.result.displacement).max()
+        moved = [abs(own).max() for own in self._moved if own is not None]
+        largest = max([self.result._largest.max(), *moved])
         most = _VISIBLE * self.size / largest if largest else 1.0
         decades = range(int(np.log10(max(most, 1))) + 1)
         factors = [k * 10.0**n for n in decades for k in (1, 2, 5) if 1 < k * 10.0**n <= most]

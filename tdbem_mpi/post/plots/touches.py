@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.post.contacts import contacts
+from tdbem_mpi.post.contacts import outer_contacts
 from tdbem_mpi.results.result import OPEN, Result
 
 
@@ -23,7 +23,7 @@ class Touch:
 
 def find_touches(result: Result) -> list[Touch]:
     touches = []
-    for contact in contacts(result):
+    for contact in outer_contacts(result):
         points = np.flatnonzero(result["contact/group"] == contact)
         gaps = result["contact/gap"][0, points]
         first, against = points[gaps.argmin()], f"obstacles/{contact}/against"

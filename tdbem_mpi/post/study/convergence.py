@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from tdbem_mpi.case.problem import Field
 from tdbem_mpi.geometry.outline import WHOLE
 from tdbem_mpi.post.study import norms
 from tdbem_mpi.post.study.orders import changes, doubt, orders, richardson
-from tdbem_mpi.post.study.outcomes import impact_outcomes
+from tdbem_mpi.post.study.outcomes import outcomes_of
 from tdbem_mpi.results.result import Result
 
 _NOISE = 1e-10  # relative size of the changes that rounding and the solvers' tolerances explain
@@ -30,16 +32,16 @@ class Convergence:
     l2_error: list[float]
     l2_order: list[float]
     notes: list[str]  # what the errors refer to, and whether they are asymptotic
-    outcomes: dict[str, list[float]]  # peak forces and rebound speeds, by their column
+    outcomes: dict[str, list[float]]  # peak forces, rebound speeds and peaks of K, by their column
 
 
 def _largest_element(result: Result) -> float:
     """The absorbers of open ground do not count: its side "boundary" leaves them out."""
-    meshes = [part.body.mesh for part in result._parts]
-    return max(
-        float(mesh.diameters[mesh.sides.get(WHOLE, ...) if mesh.rim.size else ...].max())
-        for mesh in meshes
-    )
+    sizes = []
+    for mesh in (part.body.mesh for part in result._parts):
+        sizes.append(mesh.diameters[mesh.sides.get(WHOLE, ...) if mesh.rim.size else ...])
+        sizes.append(mesh.diameters[mesh.crack_elements])
+    return float(np.concatenate(sizes).max())
 
 
 def _verdict(name: str, errors: Sequence[float], floor: float) -> str:
@@ -82,7 +84,7 @@ def measure(
         energy_error = [abs(value - limit) for value in work]
         energy_note = f"the Richardson limit {limit:.8g}"
 
-    size, outcomes = norms.norm(finest), impact_outcomes(results)
+    size, outcomes = norms.norm(finest), outcomes_of(results)
     if exact is None:
         l2_error = [norms.distance(result, finest) for result in results[:-1]]
         l2_steps = [math.nan, *(norms.distance(*pair) for pair in pairwise(results[:-1]))]

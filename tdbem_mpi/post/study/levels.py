@@ -8,7 +8,7 @@ from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.study import report
 from tdbem_mpi.post.study.convergence import Convergence, measure
 from tdbem_mpi.results.earlier import holds
-from tdbem_mpi.results.result import open_result
+from tdbem_mpi.results.result import map_result
 
 
 def level_path(folder: Path, level: int) -> Path:
@@ -19,7 +19,7 @@ def measure_files(cases: Sequence[Case], paths: Sequence[Path]) -> Convergence:
     """Errors refer to the exact displacement if every body has one."""
     exact = [body.exact for body in cases[-1].bodies if body.exact is not None]
     complete = len(exact) == len(cases[-1].bodies)
-    return measure([open_result(path) for path in paths], exact if complete else None)
+    return measure([map_result(path) for path in paths], exact if complete else None)
 
 
 def collect(cases: Sequence[Case], folder: Path) -> None:

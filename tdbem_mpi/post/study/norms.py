@@ -59,6 +59,15 @@ def norm(result: Result) -> float:
     return math.sqrt(sum(_squared_norm(p.body.mesh, result.time, u[:, p.nodes]) for p in parts))
 
 
+def _told_apart(mesh: Mesh) -> Floats:
+    """The nodes. Each of the three at a crack's mouth moves a little way along its element."""
+    points = mesh.points.copy()
+    elements, ends = np.nonzero(np.isin(mesh.elements, mesh.mouths))
+    nodes, others = mesh.elements[elements, ends], mesh.elements[elements, 1 - ends]
+    points[nodes] += 1e-3 * (points[others] - points[nodes])
+    return points
+
+
 def distance(coarse: Result, fine: Result) -> float:
     """The norm of the difference, on the fine mesh. It is exact where the meshes are nested."""
     position = np.interp(fine.time, coarse.time, np.arange(len(coarse.time)))
@@ -67,7 +76,7 @@ def distance(coarse: Result, fine: Result) -> float:
     total = 0.0
     for part, fine_part in zip(coarse._parts, fine._parts, strict=True):
         mesh, fine_mesh = part.body.mesh, fine_part.body.mesh
-        element, shares, _ = nearest(mesh, fine_mesh.points)
+        element, shares, _ = nearest(mesh, _told_apart(fine_mesh))
         corners = zip(mesh.elements[element].T + part.nodes.start, shares.T, strict=True)
         u = np.sum([coarse.displacement[:, at] * own[:, None] for at, own in corners], axis=0)
         difference = (1 - late) * u[step] + late * u[step + 1]
@@ -77,7 +86,7 @@ def distance(coarse: Result, fine: Result) -> float:
 
 
 def exact_error(result: Result, exact: Sequence[Sequence[Field]]) -> float:
-    """The norm of the error against each body's exact displacement."""
+    """The norm of the error against each body's exact displacement, or on a crack its jump."""
     total = 0.0
     for part, fields in zip(result._parts, exact, strict=True):
 

@@ -37,6 +37,14 @@ def _walk(mesh: Mesh, element: int, end: int) -> Ints:
     return np.array(chain)
 
 
+def _tip_normal(mesh: Mesh, chain: Ints, end: int) -> Floats:
+    """The crack's own. If its first nodes lie on a curve, that of the curve at the tip."""
+    own = mesh.normals[chain[:2]]
+    turns = mesh.curve_normals[chain[:2], 1 - end] - own
+    normal = turns[0] * turns.any(axis=1).all() - own[0]
+    return np.asarray(normal / np.linalg.norm(normal))
+
+
 def _line_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
     """The starts come first."""
     tips, is_tip = [], np.isin(mesh.elements, mesh.tips)
@@ -46,8 +54,9 @@ def _line_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
         depths = np.cumsum(mesh.lengths[chain])
         half = depths[-1] / 2 if is_tip[chain[-1], 1 - end] else depths[-1]
         behind = np.resize(mesh.elements[chain, 1 - end], SAMPLES)[:, None]
+        normal = _tip_normal(mesh, chain, end)
         # At the start both the direction ahead and the upper face are reversed, so K_II is not.
-        frame = np.array([-mesh.normals[element], mesh.tangents[element]])
+        frame = np.array([normal, [normal[1], -normal[0]]])
         nodes = mesh.elements[element, [end]]
         tips.append(Tip(nodes, element, frame, half, depths[:_ROWS], behind, np.ones(behind.shape)))
     return tips

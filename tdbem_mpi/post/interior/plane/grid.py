@@ -4,9 +4,12 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.planar import nearest, norm, project
+from tdbem_mpi.geometry.planar import norm, project
 from tdbem_mpi.post.interior.cells import Grid
+from tdbem_mpi.post.interior.parting import parted
 
 _POINTS = 3000  # about the most inside one body, before those by refined elements
 _LEVELS, _RINGS = 9, 4  # how often the spacing halves toward such elements, and after how many rows
@@ -14,16 +17,21 @@ _LEVELS, _RINGS = 9, 4  # how often the spacing halves toward such elements, and
 
 def _interpolate(mesh: Mesh, nodal: Floats, element: Ints, fraction: Floats) -> Floats:
     start, end = (nodal[..., nodes, :] for nodes in mesh.elements[element].T)
-    return start + fraction[:, None] * (end - start)
+    return np.where(fraction[:, None] == 1, end, start + fraction[:, None] * (end - start))
 
 
 def window(mesh: Mesh) -> Floats:
     """The lower left and upper right corner of what is shown of a body."""
-    points = mesh.points
+    points, outer = mesh.points, mesh.boundary
     if not mesh.bounded:
-        closed = len(mesh.points) == len(mesh.elements)
+        closed = outer.points.size and not mesh.rim.size
         reach = np.ptp(points, axis=0).max() * (1.0 if closed else 0.4)
-        points = np.concatenate([points, points[mesh.elements[:, 0]] - reach * mesh.normals])
+        beyond = points[outer.elements[:, 0]] - reach * outer.normals
+        cracked = points[mesh.crack_nodes]
+        around = [cracked - reach, cracked + reach]
+        if mesh.rim.size:
+            around = [cracked - reach / 2 * (outer.lengths @ outer.normals) / outer.lengths.sum()]
+        points = np.concatenate([points, beyond, *around])
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
@@ -35,8 +43,7 @@ def _spacing(mesh: Mesh, box: Floats | None) -> float:
     low, high = window(mesh)
     area = np.prod(high - low)
     if mesh.bounded:
-        arms = mesh.points[mesh.elements[:, 0]] - low
-        area = np.einsum("e,ek,ek", mesh.lengths, arms, mesh.normals) / 2
+        area = mass_properties(mesh).volume
     # The fields hold no detail much finer than the elements, but a thin body needs a few rows.
     finest = min(mesh.lengths.max() / 2, area / mesh.lengths.sum() / 2)
     return float(max(np.sqrt(area / _POINTS), finest))
@@ -51,6 +58,7 @@ def _lattice(mesh: Mesh, box: Floats, spacing: float) -> Floats:
     levels = [low + pitch * indices]
     around = np.mgrid[-_RINGS : _RINGS + 1, -_RINGS : _RINGS + 1].reshape(2, -1).T
     starts, refined = mesh.points[mesh.elements[:, 0]], mesh.lengths < mesh.lengths.max() / 3
+    refined |= np.isin(mesh.elements, mesh.tips).any(axis=1)
     for level in range(1, _LEVELS):
         fine = starts[refined & (mesh.lengths < 1.5 * spacing / 2**level)]
         centres = np.rint((fine - low) / pitch * 2**level).astype(np.int64)
@@ -93,17 +101,20 @@ def make_grid(mesh: Mesh, box: Floats | None = None) -> Grid:
         order = np.lexsort((fraction, element))
         element, fraction = element[order], fraction[order]
         points = np.concatenate([_interpolate(mesh, mesh.points, element, fraction), lattice])
-        triangles = Delaunay((points - box.mean(axis=0)) / spacing).simplices.astype(np.int64)
+        # Three nodes lie at the mouth of a crack. The first stands for all.
+        _, firsts, twin = np.unique(points, axis=0, return_index=True, return_inverse=True)
+        kept, same = np.sort(firsts), firsts[twin.ravel()]
+        triangles = kept[Delaunay((points[kept] - box.mean(axis=0)) / spacing).simplices]
         start, end, middle = _boundary_edges(mesh, element, fraction)
         a, b = triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()
-        missing = ~np.isin(start * len(points) + end, a * len(points) + b)
+        missing = ~np.isin(same[start] * len(points) + same[end], a * len(points) + b)
         if not missing.any():
             break
         element = np.append(element, element[start[missing]])
         fraction = np.append(fraction, middle[missing])
     centroids = Grid(points, triangles).centroids
     inside = nearest(mesh, centroids).depth > 1e-6 * min(spacing, mesh.lengths.min())
-    return Grid(points, triangles[inside])
+    return parted(Grid(points, triangles[inside]), mesh)
 
 
 def _boundary_edges(mesh: Mesh, element: Ints, fraction: Floats) -> tuple[Ints, Ints, Floats]:

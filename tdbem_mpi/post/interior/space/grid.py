@@ -15,6 +15,7 @@ from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mass import mass_properties
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.post.interior.cells import Grid
+from tdbem_mpi.post.interior.parting import parted
 
 _POINTS = 1500  # about the most of the even lattice, and again of those by refined elements
 _GROWTH = 0.25  # of the lattice's spacing with the distance from small elements
@@ -40,10 +41,29 @@ def window(mesh: Mesh, real: Bools) -> Floats:
     unbounded one some depth behind them.
     """
     corners = mesh.points[mesh.elements[real]]
+    shown = [corners]
     if not mesh.bounded:
-        reach = np.ptp(corners, axis=(0, 1)).max() * (0.4 if mesh.rim.size else 1.0)
-        corners = np.hstack([corners, corners - reach * mesh.normals[real, None]])
+        outer = ~mesh.crack_elements[real]
+        closed = outer.any() and not mesh.rim.size
+        reach = np.ptp(corners, axis=(0, 1)).max() * (1.0 if closed else 0.4)
+        shown.append(corners[outer] - reach * mesh.normals[real][outer, None])
+        if mesh.rim.size:
+            shown.append(corners[~outer] - reach / 2 * mesh.normals[real][0])
+        else:
+            shown += [corners[~outer] - reach, corners[~outer] + reach]
+    corners = np.vstack(shown)
     return np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
+
+
+def _clear(mesh: Mesh, points: Floats, widths: Floats, cut: Cut | None) -> Bools:
+    """Which points keep their distance from the boundary. In space they keep more from a crack,
+    or cells would reach through it; from a crack that lies in the cut they keep none.
+    """
+    element, _, depth = nearest(mesh, points)
+    by_crack, clear = mesh.crack_elements[element], depth > 0.3 * widths
+    if cut is None:
+        return np.asarray(clear & (depth > 0.6 * by_crack * mesh.diameters[element]))
+    return np.asarray(clear | by_crack & (abs(mesh.normals[element, cut.axis]) > 1 - 1e-9))
 
 
 def _lattice(mesh: Mesh, box: Floats, spacing: float, cut: Cut | None = None) -> Floats:
@@ -73,7 +93,7 @@ def _lattice(mesh: Mesh, box: Floats, spacing: float, cut: Cut | None = None) ->
     points = np.vstack(levels) + widths * np.random.default_rng(0).uniform(
         -0.02, 0.02, widths.shape
     )
-    return np.asarray(points[nearest(mesh, lift(points)).depth > 0.3 * widths.min(axis=1)])
+    return np.asarray(points[_clear(mesh, lift(points), widths.min(axis=1), cut)])
 
 
 def _joined(mesh: Mesh, points: Floats, cut: Cut | None = None) -> Grid:
@@ -92,7 +112,7 @@ def _joined(mesh: Mesh, points: Floats, cut: Cut | None = None) -> Grid:
     kept = abs(measures) > 1e-9 * sizes ** points.shape[1]
     kept &= nearest(mesh, grid.centroids).depth > 0
     used, numbers = np.unique(cells[kept], return_inverse=True)
-    return Grid(grid.points[used], numbers.reshape(-1, cells.shape[1]))
+    return parted(Grid(grid.points[used], numbers.reshape(-1, cells.shape[1])), mesh)
 
 
 def fill(mesh: Mesh, real: Bools) -> Grid:
@@ -102,8 +122,13 @@ def fill(mesh: Mesh, real: Bools) -> Grid:
     volume = max(mass_properties(mesh).volume, room / 20) if mesh.bounded else room
     # The fields hold no detail much finer than the elements, but a thin body needs a few rows.
     finest = min(mesh.sizes[real].max() / 2, volume / mesh.measures[real].sum())
-    lattice = _lattice(mesh, box, max((volume / _POINTS) ** (1 / 3), 0.7 * finest))
-    return _joined(mesh, np.vstack([mesh.points[np.unique(mesh.elements[real])], lattice]))
+    spacing = max((volume / _POINTS) ** (1 / 3), 0.7 * finest)
+    outer = mesh.points[np.unique(mesh.elements[real & ~mesh.crack_elements])]
+    cracked = mesh.points[mesh.crack_nodes]
+    if len(cracked) > _POINTS:  # one in each small cube
+        cubes = np.floor(3 * (cracked - box[0]) / spacing)
+        cracked = cracked[np.unique(cubes, axis=0, return_index=True)[1]]
+    return _joined(mesh, np.vstack([outer, cracked, _lattice(mesh, box, spacing)]))
 
 
 def section(corners: Floats, cut: Cut) -> Floats:

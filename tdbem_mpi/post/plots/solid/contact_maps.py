@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.post.contacts import pressure_peaks
 from tdbem_mpi.post.plots.keys import Key, friction_key, pressure_key
 from tdbem_mpi.post.plots.labels import contact_title
 from tdbem_mpi.post.plots.shapes import set_view
@@ -25,7 +26,7 @@ def peak_step(result: Result, contact: int) -> int:
     return int(np.linalg.norm(result["contacts/force"][:, contact], axis=1).argmax())
 
 
-def _frame(push: Floats) -> tuple[Floats, list[str]]:
+def facing_frame(push: Floats) -> tuple[Floats, list[str]]:
     """The axes of a screen whose eye is in the obstacle, and the names of the first two."""
     axis = int(abs(push).argmax())
     if abs(push[axis]) > _ALONG_AN_AXIS:
@@ -42,14 +43,14 @@ class ContactMap:
     def __init__(self, result: Result, contact: int, steps: Ints, zoom: Floats | None) -> None:
         self._result, self._contact = result, contact
         self._points = points = np.flatnonzero(result["contact/group"] == contact)
-        pressure = result["contact/pressure"][:, points]
-        if pressure[steps].any():
-            pressure = pressure * np.isin(np.arange(len(pressure)), steps)[:, None]
-        step, strongest = np.unravel_index(pressure.argmax(), pressure.shape)
-        if not pressure.any():
+        peaks, history = pressure_peaks(result, points), result["contact/pressure"]
+        steps = steps if peaks[steps].any() else np.flatnonzero(peaks)
+        step = max(steps, key=lambda step: peaks[step], default=0)
+        strongest = history[step, points].argmax()
+        if not peaks.any():
             strongest = result["contact/gap"][0, points].argmin()
         push = result["contact/normals"][step, points[strongest]]
-        self._axes, self._labels = _frame(push)
+        self._axes, self._labels = facing_frame(push)
 
         # A node on an edge has a point for each side; the one that faces the obstacle comes last.
         order = np.argsort(result["contact/normals"][step, points] @ push, kind="stable")
@@ -59,7 +60,10 @@ class ContactMap:
         shown = (point[result.elements] >= 0).all(axis=1) & (normals @ self._axes[2] > 0.02)
         self._owners = point[result.elements[shown]]  # (triangles, 3)
         self._corners = result.points[result.elements[shown]]
-        pressed = np.isin(self._owners, points[pressure.any(axis=0)]).any(axis=1)
+        ever = np.zeros(history.shape[1], dtype=bool)
+        for step in steps:
+            ever |= history[step] > 0
+        pressed = ever[self._owners].any(axis=1)
         self.view = self._around(pressed) if zoom is None else zoom
         if zoom is not None and (self._screen(100).look_at(self._corners).triangle < 0).all():
             raise CaseError(

@@ -35,7 +35,7 @@ class CutScene(Stage):
     """The points that lie on the cut at rest, as they are seen along its normal."""
 
     def __init__(self, result: Result, steps: Ints, zoom: Floats | None, cut: Cut) -> None:
-        super().__init__(result, steps, zoom)
+        super().__init__(result, steps, zoom, filled=True)
         self._cut, self._zoomed = cut, zoom is not None
         self.view = self._whole() if zoom is None else zoom
 
@@ -47,7 +47,7 @@ class CutScene(Stage):
         for index, (part, real) in enumerate(zip(self.result._parts, self.real, strict=True)):
             mesh = part.body.mesh
             if mesh.rim.size:
-                inward = -mesh.normals[mesh.diameters.argmin()]
+                inward = -mesh.normals[mesh.boundary.diameters.argmin()]
                 sideways = 0.3 * self.close * np.outer([-1, 1], 1 - abs(inward))
                 shown.append(shown[0] + self.size * (0.35 * inward + sideways))
             elif not mesh.bounded:

@@ -13,6 +13,7 @@ from tdbem_mpi.post.plots.solid.raster import Raster, Screen, axes_toward
 _LIGHT = unit(np.array([-0.42, 0.72, 0.55]))  # in the screen's axes
 _HALFWAY = unit(_LIGHT + np.array([0, 0, 1]))  # between it and the eye
 _VEIL = 0.3  # the opacity of an obstacle in front of a body
+_CLEARLY, _FAINTLY = 0.85, 0.25  # that of a crack behind the boundary
 _SHADOW_PIXELS = 500
 
 
@@ -101,10 +102,23 @@ def _layer(
 
 
 def render(
-    screen: Screen, bodies: Sequence[Surface], obstacles: Sequence[Surface], mapped: bool
+    screen: Screen,
+    bodies: Sequence[Surface],
+    cracks: Sequence[Surface],
+    obstacles: Sequence[Surface],
+    mapped: bool,
 ) -> Floats:
-    """(rows, columns, 3) on white. Colours that are `mapped` from values get little shade."""
+    """(rows, columns, 3) on white. Colours that are `mapped` from values get little shade.
+
+    The faces of `cracks` show through the bodies; faintly, where those are mapped.
+    """
+    if not bodies:
+        return np.asarray(_layer(screen, cracks, (), 0.7)[0].clip(0, 1))
     image, height = _layer(screen, bodies, () if mapped else bodies, 0.4 if mapped else 1.0)
+    if cracks:
+        faces, depth = _layer(screen, cracks, (), 0.7)
+        opacity = np.isfinite(depth)[..., None] * (_FAINTLY if mapped else _CLEARLY)
+        image += opacity * (faces - image)
     if obstacles:
         rigid, rigid_height = _layer(screen, obstacles, bodies, 1.0)
         ahead = rigid_height > height + screen.pitch[0] / 2

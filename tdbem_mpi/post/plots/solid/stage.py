@@ -4,7 +4,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.post.boundary.traction import absorbing
+from tdbem_mpi.post.boundary.traction import absorbing, real_boundary
 from tdbem_mpi.post.plots.staging import Staging, check_window, extent, small_subject
 from tdbem_mpi.results.result import Result
 
@@ -22,9 +22,12 @@ def spans(box: Floats, names: str) -> str:
 class Stage(Staging):
     """A half-space's absorbers are left out. `zoom` holds two corners of a window or a box."""
 
-    def __init__(self, result: Result, steps: Ints, zoom: Floats | None) -> None:
+    def __init__(
+        self, result: Result, steps: Ints, zoom: Floats | None, filled: bool = False
+    ) -> None:
         parts = result._parts
         self.real = [~absorbing(result, part) for part in parts]  # each body's elements to show
+        self.outer = [real_boundary(result, part) for part in parts]  # the same, but for its cracks
         used = [
             np.unique(result.elements[part.elements][real])
             for part, real in zip(parts, self.real, strict=True)
@@ -37,7 +40,7 @@ class Stage(Staging):
         if zoom is not None:
             size = extent(zoom)
             check_window(size, max(map(extent, shown)))
-        super().__init__(result, steps, size)
+        super().__init__(result, steps, size, filled)
         self.subject = self.all_nodes()[:, nodes].reshape(-1, 3)  # as drawn, at all the steps
 
     def missed(self, axes: list[int]) -> CaseError:
