@@ -8,6 +8,7 @@ from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.geometry.solid.files.graphs import components
 
 COPLANAR = 2.3e-4  # radians; files round their coordinates
+_WARP = 0.0313  # of the mean turn at its border: a facet that is more warped is part of a curve
 _WIDER = 2.13  # times its neighbour: such a facet is no step of the same curve
 
 
@@ -23,6 +24,10 @@ class Facets(NamedTuple):
 
 def unit(vectors: Floats) -> Floats:
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300))
+
+
+def dots(first: Floats, second: Floats) -> Floats:
+    return np.asarray((first * second).sum(axis=-1))
 
 
 def sums(labels: Ints, values: Floats) -> Floats:
@@ -53,7 +58,7 @@ def find_facets(corners: Floats, elements: Ints, normals: Floats, twin: Ints) ->
     around = sums(label, (turn * border).sum(axis=1)) / np.maximum(
         sums(label, border.sum(axis=1)), 1
     )
-    flat = (np.bincount(label) > 1) & (warp < np.minimum(COPLANAR, 0.0313 * around))
+    flat = (np.bincount(label) > 1) & (warp < np.minimum(COPLANAR, _WARP * around))
     inside = ~np.isin(elements, elements[border])
     meshed = flat & (np.bincount(label, inside.any(axis=1)) > 0)
     return Facets(label, normal, flat, meshed, _covariances(corners, areas, label))

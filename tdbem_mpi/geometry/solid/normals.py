@@ -7,7 +7,7 @@ the flat arrays is the start of edge k of triangle e.
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.geometry.solid.facets import COPLANAR, find_facets, prevails, sums, unit
+from tdbem_mpi.geometry.solid.facets import COPLANAR, dots, find_facets, prevails, sums, unit
 from tdbem_mpi.geometry.solid.files.graphs import components
 from tdbem_mpi.geometry.solid.topology import twins
 
@@ -15,19 +15,18 @@ from tdbem_mpi.geometry.solid.topology import twins
 _SHARP = 2 * np.sin(np.radians(43.3) / 2)
 _SLIGHT = 0.087  # a smaller turn between two curved faces is taken for a part of their curve
 _GOES_ON = 0.213  # of the turn at an edge: on a curve, the next triangle bends by more than this
+_LOPSIDED = 0.413  # of the same turn: the arcs beside an edge on a curve are less lopsided
+_STRAIGHTER = 0.413  # at a cone's tip, the spokes' slopes at their far ends over those at the tip
+_CORNER = 0.813  # radians, by which a crease turns at a corner
 
 
 def _next(corners: Ints, steps: int = 1) -> Ints:
     return np.asarray(corners - corners % 3 + (corners + steps) % 3)
 
 
-def _dots(first: Floats, second: Floats) -> Floats:
-    return np.asarray((first * second).sum(axis=-1))
-
-
 def _fan_normals(fans: Ints, spokes: Floats) -> Floats:
     """Each fan's normal, from its corners' two `spokes`. N. Max's weights are exact on a sphere."""
-    inverted = spokes / _dots(spokes, spokes)[..., None]
+    inverted = spokes / dots(spokes, spokes)[..., None]
     return unit(sums(fans, np.cross(inverted[:, 0], inverted[:, 1])))
 
 
@@ -37,13 +36,13 @@ def _is_point(fans: Ints, spokes: Floats, normals: Floats, closed: Bools) -> Boo
     """
     ways, corners = unit(spokes), np.arange(fans.size)
     beyond = normals[fans[np.column_stack([_next(corners), _next(corners, 2)])]]
-    slopes = _dots(ways[:, 0], normals[fans])
+    slopes = dots(ways[:, 0], normals[fans])
     here = np.bincount(fans, slopes)
-    there = np.bincount(fans, np.abs(_dots(ways, beyond)).mean(axis=1))
+    there = np.bincount(fans, np.abs(dots(ways, beyond)).mean(axis=1))
     all_round = np.bincount(fans, slopes * np.sign(here)[fans] < _SLIGHT) == 0
-    angles = np.bincount(fans, np.arccos(np.clip(_dots(ways[:, 0], ways[:, 1]), -1, 1)))
-    tip = all_round & (there < 0.413 * np.abs(here))
-    return np.asarray(np.where(closed, tip, np.abs(angles - np.pi) > 0.813))
+    angles = np.bincount(fans, np.arccos(np.clip(dots(ways[:, 0], ways[:, 1]), -1, 1)))
+    tip = all_round & (there < _STRAIGHTER * np.abs(here))
+    return np.asarray(np.where(closed, tip, np.abs(angles - np.pi) > _CORNER))
 
 
 def corner_normals(points: Floats, elements: Ints) -> Floats:
@@ -63,12 +62,14 @@ def corner_normals(points: Floats, elements: Ints) -> Floats:
     # An edge lies on a curve if a triangle beside it bends on, toward its third corner.
     fans = components(len(own), edges[joined], across[joined])
     normals, third = _fan_normals(fans, spokes)[fans], _next(edges, 2)
-    onward = _dots(normals[third] - own[edges], turn)
+    onward = dots(normals[third] - own[edges], turn)
     bends = np.abs(onward) > _GOES_ON * size**2
     # Where it does not, the edge is a crease if the ways to the third corners are lopsided arcs.
     ends = normals[np.column_stack([edges, _next(edges)])]
-    kinks = _dots(ends + normals[third, None], unit(spokes[third])).mean(axis=1)
-    joined &= (size < _SLIGHT) | bends | bends[back] | (np.abs(kinks + kinks[back]) < 0.413 * size)
+    kinks = dots(ends + normals[third, None], unit(spokes[third])).mean(axis=1)
+    joined &= (
+        (size < _SLIGHT) | bends | bends[back] | (np.abs(kinks + kinks[back]) < _LOPSIDED * size)
+    )
     tangent = (size < _SHARP) & leading[back] & ~leading & (onward > _GOES_ON * size**2)
 
     fans = components(len(own), edges[joined], across[joined])

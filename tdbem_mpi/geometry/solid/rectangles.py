@@ -7,7 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.geometry.solid.sizing import GROWTH, Sizing, rings, row_distances
+from tdbem_mpi.geometry.solid.sizing import (
+    GROWTH,
+    OWN_REGION,
+    SAME_NODE,
+    Sizing,
+    rings,
+    row_distances,
+)
 from tdbem_mpi.geometry.solid.stitching import plane_triangles, stitch
 
 _FINER = 0.83  # a zone changes nothing where its size is above this part of the grid's
@@ -49,7 +56,7 @@ def _edge_nodes(sizing: Sizing, start: Floats, axis: int, ticks: Floats) -> Floa
     anchors = [ticks[0], ticks[-1]]
     for foot, own in sizing.centres(lambda at: point(np.clip(at[axis], ticks[0], ticks[-1]))):
         size, away = sizing.at(foot[None])[0], np.linalg.norm(foot - own.zones[0].at)
-        if away < 0.93 * size and np.abs(foot[axis] - anchors).min() > 0.31 * size:
+        if away < 0.93 * size and np.abs(foot[axis] - anchors).min() > SAME_NODE * size:
             anchors.append(foot[axis])
     ends = np.sort(anchors)
     parts = (a + (b - a) * sizing.along(point(a), point(b)) for a, b in pairwise(ends))
@@ -107,7 +114,7 @@ class Rectangle:
             distances, angles = rings(rows, 2 * np.pi * rows / own.at(foot + rows[:, None] * ray))
             points = centre + distances[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
             sizes = own.at(self.in_space(points))
-            kept = (sizes < sizing.h) & (sizes < 1.07 * sizing.at(self.in_space(points)))
+            kept = (sizes < sizing.h) & (sizes < OWN_REGION * sizing.at(self.in_space(points)))
             if own.at(foot[None])[0] < _FINER * sizing.h:
                 found.append((centre, points[kept]))
         return found

@@ -14,6 +14,8 @@ from tdbem_mpi.runtime.messages import BadKeyError
 
 GROWTH = 0.47  # of the size, with the distance from a zone: a ring then has 12 nodes
 ROW = 0.9  # the distance between two rows of nodes, in sizes
+SAME_NODE = 0.31  # in sizes: places that are closer get one node
+OWN_REGION = 1.07  # a zone's rings go on while its size is below this times that of the others
 _MOST_RINGS = 1000
 
 
@@ -37,7 +39,7 @@ class Sizing:
         feet.sort(key=lambda pair: replace(self, zones=[pair[1]]).at(pair[0][None])[0])
         while feet:
             foot, first = feet[0]
-            shared = [zone for at, zone in feet if math.dist(at, foot) < 0.31 * first.h]
+            shared = [zone for at, zone in feet if math.dist(at, foot) < SAME_NODE * first.h]
             feet = [pair for pair in feet if pair[1] not in shared]
             yield foot, replace(self, zones=shared)
 

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.solid.facets import unit
-from tdbem_mpi.geometry.solid.sizing import Sizing, ending_at, rings, row_distances
+from tdbem_mpi.geometry.solid.sizing import OWN_REGION, Sizing, ending_at, rings, row_distances
 from tdbem_mpi.geometry.solid.stitching import in_order, stitch
 
 EDGE = 1.2  # the mean edge of a divided icosahedron's triangles, times the divisions
@@ -87,7 +87,7 @@ def graded(centre: Floats, radius: float, sizing: Sizing) -> tuple[Floats, Ints]
         if np.linalg.norm(poles - pole, axis=1).min(initial=2) > 0.29 * size_at(pole)[0]:
             poles = np.vstack([poles, pole])
         pattern = _around(pole[0], centre, radius, own)
-        kept = size_at(pattern, own) < 1.07 * size_at(pattern)
+        kept = size_at(pattern, own) < OWN_REGION * size_at(pattern)
         if patterns:  # the first fills what no zone reaches
             kept &= size_at(pattern, own) * radius < sizing.h * (1 - 1e-9)
         patterns.append(pattern[kept])

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.solid.facets import unit
+from tdbem_mpi.geometry.solid.facets import dots, unit
 from tdbem_mpi.geometry.solid.topology import twins
 
 # A triangle's places are its corners 0, 1, 2, and then the middles 3, 4, 5 of its edges.
@@ -14,14 +14,18 @@ _QUARTERS = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2], [4, 5, 3]])
 
 
 def estimate_sag(mesh: Mesh, normals: Floats) -> Floats:
-    """How far the surface with these `normals` may lie from each triangle."""
+    """How far the surface with these `normals` may lie from each triangle.
+
+    An edge's arc rises by its length times its turn over 8, and a triangle's middle by 4/3 of
+    that. The rest is a margin.
+    """
     corners = mesh.points[mesh.elements]
     along, turn = np.roll(corners, -1, axis=1) - corners, np.roll(normals, -1, axis=1) - normals
     return np.asarray(1.25 * np.abs((along * turn).sum(axis=2)).max(axis=1) / 6)
 
 
 def _dot(a: Floats, b: Floats) -> Floats:
-    return np.asarray((a * b).sum(axis=-1, keepdims=True))
+    return dots(a, b)[..., None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +34,8 @@ class Surface:
 
     mesh: Mesh
     sag: Floats  # how far the true surface may lie from each triangle
-    normals: Floats | None = (
-        None  # (elements, 3, 3): the true ones at the corners; None splits flat
-    )
+    # (elements, 3, 3): the true ones at the corners. Without them, triangles are split flat.
+    normals: Floats | None = None
 
     def middles(self) -> tuple[Floats, Floats | None]:
         """The true surface over the middle of each edge (elements, 3, 3), and its normal there.

@@ -10,6 +10,7 @@ from tdbem_mpi.geometry.touching.rules import DEEPEST, MARGIN, REACH, is_between
 from tdbem_mpi.geometry.touching.space.pairing import first_leaf
 from tdbem_mpi.geometry.touching.space.patch import (
     CENTRE,
+    MISFIT,
     align,
     clamp,
     leads,
@@ -20,25 +21,28 @@ from tdbem_mpi.geometry.touching.space.patch import (
     project,
 )
 from tdbem_mpi.geometry.touching.space.records import nearest_corner, set_link
-from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row, unit
+from tdbem_mpi.geometry.touching.space.vectors import blend, plus_times, row, unit
 from tdbem_mpi.geometry.tree import Tree, next_leaf
-from tdbem_mpi.geometry.vectors import Vector, cross, dot, times
+from tdbem_mpi.geometry.vectors import Vector, cross, dot, minus, plus, times
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 _SLACK = -0.0513  # a shape function. Neighbours' answers differ, and must leave no crack
 _TIE = 1e-9  # in sizes: of gaps that are this close, the first is taken
+_TANGENT = 1.137  # of two faces' bends: if their normals differ by more, none are opposite
+_SMALLER = 0.713  # a ratio of sizes, below which the larger face's normals are continued
+_CROSSING = 0.0173  # the least sine between creases that cross; parallel ones are left to the tips
 
 
 @inner
 def _normals_over(face: Any, other: Any, line: Vector) -> tuple[Vector, Vector, Vector]:
     """The other face's normals, continued linearly to where a `line` from each corner meets it."""
     origin = row(other.x, 0)
-    a, b = plus(row(other.x, 1), -1.0, origin), plus(row(other.x, 2), -1.0, origin)
+    a, b = minus(row(other.x, 1), origin), minus(row(other.x, 2), origin)
     scale = 1 / dot(cross(a, b), line)
     to_s, to_t = times(scale, cross(b, line)), times(scale, cross(line, a))
     found = (line, line, line)
     for k in range(3):
-        apart = plus(row(face.x, k), -1.0, origin)
+        apart = minus(row(face.x, k), origin)
         s, t = dot(apart, to_s), dot(apart, to_t)
         found = found[1], found[2], blend(other.n, (1 - s - t, s, t))
     return found
@@ -55,7 +59,7 @@ def _closest(face: Any, other: Any, corner: int) -> tuple[Vector, Vector, float]
         m = _normals_over(face, other, line)
         here = on_edge(corner, lowest_on_edge(face, corner, m[corner], m[(corner + 1) % 3]))
     else:
-        m = _normals_over(face, other, plus(line, -1.0, blend(face.n, CENTRE)))
+        m = _normals_over(face, other, minus(line, blend(face.n, CENTRE)))
         here = align(face, m[0], m[1], m[2], 1e-4)
     if not min(here[0], here[1], here[2]) > _SLACK:
         return here, here, np.inf
@@ -66,8 +70,8 @@ def _closest(face: Any, other: Any, corner: int) -> tuple[Vector, Vector, float]
 
 @inner
 def _may_be_tangent(face: Any, other: Any) -> bool:
-    apart = plus(row(face.n, 0), 1.0, row(other.n, 0))
-    near = dot(apart, apart) < (1.137 * (face.bend + other.bend)) ** 2
+    apart = plus(row(face.n, 0), row(other.n, 0))
+    near = dot(apart, apart) < (_TANGENT * (face.bend + other.bend)) ** 2
     return near and face.curvature + other.curvature > 0
 
 
@@ -91,7 +95,7 @@ def pair_curves(
             other = others[opposite]
             if edge < 0 and not _may_be_tangent(face, other):
                 continue
-            if edge < 0 and other.size < 0.713 * face.size:  # continue the larger one's normals
+            if edge < 0 and other.size < _SMALLER * face.size:
                 there, here, gap = _closest(other, face, corner)
             else:
                 here, there, gap = _closest(face, other, corner)
@@ -101,11 +105,12 @@ def pair_curves(
             if edge >= 0 and not leads(creases[edge], push):
                 continue
             if edge < 0:
-                misfit = plus(push, 1.0, mine)
-                if dot(misfit, misfit) > (0.313 * (face.bend + other.bend)) ** 2:
+                misfit = plus(push, mine)
+                if dot(misfit, misfit) > (MISFIT * (face.bend + other.bend)) ** 2:
                     continue
+                # The flatter face's normal counts more, since it is the less sensitive.
                 push = times(max(face.curvature, 0.0), push)
-                push = unit(plus(push, -max(other.curvature, 0.0), mine))
+                push = unit(plus_times(push, -max(other.curvature, 0.0), mine))
             if own:
                 corner_near = nearest_corner(face, here)
                 link = links[face.tips[corner_near]]
@@ -122,7 +127,7 @@ def pair_curves(
 def _ends(crease: Any, face: Any) -> tuple[Vector, Vector]:
     """A crease's start, and the way to its end."""
     start = row(face.x, crease.corner)
-    return start, plus(row(face.x, (crease.corner + 1) % 3), -1.0, start)
+    return start, minus(row(face.x, (crease.corner + 1) % 3), start)
 
 
 @inner
@@ -145,21 +150,22 @@ def cross_creases(
             opposite = theirs[k]
             other = others[opposite.face]
             origin, across = _ends(opposite, other)
-            apart, normal = plus(origin, -1.0, start), cross(along, across)
+            apart, normal = minus(origin, start), cross(along, across)
             square = dot(normal, normal)
-            if square < 0.0173**2 * dot(along, along) * dot(across, across):
+            if square < _CROSSING**2 * dot(along, along) * dot(across, across):
                 continue
             s = dot(cross(apart, across), normal) / square
             t = dot(cross(apart, along), normal) / square
             if not (_on_crease(crease, s) and _on_crease(opposite, t)):
                 continue
-            body = plus(row(opposite.wings, 0), 1.0, row(opposite.wings, 1))
+            body = plus(row(opposite.wings, 0), row(opposite.wings, 1))
             push = times(-np.sign(dot(normal, body)), unit(normal))
             if not (leads(crease, push) and leads(opposite, times(-1.0, push))):
                 continue
             here, there = on_edge(crease.corner, s), on_edge(opposite.corner, t)
-            gap = dot(plus(place_at(face, here), -1.0, place_at(other, there)), push)
-            link = links[2 * number + (dot(body, unit(along)) > 0.0137)]
+            gap = dot(minus(place_at(face, here), place_at(other, there)), push)
+            enters = dot(body, unit(along)) > 0.0137
+            link = links[2 * number + enters]
             nearest = min(REACH * face.size + travel, link.gap - _TIE * face.size)
             if -DEEPEST * min(face.size, other.size) < gap < nearest:
                 set_link(link, crease.face, here, opposite.face, there, gap, push)

@@ -14,13 +14,14 @@ from tdbem_mpi.geometry.gaps import Constraints, add_credit, add_term
 from tdbem_mpi.geometry.touching.rules import DEEPEST
 from tdbem_mpi.geometry.touching.space.pairing import first_leaf
 from tdbem_mpi.geometry.touching.space.patch import CENTRE
-from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row
+from tdbem_mpi.geometry.touching.space.vectors import blend, row
 from tdbem_mpi.geometry.tree import Tree, next_leaf
-from tdbem_mpi.geometry.vectors import Vector, cross, dot, times
+from tdbem_mpi.geometry.vectors import Vector, cross, dot, minus, times
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 _SLIVER = 1e-9  # of a triangle: such a piece is rounding
-_LEAST_COVER, _MOST_COVER = 0.613, 1.0137
+_LEAST_COVER, _MOST_COVER = 0.613, 1.0137  # of a triangle; beyond these, tips keep their links
+_OPPOSITE = -0.513  # the largest cosine between the normals of faces that cover each other
 
 
 @inner
@@ -30,10 +31,10 @@ def _clip(face: Any, other: Any, polygons: Floats) -> int:
     A vertex has the shape functions of this face, and then those of the other.
     """
     origin = row(face.x, 0)
-    a, b = plus(row(face.x, 1), -1.0, origin), plus(row(face.x, 2), -1.0, origin)
+    a, b = minus(row(face.x, 1), origin), minus(row(face.x, 2), origin)
     normal = times(1 / dot(cross(a, b), cross(a, b)), cross(a, b))
     for k in range(3):
-        apart = plus(row(other.x, k), -1.0, origin)
+        apart = minus(row(other.x, k), origin)
         s, t = dot(apart, cross(b, normal)), dot(apart, cross(normal, a))
         for j, value in enumerate(
             (1 - s - t, s, t, 1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2))
@@ -100,7 +101,8 @@ def spread_opposite(
     """
     room, left = out.node.shape[1] - 3, np.ones(len(tips))
     polygons, products = np.zeros((2, 12, 6)), np.zeros((6, 3))
-    # The own mass matrix, and then the integrals of the shape function of each tip that is met.
+    # `sums` has the own mass matrix, and then the integrals of the shape function of each tip that
+    # is met. The same row of `met` has that tip's number, node and contact point.
     sums, met = np.zeros((3 + room, 3)), np.zeros((3 + room, 3), np.int64)
     for index in range(len(faces)):
         face, gap = faces[index], -1.0
@@ -114,7 +116,7 @@ def spread_opposite(
         leaf = first_leaf(tree, blend(face.x, CENTRE), reach)
         while leaf >= 0 and count <= room:
             other, leaf = others[tree.order[leaf]], next_leaf(tree, reach, leaf)
-            if dot(blend(face.n, CENTRE), blend(other.n, CENTRE)) > -0.513:
+            if dot(blend(face.n, CENTRE), blend(other.n, CENTRE)) > _OPPOSITE:
                 continue
             area = _integrate(polygons[1], _clip(face, other, polygons), products)
             cover += area

@@ -8,10 +8,14 @@ from tdbem_mpi.arrays import Ints
 from tdbem_mpi.geometry.touching.rules import DEEPEST, FACING, MARGIN, OVERHANG, PARALLEL, REACH
 from tdbem_mpi.geometry.touching.space.patch import at_corner, normal_at, project
 from tdbem_mpi.geometry.touching.space.records import CONVEX, SMOOTH, set_link
-from tdbem_mpi.geometry.touching.space.vectors import plus, row, unit
+from tdbem_mpi.geometry.touching.space.vectors import plus_times, row, unit
 from tdbem_mpi.geometry.tree import Tree, next_leaf
-from tdbem_mpi.geometry.vectors import Vector, cross, dot, times
+from tdbem_mpi.geometry.vectors import Vector, cross, dot, minus, times
 from tdbem_mpi.runtime.compiled import inner, kernel, whole
+
+_TIE = 1.37e-3  # of distances in sizes, and of cosines
+_OUTWARD = -0.313  # a cosine: a tip whose faces point further out of a face does not rest on it
+_SAME_FACE = 0.9987  # the cosine between its normals
 
 
 @inner
@@ -29,12 +33,12 @@ def _outside(face: Any, shares: Vector, size: float, way: Vector, parallel: bool
     """
     beyond = 0.0
     for k in range(3):
-        along = plus(row(face.x, (k + 1) % 3), -1.0, row(face.x, k))
+        along = minus(row(face.x, (k + 1) % 3), row(face.x, k))
         inside = shares[(k + 2) % 3] * 2 * face.area / np.sqrt(dot(along, along))
-        least = -1.37e-3 if face.edges[k] == SMOOTH else -OVERHANG
+        least = -_TIE if face.edges[k] == SMOOTH else -OVERHANG
         if face.edges[k] == CONVEX:
             inward = dot(way, unit(cross(row(face.n, k), along)))
-            least = least if parallel and inward > -0.313 else MARGIN
+            least = least if parallel and inward > _OUTWARD else MARGIN
         beyond = max(beyond, -inside if inside >= least * size else np.inf)
     return beyond
 
@@ -62,7 +66,7 @@ def pair_tips(faces: Any, tips: Any, others: Any, tree: Tree, travel: float, lin
                     # Between two convex surfaces the push joins their centres.
                     if other.curvature > 0 and not tip.sharp:
                         mine = max(tip.curvature, 0.0)
-                        push = unit(plus(times(mine, theirs), -other.curvature, normal))
+                        push = unit(plus_times(times(mine, theirs), -other.curvature, normal))
                     least = abs(gap) + beyond - 1e-12 * size
                     set_link(link, tip.face, at_corner(tip.corner), index, shares, abs(gap), push)
                     link.cosine = cosine
@@ -80,6 +84,6 @@ def drop_twins(nodes: Ints, links: Any) -> None:
         if not first.size:
             return
         normals, cosines = links["normals"][:, 1], links["cosine"]
-        same = (normals[first] * normals[second]).sum(axis=1) > 0.9987
-        worse = np.where(cosines[first] < cosines[second] + 1.37e-3, second, first)
+        same = (normals[first] * normals[second]).sum(axis=1) > _SAME_FACE
+        worse = np.where(cosines[first] < cosines[second] + _TIE, second, first)
         links["gap"][worse[same]] = np.inf

@@ -6,8 +6,8 @@ import numpy as np
 
 from tdbem_mpi.geometry.gaps import Constraints, add_credit, add_term
 from tdbem_mpi.geometry.touching.space.patch import bulge
-from tdbem_mpi.geometry.touching.space.vectors import blend, plus, row
-from tdbem_mpi.geometry.vectors import Vector, dot
+from tdbem_mpi.geometry.touching.space.vectors import blend, row
+from tdbem_mpi.geometry.vectors import Vector, dot, plus
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 SMOOTH, HOLLOW, CONVEX = range(3)  # edges; the last also where the side ends
@@ -100,7 +100,7 @@ def attach(out: Constraints, first: int, faces: Any, links: Any, end: int, parts
         link, i = links[k], first + k
         if link.gap < np.inf:
             face, shares, sign = faces[link.faces[end]], row(link.shares, end), 1.0 - 2 * end
-            place = plus(blend(face.corners, shares), 1.0, bulge(face, shares))
+            place = plus(blend(face.corners, shares), bulge(face, shares))
             out.offset[i] += sign * dot(row(out.frame[i], 0), place)
             for corner in range(3):
                 if abs(parts[k] * shares[corner]) > 1e-14:

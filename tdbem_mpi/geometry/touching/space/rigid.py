@@ -9,6 +9,7 @@ from tdbem_mpi.geometry.frames import frames_of
 from tdbem_mpi.geometry.gaps import Constraints
 from tdbem_mpi.geometry.touching.rules import is_between
 from tdbem_mpi.geometry.touching.space.patch import (
+    MISFIT,
     align,
     clamp,
     leads,
@@ -19,9 +20,12 @@ from tdbem_mpi.geometry.touching.space.patch import (
 )
 from tdbem_mpi.geometry.touching.space.records import LINK, attach, nearest_corner, set_link
 from tdbem_mpi.geometry.touching.space.side import Side
-from tdbem_mpi.geometry.touching.space.vectors import plus, row, unit
-from tdbem_mpi.geometry.vectors import Vector, dot
+from tdbem_mpi.geometry.touching.space.vectors import plus_times, row, unit
+from tdbem_mpi.geometry.vectors import Vector, dot, minus, plus
 from tdbem_mpi.runtime.compiled import inner, kernel
+
+_SLACK = -0.0137  # a shape function: a place this far beyond a face counts as on its edge
+_PASSED = 0.513  # in radii: a sphere whose centre is this near the surface has passed through it
 
 
 def no_links(count: int) -> Any:
@@ -42,7 +46,7 @@ def open_links(out: Constraints, first: int, links: Any) -> Ints:
 @inner
 def _pushing(point: Vector, obstacle: Floats, curvature: float) -> Vector:
     """The obstacle's normal, continued linearly. Its rows are a place, and the value there."""
-    return plus(row(obstacle, 1), curvature, plus(point, -1.0, row(obstacle, 0)))
+    return plus_times(row(obstacle, 1), curvature, minus(point, row(obstacle, 0)))
 
 
 @kernel
@@ -65,7 +69,7 @@ def _closest(faces: Any, creases: Any, obstacle: Floats, curvature: float, links
             shares = align(face, m[0], m[1], m[2], 1e-4)
         else:
             continue
-        if min(shares[0], shares[1], shares[2]) < -0.0137:
+        if min(shares[0], shares[1], shares[2]) < _SLACK:
             continue
         shares = clamp(shares)
         place, corner = place_at(face, shares), nearest_corner(face, shares)
@@ -74,13 +78,12 @@ def _closest(faces: Any, creases: Any, obstacle: Floats, curvature: float, links
         if edge >= 0:
             touches = leads(creases[edge], push)
         else:
-            misfit = plus(push, 1.0, normal_at(face, shares))
-            touches = dot(misfit, misfit) < min(0.313 * bend, 0.313) ** 2
-        gap = dot(plus(place, -1.0, row(obstacle, 0)), push)
-        # A sphere whose centre has come near the surface has passed through it.
-        if touches and dot(field, field) > 0.263 and is_between(shares[corner], bend):  # noqa: SIM102
-            if gap < link.gap - 1e-12 * face.size:
-                set_link(link, index, shares, index, shares, gap, push)
+            misfit = plus(push, normal_at(face, shares))
+            touches = dot(misfit, misfit) < (MISFIT * min(bend, 1.0)) ** 2
+        gap = dot(minus(place, row(obstacle, 0)), push)
+        touches = touches and dot(field, field) > _PASSED**2
+        if touches and is_between(shares[corner], bend) and gap < link.gap - 1e-12 * face.size:
+            set_link(link, index, shares, index, shares, gap, push)
 
 
 def _links(side: Side, place: Floats, normal: Floats, curvature: float) -> Any:

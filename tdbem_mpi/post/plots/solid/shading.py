@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.geometry.solid.splitting import unit
+from tdbem_mpi.geometry.solid.facets import unit
 from tdbem_mpi.post.plots.solid.raster import Raster, Screen, axes_toward
 
 _LIGHT = unit(np.array([-0.42, 0.72, 0.55]))  # in the screen's axes
@@ -94,9 +94,8 @@ def _layer(
         light = (1 + relief * (light - 1)) * (1 - 0.3 * surface.lined * lines[mine])
         colours = surface.paint(interpolated(part, surface.values))[:, :3]
         gloss = 0.22 * relief * sun * (normals @ _HALFWAY).clip(0) ** 40
-        colours += (
-            (1 - relief) * 0.22 * (sun**2)[:, None] * (1 - colours)
-        )  # dark ones show no shade
+        # Dark colours would show no shade.
+        colours += (1 - relief) * 0.22 * (sun**2)[:, None] * (1 - colours)
         image[mine] = colours * light[:, None] + gloss[:, None]
     return image, raster.height
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.geometry.solid.splitting import unit
+from tdbem_mpi.geometry.solid.facets import unit
 from tdbem_mpi.post.plots.obstacles import Obstacle, Profile, Round, Wall
 from tdbem_mpi.post.plots.solid.raster import axes_toward
 from tdbem_mpi.post.plots.solid.shading import Surface
