@@ -9,7 +9,6 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.compression import SOURCE, pack
-from tdbem_mpi.operators.pairs import ElementPairs
 from tdbem_mpi.operators.parts import PART
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import LONGEST_BURST
@@ -48,18 +47,6 @@ def spatial_tolerance(compression: float, unknowns: int) -> float:
     """The error allowed in a kernel's value, or 0 if parts stay whole, in double precision."""
     worthwhile = compression >= _SPATIAL_FROM and unknowns > _FEW_UNKNOWNS
     return _ENTRY_SHARE * compression * worthwhile
-
-
-def find_tail(
-    pairs: ElementPairs, start: int, last: int, steps: int, compression: float
-) -> Tail | None:
-    """The tail from lag `start` on, if the run needs it. `last` is the body's latest start.
-
-    Without compression the lags run to the end, and the static limit serves only `rigid.py`.
-    """
-    if compression:
-        return pairs.tail(start, tail_tolerance(compression)) if start < steps else None
-    return Tail.static(steps) if last < steps else None
 
 
 def burst_of(lag: int) -> int:
@@ -109,11 +96,12 @@ class Blocks:
         if not plans:
             return
         parts: Any = np.array([part for part, _ in plans], PART)
-        if self._room.size < 2 * dense.size:
-            self._room = np.empty(3 * dense.size)
-        scratch, packed = self._room[: dense.size], self._room[dense.size :]
+        numbers = parts["height"] * parts["breadth"] * parts["depth"]
+        if self._room.size < numbers.max():
+            self._room = np.empty(2 * numbers.max())
         sources = np.array([source for _, source in plans], SOURCE)
-        values = packed[: pack(dense, sources, parts, scratch, packed)].copy()
+        values = np.empty(((numbers * parts["bytes"] + 7) // 8).sum())  # factors take less
+        values.resize(pack(dense, sources, parts, self._room, values), refcheck=False)
         parts["address"] += values.ctypes.data
         self._values.append(values)
         self._parts.append(parts[parts["depth"] > 0])

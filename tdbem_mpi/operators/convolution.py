@@ -10,11 +10,11 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.blocks import Blocks, burst_of
-from tdbem_mpi.operators.parts import apply
+from tdbem_mpi.operators.parts import add_lag_moments, apply, memory_of
 from tdbem_mpi.operators.tail import advance_moments, make_recurrence
 from tdbem_mpi.operators.tiling import LONGEST_BURST
 from tdbem_mpi.runtime.compiled import inner, kernel, whole
-from tdbem_mpi.runtime.simd import Stack, aligned_zeros, odd_lines, stack
+from tdbem_mpi.runtime.simd import Stack, Upcoming, aligned_zeros, odd_lines, stack
 
 SLACK = 128  # steps between two shifts of the window of recent steps
 PENDING = LONGEST_BURST + 8
@@ -44,8 +44,10 @@ def _add_up_span(part: Any, top: int, rows: int, count: int, now: int, window: W
             plain += recent[i, newest + step + 1] - leaving
 
 
-@kernel
-def _apply_lags(part: Any, reached: int, count: int, now: int, window: Window, sums: Stack) -> int:
+@inner
+def _apply_lags(
+    part: Any, reached: int, count: int, now: int, window: Window, sums: Stack, upcoming: Upcoming
+) -> int:
     """For `count` steps from the column `now` on. Lags from `reached` on meet only zeros."""
     source = stack(window.recent, now - part.lag, window.recent.shape[1], -1)
     depth = min(part.depth, reached - part.lag)
@@ -55,7 +57,7 @@ def _apply_lags(part: Any, reached: int, count: int, now: int, window: Window, s
         _add_up_span(part, part.top, part.height, count, now, window)
         _add_up_span(part, part.left, part.breadth, count, now, window)
         source = stack(window.spans, 0, window.spans.shape[1], LONGEST_BURST)
-    return apply(part, depth, count, source, sums, window.scratch)
+    return apply(part, depth, count, source, sums, window.scratch, upcoming)
 
 
 @kernel
@@ -75,11 +77,12 @@ def _advance(
         recent[i, now - 1] = last[i]
     target, done = n % LONGEST_BURST, 0
     sums = stack(pending, target, PENDING, 0)
-    for part in parts:
+    for index in range(len(parts)):
+        part, upcoming = parts[index], memory_of(parts[min(index + 1, len(parts) - 1)])
         if n % part.burst or not left:
             break
         count = min(part.burst, left)
-        done += _apply_lags(part, n + count, count, now, window, sums)
+        done += _apply_lags(part, n + count, count, now, window, sums, upcoming)
     for i in range(last.size):
         out[i] = pending[i, target]
         pending[i, target] = 0.0
@@ -99,14 +102,9 @@ def _apply_all(
     for part in parts:
         columns = part.burst * tail  # from one matrix's source to the next one's
         given = stack(source, part.term * columns, source.shape[1], columns)
-        done += apply(part, part.depth, count, given, out, scratch)
+        nothing = Upcoming(part.address, whole(0))
+        done += apply(part, part.depth, count, given, out, scratch, nothing)
     return done
-
-
-@kernel
-def _two_steps(parts: Any, now: int, window: Window, out: Floats) -> None:
-    for part in parts:
-        _apply_lags(part, now + 1, whole(2), now, window, stack(out, 0, 2, 0))
 
 
 class Convolution:
@@ -173,11 +171,9 @@ class Convolution:
 
     def lag_moments(self, x: Floats) -> Floats:
         """The sums over l >= 1 of S(l) x and of l S(l) x, (2, size, count), for blocks without a
-        tail. Call it before the first step.
+        tail and without factors.
         """
-        found, times = np.zeros((x.shape[1], len(x), 2)), np.arange(self._recent.shape[1])
-        for column, out in zip(x.T, found, strict=True):
-            self._recent[:] = column[:, None] * (times - self._reach)
-            _two_steps(self._lags, self._reach, self._window, out)
-        self.reset()
-        return np.array([found[..., 1].T - found[..., 0].T, -found[..., 0].T])
+        sums, largest = np.zeros((2, *x.shape)), self._lags["height"] * self._lags["breadth"]
+        room, weights = np.empty(2 * largest.max(initial=0)), np.empty((self._reach + 1, 2))
+        add_lag_moments(self._lags, np.ascontiguousarray(x), weights, room, sums)
+        return sums

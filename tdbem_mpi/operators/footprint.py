@@ -8,20 +8,13 @@ from tdbem_mpi.operators.blocks import SINGLE_FROM_LAG, spatial_tolerance, tail_
 from tdbem_mpi.operators.convolution import SLACK
 from tdbem_mpi.operators.lattice.grid import find_lattice
 from tdbem_mpi.operators.lattice.plan import lattice_footprint
-from tdbem_mpi.operators.pairs import ElementPairs, element_pairs
+from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.plane.circulant import diameter
 from tdbem_mpi.operators.plane.symmetry import find_sectors
+from tdbem_mpi.operators.plane.tail import expected_terms
 from tdbem_mpi.operators.spaces import Space
-from tdbem_mpi.operators.tiled import SQUARE_BATCH
-from tdbem_mpi.operators.tiling import (
-    LONGEST_BURST,
-    SHORTEST_LINEAR,
-    SQUARE,
-    Tiles,
-    make_tiles,
-    stretch_lengths,
-    tail_start,
-)
+from tdbem_mpi.operators.tiled import tile_plan
+from tdbem_mpi.operators.tiling import LONGEST_BURST, Tiles, stretch_lengths, tail_start
 
 _SAMPLE = 60  # rows of tiles; a larger plan is estimated from as many
 # What factors in space leave of the lags at a front, of the smooth lags, and of a tail.
@@ -31,25 +24,28 @@ _SMOOTH_LAGS = 32  # of one smooth stretch; the later ones have so low a rank th
 
 def _sampled_tiles(space: Space) -> tuple[Tiles, Floats]:
     """Some of the tiles, and how many each stands for."""
-    count = space.offsets.size - 1
+    plan, count = tile_plan(space), space.offsets.size - 1
     if count <= _SAMPLE:
-        tiles = make_tiles(space)
+        tiles = plan.tiles(1)
         return tiles, np.ones(tiles.rows.size)
-    tiles = make_tiles(space, np.linspace(0, count - 1, _SAMPLE).astype(np.int64))
+    tiles = plan.tiles(1, np.linspace(0, count - 1, _SAMPLE).astype(np.int64))
     return tiles, count / _SAMPLE * np.where(tiles.rows == tiles.columns, 1, 0.5)
 
 
-def _without_tails(
-    space: Space, tiles: Tiles, copies: Floats, steps: int, single: bool, pairs: ElementPairs
-) -> tuple[float, float]:
+def _in_space(space: Space, steps: int, method: Method) -> tuple[float, float]:
+    from tdbem_mpi.operators.space.plan import SHORTEST_LINEAR, SpacePlan, square_side
+
+    pairs, (tiles, copies) = element_pairs(space, method.quadrature), _sampled_tiles(space)
+    single = bool(spatial_tolerance(method.compression, space.size))
     stop = np.minimum(tiles.stop, steps)
     between = stretch_lengths(tiles, space.cs, steps)[:, 1]
     lags = np.maximum(stop - np.maximum(tiles.first, 1), 0)
     lags -= np.where(between < SHORTEST_LINEAR, 0, between - 2)
     early = np.clip(SINGLE_FROM_LAG - np.maximum(tiles.first, 1), 0, lags) if single else lags
     shared = 4 * float((copies * tiles.entries) @ (lags + early))
-    largest = (tiles.entries * (stop - tiles.first + 8)).max()
-    batch = 16 * min(SQUARE**2 * largest, SQUARE_BATCH + largest)
+    dense = tiles.entries * (stop - tiles.first + 4) * (tiles.first < steps)
+    side = square_side(space.offsets.size - 1, 1)
+    batch = 8 * min(0.7 * side**2 * dense.max(), copies @ dense, SpacePlan.batch + dense.max())
     window = 8 * space.size * (stop.max() + SLACK + 4 * LONGEST_BURST)
     return shared, pairs.band_bytes(tiles.distances, stop.max()) + batch + window
 
@@ -58,6 +54,8 @@ def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
     """Bytes that the ranks share, and bytes on each rank."""
     if lattice := find_lattice(space):
         return lattice_footprint(lattice, steps, method)
+    if space.mesh.dimension == 3:
+        return _in_space(space, steps, method)
     pairs, compression = element_pairs(space, method.quadrature), method.compression
     tolerance = spatial_tolerance(compression, space.size)
     if sectors := find_sectors(space):
@@ -67,10 +65,8 @@ def footprint(space: Space, steps: int, method: Method) -> tuple[float, float]:
         copies = np.full(1, 4.0 if tolerance else 3.0)  # all modes are packed at once
     else:
         tiles, copies = _sampled_tiles(space)
-    if not space.has_tails:
-        return _without_tails(space, tiles, copies, steps, bool(tolerance), pairs)
     stop = np.minimum(tiles.stop, steps) if compression else np.full(tiles.stop.size, steps)
-    terms = pairs.tail_depth(stop, tail_tolerance(compression or 1)) * (stop < steps)
+    terms = (1 + expected_terms(stop, tail_tolerance(compression or 1))) * (stop < steps)
     lags = np.maximum(stop - tiles.first, 0)
     numbers = 8 * (lags + terms)
     if tolerance and not sectors:

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.operators.spaces import Clusters, Space
 from tdbem_mpi.operators.tail import Tail
 
@@ -23,11 +23,6 @@ class Band(Protocol):
 
 
 class ElementPairs(Protocol):
-    def tail(self, start: int, tolerance: float) -> Tail: ...
-
-    def tail_depth(self, start: Ints, tolerance: float) -> Floats:
-        """About how many matrices such tails have; for planning."""
-
     def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> Band: ...
 
     def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band:

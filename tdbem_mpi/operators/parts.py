@@ -11,8 +11,18 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.runtime.compiled import inner, whole
-from tdbem_mpi.runtime.simd import Shape, Stack, add_products, set_products, shifted, transposed
+from tdbem_mpi.runtime.compiled import inner, kernel, whole
+from tdbem_mpi.runtime.simd import (
+    Shape,
+    Stack,
+    Upcoming,
+    add_and_fetch,
+    add_products,
+    set_products,
+    shifted,
+    stack,
+    transposed,
+)
 
 PART = np.dtype(
     [
@@ -68,10 +78,27 @@ def _apply_factored(
 
 
 @inner
-def apply(part: Any, depth: int, count: int, source: Stack, sums: Stack, scratch: Floats) -> int:
+def memory_of(part: Any) -> Upcoming:
+    rows, columns = part.row_rank, part.column_rank
+    factored = rows * (columns * part.depth + part.height) + columns * part.breadth
+    numbers = factored or part.height * part.breadth * part.depth
+    return Upcoming(part.address, part.bytes * numbers)
+
+
+@inner
+def apply(
+    part: Any,
+    depth: int,
+    count: int,
+    source: Stack,
+    sums: Stack,
+    scratch: Floats,
+    upcoming: Upcoming,
+) -> int:
     """Add the first `depth` matrices and their transposes, times `count` columns of `source`.
 
-    `source` and `sums` have a row for each unknown of this rank. Return the multiplications.
+    `source` and `sums` have a row for each unknown of this rank. `upcoming` is the next part's
+    memory. Return the multiplications.
     """
     ahead = Shape(part.height, part.breadth, count, depth)
     mirrored = Shape(part.breadth, part.height, count, depth)
@@ -80,9 +107,11 @@ def apply(part: Any, depth: int, count: int, source: Stack, sums: Stack, scratch
     both = part.top != part.left
     if part.row_rank == 0:
         matrices = Stack(part.address, part.breadth * part.depth, part.depth, 1, part.bytes)
-        add_products(matrices, *to_rows, ahead)
+        size = upcoming.size // (1 + both)
+        add_and_fetch(matrices, *to_rows, ahead, Upcoming(upcoming.address, size))
         if both:
-            add_products(transposed(matrices), *to_columns, mirrored)
+            rest = Upcoming(upcoming.address + size, size)
+            add_and_fetch(transposed(matrices), *to_columns, mirrored, rest)
         return (1 + both) * part.height * part.breadth * count * depth
     (u, core, v), ranks = _factors(part), (part.row_rank, part.column_rank)
     address = whole(scratch.ctypes.data)
@@ -91,3 +120,30 @@ def apply(part: Any, depth: int, count: int, source: Stack, sums: Stack, scratch
         factors = v, transposed(core), u
         done += _apply_factored(factors, ranks[::-1], *to_columns, mirrored, address)
     return done
+
+
+@kernel
+def add_lag_moments(parts: Any, x: Floats, weights: Floats, room: Floats, sums: Floats) -> None:
+    """Add the sums of S(l) x and of l S(l) x to `sums` (2, unknowns, count), for parts that are not
+    factored. `weights` (depth, 2) and `room` (2 height breadth,) are scratch.
+    """
+    size, count = x.shape
+    for part in parts:
+        for k in range(part.depth):
+            weights[k, 0], weights[k, 1] = 1, part.lag + k
+        if part.span:
+            ages = part.span * (part.span - 1) / 2  # the sum of l - lag
+            weights[0, 0], weights[0, 1] = part.span, part.lag * part.span + ages
+            weights[1, 0], weights[1, 1] = ages, ages * (part.lag + (2 * part.span - 1) / 3)
+        entries = Stack(part.address, part.depth, 1, 0, part.bytes)
+        shape = Shape(part.height * part.breadth, part.depth, 2, 1)
+        set_products(entries, stack(weights, 0, 2, 0), stack(room, 0, 2, 0), shape)
+        for which in range(2):
+            summed = Stack(stack(room, which, 0, 0).address, 2 * part.breadth, 2, 0, 8)
+            top, left, out = part.top * count, part.left * count, which * size * count
+            ahead = Shape(part.height, part.breadth, count, 1)
+            add_products(summed, stack(x, left, count, 0), stack(sums, out + top, count, 0), ahead)
+            if top != left:
+                mirrored = Shape(part.breadth, part.height, count, 1)
+                given, target = stack(x, top, count, 0), stack(sums, out + left, count, 0)
+                add_products(transposed(summed), given, target, mirrored)

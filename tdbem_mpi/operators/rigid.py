@@ -39,11 +39,12 @@ class RigidCorrection:
         motions = space.rigid_motions()
         static, drag = store.steady_sums(motions[store.touched], _HORIZON * store.settled)
         drag = (drag + (store.first_block @ motions)[store.touched]) * with_drag
-        corrected = np.isin(own, space.displacement[space.displacement >= 0])[:, None]
-        within = np.clip(own, 0, space.size - 1)
-        if not space.has_tails:
-            corrected = (own == within)[:, None]
-        rows, mass = motions[within] * corrected, (space.mass() @ motions)[within] / 2
+        within, mass = np.clip(own, 0, space.size - 1), 0.0
+        if space.mesh.dimension == 3:
+            corrected, mass = (own == within)[:, None], (space.mass() @ motions)[within] / 2
+        else:
+            corrected = np.isin(own, space.displacement[space.displacement >= 0])[:, None]
+        rows = motions[within] * corrected
         errors = []
         for sums, more in ((static, 0), (drag, -mass)):
             error = np.array([add_up(column) for column in sums.T]).T.reshape(rows.shape)

@@ -6,24 +6,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.operators.blocks import Blocks, Placement, find_tail
+from tdbem_mpi.operators.blocks import Blocks, Placement
 from tdbem_mpi.operators.convolution import Convolution
 from tdbem_mpi.operators.pairs import JOB, Band, ElementPairs, padded
 from tdbem_mpi.operators.spaces import Space
 from tdbem_mpi.operators.tail import Tail
-from tdbem_mpi.operators.tiling import (
-    Tiles,
-    deal,
-    finite_bounds,
-    make_tiles,
-    part_bounds,
-    smooth_stretches,
-    stretch_lengths,
-)
+from tdbem_mpi.operators.tiling import Plan, Tiles, deal, stretch_lengths
 from tdbem_mpi.runtime.simd import aligned_zeros
 
-BATCH = 100_000  # numbers that are integrated before they are packed
-SQUARE_BATCH = 3_000_000  # the same within a square of tiles
+
+def tile_plan(space: Space) -> Plan:
+    """A run loads its own dimension only."""
+    if space.mesh.dimension == 3:
+        from tdbem_mpi.operators.space.plan import SpacePlan
+
+        return SpacePlan(space)
+    from tdbem_mpi.operators.plane.plan import PlanePlan
+
+    return PlanePlan(space)
 
 
 def integrated(
@@ -35,7 +35,7 @@ def integrated(
     ends = np.cumsum(tiles.entries * stride)
     starts = ends - tiles.entries * stride
     within = starts - starts[np.searchsorted(tiles.square, tiles.square)]
-    portion = within // (BATCH if space.has_tails else SQUARE_BATCH)
+    portion = within // tile_plan(space).batch
     batches = np.split(
         np.arange(ends.size), 1 + np.flatnonzero(np.diff(tiles.square) | np.diff(portion))
     )
@@ -82,7 +82,7 @@ def one_block(
     space: Space, pairs: ElementPairs, lag: int | None, rank: int, ranks: int
 ) -> sp.coo_matrix:
     """A rank's entries of S(lag), or of the static system. Not compressed, and without M."""
-    tiles = make_tiles(space)
+    tiles = tile_plan(space).tiles(ranks)
     mine = tiles[np.flatnonzero(tiles.first <= (lag or 0))]
     if ranks > 1:
         mine = mine[np.flatnonzero(deal(mine, mine.entries * 1.0, ranks) == rank)]
@@ -92,29 +92,6 @@ def one_block(
         for _, jobs, dense in integrated(space, band, mine, (first, first + 1), None):
             entries += leading_entries(space, jobs, dense)
     return as_matrix(entries, space.size)
-
-
-def _own_tiles(space: Space, tiles: Tiles, steps: int, rank: int, ranks: int) -> Tiles:
-    tiles = tiles[np.flatnonzero(tiles.first < steps)]
-    if ranks == 1:
-        return tiles
-    lags = stretch_lengths(tiles, space.cs, steps) @ np.array([1, 0.2, 1, 0.2])
-    lags += 10 * (tiles.stop < steps) * space.has_tails
-    work = tiles.entries * lags * np.where(tiles.rows == tiles.columns, 0.6, 1)
-    return tiles[np.flatnonzero(deal(tiles, work, ranks) == rank)]
-
-
-def _plans(
-    space: Space, tiles: Tiles, steps: int, compression: float
-) -> list[tuple[list[int], int]]:
-    """The `bounds` and `linear` of each tile's Placement."""
-    stretches = smooth_stretches(tiles, space.cs)
-    if space.has_tails and not compression:
-        stretches[:] = steps
-    each = zip(tiles.first.tolist(), stretches.tolist(), strict=True)
-    if space.has_tails:
-        return [(part_bounds(*tile, steps), -1) for tile in each]
-    return [finite_bounds(*tile, steps) for tile in each]
 
 
 class TiledStore:
@@ -129,36 +106,29 @@ class TiledStore:
         rank: int,
         ranks: int,
     ) -> None:
-        tiles = make_tiles(space)
+        plan = tile_plan(space)
+        tiles = plan.tiles(ranks)
         self.settled = int(tiles.stop.max())
-        tiles = _own_tiles(space, tiles, steps, rank, ranks)
+        tiles = tiles[np.flatnonzero(tiles.first < steps)]
+        if ranks > 1:
+            lags = stretch_lengths(tiles, space.cs, steps) @ np.array([1, 0.2, 1, 0.2])
+            lags += plan.tail_work(tiles, steps)
+            work = tiles.entries * lags * np.where(tiles.rows == tiles.columns, 0.6, 1)
+            tiles = tiles[np.flatnonzero(deal(tiles, work, ranks) == rank)]
         sizes = np.diff(space.offsets)
         touched = np.isin(np.arange(sizes.size), np.r_[tiles.rows, tiles.columns])
         self.touched = np.flatnonzero(np.repeat(touched, sizes))
         self._sizes, self._starts = sizes, np.cumsum(sizes * touched) - sizes
-        # The entries of a smooth kernel scale with the elements' measures; where an element is
-        # longer than a step, only the part of it on the front counts. In space the quadrature's
-        # errors are too rough for factors, so no error is allowed for them.
-        clusters = space.clusters
-        measures = (
-            space.has_tails * space.mesh.measures / np.sqrt(np.maximum(space.mesh.diameters, 1))
-        )
-        self._scales = space.cs * np.minimum.reduceat(
-            measures[clusters.elements], clusters.starts[:-1]
-        )
+        self._scales = plan.scales()
 
         blocks, entries = Blocks(compression, space.size), []
-        starts = tiles.stop * space.has_tails
-        for start in np.unique(starts).tolist():
-            group = tiles[np.flatnonzero(starts == start)]
-            tail = find_tail(pairs, start, self.settled, steps, compression) if start else None
-            plans = _plans(space, group, steps, compression)
-            lags = group.first, np.array([bounds[-1] for bounds, _ in plans])
+        for group, tail, parts in plan.groups(tiles, self.settled, steps, compression):
+            lags = group.first, np.array([bounds[-1] for bounds, _ in parts])
             band = pairs.band(group.distances, range(lags[0].min(), lags[1].max()), tail)
             for batch, jobs, dense in integrated(space, band, group, lags, tail):
                 entries += leading_entries(space, jobs[jobs.first == 0], dense)
                 placed = [
-                    self._place(job, *plans[i]) for i, job in zip(batch, jobs.tolist(), strict=True)
+                    self._place(job, *parts[i]) for i, job in zip(batch, jobs.tolist(), strict=True)
                 ]
                 blocks.add(dense, placed, tail)
         self.first_block = as_matrix(entries, space.size)

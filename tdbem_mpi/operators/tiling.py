@@ -8,21 +8,20 @@ left out; so a longer run repeats a shorter one exactly.
 
 import heapq
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.operators.spaces import Space
+from tdbem_mpi.operators.tail import Tail
 
 BURSTS = 1, 2, 4, 8, 16, 32  # a lag acts on as many steps at once as it can reach
 LONGEST_BURST = BURSTS[-1]
 MARGIN = 3  # lags between the last S front and the start of a tail
-FRONT_PART = 12  # lags of a part while a front crosses the tile
-SHORTEST_LINEAR = 4  # lags between the fronts that are worth storing as two matrices
-SQUARE = 4  # tiles along a side; see space/batch.py
-_GROWTH = 4  # away from the fronts, each part is this much longer than the one before
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +47,32 @@ class Tiles:
     def first(self) -> Ints:
         """Earlier lags are zero: the P front has not arrived."""
         return (self.nearest + 1e-9).astype(np.int64)
+
+
+class Group(NamedTuple):
+    """Tiles that one band integrates."""
+
+    tiles: Tiles
+    tail: Tail | None
+    parts: list[tuple[list[int], int]]  # the `bounds` and `linear` of each tile's Placement
+
+
+class Plan(Protocol):
+    """What a dimension decides about its tiles."""
+
+    batch: int  # numbers that are integrated before they are packed, within a square
+
+    def tiles(self, ranks: int, rows: Ints | None = None) -> Tiles:
+        """As `make_tiles`."""
+
+    def scales(self) -> Floats:
+        """For each cluster. The product of two, times a tolerance, is an entry's allowed error."""
+
+    def tail_work(self, tiles: Tiles, steps: int) -> Floats:
+        """As many lags at a front would take as long as each tile's tail."""
+
+    def groups(self, tiles: Tiles, settled: int, steps: int, compression: float) -> Iterator[Group]:
+        """Of some of the tiles. `settled` is the latest `stop` of all."""
 
 
 def burst(lag: Ints) -> Ints:
@@ -82,17 +107,11 @@ def _distances(space: Space, rows: Ints) -> tuple[Floats, Floats]:
     return nearest, farthest
 
 
-def _shared_starts(needed: Ints, unknowns: int) -> Ints:
-    """Round the tails' starts up to a few values. Each costs a fit, and sums over the history."""
-    low, high = int(needed.min()), int(needed.max())
-    cost = 1 + 6000 / unknowns + 1e6 / unknowns**2  # of one more, in smooth lags of all tiles
-    count = max(1, round(math.sqrt((high - low) / (2 * cost))))
-    starts = np.linspace(low, high, count + 1)[1:].round().astype(np.int64)
-    return starts[np.searchsorted(starts, needed)]
-
-
 def make_tiles(space: Space, rows: Ints | None = None) -> Tiles:
-    """All tiles; or, for an estimate, the whole of some `rows`, below the diagonal too."""
+    """All tiles; or, for an estimate, the whole of some `rows`, below the diagonal too.
+
+    Each stops where a tail of its own could start, and all are one square. A `Plan` refines both.
+    """
     sizes = np.diff(space.offsets)
     everything = np.arange(sizes.size)
     nearest, farthest = _distances(space, everything if rows is None else rows)
@@ -102,12 +121,8 @@ def make_tiles(space: Space, rows: Ints | None = None) -> Tiles:
         index = tuple(np.indices(nearest.shape).reshape(2, -1))
         rows, columns = rows[index[0]], index[1]
     nearest, farthest = np.maximum(nearest[index], 0), farthest[index]
-    stop = tail_start(farthest, space.cs)
-    known = rows, columns, sizes[rows] * sizes[columns], nearest, farthest
-    if space.has_tails:
-        return Tiles(*known, _shared_starts(stop, space.size), np.zeros_like(stop))
-    square = rows // SQUARE * sizes.size + columns // SQUARE
-    return Tiles(*known, stop - 1, square)[np.argsort(square, kind="stable")]
+    stop, entries = tail_start(farthest, space.cs), sizes[rows] * sizes[columns]
+    return Tiles(rows, columns, entries, nearest, farthest, stop, np.zeros_like(stop))
 
 
 def smooth_stretches(tiles: Tiles, cs: float) -> Ints:
@@ -118,39 +133,6 @@ def smooth_stretches(tiles: Tiles, cs: float) -> Ints:
     p_left = np.minimum(tail_start(tiles.farthest, 1.0) - 1, s_left)
     s_comes = np.clip((tiles.nearest / cs + 1e-9).astype(np.int64), p_left, s_left)
     return np.column_stack([p_left, s_comes, s_left, tiles.stop])
-
-
-def part_bounds(first: int, stretches: list[int], steps: int) -> list[int]:
-    """The lags at which one tile's parts start, and the end of the last that the run reaches."""
-    p_left, s_comes, s_left, stop = stretches
-    if s_comes - p_left < FRONT_PART:
-        p_left = s_comes = first
-    if stop - s_left < FRONT_PART:
-        s_left = stop
-    bounds = {first, stop, *(lag for lag in BURSTS if first < lag < stop)}
-    for begin, end in ((first, p_left), (s_comes, s_left)):
-        if end > LONGEST_BURST:
-            begin = max(begin, LONGEST_BURST)
-            count = max(1, round((end - begin) / FRONT_PART))
-            bounds.update(begin + (end - begin) * k // count for k in range(count + 1))
-    for begin, end in ((p_left, s_comes), (s_left, stop)):
-        length = 16
-        while begin + 2 * length < end:
-            begin, length = begin + length, _GROWTH * length
-            bounds.add(begin)
-    ordered = sorted(bounds)
-    return ordered[: 1 + sum(lag < steps for lag in ordered[:-1])]
-
-
-def finite_bounds(first: int, stretches: list[int], steps: int) -> tuple[list[int], int]:
-    """The same without a tail; and the lag at which a linear part starts, or -1."""
-    p_left, s_comes, _, stop = stretches
-    linear = p_left if p_left <= s_comes - SHORTEST_LINEAR else -1
-    bounds = {first, stop, *(lag for lag in BURSTS if first < lag < stop)}
-    if linear >= 0:
-        bounds = {lag for lag in bounds if not p_left < lag < s_comes} | {p_left, s_comes}
-    reached = sorted(lag for lag in bounds if lag < min(stop, steps))
-    return [*reached, min(stop, max(steps, linear + 2 if linear in reached else 0))], linear
 
 
 def stretch_lengths(tiles: Tiles, cs: float, steps: int) -> Ints:

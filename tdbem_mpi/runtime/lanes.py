@@ -13,44 +13,49 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from tdbem_mpi.runtime.compiled import inner
 from tdbem_mpi.runtime.simd import Stack
+from tdbem_mpi.runtime.vector_code import emit_prefetch
 
 WIDTH = 8
 Lanes = Any  # exists only inside kernels
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, width: int) -> None:
+        super().__init__(f"Lanes{width}")
+        self.vector = ir.VectorType(ir.DoubleType(), width)
 
 
-_LANES = _LanesType()
+_LANES, _HALF = _LanesType(WIDTH), _LanesType(WIDTH // 2)
 
 
 @register_model(_LanesType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: Any, value: Any, vector: Any) -> Any:
     """A float in every lane; lanes stay as they are."""
-    if value.type == _VECTOR:
+    if value.type == vector:
         return value
-    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 def _define(function: Any, instruction: str) -> None:
-    operands = (_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)
-    type_callable(function)(lambda _: lambda a, b: _LANES if (a, b) in operands else None)
+    results = {
+        operands: kind
+        for kind in (_LANES, _HALF)
+        for operands in ((kind, kind), (kind, types.float64), (types.float64, kind))
+    }
+    type_callable(function)(lambda _: lambda a, b: results.get((a, b)))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        spread = (_spread(builder, value) for value in arguments)
+        spread = (_spread(builder, value, signature.return_type.vector) for value in arguments)
         return getattr(builder, instruction)(*spread, flags=("contract",))
 
-    for pair in operands:
-        lower_builtin(function, *pair)(generate)
+    for operands in results:
+        lower_builtin(function, *operands)(generate)
 
 
 _define(operator.add, "fadd")
@@ -59,38 +64,62 @@ _define(operator.mul, "fmul")
 
 
 def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
+    kind = context.get_value_type(signature.return_type)
+    return builder.load(builder.inttoptr(arguments[0], kind.as_pointer()), align=8)
 
 
 def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-    builder.store(arguments[1], builder.inttoptr(arguments[0], _VECTOR.as_pointer()), align=8)
+    address, value = arguments
+    builder.store(value, builder.inttoptr(address, value.type.as_pointer()), align=8)
+
+
+def _emit_fetch(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    emit_prefetch(builder, arguments[0])
 
 
 def _emit_powers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    base, found = _spread(builder, arguments[0]), _VECTOR([1.0] * WIDTH)
-    for bit in range(3):
-        wanted = ir.VectorType(ir.IntType(1), WIDTH)([lane >> bit & 1 for lane in range(WIDTH)])
+    vector = signature.return_type.vector
+    base, found = _spread(builder, arguments[0], vector), vector([1.0] * vector.count)
+    for bit in range(vector.count.bit_length() - 1):
+        wanted = [lane >> bit & 1 for lane in range(vector.count)]
+        wanted = ir.VectorType(ir.IntType(1), vector.count)(wanted)
         found = builder.select(wanted, builder.fmul(found, base), found)
         base = builder.fmul(base, base)
     return found
 
 
 def _emit_leading(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    count = _spread(builder, builder.sitofp(arguments[0], ir.DoubleType()))
-    within = builder.fcmp_ordered("<", _VECTOR([float(lane) for lane in range(WIDTH)]), count)
-    return builder.select(within, _VECTOR([1.0] * WIDTH), _VECTOR(None))
+    vector = signature.return_type.vector
+    count = _spread(builder, builder.sitofp(arguments[0], ir.DoubleType()), vector)
+    within = builder.fcmp_ordered("<", vector([float(lane) for lane in range(vector.count)]), count)
+    return builder.select(within, vector([1.0] * vector.count), vector(None))
 
 
-_load: Any = intrinsic(lambda _, address: (_LANES(types.int64), _emit_load))
-_store: Any = intrinsic(lambda _, address, value: (types.void(types.int64, _LANES), _emit_store))
-powers: Any = intrinsic(lambda _, x: (_LANES(types.float64), _emit_powers))  # 1, x, ..., x^7
+_load_like: Any = intrinsic(lambda _, address, like: (like(types.int64, like), _emit_load))
+_store: Any = intrinsic(lambda _, address, value: (types.void(types.int64, value), _emit_store))
+_fetch: Any = intrinsic(lambda _, address: (types.void(types.int64), _emit_fetch))
+powers: Any = intrinsic(lambda _, x, like: (like(types.float64, like), _emit_powers))  # 1, x, ...
 leading: Any = intrinsic(lambda _, count: (_LANES(types.int64), _emit_leading))  # ones, then zeros
+# The same with half as many lanes, which take half the time on most processors.
+half_leading: Any = intrinsic(lambda _, count: (_HALF(types.int64), _emit_leading))
 
 
 @inner
 def load(rows: Stack, row: int) -> Lanes:
     """The first eight numbers of a row."""
-    return _load(rows.address + 8 * row * rows.row)
+    return _load_like(rows.address + 8 * row * rows.row, leading(0))
+
+
+@inner
+def number(rows: Stack, row: int, column: int) -> Any:
+    return _load_like(rows.address + 8 * (row * rows.row + column), 0.0)
+
+
+@inner
+def fetch(rows: Stack, count: int) -> None:
+    """Start to bring some whole rows into the cache."""
+    for at in range(0, count * rows.row, WIDTH):
+        _fetch(rows.address + 8 * at)
 
 
 @inner
@@ -100,4 +129,4 @@ def store(rows: Stack, row: int, value: Lanes) -> None:
 
 @inner
 def add_to(rows: Stack, row: int, value: Lanes) -> None:
-    store(rows, row, load(rows, row) + value)
+    store(rows, row, _load_like(rows.address + 8 * row * rows.row, value) + value)

@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.runtime.compiled import inner, kernel, whole
+from tdbem_mpi.runtime.vector_code import DOUBLE, HEIGHTS, WORD, block_function, pieces, registers
 
 
 class Stack(NamedTuple):
@@ -39,92 +40,11 @@ class Shape(NamedTuple):
     depth: int
 
 
-_WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
-_HEIGHTS = (6, 4, 3, 2, 1)  # rows of a block of the sum
+class Upcoming(NamedTuple):
+    """Memory that is wanted next. A product fetches it bit by bit, behind its own arithmetic."""
 
-
-def _registers() -> tuple[int, int]:
-    """Doubles in a vector register, and how many registers a row of the block may take."""
-    features = llvmlite.binding.get_host_cpu_features()
-    if features.get("avx512f"):
-        return 8, 4
-    return (4, 2) if features.get("avx") else (2, 4)
-
-
-def _block(builder: Any, stacks: Any, trips: Any, add: Any, height: int, width: int) -> None:
-    """Emit one block of the sum. Here the addresses are typed pointers to its first entries."""
-    a, b, out = stacks
-    lanes = min(width, _registers()[0])
-    vector = ir.VectorType(_DOUBLE, lanes)
-    prototype = ir.FunctionType(vector, [vector] * 3)
-    fma = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.fmuladd.v{lanes}f64")
-    first_lane = ir.Constant(ir.VectorType(ir.IntType(32), lanes), None)
-
-    def moved(pointer: Any, *steps: tuple[Any, Any]) -> Any:
-        for count, stride in steps:
-            pointer = builder.gep(pointer, [builder.mul(count, stride)])
-        return pointer
-
-    def vectors(pointer: Any) -> list[Any]:
-        starts = (builder.gep(pointer, [_WORD(at)]) for at in range(0, width, lanes))
-        return [builder.bitcast(start, vector.as_pointer()) for start in starts]
-
-    targets = [vectors(moved(out.address, (_WORD(i), out.row))) for i in range(height)]
-    sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in row] for row in targets]
-    with cgutils.for_range(builder, trips[0]) as j, cgutils.for_range(builder, trips[1]) as k:
-        left = moved(a.address, (j.index, a.column), (k.index, a.next))
-        right = moved(b.address, (j.index, b.row), (k.index, b.next))
-        loaded = [builder.load(pointer, align=8) for pointer in vectors(right)]
-        for i, row in enumerate(sums):
-            factor = builder.fpext(builder.load(moved(left, (_WORD(i), a.row))), _DOUBLE)
-            factor = builder.insert_element(vector(None), factor, _WORD(0))
-            factor = builder.shuffle_vector(factor, factor, first_lane)
-            for total, values in zip(row, loaded, strict=True):
-                builder.store(builder.call(fma, [factor, values, builder.load(total)]), total)
-    for places, row in zip(targets, sums, strict=True):
-        for place, total in zip(places, row, strict=True):
-            before = builder.select(add, builder.load(place, align=8), vector(None))
-            builder.store(builder.fadd(before, builder.load(total)), place, align=8)
-
-
-def _block_function(module: Any, entry: Any, height: int, width: int) -> Any:
-    """A function of its own, or every call would pay for the set-up of all the blocks."""
-    pointers = [entry.as_pointer(), _DOUBLE.as_pointer(), _DOUBLE.as_pointer()]
-    prototype = ir.FunctionType(ir.VoidType(), [*pointers, *[_WORD] * 8, ir.IntType(1)])
-    function = ir.Function(module, prototype, f"tdbem_block_{entry}_{height}_{width}")
-    function.linkage = "internal"
-    function.attributes.add("noinline")
-    function.attributes.add("optsize")  # unrolling would gain nothing, and takes long to compile
-    builder = ir.IRBuilder(function.append_basic_block())
-    a, b, out, a_row, a_column, a_next, b_row, b_next, out_row, inside, depth, add = function.args
-    stacks = (
-        Stack(a, a_row, a_column, a_next, 0),
-        Stack(b, b_row, 1, b_next, 8),
-        Stack(out, out_row, 1, 0, 8),
-    )
-    _block(builder, stacks, (inside, depth), add, height, width)
-    builder.ret_void()
-    return function
-
-
-def _pieces(builder: Any, total: Any, sizes: Any) -> Any:
-    """Emit loops that cover range(total) with pieces of falling `sizes`; yield start and size."""
-    done = cgutils.alloca_once_value(builder, _WORD(0))
-    for size in sizes:
-        test, body, after = (builder.append_basic_block() for _ in range(3))
-        builder.branch(test)
-        builder.position_at_end(test)
-        start = builder.load(done)
-        end = builder.add(start, _WORD(size))
-        fits = builder.icmp_signed("<=", end, total)
-        if size == 6:  # 4 + 4 is quicker than 6 + 2
-            fits = builder.and_(fits, builder.icmp_signed("!=", builder.add(end, _WORD(2)), total))
-        builder.cbranch(fits, body, after)
-        builder.position_at_end(body)
-        yield start, size
-        builder.store(end, done)
-        builder.branch(test)
-        builder.position_at_end(after)
+    address: int
+    size: int  # bytes
 
 
 def _product(entry: Any) -> Any:
@@ -134,40 +54,47 @@ def _product(entry: Any) -> Any:
         a, b, out = (Stack(*cgutils.unpack_tuple(builder, item)) for item in arguments[:3])
         shape, add = Shape(*cgutils.unpack_tuple(builder, arguments[3])), arguments[4]
         sizes = a.row, a.column, a.next, b.row, b.next, out.row, shape.inner, shape.depth
+        address, rate = cgutils.unpack_tuple(builder, arguments[5])  # bytes for a multiplication
+        ahead, trips = cgutils.alloca_once_value(builder, address), builder.mul(*sizes[-2:])
 
         def at(stack: Stack, kind: Any, offset: Any) -> Any:
             return builder.gep(builder.inttoptr(stack.address, kind.as_pointer()), [offset])
 
-        widths = [width for width in (32, 24, 16, 8, 4, 2, 1) if width <= math.prod(_registers())]
-        for column, width in _pieces(builder, shape.columns, widths):
-            for row, height in _pieces(builder, shape.rows, _HEIGHTS):
-                left, right = at(a, entry, builder.mul(row, a.row)), at(b, _DOUBLE, column)
-                target = at(out, _DOUBLE, builder.add(builder.mul(row, out.row), column))
-                block = _block_function(builder.module, entry, height, width)
-                builder.call(block, [left, right, target, *sizes, add])
+        widths = [width for width in (32, 24, 16, 8, 4, 2, 1) if width <= math.prod(registers())]
+        for column, width in pieces(builder, shape.columns, widths):
+            for row, height in pieces(builder, shape.rows, HEIGHTS):
+                left, right = at(a, entry, builder.mul(row, a.row)), at(b, DOUBLE, column)
+                target = at(out, DOUBLE, builder.add(builder.mul(row, out.row), column))
+                block = block_function(builder.module, entry, height, width)
+                pace = builder.fmul(rate, DOUBLE(height * width))
+                fetch = builder.load(ahead), builder.fptosi(pace, WORD)
+                builder.call(block, [left, right, target, add, *sizes, *fetch])
+                share = builder.fptosi(builder.fmul(pace, builder.sitofp(trips, DOUBLE)), WORD)
+                builder.store(builder.add(builder.load(ahead), share), ahead)
 
-    return intrinsic(lambda _, a, b, c, shape, add: (types.void(a, b, c, shape, add), generate))
+    return intrinsic(lambda _, a, b, c, d, e, f: (types.void(a, b, c, d, e, f), generate))
 
 
-_of_doubles, _of_singles = _product(_DOUBLE), _product(ir.FloatType())
+_of_doubles, _of_singles = _product(DOUBLE), _product(ir.FloatType())
 
 
 @kernel
-def _run(a: Stack, b: Stack, out: Stack, shape: Shape, add: bool) -> None:
+def _run(a: Stack, b: Stack, out: Stack, shape: Shape, add: bool, upcoming: Upcoming) -> None:
+    rate = upcoming.size / max(shape.rows * shape.inner * shape.columns * shape.depth, 1)
     if shape.depth < min(shape.inner, 8):  # the two sums commute; the longer one goes inside
         a = Stack(a.address, a.row, a.next, a.column, a.size)
         b = Stack(b.address, b.next, 1, b.row, 8)
         shape = Shape(shape.rows, shape.depth, shape.columns, shape.inner)
     if a.size == 4:
-        _of_singles(a, b, out, shape, add)
+        _of_singles(a, b, out, shape, add, (upcoming.address, rate))
     else:
-        _of_doubles(a, b, out, shape, add)
+        _of_doubles(a, b, out, shape, add, (upcoming.address, rate))
 
 
 # Numba would copy those loops into every caller, and optimise them again. So callers name them by
 # a symbol, which `link` must have defined before any caller is compiled or loaded.
-_STACK = numba.typeof(Stack(0, 0, 0, 0, 0))
-_SIGNATURE = types.void(_STACK, _STACK, _STACK, numba.typeof(Shape(0, 0, 0, 0)), types.boolean)
+_EXAMPLE = *[Stack(0, 0, 0, 0, 0)] * 3, Shape(0, 0, 0, 0), True, Upcoming(0, 0)
+_SIGNATURE = types.void(*map(numba.typeof, _EXAMPLE))
 _SYMBOL = "tdbem_products"
 
 
@@ -176,7 +103,7 @@ def _call_by_symbol(context: Any, builder: Any, signature: Any, arguments: Any) 
     builder.call(cgutils.get_or_insert_function(builder.module, prototype, _SYMBOL), arguments)
 
 
-_by_symbol: Any = intrinsic(lambda _, a, b, c, shape, add: (_SIGNATURE, _call_by_symbol))
+_by_symbol: Any = intrinsic(lambda _, a, b, c, shape, add, upcoming: (_SIGNATURE, _call_by_symbol))
 
 
 @cache
@@ -194,13 +121,19 @@ def add_products(a: Stack, b: Stack, out: Stack, shape: Shape) -> None:
 
     A Stack does not keep its array alive; that is up to the Python code that calls the kernel.
     """
-    _by_symbol(a, b, out, shape, True)
+    _by_symbol(a, b, out, shape, True, Upcoming(a.address, whole(0)))
+
+
+@inner
+def add_and_fetch(a: Stack, b: Stack, out: Stack, shape: Shape, upcoming: Upcoming) -> None:
+    """The same, for one of a series of matrices that come from the main memory."""
+    _by_symbol(a, b, out, shape, True, upcoming)
 
 
 @inner
 def set_products(a: Stack, b: Stack, out: Stack, shape: Shape) -> None:
     """The same with = for +=."""
-    _by_symbol(a, b, out, shape, False)
+    _by_symbol(a, b, out, shape, False, Upcoming(a.address, whole(0)))
 
 
 @inner

@@ -102,6 +102,33 @@ def test_the_store_gives_the_sum_over_the_papers_blocks(compression, limit):
         assert np.abs(found - wanted).max() < limit * np.abs(wanted).max()
 
 
+def test_the_steady_sums_are_those_that_a_constant_history_gives():
+    """On a rod with linear parts, and with lags in both precisions."""
+    load = {"on": "top", "pressure": 1}
+    space = space_of(cuboid(1, (1, 1, 26)), 0.8, boundary=load, material=QUARTER | {"cs": 0.5})
+    store = assemble(space, 1000, Method(), MPI.COMM_SELF)
+    nodal = np.isin(np.arange(space.size), space.displacement)
+    x = np.random.default_rng(2).normal(size=(space.size, 3)) * nodal[:, None]
+    static, drag = store.steady_sums(x, store.settled)
+    found, last = np.empty(space.size), store.settled + 2
+    for n in range(1, last + 1):
+        store.advance(n, 1000 - n, x[:, 1].copy(), found)
+    wanted = (last + 0.5) * static[:, 1] + drag[:, 1]
+    assert np.abs(found - wanted).max() < 1e-12 * np.abs(wanted).max()
+
+
+def test_a_front_within_rounding_of_a_step_keeps_its_lag():
+    """The rod's ends are 12 steps apart, or a hair less."""
+    sums = []
+    for stretch in (1, 1 + 4e-10):
+        space = space_of(cuboid(1, (1, 1, 12)), stretch / QUARTER["cp"])
+        store, found = assemble(space, 30, Method(), MPI.COMM_SELF), np.zeros((30, space.size))
+        for n in range(1, 30):
+            store.advance(n, 30 - n, np.cos(np.arange(space.size)) * (n == 1), found[n])
+        sums.append(found)
+    assert np.abs(sums[1] - sums[0]).max() < 1e-6 * np.abs(sums[0]).max()
+
+
 def test_nothing_arrives_before_the_p_front():
     space = space_of(sphere(80), 0.2)
     nodes = space.mesh.points

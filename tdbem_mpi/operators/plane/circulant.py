@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.operators.blocks import Blocks, Placement, find_tail
+from tdbem_mpi.operators.blocks import Blocks, Placement
 from tdbem_mpi.operators.convolution import Convolution
 from tdbem_mpi.operators.pairs import JOB, ElementPairs, padded
+from tdbem_mpi.operators.plane.plan import find_tail
 from tdbem_mpi.operators.plane.symmetry import Sectors
 from tdbem_mpi.operators.spaces import Space, make_clusters
 from tdbem_mpi.operators.tiled import one_block
@@ -46,7 +47,7 @@ class CirculantStore:
         farthest = diameter(space)
         self.settled = int(tail_start(farthest, space.cs))
         stop = min(self.settled, steps) if compression else steps
-        tail = find_tail(pairs, self.settled, self.settled, steps, compression)
+        tail = find_tail(space.cs, self.settled, self.settled, steps, compression)
         band = pairs.band((0.0, farthest), range(stop), tail)
 
         stride, (order, functions, _) = (

@@ -28,7 +28,6 @@ from tdbem_mpi.operators.plane.radial import (
     make_table,
 )
 from tdbem_mpi.operators.plane.static import keep_static
-from tdbem_mpi.operators.plane.tail import expected_terms, fit_tail
 from tdbem_mpi.operators.spaces import Clusters, Space
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.runtime.compiled import inner, kernel
@@ -151,12 +150,6 @@ class PlanePairs:
 
     space: Space
     quadrature: str
-
-    def tail(self, start: int, tolerance: float) -> Tail:
-        return fit_tail(start, self.space.cs, tolerance)
-
-    def tail_depth(self, start: Ints, tolerance: float) -> Floats:
-        return 1 + expected_terms(start, tolerance)
 
     def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> PlaneBand:
         link()

@@ -11,9 +11,10 @@ A 3 x 3 matrix is a Triple of columns: a column belongs to a component at y.
 
 from typing import Any, NamedTuple
 
-from tdbem_mpi.geometry.vectors import Triple, Vector, cross, dot, length, minus, plus, times
+from tdbem_mpi.geometry.vectors import Triple, Vector, cross, dot, plus, times
 from tdbem_mpi.operators.space.batch import Members
-from tdbem_mpi.operators.space.integrals import ROWS
+from tdbem_mpi.operators.space.elements import Element
+from tdbem_mpi.operators.space.expansion import ROWS
 from tdbem_mpi.operators.space.kernels import A1, A2, A3, CURL, EP2, EP3, FP, FS
 from tdbem_mpi.operators.space.rows import load_vector, store_vector
 from tdbem_mpi.runtime.compiled import inlined, inner, whole
@@ -50,18 +51,14 @@ def _function(members: Members, index: int, function: int) -> Function:
 
 
 @inlined
-def make_triangle(corners: Triple, members: Members, index: int) -> Triangle:
-    a, b, c = corners
-    normal = cross(minus(b, a), minus(c, a))
-    scale = 1 / length(normal)
-    curls = times(scale, minus(b, c)), times(scale, minus(c, a)), times(scale, minus(a, b))
+def make_triangle(element: Element, members: Members, index: int) -> Triangle:
     traction = _function(members, index, whole(0))
     nodes = (
         _function(members, index, whole(1)),
         _function(members, index, whole(2)),
         _function(members, index, whole(3)),
     )
-    return Triangle(times(scale, normal), curls, traction, nodes)
+    return Triangle(element.normal, element.curls, traction, nodes)
 
 
 @inlined
@@ -152,7 +149,7 @@ def add_with_tractions(x: Triangle, y: Triangle, mu: float, integrals: Stack, ou
             _add(out, x.nodes[b], y.traction, _transposed(block))
 
 
-@inner
+@inlined
 def add_hypersingular(
     x: Triangle, y: Triangle, mu: float, integrals: Stack, out: Target, scratch: Stack
 ) -> None:

@@ -3,9 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.vectors import (
     Triple,
     Vector,
@@ -17,63 +14,15 @@ from tdbem_mpi.geometry.vectors import (
     times,
     triple_of,
 )
-from tdbem_mpi.operators.space import kernels
-from tdbem_mpi.operators.space.moments import (
-    DYAD,
-    E_X,
-    HATS,
-    MOMENTS,
-    ONE,
-    Piece,
-    Shared,
-    add_apart,
-    add_touching,
-)
-from tdbem_mpi.operators.space.pieces import (
-    Waiting,
-    ball,
-    corners_of,
-    face,
-    make_waiting,
-    push,
-    split,
-)
-from tdbem_mpi.operators.space.radial import (
-    Radial,
-    Table,
-    find_table,
-    next_front,
-    rounded_range,
-)
-from tdbem_mpi.operators.space.rules import (
-    LEVELS,
-    MANY_FRONTS,
-    MOST_POINTS,
-    TERMS,
-    Accuracy,
-    Rules,
-    level_for,
-    make_rules,
-)
+from tdbem_mpi.operators.space.expansion import add_expansion, clear_moments
+from tdbem_mpi.operators.space.moments import MOMENTS, Piece, Shared, add_touching
+from tdbem_mpi.operators.space.pieces import ball, corners_of, face, push, split
+from tdbem_mpi.operators.space.radial import Table, find_table, next_front
+from tdbem_mpi.operators.space.rules import LEVELS, MANY_FRONTS, level_for
+from tdbem_mpi.operators.space.workspace import Workspace, sum_moments
 from tdbem_mpi.runtime.compiled import inlined, inner, whole
-from tdbem_mpi.runtime.lanes import WIDTH, leading, store
-from tdbem_mpi.runtime.simd import Shape, Stack, add_products, aligned_zeros, shifted, stack
-
-# For each kernel in turn, the first of the moments that it meets, and how many.
-_OF_G, _OF_GAMMA = ((ONE, 1), (DYAD, 6)), ((E_X, 18), (E_X, 18))
-_MET = (*_OF_G, *_OF_G, *_OF_GAMMA, *_OF_G, *_OF_GAMMA, (HATS, 9), (HATS, 9), (ONE, 1))
-# The first row of each kernel's integrals, and then their number.
-ROWS = tuple(sum(count for _, count in _MET[:k]) for k in range(kernels.KERNELS + 1))
-
-
-class Workspace(NamedTuple):
-    radial: Radial
-    accuracy: Accuracy
-    rules: Rules
-    waiting: Waiting
-    moments: Floats  # (stretches between fronts, MOMENTS, WIDTH)
-    points: Floats  # scratch
-    partner: Ints  # (3,): for each corner of x, the corner of y at the same place, or -1
+from tdbem_mpi.runtime.lanes import WIDTH
+from tdbem_mpi.runtime.simd import Stack, shifted, stack
 
 
 class Integrals(NamedTuple):
@@ -81,30 +30,18 @@ class Integrals(NamedTuple):
 
     rows: Stack
     first: int  # lag
+    columns: int  # the rows have room for WIDTH more
     since: int  # the first kernel that is wanted
     nearest: float  # no point pair is nearer
 
 
-def make_workspace(radial: Radial, accuracy: Accuracy, longest: float) -> Workspace:
-    """`longest` is the longest edge of any element."""
-    moments = aligned_zeros((int(2 * longest * (1 + 1 / radial.cs)) + 4, MOMENTS, WIDTH))
-    scratch = np.empty((MOST_POINTS, 6)), np.empty(3, np.int64)
-    return Workspace(radial, accuracy, make_rules(), make_waiting(), moments, *scratch)
-
-
 @inner
-def _add_products(moments: Stack, table: Table, out: Integrals) -> None:
-    """Use up some moments: they end as zero."""
-    for k in range(out.since, kernels.KERNELS):
-        first, count = _MET[k]
-        add_products(
-            shifted(moments, first * WIDTH),
-            shifted(table.coefficients, k * table.coefficients.next),
-            shifted(out.rows, ROWS[k] * out.rows.row + table.first - out.first),
-            Shape(count, table.terms, table.columns, 1),
-        )
-    for row in range(MOMENTS):
-        store(moments, row, leading(0))
+def _use_up(moments: Stack, table: Table, out: Integrals) -> None:
+    """Add the integrals of some moments, which end as zero."""
+    rows = shifted(out.rows, table.first - out.first)
+    for column in range(0, min(table.columns, out.first + out.columns - table.first), WIDTH):
+        add_expansion(moments, table, column, out.since, shifted(rows, column), whole(0))
+    clear_moments(moments)
 
 
 @inlined
@@ -166,12 +103,11 @@ def _integrate(
         rule_y = rules.points[count_y - 1, level_y, : rules.sizes[count_y - 1, level_y]]
         x, y = Piece(in_x, at_x, rule_x), Piece(in_y, at_y, rule_y)
         if shared.corners:
-            add_touching(x, y, measure * share, shared, cs, moments)
+            add_touching(x, y, measure * share, shared, cs, work.points, moments)
         else:
-            span = rounded_range(max(nearest, out.nearest), farthest, cs)
-            add_apart(x, y, measure * share, span, work.points, moments)
-            terms = TERMS[max(level_x, level_y)]
-            _add_products(moments, find_table(work.radial, span[0], span[1], terms), out)
+            span, level = (max(nearest, out.nearest), farthest), max(level_x, level_y)
+            table = sum_moments(x, y, measure * share, span, level, out.since, work)
+            _use_up(moments, table, out)
 
 
 @inner
@@ -222,5 +158,5 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
         moments, low, farthest = stack(work.moments, 0, WIDTH, 0), 0.0, distances(x, y, x[0])[1]
         while low < farthest:
             high = next_front(low, work.radial.cs)
-            _add_products(moments, find_table(work.radial, low, high, whole(WIDTH)), out)
+            _use_up(moments, find_table(work.radial, low, high, whole(WIDTH)), out)
             moments, low = shifted(moments, MOMENTS * WIDTH), high

@@ -7,11 +7,10 @@ With hat functions v_a at x and u_b at y, and e = (x - y) / r, the factors are
 Each is a row of `WIDTH` moments, against 1, s, s^2, ..., where s is as in radial.py.
 """
 
-import math
 from typing import NamedTuple
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.geometry.vectors import Triple, Vector, combined, dot, length, minus, plus, times
+from tdbem_mpi.geometry.vectors import Triple, Vector, combined, length, minus, plus, times
 from tdbem_mpi.operators.space.radial import next_front
 from tdbem_mpi.operators.space.rows import add_vector
 from tdbem_mpi.runtime.compiled import inlined, inner
@@ -20,6 +19,8 @@ from tdbem_mpi.runtime.simd import Stack, shifted
 
 # The first row of each factor. Of e e^T there are xx, yy, zz, and then yz, zx, xy.
 HATS, DYAD, ONE, E_X, E_Y, MOMENTS = 0, 9, 15, 16, 25, 34
+# The columns of the scratch for the points of a piece, and their number.
+_HATS_AT, _POSITION, _DIRECTION, _REACH, _INVERSE, ROOM = 0, 3, 6, 9, 10, 11
 _GAUSS = (  # four points on [0, 1]
     (0.06943184420297371, 0.17392742256872679),
     (0.33000947820757187, 0.32607257743127321),
@@ -44,6 +45,19 @@ def _point(piece: Piece, index: int) -> tuple[Vector, Vector, float]:
 
 
 @inlined
+def _list_points(piece: Piece, room: Floats) -> None:
+    for j in range(len(piece.rule)):
+        hats, position, _ = _point(piece, j)
+        for k in range(3):
+            room[j, _HATS_AT + k], room[j, _POSITION + k] = hats[k], position[k]
+
+
+@inlined
+def _listed(room: Floats, j: int, first: int) -> Vector:
+    return room[j, first], room[j, first + 1], room[j, first + 2]
+
+
+@inlined
 def _dyad(e: Vector, factor: Lanes) -> tuple[Vector, Vector]:
     x, y, z = times(factor, e)
     return (e[0] * x, e[1] * y, e[2] * z), (e[1] * z, e[2] * x, e[0] * y)
@@ -58,25 +72,29 @@ def _add_dyad(out: Stack, squares: Vector, products: Vector) -> None:
 
 @inner
 def add_apart(
-    x: Piece, y: Piece, weight: float, span: tuple[float, float], room: Floats, out: Stack
+    x: Piece,
+    y: Piece,
+    weight: float,
+    span: tuple[float, float],
+    zero: Lanes,
+    room: Floats,
+    out: Stack,
 ) -> None:
-    """By the product of the two rules. s runs over the `span`; `room` (points, 6) is scratch."""
+    """By the product of the two rules. s runs over the `span`; `room` (points, ROOM) is scratch.
+
+    There are as many moments as `zero` has lanes.
+    """
     middle, scale = (span[0] + span[1]) / 2, 2 / (span[1] - span[0])
-    for j in range(len(y.rule)):
-        hats, position, _ = _point(y, j)
-        for k in range(3):
-            room[j, k], room[j, 3 + k] = hats[k], position[k]
+    _list_points(y, room)
     for i in range(len(x.rule)):
         v, here, outer = _point(x, i)
-        zero = leading(0)
         hat = e_0 = e_1 = e_2 = squares = products = zero, zero, zero
         for j in range(len(y.rule)):
-            u = room[j, 0], room[j, 1], room[j, 2]
-            between = minus(here, (room[j, 3], room[j, 4], room[j, 5]))
+            u, between = _listed(room, j, _HATS_AT), minus(here, _listed(room, j, _POSITION))
             r = length(between)
             inverse = 1 / r
             e = times(inverse, between)
-            factor = powers((r - middle) * scale) * (weight * outer * y.rule[j, 3] * inverse)
+            factor = powers((r - middle) * scale, zero) * (weight * outer * y.rule[j, 3] * inverse)
             hat, along = plus(hat, times(factor, u)), times(factor * inverse, e)
             e_0 = plus(e_0, times(u[0], along))
             e_1 = plus(e_1, times(u[1], along))
@@ -101,52 +119,77 @@ class Shared(NamedTuple):
 
 @inlined
 def _along_ray(
-    corners: int, reach: float, low: float, high: float
+    corners: int, reach: float, inverse: float, low: float, high: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """For r = w reach between two fronts, the moments of w^2, w (1 - w) and (1 - w)^2 over r, and
-    of w and 1 - w over r^2. The measure is w^(4 - corners) (1 - w)^(corners - 1) dw.
+    of w and 1 - w over r^2. The measure is w^(4 - corners) (1 - w)^(corners - 1) dw, and `inverse`
+    is 1 / reach.
     """
     width = min(high, reach) - low
-    far = both = near = e_far = e_near = leading(0)
+    s_width, scale = width * (2 / (high - low)), width * inverse * inverse
+    far = both = near = e_near = leading(0)
     for place, weight in _GAUSS:
-        r = low + place * width
-        w = r / reach
-        measure = (w if corners < 2 else 1 - w) * (w if corners < 3 else 1 - w)
-        factor = powers((2 * r - low - high) / (high - low)) * (weight * width * measure / reach**2)
+        w = (low + place * width) * inverse
+        factor = powers(place * s_width - 1, far) * (weight * scale * (w if corners < 2 else 1 - w))
+        # On one element, e (1 - w) / r^2 is odd in the direction: its principal value is zero.
+        e_near = e_near + factor * ((1 - w) * inverse if corners < 3 else 0.0)
+        factor = factor * (w if corners < 3 else 1 - w)
         far, both = far + factor * (w * w), both + factor * (w * (1 - w))
         near = near + factor * ((1 - w) * (1 - w))
-        e_far, e_near = e_far + factor * (w / r), e_near + factor * ((1 - w) / r)
-    return far, both, near, e_far, e_near
+    return far, both, near, (far + 2.0 * both + near) * inverse, e_near
+
+
+@inlined
+def _list_rays(here: Vector, count: int, room: Floats) -> float:
+    """From the listed points to `here`. Return the length of the longest."""
+    longest = 0.0
+    for j in range(count):
+        between = minus(here, _listed(room, j, _POSITION))
+        reach = length(between)
+        room[j, _REACH], room[j, _INVERSE], longest = reach, 1 / reach, max(longest, reach)
+        for k in range(3):
+            room[j, _DIRECTION + k] = between[k] * (1 / reach)
+    return longest
 
 
 @inner
-def add_touching(x: Piece, y: Piece, weight: float, shared: Shared, cs: float, out: Stack) -> None:
+def add_touching(
+    x: Piece, y: Piece, weight: float, shared: Shared, cs: float, room: Floats, out: Stack
+) -> None:
     """For the points w z + (1 - w) m of both elements, with z on a piece and m on what they share.
 
     Then r = w |z_x - z_y|, and w is cut at the fronts. `out` has the moments of each stretch
     between two fronts in turn.
     """
-    # On one element, e m / r^2 is odd in the direction: its principal value is zero.
-    odd = 1.0 if shared.corners < 3 else 0.0
+    _list_points(y, room)
     for i in range(len(x.rule)):
         v, here, outer = _point(x, i)
-        for j in range(len(y.rule)):
-            u, there, inside = _point(y, j)
-            between = minus(here, there)
-            reach = math.sqrt(dot(between, between))
-            e, share = times(1 / reach, between), weight * outer * inside
-            low, rows = 0.0, out
-            while low < reach:
-                high = next_front(low, cs)
-                far, both, near, e_far, e_near = _along_ray(shared.corners, reach, low, high)
-                far, both, near = far * share, both * share, near * share
-                e_far, e_near = e_far * share, e_near * (share * odd)
-                for a in range(3):
-                    mixed = plus(times(v[a], shared.y), times(shared.x[a], u))
-                    hats = plus(times(far * v[a], u), times(both, mixed))
-                    add_vector(rows, HATS + 3 * a, plus(hats, times(near, shared.products[a])))
-                    add_vector(rows, E_X + 3 * a, times(e_far * v[a] + e_near * shared.x[a], e))
-                    add_vector(rows, E_Y + 3 * a, times(e_far * u[a] + e_near * shared.y[a], e))
-                squares, products = _dyad(e, far + 2.0 * both + near)
-                _add_dyad(rows, squares, products)
-                low, rows = high, shifted(rows, MOMENTS * WIDTH)
+        longest, low, rows = _list_rays(here, len(y.rule), room), 0.0, out
+        while low < longest:
+            high, nears = next_front(low, cs), leading(0)
+            fars = boths = e_0 = e_1 = e_2 = e_nears = squares = products = nears, nears, nears
+            for j in range(len(y.rule)):
+                if room[j, _REACH] <= low:
+                    continue
+                far, both, near, e_far, e_near = _along_ray(
+                    shared.corners, room[j, _REACH], room[j, _INVERSE], low, high
+                )
+                share = weight * outer * y.rule[j, 3]
+                u, e = times(share, _listed(room, j, _HATS_AT)), _listed(room, j, _DIRECTION)
+                fars, boths = plus(fars, times(far, u)), plus(boths, times(both, u))
+                nears, along = nears + near * share, times(e_far, e)
+                e_0 = plus(e_0, times(u[0], along))
+                e_1 = plus(e_1, times(u[1], along))
+                e_2 = plus(e_2, times(u[2], along))
+                e_nears = plus(e_nears, times(e_near * share, e))
+                diagonal, rest = _dyad(e, e_far * (share * room[j, _REACH]))
+                squares, products = plus(squares, diagonal), plus(products, rest)
+            toward_v = plus(fars, times(boths[0] + boths[1] + boths[2], shared.y))
+            for a, part in enumerate((e_0, e_1, e_2)):
+                hats = plus(times(v[a], toward_v), times(shared.x[a], boths))
+                add_vector(rows, HATS + 3 * a, plus(hats, times(nears, shared.products[a])))
+                at_x = plus(times(v[a], plus(plus(e_0, e_1), e_2)), times(shared.x[a], e_nears))
+                add_vector(rows, E_X + 3 * a, at_x)
+                add_vector(rows, E_Y + 3 * a, plus(part, times(shared.y[a], e_nears)))
+            _add_dyad(rows, squares, products)
+            low, rows = high, shifted(rows, MOMENTS * WIDTH)

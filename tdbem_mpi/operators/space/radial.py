@@ -33,7 +33,10 @@ class Radial(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Matrix k of the `coefficients` is kernel k: a row for each power of s, a column a lag."""
+    """Matrix k of the `coefficients` is kernel k: a row for each power of s, a column a lag.
+
+    Rows of zeros fill each matrix up to a multiple of three.
+    """
 
     first: int
     columns: int  # a multiple of WIDTH; those after the last lag are zero
@@ -53,7 +56,7 @@ def make_radial(cs: float, form: int, farthest: float) -> Radial:
     duals = np.zeros((WIDTH, WIDTH, WIDTH))
     for terms in range(1, WIDTH + 1):
         duals[terms - 1, :terms, :terms] = np.linalg.inv(gram[:terms, :terms]) / (4 * np.pi)
-    largest = KERNELS * WIDTH * (int(farthest / cs) + 2 * WIDTH)
+    largest = KERNELS * (WIDTH + 1) * (int(farthest / cs) + 2 * WIDTH)
     gauss = np.array([(s + 1) / 2, weights / 2])
     return Radial(
         cs,
@@ -126,7 +129,8 @@ def _fit(radial: Radial, low: float, high: float, table: Table, out: Floats) -> 
                     share = 1 if radial.form == EACH_LAG else _share(radial.form, k, lag)
                     value = share * values[k]
                     for m in range(terms if value else 0):
-                        out[(k * terms + m) * table.columns + column] += value * values[KERNELS + m]
+                        at = k * table.coefficients.next + m * table.columns + column
+                        out[at] += value * values[KERNELS + m]
         start = end
 
 
@@ -136,9 +140,10 @@ def find_table(radial: Radial, low: float, high: float, terms: int) -> Table:
     first, columns = lag_columns(radial, low, high)
     key = mixed(terms, int(np.float64(low).view(np.int64)))
     key = mixed(key, int(np.float64(high).view(np.int64)))
-    numbers = KERNELS * terms * columns
+    each = (terms + 2) // 3 * 3 * columns
+    numbers = KERNELS * each
     start, new = reserve(radial.tables, key, numbers)
-    table = Table(first, columns, terms, stack(radial.tables.pool, start, columns, terms * columns))
+    table = Table(first, columns, terms, stack(radial.tables.pool, start, columns, each))
     if new:
         _fit(radial, low, high, table, radial.tables.pool[start : start + numbers])
     return table
