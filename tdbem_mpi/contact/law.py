@@ -12,7 +12,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.compliance import Csr
-from tdbem_mpi.runtime.compiled import inner, kernel
+from tdbem_mpi.runtime.compiled import inlined, inner, kernel
 
 _FREE_ROUNDS = 6
 
@@ -48,7 +48,7 @@ class Law(NamedTuple):
         return self._replace(tresca=self.tresca * closed)
 
 
-@inner
+@inlined
 def shear_of(traction: Floats) -> float:
     square = 0.0
     for a in range(1, traction.size):
@@ -56,14 +56,14 @@ def shear_of(traction: Floats) -> float:
     return math.sqrt(square)
 
 
-@inner
+@inlined
 def limit_shear(traction: Floats, bound: float) -> None:
     shear = shear_of(traction)
     for a in range(1, traction.size if shear > bound else 0):
         traction[a] = traction[a] / shear * bound
 
 
-@inner
+@inlined
 def coefficient(law: Law, i: int, y: Floats) -> float:
     """Coulomb's at point i, whose gap and slip are `y`."""
     if not law.drop.size:
@@ -71,15 +71,20 @@ def coefficient(law: Law, i: int, y: Floats) -> float:
     return float(max(law.coulomb[i] - law.drop[i] * shear_of(y), law.floor[i]))
 
 
-@kernel
-def uzawa_step(x: Floats, y: Floats, rates: Floats, law: Law) -> Floats:
-    """project(x - rates y), with the friction of the slips in y. All are (points, width)."""
-    found = np.empty(x.shape)
+@inner
+def _uzawa_step(x: Floats, y: Floats, rates: Floats, law: Law, found: Floats) -> None:
     for i in range(len(x)):
         for a in range(x.shape[1]):
             found[i, a] = x[i, a] - rates[i, a] * y[i, a]
         found[i, 0] = max(found[i, 0], 0.0)
         limit_shear(found[i], coefficient(law, i, y[i]) * found[i, 0] + law.tresca[i])
+
+
+@kernel
+def uzawa_step(x: Floats, y: Floats, rates: Floats, law: Law) -> Floats:
+    """project(x - rates y), with the friction of the slips in y. All are (points, width)."""
+    found = np.empty(x.shape)
+    _uzawa_step(x, y, rates, law, found)
     return found
 
 

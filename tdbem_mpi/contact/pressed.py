@@ -8,7 +8,7 @@ from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.law import Law, coefficient, limit_shear, shear_of
 from tdbem_mpi.geometry.frames import complete_frame
 from tdbem_mpi.geometry.gaps import Constraints
-from tdbem_mpi.runtime.compiled import inner, kernel
+from tdbem_mpi.runtime.compiled import inlined, inner, kernel
 
 
 class Ledger(NamedTuple):
@@ -62,7 +62,7 @@ def _sticks(traction: Floats, y: Floats, bound: float, rounding: float) -> bool:
     return shear < bound * (1 - 1e-14) and (shear > 0 or shear_of(y) <= rounding)
 
 
-@inner
+@inlined
 def _credit(
     constraints: Constraints,
     i: int,
@@ -116,6 +116,56 @@ def _into_frame(frame: Floats, rubbing: Floats, traction: Floats, slip: Floats) 
             slip[a - 1] += frame[a, axis] * rubbing[1, axis]
 
 
+@inner
+def _add_constraints(
+    constraints: Constraints,
+    traction: Floats,
+    y: Floats,
+    law: Law,
+    rounding: float,
+    ledger: Ledger,
+    out: Pressed,
+    k: int,
+) -> None:
+    d = traction.shape[1]
+    for i in range(len(traction)):
+        if traction[i, 0] > 0:
+            for a in range(1, d):
+                y[i, a] += constraints.softness[i] * traction[i, a]  # yielding is no slip
+            bound = coefficient(law, i, y[i]) * traction[i, 0] + law.tresca[i]
+            if law.drop.size:  # the slip, and so the bound, has the solver's error
+                bound *= 1 - 1e-8
+            stuck = _sticks(traction[i], y[i], bound, rounding)
+            _credit(constraints, i, traction[i], y[i], stuck, ledger, out, k)
+            out.pushed[k] = max(out.pushed[k], abs(constraints.motion[i, 0]))
+        contact = ledger.contact[i]
+        for a in range(d):
+            force = constraints.weight[i] * traction[i, a]
+            if force:
+                if a > 0 and traction[i, 0] > 0:
+                    out.lost[k] -= force * y[i, a]
+                for axis in range(d):
+                    out.force[k, contact, axis] += (
+                        ledger.sense[contact] * force * constraints.frame[i, a, axis]
+                    )
+
+
+@inner
+def _finish_points(ledger: Ledger, frame: Floats, out: Pressed, k: int) -> None:
+    """`frame` (d, d) is scratch."""
+    d = len(frame)
+    for point in range(ledger.own.size):
+        own, normal = out.traction[k, point], out.normal[k, point]
+        if own[0] > 0:
+            bound = ledger.law.coulomb[point] * own[0] + ledger.law.tresca[point]
+            length = np.sqrt(normal[0] ** 2 + shear_of(normal) ** 2)
+            for a in range(d):
+                frame[0, a] = normal[a] = normal[a] / length
+            if d == 3:
+                _into_frame(frame, ledger.rubbing[point], own, out.slip[k, point])
+            limit_shear(own, bound)  # by rounding
+
+
 @kernel
 def record(
     constraints: Constraints,
@@ -132,34 +182,5 @@ def record(
     for node in range(len(increment)):
         for axis in range(d):
             largest = max(largest, abs(increment[node, axis]))
-    for i in range(len(traction)):
-        if traction[i, 0] > 0:
-            for a in range(1, d):
-                y[i, a] += constraints.softness[i] * traction[i, a]  # yielding is no slip
-            bound = coefficient(law, i, y[i]) * traction[i, 0] + law.tresca[i]
-            if law.drop.size:  # the slip, and so the bound, has the solver's error
-                bound *= 1 - 1e-8
-            stuck = _sticks(traction[i], y[i], bound, 1e-9 * largest)
-            _credit(constraints, i, traction[i], y[i], stuck, ledger, out, k)
-            out.pushed[k] = max(out.pushed[k], abs(constraints.motion[i, 0]))
-        contact = ledger.contact[i]
-        for a in range(d):
-            force = constraints.weight[i] * traction[i, a]
-            if force:
-                if a > 0 and traction[i, 0] > 0:
-                    out.lost[k] -= force * y[i, a]
-                for axis in range(d):
-                    out.force[k, contact, axis] += (
-                        ledger.sense[contact] * force * constraints.frame[i, a, axis]
-                    )
-    frame = np.empty((d, d))
-    for point in range(ledger.own.size):
-        own, normal = out.traction[k, point], out.normal[k, point]
-        if own[0] > 0:
-            bound = ledger.law.coulomb[point] * own[0] + ledger.law.tresca[point]
-            length = np.sqrt(normal[0] ** 2 + shear_of(normal) ** 2)
-            for a in range(d):
-                frame[0, a] = normal[a] = normal[a] / length
-            if d == 3:
-                _into_frame(frame, ledger.rubbing[point], own, out.slip[k, point])
-            limit_shear(own, bound)  # by rounding
+    _add_constraints(constraints, traction, y, law, 1e-9 * largest, ledger, out, k)
+    _finish_points(ledger, np.empty((d, d)), out, k)

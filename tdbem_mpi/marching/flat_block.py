@@ -19,7 +19,7 @@ from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import PETSc, gatherer
 
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-12
 
 
 class _Flat:

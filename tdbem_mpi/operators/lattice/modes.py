@@ -90,7 +90,7 @@ def _add_lags(symbols: Stack, count: int, source: Stack, back: int, sums: Stack,
         add_to(sums, row + 1, b)
 
 
-@inner
+@inlined
 def _add_term(
     modes: Modes,
     chunk: int,
@@ -112,7 +112,7 @@ def _add_term(
         i, j = j, i
 
 
-@inner
+@inlined
 def _add_burst(modes: Modes, chunk: int, burst: int, stop: int, now: int, target: int) -> None:
     """The lags from `burst` to `stop`, for `burst` steps from the column `now` on."""
     source = modes.recent, 2 * (now - burst), whole(2)
@@ -126,7 +126,7 @@ def _add_burst(modes: Modes, chunk: int, burst: int, stop: int, now: int, target
         _add_term(modes, chunk, term, (symbols, stop - burst), source, (target, burst))
 
 
-@inner
+@inlined
 def _feed_tail(modes: Modes, chunk: int, column: int) -> None:
     """Take in the step that has just reached the tail's start."""
     for channel in range(modes.state.shape[1]):
@@ -145,6 +145,42 @@ def _shift_window(recent: Floats, chunk: int) -> None:
             recent[chunk, channel, row, lane] = recent[chunk, channel, row + 2 * SLACK, lane]
 
 
+@inlined
+def _take_in(modes: Modes, chunk: int, spectrum: Complexes, column: int) -> None:
+    first = chunk * WIDTH
+    for channel in range(len(spectrum)):
+        for lane in range(min(WIDTH, spectrum.shape[1] - first)):
+            value = spectrum[channel, first + lane] * modes.phases[channel, first + lane]
+            modes.recent[chunk, channel, 2 * column, lane] = value.real
+            modes.recent[chunk, channel, 2 * column + 1, lane] = value.imag
+
+
+@inlined
+def _give_out(modes: Modes, chunk: int, target: int, out: Complexes) -> None:
+    first = chunk * WIDTH
+    for channel in range(len(out)):
+        sums = modes.pending[chunk, channel]
+        for lane in range(min(WIDTH, out.shape[1] - first)):
+            value = complex(sums[2 * target, lane], sums[2 * target + 1, lane])
+            out[channel, first + lane] = value * modes.phases[channel, first + lane].conjugate()
+            sums[2 * target, lane] = sums[2 * target + 1, lane] = 0.0
+
+
+@inlined
+def _add_due(modes: Modes, chunk: int, n: int, now: int, lags: int) -> None:
+    """The tail, and the bursts that start at step n."""
+    target, burst = n % BURST, 1
+    for term in range(len(modes.terms) if n >= lags else 0):
+        symbols = _rows(modes.tail, chunk, term, whole(0)), modes.decay.size
+        _add_term(
+            modes, chunk, term, symbols, (modes.state, whole(0), whole(-2)), (target, whole(1))
+        )
+    while burst <= BURST and n % burst == 0:
+        stop = min(lags, n + burst, lags if burst == BURST else 2 * burst)
+        _add_burst(modes, chunk, burst, stop, now, target)
+        burst *= 2
+
+
 @kernel
 def advance(
     modes: Modes, n: int, now: int, lags: int, due: bool, spectrum: Complexes, out: Complexes
@@ -153,29 +189,14 @@ def advance(
     transform in `out`, which may be the same array. Step n has the window's column `now`.
     Return that of the next step.
     """
-    target, exponentials = n % BURST, modes.decay.size
     full = 2 * now == modes.recent.shape[2]
     for chunk in range(len(modes.recent)):
-        first, lanes = chunk * WIDTH, min(WIDTH, spectrum.shape[1] - chunk * WIDTH)
-        for channel, lane in np.ndindex(len(spectrum), lanes):
-            value = spectrum[channel, first + lane] * modes.phases[channel, first + lane]
-            modes.recent[chunk, channel, 2 * now - 2, lane] = value.real
-            modes.recent[chunk, channel, 2 * now - 1, lane] = value.imag
-        if exponentials and n >= lags:
+        _take_in(modes, chunk, spectrum, now - 1)
+        if n >= lags:
             _feed_tail(modes, chunk, now - lags)
-            for term in range(len(modes.terms) * due):
-                symbols, source = _rows(modes.tail, chunk, term, 0), (modes.state, 0, -2)
-                _add_term(modes, chunk, term, (symbols, exponentials), source, (target, 1))
-        burst = 1
-        while due and burst <= BURST and n % burst == 0:
-            stop = min(lags, n + burst, lags if burst == BURST else 2 * burst)
-            _add_burst(modes, chunk, burst, stop, now, target)
-            burst *= 2
-        for channel, lane in np.ndindex(len(spectrum), lanes):
-            sums = modes.pending[chunk, channel]
-            value = complex(sums[2 * target, lane], sums[2 * target + 1, lane])
-            out[channel, first + lane] = value * modes.phases[channel, first + lane].conjugate()
-            sums[2 * target, lane] = sums[2 * target + 1, lane] = 0.0
+        if due:
+            _add_due(modes, chunk, n, now, lags)
+        _give_out(modes, chunk, n % BURST, out)
         if full:
             _shift_window(modes.recent, chunk)
     return now + 1 - SLACK * full

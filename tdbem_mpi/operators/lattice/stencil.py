@@ -43,14 +43,13 @@ class Stencil:
         self._inverse = Multiplier(np.linalg.inv(whole.T).T, phases)
         # Nearly that of S(0): the mean over half of the wave vectors.
         means = np.diag(lattice.mixing.T @ block.mean(axis=2) @ lattice.mixing)
-        self.diagonal = self._placing.spread(means)[self._own]
+        self.diagonal = self._placing.by_function(means)[self._own]
 
     def _apply(self, block: Multiplier, x: Floats) -> Floats:
-        values = self._placing.on_grid(x)
-        spectrum = scipy.fft.rfft2(values, self._size)
-        product = block(spectrum.reshape(len(values), -1)).reshape(spectrum.shape)
+        spectrum = scipy.fft.rfft2(self._placing.on_grid(x, self._size))
+        product = block(spectrum.reshape(len(spectrum), -1)).reshape(spectrum.shape)
         found = scipy.fft.irfft2(product, self._size, overwrite_x=True)
-        return self._placing.off_grid(found[:, : values.shape[1], : values.shape[2]])[self._own]
+        return self._placing.off_grid(found)[self._own]
 
     def times(self, x: Floats) -> Floats:
         """S(0) x, without the mass matrix."""

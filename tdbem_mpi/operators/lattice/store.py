@@ -109,7 +109,7 @@ class LatticeStore:
     def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
         """Collective. As `Store.advance`."""
         modes, undoing = self._modes, self._undoing
-        spectrum = self._transform.forward(self._placing.on_grid(last))
+        spectrum = self._transform.forward(self._placing.on_grid(last, self._transform.own))
         sums = spectrum.reshape(modes.phases.shape)
         source = undoing.source(sums) if undoing else sums
         self._now = advance(modes, n, self._now, self._plan.lags, left > 0, source, sums)

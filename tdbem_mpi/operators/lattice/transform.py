@@ -17,6 +17,7 @@ class Transform:
         self._rows = [share(shape[0], rank, comm.size) for rank in range(comm.size)]
         self._columns = [share(size[1] // 2 + 1, rank, comm.size) for rank in range(comm.size)]
         self.rows, self.columns = self._rows[comm.rank], self._columns[comm.rank]
+        self.own = self.rows.stop - self.rows.start, size[1]  # of its values, with the padding
 
     def _exchange(self, pieces: list[Complexes], places: list[Complexes]) -> None:
         """Send a piece to each rank, and copy what each sends into its place."""
@@ -28,8 +29,8 @@ class Transform:
             place[...] = piece.reshape(place.shape)
 
     def forward(self, values: Floats) -> Complexes:
-        """From (channels, own rows, columns) to (channels, rows, own columns)."""
-        half = scipy.fft.rfft(values, self._size[1])
+        """From (channels, *own) to (channels, rows, own columns)."""
+        half = scipy.fft.rfft(values)
         if self._comm.size > 1:
             own = self.columns.stop - self.columns.start
             pieces = [half[..., columns] for columns in self._columns]
@@ -45,8 +46,7 @@ class Transform:
         if self._size[0] > 1:
             half = scipy.fft.ifft(spectrum, axis=1, overwrite_x=True)[:, : self._shape[0]]
         if self._comm.size > 1:
-            own = self.rows.stop - self.rows.start
             pieces = [half[:, rows] for rows in self._rows]
-            half = np.empty((len(spectrum), own, self._size[1] // 2 + 1), complex)
+            half = np.empty((len(spectrum), self.own[0], self._size[1] // 2 + 1), complex)
             self._exchange(pieces, [half[..., columns] for columns in self._columns])
-        return np.asarray(scipy.fft.irfft(half, self._size[1])[..., : self._shape[1]])
+        return np.asarray(scipy.fft.irfft(half, self._size[1]))
