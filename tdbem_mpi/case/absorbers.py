@@ -9,7 +9,7 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
 from tdbem_mpi.case.default_step import Draft, bodies_of, impact_duration
 from tdbem_mpi.case.fields import scalar_loads
-from tdbem_mpi.case.half_plane import shortest_absorber
+from tdbem_mpi.case.half_plane import LARGE_SURFACE, shortest_absorber, surface_grid
 from tdbem_mpi.case.intervals import element_bounds
 from tdbem_mpi.case.problem import Contact, history_of
 
@@ -18,6 +18,8 @@ _HELD = 2 * math.pi / math.sqrt(3)  # the period of a constant load, in lengths 
 # In space the near field fades quickly: only the dashpots' own pull on it calls for distance, and
 # no echo from far beyond a wave's way during the run can matter.
 _WAVES_IN_SPACE, _RUNS_IN_SPACE = 2.0, 0.6
+# In cells: by default a lattice and its absorber are no wider than this, which takes up to 10 GB.
+_WIDEST, _LEAST_LIMIT = 200, 24
 _LONG = 20  # elements
 _WIDTHS = 16  # of the surface: the static displacement at its edge is then within about 2%
 
@@ -89,9 +91,21 @@ def static_length(table: schema.Geometry, start: str) -> float:
 def default_length(table: schema.Geometry, needed: float) -> float:
     """The shortest absorber, doubled until it is about as `needed`: few changes move it."""
     shortest = shortest_absorber(table)
-    length = shortest * 2.0 ** round(math.log2(min(max(needed / shortest, 1), 2.0**14)))
-    if table.shape == "half-space":
-        from tdbem_mpi.case.half_space import longest_default  # a plane case needs none of it
+    return shortest * 2.0 ** round(math.log2(min(max(needed / shortest, 1), 2.0**14)))
 
-        length = min(length, longest_default(table))
-    return length
+
+def longest_default(table: schema.Geometry) -> float:
+    """A large half-space's absorber has the surface's cells, so its memory sets a limit."""
+    counts, cell = surface_grid(table)
+    if table.shape != "half-space" or table.refine or counts.prod() < LARGE_SURFACE:
+        return math.inf
+    side = math.sqrt(counts.prod())
+    return cell * max(_LEAST_LIMIT, math.floor((_WIDEST - side) / 2))
+
+
+def echoes(table: schema.Geometry, needed: float) -> bool:
+    """Whether the absorber is too short. In space a wave has faded on a wide surface already."""
+    length, width = table.absorber or 0.0, np.ptp(np.array([table.from_, table.to]), axis=0).min()
+    return length < 0.4 * needed and (
+        table.shape != "half-space" or length + width / 2 < 0.7 * needed
+    )

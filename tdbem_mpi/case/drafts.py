@@ -129,16 +129,16 @@ def choose_absorbers(
         static = absorbers.static_length(geometry, tables.time.start)
         length = absorbers.default_length(geometry, max(needed, static))
         if geometry.absorber is None:
-            geometry.absorber = length
+            geometry.absorber = min(length, absorbers.longest_default(geometry))
             chosen.add(key)
-        elif geometry.absorber < 0.4 * needed:
+        if absorbers.echoes(geometry, needed):
             context.notices.append(
                 f"{key}: waves of length {needed:.3g} echo from an absorber of "
-                f"{geometry.absorber:g}. Lengthen it, or remove the key for {length:.3g}."
+                f"{geometry.absorber:g}. Lengthen it to {length:.3g}, or shorten time.end."
             )
         elif geometry.absorber < 0.4 * static:
             context.notices.append(
                 f"{key}: with an absorber of {geometry.absorber:g}, the ground is too stiff in "
-                f"its static state. Lengthen it, or remove the key for {length:.3g}."
+                f"its static state. Lengthen it to {length:.3g}."
             )
     return chosen

@@ -21,6 +21,7 @@ from tdbem_mpi.runtime.messages import BadKeyError
 
 SURFACE = "surface"
 ABSORBER_ELEMENTS = 20  # at least, at each end
+LARGE_SURFACE = 1000  # cells; a half-space with so many must be a lattice to fit the memory
 _ABSORBER_CELLS = 6  # the least length of a half-space's absorber, in cells of its surface
 _GROWTH = 1.08  # at most, from one element of a long absorber to the next
 # In each dimension: the last dashpot in units of rho cS, and the power of the distance. Triangles

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.case import schema
-from tdbem_mpi.case.half_plane import SURFACE, surface_grid
+from tdbem_mpi.case.half_plane import LARGE_SURFACE, SURFACE, surface_grid
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.meshing import check_count, whole_count
 from tdbem_mpi.geometry.outline import WHOLE
@@ -20,25 +20,15 @@ _ACROSS = 4  # elements, at least, from the surface to the absorber's rim
 # A surface wave that the grid just resolves is turned back where the triangles outgrow it: by
 # 12% of its height if they grow as around a zone, and by 2% at this rate.
 _GENTLE, _GENTLE_CELLS = 0.22, 36  # and so far, in cells of the surface
-# In cells. Equal ones make a lattice, which is cheaper than growing triangles unless the absorber
-# is far wider than the surface. A large surface can only be a lattice.
-_WIDER, _LARGE = 30, 1000
-_WIDEST, _LEAST_CAP = 200, 24  # by default, such a lattice and its absorber; it then takes 10 GB
-
-
-def longest_default(table: schema.Geometry) -> float:
-    """The longest absorber that a half-space gets unasked."""
-    counts, cell = surface_grid(table)
-    if table.refine or counts.prod() < _LARGE:
-        return np.inf
-    side = np.sqrt(counts.prod())
-    return float(cell * max(_LEAST_CAP, min(side + _WIDER, (_WIDEST - side) / 2) // 1))
+# Equal cells make a lattice, which is cheaper than growing triangles unless the absorber is wider
+# than the surface by this many.
+_WIDER = 30
 
 
 def is_regular(table: schema.Geometry, length: float) -> bool:
     """Whether an absorber of this length goes on with the surface's cells."""
     counts, cell = surface_grid(table)
-    cheap = counts.prod() >= _LARGE or length <= cell * (np.sqrt(counts.prod()) + _WIDER)
+    cheap = counts.prod() >= LARGE_SURFACE or length <= cell * (np.sqrt(counts.prod()) + _WIDER)
     return not table.refine and length >= cell * (1 - 1e-6) and bool(cheap)
 
 

@@ -33,7 +33,8 @@ def fixed_point(
             np.subtract(residual, last_residual, out=changes[slot])
             np.subtract(image, last, out=moves[slot])
         recent = changes[:used]
-        sums = np.r_[residual @ residual, image @ image, recent @ residual, recent @ changes[slot]]
+        squares = residual @ residual, image @ image
+        sums = np.concatenate([squares, recent @ residual, recent @ changes[slot]])
         comm.Allreduce(MPI.IN_PLACE, sums)
         if sums[0] <= tolerance**2 * sums[1] < np.inf:
             return image, count

@@ -13,7 +13,8 @@ from tdbem_mpi.marching.system import PoincareSteklov
 from tdbem_mpi.operators.lattice.grid import find_lattice
 from tdbem_mpi.operators.unknowns import Unknowns
 
-_MANY = 300  # contact points; with fewer, Newton's method on their compliance is as quick
+# Contact points, by dimension. With fewer, Newton's method on their compliance is as quick.
+_MANY = {2: 1000, 3: 300}
 
 
 def is_joint(case: Case, unknowns: Unknowns) -> bool:
@@ -28,7 +29,7 @@ def is_joint(case: Case, unknowns: Unknowns) -> bool:
         for side in (contact, other) if isinstance(other, OtherBody) else (contact,):
             if lattices[side.body] or isinstance(other, Faces):
                 points += side.elements.size // (case.dimension - 1)
-    return points > _MANY or (case.dimension == 3 and any(lattices))
+    return points > _MANY[case.dimension] or (case.dimension == 3 and any(lattices))
 
 
 class StepEquations:

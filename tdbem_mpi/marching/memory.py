@@ -7,6 +7,7 @@ import numpy as np
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.operators.first_footprint import first_block_footprint
 from tdbem_mpi.operators.footprint import footprint
+from tdbem_mpi.operators.lattice.grid import find_lattice
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.memory import memory_room, size_text
 
@@ -79,7 +80,14 @@ def _remedy(case: Case, unknowns: Unknowns, need: Need) -> str:
             f" up to {case.step * crossing:.2g}"
         )
     table = (case.document["bodies"][body.name] if body.name else case.document)["geometry"]
-    gain = f"twice the size divides the memory by about {2 ** (2 * case.dimension - 2)}"
+    lattice = find_lattice(space)
+    power = case.dimension if lattice else 2 * case.dimension - 2
+    gain = f"twice the size divides the memory by about {2**power}"
+    if body.mesh.crack_elements.mean() > 0.5:
+        name = max(body.mesh.cracks, key=lambda name: body.mesh.cracks[name].size)
+        return f"Raise h of the crack '{name}' ({gain})"
+    if body.dashpots is not None and np.mean(body.dashpots > 0) > 0.75 and lattice:
+        return f"Shorten {key}.absorber, which has most of the elements, or raise {key}.h"
     if "elements" in table:
         return f"Lower {key}.elements ({gain})"
     if body.subdivided or case.dimension == 3:

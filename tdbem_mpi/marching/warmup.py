@@ -20,6 +20,16 @@ def _cube(height: float) -> dict[str, Any]:
     return {"material": {"density": 1, "cp": 2, "cs": 1}, "geometry": geometry}
 
 
+def _fault(shape: str, points: list[list[int]]) -> dict[str, Any]:
+    return {
+        "material": {"density": 1, "cp": 2, "cs": 1},
+        "geometry": {"shape": shape},
+        "crack": [{"name": "fault", "points": points, "h": 1}],
+        "prestress": {"yy": -1e-3},
+        "time": {"end": 1, "step": 0.5},
+    }
+
+
 # Tiny cases that between them call every kernel. A run rehearses only those of its own kind.
 _PIN = {"circle": {"center": [0, "-2 + 1e-5 * t"], "radius": 1}, "friction": {"coulomb": 0.3}}
 _WALL = {"plane": {"normal": [1, 0.1], "offset": -2}}
@@ -35,6 +45,9 @@ _REHEARSALS: dict[str, dict[str, Any]] = {
         "time": _TIME,
         "contact": [{"on": "a.boundary", "against": "b.boundary"}],
     },
+    "plane lattice": _fault("plane", [[0, 0], [160, 0]]),
+    "space lattice": _fault("space", [[0, 0, 0], [0, 0, 12], [12, 0, 12], [12, 0, 0]])
+    | {"contact": [{"on": "fault", "friction": {"coulomb": 0.3}}]},
     "space": _cube(0)
     | {"time": _TIME, "contact": [{"on": "boundary"} | obstacle for obstacle in (_BALL, _FLOOR)]},
     "space bodies": {
@@ -43,20 +56,6 @@ _REHEARSALS: dict[str, dict[str, Any]] = {
         "contact": [{"on": "a.boundary", "against": "b.boundary"}],
     },
 }
-_FAULT = {
-    "material": {"density": 1, "cp": 2, "cs": 1},
-    "prestress": {"yy": -1e-3},
-    "time": {"end": 1, "step": 0.5},
-    "contact": [{"on": "fault", "friction": {"coulomb": 0.3}}],
-}
-for _name, _points in (
-    ("plane", [[0, 0], [310, 0]]),
-    ("space", [[0, 0, 0], [0, 0, 12], [12, 0, 12], [12, 0, 0]]),
-):
-    _REHEARSALS[f"{_name} lattice"] = _FAULT | {
-        "geometry": {"shape": _name},
-        "crack": [{"name": "fault", "points": _points, "h": 1}],
-    }
 _done: set[str] = set()
 
 

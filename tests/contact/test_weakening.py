@@ -37,7 +37,7 @@ def fault(half, **method):
     }
 
 
-@pytest.mark.parametrize("case", [fault(50), fault(50, solver="uzawa"), fault(160)])
+@pytest.mark.parametrize("case", [fault(50), fault(50, solver="uzawa"), fault(501)])
 def test_a_fault_slips_at_second_order(case):
     errors = []
     for step in (1, 0.5):
@@ -69,7 +69,7 @@ def test_a_half_plane_slips_on_a_floor():
     assert result["contact/path"][50] == pytest.approx(slip[-1])
 
 
-@pytest.mark.parametrize("half", [50, 160])
+@pytest.mark.parametrize("half", [50, 501])
 def test_below_its_strength_a_fault_sticks(half):
     result = run(fault(half), {"prestress.xy": 0.599e-3, "time.end": 5})
     assert np.abs(result.displacement).max() < 1e-13

@@ -8,9 +8,15 @@ from problems import difference, run
 
 from tdbem_mpi import load_case, open_result
 from tdbem_mpi.api import run_to_file
+from tdbem_mpi.marching.equations import _MANY
 from tdbem_mpi.marching.memory import memory_need
 from tdbem_mpi.operators.lattice.grid import find_lattice
 from tdbem_mpi.operators.unknowns import make_unknowns
+
+
+@pytest.fixture(autouse=True)
+def few_are_many(monkeypatch):
+    monkeypatch.setitem(_MANY, 2, 300)
 
 
 def has_lattice(case, overrides=None):
@@ -29,7 +35,7 @@ def test_the_lattice_and_the_tiles_agree(monkeypatch, name):
     assert has_lattice(case)
     result = run(case)
     monkeypatch.setattr("tdbem_mpi.operators.lattice.grid._FEWEST", np.inf)
-    monkeypatch.setattr("tdbem_mpi.marching.equations._MANY", np.inf)
+    monkeypatch.setitem(_MANY, 2, np.inf)
     assert not has_lattice(case)
     assert_same(result, run(case), 1e-8)
     if "contact" in case:
@@ -78,3 +84,4 @@ def test_a_large_half_space_is_a_lattice_that_fits():
         {"material": ROCK, "geometry": geometry, "time": {"end": 500}, "contact": [contact]}
     )
     assert memory_need(case, make_unknowns(case)).total(1) < 16e9
+    assert "echo from an absorber of 25. Lengthen it" in case.notices[0]
