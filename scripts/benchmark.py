@@ -2,8 +2,8 @@
 
     .venv/bin/python scripts/benchmark.py [PART ...] [-o FOLDER] [--rounds N] [--against PATH]
 
-The part "accuracy" stands for all comparisons with finite elements. The parts "large" and
-"large-solid" take up to 9 GB and six minutes each, and run only when they are named.
+The part "accuracy" stands for all comparisons with finite elements. The parts that start with
+"large" take up to 10 GB and six minutes each, and run only when they are named.
 Both sides of a ratio are timed in this run, without imports and compilation. It needs the dev
 tools (scripts/test.sh installs them), two cores and 5 GB. GetFEM and CalculiX are left out
 unless Debian's python3-getfem and calculix-ccx are installed.
@@ -16,8 +16,8 @@ from pathlib import Path
 
 COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
 SOLIDS = ("ball", "cube", "calculix")
-RESOURCES = ("parallel", "search", "memory", "model", "series", "triangles")
-LARGE = ("large", "large-solid")
+RESOURCES = ("parallel", "search", "memory", "model", "series", "triangles", "growth", "tpv3")
+LARGE = ("large", "large-solid", "large-lattice")
 PARTS = ("accuracy", *COMPARISONS, *SOLIDS, *RESOURCES, *LARGE)
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -51,7 +51,15 @@ def main() -> None:
         parser.error(f"choose parts from {', '.join(PARTS)}")
     # Before NumPy and MPI load: one thread for every solver, ours and the others.
     os.environ.update(ONE_MACHINE | dict(os.environ), OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
-    from benchmarks import accuracy, cost_model, resources, series, solid_accuracy, solid_resources
+    from benchmarks import (
+        accuracy,
+        cost_model,
+        lattices,
+        resources,
+        series,
+        solid_accuracy,
+        solid_resources,
+    )
 
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
     options.o.mkdir(parents=True, exist_ok=True)
@@ -60,6 +68,9 @@ def main() -> None:
         "large": resources.run_large,
         "triangles": lambda: solid_resources.run_parallel(options.rounds),
         "large-solid": lambda: solid_resources.run_large(5000, 12),
+        "growth": lambda: lattices.run_growth(options.rounds),
+        "tpv3": lambda: lattices.run_fault(options.rounds),
+        "large-lattice": lattices.run_large,
         "search": resources.run_search,
         "memory": resources.run_memory,
         "model": cost_model.run,

@@ -11,9 +11,16 @@ from tdbem_mpi.case.validation import dotted
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
 
-_LISTS = ("boundary", "contact", "probe", "force", "holes", "refine")
+_LISTS = ("boundary", "contact", "probe", "force", "holes", "refine", "crack", "wave")
 _ZERO_VECTORS = ("velocity", "gravity", "center", "spin")  # by default
-_RIVALS = {"h": "elements", "coulomb": "tresca", "tresca": "coulomb", "file": "sha256"}
+_WEAKENING = "static", "dynamic", "distance"
+_RIVALS = {
+    "h": ("elements",),
+    "file": ("sha256",),
+    "coulomb": ("tresca", *_WEAKENING),
+    "tresca": ("coulomb", *_WEAKENING),
+    "static": ("coulomb", "tresca"),
+}
 
 
 def parse_overrides(settings: Iterable[str] | None) -> dict[str, Any]:
@@ -85,9 +92,9 @@ def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str], short:
     parent[slot] = normalise(value, (*path, slot))
     given.add(dotted([*path, slot]))
     short.discard(dotted([*path, slot]))
-    rival = _RIVALS.get(str(slot))
-    if rival and value is not None and dotted([*path, rival]) not in given:
-        parent.pop(rival, None)  # it would win over the override, or clash with it
+    for rival in _RIVALS.get(str(slot), ()):
+        if value is not None and dotted([*path, rival]) not in given:
+            parent.pop(rival, None)  # it would win over the override, or clash with it
 
 
 def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any] | None) -> set[str]:

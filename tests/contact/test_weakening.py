@@ -88,10 +88,20 @@ def test_a_mesh_that_misses_the_weakening_warns(caplog):
     [
         ({"contact.0.friction.distance": None}, "needs static, dynamic and distance"),
         ({"contact.0.friction.dynamic": 0.7}, r"friction\.dynamic.*at most static"),
-        ({"contact.0.friction.coulomb": 0.7}, "found coulomb and static"),
+        ({"contact.0.friction": WEAKENING | {"coulomb": 0.7}}, "found coulomb and static"),
         ({"method.solver": "uzawa-spacetime"}, "step by step"),
     ],
 )
 def test_bad_weakening_is_refused(change, message):
     with pytest.raises(CaseError, match=message):
         load_case(fault(5), change)
+
+
+def test_tpv3_on_a_coarse_mesh():
+    """Against a public solution with cells of 100 m; see docs/lattices.md."""
+    result = run("tpv3", {"crack.0.h": 375})
+    for name, arrival, final in (("inplane", 3.035, 3.141), ("antiplane", 2.934, 2.086)):
+        slip = result.probes[name][:, 0]
+        assert slip[-1] == pytest.approx(final, rel=0.015)
+        assert arrival < result.time[np.argmax(slip > 0.1)] < 1.15 * arrival
+    assert result["contact/gap"].min() > -1e-10
