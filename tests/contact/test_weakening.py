@@ -97,11 +97,16 @@ def test_bad_weakening_is_refused(change, message):
         load_case(fault(5), change)
 
 
-def test_tpv3_on_a_coarse_mesh():
-    """Against a public solution with cells of 100 m; see docs/lattices.md."""
+# Of a public solution with cells of 100 m; see docs/lattices.md.
+def test_tpv3_ends_at_its_slip():
     result = run("tpv3", {"crack.0.h": 375})
-    for name, arrival, final in (("inplane", 3.035, 3.141), ("antiplane", 2.934, 2.086)):
-        slip = result.probes[name][:, 0]
-        assert slip[-1] == pytest.approx(final, rel=0.015)
-        assert arrival < result.time[np.argmax(slip > 0.1)] < 1.15 * arrival
+    for name, final in (("inplane", 3.141), ("antiplane", 2.086)):
+        assert result.probes[name][-1, 0] == pytest.approx(final, rel=0.015)
     assert result["contact/gap"].min() > -1e-10
+
+
+def test_tpv3_ruptures_on_time():
+    result = run("tpv3", {"crack.0.h": 250, "time.end": 3.25})
+    for name, arrival in (("inplane", 3.035), ("antiplane", 2.934)):
+        slip = np.maximum.accumulate(result.probes[name][:, 0])
+        assert np.interp(0.1, slip, result.time) == pytest.approx(arrival, rel=0.035)
