@@ -24,6 +24,7 @@ from tdbem_mpi.runtime.shares import share
 TOLERANCE, MAX_ITERATIONS = 1e-12, 500
 _OVERLAP = 2  # in half-widths of the band
 _PATIENCE = 12  # Newton steps without a better residual
+_TURNS = 4  # the same, for a guess that returns while the slip is still turning
 _SMALL = 100  # points; with fewer, the band is as wide as the matrix
 
 
@@ -100,7 +101,10 @@ class Newton:
             if error < least:
                 best, least, stalled = x, error, 0
             guess = states.tobytes()
-            if (guess in seen and stalled) or stalled > _PATIENCE or not np.isfinite(error):
+            # On the round cone a guess leaves the ways of slip open, and may need several steps.
+            turning = free.shape[1] == 3 and slope[:, 1, 2].any()
+            cycling = guess in seen and stalled > _TURNS * turning
+            if cycling or stalled > _PATIENCE or not np.isfinite(error):
                 x = law.project(best)
                 sweep(compliance, free, self._scale, law, sweeps, x)
                 seen, least, sweeps = set(), np.inf, min(2 * sweeps, 2000)

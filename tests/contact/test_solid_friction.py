@@ -7,12 +7,25 @@ import numpy as np
 import pytest
 from problems import run
 from scenes import swapped
-from solid_contacts import as_vectors, body, box, floor, pair, sphere
+from solid_contacts import STEEL, as_vectors, body, box, floor, pair, sphere
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "scripts"))
 from reproduction import mindlin
 
 GRAVITY = 1e-4
+
+
+def test_two_rough_blocks_rest_on_each_other_under_a_slanted_weight():
+    """Some points slip, and Newton's residual rises before it falls."""
+    aluminium = {"density": 2700, "young": 70e9, "poisson": 0.33}
+    lower = body(box([0, 0, 0], [0.3, 0.3, 0.1], 0.075), material=STEEL)
+    upper = body(box([0.07, 0.11, 0.1], [0.2, 0.23, 0.2], 0.05), material=aluminium)
+    lower["motion"]["gravity"], upper["motion"]["gravity"] = [0, 0, -9.81], [1.5, 0, -9.81]
+    case = pair(upper, lower, 1e-5, 1e-5, friction={"coulomb": 0.3})
+    case["contact"].append(floor("b.bottom", friction={"coulomb": 0.4}))
+    result = run(case, {"time.start": "equilibrium"})
+    mass = 2700 * 0.13 * 0.12 * 0.1
+    assert result["contacts/force"][0, 0] / mass == pytest.approx([-1.5, 0, 9.81], abs=1e-6)
 
 
 @pytest.mark.parametrize("degrees", [0, 30, 225])
