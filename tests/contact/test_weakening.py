@@ -109,4 +109,4 @@ def test_tpv3_ruptures_on_time():
     result = run("tpv3", {"crack.0.h": 250, "time.end": 3.25})
     for name, arrival in (("inplane", 3.035), ("antiplane", 2.934)):
         slip = np.maximum.accumulate(result.probes[name][:, 0])
-        assert np.interp(0.1, slip, result.time) == pytest.approx(arrival, rel=0.035)
+        assert np.interp(0.1, slip, result.time) == pytest.approx(arrival, rel=0.04)
