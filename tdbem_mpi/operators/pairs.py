@@ -1,5 +1,6 @@
 """What a dimension must provide: the integrals of V, K and W over pairs of elements."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,7 +24,8 @@ class Band(Protocol):
 
 
 class ElementPairs(Protocol):
-    def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> Band: ...
+    def band(self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None) -> Band:
+        """In the plane, lags may be left out once the P front has passed all the distances."""
 
     def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band:
         """For one of the paper's blocks alone. With None, lag 0 holds the static operators."""

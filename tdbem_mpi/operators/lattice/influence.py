@@ -11,13 +11,14 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.operators.lattice.grid import CELL, Lattice, Size
+from tdbem_mpi.operators.lattice.sampling import Sampling
 from tdbem_mpi.operators.pairs import JOB, element_pairs, padded
 from tdbem_mpi.operators.spaces import Clusters, Space, make_clusters
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import tail_start
 from tdbem_mpi.runtime.simd import aligned_zeros
 
-PATCH = {2: (1, 64), 3: (16, 16)}  # cells that are integrated together, by dimension
+PATCH = {2: (1, 32), 3: (16, 16)}  # cells that are integrated together, by dimension
 
 
 class Patch(NamedTuple):
@@ -131,17 +132,21 @@ def integrate(
         end = stop if d == 2 else min(int(tail_start(farthest, lattice.cs)), stop)
         if first >= end:
             continue
-        depth = end - first + (tail.depth if tail else 0)
+        wanted = range(first, end)
+        sampling = Sampling(wanted, (nearest, farthest), lattice.cs) if d == 2 else None
+        lags = sampling.lags.tolist() if sampling else wanted
+        depth = len(lags) + (tail.depth if tail else 0)
         size = rows.offsets[-1] * columns.offsets[-1] * padded(depth)
         if room.size < size + 8:  # fresh pages would cost more than the zeros
             room = aligned_zeros((2 * size + 8,))
         dense = room[:size]
         dense[:] = 0
-        band = pairs.band((nearest, farthest), range(first, end), tail)
+        band = pairs.band((nearest, farthest), lags, tail)
         job = np.array([(0, 0, first, padded(depth), 0)], JOB)
         band.fill(rows, columns._replace(elements=elements), job, dense)
         entries = dense.reshape(-1, d, *counts, lattice.tractions + 1, d, padded(depth))
         values = _terms(lattice, entries[..., :depth], around.patch)
+        values = sampling.filled(values) if sampling else values
         if d == 2 and corner[1] == 0:
             _one_side(lattice, values[:, 0, 0])
         kept = around.reach + 1 - corner

@@ -47,7 +47,7 @@ class Rule(NamedTuple):
     """All that the integration of a pair needs."""
 
     cs: float
-    last_lag: int  # of the table
+    last_lag: int  # of the table's first columns, in which no lag is left out
     layout: Layout
     cells: Cells
     table: Table

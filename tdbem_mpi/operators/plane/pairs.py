@@ -1,5 +1,6 @@
 """Tiles of [[V, -K], [-K^T, W]] in the plane, added up from their pairs of elements."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -151,7 +152,9 @@ class PlanePairs:
     space: Space
     quadrature: str
 
-    def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> PlaneBand:
+    def band(
+        self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None
+    ) -> PlaneBand:
         link()
         mesh, cs, accuracy = self.space.mesh, self.space.cs, ACCURACIES[self.quadrature]
         cells = make_cells(cs, mesh.measures.min(), distances[1], accuracy)
@@ -160,7 +163,8 @@ class PlanePairs:
         work = make_workspace(cells, mesh.measures.max(), accuracy, linear)
         layout = make_layout(linear)
         recent = make_recent(mesh.measures.min(), np.abs(mesh.points).max(), layout, table)
-        rule = Rule(cs, lags.stop - 1, layout, cells, table, work, recent)
+        in_a_row = np.count_nonzero(np.subtract(lags, lags[0]) == np.arange(len(lags)))
+        rule = Rule(cs, lags[in_a_row - 1], layout, cells, table, work, recent)
         ends = mesh.points[mesh.elements] @ np.array([1, 1j])
         return PlaneBand(ends, rule, np.empty((4, layout.total)))
 

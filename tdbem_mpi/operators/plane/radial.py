@@ -5,6 +5,7 @@ cell whose next front is at F, the kernels are smooth in sqrt(F - r). So one tab
 coefficients in that variable serves all pairs, and a pair needs only its moments.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -98,7 +99,7 @@ def _transform(matrix: Floats, values: Floats, row: int, column: int, table: Flo
 
 
 def make_table(
-    cells: Cells, span: slice, lags: range, tail: Tail | None, cs: float, terms: int
+    cells: Cells, span: slice, lags: Sequence[int], tail: Tail | None, cs: float, terms: int
 ) -> Table:
     """Interpolate the kernels of the `lags`, and of the tail, on the cells of `span`."""
     front = cells.fronts[span, None]
@@ -109,11 +110,12 @@ def make_table(
     depth = len(lags) + (tail.depth if tail else 0)
     table = aligned_zeros((KERNELS, radii.size, odd_lines(depth)))
     count = 1 + _AT_ONCE // (terms * depth)
+    listed = np.array(lags)
     for first in range(0, len(radii), count):
         some = radii[first : first + count].ravel()
-        parts = [lag_kernels(some, np.array(lags), cs)]
+        parts = [lag_kernels(some, listed, cs)]
         parts += [] if tail is None else [tail_kernels(some, tail, cs)]
         for column, values in zip((0, len(lags)), parts, strict=False):
             turned = np.ascontiguousarray(values.transpose(2, 0, 1))
             _transform(_to_chebyshev(terms), turned, first * terms, column, table)
-    return Table(table, span.start, lags.start)
+    return Table(table, span.start, lags[0])

@@ -1,5 +1,6 @@
 """Tiles of [[V, -K], [-K^T, W]] in space, added up from their pairs of triangles."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,7 +148,9 @@ class SpacePairs:
             aligned_zeros((SCRATCH * WIDTH,)),
         )
 
-    def band(self, distances: tuple[float, float], lags: range, tail: Tail | None) -> SpaceBand:
+    def band(
+        self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None
+    ) -> SpaceBand:
         """One serves all distances and lags."""
         self._each_lag = self._each_lag or self._band(EACH_LAG)
         return self._each_lag
