@@ -132,9 +132,11 @@ def choose_absorbers(
             geometry.absorber = min(length, absorbers.longest_default(geometry))
             chosen.add(key)
         if absorbers.echoes(geometry, needed):
+            costly = length > absorbers.longest_default(geometry)
+            cheaper = " With a larger h and a refine zone, a long one takes less memory." * costly
             context.notices.append(
                 f"{key}: waves of length {needed:.3g} echo from an absorber of "
-                f"{geometry.absorber:g}. Lengthen it to {length:.3g}, or shorten time.end."
+                f"{geometry.absorber:g}. Lengthen it to {length:.3g}, or shorten time.end.{cheaper}"
             )
         elif geometry.absorber < 0.4 * static:
             context.notices.append(

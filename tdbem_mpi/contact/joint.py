@@ -51,7 +51,7 @@ class Equations(Protocol):
 
 
 class Joint:
-    """A rank has the constraints at its own unknowns. Every method is collective."""
+    """A `Posed` problem. A rank has the constraints at its own unknowns. It is collective."""
 
     def __init__(
         self, equations: Equations, tolerance: float | None, limit: int | None, comm: Comm
@@ -67,6 +67,7 @@ class Joint:
             self._objects.pop().destroy()
 
     def pose(self, constraints: Constraints, chosen: Ints, width: int) -> None:
+        """Build C for the `chosen` constraints, with `width` rows for each, and find the rates."""
         equations, own = self.equations, self.equations.own
         numbers = equations.numbers.ravel()
         present = np.flatnonzero(numbers >= 0)
@@ -86,15 +87,13 @@ class Joint:
         self._nodal, self._seen = self._matrix.createVecs()
         self._objects += [self._matrix, squares, self._nodal, self._seen]
         self._width, self._count = width, chosen.size
-        self._weight, self._yielding = (
-            constraints.weight[mine, None],
-            constraints.softness[mine, None],
-        )
+        self._weight = constraints.weight[mine, None]
+        self._yielding = constraints.softness[mine, None]
         # The tangents of a point must share their rate, since the projection is onto a disk.
         alone = self._weight * self._moved(equations.give, squares) + self._yielding
         alone[:, 1:] = alone[:, 1:].max(axis=1, keepdims=True, initial=0)
         self._rates = 1 / np.where(alone > 0, alone, alone[:, :1])
-        if chosen.size > 1.2 * self._estimated:
+        if chosen.size > 1.2 * self._estimated:  # otherwise the last estimate still serves
             self._estimated, self._largest = chosen.size, self._largest_eigenvalue(mine)
         self._rates /= self._largest
 
