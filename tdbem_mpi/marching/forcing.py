@@ -15,6 +15,7 @@ class Forcing:
     flight: Floats  # (steps, rows): the increments of free flight
     right: Floats  # (steps, rows): the right-hand side, without history and contact
     incident: Floats  # broadcasts to it: the waves' part of it and of a reaction, which is no force
+    replaced: Floats  # (steps, given rows): what it would hold where an increment is given
 
 
 def make_forcing(
@@ -25,6 +26,7 @@ def make_forcing(
     right, given = loads.forces(time) * unknowns.softness[own] - preload, unknowns.prescribed[own]
     incident = loads.incident(time)
     right += incident
+    replaced = right[:, given]
     if given.any():
         right[:, given] = (np.diff(loads.prescribed(time), axis=0) - flight)[:, given]
-    return Forcing(time, flight, right, incident)
+    return Forcing(time, flight, right, incident, replaced)

@@ -17,12 +17,12 @@ from tdbem_mpi.marching.equilibrium.start import Start
 from tdbem_mpi.marching.forcing import Forcing
 from tdbem_mpi.marching.loop import Stretch
 from tdbem_mpi.marching.motion import Motion
+from tdbem_mpi.marching.reactions import Reactions
 from tdbem_mpi.operators.incident import wave_datasets
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import Dealt, deal_rows, own_rows
 from tdbem_mpi.results.intensity.factors import Intensities
 from tdbem_mpi.results.result import format_version
-from tdbem_mpi.results.supports import reactions, supported_sides
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.shares import share
 
@@ -91,8 +91,8 @@ class Record:
         self.start, self.preload = start, start.right(unknowns, self._own)
         self.attributes = _attributes(case, comm.size)
         self.motion = Motion(case, unknowns, self._own, comm)
-        self._supports = supported_sides(case.bodies)
-        self.attributes["supports"] = json.dumps([side.name for side in self._supports])
+        self.reactions = Reactions(case, unknowns, self._own, comm)
+        self.attributes["supports"] = json.dumps([side.name for side in self.reactions.sides])
         self.obstacles, self._probes = obstacles, _probe_terms(case)
         self._fixed = _fixed_datasets(case) | obstacles.datasets | wave_datasets(case)
         self._tips = Intensities(case) if any(body.mesh.cracks for body in case.bodies) else None
@@ -109,6 +109,7 @@ class Record:
             obstacles, start.pressed or obstacles.at_rest(), first["displacement"]
         )
         first |= {"work": np.zeros(1), "contact/dissipation": np.zeros(1)}
+        first["supports/force"] = self.reactions.at_start(start)
         self.histories = {
             name: Dealt.zeros((case.steps + 1, *row.shape[1:]), row.dtype, comm)
             for name, row in first.items()
@@ -154,6 +155,7 @@ class Record:
         rows |= {
             "work": work[mine],
             "contact/dissipation": lost[mine],
+            "supports/force": self.reactions.during(stretch, forcing, mine, rows["traction"]),
         }
         self.moved, self.work, self.dissipation = moved[-1], work[-1], lost[-1]
         self.motion.add(self.rows, stretch, forcing)
@@ -173,8 +175,6 @@ class Record:
         for index, contact in enumerate(self._case.contacts):
             for name, values in describe(contact, time).items():
                 found[f"obstacles/{index}/{name}"] = np.array(values)
-        forces = reactions(self._supports, self.histories["traction"].head(self.rows).local)
-        found["supports/force"] = Dealt(forces, self.rows, self._comm)
         if self._tips:
             factors = self._tips.of(self.histories["displacement"].head(self.rows).local)
             found["cracks/intensity"] = Dealt(factors, self.rows, self._comm)

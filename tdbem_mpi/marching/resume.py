@@ -12,6 +12,7 @@ from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.results.dealt import own_rows
 from tdbem_mpi.results.hdf5 import opened
 from tdbem_mpi.results.migration import at_present_points, missing_rows
+from tdbem_mpi.results.supports import reactions
 
 _ROWS = 256  # read at a time
 
@@ -38,6 +39,8 @@ def restore(path: Path, case: Case, unknowns: Unknowns, loop: Loop, record: Reco
             if missing := missing_rows(file, some):
                 distances = record.obstacles.opposite(rows["displacement"])[0]
                 rows = at_present_points(rows | missing, file, record.obstacles.datasets, distances)
+            if "supports/force" not in rows:
+                rows["supports/force"] = reactions(record.reactions.sides, rows["traction"])
             rows["probes/displacement"][:, inside] = 0  # filled in at the end
             count = len(rows["work"])
             moved = rows["displacement"] - case.flight(

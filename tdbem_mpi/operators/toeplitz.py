@@ -27,7 +27,7 @@ class ToeplitzBlocks:
     def __init__(self, case: Case, comm: Comm) -> None:
         self._case, self._comm = case, comm
         with shared_errors(comm):
-            self._unknowns = unknowns = make_unknowns(case)
+            self._unknowns = unknowns = make_unknowns(case, reactions=False)
         tractions, nodal = (n[n >= 0] for n in (unknowns.traction, unknowns.displacement))
         self._place = np.argsort(np.r_[tractions, nodal])
         own = share(unknowns.size, comm.rank, comm.size)

@@ -78,15 +78,16 @@ def prescribed_fields(body: Body) -> list[tuple[Ints, int, Field]]:
     return fields
 
 
-def _supports(body: Body, time: Floats) -> tuple[Bools, Bools]:
+def _supports(body: Body, time: Floats, reactions: bool) -> tuple[Bools, Bools]:
     """Which displacements (nodes, d) stay zero, and which others are prescribed."""
     held, moving = np.zeros((2, *body.mesh.points.shape), dtype=bool)
     times = np.array_split(time[:, None], 1 + time.size // 1024)
+    kept = reactions and body.mesh.bounded and body.mesh.dimension == 3
     for nodes, axis, field in prescribed_fields(body):
         held[nodes, axis] = True
         flying = bool(body.velocity[axis] or body.gravity[axis] or np.any(body.spin))
         values = (field_at(field, body.mesh.points[nodes], t) for t in times)
-        moving[nodes, axis] |= flying or any(np.any(value) for value in values)
+        moving[nodes, axis] |= kept or flying or any(np.any(value) for value in values)
     if body.dashpots is not None:  # the operators need an open surface to end at rest
         held[body.mesh.rim] = True
     held[body.mesh.tips] = True
@@ -134,12 +135,14 @@ def _dashpots(body: Body, space: Space) -> Floats:
     return forces[:-1]
 
 
-def make_unknowns(case: Case) -> Unknowns:
+def make_unknowns(case: Case, reactions: bool = True) -> Unknowns:
+    """With `reactions`, a solid's clamped nodes keep their equations, which give those."""
     spaces, parts, offsets = [], [], [0]
     for index, body in enumerate(case.bodies):
         material, at = body.material, offsets[-1]
         length, modulus = material.cp * case.step, material.density * material.cp**2
-        clamped, moving = _supports(body, case.time[1:] if case.start == "rest" else case.time)
+        time = case.time[1:] if case.start == "rest" else case.time
+        clamped, moving = _supports(body, time, reactions)
         cs, degree = material.cs / material.cp, case.method.traction_degree
         space = make_space(body.mesh, length, cs, degree, clamped, _with_traction(case, index))
         spaces.append(space)

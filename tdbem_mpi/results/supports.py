@@ -40,7 +40,7 @@ def supported_sides(bodies: Sequence[Body]) -> list[Support]:
 
 
 def reactions(supports: Sequence[Support], traction: Floats) -> Floats:
-    """The forces on the bodies, (rows, supports, d), for some rows of /traction."""
+    """The sums (rows, supports, d) of some rows of /traction. marching/reactions.py does better."""
     forces = np.zeros((len(traction), len(supports), traction.shape[-1]))
     for index, (_, elements, weights) in enumerate(supports):
         forces[:, index] = np.einsum("sefd,ed->sd", traction[:, elements], weights)

@@ -26,6 +26,7 @@ class Start:
     displacement: Floats  # (nodes, d)
     traction: Floats  # (elements, shape functions, d)
     forces: Floats  # (nodes, d): of the loads, the contacts and the supports
+    loads: Floats  # (nodes, d): of the loads alone
     pressed: Pressed | None = None  # one row; None if no contact was solved for
     contact_traction: Floats | None = None  # as `Coupling.traction`
     notices: tuple[str, ...] = ()  # warnings for the user
@@ -120,6 +121,7 @@ def _equilibrium(
         np.where(preloads.held, preloads.supports, structure.displacement),
         np.vstack([field.traction for field in fields]),
         np.vstack([field.forces for field in fields]),
+        preloads.forces,
         pressed and pressed._replace(slip=np.zeros(pressed.slip.shape)),
         relaxation.traction,
     )
@@ -141,6 +143,6 @@ def find_start(case: Case, unknowns: Unknowns, comm: Comm) -> tuple[Case, Start]
     """
     if case.start == "rest":
         nodal = np.zeros(unknowns.displacement.shape)
-        return case, Start(nodal, np.zeros(unknowns.traction.shape), nodal)
+        return case, Start(nodal, np.zeros(unknowns.traction.shape), nodal, nodal)
     with event("Equilibrium"), ExitStack() as cleanup:
         return _equilibrium(case, unknowns, comm, cleanup)
