@@ -13,19 +13,15 @@ from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.marching.review.run import Run, coordinates
 from tdbem_mpi.results.intensity.factors import Crack, find_cracks
-from tdbem_mpi.results.intensity.fronts import Tip
 from tdbem_mpi.results.intensity.peaks import Peaks, find_peaks
+from tdbem_mpi.results.intensity.tips import Tip
 
-_COARSEST = 0.26  # element, over the distance from a tip to the middle of its crack
+# Over the distance from a tip to the middle of its crack: the tip's element, and any other.
+_FIRST, _COARSEST = 0.28, 0.55
 _CLEAR = 5  # elements of the tip, to anything else
 _OPPOSITE = 1.2  # the size of the nearest other element, over its distance
-_KINK, _CURVE, _BEND = np.radians([3, 15, 35])  # within two elements; smoothly so; within four
+_KINK, _CURVE, _BEND = np.radians([3, 7, 35])  # within two elements; smoothly so; within four
 _NOTCH = np.radians(30)  # a front that turns inward by more has a corner
-
-
-def _is_coarse(tip: Tip) -> bool:
-    sizes = np.diff(tip.depths, prepend=0)
-    return bool(sizes[tip.depths - sizes < 0.99 * tip.half].max(initial=0) > _COARSEST * tip.half)
 
 
 def _turns(mesh: Mesh, crack: Crack, places: Floats) -> Bools:
@@ -57,8 +53,10 @@ def _notches(mesh: Mesh, tips: list[Tip]) -> Bools:
 
 def _doubts(mesh: Mesh, crack: Crack, places: Floats) -> Iterator[tuple[Bools, str]]:
     """The tips to which each reason applies."""
-    coarse = np.array([_is_coarse(tip) for tip in crack.tips])
-    if coarse.mean() >= 0.5:  # the rows behind a corner of a front are always few
+    sizes, halves = np.array([(tip.depths[0], tip.half) for tip in crack.tips]).T
+    largest = mesh.sizes[mesh.cracks[crack.side]].max()
+    coarse = (sizes > _FIRST * halves) | (largest > _COARSEST * halves)
+    if coarse.mean() >= 0.5:  # in space, the first row lies deep behind a sharp corner
         yield coarse, "the crack has too few elements. Lower its h"
         return
     finer = "Raise its grading" if mesh.dimension == 2 else "Lower its h, or raise its grading"
@@ -66,7 +64,6 @@ def _doubts(mesh: Mesh, crack: Crack, places: Floats) -> Iterator[tuple[Bools, s
     others = np.delete(np.arange(len(mesh.elements)), mesh.cracks[crack.side])
     if len(others):
         element, _, depth = nearest(Mesh(mesh.points, mesh.elements[others], {}), places)
-        sizes = np.array([tip.depths[0] for tip in crack.tips])
         near = "another crack or the boundary is too near"
         yield abs(depth) < 0.99 * _CLEAR * sizes, f"{near} for the elements at this tip. {finer}"
         large = mesh.sizes[others[element]] > _OPPOSITE * abs(depth)

@@ -1,4 +1,4 @@
-"""The rule that turns the jump at the first nodes behind a tip into a stress intensity factor.
+"""The rule that turns the jump at the first two nodes behind a tip into a stress intensity factor.
 
 Linear elements cannot follow the square root at a tip. The Galerkin solution is too small there, by
 a share that depends on the ratios of the elements and does not fall with their size. So the rule is
@@ -10,7 +10,6 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 
-SAMPLES = 2  # nodes behind a tip that the rule reads
 _GROWTH = 1.2  # of the model's elements beyond the given ones
 # The load with K = 0 acts on a crack no longer than this, in units of the second node's depth.
 # On a longer one, the small error of the far elements would swamp its jump of order r^(3/2).
@@ -49,17 +48,17 @@ def _solutions(depths: Floats, half: float) -> Floats:
     # At x = 0 the load 1 gives K = sqrt(pi), and the load x gives half of that.
     loads = np.column_stack([shares, shares * (centroids - 0.5)])
     jumps = 2 * np.sqrt(half / np.pi) * np.linalg.solve(_stiffness(nodes), loads)
-    return np.asarray(jumps[:SAMPLES].T)
+    return np.asarray(jumps[:2].T)
 
 
 def tip_rule(depths: Floats, half: float) -> Floats:
-    """The weights w (SAMPLES,) of K = M sum(w_i jump_i), where jump = 4 K sqrt(r / (2 pi)) / M.
+    """The weights w (2,) of K = M sum(w_i jump_i), where jump = 4 K sqrt(r / (2 pi)) / M.
 
     `depths` are the rising distances of the nodes from the tip, on a crack of half-length `half`.
     Where only one node lies on this side of the middle, the rule reads that one alone.
     """
     singular = _solutions(depths, half)[0]
-    if len(depths) < SAMPLES or depths[1] > 1.01 * half:
+    if len(depths) < 2 or depths[1] > 1.01 * half:
         return np.array([1 / singular[0], 0.0])
     regular = _solutions(depths, min(half, _LOCAL * depths[1]))[1]
     return np.linalg.solve([singular, regular], [1.0, 0.0])

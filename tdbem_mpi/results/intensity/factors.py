@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.case.problem import Case, Material
 from tdbem_mpi.results.intensity.calibration import tip_rule
-from tdbem_mpi.results.intensity.fronts import Tip, find_tips
+from tdbem_mpi.results.intensity.fronts import front_tips
+from tdbem_mpi.results.intensity.tips import Tip, line_tips
 
 
 class Crack(NamedTuple):
@@ -21,13 +22,14 @@ class Crack(NamedTuple):
 
 
 def find_cracks(case: Case) -> list[Crack]:
+    find_tips = line_tips if case.dimension == 2 else front_tips
     sides = [side for body in case.bodies for side in body.mesh.cracks]
     return [
         Crack(
             side if sides.count(side) == 1 else f"{body.name}.{side}",
             index,
             side,
-            find_tips(body.mesh, side),
+            find_tips(body.mesh, body.mesh.cracks[side]),
         )
         for index, body in enumerate(case.bodies)
         for side in body.mesh.cracks
@@ -73,15 +75,14 @@ class Intensities:
             "cracks/frame": self._frames,
         }
         # Two rows for each tip: its rule, and the jump at its first row of nodes.
-        terms = sp.lil_matrix((2 * len(tips), case.node_starts[-1]))
-        for i, (tip, start) in enumerate(zip(tips, starts, strict=True)):
-            weights = tip_rule(tip.depths, tip.half)[:, None] * tip.shares
-            used, places = np.unique(start + tip.behind, return_inverse=True)
-            places = places.reshape(weights.shape)
-            terms[2 * i, used] = np.bincount(places.ravel(), weights.ravel())
-            terms[2 * i + 1, used] = np.bincount(places[0], tip.shares[0], len(used))
-        self._used = np.unique(terms.nonzero()[1])
-        self._terms = terms.tocsr()[:, self._used]
+        rows = [sp.csr_matrix((0, case.node_starts[-1]))]
+        for tip, start in zip(tips, starts, strict=True):
+            own = sp.csr_matrix([tip_rule(tip.depths, tip.half), [1, 0]]) @ tip.samples
+            shape = 2, case.node_starts[-1]
+            rows.append(sp.csr_matrix((own.data, start + own.indices, own.indptr), shape))
+        terms = sp.vstack(rows, "csr")
+        self._used = np.unique(terms.indices)
+        self._terms = terms[:, self._used]
 
     def of(self, displacement: Floats) -> Floats:
         """(rows, tips, modes), for some rows of /displacement."""

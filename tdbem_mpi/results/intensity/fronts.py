@@ -1,6 +1,8 @@
-"""The places on a crack's front at which K is measured, and the nodes behind each."""
+"""The front of a crack in space, as tips at the middles of its edges.
 
-from dataclasses import dataclass
+Row k holds the nodes that are k edges from the front. Their means near an edge stand for the nodes
+behind a tip in the plane.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,56 +12,11 @@ from scipy.spatial import KDTree
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.solid.topology import twins
-from tdbem_mpi.results.intensity.calibration import SAMPLES
+from tdbem_mpi.results.intensity.tips import ROWS, Tip
 
-_ROWS = 32  # of nodes behind a front, whose depths the calibration follows
 _NEAREST = 8  # nodes of a row, or edges of the front, that are looked at
-
-
-@dataclass(frozen=True, eq=False)
-class Tip:
-    """The end of a line, or the middle of an edge on the rim of a surface."""
-
-    nodes: Ints  # (d - 1,): it lies at their centre
-    element: int
-    frame: Floats  # (d, d): the directions of the jump in modes I, II and III
-    half: float  # the distance to the middle of the crack, or to its mouth
-    depths: Floats  # (rows,): of the rows of nodes behind it
-    behind: Ints  # (SAMPLES, count): nodes of the first rows
-    shares: Floats  # (SAMPLES, count): they give the jump at the row's depth
-
-
-def _walk(mesh: Mesh, element: int, end: int) -> Ints:
-    """The elements of a line, from the one whose node number `end` is its tip."""
-    chain, onward = [element], mesh.neighbours[:, 1 - end]
-    while (following := int(onward[chain[-1]])) != chain[-1]:
-        chain.append(following)
-    return np.array(chain)
-
-
-def _tip_normal(mesh: Mesh, chain: Ints, end: int) -> Floats:
-    """The crack's own. If its first nodes lie on a curve, that of the curve at the tip."""
-    own = mesh.normals[chain[:2]]
-    turns = mesh.curve_normals[chain[:2], 1 - end] - own
-    normal = turns[0] * turns.any(axis=1).all() - own[0]
-    return np.asarray(normal / np.linalg.norm(normal))
-
-
-def _line_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
-    """The starts come first."""
-    tips, is_tip = [], np.isin(mesh.elements, mesh.tips)
-    for end, index in zip(*np.nonzero(is_tip[elements].T), strict=True):
-        element = int(elements[index])
-        chain = _walk(mesh, element, end)
-        depths = np.cumsum(mesh.lengths[chain])
-        half = depths[-1] / 2 if is_tip[chain[-1], 1 - end] else depths[-1]
-        behind = np.resize(mesh.elements[chain, 1 - end], SAMPLES)[:, None]
-        normal = _tip_normal(mesh, chain, end)
-        # At the start both the direction ahead and the upper face are reversed, so K_II is not.
-        frame = np.array([normal, [normal[1], -normal[0]]])
-        nodes = mesh.elements[element, [end]]
-        tips.append(Tip(nodes, element, frame, half, depths[:_ROWS], behind, np.ones(behind.shape)))
-    return tips
+_GAUSS = 16  # points each way, for a square root on a triangle
+_RISE = 0.1  # a row counts if it is deeper than the last by this share of the first one's depth
 
 
 def _in_order(edges: Ints) -> Ints:
@@ -82,20 +39,54 @@ def _distances(points: Floats, ends: Floats) -> Floats:
     return np.asarray(np.linalg.norm(arms - fractions[..., None] * along, axis=2).min(axis=1))
 
 
-def _row_means(points: Floats, row: Ints, ends: Floats) -> tuple[Ints, Floats]:
-    """For each edge of the front, the nearest nodes of a `row` and their weights in a mean."""
+def _row_means(points: Floats, row: Ints, ends: Floats) -> sp.csr_matrix:
+    """(edges, nodes): for each edge of the front, a mean over the nearest nodes of a `row`."""
     distances, near = KDTree(points[row]).query(ends.mean(axis=1), _NEAREST)
     widths = ((ends[:, 1] - ends[:, 0]) ** 2).sum(axis=1, keepdims=True)
     weights = np.exp((distances[:, :1] ** 2 - distances**2) / widths)  # 0 beyond the row's count
-    return row[near % len(row)], weights / weights.sum(axis=1, keepdims=True)
+    weights /= weights.sum(axis=1, keepdims=True)
+    places = np.arange(len(ends)).repeat(_NEAREST), row[near.ravel() % len(row)]
+    return sp.csr_matrix((weights.ravel(), places), (len(ends), len(points)))
 
 
-def _surface_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
-    """Row k holds the nodes that are k edges from the front."""
+def _moments(mesh: Mesh, elements: Ints, depth: Floats) -> tuple[sp.csr_matrix, Floats]:
+    """Over some elements, the integrals of N_i N_j and of N_i sqrt(depth)."""
+    triangles, areas, count = mesh.elements[elements], mesh.measures[elements], len(depth)
+    pairs = triangles.repeat(3, axis=1).ravel(), np.tile(triangles, 3).ravel()
+    mass = sp.csr_matrix((np.outer(areas, (1 + np.eye(3)) / 12).ravel(), pairs), (count, count))
+    abscissas, weights = np.polynomial.legendre.leggauss(_GAUSS)
+    a, b = (grid.ravel() for grid in np.meshgrid((1 + abscissas) / 2, (1 + abscissas) / 2))
+    shapes = np.array([1 - a, a * (1 - b), a * b])
+    roots = np.sqrt(depth[triangles] @ shapes) * a * np.outer(weights, weights).ravel() / 2
+    shares = areas[:, None] * (roots @ shapes.T)
+    return mass, np.bincount(triangles.ravel(), shares.ravel(), count).astype(float)
+
+
+def _first_jump(
+    means: sp.csr_matrix,
+    second: sp.csr_matrix,
+    depths: Floats,
+    moments: tuple[sp.csr_matrix, Floats],
+) -> sp.csr_matrix:
+    """The jump at the first of two `depths` (2, edges), as a straight row of nodes would have it.
+
+    A node of the first row is up to 7% off, by how its triangles lie; its moment is not. So the
+    row's moment, over that of sqrt(depth), is given to a line with the same `second` jump.
+    """
+    (mass, roots), (r1, r2) = moments, depths
+    h = np.maximum(r2 - r1, _RISE * r1)
+    r2 = r1 + h
+    of_root = 0.4 * r1**1.5 + (2 / 3 * r2 * (r2**1.5 - r1**1.5) - 0.4 * (r2**2.5 - r1**2.5)) / h
+    moment = sp.diags(of_root / (means @ roots)) @ means @ mass
+    return sp.csr_matrix(sp.diags(3 / r2) @ (moment - sp.diags(h / 6) @ second))
+
+
+def front_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
+    """In their order along the front. There are none if every node is on it."""
     triangles, points = mesh.elements[elements], mesh.points
     links = np.dstack([triangles, np.roll(triangles, -1, axis=1)])
-    on_front = (twins(triangles) < 0) & np.isin(links, mesh.tips).all(axis=2)
-    if not on_front.any():
+    on_front = twins(triangles) < 0
+    if not on_front.any() or np.isin(triangles, links[on_front]).all():
         return []
     order = _in_order(links[on_front])
     edges, owners = links[on_front][order], elements[np.nonzero(on_front)[0][order]]
@@ -103,26 +94,25 @@ def _surface_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
     rows = dijkstra(graph, False, np.unique(edges), unweighted=True, min_only=True)
     reached, ends, depth = np.isfinite(rows), points[edges], np.zeros(len(points))
     depth[reached] = _distances(points[reached], ends)
-    count = min(int(rows[reached].max()), _ROWS)
-    if not count:  # every node is on the front, and nothing can open
-        return []
+    count = min(int(rows[reached].max()), ROWS)
     means = [_row_means(points, np.flatnonzero(rows == k + 1), ends) for k in range(count)]
-    behind, weights = (np.stack(each, axis=1) for each in zip(*means, strict=True))
-    depths = (weights * depth[behind]).sum(axis=2)
-    shares = weights * np.sqrt(depths[..., None] / depth[behind])  # the jump grows as sqrt(depth)
+    depths = np.array([mean @ depth for mean in means])
+    rising = np.logical_and.accumulate(np.diff(depths, axis=0, prepend=0) > _RISE * depths[0])
+
+    # The jump grows as the square root of the depth.
+    scaled = sp.diags(1 / np.sqrt(np.where(depth > 0, depth, np.inf)))
+    nodal = [
+        sp.csr_matrix(sp.diags(np.sqrt(depths[k])) @ means[k] @ scaled) for k in (0, 1 % count)
+    ]
+    moments = _moments(mesh, elements[(rows[triangles] == 1).any(axis=1)], depth)
+    first = _first_jump(means[0], nodal[1], depths[[0, 1 % count]], moments)
 
     normals, along = -mesh.normals[owners], ends[:, 1] - ends[:, 0]
     along /= np.linalg.norm(along, axis=1, keepdims=True)
     ahead = np.cross(normals, along)
-    frames = np.stack([normals, ahead, np.cross(ahead, normals)], axis=1)
-    tips, first, half = [], np.resize(np.arange(count), SAMPLES), float(depth.max())
-    for i, own in enumerate(depths):
-        rising = np.logical_and.accumulate(np.diff(own, prepend=0) > 0.1 * own[0])
-        samples = behind[i, first], shares[i, first]
-        tips.append(Tip(edges[i], int(owners[i]), frames[i], half, own[rising], *samples))
+    frames, half = np.stack([normals, ahead, np.cross(ahead, normals)], axis=1), float(depth.max())
+    tips = []
+    for i, own in enumerate(depths[rising[:, i], i] for i in range(len(edges))):
+        samples = sp.vstack([(first if len(own) > 1 else nodal[0])[i], nodal[1][i]], "csr")
+        tips.append(Tip(edges[i], int(owners[i]), frames[i], half, own, samples))
     return tips
-
-
-def find_tips(mesh: Mesh, crack: str) -> list[Tip]:
-    """In their order along the crack or its front."""
-    return (_line_tips if mesh.dimension == 2 else _surface_tips)(mesh, mesh.cracks[crack])
