@@ -5,10 +5,10 @@
 The tests run the coarsest of these meshes. All parts take about five minutes.
 """
 
-import argparse
-import logging
 import sys
 from pathlib import Path
+
+from checking import run_parts
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import solid_problems as problems
@@ -52,18 +52,5 @@ def stability() -> bool:
     return bounded
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (cavity, frequencies, bar, cube, stability)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}")
-    chosen = parser.parse_args().parts or parts
-    if not set(chosen) <= set(parts):
-        parser.error(f"choose parts from {', '.join(parts)}")
-    logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)
-    failed = [name for name in chosen if not parts[name]()]
-    print(f"FAILED: {', '.join(failed)}" if failed else "All within their limits")
-    return bool(failed)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_parts(__doc__, [cavity, frequencies, bar, cube, stability]))

@@ -95,8 +95,9 @@ class Record:
         self.attributes["supports"] = json.dumps([side.name for side in self.reactions.sides])
         self.obstacles, self._probes = obstacles, _probe_terms(case)
         self._fixed = _fixed_datasets(case) | obstacles.datasets | wave_datasets(case)
-        self._tips = Intensities(case) if any(body.mesh.cracks for body in case.bodies) else None
-        if self._tips:
+        self._tips = None
+        if any(body.mesh.cracks for body in case.bodies):
+            self._tips = Intensities(case, self._fixed["contact/nodes"])
             self._fixed |= self._tips.fixed
             self.attributes["cracks"] = json.dumps([crack.name for crack in self._tips.cracks])
         # Running totals: this rank's displacement unknowns, the work and the dissipation.
@@ -176,7 +177,8 @@ class Record:
             for name, values in describe(contact, time).items():
                 found[f"obstacles/{index}/{name}"] = np.array(values)
         if self._tips:
-            factors = self._tips.of(self.histories["displacement"].head(self.rows).local)
+            own = (self.histories[name] for name in ("displacement", "contact/pressure"))
+            factors = self._tips.of(*(history.head(self.rows).local for history in own))
             found["cracks/intensity"] = Dealt(factors, self.rows, self._comm)
         found |= self.motion.datasets(self.rows)
         return found | {name: history.head(self.rows) for name, history in self.histories.items()}

@@ -19,7 +19,6 @@ from tdbem_mpi.results.intensity.tips import Tip
 # Over the distance from a tip to the middle of its crack: the tip's element, and any other.
 _FIRST, _COARSEST = 0.28, 0.55
 _CLEAR = 5  # elements of the tip, to anything else
-_OPPOSITE = 1.2  # the size of the nearest other element, over its distance
 _KINK, _CURVE, _BEND = np.radians([3, 7, 35])  # within two elements; smoothly so; within four
 _NOTCH = np.radians(30)  # a front that turns inward by more has a corner
 
@@ -63,11 +62,9 @@ def _doubts(mesh: Mesh, crack: Crack, places: Floats) -> Iterator[tuple[Bools, s
     yield _turns(mesh, crack, places), f"the crack turns just behind this tip. {finer}"
     others = np.delete(np.arange(len(mesh.elements)), mesh.cracks[crack.side])
     if len(others):
-        element, _, depth = nearest(Mesh(mesh.points, mesh.elements[others], {}), places)
-        near = "another crack or the boundary is too near"
-        yield abs(depth) < 0.99 * _CLEAR * sizes, f"{near} for the elements at this tip. {finer}"
-        large = mesh.sizes[others[element]] > _OPPOSITE * abs(depth)
-        yield large, f"{near} for its own elements. Refine them to a third of their distance"
+        depth = nearest(Mesh(mesh.points, mesh.elements[others], {}), places).depth
+        near = abs(depth) < 0.99 * _CLEAR * sizes
+        yield near, f"another crack or the boundary is too near for this tip's elements. {finer}"
     if mesh.dimension == 3:
         yield _notches(mesh, crack.tips), "it is infinite at an inward corner. Round the corner"
 

@@ -61,7 +61,8 @@ def with_face_traction(
     unknown = tractions.unknown[places].any(axis=1) | ~shares.any(axis=1)
     shares /= shares.sum(axis=1, keepdims=True) + unknown[:, None]
     later = np.flatnonzero(steps > 0)  # the start is known
-    for rows in np.array_split(later, 1 + len(later) * len(around) // _VALUES):
+    length = max(_VALUES // len(around), 1)
+    for rows in (later[first : first + length] for first in range(0, len(later), length)):
         known = np.einsum("spnd,pn->spd", tractions.at_times(steps[rows])[:, places], shares)
         lack = known - np.einsum("spij,pj->spi", tensors[rows], normals)
         lack[:, unknown] = 0

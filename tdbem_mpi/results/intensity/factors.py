@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.case.problem import Case, Material
 from tdbem_mpi.results.intensity.calibration import tip_rule
 from tdbem_mpi.results.intensity.fronts import front_tips
@@ -56,9 +56,9 @@ def _restrained(case: Case, crack: Crack) -> Iterator[Bools]:
 
 
 class Intensities:
-    """K is a function of one row of the displacement alone, so a resumed run gives the same."""
+    """K follows from one row of the stored histories alone, so a resumed run gives the same."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, contact_nodes: Ints) -> None:
         self.cracks = find_cracks(case)
         d, tips = case.dimension, [tip for crack in self.cracks for tip in crack.tips]
         group = np.repeat(np.arange(len(self.cracks)), [len(crack.tips) for crack in self.cracks])
@@ -83,9 +83,13 @@ class Intensities:
         terms = sp.vstack(rows, "csr")
         self._used = np.unique(terms.indices)
         self._terms = terms[:, self._used]
+        # For each tip, a contact point at the node just behind it, or -1.
+        point = np.full(case.node_starts[-1], -1)
+        point[contact_nodes] = np.arange(len(contact_nodes))[:, None]
+        self._points = point[starts + np.array([tip.samples[0].argmax() for tip in tips], np.int64)]
 
-    def of(self, displacement: Floats) -> Floats:
-        """(rows, tips, modes), for some rows of /displacement."""
+    def of(self, displacement: Floats, pressure: Floats) -> Floats:
+        """(rows, tips, modes), for some rows of /displacement and /contact/pressure."""
         count, _, d = displacement.shape
         behind = displacement[:, self._used].swapaxes(0, 1).reshape(len(self._used), count * d)
         sums = (self._terms @ behind).reshape(len(self._frames), 2, count, d)
@@ -93,4 +97,6 @@ class Intensities:
         # Where the faces are closed or stuck at the tip but not further in, the rule overshoots.
         shut = rule * first <= 0
         shut[..., 0] |= rule[..., 0] < 0
+        touching = self._points >= 0
+        shut[:, touching, 0] |= pressure[:, self._points[touching]] > 0
         return np.where(shut & self._held, 0.0, self._moduli * rule)
