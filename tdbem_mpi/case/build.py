@@ -13,7 +13,7 @@ from tdbem_mpi.case.conditions import (
     read_vector,
 )
 from tdbem_mpi.case.context import SPACE_TIME, Context
-from tdbem_mpi.case.crack_checks import crack_notices
+from tdbem_mpi.case.crack_notices import crack_notices
 from tdbem_mpi.case.cracks import add_cracks
 from tdbem_mpi.case.default_step import Draft, default_step
 from tdbem_mpi.case.dimension import body_key, fit_dimension, read_dimension

@@ -1,11 +1,10 @@
 """Checks that cracks lie inside their body, and clear of each other."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.case.problem import Body
 from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.cracks.crack import Crack
 from tdbem_mpi.geometry.locate import nearest
@@ -14,8 +13,6 @@ from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
 _SAMPLE = 16  # elements of a crack that crosses nothing, to find the side that it is on
-_NARROW = 0.63  # of an element: a narrower ligament beside it is too stiff
-_WEDGE = 4.1  # elements from a mouth
 
 
 def _owners(mesh: Mesh) -> Ints:
@@ -124,53 +121,3 @@ def check_cracks(mesh: Mesh, cracks: Sequence[Crack]) -> None:
             raise BadKeyError(f"{crack.key}.h", "the crack has no node that can open. Lower h.")
     if mesh.mouths.size:
         _check_one_piece(mesh, cracks)
-
-
-def _ligament(mesh: Mesh, crack: int) -> tuple[Floats, float, float] | None:
-    """Where other elements are too long for their distance from a crack: the centre and the
-    radius of that place, and the least distance. The wedges at its mouths do not count.
-    """
-    from scipy.spatial import KDTree  # slow to import
-
-    own = _owners(mesh) == crack
-    nodes = np.unique(mesh.elements[own])
-    tips, clear = np.intersect1d(nodes, mesh.tips), np.ones(nodes.size, dtype=bool)
-    for mouth in mesh.points[np.intersect1d(nodes, mesh.mouths)]:
-        clear &= np.linalg.norm(mesh.points[nodes] - mouth, axis=1) > _WEDGE * mesh.sizes[own].max()
-    corners, feet, widths = mesh.points[mesh.elements[~own]], [], []
-    for points in (mesh.points[some] for some in (tips, nodes[clear]) if some.size):
-        points = points[KDTree(points).query(corners.mean(axis=1))[1]]
-        found = at_shares(nearest_shares(corners, points), corners)
-        distances = np.linalg.norm(found - points, axis=1)
-        narrow = distances < _NARROW * mesh.sizes[~own]
-        feet += list(found[narrow])
-        widths += list(distances[narrow])
-    if not feet:
-        return None
-    centre = (np.min(feet, axis=0) + np.max(feet, axis=0)) / 2
-    return centre, np.linalg.norm(feet - centre, axis=1).max() + 2 * min(widths), min(widths)
-
-
-def crack_notices(body: Body, cracks: Sequence[Crack], key: str) -> Iterator[str]:
-    """`key` is that of the body's geometry."""
-    mesh = body.mesh
-    for index, crack in enumerate(cracks):
-        own = mesh.elements[mesh.cracks[crack.name]]
-        if body.dashpots is not None:
-            free = (body.dashpots == 0) & ~mesh.crack_elements
-            above, points = mesh.points[mesh.elements[free].ravel(), :-1], mesh.points[own.ravel()]
-            beyond = np.abs(points[:, :-1] - np.clip(points[:, :-1], above.min(0), above.max(0)))
-            if beyond.max() > 1e-6 * planar.size(above):
-                yield (
-                    f"{crack.key}: at {place(points[beyond.max(axis=1).argmax()])} it lies beneath"
-                    f" the absorber, which is no free surface. Widen from and to of {key}."
-                )
-        if len(own) < len(mesh.elements) and (found := _ligament(mesh, index)):
-            centre, radius, width = found
-            at = place(np.round(centre, 2 - int(np.floor(np.log10(width)))))
-            yield (
-                f"{crack.key}: near {at} it comes within {width:.3g} of the boundary or of another"
-                " crack, whose elements are longer. The ligament there is too stiff. Add"
-                f" [[{key}.refine]] with at = [{at[1:-1]}], radius = {radius:.2g},"
-                f" h = {width / 2:.2g}."
-            )

@@ -13,7 +13,7 @@ def nearest(mesh: Mesh, points: Floats) -> Located:
     if not mesh.cracks:
         return _on_boundary(mesh, points)
     first = len(mesh.boundary.elements)
-    element, shares, depth = _on_boundary(Mesh(mesh.points, mesh.elements[first:], {}), points)
+    element, shares, depth = _on_boundary(mesh.faces, points)
     crack = Located(first + element, shares, np.abs(depth))
     if not first:
         return crack

@@ -56,6 +56,11 @@ class Mesh:
         )
 
     @cached_property
+    def faces(self) -> "Mesh":
+        """The elements of the cracks alone, on the same nodes."""
+        return Mesh(self.points, self.elements[self.crack_elements], {}, bounded=False)
+
+    @cached_property
     def welded(self) -> Ints:
         """The elements, with one node for all those of each mouth."""
         numbers = np.arange(max(len(self.points), self.mouths.max(initial=0) + 1))
@@ -114,7 +119,7 @@ class Mesh:
     @cached_property
     def tips(self) -> Ints:
         """The nodes at which the cracks end inside the body: in space, those of their fronts."""
-        return self._ends(self.elements[self.crack_elements])
+        return self._ends(self.faces.elements)
 
     @cached_property
     def is_even_sheet(self) -> bool:

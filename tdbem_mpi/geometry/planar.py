@@ -80,12 +80,20 @@ def encloses(loop: Floats, point: Floats) -> bool:
     return abs(winding(loop, np.roll(loop, -1, axis=0), point)) > 0.5
 
 
-def close_pairs(start: Floats, end: Floats, slack: float) -> Iterator[tuple[Ints, Ints]]:
-    """Blocks of pairs of segments, among which are all pairs closer than `slack`."""
-    low, high = np.sort([dot(start, _SKEW), dot(end, _SKEW)], axis=0)
+def _sweep(start: Floats, end: Floats, slack: float, direction: Floats) -> tuple[Ints, Ints]:
+    """The segments in order along a direction, and a running count of the later ones they reach."""
+    low, high = np.sort([dot(start, direction), dot(end, direction)], axis=0)
     order = np.argsort(low)
     counts = np.searchsorted(low[order], high[order] + slack, "right") - np.arange(len(low)) - 1
-    totals = np.cumsum(counts)
+    return order, np.cumsum(counts)
+
+
+def close_pairs(start: Floats, end: Floats, slack: float) -> Iterator[tuple[Ints, Ints]]:
+    """Blocks of pairs of segments, among which are all pairs closer than `slack`."""
+    order, totals = _sweep(start, end, slack, _SKEW)
+    if totals[-1] > _BLOCK:  # a long side may be square to it all the same
+        across = _sweep(start, end, slack, _SKEW[::-1] * [-1, 1])
+        order, totals = min((order, totals), across, key=lambda sweep: sweep[1][-1])
     for first in range(0, int(totals[-1]), _BLOCK):
         pair = np.arange(first, min(first + _BLOCK, totals[-1]))
         row = np.searchsorted(totals, pair, "right")

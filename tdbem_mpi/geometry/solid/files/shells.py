@@ -30,7 +30,8 @@ def check_closed(surface: Surface) -> None:
     ):
         remedy = (
             "It is flat. Give it a thickness; or, for a plane case, draw it in the x-y plane and "
-            "name the .msh file that gmsh -2 makes of it."
+            'name the .msh file that gmsh -2 makes of it. For a crack, set shape = "space" and '
+            "add a [[crack]]."
         )
     raise FileError(
         f"is open: {rim.size} edges have a triangle on one side only, as from {start} to {end}. "
