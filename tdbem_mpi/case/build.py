@@ -172,7 +172,7 @@ def build_case(
     if struck is not None:
         bodies[struck] = read_waves(tables, struck, bodies[struck], probes, step, context)
 
-    method = stepping.suit_quadrature(method, tables.method, bodies)
+    method = stepping.suit_quadrature(method, tables, bodies)
     document = to_document(tables)
     document["time"]["step"] = step
     document.pop("large_strains", None)  # it changes no number, so a resume may differ in it
@@ -180,6 +180,7 @@ def build_case(
         crack.pop("overlap", None)  # likewise
     document |= halvings.as_keys()
     context.notices.extend(stepping.stability_notices(bodies, step, method))
+    context.notices.extend(stepping.ring_notices(tables, bodies))
     context.notices.extend(thin_wall_notices(bodies))
     context.notices.extend(echo_notices(bodies, contacts, times))
     return Case(

@@ -66,7 +66,7 @@ def _check_clear(mesh: Mesh, cracks: Sequence[Crack]) -> None:
     *others, last = np.unique(_owners(mesh)[there])
     if last < 0:
         return  # the boundary has its own checks
-    where = place(np.round(point, 8 - int(np.floor(np.log10(planar.size(points))))))
+    where = place(np.round(point, 4 - int(np.floor(np.log10(planar.size(points))))))
     if not others:
         problem = f"it crosses or touches itself at {where}. Put its points in order of travel."
     elif others[-1] >= 0:

@@ -25,7 +25,8 @@ _ADVICE = {
     2: "Give points; or center, radius and angles; or a curve of a mesh file.",
     3: "Give points; or center, normal and radius; or a surface of a mesh file.",
 }
-_GRADING = {2: 5, 3: 3}
+_GRADING = {2: 5, 3: 2}
+_MOST_RINGS = 6  # each one more takes about three times as long to integrate
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +70,20 @@ class StatedCrack:
         if self.table.grading is None:
             flat = regular and self.alone and self.geometry.shape in ENDLESS
             self.table.grading = 0 if flat else _GRADING[dimension]
+        if dimension == 3 and self.table.grading > _MOST_RINGS:
+            raise BadKeyError(
+                f"{self.key}.grading",
+                f"found {self.table.grading}. In three dimensions give at most {_MOST_RINGS}; 2"
+                " rings give K to about 1%.",
+            )
         return self.table.grading
 
     def file(self, context: Context) -> tuple[bytes, str, float]:
         """The content, name and scale of its own file, or else of its body's."""
         if self.table.file is not None:
-            return context.read(self.table, self.key), self.table.file, self.table.scale or 1.0
+            shared = self.geometry.scale if self.table.file == self.geometry.file else None
+            scale = self.table.scale or shared or 1.0
+            return context.read(self.table, self.key), self.table.file, scale
         if self.geometry.file is None:
             raise BadKeyError(f"{self.key}.file", "this key is missing. Name a mesh file.")
         if self.table.scale is not None:

@@ -22,9 +22,11 @@ from tdbem_mpi.geometry.solid.facets import unit
 from tdbem_mpi.geometry.solid.files.reading import read_sheet
 from tdbem_mpi.geometry.solid.sizing import Sizing
 from tdbem_mpi.geometry.solid.splitting import Surface, estimate_sag, quartered
+from tdbem_mpi.geometry.solid.topology import twins
 from tdbem_mpi.runtime.messages import BadKeyError, place
 
-_ACROSS = 10  # elements by default, at least
+# By default: elements over a penny's radius, and over 2 area / perimeter of a less regular mesh.
+_RINGS, _DEEP = 5, 7
 _FLAT = 1e-3  # of a polygon's size: its corners may be typed to a few digits
 
 
@@ -42,7 +44,7 @@ def _penny(stated: StatedCrack) -> Surface:
     check_resolution(centre + radius * np.array([[-1.0], [1.0]]), f"{key}.radius")
     normal = unit(normal)
     first = unit(np.cross(np.cross(normal, np.eye(3)[np.abs(normal).argmin()]), normal))
-    rings = max(2.0, float(whole_count(radius / stated.size(2 * radius / _ACROSS))))
+    rings = max(2.0, float(whole_count(radius / stated.size(radius / _RINGS))))
     check_count(6 * rings**2, f"{key}.h")
     axes = radius * np.array([first, np.cross(normal, first)])
     return _flat(centre, axes, *flats.unit_disk(int(rings)))
@@ -92,7 +94,7 @@ def _polygon(stated: StatedCrack) -> tuple[Surface, bool]:
     corners = _corners(stated.table, f"{key}.points")
     loop, axes = _plane_of(corners, f"{key}.points")
     area = planar.cross(*loop.points[loop.elements.T]).sum() / 2
-    h = stated.size(4 * area / loop.lengths.sum() / _ACROSS)
+    h = stated.size(2 * area / loop.lengths.sum() / _DEEP)
     if len(corners) != 4 or np.abs([1, -1, 1, -1] @ corners).max() > 1e-6 * planar.size(corners):
         return _flat(corners.mean(axis=0), axes, *flats.polygon(loop, h, f"{key}.h")), False
     edges = corners[[1, 3]] - corners[0]
@@ -110,7 +112,10 @@ def _sheet(stated: StatedCrack, context: Context) -> Surface:
     mesh = read_sheet(content, name, stated.table.surface, scale, h, stated.key)
     mesh = replace(mesh, elements=mesh.elements[:, ::-1].copy())
     surface = Surface(mesh, estimate_sag(mesh, mesh.curve_normals))
-    return bisected(surface, Sizing(h or math.inf, (), f"{stated.key}.h"))
+    corners = mesh.points[mesh.elements]
+    front = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)[twins(mesh.elements) < 0]
+    h = stated.size(2 * mesh.measures.sum() / front.sum() / _DEEP)
+    return bisected(surface, Sizing(h, (), f"{stated.key}.h"))
 
 
 def _on_circle(mesh: Mesh, circle: tuple[Floats, float] | None) -> Mesh:

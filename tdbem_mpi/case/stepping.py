@@ -14,6 +14,7 @@ from tdbem_mpi.runtime.messages import BadKeyError
 
 _SAMPLES = 100_000  # of each formula, over space and time
 _MOST_STEPS_ACROSS = 40  # a triangle; shorter waves are then too weakly damped
+_STABLE_RINGS = {"default": 2, "fine": 4, "finest": 4}  # for each quadrature
 _PAPER = {
     "traction_degree": 1,
     "free_traction": "solved",
@@ -53,12 +54,29 @@ def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
     return np.minimum(step * index, end)
 
 
-def suit_quadrature(method: Method, table: schema.Method, bodies: Sequence[Body]) -> Method:
+def _rings(tables: schema.Common, bodies: Sequence[Body]) -> list[int]:
+    """Along the front of each crack in space."""
+    return [crack.grading or 0 for crack in tables.crack or () if bodies[0].mesh.dimension == 3]
+
+
+def ring_notices(tables: schema.Common, bodies: Sequence[Body]) -> Iterator[str]:
+    most = _STABLE_RINGS[tables.method.quadrature]
+    for index, rings in enumerate(_rings(tables, bodies)):
+        if rings > most:
+            yield (
+                f"crack[{index}].grading: with {rings} rings along the front, a long run can blow"
+                f" up. Give at most {most}; 2 rings give K to about 1%."
+            )
+
+
+def suit_quadrature(method: Method, tables: schema.Common, bodies: Sequence[Body]) -> Method:
     """On a regular grid of triangles all pairs have the same errors, which add up in the shortest
-    waves, and friction turns those into slip. The finer rule costs little there.
+    waves, and friction turns those into slip. The finer rule costs little there. Thin rings along
+    the front of a crack magnify the errors, and are hardly damped.
     """
     regular = any(body.mesh.dimension == 3 and body.mesh.is_even_sheet for body in bodies)
-    if regular and "quadrature" not in table.model_fields_set:
+    table, rings = tables.method, max(_rings(tables, bodies), default=0)
+    if (regular or rings > _STABLE_RINGS["default"]) and "quadrature" not in table.model_fields_set:
         table.quadrature = "fine"
     return replace(method, quadrature=table.quadrature)
 

@@ -45,7 +45,18 @@ def test_only_a_lone_regular_crack_is_ungraded_by_default():
 
     assert grading(PLANE, INNER) == grading(SPACE, SQUARE) == 0
     assert grading(PLATE, INNER) == grading(PLANE, line([0, 0], [1, 0], [2, 1])) == 5
-    assert grading(SPACE, PENNY) == 3
+    assert grading(SPACE, PENNY) == 2
+
+
+def test_thin_rings_get_a_finer_quadrature_or_a_warning():
+    def outcome(grading, **method):
+        case = load_case(cracked(SPACE, PENNY | {"grading": grading}, method=method))
+        return case.method.quadrature, len(case.notices)
+
+    assert outcome(2) == ("default", 0)
+    assert outcome(4) == ("fine", 0)
+    assert outcome(5) == ("fine", 1)
+    assert outcome(3, quadrature="default") == ("default", 1)
 
 
 @pytest.mark.parametrize("corners", [ELL, ELL[::-1], SPIKES, ELL[:3]])
@@ -172,6 +183,7 @@ REFUSED = [
     (cracked(PLATE, INNER, contact=[{"on": "c", "clearance": 1}]), "only each other"),
     (cracked(PLATE, INNER, contact=[{"on": ["c", "top"]}]), "a crack and the boundary"),
     (cracked(PLATE, INNER, contact=[{"on": "c"}, {"on": "c"}]), "repeats"),
+    (cracked(SPACE, PENNY | {"grading": 7}), "grading: .*at most 6"),
     (cracked(SPACE, PENNY | {"normal": [0, 0, 0]}), "normal: it is zero"),
     (cracked(SPACE, line([0, 0, 0], [1, 0, 0], [1, 1, 0.2], [0, 1, 0])), "not flat"),
     (cracked(SPACE, line([0, 0, 0], [1, 1, 0], [1, 0, 0], [0, 1, 0])), r"itself at \(0.5, 0.5,"),
@@ -211,7 +223,9 @@ def test_curves_of_a_mesh_file(tmp_path):
     groups = {"rim": rim, "edge": [[6, 5], [1, 5]], "inner": [[7, 8]]}
     file = gmsh_file(tmp_path / "plate.msh", points, groups)
     geometry = {"shape": "mesh", "file": file, "scale": 0.5, "h": 0.2}
-    case = load_case(cracked(geometry, {"curve": "Edge"}, {"curve": 3, "name": "inner"}))
+    case = load_case(
+        cracked(geometry, {"curve": "Edge"}, {"curve": 3, "name": "inner", "file": file})
+    )
     mesh = case.bodies[0].mesh
     assert case.notices == ()
     assert mesh.points[mesh.mouths[:, 2]].tolist() == [[1, 0]]

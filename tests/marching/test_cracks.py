@@ -213,7 +213,8 @@ def test_faces_that_pass_through_each_other_get_a_warning():
 
 def test_a_penny_and_an_ellipse_under_pressure():
     penny = run(cracked(SPACE, PENNY | {"normal": [1, 2, -2]}, boundary=OPENED))
-    assert volume(penny)[0] == pytest.approx(16 / 3 * P / MODULUS, rel=0.025)
+    assert volume(penny)[0] == pytest.approx(16 / 3 * P / MODULUS, rel=0.03)
+    assert penny["cracks/intensity"][0, :, 0] == pytest.approx(2 * P / np.sqrt(np.pi), rel=0.01)
     angles = np.arange(24) * np.pi / 12
     corners = np.outer(np.cos(angles), [1.5, 0, 0]) + np.outer(np.sin(angles), [0, 0.6, 0.8])
     crack = {"points": corners, "h": 0.4, "grading": 2}
@@ -222,6 +223,15 @@ def test_a_penny_and_an_ellipse_under_pressure():
     assert ellipse.probes["p"][0] == pytest.approx(
         opening * np.r_[0, -0.8, 0.6], abs=0.02 * opening
     )
+
+
+@pytest.mark.parametrize("grading", [2, 3])
+def test_a_graded_front_rings_down(grading):
+    """With the default quadrature, three rings would blow up here."""
+    crack = {"points": [[0, 0, 0], [2, 0, 0], [2, 1.5, 0], [0, 1.5, 0]], "h": 0.4}
+    loads, time = [{"on": "c", "traction": [P, P / 2, P]}], {"end": 230, "step": 0.23}
+    result = run(cracked(SPACE, crack | {"grading": grading}, boundary=loads, time=time))
+    assert np.ptp(result.displacement[-100:], axis=0).max() < 1e-9 * P
 
 
 def test_tension_on_a_cube_opens_a_crack_as_pressure_does():

@@ -1,5 +1,6 @@
 """Where cracks of the plane end on the boundary, which needs a node there and small elements."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -32,7 +33,7 @@ def _foot(outline: Outline, point: Floats, slack: float) -> Floats | None:
     ends = mesh.points[mesh.elements[segment]]
     inward = mesh.lengths[segment] / (2 * np.tan(outline.bends[segment, 0]))
     centre = ends.mean(axis=0) - inward * mesh.normals[segment]
-    radius, distance = planar.norm(ends[0] - centre), planar.norm(point - centre)
+    radius, distance = math.dist(ends[0], centre), math.dist(point, centre)
     if abs(distance - radius) > min(slack, radius / 2):
         return None
     return np.asarray(centre + (point - centre) * radius / distance)
