@@ -15,7 +15,7 @@ import os
 from pathlib import Path
 
 COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
-SOLIDS = ("ball", "cube", "calculix")
+SOLIDS = ("ball", "cube", "cavity", "calculix")
 RESOURCES = ("parallel", "search", "memory", "model", "series", "triangles", "growth", "tpv3")
 LARGE = ("large", "large-solid", "large-lattice")
 PARTS = ("accuracy", *COMPARISONS, *SOLIDS, *RESOURCES, *LARGE)

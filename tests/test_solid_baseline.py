@@ -10,7 +10,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
 
 from benchmarks.measure import probe_error
 from benchmarks.solid_accuracy import first_sure_rung
-from fem import solid_steps, solids
+from benchmarks.solid_cavity import wall_error
+from fem import cavity, solid_steps, solids
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -27,6 +28,16 @@ def test_the_ball_rebounds_as_hertz_says(steps):
     assert run.force.sum() * run.time[1] == pytest.approx(2 * momentum, rel=0.005)
     assert run.pressure.max() == pytest.approx(solids.PEAK_PRESSURE, rel=0.03)
     assert run.time[run.force > 0].max() == pytest.approx(solids.DURATION, rel=0.05)
+
+
+def test_the_cavity_converges_at_second_order():
+    errors = []
+    for cells in (3, 6):
+        shells = cavity.shells(cells, 1)
+        run = solid_steps.solve(shells)
+        moved = np.stack(list(run.probes.values()), axis=1)
+        errors.append(wall_error(run.time, shells.points[: moved.shape[1]], moved))
+    assert errors[1] < min(0.025, errors[0] / 3.5)
 
 
 def test_a_rung_that_is_right_by_luck_does_not_count():

@@ -8,7 +8,7 @@ from typing import Any
 from fem import solid_steps, solids
 from fem.solids import BALL_END, PATCH, PEAK_PRESSURE, RADIUS
 
-from benchmarks import calculix_ball, curves
+from benchmarks import calculix_ball, curves, solid_cavity
 from benchmarks.accuracy import BASELINE, OURS
 from benchmarks.checkout import BUDGET
 from benchmarks.curves import Ladder, Point, Rounds
@@ -18,7 +18,7 @@ from tdbem_mpi import Result, solve
 SCALED, CALCULIX = "scaled", "CalculiX"
 BALL_ERROR, CUBE_ERROR = 0.05, 0.035
 MOST_ROUNDS, CALCULIX_SECONDS, CALCULIX_STEPS = 3, 300, 20
-# Ours: triangles along the contact's radius, and steps. The others: cells across the first block.
+# Ours: smallest edges in the contact's radius, and steps. The others: cells across the first block.
 BALL_RUNGS = (1, 16), (1.5, 20), (2, 24), (3, 32)
 BALL_CELLS, CALCULIX_CELLS = (2, 4, 6, 8, 12), (4, 6)
 SCALED_STEPS = 40  # for each of those cells; 30 is about the least that the ball's mass allows
@@ -35,7 +35,7 @@ def ball_case(across: float, steps: int) -> dict[str, Any]:
             "center": [0, 0, RADIUS],
             "radius": RADIUS,
             "h": 0.6 * RADIUS,
-            "refine": [{"at": [0, 0, 0], "radius": PATCH, "h": PATCH / across}],
+            "refine": [{"at": [0, 0, 0], "radius": PATCH / 2, "h": PATCH / across}],
             "where": {"foot": f"z < {(2 * PATCH) ** 2 / (2 * RADIUS)}"},
         },
         "time": {"end": BALL_END, "step": BALL_END / steps},
@@ -167,3 +167,5 @@ def run(parts: Sequence[str], rounds: int) -> None:
         _ball("ball" in parts, "calculix" in parts, min(rounds, MOST_ROUNDS))
     if "cube" in parts:
         _cube(min(rounds, MOST_ROUNDS))
+    if "cavity" in parts:
+        solid_cavity.run(min(rounds, MOST_ROUNDS))

@@ -65,9 +65,9 @@ def _scaled(mass: Array, stiffness: Stiffness, step: float) -> Array:
     return np.maximum(kept, least)
 
 
-def _along_z(values: Array | float, count: int) -> Singles:
+def _vector(values: Array | float, count: int) -> Singles:
     vector = np.zeros((count, 4), np.float32)
-    vector[:, 2] = values
+    vector[:, :3] = values
     return vector.ravel()
 
 
@@ -92,17 +92,16 @@ def solve(solid: Solid, steps: int | None = None) -> History:
 
     dt = stable_step(forces, inverse_mass)
     time = dt * np.arange(int(solid.end / dt) + 2)
-    lower = np.flatnonzero(areas > 1e-6 * areas.max())
-    at = np.reshape(list(solid.probes.values()), (-1, 1, 3))
+    lower = np.flatnonzero((areas > 1e-6 * areas.max()) & solid.floor)
     moved, contact = _march(
         stiffness,
         (dt * dt * inverse_mass).astype(np.float32),
-        _along_z(solid.load, count),
+        _vector(solid.load, count),
         solid.amplitude(time).astype(np.float32),
-        _along_z(-solid.speed * dt, count),
+        _vector(np.array([0, 0, -solid.speed * dt]), count),
         lower,
         np.column_stack([solid.points[lower, 2], areas[lower]]),
-        np.linalg.norm(solid.points - at, axis=2).argmin(axis=1),
+        np.array(list(solid.probes.values()), np.int64),
     )
     probes = dict(zip(solid.probes, moved.transpose(1, 0, 2), strict=True))
     return History(time, probes, *contact.T, count)

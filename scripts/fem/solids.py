@@ -1,4 +1,4 @@
-"""The problems in three dimensions, on hexahedra. Each body meets a frictionless floor z >= 0."""
+"""The problems in three dimensions, on hexahedra."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -50,37 +50,38 @@ class Solid:
     volume: float  # of the true body; the cells' mass is scaled to it
     end: float
     speed: float = 0.0  # toward the floor
-    load: Array | float = 0.0  # on each node along z, times the amplitude
+    floor: bool = True  # frictionless, z >= 0
+    load: Array | float = 0.0  # (nodes, 3), times the amplitude
     amplitude: Callable[[Array], Array] = np.zeros_like
-    probes: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    probes: dict[str, int] = field(default_factory=dict)  # nodes
 
 
-def _cells(numbers: Indices, order: int) -> Indices:
+def block_cells(numbers: Indices, order: int) -> Indices:
     """Of a block of nodes (x, y, z)."""
     windows = sliding_window_view(numbers, (order + 1,) * 3)[::order, ::order, ::order]
     return windows.reshape(-1, (order + 1) ** 3).astype(np.int32)
 
 
-def _grid(*axes: Array) -> Array:
+def grid(*axes: Array) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
 
 
 def cube(n: int, order: int) -> Solid:
     """The unit cube with n cells a side, pressed on a quarter of its top."""
     line = np.linspace(0, 1, order * n + 1)
-    points, shares = _grid(line, line, line), np.zeros(len(line))
+    points, shares = grid(line, line, line), np.zeros(len(line))
     for cell in range(n // 2, n):
         shares[order * cell : order * (cell + 1) + 1] += LOBATTO[order] / (2 * n)
     return Solid(
         points,
-        _cells(np.arange(len(points)).reshape((len(line),) * 3), order),
+        block_cells(np.arange(len(points)).reshape((len(line),) * 3), order),
         order,
         CUBE,
         volume=1.0,
         end=CUBE_END,
-        load=-np.kron(np.kron(shares, shares), line == 1),
+        load=np.outer(np.kron(np.kron(shares, shares), line == 1), [0, 0, -1]),
         amplitude=lambda t: 0.01 * np.sin(np.pi * t) ** 2 * (t < 1),
-        probes=CUBE_PROBES,
+        probes={k: int(np.abs(points - at).sum(axis=1).argmin()) for k, at in CUBE_PROBES.items()},
     )
 
 
@@ -103,7 +104,7 @@ def _into_ball(points: Array) -> Array:
 def ball(n: int) -> Solid:
     """n x n x n/2 linear cells under the contact, growing shells around, and a block on top."""
     line = np.linspace(-1, 1, n + 1)
-    block = _grid(line, line, line[line > -1e-9])
+    block = grid(line, line, line[line > -1e-9])
     numbers = np.arange(len(block)).reshape(len(line), len(line), -1)
     skin = np.flatnonzero(np.abs(block).max(axis=1) > 1 - 1e-9)
     count = round(np.log(2 * RADIUS / _BLOCK) / np.log(1 + _GROWTH / n))
@@ -119,6 +120,6 @@ def ball(n: int) -> Solid:
     layers[-1, inside] = len(lower) + np.arange(len(inside))
     faces = numbers[0], numbers[-1].T, numbers[:, 0].T, numbers[:, -1], numbers[:, :, -1].T
     blocks = [numbers, *(layers[:, face.T] for face in faces), layers[-1, numbers[:, :, ::-1]]]
-    cells = np.concatenate([_cells(own, 1) for own in blocks])
+    cells = np.concatenate([block_cells(own, 1) for own in blocks])
     volume = 4 / 3 * np.pi * RADIUS**3
     return Solid(np.concatenate([lower, upper]), cells, 1, STEEL, volume, BALL_END, SPEED)
