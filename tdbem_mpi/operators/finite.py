@@ -55,7 +55,8 @@ class FiniteStore:
         self._nodal = nodal[self.touched].astype(float)
         block = stored.first_block
         kept = nodal[block.row] == nodal[block.col]
-        rows, columns = (np.searchsorted(self.touched, at[kept]) for at in (block.row, block.col))
+        place = np.searchsorted(self.touched, np.arange(space.size)).astype(np.int32)
+        rows, columns = place[block.row[kept]], place[block.col[kept]]
         values = block.data[kept] * (2 * self._nodal[rows] - 1)
         self._carried = sp.csr_matrix((values, (rows, columns)), (self.touched.size,) * 2)
         self._undoing = Undoing(self._nodal, self._carried.dot)

@@ -6,7 +6,6 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import inlined, inner
-from tdbem_mpi.runtime.simd import aligned_zeros
 
 _SLOTS = 1 << 16
 
@@ -18,7 +17,9 @@ class Memo(NamedTuple):
 
 
 def make_memo(numbers: int) -> Memo:
-    return Memo(np.zeros((_SLOTS, 2), np.int64), aligned_zeros((numbers,)), np.zeros(2, np.int64))
+    room = np.empty(numbers + 8)  # a small body uses so little of it that zeros would be costly
+    pool = room[-room.ctypes.data % 64 // 8 :][:numbers]  # starts on a cache line
+    return Memo(np.zeros((_SLOTS, 2), np.int64), pool, np.zeros(2, np.int64))
 
 
 @inner

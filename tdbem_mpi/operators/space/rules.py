@@ -1,6 +1,7 @@
 """Gauss rules on points, edges and triangles, at four levels, and which level a piece needs."""
 
 import math
+from functools import cache
 from itertools import permutations
 from typing import NamedTuple
 
@@ -80,6 +81,7 @@ def _edge_rule(level: int) -> Floats:
     return np.column_stack([(1 - s) / 2, (1 + s) / 2, 0 * s, weights / 2])
 
 
+@cache
 def make_rules() -> Rules:
     rules = Rules(np.zeros((3, LEVELS), np.int64), np.zeros((3, LEVELS, MOST_POINTS, 4)))
     for level in range(LEVELS):
