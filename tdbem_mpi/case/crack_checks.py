@@ -64,10 +64,10 @@ def _check_clear(mesh: Mesh, cracks: Sequence[Crack]) -> None:
         return
     there = _distances(mesh.points[mesh.elements], point) <= 3 * slack + planar.tolerance(points)
     *others, last = np.unique(_owners(mesh)[there])
-    if last < 0:
-        return  # the boundary has its own checks
     where = place(np.round(point, 4 - int(np.floor(np.log10(planar.size(points))))))
-    if not others:
+    if last < 0:
+        problem = f"beside its size, the boundary touches itself at {where}. Widen the gap there."
+    elif not others:
         problem = f"it crosses or touches itself at {where}. Put its points in order of travel."
     elif others[-1] >= 0:
         problem = (

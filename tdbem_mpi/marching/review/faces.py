@@ -13,10 +13,8 @@ _OF_DEFORMATION = 1e-3  # of the body's; a crack that the load leaves shut has o
 def _depths(run: Run, body: int, elements: Ints, u: Floats) -> Floats:
     """n . jump at the centres of some elements, (rows, elements)."""
     mesh = run.case.bodies[body].mesh
-    return np.asarray(
-        np.einsum("secd,ed->se", u[:, mesh.elements[elements]], mesh.normals[elements])
-        / mesh.dimension
-    )
+    jumps = u[:, mesh.elements[elements]].mean(axis=2)
+    return np.asarray(np.einsum("sed,ed->se", jumps, mesh.normals[elements]))
 
 
 def _crossing(run: Run, body: int, name: str, elements: Ints) -> list[str]:
