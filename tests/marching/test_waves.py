@@ -109,6 +109,24 @@ def test_a_closed_stuck_crack_lets_a_wave_pass(direction):
     assert result["contacts/peak_pressure"][-1, 0] == pytest.approx(normal, rel=1e-6)
 
 
+@pytest.mark.parametrize(("direction", "h"), [([0.28, 0.96], 0.0125), ([0.168, 0.224, 0.96], 0.16)])
+def test_a_closed_stuck_lattice_lets_it_pass_too(direction, h):
+    touch = {"on": "c", "friction": {"coulomb": 0.6}}
+    case = crack(wave(stress=-1e-3, direction=direction), 1.5, len(direction), contact=touch)
+    case["crack"]["h"] = h
+    assert np.abs(run(case).displacement).max() < 1e-6 * 1e-3
+
+
+def test_a_stuck_crack_in_a_cavitys_wall_changes_nothing():
+    """Except the wall's mesh, which is graded toward the mouth."""
+    incident = wave(stress="-1e-3 * min(t/3, 1)")
+    whole = cavity(48, incident, time={"end": 6, "step": 0.125})
+    whole["probe"] = [{"name": "wall", "at": [1, 0]}, {"name": "rock", "at": [0.5, 1.3]}]
+    cracked = whole | {"crack": {"name": "c", "points": [[0, 1], [0, 1.5]], "h": 0.125}}
+    closed = run(cracked | {"contact": {"on": "c", "friction": {"coulomb": 5}}})
+    assert difference(closed["probes/displacement"], run(whole)["probes/displacement"]) < 1e-3
+
+
 def test_the_closing_crack():
     result = run("closing-crack")
     opening, at_rest = result.probes["middle"][:, 1], 4 * (1 - 0.3**2) * 30e6 * 0.005 / 210e9
