@@ -18,7 +18,7 @@ COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
 SOLIDS = ("ball", "cube", "cavity", "calculix")
 RESOURCES = ("parallel", "search", "memory", "model", "series", "triangles", "growth", "tpv3")
 LARGE = ("large", "large-solid", "large-lattice")
-PARTS = ("accuracy", *COMPARISONS, *SOLIDS, *RESOURCES, *LARGE)
+PARTS = ("accuracy", *COMPARISONS, "lamb", *SOLIDS, *RESOURCES, *LARGE)
 ONE_MACHINE = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -54,6 +54,7 @@ def main() -> None:
     from benchmarks import (
         accuracy,
         cost_model,
+        half_plane,
         lattices,
         resources,
         series,
@@ -80,6 +81,8 @@ def main() -> None:
     comparisons = [part for part in COMPARISONS if part in parts or "accuracy" in parts]
     if comparisons:
         accuracy.run(comparisons, options.o, options.rounds, options.against)
+    if "lamb" in parts or "accuracy" in parts:
+        half_plane.run(options.rounds)
     solid_accuracy.run(SOLIDS if "accuracy" in parts else parts, options.rounds)
     for part in parts:
         if part in actions:
