@@ -18,9 +18,11 @@ def plane_triangles(points: Floats, middle: Floats) -> Ints:
     """The Delaunay triangles of `points` (count, 2), anticlockwise.
 
     Of equal diagonals, the one that points to the `middle` wins, which keeps both its mirrors.
+    The last two terms of the lift settle the cells that lie across an axis or a diagonal.
     """
     x, y = (points - middle).T / planar.size(points)
-    lifted = np.column_stack([x, y, x * x + y * y - 1e-6 * np.abs(x * y) - 1e-8 * x * y])
+    lift = x * x + y * y - 1e-6 * np.abs(x * y) - 1e-8 * x * y + 1e-8 * x * x
+    lifted = np.column_stack([x, y, lift])
     apex = [x.mean(), y.mean(), 3.0]  # keeps the hull solid
     hull = ConvexHull(np.vstack([lifted, apex]))
     below = (hull.equations[:, 2] < -1e-3) & (hull.simplices < len(points)).all(axis=1)

@@ -113,15 +113,16 @@ def test_a_box_keeps_its_mirrors_or_half_turns(to, signs):
     assert np.allclose(normals, np.kron(np.eye(3), [[-1], [1]]))
 
 
-def test_a_half_space_is_a_lattice_within_its_absorber():
-    (body,) = load_case(solid(GROUND | {"absorber": 10})).bodies
+@pytest.mark.parametrize(("absorber", "norm"), [(10, np.inf), (40, 2), (100, 2)])
+def test_a_half_space_is_a_lattice_within_its_absorber(absorber, norm):
+    (body,) = load_case(solid(GROUND | {"absorber": absorber})).bodies
     mesh, surface = body.mesh, body.mesh.sides["surface"]
     corners = mesh.points[mesh.elements[surface]]
     edges = corners - np.roll(corners, 1, axis=1)
     assert surface.size == 32 and (edges[..., 0] * edges[..., 1] >= 0).all()
     assert np.array_equal(np.flatnonzero(body.dashpots == 0), surface)
     rim = mesh.points[mesh.rim]
-    assert np.linalg.norm(rim - rim.clip(-1, 1), axis=1) == pytest.approx(10)
+    assert np.linalg.norm(rim - rim.clip(-1, 1), norm, axis=1) == pytest.approx(absorber)
     assert keeps(mesh, np.diag([-1, -1, 1]), 0)
 
 
