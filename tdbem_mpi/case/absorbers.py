@@ -79,7 +79,7 @@ def has_only_long_waves(
     return draft.layout.refined and all(_LONG * draft.layout.longest < way for way in ways)
 
 
-def static_length(table: schema.Geometry, start: str) -> float:
+def static_length(table: schema.Geometry, start: str | None) -> float:
     """What a start from equilibrium needs. A half-space is stiffer beyond its triangles, so all
     of its surface sinks less, by half of what their rim should.
     """

@@ -23,7 +23,7 @@ def check_closed(surface: Surface) -> None:
         return
     longest = rim[edge_lengths(surface.corners).ravel()[rim].argmax()]
     start, end = (surface.place(point) for point in surface.points[edges.ends[longest]])
-    remedy = "Close the gap. Gmsh saves only the surfaces that are in a physical group."
+    remedy = "Close the gap. If Gmsh made the file, put every surface in a physical group."
     points = surface.corners.reshape(-1, 3)
     if np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[2] < 0.02 * np.linalg.norm(
         points - points.mean(axis=0)
