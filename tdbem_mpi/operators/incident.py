@@ -105,7 +105,7 @@ def _stored_pulse(case: Case, index: int, wave: Wave, interval: float) -> Floats
 
 
 def wave_datasets(case: Case) -> dict[str, NDArray[Any]]:
-    found = {}
+    found: dict[str, NDArray[Any]] = {}
     for index, body in enumerate(case.bodies):
         for number, wave in enumerate(body.waves):
             interval = case.step / _intervals(wave, body, case.step)

@@ -22,8 +22,8 @@ def _stored_waves(result: Result, part: Part) -> Iterator[tuple[Wave, float, Flo
             return
         if result._parts[result[f"{group}/body"]].nodes != part.nodes:
             return
-        geometry = {name: result[f"{group}/{name}"][()] for name in Wave.GEOMETRY}
-        wave = Wave(f"wave[{number}]", stress=Constant(0.0), **geometry)
+        direction, polarization, origin, speed = (result[f"{group}/{n}"] for n in Wave.GEOMETRY)
+        wave = Wave(f"wave[{number}]", direction, polarization, origin, float(speed), Constant(0.0))
         yield wave, float(result[f"{group}/interval"]), result[f"{group}/stress"]
 
 
