@@ -82,7 +82,7 @@ def _supports(body: Body, time: Floats, reactions: bool) -> tuple[Bools, Bools]:
     """Which displacements (nodes, d) stay zero, and which others are prescribed."""
     held, moving = np.zeros((2, *body.mesh.points.shape), dtype=bool)
     times = np.array_split(time[:, None], 1 + time.size // 1024)
-    kept = reactions and body.mesh.bounded and body.mesh.dimension == 3
+    kept = reactions and body.mesh.bounded
     for nodes, axis, field in prescribed_fields(body):
         held[nodes, axis] = True
         flying = bool(body.velocity[axis] or body.gravity[axis] or np.any(body.spin))
@@ -136,7 +136,8 @@ def _dashpots(body: Body, space: Space) -> Floats:
 
 
 def make_unknowns(case: Case, reactions: bool = True) -> Unknowns:
-    """With `reactions`, a solid's clamped nodes keep their equations, which give those."""
+    """With `reactions`, a bounded body's clamped nodes keep their equations, which give those."""
+    reactions &= case.method.formulation == "symmetric"  # the other's only sum the traction
     spaces, parts, offsets = [], [], [0]
     for index, body in enumerate(case.bodies):
         material, at = body.material, offsets[-1]
