@@ -102,11 +102,8 @@ class Crack:
             factors[..., 1:] = abs(factors[..., 1:])
             return {"": factors.max(axis=1)} if len(self.tips) else {}
         nodes = self.result["cracks/nodes"][self.tips, 0] - self.nodes.start
-        starts, found = np.isin(nodes, self.mesh.elements[:, 0]), {}
-        for end, own in (("start", starts), ("end", ~starts)):
-            for count, tip in enumerate(np.flatnonzero(own), 1):  # a curve may be in pieces
-                found[f"_{end}{count if count > 1 else ''}"] = factors[:, tip]
-        return found
+        ends = np.where(np.isin(nodes, self.mesh.elements[:, 0]), "_start", "_end")
+        return dict(zip(ends.tolist(), factors.swapaxes(0, 1), strict=True))
 
 
 def _sizes(vectors: Floats) -> Floats:

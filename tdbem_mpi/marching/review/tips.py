@@ -25,7 +25,7 @@ _NOTCH = np.radians(30)  # a front that turns inward by more has a corner
 
 def _turns(mesh: Mesh, crack: Crack, places: Floats) -> Bools:
     """For each tip, whether the crack turns too much just behind it."""
-    own, found = mesh.cracks[crack.side], []
+    own, found = mesh.cracks[crack.name], []
     centres = KDTree(mesh.points[mesh.elements[own]].mean(axis=1))
     for tip, place in zip(crack.tips, places, strict=True):
         normal, reach = mesh.normals[tip.element], tip.depths[:2][-1]
@@ -53,14 +53,14 @@ def _notches(mesh: Mesh, tips: list[Tip]) -> Bools:
 def _doubts(mesh: Mesh, crack: Crack, places: Floats) -> Iterator[tuple[Bools, str]]:
     """The tips to which each reason applies."""
     sizes, halves = np.array([(tip.depths[0], tip.half) for tip in crack.tips]).T
-    largest = mesh.sizes[mesh.cracks[crack.side]].max()
+    largest = mesh.sizes[mesh.cracks[crack.name]].max()
     coarse = (sizes > _FIRST * halves) | (largest > _COARSEST * halves)
     if coarse.mean() >= 0.5:  # in space, the first row lies deep behind a sharp corner
         yield coarse, "the crack has too few elements. Lower its h"
         return
     finer = "Raise its grading" if mesh.dimension == 2 else "Lower its h, or raise its grading"
     yield _turns(mesh, crack, places), f"the crack turns just behind this tip. {finer}"
-    others = np.delete(np.arange(len(mesh.elements)), mesh.cracks[crack.side])
+    others = np.delete(np.arange(len(mesh.elements)), mesh.cracks[crack.name])
     if len(others):
         depth = nearest(Mesh(mesh.points, mesh.elements[others], {}), places).depth
         near = abs(depth) < 0.99 * _CLEAR * sizes
@@ -71,7 +71,7 @@ def _doubts(mesh: Mesh, crack: Crack, places: Floats) -> Iterator[tuple[Bools, s
 
 def _warnings(mesh: Mesh, crack: Crack) -> Iterator[str]:
     if not crack.tips:
-        if np.isin(mesh.elements[mesh.cracks[crack.side]], mesh.tips).all():
+        if np.isin(mesh.elements[mesh.cracks[crack.name]], mesh.tips).all():
             yield f"crack '{crack.name}' has no inner node, and cannot open. Lower its h."
         return
     places = mesh.points[[tip.nodes for tip in crack.tips]].mean(axis=1)

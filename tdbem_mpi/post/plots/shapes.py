@@ -73,9 +73,8 @@ def _draw_setting(axes: Axes, scene: Scene, step: int) -> None:
 def _draw_crack(axes: Axes, mesh: Mesh, elements: Ints, faces: Floats, size: float) -> None:
     """The gap between the `faces`, and strokes across it, which a slip breaks."""
     ends = mesh.elements[elements]
-    for run in np.split(ends, np.flatnonzero(ends[1:, 0] != ends[:-1, 1]) + 1):
-        outline = np.vstack([faces[0, run.ravel()], faces[1, run.ravel()[::-1]]])
-        axes.add_artist(Polygon(outline, closed=True, facecolor="white", linewidth=0))
+    outline = np.vstack([faces[0, ends.ravel()], faces[1, ends.ravel()[::-1]]])
+    axes.add_artist(Polygon(outline, closed=True, facecolor="white", linewidth=0))
     lengths = np.cumsum(mesh.lengths[elements])
     count = int(np.clip(2 * _STROKES * lengths[-1] / size, 1, _STROKES))
     marked = np.searchsorted(lengths, np.linspace(0, lengths[-1], count + 2)[1:-1])

@@ -15,24 +15,17 @@ from tdbem_mpi.results.intensity.tips import Tip, line_tips
 
 
 class Crack(NamedTuple):
-    name: str  # with its body's, if another body has a crack of the same name
+    name: str
     body: int
-    side: str
     tips: list[Tip]
 
 
 def find_cracks(case: Case) -> list[Crack]:
     find_tips = line_tips if case.dimension == 2 else front_tips
-    sides = [side for body in case.bodies for side in body.mesh.cracks]
     return [
-        Crack(
-            side if sides.count(side) == 1 else f"{body.name}.{side}",
-            index,
-            side,
-            find_tips(body.mesh, body.mesh.cracks[side]),
-        )
+        Crack(name, index, find_tips(body.mesh, elements))
         for index, body in enumerate(case.bodies)
-        for side in body.mesh.cracks
+        for name, elements in body.mesh.cracks.items()
     ]
 
 

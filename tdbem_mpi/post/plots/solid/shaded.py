@@ -95,7 +95,9 @@ class Shaded(Stage):
                 needed = abs(self._box - middle).max(axis=0)[:2] / halves
                 if needed.max() > 1.2 or len(self.outer) > 1:
                     outer = middle + (rest - middle) * np.r_[(1.3 * needed).clip(1.05), 1]
-            down = -0.1 * extent(outer[:, 0]) * (mesh.measures @ mesh.normals) / mesh.measures.sum()
+            inward = -(mesh.measures @ mesh.normals) / mesh.measures.sum()
+            buried = (part.body.mesh.points[part.body.mesh.crack_nodes] - mesh.points[0]) @ inward
+            down = (0.1 * extent(outer[:, 0]) + buried.max(initial=0)) * inward
             found.append(skirt(rim, outer, down, to_rgb("0.8" if self._key else _fill(index))))
         return found
 
