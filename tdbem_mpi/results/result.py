@@ -148,7 +148,7 @@ class Result:
 
 
 def _read(path: FilePath, values: Callable[[IO[bytes], Any], NDArray[Any]]) -> Result:
-    datasets = {}
+    datasets: dict[str, NDArray[Any]] = {}
 
     def read(name: str, item: Any) -> None:
         if isinstance(item, import_h5py().Dataset):

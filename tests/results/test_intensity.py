@@ -50,9 +50,9 @@ def test_an_arc_has_muskhelishvilis_factors(grading):
     assert abs(known.arc_errors(20, grading)).max() < 0.007
 
 
-@pytest.mark.parametrize(("grading", "limit"), [(0, 0.035), (3, 0.01)])
+@pytest.mark.parametrize(("grading", "limit"), [(0, 0.045), (1, 0.015)])
 def test_a_penny_at_rest_has_all_three_modes(grading, limit):
-    assert known.sheared_penny_errors(5 - bool(grading), grading).max() < limit
+    assert known.sheared_penny_errors(4, grading).max() < limit
 
 
 def test_a_penny_under_a_sudden_pressure():

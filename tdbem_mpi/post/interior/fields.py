@@ -1,4 +1,4 @@
-"""Fields at points of the bodies: the checks of the input, and the share of each rank."""
+"""Fields at points of the bodies, with the share of each rank."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,32 +6,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.problem import Body
-from tdbem_mpi.errors import CaseError
-from tdbem_mpi.geometry.locate import nearest
-from tdbem_mpi.geometry.simplices import Located
 from tdbem_mpi.post.boundary import BoundaryFields
 from tdbem_mpi.post.interior.faces import between_faces, with_face_traction
 from tdbem_mpi.post.interior.incident import add_incident
 from tdbem_mpi.post.interior.layer import (
     find_layer,
-    margin,
     off_cracks,
-    reach_outside,
     twice_as_deep,
 )
 from tdbem_mpi.post.interior.static import Representation, static_fields
 from tdbem_mpi.post.prestress import prestress
-from tdbem_mpi.post.stress import COMPONENTS, von_mises
+from tdbem_mpi.post.stress import COMPONENTS
 from tdbem_mpi.results.mapped import row_blocks
 from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
 from tdbem_mpi.runtime.shares import share
 
-_NAMES = "displacement", "velocity", "stress"
+NAMES = "displacement", "velocity", "stress"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +42,7 @@ class Fields:
     von_mises: Floats  # (times, points)
 
 
-def _zeros(steps: Ints, points: Floats, names: Sequence[str]) -> dict[str, Floats]:
+def zero_fields(steps: Ints, points: Floats, names: Sequence[str]) -> dict[str, Floats]:
     count, d = points.shape
     widths = {name: len(COMPONENTS[d]) if name == "stress" else d for name in names}
     return {name: np.zeros((len(steps), count, width)) for name, width in widths.items()}
@@ -95,10 +89,10 @@ def body_fields(
     points: Floats,
     steps: Ints,
     comm: Comm,
-    names: Sequence[str] = _NAMES,
+    names: Sequence[str] = NAMES,
 ) -> dict[str, Floats]:
     """The named fields at points known to be inside one body. Each rank takes some elements."""
-    fields, formula = _zeros(steps, points, names), _formula(result._dimension)
+    fields, formula = zero_fields(steps, points, names), _formula(result._dimension)
     if not len(points):
         return fields
     root_first(comm, formula.compile_kernels)
@@ -132,7 +126,7 @@ def point_fields(
     """The named fields anywhere in one body: from the potential, and in the layer under the
     boundary from the boundary's own values too. A point outside stands for the nearest one on it.
     """
-    fields = _zeros(steps, points, names)
+    fields = zero_fields(steps, points, names)
     if not len(steps) or not len(points):
         return fields
     mesh = part.body.mesh
@@ -150,7 +144,7 @@ def point_fields(
         for name, values in body_fields(result, part, points[inside], steps, comm, motion).items():
             fields[name][:, inside] = values
     if "stress" in names:
-        feet = Located(*(each[on_faces] for each in layer.foot))
+        feet = layer.feet(on_faces)
         deeper = twice_as_deep(mesh, feet, layer.anchors[on_faces])
         places = np.vstack([layer.anchors[inside], deeper])
         stress = body_fields(result, part, places, steps, comm, ["stress"])["stress"]
@@ -171,84 +165,3 @@ def moved_nodes(result: Result, part: Part, steps: Ints, comm: Comm) -> Floats:
 
     mesh, nodal = part.body.mesh, result.displacement[steps, part.nodes]
     return between_faces(mesh, nodal, inside) if mesh.cracks else nodal
-
-
-def _read_points(points: ArrayLike, d: int) -> Floats:
-    try:
-        array = np.asarray(points, dtype=float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if array.size and (array.ndim > 2 or array.shape[-1:] != (d,) or not np.isfinite(array).all()):
-        example = "[[x1, y1], [x2, y2]]" if d == 2 else "[[x1, y1, z1], [x2, y2, z2]]"
-        raise CaseError(f"points: give finite coordinates, as in {example}.")
-    return array.reshape(-1, d)
-
-
-def _read_steps(steps: ArrayLike | None, count: int) -> Ints:
-    if steps is None:
-        return np.arange(count)
-    try:
-        return np.arange(count)[np.ravel(steps)] if np.size(steps) else np.arange(0)
-    except (IndexError, TypeError, ValueError):
-        raise CaseError(
-            f"steps: give indices of the result's times, whole numbers from 0 to {count - 1}."
-        ) from None
-
-
-def _candidates(parts: Sequence[Part], body: str | int | None) -> list[int]:
-    if body is None:
-        return list(range(len(parts)))
-    chosen = [i for i, part in enumerate(parts) if body in (i, part.body.name)]
-    if not chosen:
-        known = ", ".join(f"{i} ({p.body.name or 'unnamed'})" for i, p in enumerate(parts))
-        raise CaseError(f"body: the result has no body {body!r}. Choose from {known}.")
-    return chosen[:1]
-
-
-def _owners(parts: Sequence[Part], candidates: list[int], points: Floats) -> Ints:
-    """The first of the candidate bodies that holds each point, or else has it on its boundary."""
-    holder, toucher = np.full((2, len(points)), -1)
-    for index in reversed(candidates if len(points) else []):
-        mesh = parts[index].body.mesh
-        found = nearest(mesh, points)
-        holder[found.depth > margin(mesh)] = index
-        toucher[found.depth >= -reach_outside(mesh)[found.element]] = index
-    for i in np.flatnonzero(toucher < 0)[:1]:
-        where = "the body" if len(candidates) == 1 else "every body"
-        place = ", ".join(f"{coordinate:g}" for coordinate in points[i])
-        raise CaseError(
-            f"points[{i}]: ({place}) lies outside {where}. "
-            "Give reference positions inside, or on the boundary."
-        )
-    return np.where(holder < 0, toucher, holder)
-
-
-def interior_fields(
-    result: Result,
-    points: ArrayLike,
-    *,
-    body: str | int | None = None,
-    steps: ArrayLike | None = None,
-    comm: Comm | None = None,
-) -> Fields:
-    """Displacement, velocity and stress at reference positions `points` (points, 2 or 3).
-
-    `body` is a name or an index; by default each point belongs to the body that holds it.
-    `steps` are indices into `result.time`; by default all. Every rank of `comm` (default: the
-    solve's, or the world) calls with the same arguments and gets the same fields.
-    Points may lie on the boundary; one outside raises CaseError. One on a crack is on the face that
-    the crack's normal points to. The stress includes the case's prestress.
-    """
-    comm = comm or result._comm or MPI.COMM_WORLD
-    parts = result._parts
-    at, rows = _read_points(points, result._dimension), _read_steps(steps, len(result.time))
-    owners = _owners(parts, _candidates(parts, body), at)
-    fields = _zeros(rows, at, _NAMES)
-    equivalent = np.empty((len(rows), len(at)))
-    for index in np.unique(owners):
-        held = owners == index
-        values = point_fields(result, parts[index], at[held], rows, comm, tuple(fields))
-        for name in fields:
-            fields[name][:, held] = values[name]
-        equivalent[:, held] = von_mises(values["stress"], parts[index].body.material)
-    return Fields(result.time[rows], von_mises=equivalent, **fields)

@@ -25,6 +25,9 @@ class Layer(NamedTuple):
     anchors: Floats  # (points, d): beneath the layer, the point itself
     weight: Floats  # (points,): the anchor's share, from 0 on the boundary to 1 beneath the layer
 
+    def feet(self, chosen: Bools) -> Located:
+        return Located(self.foot.element[chosen], self.foot.shares[chosen], self.foot.depth[chosen])
+
 
 def margin(mesh: Mesh) -> float:
     """The depth within which a point is on the boundary."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.locate import nearest
-from tdbem_mpi.post.interior.fields import Fields, body_fields, point_fields
+from tdbem_mpi.post.interior.fields import NAMES, Fields, body_fields, point_fields
 from tdbem_mpi.post.interior.layer import foot_points, off_cracks
 from tdbem_mpi.post.stress import von_mises
 from tdbem_mpi.results.result import Result
@@ -25,8 +25,7 @@ def _of_body(result: Result, body: int, steps: Ints, comm: Comm) -> dict[str, Fl
     mesh, places = part.body.mesh, _places(result, body, probes)
     behind = off_cracks(mesh, places, side=-1)
     on_crack = (behind != places).any(axis=1)
-    names, points = ("displacement", "velocity", "stress"), np.vstack([places, behind[on_crack]])
-    fields = point_fields(result, part, points, steps, comm, names)
+    fields = point_fields(result, part, np.vstack([places, behind[on_crack]]), steps, comm, NAMES)
     for name, values in fields.items():
         fields[name], other = np.split(values, [len(places)], axis=1)
         if name == "stress":

@@ -1,6 +1,7 @@
 """Opening, slip and rupture time on a crack, seen along its normal."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,8 +51,8 @@ class _Map:
         """Returns the values at the pixels. NaN stays white."""
         image = np.full(self._raster.triangle.shape, np.nan)
         image[self._raster.triangle >= 0] = interpolated(self._raster, nodal[self._mesh.elements])
-        style = {"cmap": key.colours.cmap, "norm": Normalize(*key.colours.get_clim())}
-        axes.imshow(image, origin="lower", extent=tuple(self.view.T.ravel()), **style)
+        cmap, norm = key.colours.cmap, Normalize(*key.colours.get_clim())
+        axes.imshow(image, cmap, norm, origin="lower", extent=tuple(self.view.T.ravel()))
         axes.add_collection(LineCollection(list(self._front), colors="k", lw=0.7))
         set_view(axes, self.view, self._labels)
         return image
@@ -100,7 +101,7 @@ def rupture_maps(
         found = image[np.isfinite(image)]
         if found.size and (met := levels[(levels > found.min()) & (levels < found.max())]).size:
             extent = tuple(view.T.ravel())
-            style = {"colors": "k", "linewidths": 0.6}
+            style: dict[str, Any] = {"colors": "k", "linewidths": 0.6}
             lines = axes.contour(image, met, origin="lower", extent=extent, **style)
             axes.clabel(lines, met[1::2], fmt="%g", fontsize="x-small")
         axes.set_title(rupture_title(shown[number], times[number], threshold), pad=12)
