@@ -6,7 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.locate import nearest
-from tdbem_mpi.post.interior.fields import NAMES, Fields, body_fields, point_fields
+from tdbem_mpi.post.interior.fields import NAMES, Fields, body_fields, point_fields, zero_fields
 from tdbem_mpi.post.interior.layer import foot_points, off_cracks
 from tdbem_mpi.post.stress import von_mises
 from tdbem_mpi.results.result import Result
@@ -25,12 +25,13 @@ def _of_body(result: Result, body: int, steps: Ints, comm: Comm) -> dict[str, Fl
     mesh, places = part.body.mesh, _places(result, body, probes)
     behind = off_cracks(mesh, places, side=-1)
     on_crack = (behind != places).any(axis=1)
-    fields = point_fields(result, part, np.vstack([places, behind[on_crack]]), steps, comm, NAMES)
-    for name, values in fields.items():
-        fields[name], other = np.split(values, [len(places)], axis=1)
-        if name == "stress":
-            fields[name][:, on_crack] = (fields[name][:, on_crack] + other) / 2
+    fields = zero_fields(steps, places, NAMES)
+    for name, values in point_fields(result, part, places[~on_crack], steps, comm, NAMES).items():
+        fields[name][:, ~on_crack] = values
     if on_crack.any():
+        faces = np.vstack([places[on_crack], behind[on_crack]])
+        stress = point_fields(result, part, faces, steps, comm, ["stress"])["stress"]
+        fields["stress"][:, on_crack] = np.mean(np.split(stress, 2, axis=1), axis=0)
         jump = result["probes/displacement"][:, probes[on_crack]]
         fields["displacement"][:, on_crack] = jump[steps]
         rate = np.gradient(jump, result.time, axis=0) if len(jump) > 1 else 0 * jump

@@ -1,6 +1,6 @@
 """The rule that turns the jump at the first two nodes behind a tip into a stress intensity factor.
 
-Linear elements cannot follow the square root at a tip. The Galerkin solution is too small there, by
+Linear elements cannot follow the square root at a tip. The Galerkin solution is wrong there, by
 a share that depends on the ratios of the elements and does not fall with their size. So the rule is
 not made exact for the true jump, but for the Galerkin solution on the same nodes: that of a
 straight crack at rest under a uniform and a linear load, whose factors are known.
