@@ -69,18 +69,31 @@ def _rows(array: Floats, chunk: int, index: int, row: int) -> Stack:
 
 
 @inner
+def _add_four_steps(symbols: Stack, count: int, source: Stack, sums: Stack) -> None:
+    """sums[r] += the sum over l < count of symbols[l] source[r - 2 l], for r < 8.
+
+    Eight sums hide the time that each addition takes, and each lag loads only one new step.
+    """
+    a = b = c = d = e = f = g = h = leading(0)
+    x2, x3, x4 = load(source, 2), load(source, 3), load(source, 4)
+    x5, x6, x7 = load(source, 5), load(source, 6), load(source, 7)
+    for lag in range(count):
+        factor, x0, x1 = load(symbols, lag), load(source, -2 * lag), load(source, 1 - 2 * lag)
+        a, b, c, d = a + factor * x0, b + factor * x1, c + factor * x2, d + factor * x3
+        e, f, g, h = e + factor * x4, f + factor * x5, g + factor * x6, h + factor * x7
+        x2, x3, x4, x5, x6, x7 = x0, x1, x2, x3, x4, x5
+    for row, total in enumerate((a, b, c, d, e, f, g, h)):
+        add_to(sums, row, total)
+
+
+@inner
 def _add_lags(symbols: Stack, count: int, source: Stack, back: int, sums: Stack, rows: int) -> None:
-    """sums[r] += the sum over l < count of symbols[l] source[r - back l], for some `rows` r."""
-    for row in range(0, rows - 7, 8):  # eight sums hide the time that each addition takes
-        a = b = c = d = e = f = g = h = leading(0)
-        for lag in range(count):
-            factor, x = load(symbols, lag), shifted(source, (row - back * lag) * WIDTH)
-            a, b = a + factor * load(x, 0), b + factor * load(x, 1)
-            c, d = c + factor * load(x, 2), d + factor * load(x, 3)
-            e, f = e + factor * load(x, 4), f + factor * load(x, 5)
-            g, h = g + factor * load(x, 6), h + factor * load(x, 7)
-        for k, total in enumerate((a, b, c, d, e, f, g, h)):
-            add_to(sums, row + k, total)
+    """sums[r] += the sum over l < count of symbols[l] source[r - back l], for r < rows.
+
+    With eight `rows` or more, `back` is 2.
+    """
+    for row in range(0, rows - 7, 8):
+        _add_four_steps(symbols, count, shifted(source, row * WIDTH), shifted(sums, row * WIDTH))
     for row in range(rows // 8 * 8, rows, 2):
         a = b = leading(0)
         for lag in range(count):
@@ -104,10 +117,8 @@ def _add_term(
     """
     i, j = modes.terms[term, 0], modes.terms[term, 1]
     for _ in range(1 + (i != j)):
-        given, sums = (
-            _rows(source[0], chunk, j, source[1]),
-            _rows(modes.pending, chunk, i, 2 * steps[0]),
-        )
+        given = _rows(source[0], chunk, j, source[1])
+        sums = _rows(modes.pending, chunk, i, 2 * steps[0])
         _add_lags(symbols[0], symbols[1], given, source[2], sums, 2 * steps[1])
         i, j = j, i
 

@@ -1,5 +1,7 @@
 """A real Fourier transform of a grid that the ranks share: by rows before it, by columns after."""
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 
@@ -14,6 +16,7 @@ class Transform:
 
     def __init__(self, shape: Size, size: Size, comm: Comm) -> None:
         self._shape, self._size, self._comm = shape, size, comm
+        self._fft: Any = np.fft if size[0] == 1 else scipy.fft  # quicker to call, or to run
         self._rows = [share(shape[0], rank, comm.size) for rank in range(comm.size)]
         self._columns = [share(size[1] // 2 + 1, rank, comm.size) for rank in range(comm.size)]
         self.rows, self.columns = self._rows[comm.rank], self._columns[comm.rank]
@@ -30,7 +33,7 @@ class Transform:
 
     def forward(self, values: Floats) -> Complexes:
         """From (channels, *own) to (channels, rows, own columns)."""
-        half = scipy.fft.rfft(values)
+        half = self._fft.rfft(values)
         if self._comm.size > 1:
             own = self.columns.stop - self.columns.start
             pieces = [half[..., columns] for columns in self._columns]
@@ -49,4 +52,4 @@ class Transform:
             pieces = [half[:, rows] for rows in self._rows]
             half = np.empty((len(spectrum), self.own[0], self._size[1] // 2 + 1), complex)
             self._exchange(pieces, [half[..., columns] for columns in self._columns])
-        return np.asarray(scipy.fft.irfft(half, self._size[1]))
+        return np.asarray(self._fft.irfft(half, self._size[1]))
