@@ -45,12 +45,12 @@ def arc() -> bool:
 
 def penny() -> bool:
     worst = {}
-    for rings, grading in ((5, 0), (10, 0), (5, 3), (8, 3)):
+    for rings, grading in ((5, 0), (10, 0), (5, 2), (8, 2)):
         errors = _worst(known.penny_errors(solve(known.penny_case(rings, grading))))
         worst[rings, grading] = abs(errors).max()
         print(f"Penny, {rings} rings, grading {grading}:", _percent(errors))
         print("  at rest, modes I to III:", _percent(known.sheared_penny_errors(rings, grading)))
-    return max(worst[5, 3], worst[8, 3]) < 0.03
+    return max(worst[5, 2], worst[8, 2]) < 0.03
 
 
 def chen() -> bool:
