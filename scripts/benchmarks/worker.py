@@ -17,7 +17,8 @@ from scipy.linalg.blas import dgemm
 from tdbem_mpi import load_case, solve
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.marching.memory import memory_need
-from tdbem_mpi.marching.simulation import simulation
+from tdbem_mpi.marching.simulation import _solve_alone, simulation
+from tdbem_mpi.marching.warmup import compile_once
 
 COMM = MPI.COMM_WORLD
 WARM_UP = {2: ("square-1", {"geometry.h": 0.25}), 3: ("sphere-cavity", {"geometry.elements": 20})}
@@ -85,6 +86,7 @@ def timed(case: Case) -> dict[str, float]:
 def main(request: dict[str, Any]) -> None:
     case = load_case(request["case"], request["overrides"])
     solve(load_case(*WARM_UP[case.dimension]))  # loads the compiled code
+    compile_once(case, COMM, _solve_alone)  # and that of lattices
     runs = [timed(case)]
     peak = COMM.allreduce(peak_bytes())
     runs += [timed(case) for _ in range(request["repeats"] - 1)]

@@ -19,8 +19,9 @@ from tdbem_mpi.operators.mouths import mouth_block
 from tdbem_mpi.operators.pairs import element_pairs
 from tdbem_mpi.operators.plane.static import datum_distance
 from tdbem_mpi.operators.spaces import make_space
-from tdbem_mpi.operators.ties import Ties, tied_unknowns
+from tdbem_mpi.operators.ties import Ties
 from tdbem_mpi.operators.tiled import one_block
+from tdbem_mpi.operators.unknowns import tied_unknowns
 from tdbem_mpi.operators.weight import WeightField
 from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors
 from tdbem_mpi.runtime.petsc import PETSc

@@ -13,18 +13,9 @@ from tdbem_mpi.operators.matrices import Entries
 from tdbem_mpi.runtime.parallel import Comm
 
 
-def tied_unknowns(mouths: Ints, numbers: Ints) -> Ints:
-    """The unknowns a, b, c of each tie, (ties, 3), from those of the nodes, (nodes, d).
-
-    One of a and b may be clamped, and have the number -1.
-    """
-    ties = numbers[mouths].transpose(0, 2, 1).reshape(-1, 3)
-    return np.asarray(ties[ties[:, 2] >= 0])
-
-
 class Ties:
     def __init__(self, ties: Ints, size: int, own: slice, comm: Comm) -> None:
-        """`ties` are as `tied_unknowns` gives them. A rank's vectors have its `own` rows."""
+        """`ties` are those of `Unknowns`. A rank's vectors have its `own` rows."""
         self._ties, self._size, self._own, self._comm = ties, size, own, comm
         self._mine = (ties >= own.start) & (ties < own.stop)
         self.jumps = ties[self._mine[:, 2], 2] - own.start  # the rank's rows c

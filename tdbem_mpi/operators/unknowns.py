@@ -24,7 +24,6 @@ from tdbem_mpi.case.problem import (
 )
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.operators.spaces import Space, make_space
-from tdbem_mpi.operators.ties import tied_unknowns
 
 _RINGS = 6  # of elements
 
@@ -133,6 +132,15 @@ def _dashpots(body: Body, space: Space) -> Floats:
         shares = body.dashpots * body.mesh.measures / body.mesh.dimension
         np.add.at(forces, space.displacement[body.mesh.elements], shares[:, None, None])
     return forces[:-1]
+
+
+def tied_unknowns(mouths: Ints, numbers: Ints) -> Ints:
+    """The unknowns a, b, c of each tie, (ties, 3), from those of the nodes, (nodes, d).
+
+    One of a and b may be clamped, and have the number -1.
+    """
+    ties = numbers[mouths].transpose(0, 2, 1).reshape(-1, 3)
+    return np.asarray(ties[ties[:, 2] >= 0])
 
 
 def make_unknowns(case: Case, reactions: bool = True) -> Unknowns:

@@ -79,5 +79,11 @@ LATTICES = {
             {"on": "surface", "clearance": _STAMP.replace("9", "200"), "friction": {"coulomb": 0.3}}
         ]
     },
+    "strip": _fault(  # fewer rows and wave vectors across it than there may be ranks
+        [[0, 0, 0], [2, 0, 0], [2, 110, 0], [0, 110, 0]],
+        {"zz": "1e-3 * sin(y / 9)", "xz": 4e-4},
+        {"end": 3e5, "step": 1e5},
+        {"coulomb": 0.5},
+    ),
     "block on a half-space": _with_block(_ground(3, 3, {"end": 10, "step": 1})),
 }

@@ -42,6 +42,15 @@ def _banded_first_block(lattice: Lattice, quadrature: str, comm: Comm) -> sp.coo
     return sp.coo_matrix((values[kept], (rows[kept], columns[kept])), (unknowns, unknowns))
 
 
+def _in_chunks(symbols: Floats) -> Floats:
+    """From (matrices, terms, rows, columns) to (chunks, terms, matrices, WIDTH), as in `Modes`."""
+    count, terms, rows, columns = symbols.shape
+    chunks = -(-rows * columns // WIDTH)
+    flat = np.zeros((count, terms, chunks * WIDTH))
+    flat[..., : rows * columns] = symbols.reshape(count, terms, rows * columns)
+    return flat.reshape(count, terms, chunks, WIDTH).transpose(2, 1, 0, 3)
+
+
 class LatticeStore:
     """A `Store`. In space its first block is empty: that is left to stencil.py."""
 
@@ -59,9 +68,8 @@ class LatticeStore:
                 self.first_block = _banded_first_block(lattice, method.quadrature, comm)
                 if plan.lags < steps:
                     tail = fit_tail(plan.lags, lattice.cs, tail_tolerance(method.compression))
-            phases = lattice.phases(plan.size, self._transform.columns).reshape(
-                lattice.channels, -1
-            )
+            phases = lattice.phases(plan.size, self._transform.columns)
+            phases = phases.reshape(lattice.channels, -1)
             self._modes = make_modes(lattice.terms, phases, plan.lags, steps, tail, plan.single)
         self._fill(lattice, method.quadrature, tail, comm)
         self._undoing = self._make_undoing(lattice) if lattice.dimension == 3 else None
@@ -71,20 +79,14 @@ class LatticeStore:
         plan, modes, start = self._plan, self._modes, 0
         matrices = np.zeros((*modes.early.shape[:2], tail.depth if tail else 0, WIDTH))
         targets = (0, modes.early[:, :, : plan.lags]), (BURST, modes.late), (plan.lags, matrices)
-        for some in history_symbols(
-            lattice, plan.reach, plan.size, quadrature, plan.lags, tail, comm
-        ):
-            count, terms = some.shape[:2]
-            flat = np.zeros((count, terms, len(modes.early) * WIDTH))
-            flat[..., : modes.phases.shape[1]] = some.reshape(count, terms, modes.phases.shape[1])
-            chunks = flat.reshape(count, terms, len(modes.early), WIDTH).transpose(2, 1, 0, 3)
+        for symbols in history_symbols(lattice, plan, quadrature, tail, comm):
+            chunks = _in_chunks(symbols)
             for first, target in targets:
-                low, high = max(start, first), min(start + count, first + target.shape[2])
-                if low < high:
-                    target[:, :, low - first : high - first] = chunks[
-                        :, :, low - start : high - start
-                    ]
-            start += count
+                piece = chunks[:, :, max(first - start, 0) :]
+                place = target[:, :, max(start - first, 0) :]
+                count = min(piece.shape[2], place.shape[2])
+                place[:, :, :count] = piece[:, :, :count]
+            start += len(symbols)
         if tail:
             modes.tail[:, :, 0] = matrices[:, :, 0]
             modes.tail[:, :, 1:] = tail.weights.T @ matrices[:, :, 1:]

@@ -9,11 +9,12 @@ import scipy.fft
 from tdbem_mpi.arrays import Complexes, Floats
 from tdbem_mpi.operators.lattice.grid import CELL, Lattice, Size, wave_numbers
 from tdbem_mpi.operators.lattice.influence import Patch, integrate
+from tdbem_mpi.operators.lattice.plan import Plan
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.shares import share
 
-BATCH = 2_000_000  # numbers that are transformed together, or those of one lag
+_BATCH = 2_000_000  # numbers that are transformed together, or those of one lag
 
 
 def _between(patch: Patch, start: int, stop: int) -> Patch:
@@ -44,24 +45,19 @@ def _transformed(
 
 
 def history_symbols(
-    lattice: Lattice,
-    reach: Size,
-    size: Size,
-    quadrature: str,
-    stop: int,
-    tail: Tail | None,
-    comm: Comm,
+    lattice: Lattice, plan: Plan, quadrature: str, tail: Tail | None, comm: Comm
 ) -> Iterator[Floats]:
-    """Collective. The lags before `stop` and then the tail's matrices, a few at a time, at this
+    """Collective. The plan's lags and then the tail's matrices, a few at a time, at this
     rank's share of the transform's columns: (matrices, terms, rows, columns).
 
     The ranks share the patches to integrate them, and the lags to transform them.
     """
+    reach, size, stop = plan.reach, plan.size, plan.lags
     with shared_errors(comm):
         part = slice(comm.rank, None, comm.size)
         patches = list(integrate(lattice, reach, quadrature, stop, tail, part))
     phases, total = _term_phases(lattice, reach, size), stop + (tail.depth if tail else 0)
-    count = min(max(BATCH // (2 * phases.size), 1), -(-total // comm.size))
+    count = min(max(_BATCH // (2 * phases.size), 1), -(-total // comm.size))
     columns = [share(phases.shape[2], rank, comm.size) for rank in range(comm.size)]
     for start in range(0, total, count * comm.size):
         bounds = np.minimum(start + count * np.arange(comm.size + 1), total).tolist()
