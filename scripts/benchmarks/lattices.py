@@ -52,6 +52,9 @@ def run_fault(rounds: int) -> None:
     print("tpv3")
     runs = [[in_worker("tpv3", {}, ranks) for ranks in (1, 2)] for _ in range(rounds)]
     _ratio("speed-up on 2 ranks", runs, ">=", 1.6)
+    report(
+        "the same of dgemm", float(np.median([two["dgemm"] / one["dgemm"] for one, two in runs]))
+    )
     for ranks, run in enumerate(runs[0], 1):
         report(f"peak memory on {ranks} rank(s), GB", run["peak"] / 1e9, "<=", 4)
     report_prediction(runs[0])
