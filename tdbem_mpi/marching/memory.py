@@ -57,7 +57,7 @@ def memory_need(case: Case, unknowns: Unknowns) -> Need:
     )
     values = unknowns.displacement.size + unknowns.traction.size + d * len(case.probes)
     row = 8 * (values + (3 * d + 0.6) * points + 8)
-    results = (case.steps + 1 + 8 * min(case.steps, stretch_length(unknowns))) * row
+    results = (case.steps + 1 + 5 * min(case.steps, stretch_length(unknowns))) * row
     if any(probe.element is None for probe in case.probes):
         each += 2 * results
     if case.method.solver == "uzawa-spacetime":

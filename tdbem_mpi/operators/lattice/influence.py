@@ -3,6 +3,7 @@
 Every other pair is a shift of one of these, or of its image under a reversal of the tangents.
 """
 
+import mmap
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -115,6 +116,13 @@ def _one_side(lattice: Lattice, values: Floats) -> None:
     values *= (1 + nodal[:, :1] - nodal[:, 1:]) / 2
 
 
+def _in_own_pages(values: Floats) -> Floats:
+    """A copy whose memory goes back to the system. The heap would keep gigabytes of patches."""
+    copy = np.frombuffer(mmap.mmap(-1, values.nbytes, mmap.MAP_PRIVATE)).reshape(values.shape)
+    copy[:] = values
+    return copy
+
+
 def integrate(
     lattice: Lattice, reach: Size, quadrature: str, stop: int, tail: Tail | None, part: slice
 ) -> Iterator[Patch]:
@@ -150,5 +158,5 @@ def integrate(
         if d == 2 and corner[1] == 0:
             _one_side(lattice, values[:, 0, 0])
         kept = around.reach + 1 - corner
-        values = np.moveaxis(values[:, : kept[0], : kept[1]], 3, 0).copy()
+        values = _in_own_pages(np.moveaxis(values[:, : kept[0], : kept[1]], 3, 0))
         yield Patch(int(corner[0]), int(corner[1]), first, values)
