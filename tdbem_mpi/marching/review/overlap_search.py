@@ -69,6 +69,12 @@ def _apart(first: Floats, second: Floats) -> bool:
     return bool((first[0] > second[1]).any() or (second[0] > first[1]).any())
 
 
+def _is_flat(mesh: Mesh) -> bool:
+    """Then no point faces an element, so the body cannot meet itself."""
+    heights = (mesh.points - mesh.points[0]) @ mesh.normals[0]
+    return bool(np.abs(heights).max() < 1e-7 * mesh.diameters.min())
+
+
 class Search:
     def __init__(self, run: Run) -> None:
         self._run, self._meshes = run, [body.mesh.boundary for body in run.case.bodies]
@@ -157,6 +163,8 @@ class Search:
                 yield self._in_circle(body, contact, paths[body], time, stride)
         boxes = [_box(path) for path in paths] if len(paths) > 1 else []
         for body, other in product(range(len(meshes)), repeat=2):
+            if body == other and _is_flat(meshes[body]):
+                continue
             if body == other or not (meshes[other].bounded and _apart(boxes[body], boxes[other])):
                 yield self._in_body(body, other, paths, stride)
                 if body != other and run.case.dimension == 3:
