@@ -264,7 +264,10 @@ def evaluate(program: Program, values: Mapping[str, Any]) -> Any:
         for item in program:
             if isinstance(item, tuple):
                 function, count = item
-                stack[-count:] = [function(*stack[-count:])]
+                arguments = stack[-count:]
+                if function is np.power and isinstance(arguments[1], float) and arguments[1] == 2:
+                    function, arguments = np.square, arguments[:1]  # many times quicker
+                stack[-count:] = [function(*arguments)]
             else:
                 stack.append(np.asarray(values[item], float) if isinstance(item, str) else item)
     return stack[0]

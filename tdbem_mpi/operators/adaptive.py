@@ -52,6 +52,7 @@ class Samples(NamedTuple):
 class Accuracy(NamedTuple):
     tolerance: float  # of one piece, relative to the integral of the size over its family
     most_pieces: int  # of one integral, at one depth
+    floor: float = 0.0  # a family counts as at least this part of the largest
 
 
 def unseen(bounds: Interval, low: Floats, high: Floats) -> Floats:
@@ -84,7 +85,8 @@ def integrate(
             totals = np.zeros((count, values.shape[2]))
         family, parts = families[owners], measure * (rule.weights @ values)
         sizes = measure * (np.abs(values).sum(axis=2) @ rule.weights)
-        scale = (finished_size + np.bincount(family, sizes, finished_size.size))[family]
+        scale = finished_size + np.bincount(family, sizes, finished_size.size)
+        scale = np.maximum(scale[family], accuracy.floor * scale.max())
         errors = measure * np.abs(rule.disagreement @ values).max(axis=1)
         rough = errors > accuracy.tolerance * scale
         rough |= measure * hidden > _HIDDEN * scale

@@ -12,7 +12,7 @@ from tdbem_mpi.operators import adaptive
 from tdbem_mpi.operators.adaptive import LOBATTO, LOBATTO_WEIGHTS, Accuracy, Samples
 
 _WHOLE_AND_HALVES = np.r_[LOBATTO, LOBATTO / 2, 0.5 + LOBATTO / 2]
-_HISTORY = Accuracy(1e-9, 256)
+_HISTORY = Accuracy(1e-9, 256, 1e-6)  # the floor spares the far flanks of a pulse
 _MOST_PIECES = 32  # of one step, at one depth
 
 

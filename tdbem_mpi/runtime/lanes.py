@@ -1,4 +1,4 @@
-"""Eight numbers that a kernel treats as one: they add, subtract and multiply like a float.
+"""Eight numbers that a kernel treats as one: they add, multiply and divide like a float.
 
 The compiler cannot vectorise a long formula that writes to many places. With this type the formula
 is written once, and runs in vector registers of whatever width the processor has.
@@ -61,6 +61,7 @@ def _define(function: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 def _emit_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

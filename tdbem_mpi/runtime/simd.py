@@ -158,8 +158,15 @@ def odd_lines(count: int) -> int:
     return (count + 15) // 16 * 16 + 8
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> Floats:
-    """An array that starts on a cache line."""
-    room = np.zeros(math.prod(shape) + 8)
+def _aligned(room: Floats, shape: tuple[int, ...]) -> Floats:
     start = -room.ctypes.data % 64 // 8
     return room[start : start + room.size - 8].reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Floats:
+    """An array that starts on a cache line."""
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Floats:
+    return _aligned(np.empty(math.prod(shape) + 8), shape)

@@ -17,6 +17,7 @@ from tdbem_mpi.operators.unknowns import make_unknowns
 @pytest.fixture(autouse=True)
 def few_are_many(monkeypatch):
     monkeypatch.setitem(_MANY, 2, 300)
+    monkeypatch.setattr("tdbem_mpi.operators.lattice.plan._WORTH_A_TAIL", 0)
 
 
 def has_lattice(case, overrides=None):

@@ -113,15 +113,23 @@ def test_tail_holds_at_distances_and_lags_that_it_was_not_fitted_to(start, cs):
     tail = fit_tail(start, cs, 1e-9)
     radii = cs * (start - MARGIN) * np.linspace(0.003, 1, 37)
     lags = np.r_[start : start + 100, np.geomspace(start, MAX_STEPS, 300).astype(int)]
-    exact = sum(_late_kernels(radii, lags, cs))
-    error = np.abs(tail.basis(lags).T @ tail_kernels(radii, tail, cs) - exact).max(axis=(0, 1))
-    assert (error < 2e-8 * np.abs(exact).max(axis=(0, 1))).all()
+    exact = sum(_late_kernels(radii[:, None], lags, cs))
+    error = np.abs(tail_kernels(radii[:, None], tail, cs) @ tail.basis(lags) - exact)
+    assert (error.max(axis=(0, 2, 3)) < 2e-8 * np.abs(exact).max(axis=(0, 2, 3))).all()
     assert len(tail.skeleton) < 32
+
+
+def test_kernels_do_not_depend_on_the_order_of_lags_or_on_the_other_radii():
+    radii, lags = np.linspace(7.01, 7.49, 12), np.array([9, 8, 300, 7, 20, 21, 200, 19, 3, 21])
+    found = lag_kernels(radii[None], lags, 0.5)[0]
+    for j, lag in enumerate(lags):
+        alone = lag_kernels(radii[:, None], np.array([lag]), 0.5)[:, :, 0, 0]
+        assert np.array_equal(found[:, :, j], alone.T)
 
 
 def test_late_lags_are_free_of_cancellation():
     lag, cs = 900_000, 0.5
-    late = lag_kernels(np.array([3.0]), np.array([lag]), cs)[0, 0]
+    late = lag_kernels(np.array([[3.0]]), np.array([lag]), cs).ravel()
     # Far behind the fronts f_1 is log(2cT/r), whose second difference is -1/T^2.
     assert late[0] == pytest.approx(-(1 + cs**-2) / (4 * np.pi * lag**2), rel=1e-9)
     assert late[10] == pytest.approx(1 / (2 * np.pi), rel=1e-10)

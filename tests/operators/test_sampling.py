@@ -12,7 +12,7 @@ from tdbem_mpi.operators.plane.kernels import lag_kernels
 def test_interpolated_lags(distances, cs):
     wanted, radii = range(int(distances[0]), 2500), np.linspace(*distances, 6)[1:]
     sampling = Sampling(wanted, distances, cs)
-    exact = lag_kernels(radii, np.array(wanted), cs).swapaxes(1, 2)
+    exact = lag_kernels(radii[:, None], np.array(wanted), cs)[:, :, 0]
     error = sampling.filled(exact[..., sampling.lags - wanted.start]) - exact
     assert (np.abs(error).max(axis=2) <= 1e-7 * np.abs(exact).max(axis=2)).all()
     assert sampling.lags.size < len(wanted) / 4

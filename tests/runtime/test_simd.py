@@ -4,6 +4,8 @@ import numba
 import numpy as np
 import pytest
 
+from tdbem_mpi.runtime.lane_math import log
+from tdbem_mpi.runtime.lanes import WIDTH, load, store
 from tdbem_mpi.runtime.simd import Shape, Stack, add_products, link, set_products, stack
 
 
@@ -31,3 +33,17 @@ def test_products_touch_only_their_own_entries(dtype):
         exact[:rows, :columns] = add * exact[:rows, :columns] + sum(terms)
         product(a, b, out, columns, add)
         assert np.abs(out - exact).max() < 1e-12
+
+
+@numba.njit
+def logarithms(x, out):
+    for row in range(len(x)):
+        store(stack(out, 0, WIDTH, 0), row, log(load(stack(x, 0, WIDTH, 0), row)))
+
+
+def test_the_logarithm_of_lanes_is_right_to_rounding():
+    near_one = 1 + np.geomspace(1e-16, 0.9, 2000) * [[1], [-1]]
+    x = np.r_[np.geomspace(1e-300, 1e300, 4000), near_one.ravel()].reshape(-1, WIDTH)
+    found = np.empty_like(x)
+    logarithms(x, found)
+    assert (np.abs(found - np.log(x)) <= 5e-16 * np.abs(np.log(x))).all()

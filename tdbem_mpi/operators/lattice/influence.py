@@ -19,7 +19,7 @@ from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.operators.tiling import tail_start
 from tdbem_mpi.runtime.simd import aligned_zeros
 
-PATCH = {2: (1, 32), 3: (16, 16)}  # cells that are integrated together, by dimension
+PATCH = {2: (1, 20), 3: (16, 16)}  # cells that are integrated together, by dimension
 
 
 class Patch(NamedTuple):
@@ -134,7 +134,8 @@ def integrate(
     for corner in corners[np.argsort(np.linalg.norm(corners @ lattice.steps, axis=1))][part]:
         elements = around.elements(corner - around.border, counts + around.border)[columns.elements]
         apart = np.linalg.norm(mesh.points[mesh.elements[elements]], axis=2)
-        nearest = max(apart.min() - 3 * lattice.cell_diameter, 0)
+        margin = lattice.cell_diameter * (1 if d == 2 else 3)  # space tests balls around elements
+        nearest = max(apart.min() - margin, 0)
         farthest = apart.max() + lattice.cell_diameter
         first = int(nearest)
         end = stop if d == 2 else min(int(tail_start(farthest, lattice.cs)), stop)
@@ -158,5 +159,6 @@ def integrate(
         if d == 2 and corner[1] == 0:
             _one_side(lattice, values[:, 0, 0])
         kept = around.reach + 1 - corner
-        values = _in_own_pages(np.moveaxis(values[:, : kept[0], : kept[1]], 3, 0))
+        values = np.moveaxis(values[:, : kept[0], : kept[1]], 3, 0)
+        values = _in_own_pages(values) if d == 3 else values
         yield Patch(int(corner[0]), int(corner[1]), first, values)

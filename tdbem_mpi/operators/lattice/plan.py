@@ -11,6 +11,7 @@ from tdbem_mpi.operators.lattice.modes import BURST, window_length
 from tdbem_mpi.operators.tiling import tail_start
 
 _EXPONENTIALS = 60  # of a tail, at most
+_WORTH_A_TAIL = 300  # lags; fewer are quicker one by one
 _TRANSFORMS = 12  # arrays of a step's transforms that exist at once
 _VECTORS = 70  # of the unknowns, in the iterations with the first block in space
 _SET_UP = 150e6  # bytes on each rank, for a batch of patches or of transforms
@@ -29,7 +30,7 @@ def make_plan(lattice: Lattice, steps: int, compression: float) -> Plan:
     reach, settled = lattice.reach(steps), int(tail_start(lattice.diameter, lattice.cs))
     rows = scipy.fft.next_fast_len(lattice.shape[0] + reach[0])
     columns = scipy.fft.next_fast_len(lattice.shape[1] + reach[1], real=True)
-    ends = bool(compression) or lattice.dimension == 3
+    ends = lattice.dimension == 3 or (bool(compression) and steps > settled + _WORTH_A_TAIL)
     lags = min(settled, steps) if ends else steps
     single = bool(spatial_tolerance(compression, lattice.numbers.size))
     return Plan(reach, (rows, columns), settled, lags, single)

@@ -39,7 +39,7 @@ def _transformed(
         depth, _, height, breadth = values.shape
         top, left = top + reach[0], left + reach[1]
         grid[first : first + depth, :, top : top + height, left : left + breadth] = values
-    spectrum = scipy.fft.rfft2(grid)
+    spectrum = scipy.fft.rfft2(grid) if size[0] > 1 else scipy.fft.rfft(grid)
     spectrum *= phases
     return np.asarray(spectrum.real)
 

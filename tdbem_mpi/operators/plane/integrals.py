@@ -13,7 +13,7 @@ from tdbem_mpi.operators.plane.moments import DEVIATOR, Workspace
 from tdbem_mpi.operators.plane.quadrature import pair_moments
 from tdbem_mpi.operators.plane.radial import Cells, Table
 from tdbem_mpi.runtime.compiled import inner
-from tdbem_mpi.runtime.simd import Shape, Stack, aligned_zeros, set_products, shifted, stack
+from tdbem_mpi.runtime.simd import Shape, Stack, aligned_empty, set_products, shifted, stack
 
 SLOTS, _BUCKETS = 256, 2039
 Key = tuple[int, int, int, int, int]  # a pair's ends in the first element's frame, in whole units
@@ -39,7 +39,7 @@ class Recent(NamedTuple):
 def make_recent(shortest: float, farthest: float, layout: Layout, table: Table) -> Recent:
     seen, held = np.zeros(_BUCKETS, _SEEN), np.zeros(SLOTS, _HELD)
     unit = 2.0 ** math.floor(math.log2(max(4e-12 * shortest, 1e-16 * farthest)))
-    integrals = aligned_zeros((SLOTS, layout.total, table.values.shape[2]))
+    integrals = aligned_empty((SLOTS, layout.total, table.values.shape[2]))
     return Recent(unit, seen, held, np.zeros(1, np.int64), integrals)
 
 

@@ -18,7 +18,10 @@ import math
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.compiled import inlined, inner, kernel
+from tdbem_mpi.runtime.lane_math import greatest, log, sqrt
+from tdbem_mpi.runtime.lanes import WIDTH, Lanes, add_to, load, store
+from tdbem_mpi.runtime.simd import Stack, shifted, stack
 
 KERNELS = 12
 A1, A2, A3, FP, FS, B1, B2, B3, EP2, ES2, EP3, ES3 = range(KERNELS)
@@ -27,99 +30,131 @@ _LATE = 32
 _CHEAP = 128  # up to here, consecutive lags share their terms and lose only four digits
 _HAT_POINT, _HAT_WEIGHT = math.sqrt(2 / 5), 5 / 24
 
-Wave = tuple[float, float, float, float, float, float, float, float]
+Wave = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]  # or floats, as r is
 
 
-@kernel
-def integrated(r: float, reach: float, behind_both: bool) -> Wave:
+@inlined
+def integrated(r: Lanes, reach: float, behind_both: bool) -> Wave:
     """f_1..3, d_1..3, r e_2 and r e_3 of one wave.
 
     Behind both fronts the 1/r^2 parts of d_k cancel between the waves, and are left out.
     """
-    if r >= reach:
-        return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    q = math.sqrt((reach - r) * (reach + r))
-    log, r2, rq = math.log((reach + q) / r), r * r, reach * q
+    if greatest(r) >= reach:
+        zero = 0.0 * r
+        return zero, zero, zero, zero, zero, zero, zero, zero
+    q = sqrt((reach - r) * (reach + r))
+    f1, r2, rq = log((reach + q) / r), r * r, reach * q
     if behind_both:
         d1 = -reach / (reach + q)
-        d2 = (reach * d1 - q) / 3
-        d3 = reach * reach * d1 / 12 - 5 * rq / 24 + r2 * log / 8
+        d2 = (reach * d1 - q) * (1 / 3)
+        d3 = (2 * reach * reach * d1 - 5.0 * rq + 3.0 * r2 * f1) * (1 / 24)
     else:
-        d1 = rq / r2
-        d2 = q * q * q / (3 * r2)
-        d3 = d1 * (2 * reach * reach - 5 * r2) / 24 + r2 * log / 8
-    f3 = (reach * reach / 2 + r2 / 4) * log - 0.75 * rq
-    return log, reach * log - q, f3, d1, d2, d3, q, (rq - r2 * log) / 2
+        ratio = q / r2
+        d1 = reach * ratio
+        d2 = q * q * ratio * (1 / 3)
+        d3 = (d1 * (2 * reach * reach - 5.0 * r2) + 3.0 * r2 * f1) * (1 / 24)
+    f3 = (reach * reach / 2 + 0.25 * r2) * f1 - 0.75 * rq
+    return f1, reach * f1 - q, f3, d1, d2, d3, q, 0.5 * (rq - r2 * f1)
 
 
-@kernel
-def curvature(r: float, reach: float) -> Wave:
+@inlined
+def curvature(r: Lanes, reach: float) -> Wave:
     """The second R-derivative of `integrated` behind both fronts."""
-    q = math.sqrt((reach - r) * (reach + r))
-    total, cube = reach + q, q * q * q
-    ratio = (r / total) ** 2
+    q = sqrt((reach - r) * (reach + r))
+    total = reach + q
+    over_q, over_total = 1.0 / q, 1.0 / total
+    negative = -1.0 * over_q * over_q * over_q  # -1/q^3
+    ratio = r * r * over_total * over_total
     return (
-        -reach / cube,
-        1 / q,
-        math.log(total / r),
-        -ratio * (total + q) / cube,
-        ratio / q,
-        -reach / total,
-        -r * r / cube,
-        reach / q,
+        reach * negative,
+        over_q,
+        log(total / r),
+        ratio * (total + q) * negative,
+        ratio * over_q,
+        -reach * over_total,
+        r * r * negative,
+        reach * over_q,
     )
 
 
-@kernel
-def _add_waves(p: Wave, s: Wave, cs: float, weight_p: float, weight_s: float, out: Floats) -> None:
+@inlined
+def _add_waves(p: Wave, s: Wave, cs: float, weight_p: float, weight_s: float, out: Stack) -> None:
     of_p, of_s = weight_p / (4 * math.pi), weight_s / (4 * math.pi)
     slow = 1 / cs
     s1 = of_s * slow * slow
     s2, s3 = s1 * slow, s1 * slow * slow
-    out[0] += of_p * p[0] + s1 * s[0]
-    out[1] += of_p * p[1] + s2 * s[1]
-    out[2] += of_p * p[2] + s3 * s[2]
-    out[3] -= 2 * of_p * p[0]
-    out[4] -= 2 * of_s * s[0]
-    out[5] += of_p * p[3] - s1 * s[3]
-    out[6] += of_p * p[4] - s2 * s[4]
-    out[7] += of_p * p[5] - s3 * s[5]
-    out[8] += 2 * of_p * p[6]
-    out[9] += 2 * of_s * slow * s[6]
-    out[10] += 2 * of_p * p[7]
-    out[11] += 2 * s1 * s[7]
+    add_to(out, A1, of_p * p[0] + s1 * s[0])
+    add_to(out, A2, of_p * p[1] + s2 * s[1])
+    add_to(out, A3, of_p * p[2] + s3 * s[2])
+    add_to(out, FP, -2 * of_p * p[0])
+    add_to(out, FS, -2 * of_s * s[0])
+    add_to(out, B1, of_p * p[3] - s1 * s[3])
+    add_to(out, B2, of_p * p[4] - s2 * s[4])
+    add_to(out, B3, of_p * p[5] - s3 * s[5])
+    add_to(out, EP2, 2 * of_p * p[6])
+    add_to(out, ES2, 2 * of_s * slow * s[6])
+    add_to(out, EP3, 2 * of_p * p[7])
+    add_to(out, ES3, 2 * s1 * s[7])
+
+
+@inlined
+def _late_lag(r: Lanes, lag: int, cs: float, out: Stack) -> None:
+    """Integrate X'' against the hat function."""
+    for k in range(KERNELS):
+        store(out, k, 0.0 * r)
+    for side in range(-1, 2):
+        t = lag + side * _HAT_POINT
+        w = _HAT_WEIGHT if side else 1 - 2 * _HAT_WEIGHT
+        _add_waves(curvature(r, t), curvature(r, cs * t), cs, w, w * cs * cs, out)
+
+
+@inlined
+def _early_lag(r: Lanes, lag: int, cs: float, known: int, recent: Stack, out: Stack) -> None:
+    """Take the difference. `recent` keeps X at the time T in its matrix T % 3, up to `known`."""
+    for time in range(max(lag - 1, known + 1), lag + 2):
+        values, both = shifted(recent, time % 3 * recent.next), greatest(r) < cs * time
+        for k in range(KERNELS):
+            store(values, k, 0.0 * r)
+        p, s = integrated(r, 1.0 * time, both), integrated(r, cs * time, both)
+        _add_waves(p, s, cs, 1.0, 1.0, values)
+    before, now, after = (lag - 1) % 3 * KERNELS, lag % 3 * KERNELS, (lag + 1) % 3 * KERNELS
+    for k in range(KERNELS):
+        change = load(recent, after + k) - 2.0 * load(recent, now + k)
+        store(out, k, change + load(recent, before + k))
+
+
+@inner
+def _eight_radii(r: Lanes, lags: Ints, cs: float, recent: Stack, out: Stack) -> None:
+    """`out` has a matrix for each lag."""
+    known, farthest = -2, greatest(r)
+    for j in range(lags.size):
+        lag, values = lags[j], shifted(out, j * out.next)
+        in_a_row = j > 0 and lags[j - 1] == lag - 1 and lag < _CHEAP
+        if lag > farthest / cs + _LATE and not in_a_row:
+            _late_lag(r, lag, cs, values)
+        else:
+            _early_lag(r, lag, cs, known if known <= lag + 1 else -2, recent, values)
+            known = lag + 1
 
 
 @kernel
 def lag_kernels(radii: Floats, lags: Ints, cs: float) -> Floats:
-    """X(l + 1) - 2 X(l) + X(l - 1) for the twelve kernels X: (radii, lags, 12).
+    """X(l + 1) - 2 X(l) + X(l - 1) for the twelve kernels X: (cells, 12, points, lags).
 
-    The difference loses digits as l^2, so late lags integrate X'' against the hat function.
+    No front may pass between the `radii` (cells, points) of one cell. The difference loses digits
+    as l^2, so late lags integrate X'' instead.
     """
-    out = np.zeros((radii.size, lags.size, KERNELS))
-    recent = np.zeros((3, KERNELS))  # X at time T sits in row T % 3
-    for i, r in enumerate(radii):
-        held = np.full(3, -2)
-        for j, lag in enumerate(lags):
-            if lag + 1 <= r:
-                continue
-            in_a_row = j > 0 and lags[j - 1] == lag - 1 and lag < _CHEAP
-            if lag > r / cs + _LATE and not in_a_row:
-                for side in (-1, 0, 1):
-                    t = lag + side * _HAT_POINT
-                    w = _HAT_WEIGHT if side else 1 - 2 * _HAT_WEIGHT
-                    p, s = curvature(r, t), curvature(r, cs * t)
-                    _add_waves(p, s, cs, w, w * cs * cs, out[i, j])
-                continue
-            for time in range(lag - 1, lag + 2):
-                if held[time % 3] != time:
-                    held[time % 3] = time
-                    for k in range(KERNELS):
-                        recent[time % 3, k] = 0.0
-                    both = r < cs * time
-                    p, s = integrated(r, 1.0 * time, both), integrated(r, cs * time, both)
-                    _add_waves(p, s, cs, 1.0, 1.0, recent[time % 3])
-            before, now, after = (lag - 1) % 3, lag % 3, (lag + 1) % 3
-            for k in range(KERNELS):
-                out[i, j, k] = recent[after, k] - 2 * recent[now, k] + recent[before, k]
+    cells, points = radii.shape
+    out, r = np.empty((cells, KERNELS, points, lags.size)), np.empty(WIDTH)
+    room = np.empty((3 + lags.size, KERNELS, WIDTH))
+    recent, found = stack(room, 0, WIDTH, KERNELS * WIDTH), room[3:]
+    for cell in range(cells):
+        for first in range(0, points, WIDTH):
+            for lane in range(WIDTH):
+                r[lane] = radii[cell, min(first + lane, points - 1)]
+            by_lag = shifted(recent, 3 * recent.next)
+            _eight_radii(load(stack(r, 0, WIDTH, 0), 0), lags, cs, recent, by_lag)
+            for k, lane in np.ndindex(KERNELS, min(WIDTH, points - first)):
+                for j in range(lags.size):
+                    out[cell, k, first + lane, j] = found[j, k, lane]
     return out

@@ -17,7 +17,7 @@ from tdbem_mpi.operators.plane.kernels import KERNELS, lag_kernels
 from tdbem_mpi.operators.plane.tail import tail_kernels
 from tdbem_mpi.operators.tail import Tail
 from tdbem_mpi.runtime.compiled import kernel
-from tdbem_mpi.runtime.simd import Shape, aligned_zeros, odd_lines, set_products, stack
+from tdbem_mpi.runtime.simd import Shape, aligned_empty, odd_lines, set_products, stack
 
 _AT_ONCE = 6000  # radii times lags; their kernels fit the processor's cache
 
@@ -87,15 +87,14 @@ def cell_range(cells: Cells, nearest: float, farthest: float) -> slice:
 
 @kernel
 def _transform(matrix: Floats, values: Floats, row: int, column: int, table: Floats) -> None:
-    """Put `matrix` times each cell's rows of `values` into the table. BLAS would round an entry
-    differently in tables of different widths.
+    """Put `matrix` times each cell's `values` (cells, 12, terms, depth) into the table. BLAS would
+    round an entry differently in tables of different widths.
     """
-    terms, (_, height, width), (_, count, depth) = len(matrix), table.shape, values.shape
-    for k in range(KERNELS):
-        for first in range(0, count, terms):
-            given = stack(values, (k * count + first) * depth, depth, 0)
-            out = stack(table, (k * height + row + first) * width + column, width, 0)
-            set_products(stack(matrix, 0, terms, 0), given, out, Shape(terms, terms, depth, 1))
+    (cells, _, terms, depth), (_, height, width) = values.shape, table.shape
+    for cell, k in np.ndindex(cells, KERNELS):
+        given = stack(values, (cell * KERNELS + k) * terms * depth, depth, 0)
+        out = stack(table, (k * height + row + cell * terms) * width + column, width, 0)
+        set_products(stack(matrix, 0, terms, 0), given, out, Shape(terms, terms, depth, 1))
 
 
 def make_table(
@@ -108,14 +107,14 @@ def make_table(
     step = (high - low) / (start + end) * gauss(terms)[0]
     radii = low + step * (2 * start - step)
     depth = len(lags) + (tail.depth if tail else 0)
-    table = aligned_zeros((KERNELS, radii.size, odd_lines(depth)))
+    table = aligned_empty((KERNELS, radii.size, odd_lines(depth)))
+    table[:, :, depth:] = 0
     count = 1 + _AT_ONCE // (terms * depth)
     listed = np.array(lags)
     for first in range(0, len(radii), count):
-        some = radii[first : first + count].ravel()
+        some = radii[first : first + count]
         parts = [lag_kernels(some, listed, cs)]
         parts += [] if tail is None else [tail_kernels(some, tail, cs)]
         for column, values in zip((0, len(lags)), parts, strict=False):
-            turned = np.ascontiguousarray(values.transpose(2, 0, 1))
-            _transform(_to_chebyshev(terms), turned, first * terms, column, table)
+            _transform(_to_chebyshev(terms), values, first * terms, column, table)
     return Table(table, span.start, lags[0])

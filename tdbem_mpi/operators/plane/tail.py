@@ -21,21 +21,22 @@ _MOST_WEIGHT = 1e3  # more would lift the rounding errors of late lags above the
 
 
 def _late_kernels(radii: Floats, lags: Ints, cs: float) -> tuple[Floats, Floats]:
-    """The static kernels (radii, 1, 12), and what the `lags` add to them (radii, lags, 12).
+    """The static kernels, and what the `lags` add to them, both shaped as by `lag_kernels`.
 
     a_2 and a_3 meet the derivative of a hat function, whose integral is zero. So they lose their
     value at one radius, without which a_3 would grow for ever.
     """
-    values = lag_kernels(np.r_[radii, cs / 2], np.r_[lags, _FOR_EVER], cs)
-    values[:-1, :, _OF_DERIVATIVES] -= values[-1:, :, _OF_DERIVATIVES]
-    static = values[:-1, -1:]
-    return static, values[:-1, :-1] - static
+    radii = np.vstack([radii, np.full(radii.shape[1], cs / 2)])
+    values = lag_kernels(radii, np.append(lags, _FOR_EVER), cs)
+    values[:-1, _OF_DERIVATIVES] -= values[-1:, _OF_DERIVATIVES]
+    static = values[:-1, ..., -1:]
+    return static, values[:-1, ..., :-1] - static
 
 
 def tail_kernels(radii: Floats, tail: Tail, cs: float) -> Floats:
-    """The kernels of the tail's matrices, (radii, depth, 12)."""
+    """The kernels of the tail's matrices at `radii` (cells, points): (cells, 12, points, depth)."""
     static, decaying = _late_kernels(radii, tail.skeleton, cs)
-    return np.concatenate([static, tail.mixing @ decaying], axis=1)
+    return np.concatenate([static, decaying @ tail.mixing.T], axis=3)
 
 
 def expected_terms(start: Ints | int, tolerance: float) -> Floats:
@@ -58,7 +59,7 @@ def fit_tail(start: int, cs: float, tolerance: float) -> Tail:
     crowded = cs * (start - np.geomspace(MARGIN, start, 12)[:-1])  # toward the last front
     radii = np.r_[crowded, farthest * np.array([0.1, 0.02])]
     weight = np.minimum(lags / start, min(_MOST_WEIGHT, 1e11 * tolerance))
-    samples = _late_kernels(radii, lags, cs)[1].transpose(0, 2, 1) * weight
+    samples = _late_kernels(radii[:, None], lags, cs)[1][:, :, 0] * weight
     samples = (samples / np.abs(samples).max(axis=(0, 2), keepdims=True)).reshape(-1, lags.size)
 
     triangle, order = scipy.linalg.qr(samples, mode="r", pivoting=True, check_finite=False)
