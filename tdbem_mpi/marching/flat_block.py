@@ -6,6 +6,7 @@ bodies exactly.
 """
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from tdbem_mpi.operators.lattice.grid import Lattice, find_lattice
 from tdbem_mpi.operators.lattice.stencil import Stencil
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
-from tdbem_mpi.runtime.petsc import PETSc, gatherer
+from tdbem_mpi.runtime.petsc import PETSc, gatherer, keep
 
 _TOLERANCE = 1e-12
 
@@ -55,11 +56,7 @@ class FlatBlock:
         cleanup: ExitStack,
     ) -> None:
         """Collective. `sparse` has all entries but those of the `lattices`' V, K and W."""
-
-        def kept(item: Any) -> Any:
-            cleanup.callback(item.destroy)
-            return item
-
+        kept = partial(keep, cleanup)
         comm, own = sparse.getComm().tompi4py(), slice(*sparse.getOwnershipRange())
         self._sparse, self._scaled = sparse, kept(sparse.createVecRight())
         bodies = [slice(*unknowns.offsets[index : index + 2]) for index in lattices]

@@ -51,10 +51,8 @@ def memory_need(case: Case, unknowns: Unknowns) -> Need:
         blocks, each = np.add((blocks, each), first_block_footprint(unknowns.spaces))
     if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
         blocks, each = np.maximum((blocks, each), _static_need(case, unknowns))
-    d, points = (
-        case.dimension,
-        sum(c.elements.size // (case.dimension - 1) + 1 for c in case.contacts),
-    )
+    d = case.dimension
+    points = sum(contact.elements.size // (d - 1) + 1 for contact in case.contacts)
     values = unknowns.displacement.size + unknowns.traction.size + d * len(case.probes)
     row = 8 * (values + (3 * d + 0.6) * points + 8)
     results = (case.steps + 1 + 5 * min(case.steps, stretch_length(unknowns))) * row

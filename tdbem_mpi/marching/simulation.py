@@ -131,9 +131,7 @@ class Simulation:
                 self.comm.Allreduce(MPI.IN_PLACE, votes)
             return bool(votes[0])
 
-        length = max(
-            stretch_length(self.unknowns), self.comm.size
-        )  # every rank gets a row to record
+        length = max(stretch_length(self.unknowns), self.comm.size)  # each rank records a row
         forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
         stretch = self.loop.run(forcing, interrupted)
         with event("Output"):

@@ -1,6 +1,7 @@
 """The block Toeplitz system of all bodies. They share the ranks and the KSP, but no entries."""
 
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from tdbem_mpi.operators.store import assemble
 from tdbem_mpi.operators.ties import Ties
 from tdbem_mpi.operators.unknowns import Unknowns
 from tdbem_mpi.runtime.parallel import Comm
-from tdbem_mpi.runtime.petsc import PETSc, event
+from tdbem_mpi.runtime.petsc import PETSc, event, keep
 from tdbem_mpi.runtime.shares import share
 
 
@@ -35,11 +36,7 @@ class PoincareSteklov:
         self, unknowns: Unknowns, steps: int, method: Method, comm: Comm, cleanup: ExitStack
     ) -> None:
         """The PETSc objects live until `cleanup` closes."""
-
-        def kept(item: Any) -> Any:
-            cleanup.callback(item.destroy)
-            return item
-
+        kept = partial(keep, cleanup)
         self.comm, self.steps, self.step = comm, steps, 0
         symmetric, parts = method.formulation == "symmetric", []
         stores = [

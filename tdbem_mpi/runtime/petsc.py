@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 
@@ -66,6 +67,12 @@ from petsc4py import PETSc  # noqa: E402
 def event(name: str) -> Any:
     """A line of `-log_view`, for use in a `with` statement."""
     return PETSc.Log.Event(name)
+
+
+def keep(cleanup: ExitStack, item: Any) -> Any:
+    """A PETSc object, which now lives until `cleanup` closes."""
+    cleanup.callback(item.destroy)
+    return item
 
 
 def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
