@@ -28,12 +28,12 @@ def _percent(errors: np.ndarray) -> str:
 
 def line() -> bool:
     worst = {}
-    for count, grading in ((10, 0), (20, 0), (40, 0), (80, 0), (20, 5), (40, 5)):
+    for count, grading in ((10, 0), (20, 0), (40, 0), (80, 0), (20, 5), (32, 5), (40, 5)):
         errors = _worst(known.line_errors(solve(known.line_case(count, grading))))
         worst[count, grading] = abs(errors).max()
         for mode, own in zip(("I ", "II"), errors, strict=True):
             print(f"Line, {count} elements, grading {grading}, mode {mode}:", _percent(own))
-    return max(worst[40, 0], worst[40, 5]) < 0.01
+    return max(worst[40, 0], worst[32, 5], worst[40, 5]) < 0.01
 
 
 def arc() -> bool:

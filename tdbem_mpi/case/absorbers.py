@@ -12,6 +12,7 @@ from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.half_plane import LARGE_SURFACE, shortest_absorber, surface_grid
 from tdbem_mpi.case.intervals import element_bounds
 from tdbem_mpi.case.problem import Contact, history_of
+from tdbem_mpi.geometry.mesh import Mesh
 
 _VALUES, _INSTANTS = 2_000_000, 4096  # at most, of each load
 _HELD = 2 * math.pi / math.sqrt(3)  # the period of a constant load, in lengths of the run
@@ -22,6 +23,7 @@ _WAVES_IN_SPACE, _RUNS_IN_SPACE = 2.0, 0.6
 _WIDEST, _LEAST_LIMIT = 200, 24
 _LONG = 20  # elements
 _WIDTHS = 16  # of the surface: the static displacement at its edge is then within about 2%
+_CRACKS = 40  # times a crack's width or depth in a half-plane: its K is then within about 0.2%
 
 
 def _period(values: Floats, end: float) -> float:
@@ -79,13 +81,16 @@ def has_only_long_waves(
     return draft.layout.refined and all(_LONG * draft.layout.longest < way for way in ways)
 
 
-def static_length(table: schema.Geometry, start: str | None) -> float:
-    """What a start from equilibrium needs. A half-space is stiffer beyond its triangles, so all
-    of its surface sinks less, by half of what their rim should.
+def static_length(table: schema.Geometry, mesh: Mesh, start: str | None) -> float:
+    """What a start from equilibrium needs. A ground is stiffer beyond its elements. So all of a
+    half-space's surface sinks less, by half of what their rim should; and a crack opens less.
     """
-    if table.shape != "half-space" or start != "equilibrium":
+    if start != "equilibrium":
         return 0.0
-    return _WIDTHS * float(np.ptp(np.array([table.from_, table.to]), axis=0).max())
+    if table.shape == "half-space":
+        return _WIDTHS * float(np.ptp(np.array([table.from_, table.to]), axis=0).max())
+    cracks = (mesh.points[mesh.elements[own].ravel()].T for own in mesh.cracks.values())
+    return _CRACKS * max((float(max(np.ptp(x), -y.min())) for x, y in cracks), default=0.0)
 
 
 def default_length(table: schema.Geometry, needed: float) -> float:

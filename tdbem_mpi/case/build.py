@@ -168,7 +168,7 @@ def build_case(
         stepping.check_friction(contact, method)
     placement.check_repeats(contacts)
     check_apart(bodies, sags, contacts if preloaded else ())
-    probes = read_probes(tables.probe, bodies, sags)
+    probes = read_probes(tables.probe, bodies, sags, context.notices)
     if struck is not None:
         bodies[struck] = read_waves(tables, struck, bodies[struck], probes, step, context)
 

@@ -66,9 +66,12 @@ class StatedCrack:
         return self.table.h or min(self.geometry.h or math.inf, default)
 
     def grading(self, dimension: int, regular: bool) -> int:
-        """Fills in the default. A lone `regular` mesh stays so, since it is solved far faster."""
+        """Fills in the default. A lone `regular` mesh with a given h stays so, since it is solved
+        far faster. The default mesh is too small to gain by that.
+        """
         if self.table.grading is None:
-            flat = regular and self.alone and self.geometry.shape in ENDLESS
+            sized = self.table.h or self.geometry.h
+            flat = sized and regular and self.alone and self.geometry.shape in ENDLESS
             self.table.grading = 0 if flat else _GRADING[dimension]
         if dimension == 3 and self.table.grading > _MOST_RINGS:
             raise BadKeyError(

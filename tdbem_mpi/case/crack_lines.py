@@ -17,7 +17,6 @@ from tdbem_mpi.geometry.outline import (
     Chain,
     Outline,
     check_points,
-    estimate_sag,
     join,
     straight_outline,
     turns,
@@ -25,7 +24,7 @@ from tdbem_mpi.geometry.outline import (
 from tdbem_mpi.geometry.refinement import refined
 from tdbem_mpi.runtime.messages import BadKeyError
 
-_ELEMENTS = 20  # by default, at least
+_ELEMENTS = 32  # by default, at least: K after a sudden load is then within 1%
 _ARC = 15  # degrees: the most that one element of an arc spans
 
 
@@ -64,7 +63,9 @@ def _curve(stated: StatedCrack, context: Context) -> Outline:
     content, name, scale = stated.file(context)
     file = read_gmsh(content, name, f"{stated.key}.file")
     outline = _line(scale * read_curve(file, stated.table.curve, stated.key), f"{stated.key}.curve")
-    return replace(outline, sag=estimate_sag(outline.mesh))
+    # K follows the direction at the tip, which a chord of the file misses by half its turn.
+    bends = curves.bends_of_line(outline.mesh.points)
+    return replace(outline, bends=bends, sag=curves.sag_of(outline.mesh, bends))
 
 
 def read_crack(stated: StatedCrack, context: Context) -> Crack:

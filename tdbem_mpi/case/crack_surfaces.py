@@ -28,6 +28,7 @@ from tdbem_mpi.runtime.messages import BadKeyError, place
 # By default: elements over a penny's radius, and over 2 area / perimeter of a less regular mesh.
 _RINGS, _DEEP = 5, 7
 _FLAT = 1e-3  # of a polygon's size: its corners may be typed to a few digits
+_ALTERNATE = np.array([1, -1, 1, -1])
 
 
 def _flat(origin: Floats, axes: Floats, points: Floats, elements: Ints) -> Surface:
@@ -88,6 +89,16 @@ def _plane_of(corners: Floats, key: str) -> tuple[Mesh, Floats]:
     return loop, axes
 
 
+def _parallelogram(corners: Floats, h: float, key: str) -> Surface:
+    origin, edges = corners[0], corners[[1, 3]] - corners[0]
+    # Starting from an obtuse corner gives the shorter diagonals.
+    if unit(edges[0]) @ unit(edges[1]) > _FLAT:
+        origin, edges = corners[1], corners[[2, 0]] - corners[1]
+    rows, columns = whole_count(np.linalg.norm(edges, axis=1) / h)
+    check_count(2 * rows * columns, key)
+    return _flat(origin, edges, *flats.unit_square(int(rows), int(columns)))
+
+
 def _polygon(stated: StatedCrack) -> tuple[Surface, bool]:
     """Also whether its mesh is regular."""
     key = stated.key
@@ -95,15 +106,11 @@ def _polygon(stated: StatedCrack) -> tuple[Surface, bool]:
     loop, axes = _plane_of(corners, f"{key}.points")
     area = planar.cross(*loop.points[loop.elements.T]).sum() / 2
     h = stated.size(2 * area / loop.lengths.sum() / _DEEP)
-    if len(corners) != 4 or np.abs([1, -1, 1, -1] @ corners).max() > 1e-6 * planar.size(corners):
-        return _flat(corners.mean(axis=0), axes, *flats.polygon(loop, h, f"{key}.h")), False
-    edges = corners[[1, 3]] - corners[0]
-    rows, columns = whole_count(np.linalg.norm(edges, axis=1) / h)
-    check_count(2 * rows * columns, f"{key}.h")
-    if edges[0] @ edges[1] > 1e-6 * area:  # start from an obtuse corner, for the shorter diagonals
-        origin, edges, rows, columns = corners[1], edges[::-1] * [[1], [-1]], columns, rows
-        return _flat(origin, edges, *flats.unit_square(int(rows), int(columns))), True
-    return _flat(corners[0], edges, *flats.unit_square(int(rows), int(columns))), True
+    if len(corners) == 4:
+        misfit = _ALTERNATE @ corners / 4  # of each corner, from the nearest parallelogram
+        if np.linalg.norm(misfit) <= _FLAT * loop.lengths.min():
+            return _parallelogram(corners - np.outer(_ALTERNATE, misfit), h, f"{key}.h"), True
+    return _flat(corners.mean(axis=0), axes, *flats.polygon(loop, h, f"{key}.h")), False
 
 
 def _sheet(stated: StatedCrack, context: Context) -> Surface:

@@ -126,7 +126,9 @@ def choose_absorbers(
         needed = absorbers.needed_length(index, drafts, contacts, tables.time.end)
         if absorbers.has_only_long_waves(index, drafts, contacts, tables.time.end):
             context.long_waves.add(body_key(name, "geometry"))
-        static = absorbers.static_length(geometry, tables.time.start or "rest")
+        static = absorbers.static_length(
+            geometry, drafts[index].layout.outline.mesh, tables.time.start
+        )
         length = absorbers.default_length(geometry, max(needed, static))
         if geometry.absorber is None:
             geometry.absorber = min(length, absorbers.longest_default(geometry))

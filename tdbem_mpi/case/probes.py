@@ -12,6 +12,8 @@ from tdbem_mpi.geometry import planar
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.runtime.messages import BadKeyError, brief, place
 
+_BESIDE = 0.021  # of an element: a probe that is closer to a crack may be meant to lie on it
+
 
 def _probe_bodies(tables: Sequence[schema.Probe], bodies: Sequence[Body]) -> list[int]:
     names = [body.name for body in bodies]
@@ -27,8 +29,17 @@ def _probe_bodies(tables: Sequence[schema.Probe], bodies: Sequence[Body]) -> lis
     return owners
 
 
+def _within(slack: float, point: Floats) -> str:
+    """With the digits that a probe needs to count as there, however far from the origin."""
+    rounded = np.round(point, 1 - int(np.floor(np.log10(slack)))) + 0.0
+    return f"({', '.join(f'{x:.15g}' for x in rounded)})"
+
+
 def read_probes(
-    tables: Sequence[schema.Probe], bodies: Sequence[Body], sags: Sequence[Floats]
+    tables: Sequence[schema.Probe],
+    bodies: Sequence[Body],
+    sags: Sequence[Floats],
+    notices: list[str],
 ) -> tuple[Probe, ...]:
     owners = _probe_bodies(tables, bodies)
     probes = {}
@@ -40,12 +51,17 @@ def read_probes(
         slack = 1e-6 * planar.size(mesh.points) + planar.tolerance(mesh.points)
         for i, element, shares, depth in zip(own, *found, strict=True):
             name, at = tables[i].name, tables[i].at
+            foot = _within(slack, shares @ mesh.points[mesh.elements[element]])
             if abs(depth) <= slack + sags[owner][element]:
                 probes[i] = Probe(name, owner, at, int(element), tuple(shares))
             elif depth > 0:
                 probes[i] = Probe(name, owner, at, None)
+                if mesh.crack_elements[element] and depth < _BESIDE * mesh.sizes[element]:
+                    notices.append(
+                        f"probe[{i}].at: the probe '{name}' lies {depth:.2g} beside a crack, so it"
+                        f" gives the displacement of one face. For the jump, move it to {foot}."
+                    )
             else:
-                foot = place(shares @ mesh.points[mesh.elements[element]])
                 raise BadKeyError(
                     f"probe[{i}].at",
                     f"the probe '{name}' at {place(at)} is outside the body. Move it inside, or "

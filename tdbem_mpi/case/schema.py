@@ -102,12 +102,21 @@ def _named(value: Any) -> Any:
     return {_name(name): item for name, item in value.items()}
 
 
+def _wave_kind(value: Any) -> Any:
+    kind = value.strip().upper() if isinstance(value, str) else value
+    if kind == "SH":
+        raise ValueError(
+            "in two dimensions all motion lies in the plane, so there is no SH wave. In three, give"
+            ' "S" and a polarization.'
+        )
+    return kind
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
 _word = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-_letter = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
 Number = Annotated[float, PlainValidator(_number)]
 Positive = Annotated[float, _within(1 / LARGEST)]
 Name = Annotated[str, PlainValidator(_name)]
@@ -279,7 +288,7 @@ class Contact(Table):
 
 
 class Wave(Table):
-    kind: Annotated[Literal["P", "S"], _letter]
+    kind: Annotated[Literal["P", "S"], BeforeValidator(_wave_kind)]
     direction: Vector[Number]
     stress: Value
     origin: Vector[Number] | None = None

@@ -81,7 +81,8 @@ def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
         _SHARPEST, _ABRUPT * np.maximum(gentle[before], gentle[after])
     )
     start, end = mesh.points[mesh.elements.T]
-    at_start = 2 * np.sin(turn) / planar.norm(end - start[before]) * ~corner  # curvatures
+    spans = np.where(corner, np.inf, planar.norm(end - start[before]))
+    at_start = 2 * np.sin(turn) / spans  # curvatures
     at_end = at_start[after]
     bent = np.where(corner | corner[after], at_start + at_end != 0, at_start * at_end > 0)
     bent &= lengths < _LONG * np.maximum(lengths[before], lengths[after])
@@ -100,3 +101,13 @@ def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
         [np.where(corner, second, first), np.where(corner[after], first, second)]
     )
     return bends, corner
+
+
+def bends_of_line(points: Floats) -> Floats:
+    """The same for an open line. There and back it is a loop, with a corner at each end."""
+    loop = np.vstack([points, points[-2:0:-1]])
+    nodes = np.arange(len(loop))
+    mesh = Mesh(loop, np.column_stack([nodes, np.roll(nodes, -1)]), {})
+    bends = estimate_bends(mesh)[0][: len(points) - 1]
+    bent = np.pad(bends.any(axis=1), 1)
+    return np.asarray(bends * (bent[:-2] | bent[2:])[:, None])  # the way back is no neighbour

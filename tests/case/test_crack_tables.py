@@ -39,13 +39,22 @@ def test_a_lone_parallelogram_is_regular(level):
     assert -mesh.normals[0] == pytest.approx(np.sqrt(0.5) * np.array([0, -1, 1]))
 
 
-def test_only_a_lone_regular_crack_is_ungraded_by_default():
+def test_a_turned_rectangle_that_is_typed_to_a_few_digits_is_regular():
+    corners = [[0, 0, 0], [25.981, 15, 0], [22.231, 21.495, -12.99], [-3.75, 6.496, -12.99]]
+    mesh = mesh_of(SPACE, line(*corners, h=3.1))
+    assert mesh.is_even_sheet
+    assert mesh.measures.sum() == pytest.approx(30 * 15, rel=1e-4)
+
+
+def test_only_a_lone_regular_crack_with_an_h_is_ungraded_by_default():
     def grading(*arguments):
         return load_case(cracked(*arguments)).document["crack"][0]["grading"]
 
-    assert grading(PLANE, INNER) == grading(SPACE, SQUARE) == 0
-    assert grading(PLATE, INNER) == grading(PLANE, line([0, 0], [1, 0], [2, 1])) == 5
-    assert grading(SPACE, PENNY) == 2
+    h = {"h": 0.25}
+    assert grading(PLANE | h, INNER) == grading(SPACE, SQUARE | h) == 0
+    assert grading(PLATE, INNER | h) == grading(PLANE | h, line([0, 0], [1, 0], [2, 1])) == 5
+    assert grading(PLANE, INNER) == 5
+    assert grading(SPACE, PENNY | h) == 2
 
 
 def test_thin_rings_get_a_finer_quadrature_or_a_warning():
@@ -139,6 +148,18 @@ def test_notices_of_ligaments_and_absorbers():
     assert load_case(case, {"geometry.refine": [zone]}).notices == ()
     assert load_case(cracked(PLATE, line([0, 0], [1, 0.7]))).notices == ()
     assert "beneath the absorber" in load_case(cracked(GROUND, line([1, -1], [3, -1]))).notices[0]
+
+
+def test_a_probe_that_just_misses_a_crack_is_told_where_it_is():
+    def loaded(at):
+        probe = [{"name": "p", "at": at}]
+        return load_case(cracked(PLANE, line([512, 4321e3], [536.575, 4320982.793]), probe=probe))
+
+    (notice,) = loaded([530.431, 4320987.095]).notices
+    mended = loaded(re.search(r"move it to \((.*)\)", notice)[1].split(","))
+    assert mended.notices == ()
+    assert mended.probes[0].element is not None
+    assert loaded([530.431, 4320987.2]).notices == ()
 
 
 TILTED = line([0.5, 0.2, -1], [0.5, 0.8, -1], [0.5, 0.5, 1])
@@ -241,6 +262,19 @@ def test_curves_of_a_mesh_file(tmp_path):
     ]:
         with pytest.raises(CaseError, match=rf"crack\[0\].curve: .*{message}"):
             load_case(cracked(geometry, {"curve": curve}))
+
+
+def test_a_curve_of_a_mesh_file_is_smooth_up_to_its_tips_and_keeps_its_kinks(tmp_path):
+    def meshed(points):
+        edges = [[i, i + 1] for i in range(len(points) - 1)]
+        return mesh_of(PLANE, {"file": gmsh_file(tmp_path / "c.msh", points, {"c": edges})})
+
+    angles = np.array([0, 0.2, 0.5, 0.7, 1])
+    arc = meshed(np.column_stack([np.cos(angles), np.sin(angles)]))
+    assert np.hypot(*arc.points.T) == pytest.approx(1)
+    for heights in ([0, 0, 0.3], [0, 0.3, 0.3, 0.6], [0, 0, 0, 0.3]):
+        x, y = meshed(list(enumerate(heights))).points.T
+        assert y == pytest.approx(np.interp(x, range(len(heights)), heights))
 
 
 def test_surfaces_of_a_mesh_file(tmp_path):

@@ -90,5 +90,10 @@ def test_the_default_step_follows_the_wave_around_a_soft_filling():
     assert load_case(case).step <= load_case(cavity(32, wave())).step
 
 
+def test_an_antiplane_wave_is_not_taken_for_one_in_the_plane():
+    with pytest.raises(CaseError, match="there is no SH wave"):
+        load_case(cavity(16, wave() | {"kind": "sh"}))
+
+
 def test_no_waves_leave_no_trace_in_the_stored_case():
     assert load_case(block(wave=[])).document == load_case(block()).document
