@@ -49,5 +49,5 @@ class Health:
                 f"The solution blew up before t = {forcing.time[len(stretch.x)]:g}. Use"
                 ' method.formulation = "symmetric", method.constraint = "end" and a time.step'
                 " between 0.25 and 2 times h/cp. In three dimensions, try method.quadrature ="
-                ' "fine".'
+                ' "fine", and a lower grading on cracks.'
             )

@@ -100,7 +100,7 @@ class Crack:
         factors = self.result["cracks/intensity"][:, self.tips]
         if self.mesh.dimension == 3:
             factors[..., 1:] = abs(factors[..., 1:])
-            return {"": factors.max(axis=1)} if len(self.tips) else {}
+            return {"": factors.max(axis=1)}
         nodes = self.result["cracks/nodes"][self.tips, 0] - self.nodes.start
         ends = np.where(np.isin(nodes, self.mesh.elements[:, 0]), "_start", "_end")
         return dict(zip(ends.tolist(), factors.swapaxes(0, 1), strict=True))

@@ -7,17 +7,19 @@ import known_cracks as known
 import numpy as np
 import pytest
 from known_cracks import LOAD, at_rest, line_case
+from matplotlib.figure import Figure
 from mpi4py import MPI
 from scipy.integrate import trapezoid
 from small_runs import saved
 from xdmf_files import array, read
 
-from tdbem_mpi import interior_fields, solve
+from tdbem_mpi import interior_fields, load_case, solve
 from tdbem_mpi.cli import main
 from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.post.cracks import cracks
 from tdbem_mpi.post.interior.energy import energy_balance
 from tdbem_mpi.post.interior.grid import whole_grid
+from tdbem_mpi.post.plots.figures import main_forces
 from tdbem_mpi.post.plots.scene import Scene
 from tdbem_mpi.results import mapped
 from tdbem_mpi.results.result import map_result
@@ -45,7 +47,9 @@ def notched(pressure=f"{LOAD} * sin(min(t, pi/2))^2", end=3):
 @cache
 def fault():
     """It is stuck until a shear load arrives, at t = (x + 2) / SPEED."""
-    load = f"0.02 * {LOAD} * H({SPEED}*t - x - 2)"
+    load = (
+        f"0.01 * {LOAD} * (1 + tanh(5 * ({SPEED}*t - x - 2)))"  # a sharp front is slow to integrate
+    )
     tables = {
         "crack": FAULT,
         "prestress": {"zz": -20 * LOAD, "xz": 9.99 * LOAD},
@@ -118,6 +122,25 @@ def test_the_drawn_faces_meet_the_corners_of_the_mouth():
     faces = scene.faces(0, 40)
     np.testing.assert_allclose(faces[:, c], faces[0, [a, b]], atol=1e-9)
     assert np.linalg.norm(faces[0, a] - faces[0, b]) > 0.02
+
+
+def test_a_picture_stays_filled_while_a_wave_carries_the_body_away():
+    wave = {"kind": "P", "direction": [1, 2], "stress": f"{LOAD} * (t < 2)"}
+    result, steps = solve(line_case(8, end=3, prestress=None, wave=wave)), np.array([5, 20])
+    scene = Scene(result, steps, filled=True)
+    (box,) = scene.boxes()
+    corners = np.stack(np.meshgrid(*box.T), axis=-1).reshape(-1, 2)
+    drawn = scene.place(0, corners, interior_fields(result, corners, steps=steps).displacement)
+    assert scene.magnification > 1
+    assert ((drawn < scene.view[0]) | (drawn > scene.view[1])).all()
+    assert main_forces(result) == []
+
+
+def test_the_overview_of_a_struck_cavity_shows_its_stress_for_the_work():
+    result = solve(load_case("tunnel", {"geometry.elements": 24, "time.end": 0.008}))
+    (panel,), axes = main_forces(result), Figure().add_subplot()
+    panel(axes)
+    assert axes.lines[0].get_ydata().max() == pytest.approx(25.6e6 * np.sqrt(13 / 16), rel=0.03)
 
 
 def test_the_energy_of_a_cracked_body_is_what_was_supplied():

@@ -11,8 +11,11 @@ from mpi4py import MPI
 
 from tdbem_mpi import load_case, open_result, solve
 from tdbem_mpi.api import run_to_file
+from tdbem_mpi.results.intensity.factors import Intensities
+from tdbem_mpi.results.intensity.peaks import peak_lines
 
 STATIC = LOAD * np.sqrt(np.pi)
+RUBBING = {"on": "c", "friction": {"coulomb": 0.4}}
 SAMPLE = Path(__file__).parents[1] / "data" / "format-4.h5"
 
 
@@ -23,9 +26,9 @@ def lines(*points, h=0.1, grading=0):
     ]
 
 
-@pytest.mark.parametrize("grading", [0, 5])
-def test_a_sudden_load_gives_the_table_in_both_modes_at_both_tips(grading):
-    result = solve(line_case(40, grading))
+@pytest.mark.parametrize("mesh", [{"h": 0.05}, {"h": 0.05, "grading": 5}, {}])
+def test_a_sudden_load_gives_the_table_in_both_modes_at_both_tips(mesh):
+    result = solve(line_case(1, crack={"name": "c", "points": [[-1, 0], [1, 0]]} | mesh))
     assert abs(known.line_errors(result)).max() < 0.01
     assert not result.summary["warnings"]
     peak = result.summary["cracks"]["c"]["k1"]["peak"]
@@ -72,9 +75,23 @@ def test_a_shallow_edge_crack_loaded_slowly():
     assert abs(known.edge_error(solve(known.edge_case(10)))) < 0.005
 
 
+def test_an_edge_crack_at_rest_under_a_narrow_surface():
+    case = known.edge_case(10) | {"boundary": {"on": "c", "pressure": LOAD}}
+    case["geometry"] |= {"from": -0.2, "to": 0.2, "h": 0.1}
+    assert abs(known.edge_error(at_rest(case))) < 0.005
+    short = {"time.start": "equilibrium", "time.end": 0.5, "geometry.absorber": 4}
+    assert "too stiff" in load_case(case, short).notices[0]
+
+
+def test_a_tip_has_no_factor_while_the_node_behind_it_is_stuck():
+    intensities = Intensities(load_case(line_case(4, contact=RUBBING)), np.zeros((0, 1), int))
+    jump = np.zeros((2, 5, 2))
+    jump[:, 2, 0], jump[:, 1, 0] = 1, [1e-14, -1e-14]  # what a solver leaves of 0
+    assert not intensities.of(jump, np.zeros((2, 0))).any()
+
+
 def test_closed_faces_have_no_opening_mode_and_slide_by_the_excess_shear():
-    contact = {"on": "c", "friction": {"coulomb": 0.4}}
-    result = at_rest(line_case(20, contact=contact), prestress={"yy": -LOAD, "xy": -LOAD})
+    result = at_rest(line_case(20, contact=RUBBING), prestress={"yy": -LOAD, "xy": -LOAD})
     assert not result["cracks/intensity"][..., 0].any()
     np.testing.assert_allclose(result["cracks/intensity"][-1, :, 1], -0.6 * STATIC, rtol=3e-3)
 
@@ -96,6 +113,43 @@ def test_a_doubtful_tip_is_named_and_the_remedy_works(points, reason, remedy):
     assert not mended.summary["warnings"]
     exact = fine["cracks/intensity"][-1]
     assert abs(mended["cracks/intensity"][-1] - exact).max() < 0.01 * exact.max()
+
+
+def test_a_tip_that_comes_back_to_its_own_crack_is_named():
+    def ring(grading):
+        arc = {"name": "c", "center": [0, 0], "radius": 1, "angles": [0, 359], "grading": grading}
+        return at_rest(line_case(1, crack=arc | {"h": 0.1}), prestress={"xx": LOAD, "yy": LOAD})
+
+    assert "too near" in ring(4).summary["warnings"][0]
+    mended, half = ring(8), np.radians(359 / 2)
+    exact = STATIC * np.sqrt(np.sin(half)) * np.sin(half / 2) / (1 + np.sin(half / 2) ** 2)
+    assert not mended.summary["warnings"]
+    assert mended["cracks/intensity"][-1, 1, 1] == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "load", [{"on": "c", "pressure": f"{LOAD} * (x > 0.9)"}, {"on": "end", "pressure": LOAD}]
+)
+def test_a_load_that_ends_just_behind_a_tip_is_named(load):
+    tables = {"geometry": {"shape": "plane", "where": {"end": "x > 0.9"}}, "prestress": None}
+    doubtful, mended = (at_rest(line_case(20, g, boundary=load, **tables)) for g in (0, 5))
+    assert "at (1, 0): the load varies too quickly" in doubtful.summary["warnings"][0]
+    assert not mended.summary["warnings"]
+    exact = STATIC / np.pi * (np.arccos(0.9) + np.sqrt(1 - 0.9**2))
+    assert mended["cracks/intensity"][-1, 1, 0] == pytest.approx(exact, rel=0.01)
+
+
+def test_rings_that_blow_up_are_named_at_the_end():
+    tables = {"method": {"quadrature": "default"}, "time": {"end": 40}}
+    sheared = {"on": "c", "traction": [LOAD, 0, LOAD]}
+    result = solve(known.penny_case(3, 5, boundary=sheared, **tables))
+    assert "it blows up" in result.summary["warnings"][-1]
+
+
+def test_a_peak_names_its_tip_far_from_the_origin():
+    points = np.array([[512341.27, 3], [512349.93, 8]])
+    (text,) = peak_lines({"c": {"k1": {"peak": 1, "time": 0, "at": points[0]}}}, points)
+    assert text.endswith("(512341.27, 3)")
 
 
 def test_an_inward_corner_of_a_front_is_named():

@@ -74,9 +74,10 @@ def large_strains(run: Run) -> list[str]:
         return []
     worst = int(np.round(largest[:, 0], 6).argmax())
     strain, turn = largest[worst]
+    parts = [f"is strained by up to {strain:.2g}"] if strain > 1e-3 * turn else []
+    parts += [f"bends by up to {turn:.2g} rad"] if turn > _BENDING else []
     return [
-        f"Strains are not small: {body_label(bodies[worst])} is strained by up to {strain:.2g}"
-        + (f", and bends by up to {turn:.2g} rad" if turn > _BENDING else "")
-        + ". The result is that of linear elasticity, which holds for a few percent. Check the"
+        f"Strains are not small: {body_label(bodies[worst])} {', and '.join(parts)}"
+        ". The result is that of linear elasticity, which holds for a few percent. Check the"
         ' loads and their units, or put large_strains = "intended" at the top of the case.'
     ]

@@ -94,7 +94,8 @@ def summary_lines(run: Run, summary: dict[str, Any]) -> Iterator[str]:
             f" impact(s){state}; peak force {contact['peak_force']:.4g}, peak pressure"
             f" {contact['peak_pressure']:.4g}"
         )
-    yield from (f"  {line}" for line in peak_lines(summary.get("cracks", {})))
+    cracked = np.vstack([body.mesh.points[body.mesh.crack_nodes] for body in run.case.bodies])
+    yield from (f"  {line}" for line in peak_lines(summary.get("cracks", {}), cracked))
     speed = np.abs(run.whole("bodies/velocity")).max()
     for (name, body), shape in zip(summary["bodies"].items(), run.shapes, strict=True):
         if shape is not None:

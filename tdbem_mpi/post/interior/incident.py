@@ -14,6 +14,10 @@ from tdbem_mpi.results.result import Part, Result
 from tdbem_mpi.runtime.messages import place
 
 
+def has_waves(result: Result) -> bool:
+    return "waves/0/body" in result
+
+
 def _stored_waves(result: Result, part: Part) -> Iterator[tuple[Wave, float, Floats]]:
     """Each with its interval, and the pulse's means over those."""
     for number in itertools.count():

@@ -9,7 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.post.cracks import Crack, cracks, required_cracks
+from tdbem_mpi.geometry.places import place_among
+from tdbem_mpi.post.cracks import Crack, crack_nodes, cracks, required_cracks
 from tdbem_mpi.post.plots.histories import Panel, draw_curves, finish
 from tdbem_mpi.post.plots.keys import Key
 from tdbem_mpi.post.plots.labels import plain, time_axis
@@ -64,8 +65,8 @@ def _draw_front(axes: Axes, crack: Crack, mode: int) -> None:
     key = jump_key(_symbol(mode), values.min(), max(values.max(), 1e-3 * _largest_factor(result)))
     draw_map(axes, result, edges, values, cmap=key.colours.cmap, norm=key.colours.norm)
     key.add_to([axes])
-    start = ", ".join(f"{x:.3g}" for x in ends[0, 0].round(9 - int(np.log10(edges[-1]))) + 0.0)
-    axes.set(ylabel="length along the front", title=f"crack {plain(crack.name)}, from ({start})")
+    start = place_among(ends[0, 0], ends[:, 0])
+    axes.set(ylabel="length along the front", title=f"crack {plain(crack.name)}, from {start}")
 
 
 def intensity_panels(result: Result) -> list[Panel]:
@@ -75,14 +76,16 @@ def intensity_panels(result: Result) -> list[Panel]:
     main = max(found, key=lambda crack: factors[:, crack.tips].max(initial=0))
     for mode in range(result._dimension):
         panels.append(partial(draw_intensity, result=result, mode=mode))
-        if result._dimension == 3 and len(main.tips):
+        if result._dimension == 3:
             panels.append(partial(_draw_front, crack=main, mode=mode))
     return list(panels)
 
 
 def intensity_report(result: Result) -> list[str]:
-    names = [crack.name for crack in cracks(result)]
-    return list(peak_lines(find_peaks(result.__getitem__, names))) if names else []
+    if not (names := [crack.name for crack in cracks(result)]):
+        return []
+    peaks = find_peaks(result.__getitem__, names)
+    return list(peak_lines(peaks, result.points[crack_nodes(result)]))
 
 
 def jump_peak(crack: Crack, kind: str) -> Peak:

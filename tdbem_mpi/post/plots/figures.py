@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.post.contacts import contacts, outer_contacts
-from tdbem_mpi.post.cracks import Crack, cracks
+from tdbem_mpi.post.cracks import Crack, cracks, has_boundary
+from tdbem_mpi.post.interior.incident import has_waves
 from tdbem_mpi.post.plots import histories, spacetime
 from tdbem_mpi.post.plots.cracks import draw_intensity, draw_jump
 from tdbem_mpi.post.plots.histories import Panel
@@ -88,9 +89,16 @@ def busiest(result: Result) -> int:
 
 
 def main_forces(result: Result) -> list[Panel]:
-    """The work, after the contact forces if there are others than those within cracks."""
+    """The work, after the contact forces if there are others than those within cracks.
+
+    Waves do no work. Where nothing else does, the stress on the boundary takes its place.
+    """
     panels = force_panels(result, most=1)
-    return panels if outer_contacts(result) else panels[-1:]
+    if outer_contacts(result):
+        return panels
+    if result.work.any() or not has_waves(result):
+        return panels[-1:]
+    return [partial(histories.draw_boundary_stress, result=result)] if has_boundary(result) else []
 
 
 def overview(result: Result, zoom: Floats | None = None) -> list[Panel]:

@@ -9,8 +9,8 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.post.interior.energy import Energy
 from tdbem_mpi.post.interior.fields import Fields
 from tdbem_mpi.post.plots.labels import contact_title, plain, time_axis
-from tdbem_mpi.post.plots.measures import Measure
-from tdbem_mpi.post.plots.peaks import peak_of
+from tdbem_mpi.post.plots.measures import MEASURES, Measure
+from tdbem_mpi.post.plots.peaks import boundary_values, peak_of
 from tdbem_mpi.results.result import Result
 
 Panel = Callable[[Axes], None]
@@ -79,6 +79,15 @@ def draw_probe_stress(axes: Axes, result: Result, fields: Fields, measure: Measu
     draw_curves(axes, result.time, values, [plain(name) for name in result.probes])
     axes.set_title(f"peak {peak_of(values, result.time, result['probes/at'])}", pad=14)
     finish(axes, result, measure.label, 1e-3 * abs(fields.stress).max())
+
+
+def draw_boundary_stress(axes: Axes, result: Result) -> None:
+    largest = np.zeros(len(result.time))
+    for steps, values, _, _ in boundary_values(result, MEASURES["mises"]):
+        largest[steps] = np.maximum(largest[steps], values.max(axis=1))
+    axes.plot(result.time, largest, "k")
+    axes.set_title("largest on the boundary")
+    finish(axes, result, MEASURES["mises"].label)
 
 
 def draw_force(axes: Axes, result: Result, contact: int) -> None:

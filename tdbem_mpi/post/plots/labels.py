@@ -26,5 +26,6 @@ def contact_label(result: Result, contact: int) -> str:
 
 def time_axis(axes: Axes, result: Result) -> None:
     axes.set_xlabel("time $t$")
+    axes.locator_params("x", steps=[1, 2, 5, 10])  # the further digit of 2.5 makes labels collide
     if len(result.time) > 1:
         axes.set_xlim(result.time[0], result.time[-1])

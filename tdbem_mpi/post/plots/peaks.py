@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.geometry.places import place_among
 from tdbem_mpi.post.boundary import BoundaryFields
 from tdbem_mpi.post.boundary.traction import real_boundary
 from tdbem_mpi.post.contacts import contact_name, contacts, pressure_peaks
@@ -17,39 +18,43 @@ from tdbem_mpi.results.result import Result
 class Peak:
     value: float
     time: float
-    place: Floats  # a reference position
+    place: str  # a reference position
     body: str = ""
 
     def __str__(self) -> str:
-        rounded = np.where(abs(self.place) > 1e-5 * abs(self.place).max(), self.place, 0.0)
-        place = ", ".join(f"{coordinate:.4g}" for coordinate in rounded)
         owner = f" in {self.body}" if self.body else ""
-        return f"{self.value:.4g} at t = {self.time:.4g}, ({place}){owner}"
+        return f"{self.value:.4g} at t = {self.time:.4g}, {self.place}{owner}"
 
 
 def peak_of(values: Floats, time: Floats, places: Floats, body: str = "") -> Peak:
     """The value of largest magnitude among `values` (times, places), with its sign."""
     row, column = np.unravel_index(abs(values).argmax(), values.shape)
-    return Peak(float(values[row, column]), float(time[row]), places[column], body)
+    place = place_among(places[column], places)
+    return Peak(float(values[row, column]), float(time[row]), place, body)
 
 
 def highest(peaks: Iterable[Peak]) -> Peak:
     return max(peaks, key=lambda peak: abs(peak.value))
 
 
+def boundary_values(result: Result, measure: Measure) -> Iterator[tuple[Ints, Floats, Floats, str]]:
+    """Of all boundaries, without the absorbers of open ground: some steps at a time, the values
+    (steps, places), those places, and the body's name.
+    """
+    for part in result._parts:
+        body, boundary = part.body, BoundaryFields(result, part)
+        real = real_boundary(result, part)
+        places = body.mesh.points[body.mesh.elements[real].ravel()]
+        for batch in boundary.batches(np.arange(len(result.time))):
+            values = measure.of(boundary.at_ends("stress", batch)[:, real], body.material)
+            yield batch, values.reshape(len(batch), -1), places, body.name
+
+
 def boundary_peak(result: Result, measure: Measure) -> Peak:
-    """Over every step and all the boundaries, without the absorbers of open ground."""
-
-    def peaks() -> Iterator[Peak]:
-        for part in result._parts:
-            body, boundary = part.body, BoundaryFields(result, part)
-            real = real_boundary(result, part)
-            places = body.mesh.points[body.mesh.elements[real].ravel()]
-            for batch in boundary.batches(np.arange(len(result.time))):
-                values = measure.of(boundary.at_ends("stress", batch)[:, real], body.material)
-                yield peak_of(values.reshape(len(batch), -1), result.time[batch], places, body.name)
-
-    return highest(peaks())
+    return highest(
+        peak_of(values, result.time[steps], places, body)
+        for steps, values, places, body in boundary_values(result, measure)
+    )
 
 
 def contact_places(result: Result, points: Ints) -> Floats:

@@ -7,7 +7,9 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.geometry.places import digits_among
 from tdbem_mpi.post.interior.cells import Grid
+from tdbem_mpi.post.interior.incident import has_waves
 from tdbem_mpi.post.interior.layer import foot_points
 from tdbem_mpi.post.interior.plane.grid import make_grid, window
 from tdbem_mpi.post.plots.staging import Staging, check_window, extent, small_subject
@@ -27,7 +29,7 @@ class Scene(Staging):
         else:
             size = subject[1] if subject else max(extent(mesh.points) for mesh in meshes)
         super().__init__(result, steps, size, filled)
-        self._close = zoom is not None or subject is not None
+        self._close = zoom is not None or subject is not None or has_waves(result)
         self.view = self._default_view(subject) if zoom is None else zoom
         if zoom is not None:
             self._check_zoom()
@@ -64,7 +66,7 @@ class Scene(Staging):
         low = self.view[0] - moves.max(axis=(0, 1)) - slack
         high = self.view[1] - moves.min(axis=(0, 1)) + slack
         if not mesh.bounded:
-            return np.array([low, high])
+            return np.array([low - self.sway, high + self.sway])
         whole = window(mesh)
         box = np.clip([low, high], whole[0], whole[1])
         return None if (box == whole).all() else np.asarray(box)
@@ -92,9 +94,10 @@ class Scene(Staging):
         check_window(self.size, extent(self.result.points))
         if not self._shows_a_body():
             nodes = self.all_nodes().reshape(-1, 2)
-            (x0, y0), (x1, y1) = nodes.min(axis=0), nodes.max(axis=0)
+            box, digits = (*nodes.min(axis=0), *nodes.max(axis=0)), digits_among(nodes)
+            x0, y0, x1, y1 = (f"{x:.{digits}g}" for x in box)
             raise CaseError(
                 "--zoom: no body is in this window at the times shown. It is in the picture's "
-                f"coordinates, in which the boundaries span x from {x0:.4g} to {x1:.4g} "
-                f"and y from {y0:.4g} to {y1:.4g}."
+                f"coordinates, in which the boundaries span x from {x0} to {x1} "
+                f"and y from {y0} to {y1}."
             )

@@ -16,6 +16,7 @@ from tdbem_mpi.geometry.locate import nearest
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.post.cracks import crack_nodes, has_boundary
 from tdbem_mpi.post.interior.fields import moved_nodes
+from tdbem_mpi.post.interior.incident import has_waves
 from tdbem_mpi.post.plots.obstacles import Obstacle, drawn_obstacle
 from tdbem_mpi.post.plots.touches import find_touches, parting_shifts
 from tdbem_mpi.results.result import OPEN, Part, Result
@@ -90,6 +91,8 @@ class Staging:
 
     def __init__(self, result: Result, steps: Ints, size: float, filled: bool = False) -> None:
         self.result, self.steps, self.size = result, steps, size
+        # A wave moves the edge of a picture by up to so much against the nodes.
+        self.sway = _VISIBLE * size * has_waves(result)
         self._moved = [_moved(result, part, steps, filled) for part in result._parts]
         self._touches = find_touches(result)
         self._shifts = parting_shifts(result, self._touches)

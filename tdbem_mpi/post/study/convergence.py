@@ -16,6 +16,7 @@ from tdbem_mpi.results.result import Result
 
 _NOISE = 1e-10  # relative size of the changes that rounding and the solvers' tolerances explain
 _SETTLED = 1e-6  # relative change of a force or a speed that is not worth extrapolating
+_NO_WORK = "The work is 0 on every level, so it shows nothing. Go by the L2 error."
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def measure(
             f"Squared energy error: the work at t = {finest.time[-1]:g}, against {energy_note}.",
             f"L2 error: against the {'finest level' if exact is None else 'exact solution'}."
             f" The displacement's own norm is {size:.4g}.",
-            _verdict("work", changes(work), work_floor),
+            _verdict("work", changes(work), work_floor) if work_floor else _NO_WORK,
             _verdict("L2 error", l2_steps, _NOISE * size),
             *(_extrapolation(name, values) for name, values in outcomes.items()),
         ],

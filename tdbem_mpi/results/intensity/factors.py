@@ -13,6 +13,8 @@ from tdbem_mpi.results.intensity.calibration import tip_rule
 from tdbem_mpi.results.intensity.fronts import front_tips
 from tdbem_mpi.results.intensity.tips import Tip, line_tips
 
+_STUCK = 1e-6  # of the rule: a smaller first term is what the contact solver leaves of no jump
+
 
 class Crack(NamedTuple):
     name: str
@@ -67,10 +69,11 @@ class Intensities:
             "cracks/nodes": nodes + starts[:, None],
             "cracks/frame": self._frames,
         }
-        # Two rows for each tip: its rule, and the jump at its first row of nodes.
+        # Two rows for each tip: its rule, and the term of its first row of nodes alone.
         rows = [sp.csr_matrix((0, case.node_starts[-1]))]
         for tip, start in zip(tips, starts, strict=True):
-            own = sp.csr_matrix([tip_rule(tip.depths, tip.half), [1, 0]]) @ tip.samples
+            weights = tip_rule(tip.depths, tip.half)
+            own = sp.csr_matrix([weights, [abs(weights[0]), 0]]) @ tip.samples
             shape = 2, case.node_starts[-1]
             rows.append(sp.csr_matrix((own.data, start + own.indices, own.indptr), shape))
         terms = sp.vstack(rows, "csr")
@@ -88,7 +91,7 @@ class Intensities:
         sums = (self._terms @ behind).reshape(len(self._frames), 2, count, d)
         rule, first = np.einsum("tksd,tmd->kstm", sums, self._frames)
         # Where the faces are closed or stuck at the tip but not further in, the rule overshoots.
-        shut = rule * first <= 0
+        shut = rule * first <= _STUCK * rule**2
         shut[..., 0] |= rule[..., 0] < 0
         touching = self._points >= 0
         shut[:, touching, 0] |= pressure[:, self._points[touching]] > 0

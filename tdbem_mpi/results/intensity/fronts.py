@@ -82,12 +82,10 @@ def _first_jump(
 
 
 def front_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
-    """In their order along the front. There are none if every node is on it."""
+    """In their order along the front."""
     triangles, points = mesh.elements[elements], mesh.points
     links = np.dstack([triangles, np.roll(triangles, -1, axis=1)])
     on_front = twins(triangles) < 0
-    if not on_front.any() or np.isin(triangles, links[on_front]).all():
-        return []
     order = _in_order(links[on_front])
     edges, owners = links[on_front][order], elements[np.nonzero(on_front)[0][order]]
     graph = sp.csr_matrix((np.ones(triangles.size), links.reshape(-1, 2).T), (len(points),) * 2)

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.geometry.places import place_among
+
 MODES = "I", "II", "III"
 Peaks = Mapping[str, Mapping[str, Mapping[str, Any]]]  # by crack, and by mode as "k1"
 
@@ -38,11 +41,11 @@ def notable(peaks: Peaks) -> Iterator[tuple[str, str, Mapping[str, Any]]]:
         )
 
 
-def peak_lines(peaks: Peaks) -> Iterator[str]:
+def peak_lines(peaks: Peaks, points: Floats) -> Iterator[str]:
+    """`points` are the nodes of the cracks."""
     for name, key, mode in notable(peaks):
-        at = np.array(mode["at"])
-        place = ", ".join(f"{x:.4g}" for x in np.where(abs(at) > 1e-9 * abs(at).max(), at, 0.0))
-        found = f"{mode['peak']:.4g} at t = {mode['time']:.4g}, ({place})"
+        place = place_among(np.array(mode["at"]), points)
+        found = f"{mode['peak']:.4g} at t = {mode['time']:.4g}, {place}"
         yield f"crack {name}: peak K_{MODES[int(key[1]) - 1]} {found}"
     for name, modes in peaks.items():
         if modes and not any(mode["peak"] for mode in modes.values()):

@@ -71,5 +71,7 @@ def test_an_erratic_work_gets_no_limit():
 
 def test_a_body_at_rest_gives_a_report_without_orders(tmp_path):
     report.write(measure([lines(k, lambda x, t: 0 * x) for k in range(3)]), tmp_path)
-    assert (tmp_path / "study.txt").read_text().count("converged to rounding error") == 2
+    text = (tmp_path / "study.txt").read_text()
+    assert "The work is 0" in text
+    assert "L2 error has converged to rounding error" in text
     assert (tmp_path / "study.csv").read_text().splitlines()[-1] == "2,0.125,0.25,8,8,0.0,,,,"

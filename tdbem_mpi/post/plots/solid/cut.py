@@ -62,6 +62,7 @@ class CutScene(Stage):
         for index, part in enumerate(self.result._parts):
             mesh = part.body.mesh
             moves = bounds(self.flat(self.nodes(index, self.steps) - mesh.points))
+            moves += np.array([[-self.sway], [self.sway]])
             found.append(fill_cut(mesh, self._cut, self.view - moves[::-1]))
         if any(len(grid.cells) for grid in found):
             return found

@@ -24,12 +24,13 @@ _STILL = 0.02  # a component of the probes under this share of the largest gets 
 
 def _histories(result: Result) -> list[Panel]:
     """K, the contact force, the motion of the probes and bodies, and the pressure or the work."""
-    *panels, last = main_forces(result)
+    forces = main_forces(result)
+    panels, last = forces[:-1], forces[-1:]
     touching = outer_contacts(result)
     if cracks(result):
         panels.insert(0, partial(draw_intensity, result=result))
     if result["contacts/force"][:, touching].any() and not result["contact/dissipation"].any():
-        last = partial(histories.draw_peak_pressure, result=result, contact=busiest(result))
+        last = [partial(histories.draw_peak_pressure, result=result, contact=busiest(result))]
     sizes = abs(result["probes/displacement"]).max(axis=(0, 1), initial=0)
     for component in np.flatnonzero(sizes > _STILL * sizes.max()):
         panels.append(partial(histories.draw_probes, result=result, component=int(component)))
@@ -37,7 +38,7 @@ def _histories(result: Result) -> list[Panel]:
         panels.append(partial(histories.draw_velocities, result=result))
     elif not sizes.any() and not cracks(result):
         panels.append(partial(histories.draw_largest_displacement, result=result))
-    return [*panels, last]
+    return panels + last
 
 
 def _pictures(result: Result, shaded: Callable[[], Shaded], asked: bool) -> list[Snapshots]:
@@ -65,7 +66,7 @@ def solid_overview(result: Result, zoom: Floats | None, angles: Sequence[float] 
     pictures = _pictures(result, shaded, zoom is not None or angles is not None)
     panels = _histories(result)
     if len(pictures) > 1:  # above the histories
-        columns = 3 if len(panels) in (3, 5, 6) else 2
+        columns = 3 if len(panels) in (3, 5, 6) else min(len(panels), 2)
         rows = -(-len(panels) // columns)
         slope = max(np.divide(*np.ptp(picture.view, axis=0)[::-1]) for picture in pictures)
         height = float(np.clip(1.1 + 4 * slope, 2.6, 4.8))

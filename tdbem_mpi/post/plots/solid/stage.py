@@ -4,6 +4,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.geometry.places import digits_among
 from tdbem_mpi.post.boundary.traction import absorbing, real_boundary
 from tdbem_mpi.post.plots.staging import Staging, check_window, extent, small_subject
 from tdbem_mpi.results.result import Result
@@ -16,7 +17,8 @@ def bounds(points: Floats) -> Floats:
 
 
 def spans(box: Floats, names: str) -> str:
-    return ", ".join(f"{n} from {a:.4g} to {b:.4g}" for n, a, b in zip(names, *box, strict=True))
+    digits, rows = digits_among(box), zip(names, *box, strict=True)
+    return ", ".join(f"{name} from {a:.{digits}g} to {b:.{digits}g}" for name, a, b in rows)
 
 
 class Stage(Staging):
