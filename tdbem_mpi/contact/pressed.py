@@ -57,9 +57,12 @@ class Pressed(NamedTuple):
 
 @inner
 def _sticks(traction: Floats, y: Floats, bound: float, rounding: float) -> bool:
+    shear, still = shear_of(traction), shear_of(y) <= rounding
+    # Two points at one node can share its force in any way, and leave one of them at its bound.
+    if shear > 0 and still:
+        return True
     # At the edge of the contact, a pressed point may go without Tresca's friction.
-    shear = shear_of(traction)
-    return shear < bound * (1 - 1e-14) and (shear > 0 or shear_of(y) <= rounding)
+    return shear < bound * (1 - 1e-14) and (shear > 0 or still)
 
 
 @inlined

@@ -173,6 +173,20 @@ def test_an_oblique_closed_crack_slips_only_above_coulombs_threshold(degrees, sl
     assert result["contact/pressure"][-1, 1:-1] == pytest.approx(pressure)
 
 
+def test_a_fault_sticks_at_its_kink_until_the_rupture_arrives():
+    case = cracked(
+        PLANE,
+        {"points": [[-2, 0], [0, 0], [1.97, 0.347]], "h": 0.2, "grading": 0},
+        prestress={"xx": -P, "yy": -P, "xy": f"{P} * (0.58 + 0.2 * (x < -1.5))"},
+        contact=[{"on": "c", "friction": {"coulomb": 0.677}}],
+        time={"end": 0.3, "step": 0.1},
+    )
+    result = run(case)
+    x = result["mesh/points"][result["contact/nodes"][:, 0], 0]
+    assert (result["contact/state"][1:, abs(x) < 0.5] == 1).all()
+    assert (result["contact/state"][1:, x < -1.5] == 2).any()
+
+
 SHAKEN = f"{P} * sin(2 * t) * (1 + x)"
 RUBBING = {
     "kinked": (PLANE, {"points": [[-1, 0], [0, 0], [0.5, 0.2], [0.6, 0.7]], "grading": 2}, []),

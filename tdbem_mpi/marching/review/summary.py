@@ -14,6 +14,7 @@ from tdbem_mpi.marching.review.impacts import (
     major_impacts,
     too_few_steps,
 )
+from tdbem_mpi.marching.review.outgrown import outgrown_surfaces
 from tdbem_mpi.marching.review.overlaps import review_overlaps
 from tdbem_mpi.marching.review.patches import review_patches
 from tdbem_mpi.marching.review.run import Run
@@ -71,7 +72,7 @@ def review(run: Run, earlier: Sequence[str]) -> tuple[dict[str, Any], dict[str, 
         summary["warnings"] += strains
     elif strains:
         summary["notes"].append(_INTENDED)
-    summary["warnings"] += [*large_turns(run), *unresolved_weakening(run)]
+    summary["warnings"] += [*large_turns(run), *unresolved_weakening(run), *outgrown_surfaces(run)]
     return summary, datasets
 
 
