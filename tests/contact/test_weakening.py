@@ -97,16 +97,12 @@ def test_bad_weakening_is_refused(change, message):
         load_case(fault(5), change)
 
 
-# Of a public solution with cells of 100 m; see docs/lattices.md.
-def test_tpv3_ends_at_its_slip():
-    result = run("tpv3", {"crack.0.h": 375})
-    for name, final in (("inplane", 3.141), ("antiplane", 2.086)):
+def test_tpv3_as_it_is_shipped():
+    """The figures are those of a public solution with cells of 100 m; see docs/lattices.md."""
+    result = run("tpv3")
+    for name, arrival, final in (("inplane", 3.035, 3.141), ("antiplane", 2.934, 2.086)):
+        slip = np.maximum.accumulate(result.probes[name][:, 0])
+        assert np.interp(0.1, slip, result.time) == pytest.approx(arrival, rel=0.015)
         assert result.probes[name][-1, 0] == pytest.approx(final, rel=0.015)
     assert result["contact/gap"].min() > -1e-10
-
-
-def test_tpv3_ruptures_on_time():
-    result = run("tpv3", {"crack.0.h": 250, "time.end": 3.25})
-    for name, arrival in (("inplane", 3.035), ("antiplane", 2.934)):
-        slip = np.maximum.accumulate(result.probes[name][:, 0])
-        assert np.interp(0.1, slip, result.time) == pytest.approx(arrival, rel=0.04)
+    assert not result.summary["warnings"]

@@ -169,7 +169,8 @@ def test_a_copy_of_a_papers_example_says_once_that_its_strains_are_large(tmp_pat
     assert "Strains are not small" not in log
 
 
-@pytest.mark.parametrize("name", example_names())
+# tpv3 takes long, and test_weakening.py finds that it has no warning.
+@pytest.mark.parametrize("name", [name for name in example_names() if name != "tpv3"])
 def test_an_example_explains_each_of_its_warnings(name):
     comments = " ".join(re.findall(r"# *(.*)", (EXAMPLES / f"{name}.toml").read_text()))
     raised = {next((k for k in KINDS if k in text), text) for text in warnings(run(name))}
