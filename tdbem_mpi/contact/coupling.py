@@ -127,8 +127,7 @@ class Coupling:
             self._problem = None
 
     def _press_jointly(self, k: int, joint: Joint) -> Floats:
-        """Solve for all constraints that a pressure can move."""
-        self._measure(self.flight[k])
+        """Solve for all constraints that a pressure can move. `_y` must be that of free flight."""
         if self._choose(np.inf) < np.inf or self._problem is None:
             self._problem = self._pose()
         chosen, corners = self._problem
@@ -169,6 +168,8 @@ class Coupling:
             out.iterations[k], increment = self.known[1], self._apply(k)
             self._measure(increment)
         elif self._joint and (lasting or self._depth(least)):
+            if not lasting:
+                self._measure(self.flight[k])
             increment = self._press_jointly(k, self._joint)
         elif depth := self._depth(least):
             increment = self._press(k, depth)

@@ -6,6 +6,8 @@ not made exact for the true jump, but for the Galerkin solution on the same node
 straight crack at rest under a uniform and a linear load, whose factors are known.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
@@ -51,14 +53,21 @@ def _solutions(depths: Floats, half: float) -> Floats:
     return np.asarray(jumps[:2].T)
 
 
+@lru_cache(maxsize=64)  # the tips of a regular front are mostly alike
+def _unit_rule(ratios: tuple[float, ...]) -> Floats:
+    depths = np.array(ratios)
+    singular = _solutions(depths, 1.0)[0]
+    if len(depths) < 2 or depths[1] > 1.01:
+        return np.array([1 / singular[0], 0.0])
+    regular = _solutions(depths, min(1.0, _LOCAL * depths[1]))[1]
+    return np.linalg.solve([singular, regular], [1.0, 0.0])
+
+
 def tip_rule(depths: Floats, half: float) -> Floats:
     """The weights w (2,) of K = M sum(w_i jump_i), where jump = 4 K sqrt(r / (2 pi)) / M.
 
     `depths` are the rising distances of the nodes from the tip, on a crack of half-length `half`.
     Where only one node lies on this side of the middle, the rule reads that one alone.
     """
-    singular = _solutions(depths, half)[0]
-    if len(depths) < 2 or depths[1] > 1.01 * half:
-        return np.array([1 / singular[0], 0.0])
-    regular = _solutions(depths, min(half, _LOCAL * depths[1]))[1]
-    return np.linalg.solve([singular, regular], [1.0, 0.0])
+    ratios = tuple(float(f"{ratio:.11e}") for ratio in depths / half)
+    return np.asarray(_unit_rule(ratios) / np.sqrt(half))

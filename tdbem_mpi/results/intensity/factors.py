@@ -20,12 +20,13 @@ class Crack(NamedTuple):
     name: str
     body: int
     tips: list[Tip]
+    samples: sp.csr_matrix  # as in `Sampled`
 
 
 def find_cracks(case: Case) -> list[Crack]:
     find_tips = line_tips if case.dimension == 2 else front_tips
     return [
-        Crack(name, index, find_tips(body.mesh, elements))
+        Crack(name, index, *find_tips(body.mesh, elements))
         for index, body in enumerate(case.bodies)
         for name, elements in body.mesh.cracks.items()
     ]
@@ -50,6 +51,12 @@ def _restrained(case: Case, crack: Crack) -> Iterator[Bools]:
     return (held[tip.element] for tip in crack.tips)
 
 
+def _among_all_nodes(case: Case, crack: Crack) -> sp.csr_matrix:
+    """Its samples, with a column for each node of every body."""
+    start, total = case.node_starts[[crack.body, -1]]
+    return crack.samples @ sp.eye(crack.samples.shape[1], total, start, format="csr")
+
+
 class Intensities:
     """K follows from one row of the stored histories alone, so a resumed run gives the same."""
 
@@ -69,20 +76,20 @@ class Intensities:
             "cracks/nodes": nodes + starts[:, None],
             "cracks/frame": self._frames,
         }
+        samples = sp.vstack([_among_all_nodes(case, crack) for crack in self.cracks], "csr")
         # Two rows for each tip: its rule, and the term of its first row of nodes alone.
-        rows = [sp.csr_matrix((0, case.node_starts[-1]))]
-        for tip, start in zip(tips, starts, strict=True):
-            weights = tip_rule(tip.depths, tip.half)
-            own = sp.csr_matrix([weights, [abs(weights[0]), 0]]) @ tip.samples
-            shape = 2, case.node_starts[-1]
-            rows.append(sp.csr_matrix((own.data, start + own.indices, own.indptr), shape))
-        terms = sp.vstack(rows, "csr")
+        weights = np.zeros((len(tips), 2, 2))
+        for own, tip in zip(weights, tips, strict=True):
+            own[0] = tip_rule(tip.depths, tip.half)
+            own[1, 0] = abs(own[0, 0])
+        blocks = weights, np.arange(len(tips)), np.arange(len(tips) + 1)
+        terms = sp.bsr_matrix(blocks, (2 * len(tips),) * 2).tocsr() @ samples
         self._used = np.unique(terms.indices)
         self._terms = terms[:, self._used]
         # For each tip, a contact point at the node just behind it, or -1.
         point = np.full(case.node_starts[-1], -1)
         point[contact_nodes] = np.arange(len(contact_nodes))[:, None]
-        self._points = point[starts + np.array([tip.samples[0].argmax() for tip in tips], np.int64)]
+        self._points = point[np.ravel(samples[::2].argmax(axis=1))]
 
     def of(self, displacement: Floats, pressure: Floats) -> Floats:
         """(rows, tips, modes), for some rows of /displacement and /contact/pressure."""

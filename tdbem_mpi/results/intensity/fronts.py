@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.solid.topology import twins
-from tdbem_mpi.results.intensity.tips import ROWS, Tip
+from tdbem_mpi.results.intensity.tips import ROWS, Sampled, Tip
 
 _NEAREST = 8  # nodes of a row, or edges of the front, that are looked at
 _GAUSS = 16  # points each way, for a square root on a triangle
@@ -81,7 +81,7 @@ def _first_jump(
     return sp.csr_matrix(sp.diags(3 / r2) @ (moment - sp.diags(h / 6) @ second))
 
 
-def front_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
+def front_tips(mesh: Mesh, elements: Ints) -> Sampled:
     """In their order along the front."""
     triangles, points = mesh.elements[elements], mesh.points
     links = np.dstack([triangles, np.roll(triangles, -1, axis=1)])
@@ -109,8 +109,8 @@ def front_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
     along /= np.linalg.norm(along, axis=1, keepdims=True)
     ahead = np.cross(normals, along)
     frames, half = np.stack([normals, ahead, np.cross(ahead, normals)], axis=1), float(depth.max())
-    tips = []
-    for i, own in enumerate(depths[rising[:, i], i] for i in range(len(edges))):
-        samples = sp.vstack([(first if len(own) > 1 else nodal[0])[i], nodal[1][i]], "csr")
-        tips.append(Tip(edges[i], int(owners[i]), frames[i], half, own, samples))
-    return tips
+    every = np.arange(len(edges))
+    tips = [Tip(edges[i], int(owners[i]), frames[i], half, depths[rising[:, i], i]) for i in every]
+    lone = rising.sum(axis=0) < 2  # with one row, there is no line to give its moment to
+    chosen = np.column_stack([every + len(edges) * lone, every + 2 * len(edges)])
+    return tips, sp.vstack([first, *nodal], "csr")[chosen.ravel()]

@@ -20,7 +20,10 @@ class Tip:
     frame: Floats  # (d, d): the directions of the jump in modes I, II and III
     half: float  # the distance to the middle of the crack, or to its mouth
     depths: Floats  # (rows,): of the rows of nodes behind it
-    samples: sp.csr_matrix  # (2, nodes of the body): gives the jump at the first two depths
+
+
+# Tips, and the map (2 tips, nodes of the body) to the jumps at each one's first two depths.
+Sampled = tuple[list[Tip], sp.csr_matrix]
 
 
 def _walk(mesh: Mesh, element: int, end: int) -> Ints:
@@ -39,19 +42,18 @@ def _tip_normal(mesh: Mesh, chain: Ints, end: int) -> Floats:
     return np.asarray(normal / np.linalg.norm(normal))
 
 
-def line_tips(mesh: Mesh, elements: Ints) -> list[Tip]:
+def line_tips(mesh: Mesh, elements: Ints) -> Sampled:
     """The starts come first."""
-    tips, is_tip = [], np.isin(mesh.elements, mesh.tips)
+    tips, behind, is_tip = [], [], np.isin(mesh.elements, mesh.tips)
     for end, index in zip(*np.nonzero(is_tip[elements].T), strict=True):
         element = int(elements[index])
         chain = _walk(mesh, element, end)
         depths = np.cumsum(mesh.lengths[chain])
         half = depths[-1] / 2 if is_tip[chain[-1], 1 - end] else depths[-1]
-        behind = np.resize(mesh.elements[chain, 1 - end], 2)
-        samples = sp.csr_matrix(([1.0, 1.0], ([0, 1], behind)), (2, len(mesh.points)))
+        behind += np.resize(mesh.elements[chain, 1 - end], 2).tolist()
         normal = _tip_normal(mesh, chain, end)
         # At the start both the direction ahead and the upper face are reversed, so K_II is not.
         frame = np.array([normal, [normal[1], -normal[0]]])
         nodes = mesh.elements[element, [end]]
-        tips.append(Tip(nodes, element, frame, half, depths[:ROWS], samples))
-    return tips
+        tips.append(Tip(nodes, element, frame, half, depths[:ROWS]))
+    return tips, sp.identity(len(mesh.points), format="csr")[behind]
