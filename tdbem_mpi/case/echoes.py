@@ -6,6 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.case.conflicts import fixed_components, middles, sample
+from tdbem_mpi.case.dimension import body_key
 from tdbem_mpi.case.fields import scalar_loads
 from tdbem_mpi.case.intervals import element_bounds
 from tdbem_mpi.case.problem import Body, Circle, Clearance, Contact, Faces, Field, OtherBody, Plane
@@ -96,7 +97,7 @@ def echo_notices(
         ways = np.abs([along[:-1] - first, last - along[1:]])
         arrivals = (onsets + ways / (_RAYLEIGH * body.material.cs)).min(axis=1)
         if arrivals.min() < times[-1]:
-            key = f"bodies.{body.name}.geometry" if body.name else "geometry"
+            key = body_key(body.name, "geometry")
             end = mesh.points[(loose[0], loose[-1] + 1)[arrivals.argmin()]]
             yield (
                 f"{key}: a surface wave reaches the line's clamped end at {place(end)}"

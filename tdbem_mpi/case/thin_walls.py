@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.case.dimension import body_key
 from tdbem_mpi.case.problem import Body
 from tdbem_mpi.geometry.mesh import Mesh
 from tdbem_mpi.geometry.simplices import at_shares, nearest_shares
@@ -39,7 +40,7 @@ def thin_wall_notices(bodies: Sequence[Body]) -> Iterator[str]:
         some = np.searchsorted(ends, (np.arange(_SAMPLE) + 0.4871) / _SAMPLE * ends[-1])
         walls = _thickness(mesh, some)
         if np.isfinite(walls).mean() > _SHARE:
-            key = f"bodies.{body.name}.geometry" if body.name else "geometry"
+            key = body_key(body.name, "geometry")
             centre = mesh.points[mesh.elements[some[walls.argmin()]]].mean(axis=0)
             yield (
                 f"{key}: near {place(centre)} the body is {walls.min():.3g} thick, less than its"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tdbem_mpi.case.dimension import body_key
 from tdbem_mpi.case.problem import Case
 from tdbem_mpi.operators.first_footprint import first_block_footprint
 from tdbem_mpi.operators.footprint import footprint
@@ -70,7 +71,7 @@ def _remedy(case: Case, unknowns: Unknowns, need: Need) -> str:
         return "The stored histories take most of it. Lower time.end or raise time.step"
     index = int(np.argmax([footprint(s, case.steps, case.method)[0] for s in unknowns.spaces]))
     body, space = case.bodies[index], unknowns.spaces[index]
-    key = f"bodies.{body.name}.geometry" if body.name else "geometry"
+    key = body_key(body.name, "geometry")
     crossing = np.median(space.mesh.diameters)
     if crossing > 3:
         return (

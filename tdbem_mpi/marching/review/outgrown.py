@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Ints
+from tdbem_mpi.case.dimension import body_key
 from tdbem_mpi.case.problem import Clearance
 from tdbem_mpi.marching.review.run import Run, contact_label, coordinates
 
@@ -39,7 +40,7 @@ def outgrown_surfaces(run: Run) -> Iterator[str]:
         if reached.size:
             point = reached[first[reached].argmin()]
             place = coordinates(mesh.points[nodes[point]].mean(axis=0), mesh.sizes.min())
-            key = f"bodies.{body.name}.geometry" if body.name else "geometry"
+            key = body_key(body.name, "geometry")
             yield (
                 f"{contact_label(contact)}: the contact reaches the end of the surface at t ="
                 f" {first[point] * case.step:.4g}, near ({place}). The obstacle is cut off there,"

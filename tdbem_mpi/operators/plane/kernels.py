@@ -109,9 +109,11 @@ def _late_lag(r: Lanes, lag: int, cs: float, out: Stack) -> None:
 
 
 @inlined
-def _early_lag(r: Lanes, lag: int, cs: float, known: int, recent: Stack, out: Stack) -> None:
-    """Take the difference. `recent` keeps X at the time T in its matrix T % 3, up to `known`."""
-    for time in range(max(lag - 1, known + 1), lag + 2):
+def _early_lag(r: Lanes, lag: int, cs: float, first: int, recent: Stack, out: Stack) -> None:
+    """Take the difference. `recent` keeps X at the time T in its matrix T % 3. It lacks the times
+    from `first` on.
+    """
+    for time in range(first, lag + 2):
         values, both = shifted(recent, time % 3 * recent.next), greatest(r) < cs * time
         for k in range(KERNELS):
             store(values, k, 0.0 * r)
@@ -126,15 +128,17 @@ def _early_lag(r: Lanes, lag: int, cs: float, known: int, recent: Stack, out: St
 @inner
 def _eight_radii(r: Lanes, lags: Ints, cs: float, recent: Stack, out: Stack) -> None:
     """`out` has a matrix for each lag."""
-    known, farthest = -2, greatest(r)
+    farthest = greatest(r)
+    newest = -2  # the last time in `recent`; there is none yet
     for j in range(lags.size):
         lag, values = lags[j], shifted(out, j * out.next)
         in_a_row = j > 0 and lags[j - 1] == lag - 1 and lag < _CHEAP
         if lag > farthest / cs + _LATE and not in_a_row:
             _late_lag(r, lag, cs, values)
         else:
-            _early_lag(r, lag, cs, known if known <= lag + 1 else -2, recent, values)
-            known = lag + 1
+            first = newest + 1 if lag - 1 <= newest <= lag + 1 else lag - 1
+            _early_lag(r, lag, cs, first, recent, values)
+            newest = lag + 1
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import inlined, inner
+from tdbem_mpi.runtime.simd import aligned_empty
 
 _SLOTS = 1 << 16
 
@@ -17,8 +18,7 @@ class Memo(NamedTuple):
 
 
 def make_memo(numbers: int) -> Memo:
-    room = np.empty(numbers + 8)  # a small body uses so little of it that zeros would be costly
-    pool = room[-room.ctypes.data % 64 // 8 :][:numbers]  # starts on a cache line
+    pool = aligned_empty((numbers,))  # a small body uses so little that zeros would be costly
     return Memo(np.zeros((_SLOTS, 2), np.int64), pool, np.zeros(2, np.int64))
 
 
