@@ -78,18 +78,22 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    chance, starts, worst = random.Random(options.seed), Counter[str](), 0.0
+    chance = random.Random(options.seed)
+    starts = Counter[str]()
+    worst = 0.0
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.h5")
         check(execute(run_command(output)))  # this also compiles the kernels
-        whole, began = open_result(output), time.monotonic()
+        whole = open_result(output)
+        began = time.monotonic()
         check(execute(run_command(output, "--checkpoint-every", "0")))
         duration = time.monotonic() - began
         for number in range(1, options.rounds + 1):
             start = None
             duration *= 1.03  # so that the kills reach the end when the machine slows down
             while start is None:
-                delay, victim = chance.uniform(0, duration), chance.choice(VICTIMS)
+                delay = chance.uniform(0, duration)
+                victim = chance.choice(VICTIMS)
                 start = kill_and_resume(output, delay, victim, chance)
                 if start is None:  # too late, which does not count
                     duration = delay

@@ -19,7 +19,8 @@ def main() -> int:
     parser.add_argument("--scenes", type=int, default=200)
     wanted = parser.parse_args().scenes
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)  # the meshes are coarse on purpose
-    figures, impacts = [], []
+    figures = []
+    impacts = []
     while sum(count > 1 for count in impacts) < wanted:
         found, count = measure(seed=len(figures))
         figures.append(found)

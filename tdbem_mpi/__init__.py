@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from tdbem_mpi._version import __version__
 from tdbem_mpi.api import solve, toeplitz_blocks
-from tdbem_mpi.case.load import load_case
-from tdbem_mpi.case.problem import Case
+from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.errors import CaseError, SolverError
-from tdbem_mpi.results.result import Result, open_result
+from tdbem_mpi.io.result import Result, open_result
+from tdbem_mpi.model.case import Case
 
 if TYPE_CHECKING:
     from tdbem_mpi.post.interior import interior_fields

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tdbem_mpi.case.load import load_case
-from tdbem_mpi.case.problem import Case
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.casefile.load import load_case
+from tdbem_mpi.io.result import Result
+from tdbem_mpi.model.case import Case
 
 if TYPE_CHECKING:
-    from tdbem_mpi.operators.toeplitz import ToeplitzBlocks
+    from tdbem_mpi.bem.toeplitz import ToeplitzBlocks
     from tdbem_mpi.runtime.parallel import Comm
 
 Source = Case | str | os.PathLike[str] | Mapping[str, Any]
@@ -39,7 +39,7 @@ def solve(case: Source, comm: "Comm | None" = None) -> Result:
     CaseError and SolverError are raised on all ranks. Warnings go to the logger "tdbem_mpi".
     """
     loaded, comm = _collectively_loaded(case, comm)
-    from tdbem_mpi.marching.simulation import simulation
+    from tdbem_mpi.solver.simulation import simulation
 
     with simulation(loaded, comm) as run:
         run.sweep()
@@ -55,7 +55,7 @@ def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks
     cut V, -K, K^T and -W from it.
     """
     loaded, comm = _collectively_loaded(case, comm)
-    from tdbem_mpi.operators.toeplitz import ToeplitzBlocks
+    from tdbem_mpi.bem.toeplitz import ToeplitzBlocks
 
     return ToeplitzBlocks(loaded, comm)
 
@@ -64,6 +64,6 @@ def run_to_file(
     case: Case, path: Path, comm: "Comm", resume: bool = False, every: float | None = None
 ) -> None:
     """Collective, and private. Solve with checkpoints, `every` so many seconds, into a file."""
-    from tdbem_mpi.marching.to_file import solve_to_file
+    from tdbem_mpi.solver.run_to_file import solve_to_file
 
     solve_to_file(case, path, comm, resume, every, _with_interior_probes)

@@ -1,4 +1,7 @@
-"""Names for the array types in annotations."""
+"""Names for the array types in annotations.
+
+Who owns what. This needs no MPI.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,3 +10,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
+
+
+def owned_range(count: int, rank: int, size: int) -> slice:
+    """The contiguous part of `count` items that belongs to `rank`. It may be empty."""
+    return slice(count * rank // size, count * (rank + 1) // size)

@@ -38,7 +38,8 @@ if arguments[0] == "run":
 
 class Cluster:
     def __init__(self, folder):
-        self.home, self.tools = folder / "my 100% runs", folder / "site tools"
+        self.home = folder / "my 100% runs"
+        self.tools = folder / "site tools"
         self.home.mkdir()
         self.jobs = shutil.copytree(JOBS, self.tools / "jobs")
         for name, body in (("sbatch", SBATCH), ("tdbem", TDBEM)):

@@ -8,7 +8,8 @@ import tdbem_mpi
 
 PACKAGE = Path(tdbem_mpi.__file__).parent
 ORDER = (
-    "_version arrays errors runtime geometry case operators contact results marching post api cli"
+    "_version arrays errors runtime mesh model fracture bem contact io diagnostics casefile solver"
+    " post api cli"
 )
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
@@ -46,13 +47,13 @@ def test_no_modules_import_each_other():
 
 
 def test_contact_sees_no_operators_and_post_no_solver():
-    banned = {"contact": {"operators"}, "results": {"operators"}, "post": {"marching", "contact"}}
+    banned = {"contact": {"bem"}, "io": {"bem"}, "post": {"solver", "contact"}}
     pairs = [(a.split(".")[0], b.split(".")[0]) for a in GRAPH for b in GRAPH[a]]
     assert [(a, b) for a, b in pairs if b in banned.get(a, ())] == []
 
 
 def test_the_time_loop_and_the_results_know_no_plane():
     for name, path in SOURCES.items():
-        if name.split(".")[0] in ("marching", "results"):
-            assert not any(".plan" in f".{other}" for other in GRAPH[name]), name
+        if name.split(".")[0] in ("solver", "io"):
+            assert not any(".dim2" in f".{other}" for other in GRAPH[name]), name
             assert "1j" not in path.read_text(), name

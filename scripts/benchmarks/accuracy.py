@@ -17,9 +17,13 @@ from benchmarks.curves import Ladder, Point, Rounds
 from benchmarks.ladders import COMPARISONS, DISK, Comparison
 from benchmarks.measure import ROOT, best_time
 
-OURS, AGAINST, BASELINE, GETFEM = "tdbem", "against", "baseline", "GetFEM"
+OURS = "tdbem"
+AGAINST = "against"
+BASELINE = "baseline"
+GETFEM = "GetFEM"
 STYLES = {OURS: "o-", BASELINE: "s--"}
-GETFEM_SECONDS, GETFEM_ROUNDS = 10, 3
+GETFEM_SECONDS = 10
+GETFEM_ROUNDS = 3
 
 
 def _boundary_elements(case: Comparison, solver: Solver, settings: Mapping[str, Any]) -> Point:

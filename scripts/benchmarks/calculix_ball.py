@@ -32,13 +32,16 @@ def _rows(rows: Iterable[Iterable[float]], first: int = 1) -> str:
 
 
 def _deck(ball: solids.Solid, steps: int) -> str:
-    points, steel, rule = ball.points * _MM, ball.material, ELEMENTS[1]
+    points = ball.points * _MM
+    steel = ball.material
+    rule = ELEMENTS[1]
     volumes = np.linalg.det(np.einsum("qia,caj->cqij", rule.slopes, points[ball.cells])).sum(axis=1)
     cells = ball.cells[:, _ABAQUS_ORDER]
     cells = np.where(volumes[:, None] < 0, np.roll(cells, 4, axis=1), cells)
     density = steel.density * _TONNES_PER_MM3 * ball.volume * _MM**3 / np.abs(volumes).sum()
     # Faces with all their corners on the sphere, near its lowest point.
-    patch, radius = solids.PATCH * _MM, solids.RADIUS * _MM
+    patch = solids.PATCH * _MM
+    radius = solids.RADIUS * _MM
     skin = np.abs(np.linalg.norm(points - [0, 0, radius], axis=1) - radius) < 1e-9
     skin &= np.linalg.norm(points, axis=1) < 3 * patch
     faces = np.argwhere(skin[cells[:, _FACES]].all(axis=2)) + 1

@@ -15,7 +15,9 @@ def run() -> None:
     print("Cost model of the irregular polygon, from 160 to 640 elements, 1200 steps")
     runs = [in_worker(irregular_polygon(count, 1200), {}) for count in (160, 240, 400, 640)]
     column = {name: np.array([run[name] for run in runs]) for name in runs[0]}
-    n, m, count = column["unknowns"], column["points"], column["count"]
+    n = column["unknowns"]
+    m = column["points"]
+    count = column["count"]
     stored = np.polyfit(np.log(n), np.log(column["blocks"]), 1)
     flops = np.polyfit(np.log(n), np.log(column["flops"] / count), 1)
     rate = column["flops"][-1] / column["history"][-1]
@@ -48,7 +50,8 @@ def run() -> None:
         "    elements  ranks  blocks a rank  history   solves  vectors  contact messages efficiency"
     )
     for elements in (2560, 10240):
-        size, points = elements * n[-1] / 640, elements * m[-1] / 640
+        size = elements * n[-1] / 640
+        points = elements * m[-1] / 640
         for ranks in (64, 1024):
             numbers = 2 * min(size, TOUCHED * size / ranks**0.5) + 4 * points
             parts = (
@@ -59,8 +62,6 @@ def run() -> None:
                 2 * np.log2(ranks) * LATENCY * COLLECTIVES + 8 * numbers / BANDWIDTH,
             )
             times = "".join(f"{1e3 * t:6.2f} ms" for t in parts)
-            each, efficiency = (
-                power(stored, size) / ranks / 1e9,
-                serial(size, points) / ranks / sum(parts),
-            )
+            each = power(stored, size) / ranks / 1e9
+            efficiency = serial(size, points) / ranks / sum(parts)
             print(f"    {elements:8}{ranks:7}{each:12.2f} GB{times}{efficiency:11.0%}")

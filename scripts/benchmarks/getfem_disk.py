@@ -10,7 +10,10 @@ from scipy.spatial import Delaunay
 
 from tdbem_mpi.arrays import Floats
 
-RADIUS, END, LAME, SHEAR = 0.2, 2.0, 2.0, 1.0
+RADIUS = 0.2
+END = 2.0
+LAME = 2.0
+SHEAR = 1.0
 PROBES = {"bottom": (0, -RADIUS), "top": (0, RADIUS), "right": (RADIUS, 0)}
 
 
@@ -34,7 +37,9 @@ def _mesh(rings: int) -> getfem.Mesh:
 def solve(rings: int, steps: int, gamma: float = 0.55) -> tuple[Floats, dict[str, Floats]]:
     """Times and probe histories. A gamma above 1/2 damps the chatter that contact causes."""
     getfem.util_trace_level(0)
-    mesh, step, beta = _mesh(rings), END / steps, (gamma + 0.5) ** 2 / 4
+    mesh = _mesh(rings)
+    step = END / steps
+    beta = (gamma + 0.5) ** 2 / 4
     space = getfem.MeshFem(mesh, 2)
     space.set_classical_fem(2)
     rule = getfem.MeshIm(mesh, getfem.Integ("IM_TRIANGLE(5)"))
@@ -71,6 +76,7 @@ def solve(rings: int, steps: int, gamma: float = 0.55) -> tuple[Floats, dict[str
         model.solve("max_res", 1e-9, "max_iter", 50, "lsearch", "simplest")
         u = model.variable("u")
         new = (u - predicted) / (beta * step**2)
-        v, a = v + step * ((1 - gamma) * a + gamma * new), new
+        v = v + step * ((1 - gamma) * a + gamma * new)
+        a = new
         history[:, n] = u.reshape(-1, 2)[watched]
     return time, dict(zip(PROBES, history, strict=True))

@@ -14,7 +14,9 @@ from benchmarks.curves import Ladder, Point
 from benchmarks.measure import best_time, probe_error
 from tdbem_mpi import load_case, solve
 
-ERROR, LEAST, MOST_ROUNDS = 0.01, 5, 3
+ERROR = 0.01
+LEAST = 5
+MOST_ROUNDS = 3
 # Each solver's steps and absorbers are the cheapest that a search found for this error.
 OUR_CELLS = 128, 144, 160, 176  # from the force to the probe
 PEERS = {

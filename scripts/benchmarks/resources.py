@@ -13,7 +13,8 @@ Figures = dict[str, float]
 
 def irregular_polygon(count: int, steps: int) -> dict[str, Any]:
     """No two pairs are congruent. A tenth of the sides is loaded, and a tenth may touch a floor."""
-    rng, share = np.random.default_rng(0), np.arange(count) / count
+    rng = np.random.default_rng(0)
+    share = np.arange(count) / count
     angle = 2 * np.pi * (share + rng.uniform(-0.15, 0.15, count) / count)
     radius = 1 + 0.15 * np.cos(3 * angle + 1) + rng.uniform(-0.6, 0.6, count) / count
     z = radius * np.exp(1j * angle)

@@ -43,7 +43,8 @@ def run() -> None:
     times = 1e-5 * np.arange(ROWS)
     table = np.column_stack([times, 0.01 * np.sin(40 * times)])
     with tempfile.TemporaryDirectory() as folder:
-        plain, other = Path(folder, "plain.csv"), Path(folder, "other.csv")
+        plain = Path(folder, "plain.csv")
+        other = Path(folder, "other.csv")
         for digits, form in ((7, "%.7g"), (19, "%.18e")):
             np.savetxt(plain, table, form, ",")
             _, reference = best_time(partial(np.loadtxt, plain, delimiter=","))

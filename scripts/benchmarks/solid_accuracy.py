@@ -15,12 +15,17 @@ from benchmarks.curves import Ladder, Point, Rounds
 from benchmarks.measure import best_time, probe_error
 from tdbem_mpi import Result, solve
 
-SCALED, CALCULIX = "scaled", "CalculiX"
-BALL_ERROR, CUBE_ERROR = 0.05, 0.035
-MOST_ROUNDS, CALCULIX_SECONDS, CALCULIX_STEPS = 3, 300, 20
+SCALED = "scaled"
+CALCULIX = "CalculiX"
+BALL_ERROR = 0.05
+CUBE_ERROR = 0.035
+MOST_ROUNDS = 3
+CALCULIX_SECONDS = 300
+CALCULIX_STEPS = 20
 # Ours: smallest edges in the contact's radius, and steps. The others: cells across the first block.
 BALL_RUNGS = (1, 16), (1.5, 20), (2, 24), (3, 32)
-BALL_CELLS, CALCULIX_CELLS = (2, 4, 6, 8, 12), (4, 6)
+BALL_CELLS = (2, 4, 6, 8, 12)
+CALCULIX_CELLS = (4, 6)
 SCALED_STEPS = 40  # for each of those cells; 30 is about the least that the ball's mass allows
 CUBE_RUNGS = 4, 6, 8
 CUBE_CELLS = (1, 10), (1, 12), (1, 16), (2, 2), (2, 4), (2, 6)  # the order, and the cells

@@ -17,7 +17,8 @@ from benchmarks.resources import on_one_and_two, report_prediction
 def irregular_body(triangles: int, steps: int) -> Iterator[dict[str, Any]]:
     """No two pairs are congruent. A tenth of the surface is loaded, and cP dt is the mean edge."""
     nodes = triangles // 2 + 2
-    z, angle = 1 - (2 * np.arange(nodes) + 1) / nodes, 2.399963 * np.arange(nodes)
+    z = 1 - (2 * np.arange(nodes) + 1) / nodes
+    angle = 2.399963 * np.arange(nodes)
     points = np.column_stack([np.sqrt(1 - z * z) * f(angle) for f in (np.cos, np.sin)] + [z])
     points += np.random.default_rng(0).uniform(-0.6, 0.6, points.shape) / nodes**0.5
     points /= np.linalg.norm(points, axis=1, keepdims=True)

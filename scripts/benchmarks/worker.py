@@ -15,10 +15,10 @@ from mpi4py import MPI
 from scipy.linalg.blas import dgemm
 
 from tdbem_mpi import load_case, solve
-from tdbem_mpi.case.problem import Case
-from tdbem_mpi.marching.memory import memory_need
-from tdbem_mpi.marching.simulation import _solve_alone, simulation
-from tdbem_mpi.marching.warmup import compile_once
+from tdbem_mpi.model.case import Case
+from tdbem_mpi.solver.memory import estimate_memory
+from tdbem_mpi.solver.simulation import _solve_alone, simulation
+from tdbem_mpi.solver.warmup import compile_once
 
 COMM = MPI.COMM_WORLD
 WARM_UP = {2: ("square-1", {"geometry.h": 0.25}), 3: ("sphere-cavity", {"geometry.elements": 20})}
@@ -31,7 +31,8 @@ def peak_bytes() -> float:
 
 def dgemm_rate() -> float:
     """Of SciPy's BLAS, on a large square product."""
-    a, best = np.ones((1200, 1200), order="F"), np.inf
+    a = np.ones((1200, 1200), order="F")
+    best = np.inf
     for _ in range(5):
         began = time.perf_counter()
         dgemm(1.0, a, a)
@@ -44,7 +45,8 @@ def _clock(owner: Any, name: str, seconds: list[float], within: Sequence[float] 
     method = getattr(owner, name)
 
     def clocked(*arguments: Any) -> Any:
-        began, first = time.perf_counter(), len(within)
+        began = time.perf_counter()
+        first = len(within)
         value = method(*arguments)
         seconds.append(time.perf_counter() - began - sum(within[first:]))
         return value
@@ -67,7 +69,8 @@ def timed(case: Case) -> dict[str, float]:
             _clock(run.loop.contact[0], "correct", spent["contact"], spent["solves"])
         while not run.finished:
             run.advance()
-        done, stores = time.perf_counter(), system.history.stores
+        done = time.perf_counter()
+        stores = system.history.stores
         seconds = {name: sum(times) for name, times in spent.items()}
         return seconds | {
             "search": sum(searches),
@@ -77,9 +80,9 @@ def timed(case: Case) -> dict[str, float]:
             "vectors": done - assembled - sum(seconds.values()),
             "flops": COMM.allreduce(2 * sum(store.multiplications for store in stores)),
             "blocks": COMM.allreduce(sum(store.nbytes for store in stores)),
-            "unknowns": run.unknowns.size,
+            "unknowns": run.dofs.size,
             "points": run.record.histories["contact/gap"].shape[1],
-            "predicted": memory_need(case, run.unknowns).total(COMM.size),
+            "predicted": estimate_memory(case, run.dofs).total(COMM.size),
         }
 
 

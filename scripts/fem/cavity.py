@@ -11,7 +11,9 @@ from fem.solids import Material, Solid, block_cells, grid
 from fem.triangles import Array
 
 ROCK = Material(1.0, 5 / 6, 0.25)  # cP = 1, and mu = 1/3
-END, RISE, PRESSURE = 8.0, 2.0, 0.01
+END = 8.0
+RISE = 2.0
+PRESSURE = 0.01
 FORMULA = f"{PRESSURE} * (1 - cos(pi * t / {2 * RISE})^2 * H({RISE} - t))"
 _ASPECT = 0.6  # a cell's thickness over its width; 0.35 and 1 take longer to the same error
 
@@ -22,7 +24,9 @@ def pressure(time: Array) -> Array:
 
 def wall_motion(time: Array) -> Array:
     """The exact radial displacement: the response to a step, summed over the pressure's rise."""
-    starts, decay, omega = np.linspace(0, RISE, 2001), 2 / 3, 8**0.5 / 3
+    starts = np.linspace(0, RISE, 2001)
+    decay = 2 / 3
+    omega = 8**0.5 / 3
     age = np.maximum(time[:, None] - starts, 0)
     step = 1 - np.exp(-decay * age) * (np.cos(omega * age) - decay / omega * np.sin(omega * age))
     return np.asarray(trapezoid(step, pressure(starts)) / (4 * ROCK.lame[1]))
@@ -34,19 +38,25 @@ def shells(n: int, order: int) -> Solid:
     As with the boundary elements, the meshed cavity has the true volume. The probes are the wall's
     nodes, which come first.
     """
-    line, shares = np.tan(np.linspace(-1, 1, order * n + 1) * np.pi / 4), np.zeros(order * n + 1)
+    line = np.tan(np.linspace(-1, 1, order * n + 1) * np.pi / 4)
+    shares = np.zeros(order * n + 1)
     for cell in range(n):
         shares[order * cell : order * (cell + 1) + 1] += LOBATTO[order]
     block = grid(line, line, line)
     on_skin = np.abs(block).max(axis=1) > 1 - 1e-9
-    numbers, skin = (np.cumsum(on_skin) - 1).reshape((len(line),) * 3), block[on_skin]
+    numbers = (np.cumsum(on_skin) - 1).reshape((len(line),) * 3)
+    skin = block[on_skin]
     faces = [numbers.take(end, axis) for axis in range(3) for end in (0, -1)]
-    lengths, shares = np.linalg.norm(skin, axis=1), shares * (1 + line**2)
+    lengths = np.linalg.norm(skin, axis=1)
+    shares = shares * (1 + line**2)
     areas = np.bincount(np.ravel(faces), np.tile(np.outer(shares, shares).ravel(), 6)) / lengths**3
     wall = skin / lengths[:, None]
     if order == 1:
         side = wall[faces[0]]
-        a, b, c, d = side[:-1, :-1], side[1:, :-1], side[1:, 1:], side[:-1, 1:]
+        a = side[:-1, :-1]
+        b = side[1:, :-1]
+        c = side[1:, 1:]
+        d = side[:-1, 1:]
         volume = abs(np.sum((a + b + c + d) * np.cross(c - a, d - b))) / 4
         wall *= (4 / 3 * np.pi / volume) ** (1 / 3)
 

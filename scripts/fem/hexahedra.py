@@ -51,16 +51,20 @@ ELEMENTS = {order: _rule(order) for order in LOBATTO}
 @compiled
 def _pattern(cells: Indices, count: int) -> tuple[Indices, Indices, Indices]:
     """Each node's neighbours, and the place among them of each pair (cell, node, node)."""
-    size, uses = cells.shape[1], np.argsort(cells.ravel())
-    start, neighbours = np.zeros(count + 1, np.int32), np.empty(cells.size * size, np.int32)
-    places, latest = np.empty((len(cells), size, size), np.int32), np.full(count, -1, np.int32)
+    size = cells.shape[1]
+    uses = np.argsort(cells.ravel())
+    start = np.zeros(count + 1, np.int32)
+    neighbours = np.empty(cells.size * size, np.int32)
+    places = np.empty((len(cells), size, size), np.int32)
+    latest = np.full(count, -1, np.int32)
     filled = 0
     for use in uses:
         cell, a = divmod(use, size)
         node = cells[cell, a]
         for b, other in enumerate(cells[cell]):
             if latest[other] < start[node]:
-                latest[other], neighbours[filled] = filled, other
+                latest[other] = filled
+                neighbours[filled] = other
                 filled += 1
             places[cell, a, b] = latest[other]
         start[node + 1] = filled
@@ -72,10 +76,18 @@ def _gradients(corners: Array, slopes: Array, out: Singles) -> float:
     """Of the shape functions at one point, into `out` (4 nodes,). Returns the Jacobian."""
     ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
     for k in range(len(corners)):
-        x, y, z = corners[k, 0], corners[k, 1], corners[k, 2]
-        ax, ay, az = ax + slopes[0, k] * x, ay + slopes[0, k] * y, az + slopes[0, k] * z
-        bx, by, bz = bx + slopes[1, k] * x, by + slopes[1, k] * y, bz + slopes[1, k] * z
-        cx, cy, cz = cx + slopes[2, k] * x, cy + slopes[2, k] * y, cz + slopes[2, k] * z
+        x = corners[k, 0]
+        y = corners[k, 1]
+        z = corners[k, 2]
+        ax = ax + slopes[0, k] * x
+        ay = ay + slopes[0, k] * y
+        az = az + slopes[0, k] * z
+        bx = bx + slopes[1, k] * x
+        by = by + slopes[1, k] * y
+        bz = bz + slopes[1, k] * z
+        cx = cx + slopes[2, k] * x
+        cy = cy + slopes[2, k] * y
+        cz = cz + slopes[2, k] * z
     cofactors = (
         (by * cz - bz * cy, cy * az - cz * ay, ay * bz - az * by),
         (bz * cx - bx * cz, cz * ax - cx * az, az * bx - ax * bz),
@@ -99,12 +111,12 @@ def assemble(
     """
     start, neighbours, places = _pattern(cells, len(points))
     blocks = np.zeros((3, len(neighbours), 4), np.float32)
-    volumes, areas = np.zeros(len(points)), np.zeros(len(points))
-    size, count = cells.shape[1], len(element.weights)
-    plain, weighted = (
-        np.zeros((count, 4 * size), np.float32),
-        np.empty((count, 4 * size), np.float32),
-    )
+    volumes = np.zeros(len(points))
+    areas = np.zeros(len(points))
+    size = cells.shape[1]
+    count = len(element.weights)
+    plain = np.zeros((count, 4 * size), np.float32)
+    weighted = np.empty((count, 4 * size), np.float32)
     products = np.empty((4 * size, 4 * size), np.float32)
     for cell, nodes in enumerate(cells):
         corners = points[nodes]
@@ -137,20 +149,26 @@ def assemble(
 def multiply(stiffness: Stiffness, u: Singles, force: Singles) -> None:
     """force = K u, both (4 nodes,). Neighbours are gathered first, so the sums are contiguous."""
     start, neighbours, entries = stiffness
-    nodal, count, run = u.view(np.complex128), len(start) - 1, 16
+    nodal = u.view(np.complex128)
+    count = len(start) - 1
+    run = 16
     gathered = np.empty(run * np.max(start[1:] - start[:-1]), np.complex128)
     values = gathered.view(np.float32)
     for first in range(0, count, run):
-        last, base = min(first + run, count), start[first]
+        last = min(first + run, count)
+        base = start[first]
         near = neighbours[base : start[last]]
         for k in range(len(near)):
             gathered[k] = nodal[np.uint32(near[k])]
         for node in range(first, last):
-            at, own = np.uint64(4 * start[node]), np.uint64(4 * (start[node] - base))
+            at = np.uint64(4 * start[node])
+            own = np.uint64(4 * (start[node] - base))
             x = y = z = np.float32(0)
             for k in range(np.uint64(4 * (start[node + 1] - start[node]))):
                 value = values[own + k]
                 x += entries[0, at + k] * value
                 y += entries[1, at + k] * value
                 z += entries[2, at + k] * value
-            force[4 * node], force[4 * node + 1], force[4 * node + 2] = x, y, z
+            force[4 * node] = x
+            force[4 * node + 1] = y
+            force[4 * node + 2] = z

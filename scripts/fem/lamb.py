@@ -19,8 +19,12 @@ from numpy.polynomial import legendre
 from fem.hexahedra import Singles, compiled
 from fem.triangles import Array
 
-DENSITY, CP, CS = 2200.0, 3200.0, 1847.5
-PROBE, END, FORCE = 1280.0, 1.6, -1e6
+DENSITY = 2200.0
+CP = 3200.0
+CS = 1847.5
+PROBE = 1280.0
+END = 1.6
+FORCE = -1e6
 _LANES = 16  # singles in a cache line; rows are padded to a multiple of it
 
 
@@ -68,7 +72,8 @@ def _axis(order: int, h: float, layer: Layer) -> _Axis:
     edges = [0.0]
     while edges[-1] < layer.start + layer.thickness:
         edges.append(edges[-1] + h * (1 + max(edges[-1] - layer.start, 0) / layer.doubling))
-    lengths, (nodes, weights, matrices) = np.diff(edges), _element(order)
+    lengths = np.diff(edges)
+    nodes, weights, matrices = _element(order)
     local = np.arange(order + 1)
     numbers = order * np.arange(lengths.size)[:, None] + local
     lumped = np.bincount(numbers.ravel(), np.outer(lengths, weights).ravel())
@@ -93,8 +98,10 @@ def _aligned(size: int, value: float) -> Singles:
 @cache
 def _marcher(order: int, width: int) -> Callable[..., Any]:
     """With the lengths of its loops as constants, which the compiler unrolls."""
-    band, padded = 2 * order + 1, width + _LANES
-    bilinear, bands = order == 1, 6 * padded
+    band = 2 * order + 1
+    padded = width + _LANES
+    bilinear = order == 1
+    bands = 6 * padded
     forces = bands + 3 * band * width
     # A fine grid outgrows the cache, so some steps go down its rows together, one behind another.
     sweep = 16 if bilinear else 1
@@ -109,7 +116,8 @@ def _marcher(order: int, width: int) -> Callable[..., Any]:
         last column, and `keep` is 1 / (1 + decay dt). `along` has the bands along x, and `at` the
         columns of the probe and of the edge.
         """
-        rows, (probe, last) = len(down), at
+        rows = len(down)
+        probe, last = at
         size = (rows + 2 * order) * 2 * width  # of one of the two last steps
         states = _aligned(2 * size, 1e-10)  # zeros would turn into denormal numbers, which are slow
         found = np.empty((len(pushes), 2), np.float32)
@@ -118,7 +126,8 @@ def _marcher(order: int, width: int) -> Callable[..., Any]:
         line[bands:forces] = along
         for first in range(0, len(pushes), sweep):
             for lead, later in np.ndindex(rows + sweep * order, min(sweep, len(pushes) - first)):
-                n, row = first + later, lead - later * order
+                n = first + later
+                row = lead - later * order
                 if row < 0 or row >= rows:
                     continue
                 near = states[n % 2 * size + 2 * row * width :]
@@ -145,7 +154,8 @@ def _marcher(order: int, width: int) -> Callable[..., Any]:
                                 entry = line[bands + (term * band + k) * width + i]
                                 fx += entry * line[2 * term * padded + i + k]
                                 fy += entry * line[(2 * term + 1) * padded + i + k]
-                    line[forces + i], line[forces + width + i] = fx, fy
+                    line[forces + i] = fx
+                    line[forces + width + i] = fy
                 kept = keep[row]
                 for i in range(2 * width):
                     move = near[2 * order * width + i] - new[i]
@@ -157,7 +167,8 @@ def _marcher(order: int, width: int) -> Callable[..., Any]:
                     new[c * width + last] -= kept[c * width + last] * force
                 if row == 0:
                     new[width] += pushes[n]
-                    found[n, 0], found[n, 1] = new[probe], new[width + probe]
+                    found[n, 0] = new[probe]
+                    found[n, 1] = new[width + probe]
         return found
 
     return march
@@ -175,19 +186,25 @@ def _keep(x: _Axis, y: _Axis, step: float) -> Array:
 
 def solve(grid: Grid) -> tuple[Array, Array, int]:
     """The times, the probe's displacement (times, 2), and the number of nodes."""
-    h, time = PROBE / grid.cells, np.linspace(0, END, grid.steps + 1)
+    h = PROBE / grid.cells
+    time = np.linspace(0, END, grid.steps + 1)
     x, y = (_axis(grid.order, h, layer) for layer in (grid.side, grid.bottom))
-    step, columns = time[1], x.lumped.size
+    step = time[1]
+    columns = x.lumped.size
     width = -(-columns // _LANES) * _LANES
-    p, s, lame = (CP * step) ** 2, (CS * step) ** 2, (CP**2 - 2 * CS**2) * step**2
+    p = (CP * step) ** 2
+    s = (CS * step) ** 2
+    lame = (CP**2 - 2 * CS**2) * step**2
     # Here y is the depth. By parts, x's adjoint is minus its slope, and a term on the last column.
     down = [
         [p * y.mass, s * y.stiffness, lame * y.adjoint - s * y.slope],
         [s * y.mass, p * y.stiffness, s * y.adjoint - lame * y.slope],
     ]
     edge = np.array([lame * y.slope, s * y.slope]) / x.lumped[-1]
-    along, keep = np.zeros((3, 2 * grid.order + 1, width)), np.zeros((y.lumped.size, 2, width))
-    along[..., :columns], keep[..., :columns] = [x.stiffness, x.mass, x.slope], _keep(x, y, step)
+    along = np.zeros((3, 2 * grid.order + 1, width))
+    keep = np.zeros((y.lumped.size, 2, width))
+    along[..., :columns] = [x.stiffness, x.mass, x.slope]
+    keep[..., :columns] = _keep(x, y, step)
     phase = (10 * np.pi * (time[:-1] - 0.15)) ** 2
     arrays = (
         np.transpose(down, (3, 0, 1, 2)).reshape(y.lumped.size, 2, -1),

@@ -99,7 +99,8 @@ def boulder(case: str, n: int) -> Problem:
     probes = dict(heel=BOULDER[0], toe=BOULDER[1], nose=BOULDER[3], back=BOULDER[6])
     p = Problem(mesh, (0.7 / (1.3 * 0.4)) ** 0.5, (1 / 2.6) ** 0.5, 4.0, probes, smooth=True)
     on_side = depths(BOULDER, points) < EPS
-    foot, top = on_side[0], on_side[4]
+    foot = on_side[0]
+    top = on_side[4]
     p.lower[foot, 1] = 0.0
     dx, dy = np.subtract(BOULDER[5], BOULDER[4])
     p.add_traction(top, (-dy / np.hypot(dx, dy), dx / np.hypot(dx, dy)))

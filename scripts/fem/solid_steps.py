@@ -21,7 +21,7 @@ class History(NamedTuple):
 @compiled
 def _march(
     stiffness: Stiffness,
-    softness: Singles,
+    row_scale: Singles,
     load: Singles,
     amplitude: Singles,
     first_move: Singles,
@@ -33,14 +33,17 @@ def _march(
 
     `softness` is dt^2 / mass. `floor` (nodes, 2) has the height and the area of each lower node.
     """
-    u, force, move = np.zeros_like(load), np.zeros_like(load), first_move.copy()
-    moved, contact = np.zeros((len(amplitude), len(probes), 3)), np.zeros((len(amplitude), 2))
+    u = np.zeros_like(load)
+    force = np.zeros_like(load)
+    move = first_move.copy()
+    moved = np.zeros((len(amplitude), len(probes), 3))
+    contact = np.zeros((len(amplitude), 2))
     for n in range(len(amplitude)):
         for k, node in enumerate(probes):
             moved[n, k] = u[4 * node : 4 * node + 3]
         multiply(stiffness, u, force)
         for i in range(len(u)):
-            move[i] += softness[i] * (amplitude[n] * load[i] - force[i])
+            move[i] += row_scale[i] * (amplitude[n] * load[i] - force[i])
             u[i] += move[i]
         for k in range(len(lower)):
             i = 4 * lower[k] + 2
@@ -48,15 +51,16 @@ def _march(
             if depth > 0:
                 u[i] += depth
                 move[i] += depth
-                contact[n, 0] += depth / softness[i]
-                contact[n, 1] = max(contact[n, 1], depth / softness[i] / floor[k, 1])
+                contact[n, 0] += depth / row_scale[i]
+                contact[n, 1] = max(contact[n, 1], depth / row_scale[i] / floor[k, 1])
     return moved, contact
 
 
 def _scaled(mass: Array, stiffness: Stiffness, step: float) -> Array:
     """Mass is added where it allows about this step, and the rest is made lighter to match."""
     sums = np.add.reduceat(np.abs(stiffness.entries), 4 * stiffness.start[:-1], axis=1)
-    least, kept = sums.max(axis=0) * step**2 / 8, mass
+    least = sums.max(axis=0) * step**2 / 8
+    kept = mass
     if least.sum() > mass.sum():
         raise ValueError("so few steps need more mass than the body has")
     for _ in range(10):
@@ -73,7 +77,8 @@ def _vector(values: Array | float, count: int) -> Singles:
 
 def matrices(solid: Solid) -> tuple[Stiffness, Array, Array]:
     """The stiffness, and each node's mass and its area as seen from below."""
-    element, material = ELEMENTS[solid.order], solid.material
+    element = ELEMENTS[solid.order]
+    material = solid.material
     stiffness, volumes, areas = assemble(solid.points, solid.cells, element, *material.lame)
     return stiffness, volumes * (material.density * solid.volume / volumes.sum()), areas
 
@@ -83,7 +88,8 @@ def solve(solid: Solid, steps: int | None = None) -> History:
     stiffness, mass, areas = matrices(solid)
     if steps:
         mass = _scaled(mass, stiffness, solid.end / steps)
-    inverse_mass, count = np.outer(1 / mass, [1, 1, 1, 0]).ravel(), len(mass)
+    inverse_mass = np.outer(1 / mass, [1, 1, 1, 0]).ravel()
+    count = len(mass)
 
     def forces(u: Array) -> Singles:
         found = np.zeros(len(u), np.float32)

@@ -23,7 +23,8 @@ class Material(NamedTuple):
 
 
 STEEL = Material(7850.0, 210e9, 0.3)
-RADIUS, SPEED = 0.01, 1.0
+RADIUS = 0.01
+SPEED = 1.0
 # Hertz's impact of that ball on a rigid flat.
 _MODULUS = STEEL.young / (1 - STEEL.poisson**2)
 DURATION = 5.08692 * RADIUS * (STEEL.density / _MODULUS) ** 0.4 * SPEED**-0.2
@@ -69,7 +70,8 @@ def grid(*axes: Array) -> Array:
 def cube(n: int, order: int) -> Solid:
     """The unit cube with n cells a side, pressed on a quarter of its top."""
     line = np.linspace(0, 1, order * n + 1)
-    points, shares = grid(line, line, line), np.zeros(len(line))
+    points = grid(line, line, line)
+    shares = np.zeros(len(line))
     for cell in range(n // 2, n):
         shares[order * cell : order * (cell + 1) + 1] += LOBATTO[order] / (2 * n)
     return Solid(
@@ -87,7 +89,8 @@ def cube(n: int, order: int) -> Solid:
 
 def _rounded(points: Array, share: Array) -> Array:
     """Moves the points of cubes around the origin toward the spheres within them."""
-    cubic, spherical = np.abs(points).max(axis=-1), np.linalg.norm(points, axis=-1)
+    cubic = np.abs(points).max(axis=-1)
+    spherical = np.linalg.norm(points, axis=-1)
     return points * (1 + share * (cubic / np.maximum(spherical, 1e-300) - 1))[..., None]
 
 

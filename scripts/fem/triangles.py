@@ -9,7 +9,8 @@ from scipy.spatial import Delaunay
 Array = NDArray[np.float64]
 Indices = NDArray[np.int32]
 Corners = tuple[tuple[float, float], ...]
-SWEEPS, SWEEPS_PER_TRIANGULATION = 60, 10
+SWEEPS = 60
+SWEEPS_PER_TRIANGULATION = 10
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -36,7 +37,8 @@ def _rim(corners: Corners, h: float) -> Array:
 
 def _lattice(corners: Corners, h: float) -> Array:
     """The points of an equilateral lattice that keep clear of the rim."""
-    low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+    low = np.min(corners, axis=0)
+    high = np.max(corners, axis=0)
     rows = np.arange(low[1], high[1], h * 3**0.5 / 2)
     x, y = np.meshgrid(np.arange(low[0], high[0], h), rows)
     x[1::2] += h / 2
@@ -53,7 +55,8 @@ def _delaunay(points: Array, h: float) -> Indices:
 
 def _pushes(points: Array, triangles: Indices) -> Array:
     """(node, 2): the force of the edges as compressed springs, which evens out their lengths."""
-    heads, tails = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
+    heads = triangles.ravel()
+    tails = np.roll(triangles, 1, axis=1).ravel()
     edges = points[heads] - points[tails]
     lengths = np.linalg.norm(edges, axis=1)
     relaxed = 1.2 * np.sqrt(np.mean(lengths**2))

@@ -88,7 +88,8 @@ def _bars(space: Workspace) -> None:
 
 def _cavity(space: Workspace) -> None:
     counts = (32, 64) if space.quick else (32, 64, 128, 256)
-    times, exact = list(CAVITY), np.array(list(CAVITY.values()))
+    times = list(CAVITY)
+    exact = np.array(list(CAVITY.values()))
     errors = []
     for count in counts:
         result = space.solve("cavity", {"geometry.elements": count, "probe.1": None})

@@ -6,7 +6,7 @@ from reproduction.drawing import LOAD, by_step, error_curves, panels, row_at
 from reproduction.slopes import listed, slope
 from reproduction.workspace import METHODS, SYMMETRIC, Workspace
 from tdbem_mpi import Result
-from tdbem_mpi.post.study.orders import richardson
+from tdbem_mpi.post.study.convergence import richardson
 
 COARSEST = {"geometry.elements": 32, "time.step": 0.02}
 CENTRE = {"probe.3": {"name": "centre", "at": [0, 0]}}
@@ -33,7 +33,8 @@ def _motion(space: Workspace) -> None:
     shapes.legend(loc="center right")
     rows = []
     for label, result in results.items():
-        vertical, dt = result.contact_force[:, 1], result.time[1]
+        vertical = result.contact_force[:, 1]
+        dt = result.time[1]
         by_step(force, result, vertical, label=label)
         touching = result.time[vertical > 1e-6 * vertical.max()]
         speed = dt * vertical.sum() / (np.pi * 0.2**2)

@@ -9,11 +9,13 @@ import numpy as np
 from mpi4py import MPI
 
 from tdbem_mpi import Result, solve
-from tdbem_mpi.results.result import STICK
+from tdbem_mpi.io.result import STICK
 
 STEEL = {"density": 7850.0, "young": 210e9, "poisson": 0.3}
 MODULUS = STEEL["young"] / (1 - STEEL["poisson"] ** 2)
-RADIUS, SPEED, FRICTION = 0.01, 1.0, 0.3
+RADIUS = 0.01
+SPEED = 1.0
+FRICTION = 0.3
 _PRESSING, _SHEARING = 2, 6  # steps, each far longer than a wave takes to cross a ball
 
 
@@ -33,10 +35,12 @@ def sheared_balls(divisions: float) -> dict[str, Any]:
     The finer has elements of Hertz's radius over `divisions`.
     """
     width = RADIUS / 10
-    upper, lower = _ball(1, width, width / divisions), _ball(-1, width, 1.2 * width / divisions)
+    upper = _ball(1, width, width / divisions)
+    lower = _ball(-1, width, 1.2 * width / divisions)
     for ball in (upper, lower):
         ball["geometry"]["where"] = {"far": f"abs(z) > {0.5 * RADIUS}"}
-    approach, step = 2 * width**2 / RADIUS, 1e-3
+    approach = 2 * width**2 / RADIUS
+    step = 1e-3
     pressed = f"{-approach} * min(1, t / {_PRESSING * step})"
     shift = f"{1.3 * FRICTION * approach} * max(0, t / {step} - {_PRESSING}) / {_SHEARING}"
     return {
@@ -65,14 +69,17 @@ def impact_errors(elastic: bool, divisions: float, steps: int) -> list[float]:
     """A ball on a rigid flat, or on an `elastic` half-space: the relative errors of the peak force,
     the duration and the peak pressure.
     """
-    modulus, density = MODULUS / (1 + elastic), STEEL["density"]
+    modulus = MODULUS / (1 + elastic)
+    density = STEEL["density"]
     duration = 5.08692 * RADIUS * (density / modulus) ** 0.4 * SPEED**-0.2
     force = 3.02953 * RADIUS**2 * density**0.6 * modulus**0.4 * SPEED**1.2
     width = np.sqrt(RADIUS * SPEED * duration / 2.94328)
     ball = _ball(1, width, width / divisions) | {"motion": {"velocity": [0, 0, -SPEED]}}
-    bodies, obstacle = {"ball": ball}, {"plane": {"normal": [0, 0, 1], "offset": 0}}
+    bodies = {"ball": ball}
+    obstacle = {"plane": {"normal": [0, 0, 1], "offset": 0}}
     if elastic:
-        corner, zone = np.full(2, 0.2 * RADIUS), _zone(width, 1.2 * width / divisions)
+        corner = np.full(2, 0.2 * RADIUS)
+        zone = _zone(width, 1.2 * width / divisions)
         ground = {"shape": "half-space", "from": list(-corner), "to": list(corner), "h": corner[0]}
         bodies["ground"] = {"material": STEEL, "geometry": ground | {"refine": zone}}
         obstacle = {"against": "ground.surface"}

@@ -11,7 +11,8 @@ COARSEST = {"geometry.h": 0.1}
 
 def _solution(space: Workspace) -> None:
     result = space.solve("plane-wave", {**NONSYMMETRIC, **COARSEST}, level=1)
-    t, u = result.time, result.displacement
+    t = result.time
+    u = result.displacement
     figure, (left, right) = panels(1, 2)
     for name, y in (("top", 0.5), ("right", 0.0), ("bottom", -0.5)):
         left.plot(t, result.probes[name][:, 1], label=name)

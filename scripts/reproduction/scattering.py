@@ -45,7 +45,9 @@ def _outgoing(k: Complexes, n: Floats, d: int) -> _Radial:
 
 def _mode(kind: str, radial: _Radial, s: Complexes, n: Floats, d: int, cs: float) -> Complexes:
     """From a potential Z Y: u_r and the normal traction over Y; u_theta and the shear over Y'."""
-    (z, slope), mu, degree = radial, cs**2, n * (n + d - 2)
+    z, slope = radial
+    mu = cs**2
+    degree = n * (n + d - 2)
     if kind == "P":
         normal = s**2 * z + 2 * mu * (degree * z - (d - 1) * slope)
         return np.array([slope, normal, z, 2 * mu * (slope - z)])
@@ -55,11 +57,15 @@ def _mode(kind: str, radial: _Radial, s: Complexes, n: Floats, d: int, cs: float
 
 def _harmonics(kind: str, n: Floats, angles: Floats, d: int) -> tuple[Floats, Floats, Floats]:
     """Y, its derivative Y' and Y / sin(theta), each (orders, angles)."""
-    n, cos, sin = n[:, None], np.cos(angles), np.sin(angles)
+    n = n[:, None]
+    cos = np.cos(angles)
+    sin = np.sin(angles)
     if d == 2:
-        even, odd = np.cos(n * angles), np.sin(n * angles)
+        even = np.cos(n * angles)
+        odd = np.sin(n * angles)
         return (even, -n * odd, 0 * odd) if kind == "P" else (odd / np.maximum(n, 1), even, 0 * odd)
-    value, slope = eval_legendre(n, cos), eval_gegenbauer(np.maximum(n - 1, 0), 1.5, cos) * (n > 0)
+    value = eval_legendre(n, cos)
+    slope = eval_gegenbauer(np.maximum(n - 1, 0), 1.5, cos) * (n > 0)
     if kind == "P":
         return value, -sin * slope, 0 * slope
     return sin * slope, n * (n + 1) * value - cos * slope, slope
@@ -68,16 +74,19 @@ def _harmonics(kind: str, n: Floats, angles: Floats, d: int) -> tuple[Floats, Fl
 def _response(kind: str, s: Complexes, angles: Floats, d: int, cs: float) -> Complexes:
     """u_r, u_theta and a circle's hoop strain (3, frequencies, angles), for an impulse."""
     n = np.arange(int(1.2 * abs(s).max() / cs) + 12)
-    degree, k = n * (n + d - 2), s / (1 if kind == "P" else cs)
+    degree = n * (n + d - 2)
+    k = s / (1 if kind == "P" else cs)
     incoming = _incoming(k, n, d)
     scale = ((n > 0) / np.maximum(degree, 1) if (kind, d) == ("S", 3) else 1) / s**2
     total = scale * _mode(kind, incoming, s, n, d, cs)
     p = _mode("P", _outgoing(s, n, d), s, n, d, cs)
     q = _mode("S", _outgoing(s / cs, n, d), s, n, d, cs)
-    of_p, of_q = total[3] * q[1] - total[1] * q[3], total[1] * p[3] - total[3] * p[1]
+    of_p = total[3] * q[1] - total[1] * q[3]
+    of_q = total[1] * p[3] - total[3] * p[1]
     total += (of_p * p + of_q * q) / (p[1] * q[3] - p[3] * q[1])
     y, slope, over_sine = _harmonics(kind, n, angles, d)
-    outward, around = total[0] @ y, total[2] @ slope
+    outward = total[0] @ y
+    around = total[2] @ slope
     if kind == "S" and d == 3:  # the part that twists the wall
         free = _outgoing(k, n, d)
         twist = incoming.value - (incoming.slope - incoming.value) / (free.slope - 1)

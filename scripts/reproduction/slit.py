@@ -6,7 +6,7 @@ from reproduction.drawing import LOAD, by_step, panels, row_at, surface
 from reproduction.slopes import energy_errors, listed
 from reproduction.workspace import FORMS, SYMMETRIC, Workspace
 from tdbem_mpi import Result, load_case
-from tdbem_mpi.post.study.orders import changes, orders
+from tdbem_mpi.post.study.convergence import changes, orders
 
 COARSEST = {"geometry.h": 0.05}
 TESTS = {"slit-1": "Test 1", "slit-2": "Test 2"}
@@ -18,7 +18,8 @@ def _histories(space: Workspace, results: dict[str, Result]) -> None:
     for (name, result), top, bottom in zip(results.items(), axes[:2], axes[2:], strict=True):
         top.plot(result.time, result.probes["mid"][:, 1])
         top.set(xlabel="t", ylabel="$u_2$ at x = 0", title=f"{TESTS[name]}, h = 0.025")
-        t, pressure = np.linspace(0, 0.5, 401), result["contact/pressure"]
+        t = np.linspace(0, 0.5, 401)
+        pressure = result["contact/pressure"]
         load = load_case(name).bodies[0].tractions[0].components[1]
         middle = len(pressure[0]) // 2
         bottom.plot(t, load(0, 0, t), label="load $f_2$", **LOAD)
@@ -46,7 +47,8 @@ def _multipliers(space: Workspace, results: dict[str, Result]) -> None:
     rows = []
     for (name, result), panel in zip(results.items(), axes, strict=True):
         x = result.points[result["contact/nodes"], 0].mean(axis=1)
-        pressure, dt = result["contact/pressure"], result.time[1]
+        pressure = result["contact/pressure"]
+        dt = result.time[1]
         surface(panel, result.time - dt / 2, x, pressure, r"$\lambda_2$")
         panel.set(ylabel="x", xlim=(0, 0.3), title=TESTS[name])
         pressed = pressure > 1e-3 * pressure.max()
@@ -59,7 +61,8 @@ def _multipliers(space: Workspace, results: dict[str, Result]) -> None:
 
 def _split_work(space: Workspace, levels: int) -> None:
     """A fixed floor does no work, but the multipliers of the mean constraint do."""
-    of_load, of_floor = [], []
+    of_load = []
+    of_floor = []
     for level in range(levels):
         result = space.solve("slit-2", {**SYMMETRIC, **COARSEST}, level)
         lift = np.diff(result.displacement[:, result["contact/nodes"], 1].mean(axis=2), axis=0)

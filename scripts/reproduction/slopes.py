@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 
 from reproduction.drawing import error_curves
 from reproduction.workspace import Workspace
-from tdbem_mpi.post.study.convergence import Convergence
-from tdbem_mpi.post.study.orders import orders, richardson
+from tdbem_mpi.post.study.convergence import Convergence, orders, richardson
 
 
 def listed(values: Sequence[float], style: str) -> str:
@@ -29,15 +28,18 @@ def energy_errors(
     exact: float | None = None,
 ) -> None:
     """Against the exact work where it is known, and otherwise against Richardson's limit."""
-    errors, rows = {}, []
+    errors = {}
+    rows = []
     for label, study in studies.items():
         if exact is None:
-            errors[label], observed = study.energy_error, study.energy_order
+            errors[label] = study.energy_error
+            observed = study.energy_order
             limit = richardson(study.work)
             reference = "finest level" if limit is None else f"{limit:.5g}"
         else:
             errors[label] = [abs(work - exact) for work in study.work]
-            observed, reference = orders(errors[label]), f"{exact:g}, exact"
+            observed = orders(errors[label])
+            reference = f"{exact:g}, exact"
         fitted = slope(study.h, errors[label])
         rows.append([label, listed(study.work, ".5g"), reference, listed(observed, ".2f"), fitted])
     h = next(iter(studies.values())).h

@@ -57,10 +57,12 @@ def measured_radiation(result: Result) -> float:
 
 def pekeris(force: Callable[[Floats], Floats], time: Floats, distance: float) -> Floats:
     """The surface's motion along a smooth normal force, for mu = cS = 1 and Poisson ratio 1/4."""
-    q, g = 3**0.5, ((3 + 3**0.5) / 4) ** 0.5
+    q = 3**0.5
+    g = ((3 + 3**0.5) / 4) ** 0.5
     # The response to a step is infinite at the Rayleigh wave, g; these delays take that out.
     root = (np.arange(2000) + 0.5) / 2000
-    delays, weights = g - (g - 1 / q) * root**2, 2 * (g - 1 / q) * root / root.size
+    delays = g - (g - 1 / q) * root**2
+    weights = 2 * (g - 1 / q) * root / root.size
     rayleigh = 6 - np.sqrt((3 * q + 5) / (g**2 - delays**2))
     early = np.sqrt((3 * q - 5) / (delays**2 - (3 - q) / 4)) - q / np.sqrt(delays**2 - 0.25)
     step = np.where(delays < 1, (rayleigh + early) / 2, rayleigh) / (16 * np.pi)

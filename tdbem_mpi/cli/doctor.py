@@ -1,9 +1,190 @@
-"""`tdbem doctor`"""
+"""`tdbem doctor`
+
+What the installation offers. Each check imports its own libraries, since any may be broken.
+"""
 
 import argparse
+import importlib
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
 
+from tdbem_mpi._version import __version__
 from tdbem_mpi.cli import is_root
-from tdbem_mpi.runtime.diagnosis import examine
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.runtime.caches import PRIVATE_PREFIX
+from tdbem_mpi.runtime.launcher import GMSH_REMEDY, LAUNCHER_REMEDY, launcher_mismatch, run_python
+
+_PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "tqdm", "threadpoolctl")
+_INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/install.md."
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`warning`: runs work, but slowly or in part. `broken`: they do not."""
+
+    state: Literal["ok", "warning", "broken"]
+    text: str
+    remedy: str = ""
+
+
+def _python() -> Finding:
+    found = f"{platform.python_version()} on {platform.machine()}, at {sys.executable}"
+    return Finding("ok", f"{found}; tdbem_mpi {__version__}")
+
+
+def _packages() -> Finding:
+    versions = (f"{name} {importlib.import_module(name).__version__}" for name in _PACKAGES)
+    text = ", ".join(versions)
+    major, minor = importlib.import_module("threadpoolctl").__version__.split(".")[:2]
+    if (int(major), int(minor)) < (3, 5):
+        remedy = "SciPy's BLAS will take all cores. Run: pip install 'threadpoolctl>=3.5'"
+        return Finding("warning", text, remedy)
+    return Finding("ok", text)
+
+
+def _caches() -> Finding:
+    import matplotlib
+
+    from tdbem_mpi.runtime.compiled import cache_folder
+
+    kernels = cache_folder()
+    fonts = matplotlib.get_cachedir()
+    remedy = "Set NUMBA_CACHE_DIR to a lasting folder that you can write."
+    if kernels is None:
+        return Finding("warning", "no folder can be written, so every run compiles", remedy)
+    text = f"kernels in {kernels}, fonts in {fonts}"
+    if kernels.parents[1].name.startswith(PRIVATE_PREFIX):
+        return Finding("warning", f"{text}; the installation and home are read-only", remedy)
+    return Finding("ok", text)
+
+
+def _mpi() -> Finding:
+    import mpi4py
+    from mpi4py import MPI
+
+    size = MPI.COMM_WORLD.size
+    library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
+    text = f"{library}, mpi4py {mpi4py.__version__}"
+    if mismatch := launcher_mismatch(size):
+        return Finding("broken", f"{text}, {mismatch}", LAUNCHER_REMEDY)
+    return Finding("ok", f"{text}, {size} rank{'s' * (size > 1)}")
+
+
+def _petsc() -> Finding:
+    import numpy as np
+
+    try:
+        from tdbem_mpi.runtime.petsc import PETSc, options_origin
+    except CaseError as error:
+        return Finding("broken", str(error))
+
+    version = ".".join(map(str, PETSc.Sys.getVersion()))
+    text = f"{version}, {np.dtype(PETSc.ScalarType)} scalars"
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        return Finding("broken", text, "Use a PETSc built with real, double-precision scalars.")
+    return Finding("ok", f"{text}; {options_origin()} in force")
+
+
+def _hdf5() -> Finding:
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+    import h5py
+
+    text = f"{h5py.version.hdf5_version}, h5py {h5py.__version__}"
+    if not h5py.get_config().mpi:
+        remedy = f"Rank 0 will write results alone. For an h5py with MPI: {_INSTALL}"
+        return Finding("warning", f"{text}, without MPI", remedy)
+    from mpi4py import MPI
+
+    with tempfile.TemporaryDirectory() as folder:
+        # Open MPI names a semaphore after the file, so the name must be unique.
+        path = os.path.join(folder, f"{os.path.basename(folder)}.h5")
+        with h5py.File(path, "w", driver="mpio", comm=MPI.COMM_SELF) as file:
+            file["trial"] = [1.0]
+    return Finding("ok", f"{text}, writes through MPI-IO")
+
+
+def _blas_libraries() -> list[dict[str, str]]:
+    import numpy  # noqa: F401  (loads the library that threadpoolctl looks for)
+    import threadpoolctl
+
+    return [info for info in threadpoolctl.threadpool_info() if info["user_api"] == "blas"]
+
+
+def _blas() -> Finding:
+    names = [
+        " ".join(filter(None, (info["internal_api"], info["version"], info.get("architecture"))))
+        for info in _blas_libraries()
+    ]
+    if not names:
+        remedy = "Matrix products will be slow. Install OpenBLAS (Debian: libopenblas0-pthread)."
+        return Finding("warning", "no optimised library", remedy)
+    return Finding("ok", ", ".join(sorted(set(names))))
+
+
+def _threads() -> Finding:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    text = f"{cores} core{'s' * (cores != 1)} open to this process"
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (value := os.environ.get(name, "")) not in ("", "1"):
+            remedy = f"One thread a rank is fastest when every core has a rank: unset {name}."
+            return Finding("warning", f"{text}; {name}={value}", remedy)
+    return Finding("ok", f"{text}; one BLAS thread a rank")
+
+
+def _gmsh() -> Finding:
+    """In a process of its own, as a run would load it."""
+    trial = "import gmsh; gmsh.initialize(['gmsh'], False); print('\\n' + gmsh.__version__)"
+    try:
+        done = run_python(["-c", trial], 60)
+        if done.returncode == 0:
+            return Finding("ok", done.stdout.split()[-1])
+        reason = done.stderr.strip().rpartition("\n")[2][:200] or f"status {done.returncode}"
+    except subprocess.TimeoutExpired:
+        reason = "it does not start"
+    remedy = f"Only .geo and STEP files, and remeshing, need it. {GMSH_REMEDY}"
+    return Finding("warning", reason, remedy)
+
+
+_CHECKS: dict[str, Callable[[], Finding]] = {
+    "MPI": _mpi,  # first, so that every rank knows whether it is the one that prints
+    "Python": _python,
+    "Packages": _packages,
+    "Caches": _caches,
+    "PETSc": _petsc,
+    "HDF5": _hdf5,
+    "BLAS": _blas,
+    "Threads": _threads,
+    "Gmsh": _gmsh,
+}
+
+
+def _worst_of_ranks(finding: Finding) -> Finding:
+    """Rank 0's finding, unless another rank's installation is broken where its own is not."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None:
+        return finding
+    findings = mpi.COMM_WORLD.allgather(finding)
+    for rank, other in enumerate(findings):
+        if other.state == "broken" and findings[0].state != "broken":
+            return Finding("broken", f"on rank {rank}: {other.text}", other.remedy)
+    return findings[0]
+
+
+def examine() -> Iterator[tuple[str, Finding]]:
+    """Each topic with its finding, one at a time: a library that aborts leaves the earlier ones."""
+    for topic, check in _CHECKS.items():
+        try:
+            finding = check()
+        except Exception as error:
+            reason = " ".join(str(error).split())[:300]
+            finding = Finding("broken", f"{type(error).__name__}: {reason}", _INSTALL)
+        yield topic, _worst_of_ranks(finding)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -38,9 +38,10 @@ def defer_to_a_lower_rank() -> None:
     if world is None or world.size == 1:
         return
     with suppress(MemoryError, RuntimeError):  # without memory, better twice than not at all
-        notices = [world.Isend(b"", rank, _TAG) for rank in range(world.rank + 1, world.size)]
-        began, outranked = time.monotonic(), False
+        warnings = [world.Isend(b"", rank, _TAG) for rank in range(world.rank + 1, world.size)]
+        began = time.monotonic()
+        outranked = False
         while time.monotonic() - began < (_DEFER if outranked else _LISTEN):
             outranked = world.Iprobe(tag=_TAG)
-            notices = [notice for notice in notices if not notice.Test()]
+            warnings = [notice for notice in warnings if not notice.Test()]
             time.sleep(0.02)

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tdbem_mpi.case.files import EXAMPLES, example_names
+from tdbem_mpi.casefile.source import EXAMPLES, example_names
 from tdbem_mpi.cli import is_root
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.messages import match_name, suggest

@@ -6,13 +6,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.post import tables
-from tdbem_mpi.post.body_tables import body_columns, contact_columns
+from tdbem_mpi.post import csv_export
 from tdbem_mpi.post.cracks import cracks
-from tdbem_mpi.post.files import check_suffix, check_target
-from tdbem_mpi.post.frames import FRAMES, spread_steps
-from tdbem_mpi.post.interior.grid import grid_fields
-from tdbem_mpi.post.reading import reading
+from tdbem_mpi.post.csv_export import body_columns, contact_columns
+from tdbem_mpi.post.files import FRAMES, check_suffix, check_target, reading, spread_steps
+from tdbem_mpi.post.interior.energy import grid_fields
 from tdbem_mpi.post.xdmf import data_path, write_xdmf
 from tdbem_mpi.runtime.parallel import on_root
 
@@ -49,7 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    comm, path = MPI.COMM_WORLD, options.file
+    comm = MPI.COMM_WORLD
+    path = options.file
     is_csv = check_suffix(path, (".csv", ".xdmf")) == ".csv"
     for flag in ("energy", "bodies", "contacts", "cracks"):
         if getattr(options, flag) and not is_csv:
@@ -63,11 +62,11 @@ def run(options: argparse.Namespace) -> None:
             result, FRAMES if options.frames is None and costly else options.frames
         )
         if is_csv:
-            columns = tables.history_columns(result, steps)
+            columns = csv_export.history_columns(result, steps)
             if options.interior:
-                columns |= tables.probe_columns(result, steps, comm)
+                columns |= csv_export.probe_columns(result, steps, comm)
             if options.energy:
-                columns |= tables.energy_columns(result, steps, comm)
+                columns |= csv_export.energy_columns(result, steps, comm)
             folder = options.result.parent
             if options.bodies:
                 motion = on_root(comm, lambda: body_columns(result, steps, folder))
@@ -80,8 +79,8 @@ def run(options: argparse.Namespace) -> None:
             if options.contacts:
                 columns |= on_root(comm, lambda: contact_columns(result, steps, folder))
             if options.cracks:
-                columns |= tables.crack_columns(result, steps)
-            on_root(comm, lambda: tables.write_csv(path, columns))
+                columns |= csv_export.crack_columns(result, steps)
+            on_root(comm, lambda: csv_export.write_csv(path, columns))
         else:
             names = ("displacement", "velocity", "stress")
             interior = grid_fields(result, steps, comm, names) if options.interior else []

@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.cli.case_options import add_case_arguments, read_case
-from tdbem_mpi.cli.world import checked_world
+from tdbem_mpi.cli.common import add_case_arguments, checked_world, read_case
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.parallel import shared_errors
 

@@ -6,13 +6,11 @@ import os
 from pathlib import Path
 
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.case.load import MAX_LEVEL, REFINEMENTS, parse_overrides, refine
-from tdbem_mpi.case.problem import Case
-from tdbem_mpi.cli.case_options import add_case_arguments
-from tdbem_mpi.cli.world import checked_world
+from tdbem_mpi.casefile.load import MAX_LEVEL, REFINEMENTS, parse_overrides, refine
+from tdbem_mpi.cli.common import add_case_arguments, checked_world
 from tdbem_mpi.errors import CaseError, StoppedError, StorageError
-from tdbem_mpi.results.checkpoint import checkpoint_path
-from tdbem_mpi.results.earlier import holds, set_aside_if_damaged
+from tdbem_mpi.io.checkpoint import checkpoint_path, holds, set_aside_if_damaged
+from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm, on_root, shared_errors
 from tdbem_mpi.runtime.progress import messages_to_stderr
 
@@ -36,7 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(options: argparse.Namespace) -> None:
-    count, level = options.levels, options.level
+    count = options.levels
+    level = options.level
     if count is None and level is None and not options.collect:
         raise CaseError("--levels is missing. Give the number of levels, such as --levels 4.")
     if count is not None and not 2 <= count <= MAX_LEVEL + 1:
@@ -69,9 +68,10 @@ def solve_once(case: Case, path: Path, comm: Comm) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    comm, folder = checked_world(), options.output
+    comm = checked_world()
+    folder = options.output
     on_root(comm, lambda: _check(options))
-    from tdbem_mpi.post.study.levels import collect, level_path  # slow to import
+    from tdbem_mpi.post.study.report import collect, level_path  # slow to import
 
     def count_present() -> int:
         present = [k for k in range(MAX_LEVEL + 1) if os.path.isfile(level_path(folder, k))]

@@ -5,15 +5,12 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
-from tdbem_mpi.contact.bodies import ElasticBody
-from tdbem_mpi.contact.constraints import measure
-from tdbem_mpi.contact.law import Law
-from tdbem_mpi.contact.obstacle import Obstacle
-from tdbem_mpi.contact.points import recorded_points
-from tdbem_mpi.contact.pressed import Ledger, Pressed
-from tdbem_mpi.contact.rigid import RigidCircle, RigidPlane, RigidProfile
-from tdbem_mpi.geometry.gaps import unused_constraints
+from tdbem_mpi.contact.constraints import evaluate_gaps, unused_constraints
+from tdbem_mpi.contact.history import ContactHistory, Ledger
+from tdbem_mpi.contact.laws import Law
+from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, recorded_points
+from tdbem_mpi.contact.rigid_obstacles import RigidCircle, RigidPlane, RigidProfile
+from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
 
 
 def describe(contact: Contact, time: Floats) -> dict[str, Any]:
@@ -45,7 +42,8 @@ def _joined(arrays: list[Any], dtype: Any = float, *shape: int) -> Any:
 
 def _make_all(case: Case, nodes: Ints) -> list[Obstacle]:
     found: list[Obstacle] = []
-    point, hidden = 0, sum(recorded_points(case, contact).count for contact in case.contacts)
+    point = 0
+    hidden = sum(recorded_points(case, contact).count for contact in case.contacts)
     for contact in case.contacts:
         match contact.obstacle:
             case Plane() as plane:
@@ -90,7 +88,8 @@ def _make_ledger(case: Case, each: list[Obstacle], starts: Ints) -> Ledger:
 
 class Obstacles:
     def __init__(self, case: Case) -> None:
-        d, self.nodes = case.dimension, _touching_nodes(case)
+        d = case.dimension
+        self.nodes = _touching_nodes(case)
         self._each = each = _make_all(case, self.nodes)
         starts = np.cumsum([0] + [o.resolved.count + o.between.size for o in each])
         self.ledger = _make_ledger(case, each, starts)
@@ -98,10 +97,10 @@ class Obstacles:
         at_points = np.isin(np.arange(starts[-1]), self.ledger.own)
         weight = _joined([np.r_[o.resolved.weight, o.between] for o in each])
         compliance = np.array([o.compliance for o in each])[group] * ~at_points
-        softness = compliance * (weight if d == 2 else np.sqrt(weight) / 3)
+        local_compliance = compliance * (weight if d == 2 else np.sqrt(weight) / 3)
         searched = np.array([isinstance(o, ElasticBody) for o in each], dtype=bool)
         self.searching = bool(searched.any())
-        self.constraints = unused_constraints(weight, softness, d, self.searching)
+        self.constraints = unused_constraints(weight, local_compliance, d, self.searching)
         for obstacle, first in zip(each, starts, strict=False):
             obstacle.attach(self.constraints, int(first))
         # A contact that is narrower than an element has no area for Tresca's friction to act on.
@@ -124,7 +123,8 @@ class Obstacles:
             [o.resolved.nodes for o in self._each], np.int64, self.constraints.frame.shape[1]
         )
         pushes = [o.normal if o.resolved is o.recorded else o.resolved.inward for o in self._each]
-        normals, order = _joined(pushes, float, nodes.shape[1]), np.lexsort(nodes.T)
+        normals = _joined(pushes, float, nodes.shape[1])
+        order = np.lexsort(nodes.T)
         pairs = np.column_stack([order[:-1], order[1:]])
         same = (nodes[pairs[:, 0]] == nodes[pairs[:, 1]]).all(axis=1)
         pairs = pairs[same & (normals[pairs].prod(axis=1).sum(axis=1) < 0.99)]
@@ -144,20 +144,18 @@ class Obstacles:
         for obstacle in self._each:
             obstacle.place(k, before, increment)
 
-    def unpressed(self, steps: int) -> Pressed:
+    def unpressed(self, steps: int) -> ContactHistory:
         """Rows to fill in."""
-        pressed = Pressed.zeros(
+        pressed = ContactHistory.zeros(
             steps, self.ledger.own.size, len(self._each), self.constraints.frame.shape[1]
         )
         pressed.normal[:, : self.count] = self.datasets["contact/normal"]
         return pressed
 
-    def at_rest(self) -> Pressed:
+    def at_rest(self) -> ContactHistory:
         """The row of the undisplaced bodies at the start."""
-        rest, pressed = (
-            np.zeros((self.nodes.size, self.constraints.frame.shape[1])),
-            self.unpressed(1),
-        )
+        rest = np.zeros((self.nodes.size, self.constraints.frame.shape[1]))
+        pressed = self.unpressed(1)
         self.prepare(np.zeros(2))
         self.place(0, rest, rest)
         gaps = self.gaps(np.zeros((self.nodes.max(initial=0) + 1, rest.shape[1])))
@@ -167,17 +165,20 @@ class Obstacles:
 
     def gaps(self, displacement: Floats) -> Floats:
         """Those of the constraints as they were last placed, for a displacement of all nodes."""
-        moved, y = displacement[self.nodes], np.empty(self.constraints.motion.shape)
+        moved = displacement[self.nodes]
+        y = np.empty(self.constraints.motion.shape)
         gaps = np.empty(len(y))
-        measure(self.constraints, moved, 0 * moved, False, y, gaps)
+        evaluate_gaps(self.constraints, moved, 0 * moved, False, y, gaps)
         return gaps
 
     def opposite(self, displacement: Floats) -> tuple[Floats, Ints]:
         """For displacements (steps, all nodes, d): each recorded point's distance from the other
         body and the nearest element there; 0 and -1 against a rigid obstacle.
         """
-        shape, first = (len(displacement), self.count), 0
-        distances, elements = np.zeros(shape), np.full(shape, -1)
+        shape = (len(displacement), self.count)
+        first = 0
+        distances = np.zeros(shape)
+        elements = np.full(shape, -1)
         for obstacle in self._each:
             own = slice(first, first := first + obstacle.recorded.count)
             if isinstance(obstacle, ElasticBody):

@@ -5,10 +5,9 @@ import json
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.geometry.frames import frames_of
+from tdbem_mpi.io.result import Result, row_blocks
+from tdbem_mpi.mesh.vectors import frames_of
 from tdbem_mpi.post.cracks import crack_nodes
-from tdbem_mpi.results.mapped import row_blocks
-from tdbem_mpi.results.result import Result
 
 
 def contacts(result: Result) -> list[int]:
@@ -37,7 +36,8 @@ def pressure_peaks(result: Result, points: Ints) -> Floats:
 def contact_traction(result: Result, steps: Ints, points: Ints | None = None) -> Floats:
     """Pressure and friction at the contact points, (steps, points, d), by each step's normals."""
     chosen = steps if points is None else np.ix_(steps, points)
-    normals, d = result["contact/normals"][chosen], result._dimension
+    normals = result["contact/normals"][chosen]
+    d = result._dimension
     frames = frames_of(normals.reshape(-1, d)).reshape(*normals.shape, d)
     in_frame = np.dstack([result["contact/pressure"][chosen], result["contact/shear"][chosen]])
     return np.asarray(np.einsum("spa,spad->spd", in_frame, frames))

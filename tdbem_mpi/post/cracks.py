@@ -9,9 +9,8 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.results.mapped import row_blocks
-from tdbem_mpi.results.result import Part, Result
+from tdbem_mpi.io.result import Part, Result, row_blocks
+from tdbem_mpi.mesh.mesh import Mesh
 
 _RUPTURING = 1e-3  # of the largest slip rate; the default threshold
 
@@ -111,8 +110,10 @@ def _sizes(vectors: Floats) -> Floats:
 
 
 def _alone(part: Part, elements: Ints) -> tuple[slice, Mesh]:
-    corners, mesh = part.body.mesh.elements[elements], part.body.mesh
-    first, stop = int(corners.min()), int(corners.max()) + 1
+    corners = part.body.mesh.elements[elements]
+    mesh = part.body.mesh
+    first = int(corners.min())
+    stop = int(corners.max()) + 1
     nodes = slice(part.nodes.start + first, part.nodes.start + stop)
     return nodes, Mesh(mesh.points[first:stop], corners - first, {}, bounded=False)
 

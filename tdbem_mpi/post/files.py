@@ -1,12 +1,23 @@
-"""Writing a file that is made from a result: check the name early, and replace it in one go."""
+"""Writing a file that is made from a result: check the name early, and replace it in one go.
+
+Opening a result for a command that works on it.
+
+The choice of times for a picture, an animation or an export.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
+from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError, storage_errors
-from tdbem_mpi.results.scratch import flush_to_disk, scratch_beside
+from tdbem_mpi.io.result import Result, map_result
+from tdbem_mpi.io.scratch import flush_to_disk, scratch_beside
+from tdbem_mpi.post.interior.probes import with_interior_probes
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
 
 def check_suffix(path: Path, suffixes: Sequence[str]) -> str:
@@ -37,3 +48,35 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         flush_to_disk(scratch)
         os.replace(scratch, target)
+
+
+@contextmanager
+def reading(path: Path, comm: Comm) -> Iterator[Result]:
+    """Every rank gets the result. A request that it cannot meet is refused under its name."""
+    with shared_errors(comm):
+        result = map_result(path)
+    try:
+        yield with_interior_probes(result, comm)
+    except CaseError as error:
+        raise CaseError(f"{path}: {error}") from None
+
+
+FRAMES = 61  # the default wherever each time costs a field or a picture
+
+
+def spread_steps(result: Result, frames: int | None) -> Ints:
+    """At most `frames` steps from the first to the last, as evenly as can be. None means all."""
+    count = len(result.time)
+    if frames is None or frames >= count:
+        return np.arange(count)
+    if frames < 2:
+        raise CaseError(f"--frames {frames}: ask for 2 or more.")
+    return np.rint(np.linspace(0, count - 1, frames)).astype(np.int64)
+
+
+def nearest_step(result: Result, time: float) -> int:
+    times = result.time
+    slack = (times[1] - times[0]) / 2 if len(times) > 1 else 0.0
+    if not times[0] - slack <= time <= times[-1] + slack:
+        raise CaseError(f"--time {time:g}: choose a time from {times[0]:g} to {times[-1]:g}.")
+    return int(abs(times - time).argmin())

@@ -1,9 +1,19 @@
-"""A stress as its components: the normal ones, and then the shears."""
+"""A stress as its components: the normal ones, and then the shears.
+
+The prestress of a result's case. It is part of every stress that is shown.
+"""
+
+import logging
+from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.case.problem import Material
+from tdbem_mpi.casefile.context import Context
+from tdbem_mpi.casefile.validation import CALLABLE
+from tdbem_mpi.io.result import Result
+from tdbem_mpi.model.case import Field, Material, field_at
 
 COMPONENTS = {2: ("xx", "yy", "xy"), 3: ("xx", "yy", "zz", "xy", "xz", "yz")}  # by dimension
 _PLACES = {3: [[0, 2], [2, 1]], 6: [[0, 3, 4], [3, 1, 5], [4, 5, 2]]}  # by their number
@@ -39,3 +49,27 @@ def strain_energy(stress: Floats, material: Material) -> Floats:
     lame = material.density * material.cp**2 - 2 * mu
     swelling = np.trace(tensors, axis1=-2, axis2=-1) ** 2 / (tensors.shape[-1] * lame + 2 * mu)
     return np.asarray(((tensors**2).sum(axis=(-2, -1)) - lame * swelling) / (4 * mu))
+
+
+_LOG = logging.getLogger("tdbem_mpi")
+
+
+@lru_cache(maxsize=16)  # so that the warning comes once
+def _field(name: str, value: float | str, dimension: int) -> Field:
+    if value == CALLABLE:
+        _LOG.warning(
+            f"prestress.{name} was a Python function, which a result does not hold. The stresses"
+            " leave it out; state it as a formula to have it added."
+        )
+        value = 0.0
+    context = Context("the stored case", Path(), 0.0, dimension=dimension)
+    return context.field(value, f"prestress.{name}", "xyz")
+
+
+def prestress(result: Result, points: Floats) -> Floats:
+    """(..., components) at `points` (..., d)."""
+    d = result._dimension
+    stress = np.zeros((*points.shape[:-1], len(COMPONENTS[d])))
+    for name, value in result.case.get("prestress", {}).items():
+        stress[..., COMPONENTS[d].index(name)] = field_at(_field(name, value, d), points, 0.0)
+    return stress

@@ -57,7 +57,8 @@ def _find_cache(function: Callable[..., Any]) -> _Cache | None:
     if folder is None:
         return None
     settings: Any = numba.config
-    before, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+    before = settings.CACHE_DIR
+    settings.CACHE_DIR = str(folder)
     try:
         return _Cache(function)
     except RuntimeError:
@@ -101,4 +102,4 @@ def inlined(function: F) -> F:
 
 
 # Marks an integer constant as an ordinary argument; numba would compile once for each value.
-whole: Any = numba.int64
+runtime_int: Any = numba.int64

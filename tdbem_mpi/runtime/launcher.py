@@ -1,6 +1,11 @@
-"""What the launcher tells a process through its environment. Nothing here starts MPI."""
+"""What the launcher tells a process through its environment. Nothing here starts MPI.
+
+Python programs that run beside a rank, and know nothing of its MPI job.
+"""
 
 import os
+import subprocess
+import sys
 
 # Each launcher's variables for the number of processes and for this one's rank. SLURM's come
 # last, since an mpirun inside a job inherits them. A batch script itself is no step, and has none.
@@ -32,3 +37,28 @@ def launcher_mismatch(ranks: int) -> str | None:
     if ranks == 1 and copies > 1:
         return f"1 rank, but the launcher started {copies} processes"
     return None
+
+
+_LAUNCHER_PREFIXES = "OMPI_", "PMI_", "PMIX_", "PRTE_", "ORTE_", "SLURM_"
+GMSH_REMEDY = (
+    "On Debian, run scripts/setup.sh; elsewhere, pip install gmsh, and see docs/install.md for "
+    "the libraries that it needs."
+)
+
+
+def run_python(
+    arguments: list[str], seconds: float, folder: str | None = None
+) -> subprocess.CompletedProcess[str]:
+    """Run this interpreter, and keep what it prints. Raises subprocess.TimeoutExpired."""
+    # A library that is linked with MPI would otherwise try to join the job as this rank.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
+    return subprocess.run(
+        [sys.executable, "-P", *arguments],
+        cwd=folder,
+        env=environment | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+        timeout=seconds,
+    )

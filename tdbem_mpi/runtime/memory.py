@@ -24,13 +24,18 @@ def cgroup_room(membership: Path, root: Path) -> float:
     for line in membership.read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
-            top, limit, used = root, "memory.max", "anon"
+            top = root
+            limit = "memory.max"
+            used = "anon"
         elif "memory" in controllers.split(","):
-            top, limit, used = root / "memory", "memory.limit_in_bytes", "total_rss"
+            top = root / "memory"
+            limit = "memory.limit_in_bytes"
+            used = "total_rss"
         else:
             continue
         for part in (Path(group), *Path(group).parents):
-            folder, taken = top / part.relative_to("/"), 0.0
+            folder = top / part.relative_to("/")
+            taken = 0.0
             with suppress(OSError):  # the file cache is left out: it gives way
                 taken = _fields(folder / "memory.stat").get(used, 0)
             with suppress(OSError, ValueError):
@@ -38,7 +43,7 @@ def cgroup_room(membership: Path, root: Path) -> float:
     return room
 
 
-def memory_room(ranks_here: int) -> tuple[float, str]:
+def available_memory(ranks_here: int) -> tuple[float, str]:
     """The bytes that this node's ranks may still take, and what limits them."""
     limits = [(math.inf, "")]
     with suppress(OSError, KeyError):

@@ -1,4 +1,7 @@
-"""The wording that all refusals of a case share."""
+"""The wording that all refusals of a case share.
+
+Places as short text, which still tells them apart far from the origin.
+"""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError
 
 
@@ -24,7 +28,7 @@ def brief(value: object) -> str:
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def place(point: ArrayLike) -> str:
+def format_point(point: ArrayLike) -> str:
     coordinates = np.asarray(point, dtype=float) + 0.0
     return f"({', '.join(f'{x:.9g}' for x in coordinates)})"
 
@@ -46,3 +50,27 @@ def match_name(word: str, names: Iterable[str]) -> str | None:
     folded = word.strip().casefold()
     alike = [name for name in names if name.strip().casefold() == folded]
     return alike[0] if len(alike) == 1 else None
+
+
+_LEAST = 4
+_MOST = 9
+
+
+def digits_among(points: Floats) -> int:
+    """The significant digits that resolve about a thousandth of the extent of some `points`."""
+    extent = np.ptp(points, axis=0).max()
+    farthest = np.abs(points).max()
+    if farthest >= extent * 10 ** (_MOST - _LEAST):
+        return _MOST
+    return _LEAST + int(np.log10(max(farthest / extent, 1)))
+
+
+def format_point_among(point: Floats, points: Floats) -> str:
+    """As in "(0.25, 0)". A coordinate that is only rounding beside the others is 0."""
+    digits = digits_among(points)
+    shown = np.where(abs(point) > 0.1 ** (digits + 1) * abs(point).max(), point, 0.0)
+    return f"({', '.join(f'{x:.{digits}g}' for x in shown)})"
+
+
+def body_key(body: str, table: str) -> str:
+    return f"bodies.{body}.{table}" if body else table

@@ -69,7 +69,7 @@ def event(name: str) -> Any:
     return PETSc.Log.Event(name)
 
 
-def keep(cleanup: ExitStack, item: Any) -> Any:
+def managed(cleanup: ExitStack, item: Any) -> Any:
     """A PETSc object, which now lives until `cleanup` closes."""
     cleanup.callback(item.destroy)
     return item

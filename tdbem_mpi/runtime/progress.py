@@ -50,7 +50,8 @@ def progress(done: int, total: int, speaking: bool) -> Iterator[Callable[[int], 
         nonlocal tenth, spoke
         now = time.monotonic()
         if speaking and (10 * step // total > tenth or now > spoke + 300):
-            tenth, spoke = 10 * step // total, now
+            tenth = 10 * step // total
+            spoke = now
             _LOG.info(f"Step {step} of {total} ({100 * step // total}%), {now - began:.1f} s")
 
     yield report

@@ -3,6 +3,8 @@
 BLAS has no call for a sum over many lags of products that are 5 to 50 entries wide, nor for
 single-precision factors in double-precision arithmetic. The loops here are written out as LLVM
 vector code, which keeps a block of the sum in registers for all lags.
+
+Matrix products for use inside compiled kernels.
 """
 
 import math
@@ -14,11 +16,11 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import get_cython_function_address, intrinsic
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.runtime.compiled import inner, kernel, whole
-from tdbem_mpi.runtime.vector_code import DOUBLE, HEIGHTS, WORD, block_function, pieces, registers
+from tdbem_mpi.runtime.compiled import inner, kernel, runtime_int
+from tdbem_mpi.runtime.simd_codegen import DOUBLE, HEIGHTS, WORD, block_function, pieces, registers
 
 
 class Stack(NamedTuple):
@@ -52,10 +54,12 @@ def _product(entry: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, b, out = (Stack(*cgutils.unpack_tuple(builder, item)) for item in arguments[:3])
-        shape, add = Shape(*cgutils.unpack_tuple(builder, arguments[3])), arguments[4]
+        shape = Shape(*cgutils.unpack_tuple(builder, arguments[3]))
+        add = arguments[4]
         sizes = a.row, a.column, a.next, b.row, b.next, out.row, shape.inner, shape.depth
         address, rate = cgutils.unpack_tuple(builder, arguments[5])  # bytes for a multiplication
-        ahead, trips = cgutils.alloca_once_value(builder, address), builder.mul(*sizes[-2:])
+        ahead = cgutils.alloca_once_value(builder, address)
+        trips = builder.mul(*sizes[-2:])
 
         def at(stack: Stack, kind: Any, offset: Any) -> Any:
             return builder.gep(builder.inttoptr(stack.address, kind.as_pointer()), [offset])
@@ -63,7 +67,8 @@ def _product(entry: Any) -> Any:
         widths = [width for width in (32, 24, 16, 8, 4, 2, 1) if width <= math.prod(registers())]
         for column, width in pieces(builder, shape.columns, widths):
             for row, height in pieces(builder, shape.rows, HEIGHTS):
-                left, right = at(a, entry, builder.mul(row, a.row)), at(b, DOUBLE, column)
+                left = at(a, entry, builder.mul(row, a.row))
+                right = at(b, DOUBLE, column)
                 target = at(out, DOUBLE, builder.add(builder.mul(row, out.row), column))
                 block = block_function(builder.module, entry, height, width)
                 pace = builder.fmul(rate, DOUBLE(height * width))
@@ -75,7 +80,8 @@ def _product(entry: Any) -> Any:
     return intrinsic(lambda _, a, b, c, d, e, f: (types.void(a, b, c, d, e, f), generate))
 
 
-_of_doubles, _of_singles = _product(DOUBLE), _product(ir.FloatType())
+_of_doubles = _product(DOUBLE)
+_of_singles = _product(ir.FloatType())
 
 
 @kernel
@@ -121,7 +127,7 @@ def add_products(a: Stack, b: Stack, out: Stack, shape: Shape) -> None:
 
     A Stack does not keep its array alive; that is up to the Python code that calls the kernel.
     """
-    _by_symbol(a, b, out, shape, True, Upcoming(a.address, whole(0)))
+    _by_symbol(a, b, out, shape, True, Upcoming(a.address, runtime_int(0)))
 
 
 @inner
@@ -133,14 +139,14 @@ def add_and_fetch(a: Stack, b: Stack, out: Stack, shape: Shape, upcoming: Upcomi
 @inner
 def set_products(a: Stack, b: Stack, out: Stack, shape: Shape) -> None:
     """The same with = for +=."""
-    _by_symbol(a, b, out, shape, False, Upcoming(a.address, whole(0)))
+    _by_symbol(a, b, out, shape, False, Upcoming(a.address, runtime_int(0)))
 
 
 @inner
 def stack(array: Any, offset: int, row: int, next: int) -> Stack:
     """Matrices with contiguous rows, from `offset` entries into an array of doubles."""
-    address = whole(array.ctypes.data) + 8 * offset
-    return Stack(address, whole(row), 1, whole(next), 8)
+    address = runtime_int(array.ctypes.data) + 8 * offset
+    return Stack(address, runtime_int(row), 1, runtime_int(next), 8)
 
 
 @inner
@@ -170,3 +176,57 @@ def aligned_zeros(shape: tuple[int, ...]) -> Floats:
 
 def aligned_empty(shape: tuple[int, ...]) -> Floats:
     return _aligned(np.empty(math.prod(shape) + 8), shape)
+
+
+Window = tuple[int, int]  # a row-major matrix: its address, and the entries from row to row
+
+# Compiled code names the routine by a symbol, not by its address, so numba can cache it.
+_DGEMM = "tdbem_dgemm"
+llvmlite.binding.add_symbol(
+    _DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
+)
+
+
+def _by_reference(builder: Any, value: Any) -> Any:
+    return builder.bitcast(cgutils.alloca_once_value(builder, value), cgutils.voidptr_t)
+
+
+@intrinsic
+def _dgemm(_: Any, transpose: Any, shape: Any, a: Any, b: Any, beta: Any, c: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        flags, sizes, *operands = (
+            cgutils.unpack_tuple(builder, arguments[i]) for i in (0, 1, 2, 3, 5)
+        )
+        byte = ir.IntType(8)
+        word = ir.IntType(32)
+        letters = [builder.select(flag, byte(ord("T")), byte(ord("N"))) for flag in flags]
+        m, n, k = (_by_reference(builder, builder.trunc(size, word)) for size in sizes)
+        left, right, out = (
+            [
+                builder.inttoptr(address, cgutils.voidptr_t),
+                _by_reference(builder, builder.trunc(stride, word)),
+            ]
+            for address, stride in operands
+        )
+        one = _by_reference(builder, ir.DoubleType()(1.0))
+        # Fortran sees each row-major matrix transposed, so the factors change places.
+        values = [_by_reference(builder, letter) for letter in letters[::-1]]
+        values += [n, m, k, one, *right, *left, _by_reference(builder, arguments[4]), *out]
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 13)
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, _DGEMM), values)
+
+    pair = types.UniTuple(types.int64, 2)
+    triple = types.UniTuple(types.int64, 3)
+    flags = types.UniTuple(types.boolean, 2)
+    return types.void(flags, triple, pair, pair, types.float64, pair), generate
+
+
+# gemm((transpose_a, transpose_b), (m, n, k), a, b, beta, c) sets C = op(A) op(B) + beta C for
+# row-major matrices, each given by `window`. The caller's caller must keep the arrays alive.
+gemm: Any = _dgemm
+
+
+@inner
+def window(array: Any, offset: int, stride: int) -> Window:
+    """The matrix that starts `offset` entries into `array`, with rows `stride` entries apart."""
+    return numba.int64(array.ctypes.data) + 8 * offset, stride

@@ -74,7 +74,7 @@ def test_an_exception_on_one_rank_ends_all(tmp_path):
         "import sys\n"
         "from mpi4py import MPI\n"
         "from tdbem_mpi.cli import main\n"
-        "from tdbem_mpi.marching.history import History\n"
+        "from tdbem_mpi.bem.history.history_sum import History\n"
         "if MPI.COMM_WORLD.rank == 1:\n"
         "    History.mult = lambda *arguments: 1 / 0\n"
         "sys.exit(main())\n"
@@ -133,7 +133,7 @@ def test_large_strains_draw_a_warning(caplog):
 def test_check_starts_no_mpi():
     script = "import sys; from tdbem_mpi.cli import main; assert main(['check', 'billiards']) == 0"
     done = execute(python("-c", f"{script}; print(*sys.modules)"))
-    assert "tdbem_mpi.case" in done.stdout.split()
+    assert "tdbem_mpi.casefile" in done.stdout.split()
     assert not {"mpi4py.MPI", "petsc4py.PETSc", "h5py"} & set(done.stdout.split())
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from tdbem_mpi.case.files import example_names
-from tdbem_mpi.case.load import load_case
+from tdbem_mpi.casefile.load import load_case
+from tdbem_mpi.casefile.source import example_names
 from tdbem_mpi.cli import main
 
 
@@ -18,7 +18,7 @@ def test_a_printed_example_loads_in_any_folder(name, tmp_path, capsys):
     (tmp_path / "mine.toml").write_text(capsys.readouterr().out)
     case = load_case(tmp_path / "mine.toml")
     assert case.document == load_case(name).document
-    assert case.notices == ()
+    assert case.warnings == ()
 
 
 def test_other_files_and_unknown_names(capsys):

@@ -7,7 +7,7 @@ from problems import box, difference, floor, force_error, run
 
 from tdbem_mpi import CaseError, load_case
 from tdbem_mpi.contact.constraints import nodal_forces
-from tdbem_mpi.marching.simulation import simulation
+from tdbem_mpi.solver.simulation import simulation
 
 
 def bar_material(density=1.0, young=1.0):
@@ -61,7 +61,8 @@ def test_the_forces_on_the_two_sides_cancel():
         forces = nodal_forces(coupling.obstacles.constraints, coupling.traction, nodes.size)
         on_disk = nodes < started.case.node_starts[1]
         result = started.result(started.record.datasets())
-    first, second = forces[on_disk].sum(axis=0), forces[~on_disk].sum(axis=0)
+    first = forces[on_disk].sum(axis=0)
+    second = forces[~on_disk].sum(axis=0)
     assert difference(first, -second) < 1e-10
     named = first if started.case.contacts[0].body == 0 else second
     assert difference(result.contact_force[-1], named) < 1e-10
@@ -86,9 +87,11 @@ def test_a_very_stiff_and_dense_body_is_a_rigid_obstacle(friction):
 
 def hertz(result, modulus):
     """Measured over exact half-width and peak pressure, for a cylinder of radius 1."""
-    pressure, force = result["contact/pressure"][-1], result.contact_force[-1, 1]
+    pressure = result["contact/pressure"][-1]
+    force = result.contact_force[-1, 1]
     half_width = np.sqrt(4 * force / (np.pi * modulus))
-    weight, x = result["contact/weight"], result.points[result["contact/nodes"][:, 0], 0]
+    weight = result["contact/weight"]
+    x = result.points[result["contact/nodes"][:, 0], 0]
     assert abs(weight[pressure > 0].sum() - 2 * half_width) < 1.5 * weight.max()
     # Counting pressed points resolves the width to an element; the second moment does better.
     measured = 2 * np.sqrt(np.average(x**2, weights=pressure * weight))
@@ -171,7 +174,8 @@ def test_a_ball_lands_where_its_flight_takes_it():
     contact = [{"on": "b.top", "against": "a.boundary"}]
     result = run({"bodies": bodies, "time": {"end": 20.5}, "boundary": clamp, "contact": contact})
     step = np.flatnonzero(result.contact_force.any(axis=1))[0]
-    pressure, x = result["contact/pressure"][step], result.points[result["contact/nodes"][:, 0], 0]
+    pressure = result["contact/pressure"][step]
+    x = result.points[result["contact/nodes"][:, 0], 0]
     assert result.time[step] == pytest.approx(20, abs=0.1)
     assert np.average(x, weights=pressure) == pytest.approx(0, abs=0.01)
 

@@ -6,9 +6,9 @@ from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
-from tdbem_mpi.contact import newton
-from tdbem_mpi.contact.compliance import as_csr
-from tdbem_mpi.contact.law import Law
+from tdbem_mpi.contact.constraints import as_csr
+from tdbem_mpi.contact.laws import Law
+from tdbem_mpi.contact.solvers import newton
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
 
@@ -83,11 +83,13 @@ def test_newton_solves_friction_with_a_round_cone():
     for seed in range(50):
         rng = np.random.default_rng(seed)
         factor = rng.standard_normal((24, 24))
-        matrix, free = np.eye(24) + factor @ factor.T / 24, rng.standard_normal((8, 3)) - [1, 0, 0]
+        matrix = np.eye(24) + factor @ factor.T / 24
+        free = rng.standard_normal((8, 3)) - [1, 0, 0]
         law = Law(np.full(8, 0.6), np.zeros(8))
         x, count = newton.Newton(None, None, MPI.COMM_SELF)(as_csr(matrix), free, law, 0 * free)
         y = free + (matrix @ x.ravel()).reshape(8, 3)
-        shear, slip = np.linalg.norm(x[:, 1:], axis=1), np.linalg.norm(y[:, 1:], axis=1)
+        shear = np.linalg.norm(x[:, 1:], axis=1)
+        slip = np.linalg.norm(y[:, 1:], axis=1)
         assert count < 15
         assert min(x[:, 0].min(), y[:, 0].min(), (0.6 * x[:, 0] - shear).min()) > -1e-10
         assert np.abs(x[:, 0] * y[:, 0]).max() < 1e-10
@@ -102,7 +104,8 @@ def test_the_safeguard_converges_where_plain_active_sets_cycle(monkeypatch):
         for seed in range(300):
             rng = np.random.default_rng(seed)
             factor = rng.standard_normal((12, 13))  # far more strongly coupled than any mesh
-            matrix, free = factor @ factor.T, rng.standard_normal((6, 2))
+            matrix = factor @ factor.T
+            free = rng.standard_normal((6, 2))
             law = Law(np.ones(6), np.zeros(6))
             try:
                 x, _ = newton.Newton(None, 200, MPI.COMM_SELF)(as_csr(matrix), free, law, 0 * free)

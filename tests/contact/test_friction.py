@@ -46,7 +46,8 @@ def dragged(friction, **tables):
 
 @pytest.mark.parametrize("friction", [{"coulomb": 0}, {"tresca": 0}, {"coulomb": 1e-14}])
 def test_zero_friction_is_no_friction(friction):
-    rough, smooth = run(dragged({"friction": friction})), run(dragged({}))
+    rough = run(dragged({"friction": friction}))
+    smooth = run(dragged({}))
     assert difference(rough.displacement, smooth.displacement) < 1e-10
 
 
@@ -54,7 +55,8 @@ def test_zero_friction_is_no_friction(friction):
 @pytest.mark.parametrize("solver", ["uzawa", "uzawa-spacetime"])
 def test_uzawa_agrees_with_newton(friction, solver):
     case = dragged({"friction": friction}, end=1.0)
-    newton, uzawa = run(case), run(case, {"method.solver": solver, "method.tolerance": 1e-11})
+    newton = run(case)
+    uzawa = run(case, {"method.solver": solver, "method.tolerance": 1e-11})
     assert {1, 2} <= set(newton["contact/state"].ravel())
     assert difference(uzawa.displacement, newton.displacement) < 1e-6
 

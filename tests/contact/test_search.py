@@ -48,7 +48,8 @@ def test_a_flat_drop_beside_a_wall_leaves_without_spin(order):
 def test_a_ball_between_the_nodes_of_a_coarse_side_rebounds_whichever_is_named_first():
     corners = [[-50, -50], [50, -50], [50, 0], [-50, 0]]
     case = on_a_frame(body(disk(5, 5), (0, -5)), corners, 10, 40e-6)
-    one, other = run(case), run(swapped(case))
+    one = run(case)
+    other = run(swapped(case))
     assert 5e-6 < one.summary["contacts"]["0"]["duration"] < 15e-6
     assert final_velocities(one)[0, 1] > 3
     assert difference(other.displacement, one.displacement) < 1e-9
@@ -148,13 +149,15 @@ def test_a_belt_drags_a_block_up_to_its_own_speed():
     load = [{"on": "top", "pressure": f"{pressure} * min(1, t / 4e-5)"}]
     case = body(box(40 * MM, 10 * MM, 5 * MM)) | {"boundary": load, "contact": [belt]}
     result = run(case | {"time": {"end": 4e-4}})
-    speed, sliding = result["bodies/velocity"][:, 0, 0], abs(result.time - 1.5e-4) < 1e-4
+    speed = result["bodies/velocity"][:, 0, 0]
+    sliding = abs(result.time - 1.5e-4) < 1e-4
     assert speed[sliding] == pytest.approx(0.2 * 1e4 * (result.time[sliding] - 2e-5), abs=0.002)
     assert speed[-1] == pytest.approx(0.5, abs=0.002)
 
 
 def test_a_pressed_block_slides_far_without_sinking():
-    pressure, speed = 2e8, 60
+    pressure = 2e8
+    speed = 60
     block = {
         "geometry": box(40 * MM, 20 * MM, 5 * MM, (10 * MM, 20 * MM)),
         "motion": {"velocity": [speed, 0]},
@@ -194,7 +197,8 @@ def test_a_scene_of_disks_and_polygons(seed):
 @pytest.mark.timeout(180)
 @pytest.mark.parametrize("seed", [3, 6])
 def test_ranks_and_a_resume_between_impacts_agree(seed, common_path):
-    case, path = scene(seed), common_path / "scene.h5"
+    case = scene(seed)
+    path = common_path / "scene.h5"
     whole = run(case, comm=MPI.COMM_SELF)
     touching = whole["contacts/force"].any(axis=(1, 2))
     pauses = np.flatnonzero(~touching[: np.flatnonzero(touching)[-1]])

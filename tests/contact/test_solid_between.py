@@ -11,7 +11,9 @@ from tdbem_mpi import solve
 
 DOWN, GAP = (0, 0, -1e-3), 2.6e-3  # so the step that ends at t = 3 is the first to touch
 TIME = {"end": 20, "step": 0.5}
-FLAT, ON_EDGE, ON_CORNER = (0, 0, 0), (45, 0, 0), (45, 35.26439, 0)
+FLAT = (0, 0, 0)
+ON_EDGE = (45, 0, 0)
+ON_CORNER = (45, 35.26439, 0)
 HALF_FACE, HALF_CUBE = np.sqrt(2) / 2, np.sqrt(3) / 2  # diagonals
 
 
@@ -70,14 +72,13 @@ def test_a_plane_meets_a_coarse_ball_on_its_sphere():
 
 def falling(upper, lower, *poses):
     """Boxes, each given by its edges and its h."""
-    a, b = (
-        box([5, 5, 5], np.add(5, upper[:3]).tolist(), upper[3]),
-        box([0, 0, 0], lower[:3], lower[3]),
-    )
+    a = box([5, 5, 5], np.add(5, upper[:3]).tolist(), upper[3])
+    b = box([0, 0, 0], lower[:3], lower[3])
     return posed(pair(body(a, DOWN), body(b), **TIME), *poses)
 
 
-CUBE, COARSE = (1, 1, 1, 0.5), (1, 1, 1, 1)
+CUBE = (1, 1, 1, 0.5)
+COARSE = (1, 1, 1, 1)
 SCENES = {
     "a corner on a coarse face": (
         *(CUBE, COARSE),

@@ -26,7 +26,8 @@ def test_two_bars_collide_whichever_is_named_first():
     """They press with rho c v / 2 for 2 L / c, and exchange their velocities."""
     striker = body(box([0, 0, 0], [1, 1, 2], 1 / 3), (0, 0, -2e-3))
     case = pair(striker, body(box([0, 0, -2], [1, 1, 0], 1 / 2)), 5, 0.25, "a.bottom", "b.top")
-    one, other = run(case), run(swapped(case))
+    one = run(case)
+    other = run(swapped(case))
     exact = 1e-3 * (one.time[1:] < 4.1)
     assert np.abs(one["contacts/force"][1:, 0, 2] - exact).sum() < 0.05 * exact.sum()
     assert one["bodies/velocity"][-1, :, 2] == pytest.approx([0, -2e-3], abs=1e-4)
@@ -53,7 +54,8 @@ def test_two_coarse_balls_touch_and_part_as_balls_do(elements):
 
 def test_a_ball_meets_a_socket_that_is_hardly_wider():
     """The gap is far less than the triangles of either lie off their spheres."""
-    way, socket = np.array([0.6, 0, -0.8]), sphere([0, 0, 0], 1.011, 180) | {"domain": "exterior"}
+    way = np.array([0.6, 0, -0.8])
+    socket = sphere([0, 0, 0], 1.011, 180) | {"domain": "exterior"}
     result = run(pair(body(sphere([0, 0, 0]), 2e-3 * way), body(socket), 14, 1))
     force = result["contacts/force"][:, 0]
     assert result.time[force.any(axis=1)][0] == 6
@@ -96,7 +98,8 @@ def test_ranks_and_a_resume_agree_on_solids_with_friction(common_path):
     case = pair(ball, block, 12, 0.6, friction={"coulomb": 0.3})
     case["bodies"]["c"] = slab
     case["contact"].append({"on": "b.bottom", "against": "c.top", "friction": {"coulomb": 0.1}})
-    whole, path = run(case, comm=MPI.COMM_SELF), common_path / "solids.h5"
+    whole = run(case, comm=MPI.COMM_SELF)
+    path = common_path / "solids.h5"
     assert whole["contacts/force"][8].any(axis=1).all()
     run_to_file(load_case(case, {"time.end": whole.time[7]}), path, MPI.COMM_WORLD)
     run_to_file(load_case(case), path, MPI.COMM_WORLD, resume=True)

@@ -20,7 +20,8 @@ def test_two_rough_blocks_rest_on_each_other_under_a_slanted_weight():
     aluminium = {"density": 2700, "young": 70e9, "poisson": 0.33}
     lower = body(box([0, 0, 0], [0.3, 0.3, 0.1], 0.075), material=STEEL)
     upper = body(box([0.07, 0.11, 0.1], [0.2, 0.23, 0.2], 0.05), material=aluminium)
-    lower["motion"]["gravity"], upper["motion"]["gravity"] = [0, 0, -9.81], [1.5, 0, -9.81]
+    lower["motion"]["gravity"] = [0, 0, -9.81]
+    upper["motion"]["gravity"] = [1.5, 0, -9.81]
     case = pair(upper, lower, 1e-5, 1e-5, friction={"coulomb": 0.3})
     case["contact"].append(floor("b.bottom", friction={"coulomb": 0.4}))
     result = run(case, {"time.start": "equilibrium"})
@@ -38,7 +39,8 @@ def test_a_belt_drags_with_the_same_force_in_every_direction(law, degrees):
     case["time"] = {"end": 10, "step": 0.5, "start": "equilibrium"}
     result = run(case, {"motion.gravity": [0, 0, -GRAVITY]})
     assert result["bodies/velocity"][-1, 0] == pytest.approx(2 * GRAVITY * way, abs=0.01 * GRAVITY)
-    shear, slip = as_vectors(result, "shear")[1:], as_vectors(result, "slip")[1:]
+    shear = as_vectors(result, "shear")[1:]
+    slip = as_vectors(result, "slip")[1:]
     bound = law.get("tresca", 0.2 * result["contact/pressure"][1:, :, None])
     opposing = -slip / np.linalg.norm(slip, axis=2, keepdims=True)
     assert shear / bound == pytest.approx(opposing, abs=1e-8)

@@ -10,7 +10,8 @@ from problems import difference, run
 
 from tdbem_mpi import CaseError, load_case
 
-PRESSURE, SHEAR = 1e-3, 0.65e-3
+PRESSURE = 1e-3
+SHEAR = 0.65e-3
 END = 30
 
 

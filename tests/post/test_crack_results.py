@@ -15,14 +15,13 @@ from xdmf_files import array, read
 
 from tdbem_mpi import interior_fields, load_case, solve
 from tdbem_mpi.cli import main
-from tdbem_mpi.geometry.locate import nearest
+from tdbem_mpi.io import result as mapped
+from tdbem_mpi.io.result import map_result
+from tdbem_mpi.mesh.proximity import nearest
 from tdbem_mpi.post.cracks import cracks
-from tdbem_mpi.post.interior.energy import energy_balance
-from tdbem_mpi.post.interior.grid import whole_grid
+from tdbem_mpi.post.interior.energy import energy_balance, whole_grid
+from tdbem_mpi.post.plots.bodies_2d import Scene
 from tdbem_mpi.post.plots.figures import main_forces
-from tdbem_mpi.post.plots.scene import Scene
-from tdbem_mpi.results import mapped
-from tdbem_mpi.results.result import map_result
 
 SQUARE = {"shape": "polygon", "points": [[0, 0], [2, 0], [2, 2], [0, 2]], "h": 0.2}
 NOTCH = {"name": "c", "points": [[1, 2], [1, 1.5], [1.3, 1]], "h": 0.1, "grading": 2}
@@ -71,7 +70,8 @@ def table(result, folder, *flags):
 def test_the_stress_about_a_crack_is_westergaards_and_includes_the_prestress():
     z = np.array([1.2, 1.05 + 0.05j, 0.3 + 0.4j, -2 - 1j, 0.4 + 1e-9j, 0.61 - 0.01j])
     root = np.sqrt(z - 1) * np.sqrt(z + 1)
-    potential, slope = z / root, -z.imag / root**3
+    potential = z / root
+    slope = -z.imag / root**3
     exact = [potential.real - slope.imag - 1, potential.real + slope.imag, -slope.real]
     fields = interior_fields(griffith(), np.c_[z.real, z.imag], steps=[0, 2])
     np.testing.assert_allclose(fields.stress / LOAD, [np.transpose(exact)] * 2, atol=0.02)
@@ -109,16 +109,22 @@ def test_a_probe_on_a_fault_has_the_slip_rate_and_the_friction(tmp_path):
 def test_free_flight_strains_no_cracked_body_and_carries_its_crack():
     result = notched(0, 1)
     points = np.array([[0.99, 1.99], [1.01, 1.7], [1.3, 0.98], [1, 1.5], [1, 2]])
-    fields, body = interior_fields(result, points), result._parts[0].body
-    np.testing.assert_allclose(fields.displacement, body.flight(result.time, points), atol=1e-8)
+    fields = interior_fields(result, points)
+    body = result._parts[0].body
+    np.testing.assert_allclose(
+        fields.displacement, body.rigid_body_motion(result.time, points), atol=1e-8
+    )
     assert abs(fields.stress).max() < 1e-9
     scene = Scene(result, np.array([5]))
-    exact = scene.place(0, result.points, body.flight(result.time[[5]], result.points)[0])
+    exact = scene.place(
+        0, result.points, body.rigid_body_motion(result.time[[5]], result.points)[0]
+    )
     np.testing.assert_allclose(scene.faces(0, 5), [exact] * 2, atol=1e-3)
 
 
 def test_the_drawn_faces_meet_the_corners_of_the_mouth():
-    scene, (a, b, c) = Scene(notched(), np.array([40])), notched()._parts[0].body.mesh.mouths[0]
+    scene = Scene(notched(), np.array([40]))
+    a, b, c = notched()._parts[0].body.mesh.mouths[0]
     faces = scene.faces(0, 40)
     np.testing.assert_allclose(faces[:, c], faces[0, [a, b]], atol=1e-9)
     assert np.linalg.norm(faces[0, a] - faces[0, b]) > 0.02
@@ -126,7 +132,8 @@ def test_the_drawn_faces_meet_the_corners_of_the_mouth():
 
 def test_a_picture_stays_filled_while_a_wave_carries_the_body_away():
     wave = {"kind": "P", "direction": [1, 2], "stress": f"{LOAD} * (t < 2)"}
-    result, steps = solve(line_case(8, end=3, prestress=None, wave=wave)), np.array([5, 20])
+    result = solve(line_case(8, end=3, prestress=None, wave=wave))
+    steps = np.array([5, 20])
     scene = Scene(result, steps, filled=True)
     (box,) = scene.boxes()
     corners = np.stack(np.meshgrid(*box.T), axis=-1).reshape(-1, 2)
@@ -138,7 +145,8 @@ def test_a_picture_stays_filled_while_a_wave_carries_the_body_away():
 
 def test_the_overview_of_a_struck_cavity_shows_its_stress_for_the_work():
     result = solve(load_case("tunnel", {"geometry.elements": 24, "time.end": 0.008}))
-    (panel,), axes = main_forces(result), Figure().add_subplot()
+    (panel,) = main_forces(result)
+    axes = Figure().add_subplot()
     panel(axes)
     assert axes.lines[0].get_ydata().max() == pytest.approx(25.6e6 * np.sqrt(13 / 16), rel=0.03)
 
@@ -151,7 +159,8 @@ def test_the_energy_of_a_cracked_body_is_what_was_supplied():
 @pytest.mark.parametrize("make", [notched, griffith, fault])
 def test_no_cell_of_a_grid_reaches_through_a_crack(make):
     result = make()
-    grid, mesh = whole_grid(result, result._parts[0], MPI.COMM_SELF), cracks(result)[0].mesh
+    grid = whole_grid(result, result._parts[0], MPI.COMM_SELF)
+    mesh = cracks(result)[0].mesh
     ends = grid.points[np.dstack([grid.cells, np.roll(grid.cells, 1, axis=1)]).reshape(-1, 2)]
     heights = [nearest(mesh, at).depth for at in ends.swapaxes(0, 1)]
     across = heights[0] * heights[1] < -1e-20
@@ -164,7 +173,8 @@ def test_no_cell_of_a_grid_reaches_through_a_crack(make):
 
 def test_the_rupture_time_follows_the_load():
     (crack,) = cracks(fault())
-    times, (x, y, _) = crack.rupture_times(5e-3 * LOAD), crack.mesh.points.T
+    times = crack.rupture_times(5e-3 * LOAD)
+    x, y, _ = crack.mesh.points.T
     inner = (abs(y) < 0.1) & (abs(x) < 1.6)
     np.testing.assert_allclose(times[inner], (x[inner] + 2) / SPEED, atol=0.25)
     assert np.isnan(times[crack.mesh.rim]).all()
@@ -178,7 +188,8 @@ def test_xdmf_has_a_block_of_cracks(tmp_path):
 
     result = notched()
     assert main(["export", saved(result, tmp_path), str(path), "--frames", "2"]) == 0
-    blocks, cracked = read(path, result.time[-1])[1], result._parts[0].body.mesh.crack_nodes
+    blocks = read(path, result.time[-1])[1]
+    cracked = result._parts[0].body.mesh.crack_nodes
     for index, (name, nodes) in enumerate([("displacement", ~cracked), ("jump", cracked)]):
         values = array(blocks.GetBlock(index), name)[:, :2]
         np.testing.assert_array_equal(values, result.displacement[-1, nodes])

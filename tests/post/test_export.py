@@ -105,7 +105,8 @@ def test_refusals(tmp_path, monkeypatch, capsys, arguments, message):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.xdmf", "out.png", "out.pdf", "out.gif"])
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, tmp_path_factory, capsys, name):
-    source, target = saved(solved("cavity"), tmp_path), tmp_path / name
+    source = saved(solved("cavity"), tmp_path)
+    target = tmp_path / name
     target.write_text("earlier")
     command = ["export", source] if target.suffix in (".csv", ".xdmf") else ["plot", source, "-o"]
     # The limit would also cut short the caches that a first use writes, such as Python's bytecode.
@@ -124,7 +125,8 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, tmp_path_factory, caps
 
 @pytest.mark.mpi
 def test_all_ranks_export_together(tmp_path):
-    comm, result = MPI.COMM_WORLD, solved("impact")
+    comm = MPI.COMM_WORLD
+    result = solved("impact")
     folder = comm.bcast(tmp_path)
     source = comm.bcast(saved(result, folder) if comm.rank == 0 else None)
     assert main(["export", source, str(folder / "out.csv"), "--interior", "--energy"]) == 0

@@ -14,7 +14,7 @@ from small_runs import CASES, oddly_named, saved, solved, truncated
 from tdbem_mpi import solve
 from tdbem_mpi.cli import main
 from tdbem_mpi.post.plots.figures import PANELS, arrange
-from tdbem_mpi.post.plots.spacetime import draw_friction, draw_pressure
+from tdbem_mpi.post.plots.histories import draw_friction, draw_pressure
 
 
 def plot(result, folder, name, *flags):

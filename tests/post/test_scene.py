@@ -8,8 +8,7 @@ from mpi4py import MPI
 from small_runs import BAR, CASES, solved
 
 from tdbem_mpi import load_case, solve
-from tdbem_mpi.post.plots.scene import Scene
-from tdbem_mpi.post.plots.shapes import draw_shape
+from tdbem_mpi.post.plots.bodies_2d import Scene, draw_shape
 
 BALL = {"shape": "disk", "center": [0, 1], "radius": 1, "elements": 32}
 
@@ -28,7 +27,8 @@ def top(scene, step):
 
 
 def test_magnification_is_stated_and_the_gap_grows_with_it():
-    scene, axes = every_step(solved("impact")), Figure().add_subplot()
+    scene = every_step(solved("impact"))
+    axes = Figure().add_subplot()
     draw_shape(axes, scene, 24)
     assert scene.magnification == 200
     assert r"$\times$ 200" in axes.get_title()
@@ -37,8 +37,10 @@ def test_magnification_is_stated_and_the_gap_grows_with_it():
 
 
 def test_magnified_bodies_touch_each_other_and_a_clearance():
-    scene, step = every_step(solved("pair")), 6
-    a, b = scene.nodes(0, step), scene.nodes(1, step)
+    scene = every_step(solved("pair"))
+    step = 6
+    a = scene.nodes(0, step)
+    b = scene.nodes(1, step)
     assert scene.magnification >= 50
     assert a[:, 0].max() == pytest.approx(b[:, 0].min(), abs=2e-3)
     assert top(scene, step) == pytest.approx(b[:, 1].min(), abs=1e-9)
@@ -46,7 +48,8 @@ def test_magnified_bodies_touch_each_other_and_a_clearance():
 
 def test_a_curved_obstacle_limits_the_magnification():
     scene = every_step(solved("punch"))
-    nodes, up = scene.nodes(0, -1), np.array([0, 0.002 * scene.size])
+    nodes = scene.nodes(0, -1)
+    up = np.array([0, 0.002 * scene.size])
     circle = Path(scene.obstacles(-1)[0].outlines(scene.view)[0])
     assert not circle.contains_points(nodes - up).any()
     assert circle.contains_points(nodes + up).any()
@@ -97,5 +100,6 @@ def test_a_small_ball_on_a_long_line_fills_the_view():
     assert -3 < left < -1 < 1 < right < 3
     assert -3 < bottom < -1 < 2 < upper < 3
     for step in scene.steps:
-        ball, line = scene.nodes(0, step), scene.nodes(1, step)[::-1]
+        ball = scene.nodes(0, step)
+        line = scene.nodes(1, step)[::-1]
         assert (ball[:, 1] - np.interp(ball[:, 0], *line.T)).min() > -3e-3 * scene.size

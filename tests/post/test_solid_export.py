@@ -14,11 +14,12 @@ from xdmf_files import array, read
 
 from tdbem_mpi.cli import main
 from tdbem_mpi.post.contacts import contact_traction
-from tdbem_mpi.post.study import norms
+from tdbem_mpi.post.study import convergence
 
 
 def test_csv_columns(tmp_path):
-    source, path = saved(solved("bar"), tmp_path), tmp_path / "out.csv"
+    source = saved(solved("bar"), tmp_path)
+    path = tmp_path / "out.csv"
     assert main(["export", source, str(path), "--interior", "--bodies", "--contacts"]) == 0
     with path.open() as file:
         rows = list(csv.DictReader(file))
@@ -35,10 +36,12 @@ def test_csv_columns(tmp_path):
 
 
 def test_xdmf_has_triangles_and_tetrahedra(tmp_path):
-    result, path = solved("bar"), tmp_path / "out.xdmf"
+    result = solved("bar")
+    path = tmp_path / "out.xdmf"
     assert main(["export", saved(result, tmp_path), str(path), "--interior", "--frames", "4"]) == 0
     data = read(path, 0.5)[1]
-    boundary, interior = data.GetBlock(0), data.GetBlock(1)
+    boundary = data.GetBlock(0)
+    interior = data.GetBlock(1)
     assert (boundary.GetCellType(0), interior.GetCellType(0)) == (VTK_TRIANGLE, VTK_TETRA)
     np.testing.assert_array_equal(vtk_to_numpy(boundary.GetPoints().GetData()), result.points)
     np.testing.assert_array_equal(array(boundary, "displacement"), result.displacement[8])
@@ -60,7 +63,8 @@ def test_friction_in_two_tangents_adds_up_to_the_contact_force():
 
 
 def on_cube(h, field):
-    mesh, time = block(h), np.arange(0, 1 + h / 2, h)
+    mesh = block(h)
+    time = np.arange(0, 1 + h / 2, h)
     u = field(*mesh.points.T, time[:, None])[..., None] * [0, 0, 1]
     return solid_result(time, mesh, u, np.zeros((len(time), len(mesh.elements), 3)))
 
@@ -68,10 +72,10 @@ def on_cube(h, field):
 def test_norms_on_triangles():
     """Over the unit cube's faces, z^2 sums to 7/3, and the error of its interpolant to 4 h^4/30."""
     coarse, fine = (on_cube(h, lambda x, y, z, t: z * t) for h in (0.5, 0.25))
-    assert norms.norm(coarse) == pytest.approx(math.sqrt(7 / 9))
-    assert norms.distance(coarse, fine) < 1e-14
+    assert convergence.norm(coarse) == pytest.approx(math.sqrt(7 / 9))
+    assert convergence.distance(coarse, fine) < 1e-14
     shifted = on_cube(0.25, lambda x, y, z, t: z * t + 1)
-    assert norms.distance(coarse, shifted) == pytest.approx(math.sqrt(6))
+    assert convergence.distance(coarse, shifted) == pytest.approx(math.sqrt(6))
     exact = [*[lambda x, y, t, z: 0 * z] * 2, lambda x, y, t, z: z**2]
-    error = norms.exact_error(on_cube(0.25, lambda x, y, z, t: z**2 + 0 * t), [exact])
+    error = convergence.exact_error(on_cube(0.25, lambda x, y, z, t: z**2 + 0 * t), [exact])
     assert error == pytest.approx(math.sqrt(4 * 0.25**4 / 30))

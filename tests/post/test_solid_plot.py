@@ -10,9 +10,9 @@ from small_runs import oddly_named, saved, truncated
 from small_solids import CASES, solved
 
 from tdbem_mpi.cli import main
-from tdbem_mpi.post.plots.solid.contact_maps import contact_maps
-from tdbem_mpi.post.plots.solid.raster import Screen
-from tdbem_mpi.post.plots.solid.shaded import Shaded
+from tdbem_mpi.post.plots.bodies_3d import Shaded
+from tdbem_mpi.post.plots.maps_3d import contact_maps
+from tdbem_mpi.post.plots.rendering import Screen
 
 
 def plot(result, folder, flags, name="a.png"):
@@ -69,7 +69,8 @@ def test_a_cut_shows_the_stress_behind_the_front(tmp_path, capsys):
 
 
 def test_a_map_puts_the_pressure_where_it_is():
-    result, axes = solved("dent"), Figure().add_subplot()
+    result = solved("dent")
+    axes = Figure().add_subplot()
     maps = contact_maps(
         result, [0], "pressure", np.array([4]), np.array([[-0.3, -0.1], [0.1, 0.7]])
     )

@@ -10,7 +10,8 @@ from tdbem_mpi.cli import main
 
 
 def test_boundary_series(tmp_path):
-    result, path = solved("impact"), tmp_path / "out.xdmf"
+    result = solved("impact")
+    path = tmp_path / "out.xdmf"
     assert main(["export", saved(result, tmp_path), str(path)]) == 0
     times, data = read(path, result.time[24])
     np.testing.assert_array_equal(times, result.time)
@@ -28,7 +29,8 @@ def test_boundary_series(tmp_path):
 
 
 def test_interior_series(tmp_path):
-    result, path = solved("impact"), tmp_path / "out.xdmf"
+    result = solved("impact")
+    path = tmp_path / "out.xdmf"
     assert main(["export", saved(result, tmp_path), str(path), "--interior", "--frames", "4"]) == 0
     times, data = read(path, 0.5)
     np.testing.assert_allclose(times, [0, 0.5, 1, 1.5])
@@ -45,12 +47,14 @@ def test_interior_series(tmp_path):
 
 @pytest.mark.parametrize("name", ["result.xdmf", " a:b & <c> 'é'.XDMF"])
 def test_odd_names_several_bodies_and_a_moved_folder(tmp_path, name):
-    result, folder = oddly_named(solved("pair")), tmp_path / "first"
+    result = oddly_named(solved("pair"))
+    folder = tmp_path / "first"
     folder.mkdir()
     assert main(["export", saved(result, folder), str(folder / name), "--interior"]) == 0
     (folder / "result.h5").unlink()
     _, data = read(folder.rename(tmp_path / "moved on") / name, 1.0)
-    boundary, interior = data.GetBlock(0), data.GetBlock(1)
+    boundary = data.GetBlock(0)
+    interior = data.GetBlock(1)
     np.testing.assert_array_equal(array(boundary, "displacement")[:, :2], result.displacement[-1])
     triangles = vtk_to_numpy(interior.GetCells().GetConnectivityArray()).reshape(-1, 3)
     x = vtk_to_numpy(interior.GetPoints().GetData())[triangles, 0].mean(axis=1)

@@ -60,7 +60,8 @@ def test_rank_zero_reports_what_another_rank_lacks(capsys, monkeypatch):
     world = MPI.COMM_WORLD
     if world.rank == 1:
         monkeypatch.setitem(sys.modules, "tqdm", None)
-    status, report = main(["doctor"]), capsys.readouterr().out
+    status = main(["doctor"])
+    report = capsys.readouterr().out
     if world.rank == 0:
         assert status == 1
         assert f"{world.size} ranks" in report

@@ -4,8 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from tdbem_mpi.runtime.lane_math import log
-from tdbem_mpi.runtime.lanes import WIDTH, load, store
+from tdbem_mpi.runtime.lanes import WIDTH, load, log, store
 from tdbem_mpi.runtime.simd import Shape, Stack, add_products, link, set_products, stack
 
 
@@ -27,8 +26,10 @@ def test_products_touch_only_their_own_entries(dtype):
     for _ in range(300):
         rows, inner, columns, depth = rng.integers([1, 0, 1, 1], [20, 12, 75, 12])
         a = rng.standard_normal((rows, inner, depth)).astype(dtype)
-        b, out = rng.standard_normal((inner, 90)), rng.standard_normal((rows + 1, 80))
-        add, exact = rng.random() < 0.5, out.copy()
+        b = rng.standard_normal((inner, 90))
+        out = rng.standard_normal((rows + 1, 80))
+        add = rng.random() < 0.5
+        exact = out.copy()
         terms = (a[..., k] @ b[:, depth - k :][:, :columns] for k in range(depth))
         exact[:rows, :columns] = add * exact[:rows, :columns] + sum(terms)
         product(a, b, out, columns, add)

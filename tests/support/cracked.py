@@ -6,7 +6,8 @@ MATERIAL = {"density": 1, "cp": "sqrt(3)", "cs": 1}
 MODULUS = 8 / 3  # E / (1 - nu^2)
 P = 1e-4
 AT_REST = {"end": 0.1, "step": 0.1, "start": "equilibrium"}
-PLANE, SPACE = {"shape": "plane"}, {"shape": "space"}
+PLANE = {"shape": "plane"}
+SPACE = {"shape": "space"}
 PLATE = {
     "shape": "polygon",
     "points": [[0, -1], [2, -1], [2, 1], [0, 1]],
@@ -27,7 +28,8 @@ def cracked(geometry, *cracks, **tables):
 def openings(result, name="c"):
     """The normal jump at each corner of each element, (times, elements, d), and their measures."""
     part = next(part for part in result._parts if name in part.body.mesh.cracks)
-    mesh, own = part.body.mesh, part.body.mesh.cracks[name]
+    mesh = part.body.mesh
+    own = part.body.mesh.cracks[name]
     jumps = result.displacement[:, part.nodes][:, mesh.elements[own]]
     return -np.einsum("secd,ed->sec", jumps, mesh.normals[own]), mesh.measures[own]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tdbem_mpi.case.problem import Material
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.io.result import Result
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.model.case import Material
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 HOLE = [(0.3, 0.3), (0.3, 0.6), (0.6, 0.6), (0.6, 0.3)]
@@ -15,9 +15,11 @@ MATERIAL = Material(density=1.5, cp=2.0, cs=0.9)
 
 
 def polygon(h, *loops, bounded=True):
-    points, elements = [], []
+    points = []
+    elements = []
     for loop in loops:
-        first, corners = len(points), np.array(loop, dtype=float)
+        first = len(points)
+        corners = np.array(loop, dtype=float)
         for a, b in zip(corners, np.roll(corners, -1, axis=0), strict=True):
             count = max(round(np.hypot(*(b - a)) / h), 1)
             points.extend(np.linspace(a, b, count, endpoint=False))
@@ -67,7 +69,10 @@ def boundary_data(mesh, wave, time, degree=0):
 
 def make_result(time, *bodies):
     """Each body is (mesh, material, displacement, traction, further entries of `bodies`)."""
-    entries, elements, nodes, count = [], [], 0, 0
+    entries = []
+    elements = []
+    nodes = 0
+    count = 0
     for mesh, material, _, _, extra in bodies:
         elements.append(mesh.elements + nodes)
         entry = {"name": "", "velocity": [0, 0], "gravity": [0, 0], "sides": {}}

@@ -55,13 +55,17 @@ class Cavity:
 
     def _ramp(self, points, time):
         """For the pressure t: u = grad (f(t - (r - 1)/cP) / r)."""
-        cp, cs = MATERIAL.cp, MATERIAL.cs
+        cp = MATERIAL.cp
+        cs = MATERIAL.cs
         r = np.linalg.norm(points, axis=1)[:, None]
-        e, late = points / r, (time[:, None, None] - (r - 1) / cp).clip(0)
+        e = points / r
+        late = (time[:, None, None] - (r - 1) / cp).clip(0)
         root = 2 * cs**2 / cp * (-1 + 1j * np.sqrt(cp**2 / cs**2 - 1))
-        size, ringing = (1 + 1j * root.real / root.imag) / (4 * MU), np.exp(root * late) - 1
+        size = (1 + 1j * root.real / root.imag) / (4 * MU)
+        ringing = np.exp(root * late) - 1
         f = (size * ringing / root).real - late / (4 * MU)
-        f1, f2 = (size * ringing).real, (size * root * ringing).real
+        f1 = (size * ringing).real
+        f2 = (size * root * ringing).real
         u = -f / r**2 - f1 / (cp * r)
         slope = 2 * f / r**3 + 2 * f1 / (cp * r**2) + f2 / (cp**2 * r)
         radial = e[:, :, None] * e[:, None]

@@ -23,6 +23,7 @@ def hold_before_renaming(event, arguments):
 
 
 if __name__ == "__main__":
-    held, go = Path(sys.argv[1], "held"), Path(sys.argv[1], "go")
+    held = Path(sys.argv[1], "held")
+    go = Path(sys.argv[1], "go")
     sys.addaudithook(hold_before_renaming)
     sys.exit(main(sys.argv[2:]))

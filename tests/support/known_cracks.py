@@ -69,7 +69,8 @@ def sheared_penny_errors(rings, grading=None):
     """At rest under tension and shear: each mode's largest error, over the mode's largest value."""
     result = at_rest(penny_case(rings, grading), boundary=[], prestress={"zz": LOAD, "xz": LOAD})
     x, y, _ = result.points[result["cracks/nodes"]].mean(axis=1).T
-    angle, nu = np.arctan2(y, x), 0.25
+    angle = np.arctan2(y, x)
+    nu = 0.25
     exact = [0 * angle + 1, 2 / (2 - nu) * np.cos(angle), 2 * (1 - nu) / (2 - nu) * np.sin(angle)]
     exact = 2 * LOAD / np.sqrt(np.pi) * np.transpose(exact)
     return abs(result["cracks/intensity"][-1] - exact).max(axis=0) / abs(exact).max(axis=0)
@@ -80,7 +81,8 @@ def arc_errors(count, grading):
 
     The exact values are Muskhelishvili's.
     """
-    half, h = np.pi / 4, np.pi / 2 / count
+    half = np.pi / 4
+    h = np.pi / 2 / count
     arc = {"name": "c", "center": [0, 0], "radius": 1, "angles": [45, 135], "h": h * 1.0001}
     case = line_case(count, crack=[arc | {"grading": grading}], prestress={"xx": LOAD, "yy": LOAD})
     size = LOAD * np.sqrt(np.pi * np.sin(half)) / (1 + np.sin(half / 2) ** 2)

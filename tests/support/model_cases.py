@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tdbem_mpi.case.load import load_case
+from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.errors import CaseError
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -58,7 +58,12 @@ def circle(count, radius):
     return radius * np.column_stack([np.cos(angle), np.sin(angle)])
 
 
-LINE, TRIANGLE, QUAD, TETRAHEDRON, LINE3, TRIANGLE6 = 1, 2, 3, 4, 8, 9
+LINE = 1
+TRIANGLE = 2
+QUAD = 3
+TETRAHEDRON = 4
+LINE3 = 8
+TRIANGLE6 = 9
 
 
 def write_gmsh(path, points, entities, names=None, version="4.1", binary=False):

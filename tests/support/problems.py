@@ -6,7 +6,7 @@ import numpy as np
 from processes import execute, python
 
 from tdbem_mpi import load_case, solve
-from tdbem_mpi.results.hdf5 import has_parallel_hdf5
+from tdbem_mpi.io.hdf5 import has_parallel_hdf5
 
 DATA = Path(__file__).parents[1] / "data"
 SIDES = ["bottom", "right", "top", "left"]

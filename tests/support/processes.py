@@ -69,7 +69,8 @@ class Launch:
 
     def members(self):
         """The ids of the command and its descendants. MPICH's have sessions of their own."""
-        everyone, found = living(), set()
+        everyone = living()
+        found = set()
         while more := {
             pid
             for pid, status in everyone.items()
@@ -98,7 +99,8 @@ class Launch:
 
     def finish(self, seconds=DEADLINE):
         """Wait for the command, and return its status and output."""
-        status, texts = self.process.wait(seconds), []
+        status = self.process.wait(seconds)
+        texts = []
         for log in self._logs:
             log.seek(0)
             texts.append(log.read())

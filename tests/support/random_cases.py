@@ -11,7 +11,8 @@ def _material(rng):
 
 def random_case(seed):
     rng = np.random.default_rng(seed)
-    width, h = rng.uniform(0.6, 1.5), rng.uniform(0.12, 0.3)
+    width = rng.uniform(0.6, 1.5)
+    h = rng.uniform(0.12, 0.3)
     value = min(rng.uniform(0, 1.2), 1.0)
     friction = {"coulomb": value} if rng.random() < 0.75 else {"tresca": 0.01 * value}
     body = {
@@ -21,7 +22,9 @@ def random_case(seed):
     }
     shake = f"{rng.uniform(0, 0.02)} * sin({rng.uniform(1, 9)} * t)"
     loads = [{"on": "top", "traction": [shake, -rng.uniform(0, 0.01)]}]
-    contacts, gap, kind = [floor(-0.002 * rng.random())], 0.002 * rng.random(), seed % 6
+    contacts = [floor(-0.002 * rng.random())]
+    gap = 0.002 * rng.random()
+    kind = seed % 6
     if kind == 1:  # a corner
         contacts.append({"on": "left", "plane": {"normal": [1, 0], "offset": -gap}})
         loads.append({"on": "right", "pressure": 0.01})
@@ -32,7 +35,8 @@ def random_case(seed):
         contacts = [{"on": "bottom", "circle": {"center": center, "radius": 2}}]
     elif kind == 4:
         body["geometry"] = {"shape": "disk", "center": [0, 1], "radius": 1, "elements": 40}
-        loads, contacts = [], [floor(-gap, "boundary")]
+        loads = []
+        contacts = [floor(-gap, "boundary")]
     elif kind == 5:
         base = box(2.1, 0.5, h * rng.uniform(0.7, 1.5), (-0.3, -0.5 - gap))
         body = {"bodies": {"a": body, "b": {"material": _material(rng), "geometry": base}}}

@@ -4,7 +4,7 @@ import logging
 import sys
 
 import tdbem_mpi
-from tdbem_mpi.marching.warmup import _REHEARSALS
+from tdbem_mpi.solver.warmup import _REHEARSALS
 
 if __name__ == "__main__":
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)  # these cases are coarse on purpose

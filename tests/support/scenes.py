@@ -7,7 +7,8 @@ import numpy as np
 from tdbem_mpi import solve
 
 STEEL = {"density": 7850, "young": 210e9, "poisson": 0.3}
-RADIUS, SPEED = 0.005, 10.0
+RADIUS = 0.005
+SPEED = 10.0
 LIMITS = {"overlap": 0.05, "reported overlap": 0.05, "momentum": 1e-6, "energy gain": 1e-9}
 LIMITS |= {"flight": 0.01, "swap": 0.02}
 
@@ -34,10 +35,13 @@ def scene(seed):
     Every third scene has a floor, and every other one friction.
     """
     rng = np.random.default_rng(seed)
-    bodies, outlines, count = {}, [], 2 + seed % 4
+    bodies = {}
+    outlines = []
+    count = 2 + seed % 4
     for name in "abcde"[:count]:
         shape, keys = _outline(rng)
-        way, gap = np.exp(1j * rng.uniform(0, np.pi)), rng.uniform(2e-5, 2e-4)
+        way = np.exp(1j * rng.uniform(0, np.pi))
+        gap = rng.uniform(2e-5, 2e-4)
         distance = 2.1 * RADIUS * len(outlines) + RADIUS * bool(outlines)
         for stride in (2e-3, 2e-4, 1e-5) if outlines else ():
             while all(_apart(other, shape + (distance - stride) * way, gap) for other in outlines):
@@ -79,7 +83,8 @@ def swapped(case):
 def _mass_and_inertia(z):
     following = np.roll(z, -1)
     twice = (z.conj() * following).imag
-    area, centre = twice.sum() / 2, (twice * (z + following)).sum() / (3 * twice.sum())
+    area = twice.sum() / 2
+    centre = (twice * (z + following)).sum() / (3 * twice.sum())
     second = (twice * (abs(z) ** 2 + abs(following) ** 2 + (z.conj() * following).real)).sum() / 12
     return STEEL["density"] * area, STEEL["density"] * (second - area * abs(centre) ** 2)
 
@@ -107,7 +112,8 @@ def impacts(result):
 def rigid_balance(result):
     """The change of momentum over its scale, and the greatest rigid energy over the first."""
     masses = np.array([_mass_and_inertia(result.points[p.nodes] @ [1, 1j]) for p in result._parts])
-    velocity, spin = result["bodies/velocity"], result["bodies/spin"]
+    velocity = result["bodies/velocity"]
+    spin = result["bodies/spin"]
     momentum = np.einsum("b,sbd->sd", masses[:, 0], velocity)
     energy = (masses[:, 0] * (velocity**2).sum(axis=2) + masses[:, 1] * spin**2).sum(axis=1) / 2
     change = np.abs(momentum - momentum[0]).max() / (masses[:, 0].sum() * SPEED)
@@ -116,7 +122,8 @@ def rigid_balance(result):
 
 def flight_error(result):
     """How far the boundaries end from where the stored velocities take them, over the travel."""
-    velocity, step = result["bodies/velocity"], result.time[1]
+    velocity = result["bodies/velocity"]
+    step = result.time[1]
     travel = step * (velocity[1:] + velocity[:-1]).sum(axis=0) / 2
     errors = []
     for part, way in zip(result._parts, travel, strict=True):
@@ -132,7 +139,8 @@ def flight_error(result):
 def measure(seed):
     """The figures of one scene. Momentum counts only where there is no floor."""
     case = scene(seed)
-    result, other = solve(case), solve(swapped(case))
+    result = solve(case)
+    other = solve(swapped(case))
     momentum, energy = rigid_balance(result)
     rebounds = result["bodies/velocity"][-1], other["bodies/velocity"][-1]
     return {

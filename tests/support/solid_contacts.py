@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from tdbem_mpi import load_case
-from tdbem_mpi.geometry.frames import frames_of
+from tdbem_mpi.mesh.vectors import frames_of
 
 SOFT = {"density": 1.0, "young": 1.0, "poisson": 0.0}
 STEEL = {"density": 7850, "young": 210e9, "poisson": 0.3}
@@ -38,7 +38,8 @@ def floor(on="bottom", **keys):
 
 def posed(case, *poses):
     """The loaded case, with each body turned by angles in degrees and moved to a place."""
-    loaded, bodies = load_case(case), []
+    loaded = load_case(case)
+    bodies = []
     for own, (angles, place) in zip(loaded.bodies, poses, strict=True):
         arms = own.mesh.points - own.mesh.points.mean(axis=0)
         points = Rotation.from_euler("xyz", angles, degrees=True).apply(arms) + place

@@ -6,9 +6,9 @@ import struct
 import numpy as np
 import pytest
 
-from tdbem_mpi.geometry.mass import mass_properties
-from tdbem_mpi.geometry.solid.files.reading import read_solid
-from tdbem_mpi.geometry.solid.topology import twins
+from tdbem_mpi.mesh.io.reading import read_solid
+from tdbem_mpi.mesh.rigid_body import mass_properties
+from tdbem_mpi.mesh.topology import opposite_half_edges
 from tdbem_mpi.runtime.messages import BadKeyError
 
 CORNERS = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
@@ -57,13 +57,13 @@ def binary_stl(triangles):
     return b"solid, though binary".ljust(80) + struct.pack("<I", len(triangles)) + b"".join(facets)
 
 
-def read(content, name="part.stl", region=None, scale=1.0, h=None, exterior=False, notices=None):
+def read(content, name="part.stl", region=None, scale=1.0, h=None, exterior=False, warnings=None):
     """Unless `notices` takes them, there must be none."""
-    found = [] if notices is None else notices
+    found = [] if warnings is None else warnings
     content = content.encode() if isinstance(content, str) else content
     mesh = read_solid(content, name, region, scale, h, exterior, "geometry", found)
-    assert notices is not None or not found
-    assert (twins(mesh.elements) >= 0).all()
+    assert warnings is not None or not found
+    assert (opposite_half_edges(mesh.elements) >= 0).all()
     assert np.unique(mesh.elements).size == len(mesh.points)
     return mesh
 

@@ -41,7 +41,8 @@ def cavity_error(triangles):
     result = run({"material": QUARTER, "geometry": geometry, "time": time, "boundary": load})
     outward = result.points / np.linalg.norm(result.points, axis=1, keepdims=True)
     found = 1e3 * (result.displacement * outward).sum(axis=2).mean(axis=1)
-    t, decay = result.time, 2 / 3**0.5
+    t = result.time
+    decay = 2 / 3**0.5
     omega = decay * 2**0.5
     exact = 1 - np.exp(-decay * t) * (np.cos(omega * t) - decay / omega * np.sin(omega * t))
     return np.linalg.norm(found - exact) / np.linalg.norm(exact)
@@ -106,10 +107,8 @@ def pressed_cube(cells):
 
 def cube_error(cells):
     """The relative L2 error of all probes against explicit finite elements with 80 cells a side."""
-    result, table = (
-        run(pressed_cube(cells)),
-        np.genfromtxt(DATA / "cube.csv", delimiter=",", names=True),
-    )
+    result = run(pressed_cube(cells))
+    table = np.genfromtxt(DATA / "cube.csv", delimiter=",", names=True)
     found = np.hstack([result.probes[name] for name in CUBE_PROBES]).T
     columns = [table[f"u{axis}_{name}"] for name in CUBE_PROBES for axis in "xyz"]
     reference = np.array([np.interp(result.time, table["t"], column) for column in columns])
@@ -137,5 +136,6 @@ def free_vibration(geometry, ratio, steps, material=QUARTER):
     rigid = np.linalg.qr(np.reshape([*shifts, *turns], (6, -1)).T)[0]
     speeds = np.diff(result.displacement, axis=0).reshape(5, steps // 5, -1)
     along = speeds @ rigid
-    rest, means = np.abs(speeds - along @ rigid.T).max(axis=(1, 2)), along.mean(axis=1)
+    rest = np.abs(speeds - along @ rigid.T).max(axis=(1, 2))
+    means = along.mean(axis=1)
     return rest / rest[0], np.abs(means[-1] - means[1]).max() / np.abs(means[1]).max()

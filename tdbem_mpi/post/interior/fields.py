@@ -1,29 +1,173 @@
-"""Fields at points of the bodies, with the share of each rank."""
+"""Fields at points of the bodies, with the share of each rank.
 
-from collections.abc import Callable, Sequence
+The faces of cracks: where they move, and the traction that they are known to bear.
+
+The fields of a result's plane waves, which add to those that the boundary scatters.
+
+The static field in a body that starts from equilibrium.
+
+Less its weight field, it is u = V psi - K u with Kelvin's kernels.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from scipy.interpolate import RBFInterpolator
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.case.problem import Body
-from tdbem_mpi.post.boundary import BoundaryFields
-from tdbem_mpi.post.interior.faces import between_faces, with_face_traction
-from tdbem_mpi.post.interior.incident import add_incident
-from tdbem_mpi.post.interior.layer import (
-    find_layer,
-    off_cracks,
-    twice_as_deep,
-)
-from tdbem_mpi.post.interior.static import Representation, static_fields
-from tdbem_mpi.post.prestress import prestress
-from tdbem_mpi.post.stress import COMPONENTS
-from tdbem_mpi.results.mapped import row_blocks
-from tdbem_mpi.results.result import Part, Result
-from tdbem_mpi.runtime.parallel import Comm, root_first, shared_errors
-from tdbem_mpi.runtime.shares import share
+from tdbem_mpi.arrays import Floats, Ints, owned_range
+from tdbem_mpi.bem.gravity import GravityField
+from tdbem_mpi.errors import CaseError
+from tdbem_mpi.io.result import Part, Result, row_blocks
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.simplices import ClosestPoints
+from tdbem_mpi.model.case import Body, Wave
+from tdbem_mpi.model.fields import Constant
+from tdbem_mpi.post.boundary_fields import BoundaryFields, Tractions
+from tdbem_mpi.post.interior.boundary_layer import find_layer, off_cracks, twice_as_deep
+from tdbem_mpi.post.stress import COMPONENTS, as_components, as_tensors, prestress
+from tdbem_mpi.runtime.messages import format_point
+from tdbem_mpi.runtime.parallel import Comm, gather, root_first, shared_errors
+
+_SAMPLES = 80  # on each crack
+_BESIDE = 0.02  # of an element's size
+_VALUES = 2**16  # elements times steps at once, to bound the memory
+
+
+def _spread_out(points: Floats) -> Ints:
+    """Some of the points, each as far as can be from those before it."""
+    chosen = [0]
+    distances = np.full(len(points), np.inf)
+    while len(chosen) < min(_SAMPLES, len(points)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        chosen.append(int(distances.argmax()))
+    return np.array(chosen)
+
+
+def between_faces(mesh: Mesh, nodal: Floats, inside: Callable[[Floats], Floats]) -> Floats:
+    """`nodal` (steps, nodes, d), with the mean displacement of both faces in place of each jump.
+
+    `inside` gives the displacement at points in the body. The mean is smooth, so a few serve.
+    """
+    centres = mesh.points[mesh.elements].mean(axis=1)
+    picks = [own[_spread_out(centres[own])] for own in mesh.cracks.values()]
+    picked = np.concatenate(picks)
+    aside = _BESIDE * (2 * mesh.measures / mesh.diameters ** (mesh.dimension - 2))[picked, None]
+    aside = aside * mesh.normals[picked]
+    sides = np.split(inside(np.vstack([centres[picked] + aside, centres[picked] - aside])), 2, 1)
+    means = np.split(np.mean(sides, axis=0), np.cumsum(list(map(len, picks)))[:-1], axis=1)
+    found = nodal.copy()
+    for own, pick, mean in zip(mesh.cracks.values(), picks, means, strict=True):
+        nodes = np.unique(mesh.elements[own])
+        mouths = mesh.mouths[np.isin(mesh.mouths[:, 2], nodes)]
+        places = np.vstack([centres[pick], mesh.points[mouths[:, 2]]])
+        values = np.hstack([mean, nodal[:, mouths[:, :2]].mean(axis=2)]).swapaxes(0, 1)
+        smooth = RBFInterpolator(places, values, kernel="linear")
+        found[:, nodes] = smooth(mesh.points[nodes]).swapaxes(0, 1)
+    return found
+
+
+def with_face_traction(
+    result: Result, part: Part, feet: ClosestPoints, steps: Ints, stress: Floats
+) -> Floats:
+    """`stress` (steps, feet, components), changed so that it meets the faces' loads and contact."""
+    mesh = part.body.mesh
+    around = np.flatnonzero(np.isin(mesh.elements, mesh.elements[feet.element]).any(axis=1))
+    tractions = Tractions(result, part, around)
+    places = np.searchsorted(around, feet.element)
+    normals = mesh.normals[feet.element]
+    tensors = as_tensors(stress)
+    shares = feet.barycentric * ~np.isin(
+        mesh.elements[feet.element], mesh.tips
+    )  # a tip has no contact
+    unknown = tractions.unknown[places].any(axis=1) | ~shares.any(axis=1)
+    shares /= shares.sum(axis=1, keepdims=True) + unknown[:, None]
+    later = np.flatnonzero(steps > 0)  # the start is known
+    length = max(_VALUES // len(around), 1)
+    for rows in (later[first : first + length] for first in range(0, len(later), length)):
+        known = np.einsum("spnd,pn->spd", tractions.at_times(steps[rows])[:, places], shares)
+        lack = known - np.einsum("spij,pj->spi", tensors[rows], normals)
+        lack[:, unknown] = 0
+        lack -= (lack * normals).sum(axis=2, keepdims=True) * normals / 2
+        dyad = lack[..., :, None] * normals[:, None, :]
+        tensors[rows] += dyad + dyad.swapaxes(-1, -2)
+    return as_components(tensors)
+
+
+def has_waves(result: Result) -> bool:
+    return "waves/0/body" in result
+
+
+def _stored_waves(result: Result, part: Part) -> Iterator[tuple[Wave, float, Floats]]:
+    """Each with its interval, and the pulse's means over those."""
+    for number in itertools.count():
+        group = f"waves/{number}"
+        if f"{group}/body" not in result:
+            return
+        if result._parts[result[f"{group}/body"]].nodes != part.nodes:
+            return
+        direction, polarization, origin, speed = (result[f"{group}/{n}"] for n in Wave.GEOMETRY)
+        wave = Wave(f"wave[{number}]", direction, polarization, origin, float(speed), Constant(0.0))
+        yield wave, float(result[f"{group}/interval"]), result[f"{group}/stress"]
+
+
+def add_incident(
+    fields: dict[str, Floats], result: Result, part: Part, points: Floats, steps: Ints
+) -> None:
+    """Velocity and stress are means over one step about each time; at 0, over the last interval."""
+    material = part.body.material
+    time = result.time[steps, None]
+    for wave, interval, means in _stored_waves(result, part):
+        clock = interval * np.arange(means.size + 1)
+        impulse = np.r_[0, interval * means.cumsum()]
+        half = result.case["time"]["step"] / 2
+        before, after = (np.where(time > 0, half, at_start) for at_start in (interval, 0))
+        own = time - wave.delay(points)
+        for point in points[(own + after).max(axis=0, initial=0) > clock[-1]][:1]:
+            raise CaseError(
+                f"{format_point(point)} lies so far upstream that {wave.key} has not been stored for it."
+                " Put a probe there, and run the case again."
+            )
+        if "displacement" in fields:
+            shift = np.interp(own, clock, impulse)
+            fields["displacement"] += shift[..., None] * wave.velocity(material)
+        stress = np.interp(own + after, clock, impulse) - np.interp(own - before, clock, impulse)
+        units = {
+            "velocity": wave.velocity(material),
+            "stress": as_components(wave.tensor(material)),
+        }
+        for name in units.keys() & fields.keys():
+            fields[name] += (stress / (before + after))[..., None] * units[name]
+
+
+# From a body, its u and psi, and some points to their displacement and stress, side by side.
+Representation = Callable[[Body, Floats, Floats, Floats], Floats]
+
+
+def static_fields(
+    result: Result, part: Part, points: Floats, represent: Representation, comm: Comm
+) -> dict[str, Floats]:
+    """Collective. The `displacement` and `stress` of the first row, each (points, components)."""
+    body = part.body
+    mesh = part.body.mesh
+    d = result._dimension
+    u = result.displacement[0, part.nodes]
+    psi = result.traction[0, part.elements]
+    values = np.zeros((len(points), d + len(COMPONENTS[d])))
+    if u.any() or psi.any():
+        weight = GravityField(body, np.array(body.borne_gravity))
+        u = u - weight.displacement(mesh.points) * ~mesh.crack_nodes[:, None]
+        psi = psi - weight.traction(psi.shape[1]) * ~mesh.crack_elements[:, None, None]
+        with shared_errors(comm):
+            mine = represent(body, u, psi, points[owned_range(len(points), comm.rank, comm.size)])
+        values = gather(mine, len(points), comm)
+        values[:, :d] += weight.displacement(points)
+        values[:, d:] += as_components(weight.stress(points))
+    return {"displacement": values[:, :d], "stress": values[:, d:]}
+
 
 NAMES = "displacement", "velocity", "stress"
 
@@ -56,12 +200,16 @@ class _Formula(NamedTuple):
 
 def _formula(dimension: int) -> _Formula:
     if dimension == 2:
-        from tdbem_mpi.post.interior.plane import potential, static
+        from tdbem_mpi.post.interior import potential_2d
 
-        return _Formula(potential.Potential, static.static_values, potential.compile_kernels)
-    from tdbem_mpi.post.interior.space import potential as space
+        return _Formula(
+            potential_2d.Potential, potential_2d.static_values, potential_2d.compile_kernels
+        )
+    from tdbem_mpi.post.interior import potential_3d
 
-    return _Formula(space.Potential, space.static_values, space.compile_kernels)
+    return _Formula(
+        potential_3d.Potential, potential_3d.static_values, potential_3d.compile_kernels
+    )
 
 
 def _changes(result: Result, part: Part) -> tuple[Floats, Floats]:
@@ -69,11 +217,12 @@ def _changes(result: Result, part: Part) -> tuple[Floats, Floats]:
 
     A mean about the last time reaches half a step further, so the last step is repeated.
     """
-    stored, outer = result.displacement[:, part.nodes], part.body.mesh.boundary.points
+    stored = result.displacement[:, part.nodes]
+    outer = part.body.mesh.boundary.points
     u = np.empty((len(stored) + 1, *stored.shape[1:]))
     for rows in row_blocks(result.displacement):
         u[rows] = stored[rows] - stored[0]
-    u[:-1, : len(outer)] -= part.body.flight(result.time, outer)
+    u[:-1, : len(outer)] -= part.body.rigid_body_motion(result.time, outer)
     u[-1] = 2 * u[-2] - u[-3]
     psi = result.traction[:, part.elements]
     if not len(outer):  # the tractions on the two faces of a crack cancel
@@ -92,13 +241,15 @@ def body_fields(
     names: Sequence[str] = NAMES,
 ) -> dict[str, Floats]:
     """The named fields at points known to be inside one body. Each rank takes some elements."""
-    fields, formula = zero_fields(steps, points, names), _formula(result._dimension)
+    fields = zero_fields(steps, points, names)
+    formula = _formula(result._dimension)
     if not len(points):
         return fields
     root_first(comm, formula.compile_kernels)
     if (later := steps > 0).any():  # the initial state is known; no mean is needed
-        count, step = len(part.body.mesh.elements), float(result.time[1] - result.time[0])
-        mine = range(count)[share(count, comm.rank, comm.size)]
+        count = len(part.body.mesh.elements)
+        step = float(result.time[1] - result.time[0])
+        mine = range(count)[owned_range(count, comm.rank, comm.size)]
         with shared_errors(comm):
             potential = formula.potential(part.body, step, *_changes(result, part), points)
             for name, values in potential.evaluate(mine, steps[later], names).items():
@@ -113,7 +264,7 @@ def body_fields(
     if "stress" in fields:
         fields["stress"] += prestress(result, points)
     if "displacement" in fields:
-        fields["displacement"] += part.body.flight(time, points)
+        fields["displacement"] += part.body.rigid_body_motion(time, points)
     if "velocity" in fields:
         fields["velocity"] += part.body.initial_velocity(points)
         fields["velocity"] += time[:, None, None] * np.array(part.body.gravity)
@@ -132,10 +283,13 @@ def point_fields(
     mesh = part.body.mesh
     points = off_cracks(mesh, points)
     layer = find_layer(mesh, points)
-    by_crack, inside = mesh.crack_elements[layer.foot.element], np.flatnonzero(layer.inside)
-    near, on_faces = (layer.weight < 1) & ~by_crack, (layer.weight < 1) & by_crack
+    by_crack = mesh.crack_elements[layer.foot.element]
+    inside = np.flatnonzero(layer.inside)
+    near = (layer.weight < 1) & ~by_crack
+    on_faces = (layer.weight < 1) & by_crack
     if near.any():
-        elements, shares = layer.foot.element[near], layer.foot.shares[near]
+        elements = layer.foot.element[near]
+        shares = layer.foot.barycentric[near]
         on_boundary = BoundaryFields(result, part).at(elements, shares, steps, names)
         for name in names:
             fields[name][:, near] = on_boundary[name]
@@ -163,5 +317,6 @@ def moved_nodes(result: Result, part: Part, steps: Ints, comm: Comm) -> Floats:
     def inside(points: Floats) -> Floats:
         return body_fields(result, part, points, steps, comm, ["displacement"])["displacement"]
 
-    mesh, nodal = part.body.mesh, result.displacement[steps, part.nodes]
+    mesh = part.body.mesh
+    nodal = result.displacement[steps, part.nodes]
     return between_faces(mesh, nodal, inside) if mesh.cracks else nodal

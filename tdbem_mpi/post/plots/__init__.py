@@ -1,1 +1,4 @@
-"""Pictures of a result. Each `draw_` function fills one Matplotlib Axes. Private."""
+"""Pictures of a result. Each `draw_` function fills one Matplotlib Axes. Private.
+
+Pictures of bodies in three dimensions.
+"""

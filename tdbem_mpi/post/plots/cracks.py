@@ -9,16 +9,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.geometry.places import place_among
+from tdbem_mpi.fracture.intensity import MODES, find_peaks, peak_lines
+from tdbem_mpi.io.result import Result, row_blocks
 from tdbem_mpi.post.cracks import Crack, crack_nodes, cracks, required_cracks
-from tdbem_mpi.post.plots.histories import Panel, draw_curves, finish
-from tdbem_mpi.post.plots.keys import Key
-from tdbem_mpi.post.plots.labels import plain, time_axis
-from tdbem_mpi.post.plots.peaks import Peak, peak_of
-from tdbem_mpi.post.plots.spacetime import draw_map
-from tdbem_mpi.results.intensity.peaks import MODES, find_peaks, peak_lines
-from tdbem_mpi.results.mapped import row_blocks
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.post.plots.histories import Panel, draw_curves, draw_map, finish
+from tdbem_mpi.post.plots.legends import Key, Peak, peak_of, plain, time_axis
+from tdbem_mpi.runtime.messages import format_point_among
 
 _FAINT = 0.02  # a mode under this share of the largest is left out of a shared panel
 _MOST_CELLS = 2000  # of a map, along the crack
@@ -34,7 +30,8 @@ def _largest_factor(result: Result) -> float:
 
 def draw_intensity(axes: Axes, result: Result, mode: int | None = None) -> None:
     """At each tip, or the largest along each front. Without a `mode`, all those that matter."""
-    curves, scale = {}, _largest_factor(result)
+    curves = {}
+    scale = _largest_factor(result)
     for crack in cracks(result):
         for end, factors in crack.intensities().items():
             name = plain(crack.name) + end.replace("_", ", ")
@@ -65,13 +62,14 @@ def _draw_front(axes: Axes, crack: Crack, mode: int) -> None:
     key = jump_key(_symbol(mode), values.min(), max(values.max(), 1e-3 * _largest_factor(result)))
     draw_map(axes, result, edges, values, cmap=key.colours.cmap, norm=key.colours.norm)
     key.add_to([axes])
-    start = place_among(ends[0, 0], ends[:, 0])
+    start = format_point_among(ends[0, 0], ends[:, 0])
     axes.set(ylabel="length along the front", title=f"crack {plain(crack.name)}, from {start}")
 
 
 def intensity_panels(result: Result) -> list[Panel]:
     """Each mode over time. In space, beside it, its map along the front of the highest crack."""
-    found, panels = required_cracks(result, "--kind intensity"), []
+    found = required_cracks(result, "--kind intensity")
+    panels = []
     factors = abs(result["cracks/intensity"])
     main = max(found, key=lambda crack: factors[:, crack.tips].max(initial=0))
     for mode in range(result._dimension):
@@ -105,7 +103,8 @@ def _positions(crack: Crack) -> tuple[Floats, str]:
 
 def draw_jump(axes: Axes, crack: Crack, kind: str) -> None:
     """The `opening` or the `slip`, over time and position."""
-    result, (positions, label) = crack.result, _positions(crack)
+    result = crack.result
+    positions, label = _positions(crack)
     shown = np.unique(np.linspace(0, len(positions) - 1, _MOST_CELLS).round().astype(int))
     blocks = row_blocks(result.displacement)
     values = np.vstack([crack.measure(kind, rows)[:, shown] for rows in blocks])
@@ -126,7 +125,8 @@ def rupture_title(crack: Crack, times: Floats, threshold: float) -> str:
 
 def draw_rupture(axes: Axes, crack: Crack, threshold: float | None = None) -> None:
     threshold = threshold or crack.default_threshold()
-    times, (positions, label) = crack.rupture_times(threshold), _positions(crack)
+    times = crack.rupture_times(threshold)
+    positions, label = _positions(crack)
     style: dict[str, Any] = {"marker": ".", "markersize": 3} if len(times) < 200 else {}
     axes.plot(times, positions, "C3", **style)
     time_axis(axes, crack.result)

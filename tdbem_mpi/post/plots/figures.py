@@ -8,15 +8,15 @@ from matplotlib.figure import Figure
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.io.result import Result
 from tdbem_mpi.post.contacts import contacts, outer_contacts
 from tdbem_mpi.post.cracks import Crack, cracks, has_boundary
-from tdbem_mpi.post.interior.incident import has_waves
-from tdbem_mpi.post.plots import histories, spacetime
+from tdbem_mpi.post.interior.fields import has_waves
+from tdbem_mpi.post.plots import histories
+from tdbem_mpi.post.plots import histories as spacetime
+from tdbem_mpi.post.plots.bodies_2d import Scene, draw_shape
 from tdbem_mpi.post.plots.cracks import draw_intensity, draw_jump
 from tdbem_mpi.post.plots.histories import Panel
-from tdbem_mpi.post.plots.scene import Scene
-from tdbem_mpi.post.plots.shapes import draw_shape
-from tdbem_mpi.results.result import Result
 
 _MOST_FORCES = 7  # beyond this many contacts, their forces share one panel
 
@@ -109,7 +109,8 @@ def overview(result: Result, zoom: Floats | None = None) -> list[Panel]:
     ]
     motion = _probes(result) if result.probes else PANELS["displacement"](result)
     if cracks(result):
-        crack, motion = main_crack(result), motion if result.probes else []
+        crack = main_crack(result)
+        motion = motion if result.probes else []
         panels.append(partial(draw_jump, crack=crack, kind=crack.main_kind))
         panels.append(partial(draw_intensity, result=result))
     if not outer_contacts(result):

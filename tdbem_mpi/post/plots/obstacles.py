@@ -2,6 +2,8 @@
 
 An obstacle keeps its shape. Its motion and its smallest initial gap are magnified with the
 displacement, so it touches the drawn body when it touches the real one. Outlines are in the plane.
+
+Each contact as a picture needs it: the two sides, and the gap that a magnification widens.
 """
 
 from dataclasses import dataclass
@@ -9,11 +11,54 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.geometry.locate import nearest
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.geometry.planar import norm
-from tdbem_mpi.post.plots.touches import Touch
-from tdbem_mpi.results.result import Result
+from tdbem_mpi.io.result import OPEN, Result
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.polygons import norm
+from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.post.contacts import outer_contacts
+
+
+@dataclass(frozen=True, eq=False)
+class Touch:
+    """A contact, seen from its point of smallest initial gap."""
+
+    contact: int
+    points: Ints
+    body: int
+    other: int | None  # None for a rigid obstacle
+    gap: float  # 0 if the contact never closes
+    normal: Floats
+
+
+def find_touches(result: Result) -> list[Touch]:
+    touches = []
+    for contact in outer_contacts(result):
+        points = np.flatnonzero(result["contact/group"] == contact)
+        gaps = result["contact/gap"][0, points]
+        first = points[gaps.argmin()]
+        against = f"obstacles/{contact}/against"
+        body = sum(part.nodes.stop <= result["contact/nodes"][first, 0] for part in result._parts)
+        other = int(result[against]) if against in result else None
+        closes = (result["contact/state"][:, points] != OPEN).any()
+        gap = float(gaps.min()) if closes and np.isfinite(gaps.min()) else 0.0
+        touches.append(Touch(contact, points, body, other, gap, result["contact/normal"][first]))
+    return touches
+
+
+def parting_shifts(result: Result, touches: list[Touch]) -> Floats:
+    """How far each body moves, for each unit of magnification, to widen gaps between them."""
+    shifts = np.zeros((len(result._parts), result._dimension))
+    placed = set()
+    for touch in touches:
+        if touch.other is None:
+            continue
+        if touch.body not in placed:
+            shifts[touch.body] = shifts[touch.other] + touch.gap * touch.normal
+        elif touch.other not in placed:
+            shifts[touch.other] = shifts[touch.body] - touch.gap * touch.normal
+        placed |= {touch.body, touch.other}
+    return shifts
+
 
 _MARKS = 16  # across the view, on a plane that slides
 
@@ -94,7 +139,8 @@ Obstacle = Wall | Round | Profile
 def _profile(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Profile:
     gaps = result["contact/gap"]
     points = touch.points[np.isfinite(gaps[[0, step]][:, touch.points]).all(axis=0)]
-    nodes, normal = result["contact/nodes"][points], result["contact/normals"][step, points]
+    nodes = result["contact/nodes"][points]
+    normal = result["contact/normals"][step, points]
     shape = gaps[0, points] - touch.gap
     gap = shape + m * (gaps[step, points] - shape)
     at = result.points[nodes].mean(axis=1)
@@ -114,7 +160,8 @@ def drawn_obstacle(result: Result, touch: Touch, step: int, m: float, shift: Flo
 
     widened = shift - (m - 1) * touch.gap * touch.normal
     if path + "offset" in result:
-        normal, slides = result[path + "normal"], path + "shift" in result
+        normal = result[path + "normal"]
+        slides = path + "shift" in result
         slide = magnified("shift") if slides else np.zeros(len(normal))
         height = magnified("offset") - slide @ normal  # the offset includes the shift
         return Wall(widened + slide + height * normal, normal, slides)

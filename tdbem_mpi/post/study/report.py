@@ -1,17 +1,23 @@
-"""A study as a text table, a CSV file and a figure."""
+"""A study as a text table, a CSV file and a figure.
+
+The levels of a study on disk. A file stands for a level only if it holds that very case.
+"""
 
 import csv
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from tdbem_mpi.errors import StorageError
-from tdbem_mpi.post.study.convergence import Convergence
+from tdbem_mpi.errors import CaseError, StorageError
+from tdbem_mpi.io.checkpoint import holds
+from tdbem_mpi.io.result import map_result
+from tdbem_mpi.model.case import Case
+from tdbem_mpi.post.study.convergence import Convergence, measure
 
 _FORMATS = {
     "h": ".4g",
@@ -74,7 +80,8 @@ def _panel(axes: Axes, h: list[float], errors: list[float], order: float, label:
 
 def as_figure(study: Convergence) -> Figure:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
-    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    left = figure.add_subplot(1, 2, 1)
+    right = figure.add_subplot(1, 2, 2)
     in_time = study.h[0] == study.h[-1]
     sizes = study.dt if in_time else study.h
     _panel(left, sizes, study.energy_error, study.energy_order[-1], "squared energy error")
@@ -95,3 +102,32 @@ def write(study: Convergence, folder: Path) -> None:
             f"{error.filename or folder}: cannot write the study's report ({error.strerror}). "
             "Mend that, then repeat the command; the levels are kept."
         ) from error
+
+
+def level_path(folder: Path, level: int) -> Path:
+    return folder / f"level-{level}.h5"
+
+
+def measure_files(cases: Sequence[Case], paths: Sequence[Path]) -> Convergence:
+    """Errors refer to the exact displacement if every body has one."""
+    exact = [body.exact for body in cases[-1].bodies if body.exact is not None]
+    complete = len(exact) == len(cases[-1].bodies)
+    return measure([map_result(path) for path in paths], exact if complete else None)
+
+
+def collect(cases: Sequence[Case], folder: Path) -> None:
+    """Print and write the report, up to the first level that is missing, and then name that."""
+    paths = [level_path(folder, level) for level in range(len(cases))]
+    finished = [*map(holds, paths, cases), False].index(False)
+    if finished >= 2:
+        study = measure_files(cases[:finished], paths[:finished])
+        print(as_text(study), end="", flush=True)
+        write(study, folder)
+    if finished < len(cases):
+        path = paths[finished]
+        problem = "holds another case, or is damaged" if path.is_file() else "is missing"
+        raise CaseError(
+            f"{path}: level {finished} of {cases[0].source} {problem}. Give the CASE, --set and "
+            f"--refine that it was run with, or run it with --level {finished} in place of "
+            "--collect."
+        )

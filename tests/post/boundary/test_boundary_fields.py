@@ -10,8 +10,8 @@ from mpi4py import MPI
 from small_runs import BAR, CASES, block, solved
 
 from tdbem_mpi import interior_fields, load_case, solve
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.post.boundary.fields import surface_stress
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.post.boundary_fields import surface_stress
 from tdbem_mpi.post.interior.probes import probe_fields
 
 DATA = Path(__file__).parents[2] / "data"
@@ -23,7 +23,8 @@ def run(case, overrides=None):
 
 def uneven_circle(count):
     s = 2 * np.pi * np.arange(count) / count
-    angle, nodes = s + 0.3 * np.sin(s), np.arange(count)
+    angle = s + 0.3 * np.sin(s)
+    nodes = np.arange(count)
     points = 0.5 + 0.5 * np.c_[np.cos(angle), np.sin(angle)]
     return Mesh(points, np.c_[nodes, np.roll(nodes, -1)], {})
 
@@ -57,7 +58,8 @@ def test_no_depth_is_worse_than_the_boundary_under_a_node_or_in_a_corner():
 
 
 def test_a_turning_body_has_no_stress():
-    mesh, time = uneven_circle(12), 0.1 * np.arange(4)
+    mesh = uneven_circle(12)
+    time = 0.1 * np.arange(4)
     u = time[:, None, None] * mesh.points[:, ::-1] * [-1, 1]
     result = make_result(time, (mesh, MATERIAL, u, np.zeros((4, 12, 1, 2)), {}))
     assert abs(interior_fields(result, mesh.points).stress).max() < 1e-13
@@ -66,8 +68,10 @@ def test_a_turning_body_has_no_stress():
 @pytest.mark.parametrize("d", [2, 3])
 def test_hookes_law_is_recovered_in_any_dimension(d):
     random = np.random.default_rng(3)
-    strain, normal = random.normal(size=(d, d)), random.normal(size=d)
-    strain, normal = strain + strain.T, normal / np.linalg.norm(normal)
+    strain = random.normal(size=(d, d))
+    normal = random.normal(size=d)
+    strain = strain + strain.T
+    normal = normal / np.linalg.norm(normal)
     mu, lam = MATERIAL.density * np.array([MATERIAL.cs**2, MATERIAL.cp**2 - 2 * MATERIAL.cs**2])
     stress = 2 * mu * strain + lam * np.trace(strain) * np.eye(d)
     within = np.eye(d) - np.outer(normal, normal)

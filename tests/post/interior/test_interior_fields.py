@@ -16,9 +16,9 @@ from exact_results import (
 )
 from mpi4py import MPI
 
-from tdbem_mpi.case.problem import Material
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.geometry.mesh import Mesh
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.model.case import Material
 from tdbem_mpi.post.interior import interior_fields
 from tdbem_mpi.post.stress import von_mises
 
@@ -41,14 +41,16 @@ def assert_same(fields, expected, tolerance=1e-11):
 @pytest.mark.parametrize("kind", ["P", "S"])
 @pytest.mark.parametrize("degree", [0, 1])
 def test_oblique_plane_wave_also_at_a_tenth_of_an_element(kind, degree):
-    h, wave = 0.025, PlaneWave(kind, rise=1.0)
+    h = 0.025
+    wave = PlaneWave(kind, rise=1.0)
     points = [(0.5, 0.5), (0.5, h / 10), (0.5125, h / 10), (1 - h / 10, 1 - h / 10)]
     fields = interior_fields(wave_result(polygon(h, SQUARE), wave, h / 2, 160, degree), points)
     assert (errors(fields, wave, points) < [1e-3, 5e-3, 2e-2]).all()
 
 
 def test_second_order_away_from_the_boundary():
-    wave, points = PlaneWave("S", rise=1.0), [(0.5, 0.5), (0.3, 0.7)]
+    wave = PlaneWave("S", rise=1.0)
+    points = [(0.5, 0.5), (0.3, 0.7)]
     results = [wave_result(polygon(1 / n, SQUARE), wave, 0.5 / n, 4 * n, 1) for n in (10, 20)]
     coarse, fine = (errors(interior_fields(r, points), wave, points) for r in results)
     assert (np.log2(coarse / fine) > 1.8).all()
@@ -56,14 +58,16 @@ def test_second_order_away_from_the_boundary():
 
 def test_uniform_stress_after_a_long_time_and_close_to_the_boundary():
     """By then the displacement is thousands of times the strain across the body."""
-    wave, points = PlaneWave("S"), [(0.5, 0.5), (0.5, 2.5e-2), (0.6, 2.5e-4)]
+    wave = PlaneWave("S")
+    points = [(0.5, 0.5), (0.5, 2.5e-2), (0.6, 2.5e-4)]
     result = wave_result(polygon(0.25, SQUARE), wave, 0.25, 20_000)
     fields = interior_fields(result, points, steps=[-1])
     assert (errors(fields, wave, points) < [1e-8, 1e-5, 1e-3]).all()
 
 
 def test_body_with_a_hole():
-    wave, points = PlaneWave(rise=1.0), [(0.2, 0.45), (0.605, 0.5), (0.8, 0.8)]
+    wave = PlaneWave(rise=1.0)
+    points = [(0.2, 0.45), (0.605, 0.5), (0.8, 0.8)]
     fields = interior_fields(wave_result(polygon(0.05, SQUARE, HOLE), wave, 0.025, 80), points)
     assert (errors(fields, wave, points) < [1e-3, 5e-3, 2e-2]).all()
 
@@ -79,7 +83,8 @@ def test_a_wave_passing_through_a_hole_radiates_nothing():
 def test_half_plane_before_waves_come_from_the_ends():
     x = np.linspace(-2, 2, 41)
     mesh = Mesh(np.c_[x, 0 * x], np.c_[:40, 1:41], {}, bounded=False)
-    wave, points = PlaneWave("S", angle=np.pi / 2), [(0.0, 0.3), (0.13, 0.01)]
+    wave = PlaneWave("S", angle=np.pi / 2)
+    points = [(0.0, 0.3), (0.13, 0.01)]
     result = wave_result(mesh, wave, 0.02, 40)
     fields = interior_fields(result, points, steps=range(40))
     assert (errors(fields, wave, points) < [2e-3, 5e-3, 5e-3]).all()
@@ -89,7 +94,8 @@ def test_half_plane_before_waves_come_from_the_ends():
 
 @pytest.fixture(scope="module")
 def two_bodies():
-    time, bodies = 0.05 * np.arange(41), []
+    time = 0.05 * np.arange(41)
+    bodies = []
     waves = PlaneWave(rise=1.0), PlaneWave("S", 0.0, 1.0, Material(7, 3, 2, "stress"), (1, 0))
     for name, wave in zip("ab", waves, strict=True):
         mesh = polygon(0.1, np.add(SQUARE, wave.origin))
@@ -132,28 +138,36 @@ def test_nothing_asked_gives_empty_arrays(two_bodies):
 
 
 def test_chosen_times_match_the_whole_history():
-    result, points = wave_result(polygon(0.25, SQUARE), PlaneWave(), 0.1, 120), [(0.4, 0.02)]
+    result = wave_result(polygon(0.25, SQUARE), PlaneWave(), 0.1, 120)
+    points = [(0.4, 0.02)]
     steps = [120, 3, 0, 17, 3]
     whole, few = (interior_fields(result, points, steps=s) for s in (None, steps))
     assert_same(few, replace(whole, **{k: v[steps] for k, v in vars(whole).items()}))
 
 
 def test_free_flight_has_no_stress():
-    mesh, time = polygon(0.25, SQUARE), 0.1 * np.arange(9)
-    flight = time[:, None] * [3, 0] + time[:, None] ** 2 / 2 * [0, -10]
-    u, motion = np.repeat(flight[:, None], 16, axis=1), {"velocity": [3, 0], "gravity": [0, -10]}
+    mesh = polygon(0.25, SQUARE)
+    time = 0.1 * np.arange(9)
+    rigid_body_motion = time[:, None] * [3, 0] + time[:, None] ** 2 / 2 * [0, -10]
+    u = np.repeat(rigid_body_motion[:, None], 16, axis=1)
+    motion = {"velocity": [3, 0], "gravity": [0, -10]}
     result = make_result(time, (mesh, MATERIAL, u, np.zeros((9, 16, 1, 2)), motion))
     fields = interior_fields(result, [(0.3, 0.4)])
-    np.testing.assert_allclose(fields.displacement[:, 0], flight, atol=1e-12)
+    np.testing.assert_allclose(fields.displacement[:, 0], rigid_body_motion, atol=1e-12)
     np.testing.assert_allclose(fields.velocity[:, 0], [3, 0] + time[:, None] * [0, -10], atol=1e-12)
     assert abs(fields.stress).max() < 1e-12
 
 
 def test_units_and_position_do_not_matter():
-    mesh, time, points = polygon(0.25, SQUARE), 0.1 * np.arange(16), np.array([(0.4, 0.03)])
+    mesh = polygon(0.25, SQUARE)
+    time = 0.1 * np.arange(16)
+    points = np.array([(0.4, 0.03)])
     u, traction = boundary_data(mesh, PlaneWave(), time)
     plain = interior_fields(make_result(time, (mesh, MATERIAL, u, traction, {})), points)
-    metre, second, density, shift = 1e-3, 4e-7, 5000.0, np.array([40.0, -7.0])
+    metre = 1e-3
+    second = 4e-7
+    density = 5000.0
+    shift = np.array([40.0, -7.0])
     speed = metre / second
     pascal = density * speed**2
     steel = Material(density * MATERIAL.density, speed * MATERIAL.cp, speed * MATERIAL.cs)

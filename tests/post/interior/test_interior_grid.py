@@ -8,10 +8,9 @@ from exact_results import HOLE, MATERIAL, SQUARE, PlaneWave, polygon, wave_resul
 from mpi4py import MPI
 
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.geometry.mesh import Mesh
-from tdbem_mpi.post.interior.energy import energy_balance
-from tdbem_mpi.post.interior.grid import grid_fields
-from tdbem_mpi.post.interior.plane.grid import make_grid
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.post.interior.energy import energy_balance, grid_fields
+from tdbem_mpi.post.interior.grid_2d import make_grid
 
 NOTCHED = [(0, 0), (2, 0), (2, 1), (1.013, 1), (1, 0.2), (0.99, 0.93), (0, 0.93)]
 SHAPES = {

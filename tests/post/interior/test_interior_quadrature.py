@@ -5,10 +5,11 @@ import pytest
 from exact_results import MATERIAL, make_result, polygon
 from mpi4py import MPI
 
+from tdbem_mpi.post.interior import kernels_2d
 from tdbem_mpi.post.interior.fields import body_fields
-from tdbem_mpi.post.interior.plane import radial
 
-STEP, STEPS = 0.1, 12
+STEP = 0.1
+STEPS = 12
 MESH = polygon(0.3, [(0, 0), (0.6, 0), (0.1, 0.5)])
 TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
 
@@ -23,7 +24,9 @@ def responses(order, time, r):
         if order == 1:
             f, d, e = log, big * q / r**2, 0  # this e is not used
         elif order == 2:
-            f, d, e = big * log - q, q**3 / (3 * r**2), q / r
+            f = big * log - q
+            d = q**3 / (3 * r**2)
+            e = q / r
         else:
             f = (big**2 / 2 + r**2 / 4) * log - 3 * big * q / 4
             d = big * q * (2 * big**2 - 5 * r**2) / (24 * r**2) + r**2 * log / 8
@@ -36,13 +39,15 @@ def responses(order, time, r):
 def plain_displacement(x, time, u, psi, integrals=0):
     """At any time, or its time integral, by the midpoint rule on 4000 pieces of each element."""
     s = (np.arange(4000)[:, None] + 0.5) / 4000
-    total, rho = np.zeros(2), MATERIAL.density
+    total = np.zeros(2)
+    rho = MATERIAL.density
     jumps = np.diff(psi, axis=0)  # steps in traction and ramps in displacement start at each time
     ramps = np.diff(np.diff(u, axis=0), axis=0, prepend=0) / STEP
     for k, (a, b) in enumerate(MESH.elements):
         z = x - (1 - s) * MESH.points[a] - s * MESH.points[b]
         r = np.hypot(*z.T)[:, None]
-        e, length = z / r, MESH.lengths[k]
+        e = z / r
+        length = MESH.lengths[k]
         for m in range(STEPS):
             traction = (1 - s) * jumps[m, k, 0] + s * jumps[m, k, 1]
             slope = -2 * rho * MATERIAL.cs**2 * TURN @ (ramps[m, b] - ramps[m, a]) / length
@@ -51,7 +56,8 @@ def plain_displacement(x, time, u, psi, integrals=0):
                 mirrored = 2 * e * (e * force).sum(axis=1, keepdims=True) - force
                 total += length * (f * force + d * mirrored).mean(axis=0) / (4 * np.pi * rho)
             ramp = (1 - s) * ramps[m, a] + s * ramps[m, b]
-            normal, tangent = ramp @ MESH.normals[k, :, None], ramp @ MESH.tangents[k, :, None]
+            normal = ramp @ MESH.normals[k, :, None]
+            tangent = ramp @ MESH.tangents[k, :, None]
             double = ep * normal * e + es * tangent * (e @ TURN.T)
             total -= length * double.mean(axis=0) / (2 * np.pi)
     return total
@@ -80,7 +86,8 @@ def step_mean(point, u, psi):
 @pytest.mark.parametrize("point", [(0.2, 0.2), (0.33, 0.02)])
 def test_white_noise_on_the_boundary(point, monkeypatch):
     """Within 1% even of such data, and closer still with thinner shells."""
-    random, count = np.random.default_rng(1), len(MESH.points)
+    random = np.random.default_rng(1)
+    count = len(MESH.points)
     u = 0.05 * random.normal(size=(STEPS + 1, count, 2))
     psi = random.normal(size=(STEPS + 1, count, 2, 2))
     u[0] = psi[0] = 0
@@ -88,9 +95,10 @@ def test_white_noise_on_the_boundary(point, monkeypatch):
     expected = plain_fields(np.array(point), u, psi)
     speed = np.diff(u, axis=0).std() / STEP
     scales = u.std(), speed, MATERIAL.density * MATERIAL.cp * speed
-    for width, tolerance in ((radial.SHELL, 1e-2), (radial.SHELL / 16, 1e-3)):
-        monkeypatch.setattr(radial, "SHELL", width)
-        at, steps = np.array([point]), np.array([10])
+    for width, tolerance in ((kernels_2d.SHELL, 1e-2), (kernels_2d.SHELL / 16, 1e-3)):
+        monkeypatch.setattr(kernels_2d, "SHELL", width)
+        at = np.array([point])
+        steps = np.array([10])
         found = body_fields(result, result._parts[0], at, steps, MPI.COMM_SELF).values()
         for values, exact, scale in zip(found, expected, scales, strict=True):
             np.testing.assert_allclose(values[0, 0], exact, atol=tolerance * scale)

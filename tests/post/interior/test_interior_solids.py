@@ -11,7 +11,7 @@ from small_solids import CASES, STEEL, solved
 
 from tdbem_mpi import CaseError, interior_fields, solve
 from tdbem_mpi.post.interior.energy import energy_balance
-from tdbem_mpi.post.interior.space.grid import Cut, fill, fill_cut
+from tdbem_mpi.post.interior.grid_3d import Cut, fill, fill_cut
 from tdbem_mpi.post.stress import as_tensors
 
 INSIDE = np.random.default_rng(0).uniform(0.25, 0.75, (6, 3))
@@ -27,9 +27,11 @@ def errors(result, solution, points, steps):
 
 @pytest.mark.parametrize("kind", "PS")
 def test_a_plane_wave_converges_at_second_order_right_up_to_the_boundary(kind):
-    wave, found = Wave(kind), []
+    wave = Wave(kind)
+    found = []
     for n in (4, 8):
-        result, steps = exact_result(block(1 / n), wave, 0.5 / n, 5 * n), np.arange(10) * n // 2
+        result = exact_result(block(1 / n), wave, 0.5 / n, 5 * n)
+        steps = np.arange(10) * n // 2
         shallow = np.column_stack([INSIDE[:, :2], np.r_[0, 1e-8, 1e-3, 0.2, 0.4, 0.7] / n])
         found.append([errors(result, wave, points, steps) for points in (INSIDE, shallow)])
     coarse, fine = np.array(found)
@@ -38,7 +40,8 @@ def test_a_plane_wave_converges_at_second_order_right_up_to_the_boundary(kind):
 
 
 def test_around_a_spherical_cavity():
-    points, found = np.array([[1.5, 0, 0], [0.7, 0.9, -0.8], [0, 0, -1.3]]), []
+    points = np.array([[1.5, 0, 0], [0.7, 0.9, -0.8], [0, 0, -1.3]])
+    found = []
     for h in (0.6, 0.3):
         mesh = meshed(shape="sphere", center=[0, 0, 0], radius=1, h=h, domain="exterior")
         result = exact_result(mesh, Cavity(), h / 3, round(12 / h))
@@ -49,10 +52,12 @@ def test_around_a_spherical_cavity():
 
 @pytest.mark.parametrize("rigid", [0.0, 1e3])
 def test_a_uniform_static_stress_under_a_far_larger_rigid_motion(rigid):
-    mesh, random = block(0.25), np.random.default_rng(1)
+    mesh = block(0.25)
+    random = np.random.default_rng(1)
     strain, turn = random.normal(size=(2, 3, 3))
     gradient = strain + rigid * (turn - turn.T)
-    u, traction = mesh.points @ gradient.T + 1e3 * rigid, mesh.normals @ as_tensors(hooke(strain))
+    u = mesh.points @ gradient.T + 1e3 * rigid
+    traction = mesh.normals @ as_tensors(hooke(strain))
     result = solid_result(np.arange(2.0), mesh, np.stack([u, u]), np.stack([traction, traction]))
     points = np.vstack([random.uniform(0, 1, (40, 3)), mesh.points[:9], [[1e-7, 1e-4, 0.5]]])
     fields = interior_fields(result, points)
@@ -61,9 +66,13 @@ def test_a_uniform_static_stress_under_a_far_larger_rigid_motion(rigid):
 
 
 def test_free_flight_with_spin_has_no_stress():
-    mesh, time = block(0.5), np.linspace(0, 3, 7)
-    velocity, spin, gravity = [1, 2, 3], [0.3, -0.2, 0.5], [0, 1, -2]
-    t, points = time[:, None, None], np.vstack([INSIDE, mesh.points])
+    mesh = block(0.5)
+    time = np.linspace(0, 3, 7)
+    velocity = [1, 2, 3]
+    spin = [0.3, -0.2, 0.5]
+    gravity = [0, 1, -2]
+    t = time[:, None, None]
+    points = np.vstack([INSIDE, mesh.points])
     start = velocity + np.cross(spin, points - 0.5)
     u = t * start + t**2 / 2 * gravity
     traction = np.zeros((7, len(mesh.elements), 3))
@@ -80,7 +89,8 @@ def test_a_block_that_starts_under_its_own_weight():
     case |= {"boundary": [{"on": "bottom", "displacement": [0, 0, 0]}]}
     case |= {"time": {"end": 0.5, "step": 0.125, "start": "equilibrium"}}
     points = np.vstack([INSIDE * [0.5, 0.5, 1], [[0, 0.25, 0.5], [0.01, 0.2, 0.6]]])
-    fields, z = interior_fields(solve(case, comm=MPI.COMM_SELF), points), points[:, 2]
+    fields = interior_fields(solve(case, comm=MPI.COMM_SELF), points)
+    z = points[:, 2]
     assert abs(fields.stress - np.outer(1e-3 * (z - 1), np.eye(6)[2])).max() < 2e-5
     assert abs(fields.displacement[..., 2] - 1e-3 * (z**2 / 2 - z) / 4).max() < 3e-6
 
@@ -99,7 +109,8 @@ def test_the_wave_in_a_bar_that_hits_a_floor_and_its_energy():
 
 def test_the_largest_shear_stress_under_hertz_pressure():
     """It is 0.31 p0 at a depth of 0.48 a. On the surface, sigma_r is 0.8 p0 in the middle."""
-    a, p0 = 1e-3, 1e9
+    a = 1e-3
+    p0 = 1e9
     geometry = {"shape": "box", "from": [-8 * a, -8 * a, -16 * a], "to": [8 * a, 8 * a, 0]}
     geometry |= {"h": 8 * a, "refine": [{"at": [0, 0, 0], "radius": a, "h": a / 3}]}
     hertz = f"{p0} * sqrt(max(1 - (x^2 + y^2) / {a**2}, 0)) * sin(pi * min(t / 3e-4, 0.5))^2"

@@ -15,9 +15,12 @@ def test_plane_wave_example_away_from_the_front(degree):
     edge = 0.5 - h / 10
     points = [(x, y) for x in (0, 0.21, edge) for y in (-edge, -0.2, 0.11, edge)]
     fields = interior_fields(solve(case, comm=MPI.COMM_SELF), points)
-    t, y = fields.time[:, None], np.transpose(points)[1]
-    down, up = t + y - 0.5, t - y - 1.5
-    u, stress = np.maximum(down, 0) - np.maximum(up, 0), 1.0 * (down > 0) + (up > 0)
+    t = fields.time[:, None]
+    y = np.transpose(points)[1]
+    down = t + y - 0.5
+    up = t - y - 1.5
+    u = np.maximum(down, 0) - np.maximum(up, 0)
+    stress = 1.0 * (down > 0) + (up > 0)
     away = (np.minimum(abs(down), abs(up)) > 0.2) & (t < 1.8)
     assert abs(fields.displacement - np.dstack([0 * u, u]))[away].max() < 0.01 * u.max()
     assert abs(fields.stress - np.dstack([0 * u, stress, 0 * u]))[away].max() < 0.03

@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 from tdbem_mpi import Result
-from tdbem_mpi.post.study import norms, report
+from tdbem_mpi.post.study import convergence, report
 from tdbem_mpi.post.study.convergence import measure
 
 
 def lines(level, *fields, work=0.0):
     """Bodies that all lie on 0 < x < 1, each with its u_y(x, t), for 0 < t < 2."""
     count = 2 << level
-    x, time = np.linspace(0, 1, count + 1), np.linspace(0, 2, count + 1)
+    x = np.linspace(0, 1, count + 1)
+    time = np.linspace(0, 2, count + 1)
     chain = np.column_stack([np.arange(count), np.arange(count) + 1])
     u = np.concatenate([field(*np.meshgrid(x, time)) for field in fields], axis=1)
     common = {"density": 1, "cp": 2, "cs": 1, "plane": "strain", "bounded": False, "sides": {}}
@@ -40,17 +41,18 @@ def parabola(x, t):
 
 def test_norms_add_over_bodies_and_never_mix_them():
     fields = (lambda x, t: x * t, lambda x, t: 3 + 0 * x)
-    assert norms.norm(lines(1, *fields)) == pytest.approx(math.sqrt(8 / 9 + 18))
-    assert norms.distance(lines(0, *fields), lines(2, *fields)) < 1e-14
+    assert convergence.norm(lines(1, *fields)) == pytest.approx(math.sqrt(8 / 9 + 18))
+    assert convergence.distance(lines(0, *fields), lines(2, *fields)) < 1e-14
     other = lines(2, fields[0], lambda x, t: 3 + t)
-    assert norms.distance(lines(0, *fields), other) == pytest.approx(math.sqrt(8 / 3))
+    assert convergence.distance(lines(0, *fields), other) == pytest.approx(math.sqrt(8 / 3))
 
 
 def test_the_interpolation_error_of_a_parabola_is_exact(monkeypatch):
-    monkeypatch.setattr(norms, "_VALUES_AT_ONCE", 50)  # several batches of steps
+    monkeypatch.setattr(convergence, "_VALUES_AT_ONCE", 50)  # several batches of steps
     exact = [(lambda x, y, t: np.array(0.0), lambda x, y, t: x**2 + t**2)]
-    error = norms.exact_error(lines(2, lambda x, t: x**2 + t**2), exact)
-    h, dt = 1 / 8, 1 / 4
+    error = convergence.exact_error(lines(2, lambda x, t: x**2 + t**2), exact)
+    h = 1 / 8
+    dt = 1 / 4
     assert error == pytest.approx(math.sqrt(2 * (h**4 / 30 + dt**4 / 30 + (h * dt) ** 2 / 18)))
 
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from tdbem_mpi.post.study.orders import changes, doubt, orders, richardson
+from tdbem_mpi.post.study.convergence import changes, doubt, orders, richardson
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 2])

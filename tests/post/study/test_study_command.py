@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from tdbem_mpi import open_result
-from tdbem_mpi.case.load import refine
+from tdbem_mpi.casefile.load import refine
 from tdbem_mpi.cli import main
-from tdbem_mpi.results.checkpoint import checkpoint_path
+from tdbem_mpi.io.checkpoint import checkpoint_path
 
 WAVE = ["plane-wave", "--set", "geometry.h=0.25"]
 
@@ -29,7 +29,8 @@ def stamps(folder):
 def test_the_plane_wave_shows_the_papers_orders(tmp_path, capsys):
     settings = "--set", "geometry.h=0.1", "--set", "method.free_traction=solved"
     assert study(tmp_path, "plane-wave", *settings, "--levels", "3") == 0
-    rows, printed = table(tmp_path), capsys.readouterr().out
+    rows = table(tmp_path)
+    printed = capsys.readouterr().out
     assert rows["l2_error"] == pytest.approx([8.48e-3, 3.07e-3, 1.16e-3], rel=0.05)
     assert rows["l2_order"][1:] == pytest.approx(1.5, abs=0.2)
     assert rows["energy_order"][2] == pytest.approx(1, abs=0.2)

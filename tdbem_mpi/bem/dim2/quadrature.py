@@ -1,0 +1,427 @@
+"""Quadrature on a pair of elements that follows both wave fronts. Points are complex numbers.
+
+Every integral over r is cut at the cell edges, and mapped so that the square root at the next
+front becomes smooth. Most pairs lie so that r grows steadily along both elements; there r itself
+is the outer variable. Touching elements take polar coordinates about their vertex, and collinear
+ones a single integral. Otherwise the outer integral runs along one element, and is cut where an
+edge passes an end of the other element or touches it. Cells shrink toward r = 0, so that rule
+also serves elements that nearly touch.
+
+The rules of `quadrature.py` that have the distance r itself as a variable.
+"""
+
+import math
+
+import numpy as np
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.bem.dim2.kernel_tables import Cells
+from tdbem_mpi.bem.dim2.moments import BATCH, DEVIATOR, Segment, Workspace, flush, magnitude, sort
+from tdbem_mpi.runtime.compiled import inner, runtime_int
+
+_STEADY = 3.1137  # lengths of an element; not round, so that rounding never picks the rule
+
+
+@inner
+def steady(own: Segment, other: Segment) -> int:
+    """1 or -1 if r grows or falls along all of `own`, and well beyond its ends; otherwise 0."""
+    square = own[1].real ** 2 + own[1].imag ** 2
+    start = ((own[0] - other[0]) * own[1].conjugate()).real / square
+    end = start - (other[1] * own[1].conjugate()).real / square
+    return int(min(start, end) > _STEADY) - int(max(start, end) < -1 - _STEADY)
+
+
+@inner
+def _along_curves(
+    x: Segment,
+    y: Segment,
+    signs: tuple[int, int],
+    swapped: int,
+    cells: Cells,
+    first: int,
+    stop: int,
+    work: Workspace,
+) -> None:
+    """Integrate over r outside, and inside along the piece of the curve |x - y| = r."""
+    # Travel along both elements in the direction in which r grows.
+    flip_x = (1 - signs[0]) // 2
+    flip_y = (1 - signs[1]) // 2
+    x = (x[0] + flip_x * x[1], signs[0] * x[1])
+    y = (y[0] + flip_y * y[1], signs[1] * y[1])
+    length_x = magnitude(x[1])
+    length_y = magnitude(y[1])
+    tangent = y[1] / length_y
+    frame = x[1].conjugate() / length_x
+    from_start, from_end = (x[0] - y[0]) * frame, (x[0] - y[0] - y[1]) * frame  # in x's frame
+    origin, along = (y[0] - x[0]) * tangent.conjugate(), x[1] * tangent.conjugate()  # in y's
+    middle = magnitude(from_start + length_x), magnitude(from_end)
+    corners = magnitude(from_start), min(middle), max(middle), magnitude(from_end + length_x)
+    way = (1 - 2 * swapped) * tangent  # x - y changes its sign with the roles
+    rule = work.rules[1]
+    level = work.level
+    points = work.points
+    for cell in range(first, stop):
+        front = cells.fronts[cell]
+        count = 0
+        for piece in range(3):
+            a = max(corners[piece], cells.edges[cell])
+            b = min(corners[piece + 1], cells.edges[cell + 1])
+            if b - a <= 1e-13 * b:
+                continue
+            start = math.sqrt(front - a)
+            span = (b - a) / (start + math.sqrt(front - b))
+            for k in range(rule.shape[1]):
+                if count + level.shape[1] > BATCH:
+                    flush(count, cells, cell, cell - first, work)
+                    count = 0
+                step = span * rule[0, k]
+                r = a + step * (2 * start - step)
+                low = max(math.sqrt(max(r * r - from_end.imag**2, 0.0)) - from_end.real, 0.0)
+                high = min(math.sqrt(r * r - from_start.imag**2) - from_start.real, length_x)
+                weight = rule[1, k] * 2 * span * (start - step) * (high - low) * r
+                for j in range(level.shape[1]):
+                    s = (low + (high - low) * level[0, j]) * (1 / length_x)
+                    height = origin.imag - s * along.imag
+                    reach = math.sqrt(r * r - height * height)
+                    t = (reach - origin.real + s * along.real) * (1 / length_y)
+                    at = np.uint64(count + j)
+                    points[swapped, at] = flip_x + signs[0] * s
+                    points[1 - swapped, at] = flip_y + signs[1] * t
+                    points[2, at] = height * way.imag - reach * way.real
+                    points[3, at] = -height * way.real - reach * way.imag
+                    points[4, at] = weight * level[1, j] / reach
+                count += level.shape[1]
+        if count:
+            flush(count, cells, cell, cell - first, work)
+
+
+@inner
+def _total(moments: Floats, row: int, columns: int, terms: int) -> float:
+    """A row's moment against the constant, over all cells."""
+    total = 0.0
+    for column in range(0, columns, terms):
+        total += moments[row, column]
+    return total
+
+
+@inner
+def by_distance(
+    x: Segment,
+    y: Segment,
+    signs: tuple[int, int],
+    cells: Cells,
+    first: int,
+    stop: int,
+    work: Workspace,
+) -> None:
+    """For elements along which r is `steady`, with these `signs`."""
+    # The curves are followed along the element on which r varies less. In a tie each takes a
+    # turn, so the numbering cannot matter.
+    apart = (x[0] + x[1] / 2 - y[0] - y[1] / 2).conjugate()
+    ratio = abs((apart * x[1]).real / (apart * y[1]).real)
+    if ratio < 1 + 1e-7:
+        _along_curves(x, y, signs, runtime_int(0), cells, first, stop, work)
+    if ratio > 1 - 1e-7:
+        _along_curves(y, x, signs[::-1], runtime_int(1), cells, first, stop, work)
+    # The shape functions' own integrals are known. Restoring them takes out most of the error
+    # for the smooth kernels of late lags, which W differences twice in space.
+    moments = work.moments
+    terms = work.chebyshev.shape[0]
+    area = magnitude(x[1]) * magnitude(y[1])
+    columns = (stop - first) * terms
+    factor = area / _total(moments, runtime_int(0), columns, terms)
+    for row in range(len(moments)):
+        for column in range(columns):
+            moments[row, column] *= factor
+    for row in range(1, DEVIATOR):
+        excess = _total(moments, row, columns, terms) / area
+        for column in range(columns):
+            moments[row, column] -= excess * moments[0, column]
+
+
+@inner
+def _triangle(
+    sides: tuple[complex, complex],
+    swapped: int,
+    flips: tuple[int, int],
+    cells: Cells,
+    cell: int,
+    work: Workspace,
+) -> None:
+    """One cell's part of the points p (sides[0] - v sides[1]) = +-(x - y), with p and v in [0, 1].
+
+    With v - foot = height sinh(w), the integrand is smooth in w at any angle of the corner.
+    """
+    a, b = sides
+    points = work.points
+    breaks = work.breaks
+    foot = (a / b).real
+    height = abs((a / b).imag)
+    least, area = height * magnitude(b), magnitude(a) * magnitude(b)  # of |a - v b|; the Jacobian
+    low = cells.edges[cell]
+    high = cells.edges[cell + 1]
+    front = cells.fronts[cell]
+    breaks[0] = math.asinh(-foot / height)
+    breaks[1] = math.asinh((1 - foot) / height)
+    for i, edge in enumerate((low, high)):
+        w = math.acosh(max(edge / least, 1.0))
+        breaks[2 + i] = min(max(w, breaks[0]), breaks[1])
+        breaks[4 + i] = min(max(-w, breaks[0]), breaks[1])
+    sort(breaks, runtime_int(6))
+    outer = work.rules[2]
+    rule = work.rules[3]
+    count = 0
+    start = math.sqrt(front - low)
+    for piece in range(5):
+        width = breaks[piece + 1] - breaks[piece]
+        parts = int(width / 0.7137) + 1
+        for part, k in np.ndindex(parts if width > 1e-13 else 0, outer.shape[1]):
+            w = breaks[piece] + width * (part + outer[0, k]) / parts
+            v = foot + height * math.sinh(w)
+            way = a - v * b
+            reach = magnitude(way)
+            if reach <= low:
+                continue
+            if count + rule.shape[1] > BATCH:
+                flush(count, cells, cell, cell, work)
+                count = 0
+            weight = area * outer[1, k] * width / parts * height / (least * reach)
+            span = (min(high, reach) - low) / (start + math.sqrt(front - min(high, reach)))
+            way *= 1 - 2 * swapped
+            for j in range(rule.shape[1]):
+                step = span * rule[0, j]
+                p = (low + step * (2 * start - step)) / reach
+                points[swapped, count] = 1 - p if flips[swapped] else p
+                points[1 - swapped, count] = 1 - p * v if flips[1 - swapped] else p * v
+                points[2, count] = p * way.real
+                points[3, count] = p * way.imag
+                points[4, count] = weight * p * reach * rule[1, j] * 2 * span * (start - step)
+                count += 1
+    if count:
+        flush(count, cells, cell, cell, work)
+
+
+@inner
+def about_vertex(x: Segment, y: Segment, cells: Cells, stop: int, work: Workspace) -> None:
+    """For elements that share a vertex and are not collinear: Duffy's two triangles."""
+    flip_x = 0
+    flip_y = 0
+    least = np.inf
+    for end_x, end_y in np.ndindex(2, 2):
+        apart = magnitude(x[0] + end_x * x[1] - y[0] - end_y * y[1])
+        if apart < least:
+            flip_x = end_x
+            flip_y = end_y
+            least = apart
+    a = (1 - 2 * flip_x) * x[1]
+    b = (1 - 2 * flip_y) * y[1]
+    for cell in range(stop):
+        _triangle((a, b), runtime_int(0), (flip_x, flip_y), cells, cell, work)
+        _triangle((b, a), runtime_int(1), (flip_x, flip_y), cells, cell, work)
+
+
+# Thresholds are not round, so that no regular mesh lets rounding pick the rule.
+_APART = 1.9137  # lengths of an element
+
+
+@inner
+def _outer_points(
+    x: Segment,
+    y: Segment,
+    edges: Floats,
+    rule: Floats,
+    share: float,
+    swapped: int,
+    at: int,
+    work: Workspace,
+) -> int:
+    """Append the outer points on `x`, for a `share` of the integral, from row `at` on.
+
+    Return the next free row.
+    """
+    length_x = abs(x[1])
+    length_y = abs(y[1])
+    frame = y[1].conjugate() / length_y  # turns y onto the real axis
+    origin = (x[0] - y[0]) * frame
+    along = x[1] * frame
+    breaks = work.breaks
+    outer = work.outer
+    count = 2
+    breaks[0] = 0.0
+    breaks[1] = 1.0
+    for end in (0.0, length_y):
+        seen = (end - origin) * along.conjugate() / length_x
+        for radius in edges:
+            if radius > abs(seen.imag) * (1 + 1e-9):  # rounding must not decide on a tangent
+                half = math.sqrt(radius * radius - seen.imag**2)
+                for s in ((seen.real - half) / length_x, (seen.real + half) / length_x):
+                    if 0 < s < 1:
+                        breaks[count] = s
+                        count += 1
+    if abs(along.imag) > 1e-12 * length_x:
+        for radius in edges:
+            for height in (-radius, radius):
+                s = (height - origin.imag) / along.imag
+                if 0 < s < 1 and 0 < origin.real + s * along.real < length_y:
+                    breaks[count] = s
+                    count += 1
+    sort(breaks, count)
+    for piece in range(count - 1):
+        width = breaks[piece + 1] - breaks[piece]
+        if width > 1e-13:
+            for k in range(rule.shape[1]):
+                s = breaks[piece] + width * rule[0, k]
+                outer[at, 0] = s
+                outer[at, 1] = width * rule[1, k] * length_x * share
+                outer[at, 2] = origin.real + s * along.real
+                outer[at, 3] = origin.imag + s * along.imag
+                outer[at, 4] = swapped
+                at += 1
+    return at
+
+
+@inner
+def _general(
+    x: Segment, y: Segment, cells: Cells, first: int, stop: int, near: bool, work: Workspace
+) -> None:
+    """The outer element is the one along which r varies less. Where that is not clear, each takes
+    a turn, so the numbering cannot matter.
+    """
+    outer_rule, rule = (work.rules[2], work.rules[3]) if near else (work.rules[0], work.rules[1])
+    edges = cells.edges[first + 1 : stop]
+    apart = (x[0] + x[1] / 2 - y[0] - y[1] / 2).conjugate()
+    along_x = abs((apart * x[1]).real)
+    along_y = abs((apart * y[1]).real)
+    share_x = 0.5
+    total = runtime_int(0)
+    if abs(along_x - along_y) > 0.0137 * abs(apart) * (abs(x[1]) + abs(y[1])):
+        share_x = 1.0 if along_x < along_y else 0.0
+    if share_x > 0:
+        total = _outer_points(x, y, edges, outer_rule, share_x, runtime_int(0), total, work)
+    if share_x < 1:
+        total = _outer_points(y, x, edges, outer_rule, 1 - share_x, runtime_int(1), total, work)
+    outer = work.outer
+    points = work.points
+    order = rule.shape[1]
+    lengths = abs(y[1]), abs(x[1])
+    tangents = y[1] / lengths[0], -x[1] / lengths[1]
+    for cell in range(first, stop):
+        count = 0
+        low = cells.edges[cell]
+        high = cells.edges[cell + 1]
+        front = cells.fronts[cell]
+        for i in range(total):
+            foot = outer[i, 2]
+            height = outer[i, 3]
+            swapped = int(outer[i, 4])
+            if abs(height) >= high:
+                continue
+            length = lengths[swapped]
+            tangent = tangents[swapped]
+            square = height * height
+            inside = math.sqrt(max(low * low - square, 0.0))
+            outside = math.sqrt(high * high - square)
+            for sign in (-1.0, 1.0):  # the two sides of the foot of the perpendicular
+                ends = -sign * foot, sign * (length - foot)
+                a = max(inside, min(ends))
+                b = min(outside, max(ends))
+                if b <= a:
+                    continue
+                if count + order > BATCH:
+                    flush(count, cells, cell, cell - first, work)
+                    count = 0
+                pole = outside if front == high else math.sqrt(front * front - square)
+                start = math.sqrt(pole - a)
+                span = (b - a) / (start + math.sqrt(max(pole - b, 0.0)))
+                for k in range(order):
+                    step = span * rule[0, k]
+                    offset = sign * (a + step * (2 * start - step))
+                    points[swapped, count] = outer[i, 0]
+                    points[1 - swapped, count] = (foot + offset) / length
+                    points[2, count] = -offset * tangent.real - height * tangent.imag
+                    points[3, count] = height * tangent.real - offset * tangent.imag
+                    points[4, count] = outer[i, 1] * rule[1, k] * 2 * span * (start - step)
+                    count += 1
+        if count:
+            flush(count, cells, cell, cell - first, work)
+
+
+@inner
+def _collinear(
+    x: Segment, y: Segment, cells: Cells, first: int, stop: int, work: Workspace
+) -> None:
+    """One integral over x - y. Both signs share their points, which gives the principal value."""
+    length = abs(x[1])
+    tangent = x[1] / length
+    y_start = ((y[0] - x[0]) / tangent).real
+    y_step = (y[1] / tangent).real
+    y_low = min(y_start, y_start + y_step)
+    y_high = max(y_start, y_start + y_step)
+    rule = work.rules[3]
+    points = work.points
+    breaks = work.breaks
+    for cell in range(first, stop):
+        low = cells.edges[cell]
+        high = cells.edges[cell + 1]
+        front = cells.fronts[cell]
+        breaks[0] = low
+        breaks[1] = high
+        for i, corner in enumerate((y_low, y_high, length - y_low, length - y_high)):
+            breaks[2 + i] = min(max(abs(corner), low), high)
+        sort(breaks, runtime_int(6))
+        count = 0
+        for piece in range(5):
+            a = breaks[piece]
+            b = breaks[piece + 1]
+            if b - a <= 1e-13 * b:
+                continue
+            start = math.sqrt(front - a)
+            span = (b - a) / (start + math.sqrt(front - b))
+            for k in range(rule.shape[1]):
+                if count + 4 > BATCH:
+                    flush(count, cells, cell, cell - first, work)
+                    count = 0
+                step = span * rule[0, k]
+                r = a + step * (2 * start - step)
+                for z in (-r, r):
+                    begin = max(0.0, y_low + z)
+                    end = min(length, y_high + z)
+                    if end <= begin:
+                        continue
+                    for node in (0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)):
+                        s = begin + (end - begin) * node
+                        points[0, count] = s / length
+                        points[1, count] = (s - z - y_start) / y_step
+                        points[2, count] = z * tangent.real
+                        points[3, count] = z * tangent.imag
+                        points[4, count] = (end - begin) * rule[1, k] * span * (start - step)
+                        count += 1
+        if count:
+            flush(count, cells, cell, cell - first, work)
+
+
+@inner
+def pair_moments(
+    x: Segment, y: Segment, nearest: float, farthest: float, cells: Cells, work: Workspace
+) -> tuple[int, int]:
+    """Fill `work.moments` for elements that far apart. Return the first cell and the count."""
+    nearest *= nearest > 1e-10 * farthest  # a shared vertex, but for rounding
+    first = int(np.searchsorted(cells.edges, nearest * (1 + 1e-13), side="right")) - 1
+    stop = int(np.searchsorted(cells.edges, farthest * (1 - 1e-13), side="right"))
+    for row in range(len(work.moments)):
+        for column in range((stop - first) * work.chebyshev.shape[0]):
+            work.moments[row, column] = 0.0
+    length = abs(x[1])
+    start = (y[0] - x[0]) * x[1].conjugate() / length
+    end = start + y[1] * x[1].conjugate() / length
+    signs = steady(x, y), steady(y, x)
+    if signs[0] and signs[1]:
+        by_distance(x, y, signs, cells, first, stop, work)
+    elif max(abs(start.imag), abs(end.imag)) < 1e-10 * farthest:
+        _collinear(x, y, cells, first, stop, work)
+    elif nearest == 0:
+        about_vertex(x, y, cells, stop, work)
+    else:
+        near = nearest < _APART * max(length, abs(y[1]))
+        _general(x, y, cells, first, stop, near, work)
+    return first, stop - first

@@ -1,0 +1,73 @@
+"""The kernels of three dimensions, as functions of the distance r and the lag.
+
+Lengths are in cP dt, and the density is 1. The fundamental solution, integrated k times in time, is
+
+    G[k] = a_k I + b_k e e^T,    4 pi a_k = -J_k / r^3 + p_k^S / (cS^2 r),
+                                 4 pi b_k = 3 J_k / r^3 + p_k^P / r - p_k^S / (cS^2 r),
+
+with p_k^c = (t - r/c)+^(k-1) / (k-1)!, and J_k the integral of s (t - s)+^(k-1) / (k-1)! from r to
+r/cS. The scalar waves are g_c[k] = p_k^c / (4 pi r) and gamma_c[k] = -d g_c[k] / dr.
+
+V, K and W hold kernels with k = 1, 2 and 3, and take as many differences in time (see
+bem/history/increment_form.py). That turns each p_k into a B-spline of k steps, so nothing cancels at late
+lags, and all is zero outside r - 1 < lag < r/cS + 2.
+"""
+
+import math
+
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.runtime.compiled import inner
+
+# V's, then K's, then W's. EP and ES are the gammas; FP and FS are g[1], and CURL is g_S[3].
+A1, B1, A2, B2, EP2, ES2, A3, B3, EP3, ES3, FP, FS, CURL = range(13)
+KERNELS = 13
+_GAUSS = 0.5 / math.sqrt(3)
+
+
+@inner
+def _splines(x: float) -> tuple[float, float, float, float, float, float]:
+    """The B-splines N1, N2 and N3 that start at 0, and then N2', N3' and N3''."""
+    if 0 <= x < 1:
+        return 1.0, x, x * x / 2, 1.0, x, 1.0
+    if 1 <= x < 2:
+        return 0.0, 2 - x, 0.75 - (x - 1.5) ** 2, -1.0, 3 - 2 * x, -2.0
+    if 2 <= x < 3:
+        return 0.0, 0.0, (3 - x) ** 2 / 2, 0.0, x - 3, 1.0
+    return 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+
+
+@inner
+def _between_fronts(r: float, lag: int, cs: float) -> tuple[float, float, float]:
+    """J_k / r^2. On each step of the splines two Gauss points are exact."""
+    first = second = third = 0.0
+    for step in range(lag - 2, lag + 1):
+        low = max(r, step)
+        high = min(r / cs, step + 1)
+        for offset in (-_GAUSS, _GAUSS):
+            if low < high:
+                s = (low + high) / 2 + offset * (high - low)
+                splines = _splines(lag + 1 - s)
+                weight = s * (high - low) / (2 * r * r)
+                first += weight * splines[0]
+                second += weight * splines[1]
+                third += weight * splines[2]
+    return first, second, third
+
+
+@inner
+def radial_kernels(r: float, lag: int, cs: float, out: Floats) -> None:
+    """Put into `out` (KERNELS,) their values times 4 pi r; the gammas' times 4 pi r^2."""
+    p = _splines(lag + 1 - r)
+    s = _splines(lag + 1 - r / cs)
+    near = _between_fronts(r, lag, cs)
+    for k, a in enumerate((A1, A2, A3)):
+        shear = s[k] / (cs * cs)
+        out[a] = shear - near[k]
+        out[a + 1] = 3 * near[k] + p[k] - shear
+    out[EP2] = p[1] + r * p[3]
+    out[ES2] = s[1] + r / cs * s[3]
+    out[EP3] = p[2] + r * p[4]
+    out[ES3] = s[2] + r / cs * s[4]
+    out[FP] = p[5]
+    out[FS] = s[5]
+    out[CURL] = s[2]

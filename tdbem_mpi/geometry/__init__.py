@@ -1,1 +1,0 @@
-"""Meshes: shapes, refinement, mesh files and searching. No MPI. Private."""

@@ -1,1 +1,0 @@
-"""Cracks: open lines and surfaces inside a body, whose nodes carry the jump of the displacement."""

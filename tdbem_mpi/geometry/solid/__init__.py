@@ -1,1 +1,0 @@
-"""Surfaces of triangles: the boundaries of bodies in three dimensions."""

@@ -1,1 +1,0 @@
-"""The history sum, the first-block solve and the time loop. Private."""

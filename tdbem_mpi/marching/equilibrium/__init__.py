@@ -1,1 +1,0 @@
-"""The start from static equilibrium. `start.py` is the way in."""

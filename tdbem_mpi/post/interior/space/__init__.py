@@ -1,1 +1,0 @@
-"""The representation formula and the grids in three dimensions."""

@@ -1,1 +1,0 @@
-"""Stress intensity factors, from the jump behind each tip or front."""
