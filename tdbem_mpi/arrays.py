@@ -15,3 +15,13 @@ Complexes = NDArray[np.complex128]
 def owned_range(count: int, rank: int, size: int) -> slice:
     """The contiguous part of `count` items that belongs to `rank`. It may be empty."""
     return slice(count * rank // size, count * (rank + 1) // size)
+
+
+def off_round(limit: float, shift: float) -> float:
+    """A round geometric limit, moved by a small `shift` whose digits mean nothing.
+
+    Regular meshes have round ratios and angles. If a limit were round too, elements would lie
+    exactly on it, and rounding errors would decide on which side: differently for equal elements,
+    and on different machines.
+    """
+    return limit + shift
