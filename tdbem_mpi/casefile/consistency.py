@@ -1,6 +1,7 @@
-"""Checks that a body's conditions can hold together, on a sample of the times.
+"""Refusals of conditions that contradict each other, or the initial state.
 
-Checks of the contacts: each is stated once, and its body starts outside its obstacle.
+Loads, supports and obstacles may depend on time, so they are checked at a sample of the run's
+times. Sampling a field also refuses any value that is not finite.
 """
 
 from collections.abc import Sequence
@@ -21,41 +22,26 @@ from tdbem_mpi.model.case import (
     Contact,
     CrackFaces,
     DirichletCondition,
-    Field,
     OtherBody,
     Plane,
     Traction,
-    field_at,
     history_of,
 )
-from tdbem_mpi.model.fields import Constant
-from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point
+from tdbem_mpi.model.fields import Constant, element_centres, fixed_components, sample_field
+from tdbem_mpi.runtime.messages import BadKeyError, body_key, brief, format_point
 
-_ROUNDING = 1e-9  # of the largest value, as in sin(pi)
-
-
-def sample(field: Field, points: Floats, times: Floats, normals: Floats | None = None) -> Floats:
-    """Values of shape (times or 1, points). A value that is not finite is refused on the way."""
-    return field_at(field, points, times[:, None], normals) + np.zeros((1, len(points)))
+# The deepest initial penetration of a press fit, over the body's size. More is taken as a mistake.
+MAX_INTERFERENCE = 0.1
+_ROUNDING = 1e-9  # a value below this fraction of the largest counts as zero, like sin(pi)
 
 
-def nodes_of(mesh: Mesh, elements: Ints) -> Ints:
+def _nodes_of(mesh: Mesh, elements: Ints) -> Ints:
+    """Return the sorted nodes of some elements."""
     return np.flatnonzero(np.bincount(mesh.elements[elements].ravel()))
 
 
-def middles(mesh: Mesh, elements: Ints) -> Floats:
-    return np.asarray(mesh.points[mesh.elements[elements]].mean(axis=1))
-
-
-def fixed_components(body: Body) -> Bools:
-    """(elements, d): where a displacement is prescribed."""
-    fixed = np.zeros(body.mesh.elements.shape, dtype=bool)
-    for displacement in body.displacements:
-        fixed[displacement.elements] |= [part is not None for part in displacement.components]
-    return fixed
-
-
 def _fixed_by(body: Body, element: int, axis: int) -> str:
+    """Return the key of the first Dirichlet condition that fixes this component on an element."""
     return next(
         d.key
         for d in body.displacements
@@ -63,18 +49,20 @@ def _fixed_by(body: Body, element: int, axis: int) -> str:
     )
 
 
-def _check_start(mesh: Mesh, displacement: DirichletCondition, times: Floats) -> None:
-    points = mesh.points[nodes_of(mesh, displacement.elements)]
+def _check_starts_at_zero(mesh: Mesh, displacement: DirichletCondition, times: Floats) -> None:
+    """Refuse a prescribed displacement that is not zero at t = 0."""
+    points = mesh.points[_nodes_of(mesh, displacement.elements)]
     for axis, component in enumerate(displacement.components):
         if component is None or component == Constant(0.0):
             continue
-        values = np.abs(sample(component, points, times))
+        values = np.abs(sample_field(component, points, times))
         # A pulse such as a Gaussian starts near zero, never at it.
         if values[0].max() > 1e-6 * values.max():
+            where = format_point(points[values[0].argmax()])
             raise BadKeyError(
                 f"{displacement.key}[{axis}]",
-                f"its size is {values[0].max():g} at t = 0 at {format_point(points[values[0].argmax()])}, "
-                'but a body starts undeformed. Ramp it up from 0, as in "0.01 * min(t/0.1, 1)",'
+                f"this displacement already has the size {values[0].max():g} at t = 0, at {where},"
+                ' but a body starts undeformed. Ramp it up from 0, as in "0.01 * min(t/0.1, 1)",'
                 ' or set time.start = "equilibrium".',
             )
 
@@ -82,48 +70,57 @@ def _check_start(mesh: Mesh, displacement: DirichletCondition, times: Floats) ->
 def _check_agreement(
     mesh: Mesh, first: DirichletCondition, second: DirichletCondition, times: Floats
 ) -> None:
-    nodes = [nodes_of(mesh, displacement.elements) for displacement in (first, second)]
+    """Refuse two Dirichlet conditions that prescribe different values at a common node."""
+    nodes = [_nodes_of(mesh, displacement.elements) for displacement in (first, second)]
     shared = mesh.points[np.intersect1d(nodes[0], nodes[1], assume_unique=True)]
     for name, a, b in zip("xyz", first.components, second.components, strict=False):
         if a is None or b is None or a == b or not len(shared):
             continue
         scale = max(
-            np.abs(sample(part, mesh.points[own], times)).max()
+            np.abs(sample_field(part, mesh.points[own], times)).max()
             for part, own in zip((a, b), nodes, strict=True)
         )
-        apart = np.abs(sample(a, shared, times) - sample(b, shared, times))
-        if apart.max() > 1e-6 * scale:
-            when, node = np.unravel_index(apart.argmax(), apart.shape)
+        difference = np.abs(sample_field(a, shared, times) - sample_field(b, shared, times))
+        if difference.max() > 1e-6 * scale:
+            when, node = np.unravel_index(difference.argmax(), difference.shape)
             raise BadKeyError(
                 second.key,
-                f"it conflicts with {first.key}: they differ in {name} at {format_point(shared[node])} "
-                f'at t = {times[when]:g}. Make them agree there, or leave one "free".',
+                f"it conflicts with {first.key}: the two prescribe different displacements in"
+                f" {name} at {format_point(shared[node])}, a node that they share, at t ="
+                f' {times[when]:g}. Make them agree there, or leave that component "free" in one.',
             )
 
 
 def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats) -> None:
+    """Refuse a traction on a component that the mask `fixed` (elements, d) marks as prescribed."""
     mesh = body.mesh
     elements = traction.elements
-    points = middles(mesh, elements)
+    points = element_centres(mesh, elements)
     normals = mesh.normals[elements]
-    load = np.array([np.abs(sample(c, points, times, normals)).max(0) for c in traction.components])
-    # A load may be singular where it ends, as under a punch, but not at a node within it.
+    load = np.array(
+        [np.abs(sample_field(c, points, times, normals)).max(0) for c in traction.components]
+    )
+    # A load may be singular where it ends, as under a punch. Sampling refuses it at inner nodes.
     ends = np.r_[np.delete(mesh.elements, elements, axis=0).ravel(), mesh.rim, mesh.tips]
     rows, corners = np.nonzero(~np.isin(mesh.elements[elements], ends))
     within = mesh.points[mesh.elements[elements[rows], corners]]
     for component in traction.components:
-        sample(component, within, times[-1:], normals[rows])
-    clash = fixed[elements] & (1e-6 * load.max() < load.T)
-    clash |= fixed[elements].all(axis=1, keepdims=True) & (not clash.any())
-    for index, axis in np.argwhere(clash):
+        sample_field(component, within, times[-1:], normals[rows])
+    conflict = fixed[elements] & (1e-6 * load.max() < load.T)
+    if not conflict.any():  # even a zero traction makes no sense where all components are fixed
+        conflict |= fixed[elements].all(axis=1, keepdims=True)
+    if conflict.any():
+        index, axis = np.argwhere(conflict)[0]
         raise BadKeyError(
             traction.key,
             f"it conflicts with {_fixed_by(body, elements[index], axis)}, which fixes {'xyz'[axis]}"
-            f' at {format_point(points[index])}. Remove one, or make that component "free".',
+            f" at {format_point(points[index])}: a component can have a traction or a displacement,"
+            ' but not both. Remove one, or make that component of the displacement "free".',
         )
 
 
-def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
+def _check_line_ends(body: Body, fixed: Bools, times: Floats) -> None:
+    """Refuse an open line unless both its end nodes are held at zero displacement."""
     mesh = body.mesh
     last = len(mesh.boundary.elements) - 1
     for element, node, neighbour in ((0, 0, 1), (last, last + 1, last)):
@@ -134,78 +131,93 @@ def _check_line_ends(body: Body, fixed: Bools, times: Floats, key: str) -> None:
             for component in displacement.components
             if component is not None and component != Constant(0.0)
         )
-        values = (np.abs(sample(part, mesh.points[[node, neighbour]], times)) for part in moving)
+        values = (
+            np.abs(sample_field(part, mesh.points[[node, neighbour]], times)) for part in moving
+        )
         if not fixed[element].all() or any(v[:, 0].max() > _ROUNDING * v.max() for v in values):
             raise BadKeyError(
-                f"{key}.sides",
-                f"the line's end at {format_point(mesh.points[node])} is not clamped. "
-                "Give both end sides a [[boundary]] with displacement = [0, 0].",
+                body_key(body.name, "geometry.sides"),
+                f"the line's end at {format_point(mesh.points[node])} is not clamped, as both ends"
+                " of an open line must be. Give both end sides a [[boundary]] with"
+                " displacement = [0, 0].",
             )
 
 
-def check_body(body: Body, times: Floats, geometry_key: str, preloaded: bool) -> None:
-    """`times` starts at 0. A `preloaded` body starts deformed."""
+def check_body(body: Body, times: Floats, preloaded: bool) -> None:
+    """Refuse a body whose loads and supports conflict, or are not finite, at the sampled `times`.
+
+    `times` starts at 0. A `preloaded` body starts from static equilibrium, so it may start
+    deformed.
+    """
     fixed = fixed_components(body)
-    for displacement in () if preloaded else body.displacements:
-        _check_start(body.mesh, displacement, times)
+    if not preloaded:
+        for displacement in body.displacements:
+            _check_starts_at_zero(body.mesh, displacement, times)
     for first, second in combinations(body.displacements, 2):
         _check_agreement(body.mesh, first, second, times)
     for traction in body.tractions:
         _check_traction(body, traction, fixed, times)
     if body.mesh.rim.size and body.dashpots is None:
-        _check_line_ends(body, fixed, times, geometry_key)
+        _check_line_ends(body, fixed, times)
     for component in body.exact or ():
-        sample(component, body.mesh.points, times[[1, -1]])
+        sample_field(component, body.mesh.points, times[[1, -1]])
 
 
 def check_contact(body: Body, contact: Contact) -> None:
-    """A rigid obstacle must push on a component that is free to move. Another body can yield."""
+    """Refuse a rigid obstacle whose force would act on a prescribed displacement component.
+
+    Without friction, one free component along the force is enough. A contact between two bodies is
+    never refused, since the other body can give way.
+    """
     fixed = fixed_components(body)[contact.elements]
     if not fixed.any() or isinstance(contact.obstacle, OtherBody):
         return
-    points = middles(body.mesh, contact.elements)
-    push = body.mesh.normals[contact.elements]
+    points = element_centres(body.mesh, contact.elements)
+    direction = body.mesh.normals[contact.elements]
     if isinstance(contact.obstacle, Plane):
-        push = np.broadcast_to(contact.obstacle.normal, push.shape)
+        direction = np.broadcast_to(contact.obstacle.normal, direction.shape)
     elif isinstance(contact.obstacle, Circle):
-        push = points - [part(0.0, 0.0, 0.0) for part in contact.obstacle.center]
-    blocked = np.linalg.norm(push * ~fixed, axis=1) <= 1e-6 * np.linalg.norm(push, axis=1)
+        direction = points - [part(0.0, 0.0, 0.0) for part in contact.obstacle.center]
+    blocked = np.linalg.norm(direction * ~fixed, axis=1) <= 1e-6 * np.linalg.norm(direction, axis=1)
     if contact.friction is not None and contact.friction.value > 0:
         blocked = np.asarray(fixed.any(axis=1))
-    for index in np.flatnonzero(blocked & fixed.any(axis=1)):
+    conflict = blocked & fixed.any(axis=1)
+    if conflict.any():
+        index = conflict.argmax()
         other = _fixed_by(body, contact.elements[index], int(fixed[index].argmax()))
         raise BadKeyError(
             contact.key,
-            f"it conflicts with {other} at {format_point(points[index])}: both act on the same "
-            "component. Put them on different sides.",
+            f"it conflicts with {other} at {format_point(points[index])}: the contact force would"
+            " act on a component whose displacement is prescribed. Put the two on different sides.",
         )
-
-
-DEEPEST_FIT = 0.1  # of a body's size; a deeper overlap at a static start is a mistake
-_FIT_ADVICE = ' For a press fit, set time.start = "equilibrium".'
 
 
 def _circle_gaps(
     mesh: Mesh, contact: Contact, circle: Circle, times: Floats
 ) -> tuple[Floats, Floats]:
-    """Each element's point that is nearest to the circle at the start, and its gap."""
+    """Return each contact element's closest point to a rigid circle or sphere at t = 0, and its
+    gap.
+
+    Refuse a radius that is not positive, and an obstacle that lies entirely inside the body.
+    """
     *path, radius = (history_of(field, times) for field in (*circle.center, circle.radius))
     key = f"{contact.key}.{ROUND[mesh.dimension]}"
     if radius.min() <= 0:
         raise BadKeyError(
             f"{key}.radius",
-            f"it is {radius.min():g} at t = {times[radius.argmin()]:g}. Keep it positive.",
+            f"it is {radius.min():g} at t = {times[radius.argmin()]:g}. Keep the obstacle's radius"
+            " positive throughout the run.",
         )
     center = np.array(path)[:, 0]
     corners = mesh.points[mesh.elements[contact.elements]]
-    shares = closest_barycentric(corners, center)
-    points = from_barycentric(shares, corners)
+    barycentric = closest_barycentric(corners, center)
+    points = from_barycentric(barycentric, corners)
     gaps = np.linalg.norm(points - center, axis=1) - radius[0]
-    # The chords of a hollow curve cut into a circle that fits it.
+    # The flat elements of a concave boundary cut into a circle that fits it, so add their sag.
     normals = mesh.curve_normals[contact.elements]
     for a, b in combinations(range(mesh.dimension), 2):
-        hollow = ((normals[:, a] - normals[:, b]) * (corners[:, b] - corners[:, a])).sum(axis=1)
-        gaps += 0.6 * shares[:, a] * shares[:, b] * np.maximum(hollow, 0)
+        concavity = ((normals[:, a] - normals[:, b]) * (corners[:, b] - corners[:, a])).sum(axis=1)
+        gaps += 0.6 * barycentric[:, a] * barycentric[:, b] * np.maximum(concavity, 0)
     if gaps.min() >= 0 and nearest(mesh, center[None]).depth[0] > 0:
         raise BadKeyError(
             f"{key}.center",
@@ -215,21 +227,26 @@ def _circle_gaps(
 
 
 def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool) -> None:
-    """A `preloaded` body may start a little inside its obstacle, as in a press fit."""
+    """Refuse a body that penetrates a rigid obstacle at t = 0.
+
+    A `preloaded` body, which starts from static equilibrium, may penetrate a little, as in a press
+    fit.
+    """
     obstacle = contact.obstacle
     if isinstance(obstacle, CrackFaces):
         return
     mesh = mesh.boundary
-    points = mesh.points[nodes_of(mesh, contact.elements)]
+    points = mesh.points[_nodes_of(mesh, contact.elements)]
     if isinstance(obstacle, Plane):
-        # With the normal reversed, a side passes the test while its body is behind the plane.
+        # If the normal was given reversed, the side may be clear while the body is behind the
+        # plane. So test all nodes when the whole side faces along the normal.
         if (mesh.normals[contact.elements] @ obstacle.normal).min() > 1e-6:
             points = mesh.points
         gaps = points @ obstacle.normal - obstacle.height(times)[0]
         name = "plane"
         advice = "Point the normal toward the body, so that normal . x >= offset."
     elif isinstance(obstacle, Clearance):
-        gaps = sample(obstacle.clearance, points, times)[0]
+        gaps = sample_field(obstacle.clearance, points, times)[0]
         name = "clearance"
         advice = "Make the clearance 0 or more at t = 0."
     elif isinstance(obstacle, Circle):
@@ -238,10 +255,10 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool)
         advice = "Move the center away, or reduce the radius."
     else:
         return
-    fit = DEEPEST_FIT * polygons.size(mesh.points)
-    if gaps.min() < -(fit if preloaded else polygons.tolerance(mesh.points)):
-        if gaps.min() > -fit:
-            advice += _FIT_ADVICE
+    interference = MAX_INTERFERENCE * polygons.size(mesh.points)
+    if gaps.min() < -(interference if preloaded else polygons.tolerance(mesh.points)):
+        if gaps.min() > -interference:
+            advice += ' For a press fit, set time.start = "equilibrium".'
         raise BadKeyError(
             f"{contact.key}.{name}",
             f"the body starts inside this obstacle, by {-gaps.min():.3g} at "
@@ -250,7 +267,10 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool)
 
 
 def check_repeats(contacts: Sequence[Contact]) -> None:
-    """A constraint that is stated twice has no unique multiplier, and a name no one meaning."""
+    """Refuse contacts with the same name, and the same contact stated twice.
+
+    A constraint that is stated twice has no unique multiplier.
+    """
     for contact in contacts:
         if not contact.name.strip() or any(
             other.name == contact.name for other in contacts if other is not contact
@@ -274,3 +294,7 @@ def check_repeats(contacts: Sequence[Contact]) -> None:
             raise BadKeyError(
                 second.key, f"it repeats {first.key} on the same sides. State each contact once."
             )
+
+
+DEEPEST_FIT = MAX_INTERFERENCE  # ALIAS
+middles = element_centres  # ALIAS

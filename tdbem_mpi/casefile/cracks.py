@@ -1,6 +1,8 @@
-"""The [[crack]] tables. Cracks join their body's layout as further segments, and as sides.
+"""The [[crack]] tables, in the part that 2D and 3D share.
 
-Checks that cracks lie inside their body, and clear of each other.
+A body's cracks are appended to its base mesh as further segments and named sides, so that loads and
+contacts can refer to them. Once meshed, they are checked to lie inside the body and clear of each
+other. cracks_2d.py and cracks_3d.py read and mesh the shape of one crack.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,127 +27,17 @@ from tdbem_mpi.mesh.proximity import nearest
 from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
 from tdbem_mpi.runtime.messages import BadKeyError, body_key, brief, format_point, match_name
 
-_SAMPLE = 16  # elements of a crack that crosses nothing, to find the side that it is on
+MAX_CRACKS = 1000  # in one case
+# About so many elements of a crack are tested for lying inside the body. A sample is enough, since
+# the crack is known by then not to cross the boundary.
+_SAMPLE = 16
 
 
-def _owners(mesh: Mesh) -> Ints:
-    """The crack of each element, counted from 0; -1 is the boundary."""
-    counts = [len(mesh.boundary.elements), *map(len, mesh.cracks.values())]
-    return np.repeat(np.arange(len(counts)) - 1, counts)
-
-
-def _distances(corners: Floats, points: Floats) -> Floats:
-    feet = from_barycentric(closest_barycentric(corners, points), corners)
-    return np.asarray(np.linalg.norm(feet - points, axis=1))
-
-
-def _may_touch(mesh: Mesh, slack: float) -> Bools:
-    """The elements within the box of another piece. A lone crack of any size then costs nothing."""
-    corners = mesh.points[mesh.elements]
-    owners = _owners(mesh)
-    low = corners.min(axis=1) - slack
-    high = corners.max(axis=1) + slack
-
-    def near(some: Bools) -> Bools:
-        start = low[some].min(0, initial=np.inf)
-        end = high[some].max(0, initial=-np.inf)
-        return np.asarray(((low <= end) & (high >= start)).all(axis=1))
-
-    found = np.zeros(owners.size, dtype=bool)
-    for crack in range(len(mesh.cracks)):
-        own = owners == crack
-        others = near(own) & ~own
-        found |= others | (near(others) & own)
-    return found
-
-
-def _touch(mesh: Mesh, slack: float) -> Floats | None:
-    if mesh.dimension == 2:
-        return polygons.self_contact(mesh.points, mesh.welded, slack)
-    from tdbem_mpi.mesh.checks import find_crossing  # the plane needs none of it
-
-    some = _may_touch(mesh, slack)
-    return find_crossing(mesh.points, mesh.elements[some], slack) if some.any() else None
-
-
-def _check_clear(mesh: Mesh, cracks: Sequence[Crack]) -> None:
-    points = mesh.points[mesh.crack_nodes]
-    # Coordinates typed to six digits still count as touching.
-    slack = min(
-        1e-6 * polygons.size(points),
-        0.03 * (mesh.measures / mesh.diameters ** (mesh.dimension - 2)).min(),
-    )
-    point = _touch(mesh, slack)
-    if point is None:
-        return
-    there = _distances(mesh.points[mesh.elements], point) <= 3 * slack + polygons.tolerance(points)
-    *others, last = np.unique(_owners(mesh)[there])
-    where = format_point(np.round(point, 4 - int(np.floor(np.log10(polygons.size(points))))))
-    if last < 0:
-        problem = f"beside its size, the boundary touches itself at {where}. Widen the gap there."
-    elif not others:
-        problem = f"it crosses or touches itself at {where}. Put its points in order of travel."
-    elif others[-1] >= 0:
-        problem = (
-            f"it crosses or touches the crack '{cracks[others[-1]].name}' at {where}. Keep them"
-            " apart; if one goes on from the end of the other, state them as one."
-        )
-    else:
-        remedy = {2: "Only its ends may lie on the boundary", 3: "A crack in space must lie inside"}
-        problem = (
-            f"it leaves the body, or touches its boundary, at {where}. {remedy[mesh.dimension]}."
-            " Shorten or move it; beside a curved boundary, a lower geometry.h may do."
-        )
-    raise BadKeyError(cracks[last].key, problem)
-
-
-def _check_inside(mesh: Mesh, crack: Crack) -> None:
-    own = mesh.cracks[crack.name]
-    centres = mesh.points[mesh.elements[own[:: 1 + own.size // _SAMPLE]]].mean(axis=1)
-    depth = nearest(mesh.boundary, centres).depth
-    if depth.min() <= 0:
-        raise BadKeyError(
-            crack.key,
-            f"it lies outside the body, as at {format_point(centres[depth.argmin()])}. Move it inside.",
-        )
-
-
-def _check_one_piece(mesh: Mesh, cracks: Sequence[Crack]) -> None:
-    """A crack with two mouths may join two loops of the boundary, but not close a ring of them."""
-    from tdbem_mpi.mesh.topology import components
-
-    loops = components(len(mesh.points), *mesh.welded[~mesh.crack_elements].T)
-    for crack in (crack for crack in cracks if len(crack.mouths) == 2):
-        ends = mesh.welded[mesh.cracks[crack.name][[0, -1]], [0, 1]]
-        first, second = loops[ends]
-        if first == second:
-            start, end = map(format_point, mesh.points[ends])
-            raise BadKeyError(
-                crack.key,
-                f"it cuts the body in two, from {start} to {end}. End it inside the body, or state"
-                " the pieces as two [bodies] with a [[contact]] between them.",
-            )
-        loops[loops == second] = first
-
-
-def check_cracks(mesh: Mesh, cracks: Sequence[Crack]) -> None:
-    _check_clear(mesh, cracks)
-    for crack in cracks:
-        if mesh.boundary.elements.size:
-            _check_inside(mesh, crack)
-        if np.isin(mesh.elements[mesh.cracks[crack.name]], mesh.tips).all():
-            raise BadKeyError(f"{crack.key}.h", "the crack has no node that can open. Lower h.")
-    if mesh.mouths.size:
-        _check_one_piece(mesh, cracks)
-
-
-MAX_CRACKS = 1000
-
-
-def _own_dimension(dimension: int) -> ModuleType:
+def _crack_reader(dimension: int) -> ModuleType:
+    """Return the module that reads and meshes the cracks of this dimension."""
     if dimension == 2:
         return cracks_2d
-    from tdbem_mpi.casefile import cracks_3d  # a plane case needs none of it
+    from tdbem_mpi.casefile import cracks_3d  # a 2D case loads none of it
 
     return cracks_3d
 
@@ -153,14 +45,19 @@ def _own_dimension(dimension: int) -> ModuleType:
 def cracks_by_body(
     tables: Sequence[schema.Crack], bodies: Mapping[str, schema.Body]
 ) -> dict[str, list[StatedCrack]]:
+    """Sort the [[crack]] tables by the name of their body, and refuse repeated crack names."""
     if len(tables) > MAX_CRACKS:
-        raise BadKeyError("crack", f"there are over {MAX_CRACKS}. Leave out the small ones.")
+        raise BadKeyError(
+            "crack",
+            f"there are over {MAX_CRACKS} cracks, which is the limit. Leave out the small ones.",
+        )
     names = list(bodies)
     taken = {"", WHOLE}
     owners = [names[find_owner(t.body, names, f"crack[{i}].body")] for i, t in enumerate(tables)]
     found: dict[str, list[StatedCrack]] = {name: [] for name in names}
     for i, (table, owner) in enumerate(zip(tables, owners, strict=True)):
-        if (name := table.name.strip().casefold()) in taken:
+        name = table.name.strip().casefold()
+        if name in taken:
             raise BadKeyError(
                 f"crack[{i}].name", f"found {brief(table.name)}. Give each crack a name of its own."
             )
@@ -174,11 +71,12 @@ def cracks_by_body(
 
 
 def read_cracks(stated: Sequence[StatedCrack], context: Context) -> tuple[Crack, ...]:
-    return tuple(_own_dimension(context.dimension).read_crack(own, context) for own in stated)
+    """Read the shapes of the cracks in one body."""
+    return tuple(_crack_reader(context.dimension).read_crack(own, context) for own in stated)
 
 
-def cracked(bare: BaseMesh) -> BaseMesh:
-    """The layout of a boundary, with its cracks joined to it."""
+def join_cracks(bare: BaseMesh) -> BaseMesh:
+    """Return a boundary's base mesh with its cracks appended, as segments and as named sides."""
     outline = bare.outline
     cracks = bare.cracks
     for crack in cracks:
@@ -199,23 +97,161 @@ def cracked(bare: BaseMesh) -> BaseMesh:
 
 
 def add_cracks(
-    layout: BaseMesh, boundary: Subdivision, sag: Floats, level: int
+    base: BaseMesh, boundary: Subdivision, sag: Floats, level: int
 ) -> tuple[Subdivision, Floats]:
-    """A body's final mesh and the sag of its elements, from those of its boundary."""
-    whole = layout.outline.mesh
-    mesher = _own_dimension(boundary.mesh.dimension)
+    """Mesh a body's cracks, halved `level` times, and append them to its final `boundary` mesh.
+
+    `sag` (elements,) tells how far the true boundary may lie from each element. Return the complete
+    mesh, and the sag of all its elements.
+    """
+    outline_mesh = base.outline.mesh
+    mesher = _crack_reader(boundary.mesh.dimension)
     meshes = {}
     parents = [boundary.parent]
     sags = [sag]
-    for crack in layout.cracks:
+    for crack in base.cracks:
         own, own_sag = mesher.crack_mesh(crack, level)
         subdivision.check_smallest(own.mesh, f"{crack.key}.{'grading' if crack.grading else 'h'}")
         meshes[crack.name] = own.mesh
-        parents.append(whole.cracks[crack.name][own.parent])
+        parents.append(outline_mesh.cracks[crack.name][own.parent])
         sags.append(own_sag)
         subdivision.check_count(sum(map(len, parents)), f"{crack.key}.grading")
     parent = np.concatenate(parents)
-    sides = {name: np.flatnonzero(np.isin(parent, own)) for name, own in whole.sides.items()}
+    sides = {name: np.flatnonzero(np.isin(parent, own)) for name, own in outline_mesh.sides.items()}
     mesh = replace(with_cracks(boundary.mesh, meshes), sides=sides)
-    check_cracks(mesh, layout.cracks)
+    _check_cracks(mesh, base.cracks)
     return Subdivision(mesh, parent, boundary.fractions), np.concatenate(sags)
+
+
+def _crack_of_elements(mesh: Mesh) -> Ints:
+    """Return the index of the crack to which each element belongs, or -1 for the boundary."""
+    counts = [len(mesh.boundary.elements), *map(len, mesh.cracks.values())]
+    return np.repeat(np.arange(len(counts)) - 1, counts)
+
+
+def _distances(corners: Floats, points: Floats) -> Floats:
+    """Return the distance from a point to each element with these `corners` (elements, d, d)."""
+    closest = from_barycentric(closest_barycentric(corners, points), corners)
+    return np.asarray(np.linalg.norm(closest - points, axis=1))
+
+
+def _may_touch(mesh: Mesh, tolerance: float) -> Bools:
+    """Return the mask of the elements that may intersect another crack or the boundary.
+
+    Bounding boxes decide, so a crack far from all else needs no test of triangles, however large.
+    """
+    corners = mesh.points[mesh.elements]
+    owners = _crack_of_elements(mesh)
+    low = corners.min(axis=1) - tolerance
+    high = corners.max(axis=1) + tolerance
+
+    def near(mask: Bools) -> Bools:
+        start = low[mask].min(0, initial=np.inf)
+        end = high[mask].max(0, initial=-np.inf)
+        return np.asarray(((low <= end) & (high >= start)).all(axis=1))
+
+    found = np.zeros(owners.size, dtype=bool)
+    for crack in range(len(mesh.cracks)):
+        own = owners == crack
+        others = near(own) & ~own
+        found |= others | (near(others) & own)
+    return found
+
+
+def _find_intersection(mesh: Mesh, tolerance: float) -> Floats | None:
+    """Return a point where elements that are no neighbours meet within `tolerance`, or None."""
+    if mesh.dimension == 2:
+        return polygons.self_contact(mesh.points, mesh.welded, tolerance)
+    from tdbem_mpi.mesh.checks import find_crossing  # a 2D case compiles none of it
+
+    mask = _may_touch(mesh, tolerance)
+    return find_crossing(mesh.points, mesh.elements[mask], tolerance) if mask.any() else None
+
+
+def _check_clear(mesh: Mesh, cracks: Sequence[Crack]) -> None:
+    """Refuse a crack that crosses or touches itself, another crack, or the boundary."""
+    points = mesh.points[mesh.crack_nodes]
+    # Coordinates typed to six digits still count as touching.
+    tolerance = min(
+        1e-6 * polygons.size(points),
+        0.03 * (mesh.measures / mesh.diameters ** (mesh.dimension - 2)).min(),
+    )
+    point = _find_intersection(mesh, tolerance)
+    if point is None:
+        return
+    distances = _distances(mesh.points[mesh.elements], point)
+    there = distances <= 3 * tolerance + polygons.tolerance(points)
+    *others, last = np.unique(_crack_of_elements(mesh)[there])
+    where = format_point(np.round(point, 4 - int(np.floor(np.log10(polygons.size(points))))))
+    if last < 0:
+        problem = (
+            f"the boundary touches itself at {where}, to within a millionth of the size of the"
+            " cracks. Widen the gap there."
+        )
+    elif not others:
+        problem = f"it crosses or touches itself at {where}. Put its points in order of travel."
+    elif others[-1] >= 0:
+        problem = (
+            f"it crosses or touches the crack '{cracks[others[-1]].name}' at {where}. Keep them"
+            " apart; if one goes on from the end of the other, state them as one."
+        )
+    else:
+        remedy = {2: "Only its ends may lie on the boundary", 3: "A 3D crack must lie inside it"}
+        problem = (
+            f"it leaves the body, or touches its boundary, at {where}. {remedy[mesh.dimension]}."
+            " Shorten or move it; beside a curved boundary, a lower geometry.h may do."
+        )
+    raise BadKeyError(cracks[last].key, problem)
+
+
+def _check_inside(mesh: Mesh, crack: Crack) -> None:
+    """Refuse a crack that lies outside its body."""
+    own = mesh.cracks[crack.name]
+    centres = mesh.points[mesh.elements[own[:: 1 + own.size // _SAMPLE]]].mean(axis=1)
+    depth = nearest(mesh.boundary, centres).depth
+    if depth.min() <= 0:
+        raise BadKeyError(
+            crack.key,
+            f"it lies outside the body, for example at {format_point(centres[depth.argmin()])}."
+            " Move it inside.",
+        )
+
+
+def _check_one_piece(mesh: Mesh, cracks: Sequence[Crack]) -> None:
+    """Refuse cracks that cut a 2D body in two.
+
+    A crack with two mouths may connect two separate loops of the boundary, such as a hole and the
+    outside. It cuts the body if its ends are connected already, by the boundary or by other cracks.
+    """
+    from tdbem_mpi.mesh.topology import components
+
+    loops = components(len(mesh.points), *mesh.welded[~mesh.crack_elements].T)
+    for crack in cracks:
+        if len(crack.mouths) != 2:
+            continue
+        ends = mesh.welded[mesh.cracks[crack.name][[0, -1]], [0, 1]]
+        first, second = loops[ends]
+        if first == second:
+            start, end = map(format_point, mesh.points[ends])
+            raise BadKeyError(
+                crack.key,
+                f"it cuts the body in two, from {start} to {end}. End it inside the body, or state"
+                " the pieces as two [bodies] with a [[contact]] between them.",
+            )
+        loops[loops == second] = first
+
+
+def _check_cracks(mesh: Mesh, cracks: Sequence[Crack]) -> None:
+    """Refuse cracks that are misplaced in a body's final mesh, or too coarse to open."""
+    _check_clear(mesh, cracks)
+    for crack in cracks:
+        if mesh.boundary.elements.size:
+            _check_inside(mesh, crack)
+        if np.isin(mesh.elements[mesh.cracks[crack.name]], mesh.tips).all():
+            raise BadKeyError(
+                f"{crack.key}.h",
+                "the crack has no node that can open, because all its nodes lie on its tips or its"
+                " front. Lower h.",
+            )
+    if mesh.mouths.size:
+        _check_one_piece(mesh, cracks)

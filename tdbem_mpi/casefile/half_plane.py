@@ -1,4 +1,9 @@
-"""The half-plane y <= 0: a line whose surface goes on, past both ends, under dashpots."""
+"""The half-plane y <= 0, and the absorbing layers of half-planes and half-spaces.
+
+Only a part of the unbounded surface can be meshed. The part that the user asks for is surrounded by
+an absorbing layer, the absorber: more elements, with dashpots that grow stronger outward and take
+up the outgoing waves. An absorber reflects waves that are longer than itself.
+"""
 
 import math
 
@@ -12,17 +17,27 @@ from tdbem_mpi.mesh.outline import WHOLE, Chain, Outline, check_resolution, join
 from tdbem_mpi.model.case import Material
 from tdbem_mpi.runtime.messages import BadKeyError
 
-SURFACE = "surface"
-ABSORBER_ELEMENTS = 20  # at least, at each end
-LARGE_SURFACE = 1000  # cells; a half-space with so many must be a lattice to fit the memory
+SURFACE = "surface"  # the name of the side between the absorbers
+ABSORBER_ELEMENTS = 20  # the least number in a half-plane's absorber, at each end
 _ABSORBER_CELLS = 6  # the least length of a half-space's absorber, in cells of its surface
-_GROWTH = 1.08  # at most, from one element of a long absorber to the next
-# In each dimension: the last dashpot in units of rho cS, and the power of the distance. Triangles
-# grow faster, so their dashpots must act sooner.
+LARGE_SURFACE = 1000  # cells; a half-space with so many must be a lattice to fit in memory
+# By default a large half-space with its absorber is at most so many cells wide, which takes up to
+# 10 GB. But its absorber may always have the second number of cells.
+_MAX_DEFAULT_WIDTH = 200
+_AFFORDABLE_CELLS = 24
+_GROWTH = 1.08  # the largest ratio of neighbouring elements in a half-plane's long absorber
+# The dashpots grow as strength * rho cS * (distance / length)^power. These are the strength and the
+# power, by dimension, chosen by trial. Triangles grow faster, so their dashpots must act sooner.
 _RAMPS = {2: (4, 2), 3: (2, 1.5)}
+# Absorbers for a start from equilibrium. So many widths of a half-space's surface give the static
+# displacement at its edge to about 2%. So many widths or depths of a crack in a half-plane give its
+# stress intensity factor to about 0.2%.
+_STATIC_WIDTHS = 16
+_STATIC_CRACK_SIZES = 40
 
 
 def read_surface(table: schema.Geometry, key: str) -> Outline:
+    """Return the outline of a half-plane's surface: one segment, without its absorbers."""
     left, right = np.array([table.from_, table.to])
     if not left < right:
         raise BadKeyError(f"{key}.to", f"found {right:g}. Give an x above from = {left:g}.")
@@ -33,21 +48,66 @@ def read_surface(table: schema.Geometry, key: str) -> Outline:
     return straight_outline(join([Chain(points, {SURFACE: np.ones(1, bool)}, False)], False))
 
 
+def surface_widths(table: schema.Geometry) -> Floats:
+    """Return the extent (d - 1,) of a half-plane's or a half-space's surface along each axis."""
+    return np.atleast_1d(np.ptp(np.array([table.from_, table.to]), axis=0))
+
+
 def surface_grid(table: schema.Geometry) -> tuple[Floats, float]:
-    """The cells of a half-plane's or a half-space's surface along each axis, and their length."""
-    widths = np.atleast_1d(np.ptp(np.array([table.from_, table.to]), axis=0))
+    """Return the number of cells along each axis of the surface, and their longest edge."""
+    widths = surface_widths(table)
     counts = whole_count(widths / (table.h or widths))
     return counts, float(np.max(widths / counts))
 
 
 def shortest_absorber(table: schema.Geometry) -> float:
+    """Return the shortest default length of the absorber of a half-plane or a half-space."""
     cells = ABSORBER_ELEMENTS if table.shape == "half-plane" else _ABSORBER_CELLS
     return cells * surface_grid(table)[1]
 
 
-def _offsets(first: float, length: float, most_equal: int) -> Floats:
-    """The distances of an absorber's nodes from the surface, whose last element is `first` long."""
-    if ABSORBER_ELEMENTS * (1 - 1e-6) <= length / first <= most_equal:
+def rounded_absorber(table: schema.Geometry, needed: float) -> float:
+    """Return the shortest absorber's length, doubled until it is about the `needed` length.
+
+    With powers of two, a small change to the case seldom changes the mesh.
+    """
+    shortest = shortest_absorber(table)
+    return shortest * 2.0 ** round(math.log2(min(max(needed / shortest, 1), 2.0**14)))
+
+
+def longest_default_absorber(table: schema.Geometry) -> float:
+    """Return the limit that memory sets on the default absorber's length, or infinity.
+
+    Only a large, unrefined half-space has one, because its absorber keeps the surface's cell size.
+    """
+    counts, cell = surface_grid(table)
+    if table.shape != "half-space" or table.refine or counts.prod() < LARGE_SURFACE:
+        return math.inf
+    side = math.sqrt(counts.prod())
+    return cell * max(_AFFORDABLE_CELLS, math.floor((_MAX_DEFAULT_WIDTH - side) / 2))
+
+
+def static_absorber(table: schema.Geometry, mesh: Mesh) -> float:
+    """Return the length of absorber that a start from static equilibrium needs.
+
+    The body is too stiff beyond the end of its mesh. So the whole surface of a half-space deflects
+    too little, by half of the true deflection at that end; and a crack opens too little.
+    """
+    if table.shape == "half-space":
+        return _STATIC_WIDTHS * float(surface_widths(table).max())
+    cracks = (mesh.points[mesh.elements[own].ravel()].T for own in mesh.cracks.values())
+    sizes = (float(max(np.ptp(x), -y.min())) for x, y in cracks)
+    return _STATIC_CRACK_SIZES * max(sizes, default=0.0)
+
+
+def _absorber_nodes(first: float, length: float, max_equal: int) -> Floats:
+    """Return the distances of the nodes of a half-plane's absorber from the end of the surface.
+
+    The surface's last element has the length `first`. The absorber continues with that size if this
+    takes at most `max_equal` elements. Otherwise its elements grow geometrically. A very short
+    absorber gets smaller, equal elements.
+    """
+    if ABSORBER_ELEMENTS * (1 - 1e-6) <= length / first <= max_equal:
         return first * np.arange(1, whole_count(length / first) + 1)
     if length <= ABSORBER_ELEMENTS * first * (1 + 1e-6):
         return length * np.arange(1, ABSORBER_ELEMENTS + 1) / ABSORBER_ELEMENTS
@@ -60,11 +120,14 @@ def _offsets(first: float, length: float, most_equal: int) -> Floats:
 
 
 def with_absorbers(surface: Mesh, table: schema.Geometry, cracked: bool) -> Outline:
-    """The elements of the surface, between those of the absorbers, which belong to no side."""
+    """Return the outline of a half-plane's meshed `surface`, with an absorber at each end.
+
+    The absorbers' elements belong to no side, so no condition can be put on them.
+    """
     length = table.absorber or shortest_absorber(table)
     # With equal elements throughout, the mesh is a lattice. That is cheaper, unless they are many.
-    most_equal = 0 if table.refine or cracked else 2 * (len(surface.elements) + ABSORBER_ELEMENTS)
-    right, left = (_offsets(surface.lengths[end], length, most_equal) for end in (0, -1))
+    max_equal = 0 if table.refine or cracked else 2 * (len(surface.elements) + ABSORBER_ELEMENTS)
+    right, left = (_absorber_nodes(surface.lengths[end], length, max_equal) for end in (0, -1))
     x = surface.points[:, 0]
     x = np.r_[x[0] + right[::-1], x, x[-1] - left]
     count = len(surface.elements)
@@ -74,13 +137,20 @@ def with_absorbers(surface: Mesh, table: schema.Geometry, cracked: bool) -> Outl
 
 
 def dashpots(mesh: Mesh, material: Material) -> Floats:
-    """The traction that opposes a unit velocity on each element. Also of a half-space."""
+    """Return the dashpot coefficient (elements,) on a half-plane's or a half-space's boundary.
+
+    It is the traction that opposes a unit velocity: 0 on the surface, and rising through the
+    absorber.
+    """
     surface = mesh.points[mesh.elements[mesh.sides[SURFACE]].ravel()]
 
-    def beyond(points: Floats) -> Floats:
-        feet = np.clip(points, surface.min(axis=0), surface.max(axis=0))
-        return np.asarray(np.linalg.norm(points - feet, axis=1))
+    def distance_from_surface(points: Floats) -> Floats:
+        closest = np.clip(points, surface.min(axis=0), surface.max(axis=0))
+        return np.asarray(np.linalg.norm(points - closest, axis=1))
 
-    way = beyond(mesh.points[mesh.elements].mean(axis=1)) / beyond(mesh.points).max()
+    fraction = (
+        distance_from_surface(mesh.points[mesh.elements].mean(axis=1))
+        / distance_from_surface(mesh.points).max()
+    )
     strength, power = _RAMPS[mesh.dimension]
-    return np.asarray(strength * material.density * material.cs * way**power)
+    return np.asarray(strength * material.density * material.cs * fraction**power)

@@ -1,7 +1,4 @@
-"""The way in: from a case file, an example or a mapping to a validated `Case`.
-
-From validated tables to a `Case`: outlines, conditions, meshes, then the checks.
-"""
+"""Loading a case: from a TOML file, an example's name or a mapping to a checked `Case`."""
 
 import numbers
 from collections.abc import Collection, Mapping
@@ -9,24 +6,26 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from tdbem_mpi.arrays import Bools, Floats
-from tdbem_mpi.casefile import consistency, half_plane, schema
-from tdbem_mpi.casefile import method as stepping
-from tdbem_mpi.casefile.conditions import on_elements, read_vector
-from tdbem_mpi.casefile.context import SPACE_TIME, Context
-from tdbem_mpi.casefile.cracks import add_cracks
-from tdbem_mpi.casefile.default_step import UnmeshedBody, default_step
-from tdbem_mpi.casefile.dimension import (
-    FULL_SPACES,
-    HALF_SPACES,
-    body_key,
-    fit_dimension,
-    read_dimension,
+from tdbem_mpi.casefile import consistency
+from tdbem_mpi.casefile.bodies import (
+    Tables,
+    body_tables,
+    choose_absorbers,
+    count_elements,
+    mesh_bodies,
+    read_unmeshed_bodies,
 )
+from tdbem_mpi.casefile.context import Context
+from tdbem_mpi.casefile.dimension import fit_dimension, read_dimension
 from tdbem_mpi.casefile.initial_penetration import check_initial_penetration
-from tdbem_mpi.casefile.point_data import placed, read_probes
+from tdbem_mpi.casefile.method import (
+    check_friction,
+    default_step,
+    read_method,
+    read_time,
+    suit_quadrature,
+)
+from tdbem_mpi.casefile.point_data import read_probes
 from tdbem_mpi.casefile.source import (
     Source,
     apply_overrides,
@@ -35,203 +34,32 @@ from tdbem_mpi.casefile.source import (
     parse_overrides,
     read_toml,
 )
-from tdbem_mpi.casefile.unmeshed_body import (
-    Tables,
-    body_tables,
-    choose_absorbers,
-    read_unmeshed_bodies,
-)
 from tdbem_mpi.casefile.validation import to_document, validate
-from tdbem_mpi.casefile.waves import read_waves, struck_body
-from tdbem_mpi.diagnostics.discretisation import crack_notices, echo_notices, thin_wall_notices
+from tdbem_mpi.casefile.waves import find_wave_body, read_waves
+from tdbem_mpi.diagnostics.before_run import check_case
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.mesh.generate import subdivision as meshing
-from tdbem_mpi.mesh.generate.subdivision import Subdivision
-from tdbem_mpi.model.case import Body, Case, Contact, OtherBody
+from tdbem_mpi.model.case import Case
+from tdbem_mpi.model.fields import sample_times
 from tdbem_mpi.runtime.messages import BadKeyError, brief
+
+__all__ = ["load_case", "parse_overrides", "refine"]
+
+MAX_LEVEL = 20  # of a refinement study; the limits on elements and steps are met long before
+REFINEMENTS = "both", "space", "time"  # what a study can refine
 
 
 @dataclass(frozen=True)
-class Halvings:
-    """How often a study halves the elements, and the time step."""
+class Levels:
+    """How many times a refinement study halves the element size, and the time step."""
 
     space: int = 0
     time: int = 0
 
     def as_keys(self) -> dict[str, int]:
-        """What the stored case says of them."""
+        """Return the keys that record these levels in the stored case document."""
         if self.space != self.time:
             return {"space_level": self.space, "time_level": self.time}
         return {"level": self.space} if self.space else {}
-
-
-def _plane_mesh(
-    draft: UnmeshedBody, level: int, grading: int, key: str, context: Context
-) -> tuple[Subdivision, Floats]:
-    """The mesh, and how far the true curve may lie from each of its elements."""
-    outline = draft.layout.boundary.outline
-    counts = draft.layout.boundary.counts << level
-    singular: Bools = np.zeros(len(counts), dtype=bool)
-    if grading:
-        pattern = draft.conditions.pattern(len(draft.layout.counts))
-        singular = meshing.singular_starts(outline, pattern[:, : len(counts)])
-        if not singular.any():
-            context.warnings.append(
-                f"{key}.grading has no effect: there is no re-entrant corner and no change of "
-                "boundary condition."
-            )
-    subdivision = meshing.subdivide(outline, counts, grading, singular)
-    meshing.check_count(len(subdivision.parent), f"{key}.grading")
-    meshing.check_smallest(subdivision.mesh, f"{key}.{'grading' if grading else 'h'}")
-    return subdivision, meshing.as_outline(outline, subdivision).sag
-
-
-def _body(
-    name: str, table: schema.Body, draft: UnmeshedBody, subdivision: Subdivision, context: Context
-) -> Body:
-    material = draft.material
-    conditions = draft.conditions
-    for quantity, vector in vars(table.motion).items():
-        if np.any(vector) and not subdivision.mesh.bounded:
-            raise BadKeyError(
-                body_key(name, f"motion.{quantity}"),
-                "only a bounded body can have it. Remove it, or move the obstacle instead.",
-            )
-    dashpots = None
-    if table.geometry.shape in HALF_SPACES:
-        dashpots = np.zeros(len(subdivision.parent))
-        dashpots[~subdivision.mesh.crack_elements] = half_plane.dashpots(
-            subdivision.mesh.boundary, material
-        )
-    exact = None
-    zeros = (0.0,) * context.dimension
-    if table.exact is not None:
-        key = body_key(name, "exact.displacement")
-        exact = read_vector(table.exact.displacement, key, SPACE_TIME, context)
-    return Body(
-        name,
-        material,
-        subdivision.mesh,
-        table.motion.velocity,
-        table.motion.gravity,
-        tuple(on_elements(item, subdivision) for item in conditions.tractions),
-        tuple(on_elements(item, subdivision) for item in conditions.displacements),
-        exact,
-        draft.layout.subdivided,
-        spin=table.motion.spin or (zeros if context.dimension == 3 else 0.0),
-        borne_gravity=zeros,
-        dashpots=dashpots,
-    )
-
-
-def _contact_on_elements(contact: Contact, subdivisions: list[Subdivision]) -> Contact:
-    obstacle = contact.obstacle
-    if isinstance(obstacle, OtherBody):
-        contact = replace(contact, obstacle=on_elements(obstacle, subdivisions[obstacle.body]))
-    return on_elements(contact, subdivisions[contact.body])
-
-
-def build_case(
-    tables: Tables, halvings: Halvings, context: Context, short: Collection[str]
-) -> Case:
-    """Fills the defaults and file hashes into `tables`, which then give the document.
-
-    `short` has the keys of vectors that may lack their z.
-    """
-    stated = body_tables(tables)
-    context = replace(context, dimension=read_dimension(stated, context))
-    fit_dimension(tables, stated, context.dimension, short)
-    defaults = {
-        f"method.{name}" for name in vars(tables.method).keys() - tables.method.model_fields_set
-    }
-    defaults |= {"time.step"} if tables.time.step is None else set()
-    method = stepping.read_method(tables.method, bool(tables.wave))
-    if tables.crack and method.formulation != "symmetric":
-        raise BadKeyError(
-            "method.formulation", 'only the symmetric form has cracks. Set it to "symmetric".'
-        )
-    tables.crack = tables.crack or None  # stored cases lack the key
-    preloaded = tables.time.start == "equilibrium"
-    tables.time.start = "equilibrium" if preloaded else None  # stored cases lack the default
-    struck = struck_body(tables, stated)
-    defaults |= choose_absorbers(tables, stated, context)
-    drafts, contacts = read_unmeshed_bodies(tables, stated, halvings.space, context)
-    elements = sum(int(draft.layout.counts.sum()) for draft in drafts)
-    elements <<= halvings.space * (context.dimension - 1)
-    meshing.check_count(elements, "bodies")
-    step, steps = stepping.read_time(
-        tables.time, default_step(drafts, contacts, tables.time.end, struck), halvings.time
-    )
-    times = stepping.sample_times(step, steps, tables.time.end, elements)
-    subdivisions = []
-    bodies = []
-    sags = []
-    for index, (name, table) in enumerate(stated.items()):
-        key = body_key(name, "geometry")
-        draft = drafts[index]
-        level = halvings.space
-        if table.geometry.shape in FULL_SPACES:
-            nothing = draft.layout.boundary.outline.mesh
-            sag = np.zeros(0)
-            subdivision = Subdivision(nothing, np.zeros(0, np.int64), np.zeros((2, 0)))
-        elif context.dimension == 2:
-            subdivision, sag = _plane_mesh(draft, level, table.geometry.grading, key, context)
-        else:
-            from tdbem_mpi.casefile.geometry_3d import final_mesh_3d
-
-            subdivision, sag = final_mesh_3d(index, drafts, contacts, level, key, context.warnings)
-        if draft.layout.cracks:
-            subdivision, sag = add_cracks(draft.layout, subdivision, sag, level)
-        subdivisions.append(subdivision)
-        sags.append(sag)
-        body = _body(name, table, draft, subdivision, context)
-        consistency.check_body(body, times, key, preloaded)
-        context.warnings.extend(crack_notices(body, draft.layout.cracks, key))
-        forces = (placed(force, body, sags[-1], times) for force in draft.conditions.forces)
-        bodies.append(replace(body, forces=tuple(forces)))
-    contacts = [_contact_on_elements(contact, subdivisions) for contact in contacts]
-    for contact in contacts:
-        consistency.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
-        consistency.check_contact(bodies[contact.body], contact)
-        stepping.check_friction(contact, method)
-    consistency.check_repeats(contacts)
-    check_initial_penetration(bodies, sags, contacts if preloaded else ())
-    probes = read_probes(tables.probe, bodies, sags, context.warnings)
-    if struck is not None:
-        bodies[struck] = read_waves(tables, struck, bodies[struck], probes, step, context)
-
-    method = stepping.suit_quadrature(method, tables, bodies)
-    document = to_document(tables)
-    document["time"]["step"] = step
-    document.pop("large_strains", None)  # it changes no number, so a resume may differ in it
-    for crack in document.get("crack", ()):
-        crack.pop("overlap", None)  # likewise
-    document |= halvings.as_keys()
-    context.warnings.extend(stepping.stability_notices(bodies, step, method))
-    context.warnings.extend(stepping.ring_notices(tables, bodies))
-    context.warnings.extend(thin_wall_notices(bodies))
-    context.warnings.extend(echo_notices(bodies, contacts, times))
-    return Case(
-        context.source,
-        tuple(bodies),
-        step,
-        steps,
-        tuple(contacts),
-        probes,
-        method,
-        document,
-        frozenset(defaults),
-        tuple(context.warnings),
-        large_strains_intended=tables.large_strains == "intended",
-        overlaps_intended=frozenset(c.name for c in tables.crack or () if c.overlap == "intended"),
-        crossing_step=min(draft.crossing for draft in drafts) / 2**halvings.time,
-        start=tables.time.start or "rest",
-    )
-
-
-__all__ = ["load_case", "parse_overrides", "refine"]
-MAX_LEVEL = 20
-REFINEMENTS = "both", "space", "time"
 
 
 def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Case:
@@ -247,7 +75,10 @@ def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Cas
 def refine(
     case_source: Source, overrides: Mapping[str, Any] | None, level: int, what: str = "both"
 ) -> Case:
-    """The case with its elements, its step or both halved `level` times. The levels are nested."""
+    """Load a case with its element size, its time step or both halved `level` times.
+
+    `what` is one of `REFINEMENTS`. The meshes and the time grids of successive levels are nested.
+    """
     name, path = locate(case_source)
     try:
         if not isinstance(level, numbers.Integral) or not 0 <= level <= MAX_LEVEL:
@@ -256,7 +87,97 @@ def refine(
         short = apply_overrides(raw, overrides)
         tables = validate(raw if overrides is None else normalise(raw))
         context = Context(name, Path() if path is None else path.parent, tables.time.end)
-        halvings = Halvings(int(level) * (what != "time"), int(level) * (what != "space"))
-        return build_case(tables, halvings, context, short)
+        levels = Levels(
+            space=0 if what == "time" else int(level), time=0 if what == "space" else int(level)
+        )
+        return build_case(tables, levels, context, short)
     except BadKeyError as error:
         raise CaseError(f"{name}: {error}") from None
+
+
+def build_case(tables: Tables, levels: Levels, context: Context, short: Collection[str]) -> Case:
+    """Turn the validated tables of a case file into a `Case`, or raise BadKeyError.
+
+    The steps also write defaults and file hashes into `tables`, which then give the stored case
+    document. `short` has the keys of the vectors that overrides may have left without their z.
+    """
+    # The dimension and the method.
+    stated = body_tables(tables)
+    context = replace(context, dimension=read_dimension(stated, context))
+    fit_dimension(tables, stated, context.dimension, short)
+    defaults = _omitted_keys(tables)
+    method = read_method(tables)
+    preloaded = tables.time.start == "equilibrium"
+
+    # Materials, base meshes and conditions. The default time step follows from them.
+    wave_body = find_wave_body(tables, stated)
+    defaults |= choose_absorbers(tables, stated, context)
+    unmeshed, contacts = read_unmeshed_bodies(tables, stated, levels.space, context)
+    elements = count_elements(unmeshed, levels.space, context.dimension)
+    end = tables.time.end
+    suggested_step = default_step(unmeshed, contacts, end, wave_body)
+    step, steps = read_time(tables.time, suggested_step, levels.time)
+
+    # The final meshes with the conditions on their elements, checked at a sample of the times.
+    times = sample_times(step, steps, end, elements)
+    bodies, contacts, sags = mesh_bodies(stated, unmeshed, contacts, levels.space, times, context)
+    for body in bodies:
+        consistency.check_body(body, times, preloaded)
+    for contact in contacts:
+        consistency.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
+        consistency.check_contact(bodies[contact.body], contact)
+        check_friction(contact, method)
+    consistency.check_repeats(contacts)
+    check_initial_penetration(bodies, sags, contacts if preloaded else ())
+
+    # Probes, incident waves and the quadrature, which depend on the final meshes.
+    probes = read_probes(tables.probe, bodies, sags)
+    if wave_body is not None:
+        bodies[wave_body] = read_waves(tables, wave_body, bodies[wave_body], probes, step, context)
+    method = suit_quadrature(method, tables, bodies)
+
+    case = Case(
+        source=context.source,
+        bodies=tuple(bodies),
+        step=step,
+        steps=steps,
+        contacts=tuple(contacts),
+        probes=probes,
+        method=method,
+        document=_case_document(tables, step, levels),
+        defaults=frozenset(defaults),
+        large_strains_intended=tables.large_strains == "intended",
+        overlaps_intended=frozenset(c.name for c in tables.crack or () if c.overlap == "intended"),
+        crossing_step=min(body.crossing_time for body in unmeshed) / 2**levels.time,
+        start="equilibrium" if preloaded else "rest",
+    )
+    return replace(case, warnings=(*context.warnings, *check_case(case)))
+
+
+def _omitted_keys(tables: Tables) -> set[str]:
+    """Return the dotted keys of [method], and time.step, that the user left to their defaults."""
+    keys = {
+        f"method.{name}" for name in vars(tables.method).keys() - tables.method.model_fields_set
+    }
+    if tables.time.step is None:
+        keys.add("time.step")
+    return keys
+
+
+def _case_document(tables: Tables, step: float, levels: Levels) -> dict[str, Any]:
+    """Return the tables as plain values, to be stored with a result.
+
+    A run can be resumed only if its document matches. So keys that change no number are left out,
+    and some keys are left out where they have their default value.
+    """
+    document = to_document(tables)
+    document["time"]["step"] = step
+    if tables.time.start == "rest":
+        del document["time"]["start"]
+    for name in ("crack", "wave"):
+        if not document.get(name):
+            document.pop(name, None)
+    document.pop("large_strains", None)
+    for crack in document.get("crack", ()):
+        crack.pop("overlap", None)
+    return document | levels.as_keys()

@@ -1,21 +1,26 @@
-"""The time step, the method, and the warnings that tie the two to the mesh."""
+"""The [time] and [method] tables: the time step, the discretisation, and their defaults."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
+from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, bodies_of, impact_duration
+from tdbem_mpi.diagnostics.discretisation import MAX_STABLE_RINGS
 from tdbem_mpi.mesh.generate.subdivision import whole_count
 from tdbem_mpi.model.case import MAX_STEPS, Body, Contact, Method
+from tdbem_mpi.model.fields import Constant
 from tdbem_mpi.runtime.messages import BadKeyError
 
-_SAMPLES = 100_000  # of each formula, over space and time
-_MOST_STEPS_ACROSS = 40  # a triangle; shorter waves are then too weakly damped
-_STABLE_RINGS = {"default": 2, "fine": 4, "finest": 4}  # for each quadrature
-_PAPER = {
+# The default number of steps in a Hertzian impact, by dimension. In 2D the coefficient of
+# restitution is then right to about 0.005, and in 3D the peak force to 1%.
+_STEPS_IN_IMPACT = {2: 160, 3: 80}
+# A body is nearly rigid beside another if its wave speed and impedance are so many times larger.
+_RIGID_SPEED_RATIO = 5
+_RIGID_IMPEDANCE_RATIO = 10
+_PAPER_PRESET = {  # the defaults of method.preset = "paper"
     "traction_degree": 1,
     "free_traction": "solved",
     "multiplier": "element",
@@ -24,8 +29,68 @@ _PAPER = {
 }
 
 
+def _is_quasi_static(
+    index: int, bodies: Sequence[UnmeshedBody], contacts: Sequence[Contact]
+) -> bool:
+    """Return whether body `index` is loaded so slowly that the step need not follow its waves.
+
+    It must have no cracks, loads or moving supports, and touch only other deformable bodies. These
+    must be far softer. For a refined half-space, whose meshed surface may be as small as the
+    contact area, it is enough that they are bounded.
+    """
+    body = bodies[index]
+    conditions = body.conditions
+    if body.base_mesh.cracks or conditions.tractions or conditions.forces:
+        return False
+    prescribed = {part for support in conditions.displacements for part in support.components}
+    if prescribed - {None, Constant(0.0)}:
+        return False
+    pairs = [bodies_of(contact) for contact in contacts if index in bodies_of(contact)]
+    if not pairs or any(len(pair) == 1 for pair in pairs):
+        return False
+    others = [bodies[other] for pair in pairs for other in pair if other != index]
+    mesh = body.outline_mesh
+    if mesh.dimension == 3 and mesh.rim.size and body.base_mesh.refined:
+        return all(other.outline_mesh.bounded for other in others)
+    own = body.material
+    return all(
+        own.cp > _RIGID_SPEED_RATIO * material.cp
+        and own.density * own.cp > _RIGID_IMPEDANCE_RATIO * material.density * material.cp
+        for material in (other.material for other in others)
+    )
+
+
+def default_step(
+    bodies: Sequence[UnmeshedBody], contacts: Sequence[Contact], end: float, wave_body: int | None
+) -> float:
+    """Return the time step of a case that gives none.
+
+    It is h / cP, with a body's longest element h, and the least over the bodies whose waves
+    matter; those of `wave_body`, which carries the incident waves, always do. Where a contact has a
+    refined or a quasi-static body, the step is shortened further to resolve the impact.
+    """
+    quasi_static = np.array(
+        [i != wave_body and _is_quasi_static(i, bodies, contacts) for i in range(len(bodies))]
+    )
+    crossings = np.array([body.crossing_time for body in bodies])
+    step = float(crossings.max() if quasi_static.all() else crossings[~quasi_static].min())
+    steps_in_impact = _STEPS_IN_IMPACT[bodies[0].outline_mesh.dimension]
+    for contact in contacts:
+        pair = [bodies[index] for index in bodies_of(contact)]
+        for_impact = impact_duration(contact, bodies, end) / steps_in_impact
+        if any(body.base_mesh.refined for body in pair):
+            finest = min(body.base_mesh.shortest / body.material.cp for body in pair)
+            step = min(step, max(for_impact, finest))
+        elif quasi_static[bodies_of(contact)].any():
+            step = min(step, max(for_impact, float(crossings.min())))
+    return step
+
+
 def read_time(table: schema.Time, default: float, level: int) -> tuple[float, int]:
-    """The step, halved `level` times, and the number of steps."""
+    """Return the time step, halved `level` times, and the number of steps.
+
+    If the table gives no step, the `default` is adjusted so that the steps end at time.end.
+    """
     if table.step is None:
         steps = int(whole_count(table.end / default))
         step = table.end / steps
@@ -37,7 +102,7 @@ def read_time(table: schema.Time, default: float, level: int) -> tuple[float, in
                 "time.step", f"{step:g} is longer than time.end = {table.end:g}. Shorten the step."
             )
     step = step / 2**level
-    steps = steps << level
+    steps = steps * 2**level
     if steps > MAX_STEPS:
         raise BadKeyError(
             "time.end" if table.step is None else "time.step",
@@ -47,40 +112,52 @@ def read_time(table: schema.Time, default: float, level: int) -> tuple[float, in
     return step, steps
 
 
-def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
-    """The times of the run; of a large one, only some, with 0, the first and the last."""
-    count = max(32, _SAMPLES // elements)
-    index: Floats = np.arange(steps + 1, dtype=np.float64)
-    if count < steps:  # uneven spacing keeps the samples off the zeros of a periodic load
-        index = np.append(0.0, np.round(np.linspace(1, steps**0.8, count) ** 1.25))
-    return np.minimum(step * index, end)
-
-
-def _rings(tables: schema.Common, bodies: Sequence[Body]) -> list[int]:
-    """Along the front of each crack in space."""
-    return [crack.grading or 0 for crack in tables.crack or () if bodies[0].mesh.dimension == 3]
-
-
-def ring_notices(tables: schema.Common, bodies: Sequence[Body]) -> Iterator[str]:
-    most = _STABLE_RINGS[tables.method.quadrature]
-    for index, rings in enumerate(_rings(tables, bodies)):
-        if rings > most:
-            yield (
-                f"crack[{index}].grading: with {rings} rings along the front, a long run can blow"
-                f" up. Give at most {most}; 2 rings give K to about 1%."
-            )
+def read_method(tables: schema.Common) -> Method:
+    """Return the `Method` of a case, and fill the defaults that depend on other keys into it."""
+    table = tables.method
+    if table.preset == "paper":
+        for name, value in _PAPER_PRESET.items():
+            if name not in table.model_fields_set:
+                setattr(table, name, value)
+    nonsymmetric = table.formulation == "nonsymmetric"
+    if table.traction_degree is None:
+        table.traction_degree = 1 if nonsymmetric else 0
+    if table.free_traction is None:
+        # Without traction dofs on a cavity's wall, the error of an incident wave echoes inside it.
+        table.free_traction = "solved" if table.traction_degree or tables.wave else "zero"
+    if nonsymmetric and table.traction_degree == 0:
+        raise BadKeyError(
+            "method.traction_degree",
+            "the nonsymmetric formulation is singular with piecewise constant tractions. Set it to"
+            " 1.",
+        )
+    if nonsymmetric and table.free_traction == "zero":
+        raise BadKeyError(
+            "method.free_traction",
+            "the nonsymmetric formulation needs traction unknowns on every side, also on free ones."
+            ' Set it to "solved".',
+        )
+    if nonsymmetric and tables.crack:
+        raise BadKeyError(
+            "method.formulation",
+            'only the symmetric formulation can solve for cracks. Set it to "symmetric".',
+        )
+    return Method(**{name: value for name, value in vars(table).items() if name != "preset"})
 
 
 def suit_quadrature(method: Method, tables: schema.Common, bodies: Sequence[Body]) -> Method:
-    """On a regular grid of triangles all pairs have the same errors, which add up in the shortest
-    waves, and friction turns those into slip. The finer rule costs little there. Thin rings along
-    the front of a crack magnify the errors, and are hardly damped.
+    """Return the method with the "fine" quadrature where a 3D mesh needs it and none was given.
+
+    On a regular grid of triangles all element pairs have the same errors, which add up in the
+    shortest waves, and friction turns those into slip. The finer rule costs little there. Thin
+    rings along a crack front magnify the errors, and are hardly damped.
     """
-    regular = any(body.mesh.dimension == 3 and body.mesh.is_even_sheet for body in bodies)
     table = tables.method
-    rings = max(_rings(tables, bodies), default=0)
-    if (regular or rings > _STABLE_RINGS["default"]) and "quadrature" not in table.model_fields_set:
-        table.quadrature = "fine"
+    if bodies[0].mesh.dimension == 3 and "quadrature" not in table.model_fields_set:
+        regular = any(body.mesh.is_even_sheet for body in bodies)
+        rings = max((crack.grading or 0 for crack in tables.crack or ()), default=0)
+        if regular or rings > MAX_STABLE_RINGS["default"]:
+            table.quadrature = "fine"
     return replace(method, quadrature=table.quadrature)
 
 
@@ -90,52 +167,3 @@ def check_friction(contact: Contact, method: Method) -> None:
             f"{contact.key}.friction",
             'slip weakening must be solved step by step. Set method.solver = "newton".',
         )
-
-
-def read_method(table: schema.Method, waves: bool) -> Method:
-    """Fills in the defaults that depend on other keys.
-
-    Without traction unknowns, the error of incident `waves` would echo inside a cavity.
-    """
-    if table.preset == "paper":
-        for name, value in _PAPER.items():
-            if name not in table.model_fields_set:
-                setattr(table, name, value)
-    nonsymmetric = table.formulation == "nonsymmetric"
-    if table.traction_degree is None:
-        table.traction_degree = int(nonsymmetric)
-    if table.free_traction is None:
-        table.free_traction = "solved" if table.traction_degree or waves else "zero"
-    if nonsymmetric and table.traction_degree == 0:
-        raise BadKeyError(
-            "method.traction_degree",
-            "the nonsymmetric formulation is singular with constant tractions. Set it to 1.",
-        )
-    if nonsymmetric and table.free_traction == "zero":
-        raise BadKeyError(
-            "method.free_traction",
-            'the nonsymmetric formulation needs tractions on every side. Set it to "solved".',
-        )
-    return Method(**{name: value for name, value in vars(table).items() if name != "preset"})
-
-
-def stability_notices(bodies: Sequence[Body], step: float, method: Method) -> Iterator[str]:
-    """Of the steps that are known to be unstable."""
-    for body in (body for body in bodies if body.mesh.dimension == 3 and body.mesh.bounded):
-        crossing = float(np.median(body.mesh.boundary.sizes)) / body.material.cs
-        if crossing > _MOST_STEPS_ACROSS * step:
-            where = f" of '{body.name}'" if body.name else ""
-            yield (
-                f"time.step: an S wave takes {crossing / step:.0f} steps to cross an element"
-                f"{where}, and with over {_MOST_STEPS_ACROSS} a long run can blow up. Use a step of"
-                f" at least {1.1 * crossing / _MOST_STEPS_ACROSS:.2g}, or smaller elements."
-            )
-    for body in bodies if method.formulation == "nonsymmetric" else ():
-        crossing = body.mesh.lengths.min() / body.material.cp
-        if step > 1.1 * crossing:
-            where = f" of '{body.name}'" if body.name else ""
-            yield (
-                f"time.step: cp dt/h is {step / crossing:.3g} on the smallest element{where}, and "
-                "the nonsymmetric formulation is unstable at many ratios above 1. Use a step of "
-                f"at most {crossing:.3g}, or the symmetric formulation."
-            )

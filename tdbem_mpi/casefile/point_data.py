@@ -1,6 +1,6 @@
-"""The [[probe]] tables: points on the boundary of a body, on a crack, or inside.
+"""The tables that name a point: [[probe]], where results are recorded, and [[force]].
 
-The [[force]] tables: forces at points of the boundary.
+A probe lies on the boundary, on a crack, or inside a body. A force acts on the boundary.
 """
 
 from collections.abc import Sequence
@@ -11,17 +11,16 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.conditions import Conditions, find_owner, read_vector
-from tdbem_mpi.casefile.consistency import fixed_components
 from tdbem_mpi.casefile.context import TIME, Context
-from tdbem_mpi.mesh import polygons
+from tdbem_mpi.diagnostics.before_run import format_mesh_point, snap_distance
 from tdbem_mpi.mesh.proximity import nearest
 from tdbem_mpi.model.case import Body, Force, Probe, history_of
+from tdbem_mpi.model.fields import fixed_components
 from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point
-
-_BESIDE = 0.021  # of an element: a probe that is closer to a crack may be meant to lie on it
 
 
 def _probe_bodies(tables: Sequence[schema.Probe], bodies: Sequence[Body]) -> list[int]:
+    """Return the index of each probe's body, and refuse empty or repeated probe names."""
     names = [body.name for body in bodies]
     taken: set[str] = set()
     owners = []
@@ -35,44 +34,33 @@ def _probe_bodies(tables: Sequence[schema.Probe], bodies: Sequence[Body]) -> lis
     return owners
 
 
-def _within(slack: float, point: Floats) -> str:
-    """With the digits that a probe needs to count as there, however far from the origin."""
-    rounded = np.round(point, 1 - int(np.floor(np.log10(slack)))) + 0.0
-    return f"({', '.join(f'{x:.15g}' for x in rounded)})"
-
-
 def read_probes(
-    tables: Sequence[schema.Probe],
-    bodies: Sequence[Body],
-    sags: Sequence[Floats],
-    warnings: list[str],
+    tables: Sequence[schema.Probe], bodies: Sequence[Body], sags: Sequence[Floats]
 ) -> tuple[Probe, ...]:
+    """Locate each probe on an element of its body, or in its interior. Refuse one outside it.
+
+    `sags` tell, for each body, how far the true boundary may lie from each element.
+    """
     owners = _probe_bodies(tables, bodies)
     probes = {}
     for owner in sorted(set(owners)):
         mesh = bodies[owner].mesh
         own = [i for i, body in enumerate(owners) if body == owner]
-        found = nearest(mesh, np.array([tables[i].at for i in own]))
-        # Coordinates typed to six digits still count as on the boundary.
-        slack = 1e-6 * polygons.size(mesh.points) + polygons.tolerance(mesh.points)
-        for i, element, shares, depth in zip(own, *found, strict=True):
+        closest = nearest(mesh, np.array([tables[i].at for i in own]))
+        tolerance = snap_distance(mesh)
+        for i, element, barycentric, depth in zip(own, *closest, strict=True):
             name = tables[i].name
             at = tables[i].at
-            foot = _within(slack, shares @ mesh.points[mesh.elements[element]])
-            if abs(depth) <= slack + sags[owner][element]:
-                probes[i] = Probe(name, owner, at, int(element), tuple(shares))
+            if abs(depth) <= tolerance + sags[owner][element]:
+                probes[i] = Probe(name, owner, at, int(element), tuple(barycentric))
             elif depth > 0:
                 probes[i] = Probe(name, owner, at, None)
-                if mesh.crack_elements[element] and depth < _BESIDE * mesh.sizes[element]:
-                    warnings.append(
-                        f"probe[{i}].at: the probe '{name}' lies {depth:.2g} beside a crack, so it"
-                        f" gives the displacement of one face. For the jump, move it to {foot}."
-                    )
             else:
+                point = format_mesh_point(barycentric @ mesh.points[mesh.elements[element]], mesh)
                 raise BadKeyError(
                     f"probe[{i}].at",
-                    f"the probe '{name}' at {format_point(at)} is outside the body. Move it inside, or "
-                    f"onto the boundary, which is nearest at {foot}.",
+                    f"the probe '{name}' at {format_point(at)} is outside the body. Move it inside,"
+                    f" or onto the boundary, which is nearest at {point}.",
                 )
     return tuple(probes[i] for i in range(len(tables)))
 
@@ -84,49 +72,54 @@ def read_force(
     conditions: Sequence[Conditions],
     context: Context,
 ) -> None:
-    """Add a table to the conditions of its body. Its element comes with the mesh."""
+    """Add a [[force]] table to its body's conditions. `locate_force` later finds its nodes."""
     body = find_owner(table.body, names, f"{key}.body")
     components = read_vector(table.value, f"{key}.value", TIME, context)
     conditions[body].forces.append(Force(key, table.at, components))
 
 
-def placed(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
-    """The force on its element. `sag` tells how far the true curve may lie from each one."""
+def locate_force(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
+    """Return a point force with the nodes that carry it, and their barycentric weights.
+
+    `sag` (elements,) tells how far the true boundary may lie from each element. A force is refused
+    off the boundary, on a crack or an absorber, or where it pushes on a fixed component at one of
+    `times`.
+    """
     mesh = body.mesh
     (element,), _, (depth,) = nearest(mesh, np.array([force.at]))
-    # Coordinates typed to six digits still count as on the boundary.
-    slack = 1e-6 * polygons.size(mesh.points) + polygons.tolerance(mesh.points)
-    if mesh.crack_elements[element] and (depth <= slack + sag[element] or mesh.crack_nodes.all()):
+    tolerance = snap_distance(mesh)
+    on_crack = mesh.crack_elements[element] and depth <= tolerance + sag[element]
+    if on_crack or mesh.crack_nodes.all():
         raise BadKeyError(
             f"{force.key}.at",
-            "a force acts on the boundary, and not on a crack or at its mouth. Move it, or give the"
-            " faces a narrow pressure or traction.",
+            "a point force can act only on the boundary, and not on a crack or at its mouth. Move"
+            " it, or load a short part of the crack faces with a pressure or a traction.",
         )
-    (element,), (shares,), (depth,) = nearest(mesh.boundary, np.array([force.at]))
+    (element,), (barycentric,), (depth,) = nearest(mesh.boundary, np.array([force.at]))
     nodes = mesh.elements[element]
-    if abs(depth) > slack + sag[element]:
+    if abs(depth) > tolerance + sag[element]:
         raise BadKeyError(
             f"{force.key}.at",
             f"{format_point(force.at)} is not on the boundary. Move it there; the nearest point is "
-            f"{format_point(shares @ mesh.points[nodes])}.",
+            f"{format_point(barycentric @ mesh.points[nodes])}.",
         )
-    shares = np.where(shares < 1e-9, 0, shares)
-    shares /= shares.sum()
-    carriers = nodes[shares > 0]
-    around = np.flatnonzero(np.isin(mesh.elements, carriers).sum(axis=1) == carriers.size)
+    barycentric = np.where(barycentric < 1e-9, 0, barycentric)
+    barycentric /= barycentric.sum()
+    loaded = nodes[barycentric > 0]
+    around = np.flatnonzero(np.isin(mesh.elements, loaded).sum(axis=1) == loaded.size)
     if body.dashpots is not None and body.dashpots[around].all():
         raise BadKeyError(
             f"{force.key}.at",
-            f"{format_point(force.at)} is beyond the surface. Widen its from and to.",
+            f"{format_point(force.at)} is beyond the surface, in the absorbing layer. Move the"
+            " force, or move the geometry's from and to further out.",
         )
     fixed = fixed_components(body)[around].any(axis=0)
     for axis, component in enumerate(force.components):
         if history_of(component, times).any() and fixed[axis]:
             raise BadKeyError(
                 f"{force.key}.value[{axis}]",
-                f"a displacement fixes {'xyz'[axis]} at {format_point(force.at)}, so the force would move "
-                'nothing. Move it, or make that component "free".',
+                f"a displacement fixes {'xyz'[axis]} at {format_point(force.at)}, so the force"
+                ' would move nothing. Move it, or make that component of the displacement "free".',
             )
-    return replace(
-        force, nodes=tuple(carriers.tolist()), barycentric=tuple(shares[shares > 0].tolist())
-    )
+    weights = barycentric[barycentric > 0]
+    return replace(force, nodes=tuple(loaded.tolist()), barycentric=tuple(weights.tolist()))

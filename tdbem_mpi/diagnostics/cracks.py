@@ -1,15 +1,8 @@
-"""The peaks of the stress intensity factors, and the tips at which they cannot be trusted.
+"""Warnings, after a run, about stress intensity factors K that cannot be trusted.
 
-Each limit is where the error at rest reaches about 1% of K.
-
-Loads that vary too quickly behind a crack's tip. The rule for K is exact for linear ones.
-
-An oscillation from step to step that grows at a crack's front.
-
-That is how thin rings there blow up. They hold too little of the solution for the watch in
-health.py to see it before K is far off.
-
-The warning for a rupture front that is narrower than the elements.
+K comes from the displacement jump at the first two nodes behind a tip. That needs a crack which is
+straight, well resolved, evenly loaded and clear of its neighbours over those elements. Each limit
+below is where the error of a static K reaches about 1%. In 3D, a tip is an edge of the crack front.
 """
 
 from collections.abc import Iterator
@@ -19,83 +12,222 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.diagnostics.finished_run import FinishedRun, contact_label, coordinates
-from tdbem_mpi.fracture.intensity import Crack, Peaks, find_cracks, find_peaks
+from tdbem_mpi.diagnostics.finished_run import FinishedRun, contact_label, format_coordinates
+from tdbem_mpi.fracture.intensity import Crack
 from tdbem_mpi.fracture.tips import Tip
 from tdbem_mpi.io.result import SLIP
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.proximity import nearest
 from tdbem_mpi.model.case import Body, Traction, field_at
-from tdbem_mpi.model.fields import scalar_loads, unchecked, varies_in_space
+from tdbem_mpi.model.fields import (
+    element_centres,
+    scalar_loads,
+    varies_in_space,
+    zero_where_undefined,
+)
 
-_DEPTHS = np.linspace(0.1, 1.3, 7)  # over that of the second row of nodes
-_INSTANTS = 32
-# A load that leaves a straight line by p behind a tip's element h shifts K by about p sqrt(h) / 2.
-_SHIFT = 0.02  # of K
+# The size of a tip's element and of the crack's largest, over the distance from tip to middle.
+_MAX_TIP_ELEMENT = 0.28
+_MAX_ELEMENT = 0.55
+_MIN_CLEARANCE = 5  # in tip elements: the distance from a tip to any other surface
+# The change of direction behind a tip: at a kink or along a smooth curve within two elements, and
+# of any kind within four.
+_MAX_KINK = np.radians(3)
+_MAX_CURVE = np.radians(7)
+_MAX_BEND = np.radians(35)
+_MAX_INWARD_ANGLE = np.radians(30)  # a front that bends inward by more has a re-entrant corner
+_GRADED = 0.37  # a front is graded if its outer ring is thinner than this, in largest elements
+
+# Where loads are sampled behind a tip, in units of the distance to its second node, and how often.
+_LOAD_DEPTHS = np.linspace(0.1, 1.3, 7)
+_LOAD_TIMES = 32
+_MAX_LOAD_ERROR = 0.02  # of K
+
+# An oscillation from step to step is measured by differences of this order, in which a true wave
+# of 6 steps per period keeps only 0.4% of its amplitude.
+_DIFFERENCE_ORDER = 8
+_WINDOWS = 16  # into which the history is cut
+_MIN_WINDOW = 4  # steps
+_GROWING_WINDOWS = 6  # the oscillation must grow through so many windows at the end of the run
+_MAX_OSCILLATION = 0.02  # of the largest smoothed K
 
 
 def _is_uniform(load: Traction, mesh: Mesh, elements: Ints) -> bool:
+    """Return whether a load covers all these elements, and does not depend on the position."""
     fields = (field for field, _ in scalar_loads(load, mesh.normals[elements]))
     return bool(np.isin(elements, load.elements).all()) and not any(map(varies_in_space, fields))
 
 
-def _behind(mesh: Mesh, crack: Crack) -> Floats:
-    """(tips, depths, d): places on the way from each tip into its crack."""
-    found = []
+def _points_behind_tips(mesh: Mesh, crack: Crack) -> Floats:
+    """Return points (tips, depths, d) on a straight line from each tip into its crack."""
+    points = []
     for tip in crack.tips:
-        place = mesh.points[tip.nodes].mean(axis=0)
-        inward = mesh.points[mesh.elements[tip.element]].mean(axis=0) - place
-        way = np.sign(inward @ tip.frame[1]) * tip.frame[1]
-        found.append(place + np.outer(_DEPTHS * tip.depths[:2][-1], way))
-    return np.array(found)
+        position = mesh.points[tip.nodes].mean(axis=0)
+        to_centre = mesh.points[mesh.elements[tip.element]].mean(axis=0) - position
+        inward = np.sign(to_centre @ tip.frame[1]) * tip.frame[1]
+        points.append(position + np.outer(_LOAD_DEPTHS * tip.depths[:2][-1], inward))
+    return np.array(points)
 
 
-def uneven_loads(body: Body, crack: Crack, time: Floats, factors: Floats) -> Bools:
-    """For each tip, whether that spoils its K over much of the run.
+def _uneven_loads(body: Body, crack: Crack, time: Floats, factors: Floats) -> Bools:
+    """Return for each tip whether the load on the faces just behind it is too far from linear.
 
-    `factors` (times, tips, modes) are those of the crack.
+    The rule for K is exact for linear loads. A deviation p over a tip element of size h changes K
+    by about p sqrt(h) / 2. Its mean over the run is compared with that of the crack's `factors`
+    (rows, tips, modes).
     """
     mesh = body.mesh
-    own = body.mesh.cracks[crack.name]
+    own = mesh.cracks[crack.name]
     loads = [load for load in body.tractions if np.isin(load.elements, own).any()]
     if all(_is_uniform(load, mesh, own) for load in loads):
         return np.zeros(len(crack.tips), dtype=bool)
-    places = _behind(mesh, crack).reshape(-1, mesh.dimension)
-    elements = own[KDTree(mesh.points[mesh.elements[own]].mean(axis=1)).query(places)[1]]
-    normals = mesh.normals[[tip.element for tip in crack.tips]].repeat(_DEPTHS.size, axis=0)
-    rows = np.unique(np.linspace(1, len(time) - 1, _INSTANTS).round().astype(int))
-    tractions = np.zeros((mesh.dimension, rows.size, len(places)))
+    points = _points_behind_tips(mesh, crack).reshape(-1, mesh.dimension)
+    elements = own[KDTree(element_centres(mesh, own)).query(points)[1]]
+    normals = mesh.normals[[tip.element for tip in crack.tips]].repeat(_LOAD_DEPTHS.size, axis=0)
+    rows = np.unique(np.linspace(1, len(time) - 1, _LOAD_TIMES).round().astype(int))
+    tractions = np.zeros((mesh.dimension, rows.size, len(points)))
     for load in loads:
         on = np.isin(elements, load.elements)
-        for field, directions in scalar_loads(load, normals[on]) if on.any() else ():
-            values = field_at(unchecked(field), places[on], time[rows, None], normals[on])
+        if not on.any():
+            continue
+        for field, directions in scalar_loads(load, normals[on]):
+            finite = zero_where_undefined(field)
+            values = field_at(finite, points[on], time[rows, None], normals[on])
             tractions[..., on] += values * directions.T[:, None]
-    tractions = tractions.reshape(mesh.dimension, rows.size, -1, _DEPTHS.size)
-    line = np.vander(_DEPTHS, 2)
-    off = np.abs(tractions - tractions @ line @ np.linalg.pinv(line)).max(axis=(0, 3))
-    shifts = off.mean(axis=0) * np.sqrt([tip.depths[0] for tip in crack.tips]) / 2
-    usual = np.abs(factors[rows]).max(axis=(1, 2)).mean()
-    return np.asarray((shifts > _SHIFT * usual) & (usual > 0))
+    tractions = tractions.reshape(mesh.dimension, rows.size, -1, _LOAD_DEPTHS.size)
+    line = np.vander(_LOAD_DEPTHS, 2)
+    deviations = np.abs(tractions - tractions @ line @ np.linalg.pinv(line)).max(axis=(0, 3))
+    errors = deviations.mean(axis=0) * np.sqrt([tip.depths[0] for tip in crack.tips]) / 2
+    typical = np.abs(factors[rows]).max(axis=(1, 2)).mean()
+    return np.asarray((errors > _MAX_LOAD_ERROR * typical) & (typical > 0))
 
 
-_ORDER = 8  # of the differences; a wave of 6 steps to a period keeps 0.4% of its height in them
-_PARTS, _LEAST_ZIGZAG = 16, 4  # of the history, and the steps in each
-_RISING = 6  # parts at the end
-_LARGE = 0.02  # of the greatest K without the oscillation
+def _growing_oscillations(factors: Floats) -> Bools:
+    """Return for each tip whether its `factors` (rows, tips, modes) end in a growing zigzag.
 
-
-def growing_zigzags(factors: Floats) -> Bools:
-    """For each tip, whether its `factors` (rows, tips, modes) end in one."""
-    length = max(len(factors) // _PARTS, _LEAST_ZIGZAG)
-    rows = _RISING * length + _ORDER
+    That is how the thin rings of a graded front blow up. They hold too little of the solution for
+    the check in divergence.py to see it before K is far off.
+    """
+    window = max(len(factors) // _WINDOWS, _MIN_WINDOW)
+    rows = _GROWING_WINDOWS * window + _DIFFERENCE_ORDER
     if len(factors) < rows:
         return np.zeros(factors.shape[1], dtype=bool)
-    zigzag = np.abs(np.diff(factors[-rows:], _ORDER, axis=0)) / 2**_ORDER
-    # The median passes over a lone kink.
-    heights = np.median(zigzag.reshape(_RISING, length, *factors.shape[1:]), axis=1)
-    smooth = np.abs(factors[2:] + 2 * factors[1:-1] + factors[:-2]).max() / 4
-    rising = (np.diff(heights, axis=0) > 0).all(axis=0)
-    return np.asarray((rising & (heights[-1] > _LARGE * smooth)).any(axis=1))
+    zigzag = np.abs(np.diff(factors[-rows:], _DIFFERENCE_ORDER, axis=0)) / 2**_DIFFERENCE_ORDER
+    # The median ignores a single kink, such as the arrival of a wave front.
+    amplitudes = np.median(zigzag.reshape(_GROWING_WINDOWS, window, *factors.shape[1:]), axis=1)
+    smoothed = np.abs(factors[2:] + 2 * factors[1:-1] + factors[:-2]).max() / 4
+    growing = (np.diff(amplitudes, axis=0) > 0).all(axis=0)
+    return np.asarray((growing & (amplitudes[-1] > _MAX_OSCILLATION * smoothed)).any(axis=1))
+
+
+def _bends_behind_tips(mesh: Mesh, crack: Crack, positions: Floats) -> Bools:
+    """Return for each tip, at `positions` (tips, d), whether the crack bends too much behind it."""
+    own = mesh.cracks[crack.name]
+    centres = KDTree(element_centres(mesh, own))
+    bent = []
+    for tip, position in zip(crack.tips, positions, strict=True):
+        normal = mesh.normals[tip.element]
+        reach = tip.depths[:2][-1]
+        half_edge = np.linalg.norm(mesh.points[tip.nodes[0]] - position)  # 0 in 2D
+        within_two, within_four = (
+            mesh.normals[own[centres.query_ball_point(position, np.hypot(radius, half_edge))]]
+            for radius in (reach, 2 * reach)
+        )
+        smooth = abs(normal @ tip.frame[1]) > 1e-9  # the tip's frame follows a curve
+        slopes = abs((within_two - normal) @ tip.frame[1])
+        kinked = (slopes > np.sin(_MAX_CURVE if smooth else _MAX_KINK)).any()
+        bent.append(kinked or (within_four @ normal < np.cos(_MAX_BEND)).any())
+    return np.array(bent)
+
+
+def _reentrant_corners(mesh: Mesh, tips: list[Tip]) -> Bools:
+    """Return for each edge of a 3D crack front whether it ends in a re-entrant corner."""
+    ends = np.array([tip.nodes for tip in tips])
+    following = np.roll(ends, -1, axis=0)
+    onward = mesh.points[following[:, 1]] - mesh.points[following[:, 0]]
+    outward = (onward * [tip.frame[1] for tip in tips]).sum(axis=1) / np.linalg.norm(onward, axis=1)
+    return np.asarray((ends[:, 1] == following[:, 0]) & (outward > np.sin(_MAX_INWARD_ANGLE)))
+
+
+def _clearances(mesh: Mesh, crack: Crack, positions: Floats) -> Floats:
+    """Return the distance from each tip to the boundary or another crack, whichever is nearer.
+
+    In 2D a distant part of the tip's own crack counts too, since a line may curl back on itself.
+    """
+    own = mesh.cracks[crack.name]
+
+    def distances(elements: Ints, points: Floats) -> Floats:
+        return abs(nearest(Mesh(mesh.points, mesh.elements[elements], {}), points).depth)
+
+    others = np.delete(np.arange(len(mesh.elements)), own)
+    clearances = distances(others, positions) if others.size else np.full(len(positions), np.inf)
+    if mesh.dimension == 3:
+        return clearances
+    for index, tip in enumerate(crack.tips):
+        chain = own if tip.nodes[0] == mesh.elements[own[0], 0] else own[::-1]
+        far = chain[1:][np.cumsum(mesh.lengths[chain[:-1]]) > 2 * _MIN_CLEARANCE * tip.depths[0]]
+        if far.size:
+            clearances[index] = min(clearances[index], distances(far, positions[[index]])[0])
+    return clearances
+
+
+def _reasons_for_doubt(
+    body: Body, crack: Crack, positions: Floats, time: Floats, factors: Floats
+) -> Iterator[tuple[Bools, str]]:
+    """Yield pairs of a mask over a crack's tips, and why K is wrong there, with the remedy."""
+    mesh = body.mesh
+    sizes = np.array([tip.depths[0] for tip in crack.tips])
+    half_lengths = np.array([tip.half for tip in crack.tips])
+    largest = mesh.sizes[mesh.cracks[crack.name]].max()
+    if mesh.dimension == 3 and np.median(sizes) < _GRADED * largest:
+        yield (
+            _growing_oscillations(factors),
+            "it blows up, in an oscillation that grows from step to step. Lower the crack's"
+            " grading",
+        )
+    coarse = (sizes > _MAX_TIP_ELEMENT * half_lengths) | (largest > _MAX_ELEMENT * half_lengths)
+    if coarse.mean() >= 0.5:  # not `any`: behind a sharp corner of a front, nodes are always far
+        yield coarse, "the crack has too few elements. Lower its h"
+        return
+    if mesh.dimension == 2:
+        refine = "Raise the crack's grading"
+    else:
+        refine = "Lower the crack's h, or raise its grading"
+    yield (
+        _bends_behind_tips(mesh, crack, positions),
+        f"the crack turns just behind this tip, within the elements that give K. {refine}",
+    )
+    yield (
+        _clearances(mesh, crack, positions) < 0.99 * _MIN_CLEARANCE * sizes,
+        f"a crack or the boundary is too near for the size of the elements at this tip. {refine}",
+    )
+    yield (
+        _uneven_loads(body, crack, time, factors),
+        f"the load varies too quickly over the elements just behind this tip. {refine}",
+    )
+    if mesh.dimension == 3:
+        yield (
+            _reentrant_corners(mesh, crack.tips),
+            "its true value is infinite at an inward corner of the crack front. Round the corner",
+        )
+
+
+def unreliable_intensity_factors(run: FinishedRun) -> Iterator[str]:
+    """Collective. Warn, for each crack and each reason, of the first tip whose K is unreliable."""
+    for index, crack in enumerate(run.cracks):
+        if not crack.tips:  # a line from one crack mouth to another has none
+            continue
+        body = run.case.bodies[crack.body]
+        factors = run.gathered("cracks/intensity")[:, run.gathered("cracks/group") == index]
+        positions = body.mesh.points[[tip.nodes for tip in crack.tips]].mean(axis=1)
+        for applies, reason in _reasons_for_doubt(body, crack, positions, run.case.time, factors):
+            if applies.any():
+                tip = int(applies.argmax())
+                at = format_coordinates(positions[tip], body.mesh.sizes[crack.tips[tip].element])
+                yield (
+                    f"crack '{crack.name}': the stress intensity factor K cannot be trusted at"
+                    f" ({at}): {reason}."
+                )
 
 
 # TPV3's slip is within 3% with 2.5 elements in this length, and 10% off with 1.7.
@@ -134,104 +266,3 @@ def unresolved_weakening(run: FinishedRun) -> Iterator[str]:
                 f" front of slip, and the elements there are {size:.2g} long. The front's speed"
                 f" then depends on the mesh. Lower h to {length / _ADVISED:.2g}."
             )
-
-
-# Over the distance from a tip to the middle of its crack: the tip's element, and any other.
-_FIRST = 0.28
-_COARSEST = 0.55
-_CLEAR = 5  # elements of the tip, to anything else
-_KINK, _CURVE, _BEND = np.radians([3, 7, 35])  # within two elements; smoothly so; within four
-_THIN = 0.37  # of the largest element: a front with a thinner ring is graded
-_NOTCH = np.radians(30)  # a front that turns inward by more has a corner
-
-
-def _turns(mesh: Mesh, crack: Crack, places: Floats) -> Bools:
-    """For each tip, whether the crack turns too much just behind it."""
-    own = mesh.cracks[crack.name]
-    found = []
-    centres = KDTree(mesh.points[mesh.elements[own]].mean(axis=1))
-    for tip, place in zip(crack.tips, places, strict=True):
-        normal = mesh.normals[tip.element]
-        reach = tip.depths[:2][-1]
-        aside = np.linalg.norm(mesh.points[tip.nodes[0]] - place)
-        first, further = (
-            mesh.normals[own[centres.query_ball_point(place, np.hypot(radius, aside))]]
-            for radius in (reach, 2 * reach)
-        )
-        smooth = abs(normal @ tip.frame[1]) > 1e-9  # the frame follows a curve
-        slopes = abs((first - normal) @ tip.frame[1])
-        kinked = (slopes > np.sin(_CURVE if smooth else _KINK)).any()
-        found.append(kinked or (further @ normal < np.cos(_BEND)).any())
-    return np.array(found)
-
-
-def _notches(mesh: Mesh, tips: list[Tip]) -> Bools:
-    """For each edge of a front, whether it ends in an inward corner."""
-    ends = np.array([tip.nodes for tip in tips])
-    following = np.roll(ends, -1, axis=0)
-    onward = mesh.points[following[:, 1]] - mesh.points[following[:, 0]]
-    outward = (onward * [tip.frame[1] for tip in tips]).sum(axis=1) / np.linalg.norm(onward, axis=1)
-    return np.asarray((ends[:, 1] == following[:, 0]) & (outward > np.sin(_NOTCH)))
-
-
-def _clearances(mesh: Mesh, crack: Crack, places: Floats) -> Floats:
-    """From each tip to the nearest element of anything else, or of a far part of its own line."""
-    own = mesh.cracks[crack.name]
-    found = np.full(len(places), np.inf)
-
-    def distances(elements: Ints, points: Floats) -> Floats:
-        return abs(nearest(Mesh(mesh.points, mesh.elements[elements], {}), points).depth)
-
-    if len(others := np.delete(np.arange(len(mesh.elements)), own)):
-        found = distances(others, places)
-    for index, tip in enumerate(crack.tips if mesh.dimension == 2 else ()):
-        chain = own if tip.nodes[0] == mesh.elements[own[0], 0] else own[::-1]
-        far = chain[1:][np.cumsum(mesh.lengths[chain[:-1]]) > 2 * _CLEAR * tip.depths[0]]
-        if far.size:
-            found[index] = min(found[index], distances(far, places[[index]])[0])
-    return found
-
-
-def _doubts(
-    body: Body, crack: Crack, places: Floats, time: Floats, factors: Floats
-) -> Iterator[tuple[Bools, str]]:
-    """The tips to which each reason applies. `factors` are the crack's own."""
-    mesh = body.mesh
-    sizes, halves = np.array([(tip.depths[0], tip.half) for tip in crack.tips]).T
-    largest = mesh.sizes[mesh.cracks[crack.name]].max()
-    if mesh.dimension == 3 and np.median(sizes) < _THIN * largest:
-        reason = "it blows up, in a zigzag that grows from step to step. Lower its grading"
-        yield growing_zigzags(factors), reason
-    coarse = (sizes > _FIRST * halves) | (largest > _COARSEST * halves)
-    if coarse.mean() >= 0.5:  # in space, the first row lies deep behind a sharp corner
-        yield coarse, "the crack has too few elements. Lower its h"
-        return
-    finer = "Raise its grading" if mesh.dimension == 2 else "Lower its h, or raise its grading"
-    yield _turns(mesh, crack, places), f"the crack turns just behind this tip. {finer}"
-    near = _clearances(mesh, crack, places) < 0.99 * _CLEAR * sizes
-    yield near, f"a crack or the boundary is too near for this tip's elements. {finer}"
-    uneven = uneven_loads(body, crack, time, factors)
-    yield uneven, f"the load varies too quickly just behind this tip. {finer}"
-    if mesh.dimension == 3:
-        yield _notches(mesh, crack.tips), "it is infinite at an inward corner. Round the corner"
-
-
-def _warnings(run: FinishedRun, crack: Crack, factors: Floats) -> Iterator[str]:
-    body = run.case.bodies[crack.body]
-    places = body.mesh.points[[tip.nodes for tip in crack.tips]].mean(axis=1)
-    for applies, reason in _doubts(body, crack, places, run.case.time, factors):
-        for tip in np.flatnonzero(applies)[:1]:
-            place = coordinates(places[tip], body.mesh.sizes[crack.tips[tip].element])
-            yield f"crack '{crack.name}': K cannot be trusted at ({place}): {reason}."
-
-
-def review_tips(run: FinishedRun) -> tuple[Peaks, list[str]]:
-    """Collective. The peaks, and the warnings."""
-    cracks = find_cracks(run.case)
-    warnings: list[str] = []
-    factors = run.gathered("cracks/intensity")
-    group = run.gathered("cracks/group")
-    for index, crack in enumerate(cracks):
-        if crack.tips:  # a line from one mouth to another has none
-            warnings += _warnings(run, crack, factors[:, group == index])
-    return find_peaks(run.gathered, [crack.name for crack in cracks]), warnings

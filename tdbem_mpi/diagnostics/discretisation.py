@@ -1,319 +1,253 @@
-"""A warning of walls that are thinner than their elements are long: they lock in bending.
+"""Warnings, before a run, about a mesh or a time step that does not suit the case.
 
-Whether a wave's pulse reaches the boundary, and whether the mesh and the step can follow it.
-
-The warning for an open line whose clamped ends send a surface wave back.
-
-Warnings of cracks whose surroundings the mesh does not represent.
+Linear elements lock where the material is thinner than they are long. A short pulse is smeared out
+by large elements and long steps. Some ratios of the step to the element size are unstable.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.casefile.consistency import fixed_components, middles, sample
-from tdbem_mpi.fracture.crack_mesh import Crack
-from tdbem_mpi.mesh import polygons
+from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
-from tdbem_mpi.model.case import (
-    Body,
-    Circle,
-    Clearance,
-    Contact,
-    CrackFaces,
-    Field,
-    OtherBody,
-    Plane,
-    Wave,
-    history_of,
-)
-from tdbem_mpi.model.fields import program_of, scalar_loads
-from tdbem_mpi.model.intervals import Interval, element_bounds, enclose
+from tdbem_mpi.model.case import Body, Case, Field, Wave, history_of
+from tdbem_mpi.model.fields import element_centres
+from tdbem_mpi.model.intervals import Peak, find_peak
 from tdbem_mpi.runtime.messages import body_key, format_point
 
-_THIN = 0.63  # of an element's size
-_SHARE = 0.25  # of the boundary; sharp edges and tips are thin too, but do not carry the body
-_SAMPLE = 40  # elements
-_TOO_STIFF = {2: "a third", 3: "70%"}
+# In element sizes: a wall or a ligament that is thinner than this is too stiff. Chosen by trial.
+_THIN = off_round(0.6, 0.03)
+# The fraction of the boundary that must be thin. Sharp edges are thin too, but carry little load.
+_THIN_FRACTION = 0.25
+_THICKNESS_SAMPLES = 40  # elements at which the thickness is measured
+# By dimension: the measured excess stiffness of a cantilever, with h twice its thickness.
+_EXCESS_STIFFNESS = {2: "a third", 3: "70%"}
+# In elements: the wedge between a crack and the boundary is no ligament this near to the mouth.
+_MOUTH_RADIUS = off_round(4, 0.1)
+
+# A pulse is resolved if a running mean over the resolution loses less than this fraction of its
+# peak. A sine loses that in a mean over a sixth of its period.
+_PEAK_LOSS = 0.05
+_SMOOTHING_STEPS = 1.7  # the scheme smears a pulse about as a running mean over so many steps does
+_MEAN_SAMPLES = 16  # in the width of a running mean
+_TRIAL_WIDTHS = 0.7 ** np.arange(40)  # fractions of the present resolution, tried for the advice
+
+# Limits of stability in 3D, found by trial. The first is the number of steps in which an S wave
+# crosses a triangle; the second is the number of rings at a crack front, for each quadrature.
+_MAX_STEPS_PER_ELEMENT = 40
+MAX_STABLE_RINGS = {"default": 2, "fine": 4, "finest": 4}
 
 
-def _thickness(mesh: Mesh, some: Ints) -> Floats:
-    """Of the body beneath the centres of some elements, where it is thin; elsewhere infinity."""
+def _wall_thickness(mesh: Mesh, elements: Ints) -> Floats:
+    """Return the body's thickness beneath the centres of `elements`; infinity where not thin.
+
+    A ray goes inward from each centre, to the nearest element that faces the other way.
+    """
     corners = mesh.points[mesh.elements]
     normals = mesh.normals
-    centres = corners[some].mean(axis=1)
-    facing = -normals[some] @ normals.T
+    centres = corners[elements].mean(axis=1)
+    facing = -normals[elements] @ normals.T  # (rays, all elements): 1 for an opposite wall
     heights = (corners[:, 0] * normals).sum(axis=1) - centres @ normals.T
-    reach = _THIN * mesh.sizes[some, None] * facing
+    reach = _THIN * mesh.sizes[elements, None] * facing
     ray, other = np.nonzero((facing > 0.5) & (heights > 0) & (heights < reach))
-    found = np.full(some.size, np.inf)
+    thickness = np.full(elements.size, np.inf)
     if ray.size:
         depths = heights[ray, other] / facing[ray, other]
-        ends = centres[ray] - depths[:, None] * normals[some[ray]]
-        missed = ends - from_barycentric(closest_barycentric(corners[other], ends), corners[other])
-        hit = np.linalg.norm(missed, axis=1) < 1e-6 * mesh.sizes[other]
-        np.minimum.at(found, ray[hit], depths[hit])
-    return found
+        ends = centres[ray] - depths[:, None] * normals[elements[ray]]
+        closest = from_barycentric(closest_barycentric(corners[other], ends), corners[other])
+        hit = np.linalg.norm(ends - closest, axis=1) < 1e-6 * mesh.sizes[other]
+        np.minimum.at(thickness, ray[hit], depths[hit])
+    return thickness
 
 
-def thin_wall_notices(bodies: Sequence[Body]) -> Iterator[str]:
-    for body in (body for body in bodies if body.mesh.bounded):
+def thin_walls(case: Case) -> Iterator[str]:
+    """Warn of bounded bodies that are thinner than their elements are long, and lock in bending."""
+    for body in case.bodies:
+        if not body.mesh.bounded:
+            continue
         mesh = body.mesh.boundary
-        ends = np.cumsum(body.mesh.boundary.measures)
-        some = np.searchsorted(ends, (np.arange(_SAMPLE) + 0.4871) / _SAMPLE * ends[-1])
-        walls = _thickness(mesh, some)
-        if np.isfinite(walls).mean() > _SHARE:
+        cumulative = np.cumsum(mesh.measures)
+        fractions = (np.arange(_THICKNESS_SAMPLES) + off_round(0.5, -0.0129)) / _THICKNESS_SAMPLES
+        sampled = np.searchsorted(cumulative, fractions * cumulative[-1])  # evenly by area
+        thickness = _wall_thickness(mesh, sampled)
+        if np.isfinite(thickness).mean() > _THIN_FRACTION:
             key = body_key(body.name, "geometry")
-            centre = mesh.points[mesh.elements[some[walls.argmin()]]].mean(axis=0)
+            thinnest = format_point(element_centres(mesh, sampled)[thickness.argmin()])
             yield (
-                f"{key}: near {format_point(centre)} the body is {walls.min():.3g} thick, less than its"
-                " elements are long. It is too stiff in bending, by"
-                f" {_TOO_STIFF[mesh.dimension]} with elements twice as long as it is thick, and a"
-                f" far thinner wall can blow up. If it bends, set {key}.h = {walls.min() / 2:.2g}."
+                f"{key}: near {thinnest} the body is {thickness.min():.3g} thick, which is less"
+                " than its elements are long. Such a wall is too stiff in bending (by"
+                f" {_EXCESS_STIFFNESS[mesh.dimension]} if the elements are twice as long as it is"
+                " thick), and a far thinner one can make the run blow up. If the wall bends, set"
+                f" {key}.h = {thickness.min() / 2:.2g}."
             )
 
 
-_LOSS = 0.05  # of the peak, in a running mean. A sine loses that in one over a sixth of its period
-_STEPS = 1.7  # the scheme blurs a pulse about as a running mean over this many steps does
-_SAMPLES = 16  # in the width of a running mean
-_NARROWER = 0.7 ** np.arange(40)
+def _narrow_ligaments(mesh: Mesh, crack: Ints, others: Ints) -> tuple[Floats, Floats]:
+    """Find those of the elements `others` that are too long for their distance from a crack.
+
+    `crack` holds the crack's elements. Return the points (count, d) on the other elements that are
+    closest to it, and their distances. The wedges beside the crack's mouths do not count.
+    """
+    from scipy.spatial import KDTree  # slow to import
+
+    nodes = np.unique(mesh.elements[crack])
+    tips = np.intersect1d(nodes, mesh.tips)
+    radius = _MOUTH_RADIUS * mesh.sizes[crack].max()
+    off_mouths = np.ones(nodes.size, dtype=bool)
+    for mouth in mesh.points[np.intersect1d(nodes, mesh.mouths)]:
+        off_mouths &= np.linalg.norm(mesh.points[nodes] - mouth, axis=1) > radius
+    corners = mesh.points[mesh.elements[others]]
+    points = [mesh.points[:0]]
+    widths = [np.zeros(0)]
+    for group in (tips, nodes[off_mouths]):
+        if not group.size:
+            continue
+        _, nearest_nodes = KDTree(mesh.points[group]).query(corners.mean(axis=1))
+        on_crack = mesh.points[group[nearest_nodes]]
+        closest = from_barycentric(closest_barycentric(corners, on_crack), corners)
+        distances = np.linalg.norm(closest - on_crack, axis=1)
+        narrow = distances < _THIN * mesh.sizes[others]
+        points.append(closest[narrow])
+        widths.append(distances[narrow])
+    return np.vstack(points), np.concatenate(widths)
 
 
-class Peak(NamedTuple):
-    size: float
-    time: float
+def stiff_ligaments(case: Case) -> Iterator[str]:
+    """Warn where a crack is closer to the boundary or another crack than their elements allow."""
+    for body in case.bodies:
+        mesh = body.mesh
+        if not mesh.cracks:
+            continue
+        corners = mesh.points[mesh.elements]
+        reach = _THIN * mesh.sizes[:, None]
+        low = corners.min(axis=1) - reach
+        high = corners.max(axis=1) + reach
+        for number, table in enumerate(case.document["crack"]):
+            crack = mesh.cracks.get(table["name"])
+            if crack is None:
+                continue
+            own = corners[crack].reshape(-1, mesh.dimension)
+            near = ((low < own.max(axis=0)) & (high > own.min(axis=0))).all(axis=1)
+            near[crack] = False
+            if not near.any():
+                continue
+            points, widths = _narrow_ligaments(mesh, crack, np.flatnonzero(near))
+            if widths.size:
+                yield _ligament_warning(f"crack[{number}]", body, points, widths.min())
 
 
-def find_peak(pulse: Field, end: float) -> Peak:
-    """From 0 to the `end`. The samples close in where a formula or a series may hide more."""
-    time = np.linspace(0, end, 4097)
-    best = Peak(0.0, 0.0)
-    program = program_of(pulse)
-    for _ in range(4):
-        middles = (time[:-1] + time[1:]) / 2
-        sizes = np.abs(history_of(pulse, middles))
-        best = max(best, Peak(float(sizes.max()), float(middles[sizes.argmax()])))
-        if program is None:
-            break
-        low, high = enclose(program, {"t": Interval(time[:-1], time[1:])})
-        bounds = np.maximum(-low, high)
-        bounds = np.where(np.isfinite(bounds), bounds, sizes)
-        if bounds.max() <= 1.01 * best.size:
-            break
-        time = np.linspace(time[bounds.argmax()], time[bounds.argmax() + 1], 257)
-    return best
+def _ligament_warning(key: str, body: Body, points: Floats, width: float) -> str:
+    """Word the warning for a ligament, with a refinement zone that covers its `points`."""
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    radius = np.linalg.norm(points - centre, axis=1).max() + 2 * width
+    at = format_point(np.round(centre, 2 - int(np.floor(np.log10(width)))))
+    return (
+        f"{key}: near {at} the crack comes within {width:.3g} of the boundary or of another crack,"
+        " whose elements are longer than that. The ligament between the two is therefore too"
+        f" stiff. Add [[{body_key(body.name, 'geometry')}.refine]] with at = [{at[1:-1]}],"
+        f" radius = {radius:.2g}, h = {width / 2:.2g}."
+    )
 
 
-def _survives(pulse: Field, peak: Peak, width: float, end: float) -> bool:
-    """Whether a running mean of this `width` keeps the peak. Behind a jump it does."""
-    time = peak.time + (np.arange(-2 * _SAMPLES, 2 * _SAMPLES) + 0.5) * width / _SAMPLES
+def arriving_peak(wave: Wave, mesh: Mesh, end: float) -> tuple[Peak, float]:
+    """Return the peak of that part of a wave's pulse which reaches the mesh by the time `end`.
+
+    Also return the duration of that part. The peak's size is 0 if nothing arrives.
+    """
+    duration = end - float(wave.delay(mesh.points).min())
+    if duration <= 0:
+        return Peak(0.0, 0.0), 0.0
+    return find_peak(wave.stress, duration), duration
+
+
+def _keeps_peak(pulse: Field, peak: Peak, width: float, end: float) -> bool:
+    """Return whether a running mean of this `width` keeps a pulse's peak, as it does for a step."""
+    offsets = np.arange(-2 * _MEAN_SAMPLES, 2 * _MEAN_SAMPLES) + 0.5
+    time = peak.time + offsets * width / _MEAN_SAMPLES
     values = history_of(pulse, np.minimum(time[time > 0], end))
-    means = np.convolve(values, np.ones(_SAMPLES) / _SAMPLES)
-    return bool(np.abs(means).max() >= (1 - _LOSS) * peak.size)
+    means = np.convolve(values, np.ones(_MEAN_SAMPLES) / _MEAN_SAMPLES)
+    return bool(np.abs(means).max() >= (1 - _PEAK_LOSS) * peak.size)
 
 
 def _rounded_down(value: float) -> str:
+    """Write a positive value with two significant digits, rounded down."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)
     return f"{math.floor(value / unit) * unit:.2g}"
 
 
-def pulse_notices(wave: Wave, body: Body, step: float, end: float) -> Iterator[str]:
-    seen = end - float(wave.delay(body.mesh.points).min())  # of the pulse, by the boundary
-    if seen <= 0 or not (peak := find_peak(wave.stress, seen)).size:
-        yield (
-            f"{wave.key}: nothing of it reaches the boundary before time.end = {end:g}. Check its"
-            " origin and its stress, or lengthen the run."
-        )
+def unresolved_pulses(case: Case) -> Iterator[str]:
+    """Warn of incident waves whose peak is too brief for the mesh or for the time step.
+
+    Each of the two acts about as a running mean in time. The advice comes from the widest running
+    mean that keeps the peak.
+    """
+    for body in case.bodies:
+        cs = body.material.cs  # the scattered S waves are the shortest
+        for wave in body.waves:
+            peak, duration = arriving_peak(wave, body.mesh, case.document["time"]["end"])
+            if not peak.size:
+                continue
+            step_width = _SMOOTHING_STEPS * case.step
+            mesh_width = float(body.mesh.sizes.max()) / cs
+            trials = np.sort(np.outer(_TRIAL_WIDTHS, [step_width, mesh_width]), axis=None)[::-1]
+            resolving = (w for w in trials if _keeps_peak(wave.stress, peak, w, duration))
+            width = next(resolving, trials[-1])
+            remedies = {}
+            if mesh_width > width:
+                remedies["the mesh"] = f"the element size to {_rounded_down(width * cs)}"
+            if step_width > width:
+                remedies["the step"] = f"time.step to {_rounded_down(width / _SMOOTHING_STEPS)}"
+            if remedies:
+                yield (
+                    f"{wave.key}.stress: the peak of this pulse, at t = {peak.time:.3g}, is too"
+                    f" brief for {' and '.join(remedies)}, so it is smeared out and stresses may be"
+                    f" far off. Lower {' and '.join(remedies.values())}, or smooth the pulse."
+                )
+
+
+def unstable_short_steps(case: Case) -> Iterator[str]:
+    """Warn of a step so short, in a bounded 3D body, that the shortest waves may grow."""
+    for body in case.bodies:
+        if case.dimension != 3 or not body.mesh.bounded:
+            continue
+        crossing = float(np.median(body.mesh.boundary.sizes)) / body.material.cs
+        if crossing > _MAX_STEPS_PER_ELEMENT * case.step:
+            where = f" of '{body.name}'" if body.name else ""
+            yield (
+                f"time.step: an S wave takes {crossing / case.step:.0f} steps to cross an element"
+                f"{where}, and with over {_MAX_STEPS_PER_ELEMENT} a long run can blow up. Use a"
+                f" step of at least {1.1 * crossing / _MAX_STEPS_PER_ELEMENT:.2g}, or smaller"
+                " elements."
+            )
+
+
+def unstable_long_steps(case: Case) -> Iterator[str]:
+    """Warn of a step above cP dt / h = 1 with the nonsymmetric formulation."""
+    if case.method.formulation != "nonsymmetric":
         return
-    cs, h = body.material.cs, float(body.mesh.sizes.max())  # scattered S waves are the shortest
-    widths = np.sort(np.outer(_NARROWER, [_STEPS * step, h / cs]), axis=None)[::-1]
-    width = next((w for w in widths if _survives(wave.stress, peak, w, seen)), widths[-1])
-    remedies = {}
-    if h / cs > width:
-        remedies["the mesh"] = f"the elements' size to {_rounded_down(width * cs)}"
-    if _STEPS * step > width:
-        remedies["the step"] = f"time.step to {_rounded_down(width / _STEPS)}"
-    if remedies:
-        yield (
-            f"{wave.key}.stress: its peak at t = {peak.time:.3g} is too brief for"
-            f" {' and '.join(remedies)}, so stresses may be far off. Lower"
-            f" {' and '.join(remedies.values())}, or smooth the pulse."
-        )
-
-
-_SIGNIFICANT = 0.01  # of a load's peak
-_RAYLEIGH = 0.92  # the speed of the surface wave over cS, within a few percent
-
-
-def _onsets(body: Body, field: Field, elements: Ints, times: Floats) -> Floats:
-    """When a field first matters on each of its elements; infinity if it never does."""
-    low, high = element_bounds(field, body.mesh, elements, times[:-1], times[1:])
-    sizes = np.maximum(-low, high)
-    acting = sizes > _SIGNIFICANT * sizes[np.isfinite(sizes)].max(initial=0)
-    return np.where(acting.any(axis=0), times[acting.argmax(axis=0)], np.inf)
-
-
-def _first_to_touch(index: int, bodies: Sequence[Body], contact: Contact) -> Ints:
-    """Those elements of a body that are about nearest to what they may touch."""
-    mesh = bodies[index].mesh
-    other = contact.obstacle
-    elements = contact.elements
-    start = np.zeros(1)
-    if isinstance(other, OtherBody) and other.body == index:
-        elements = other.elements
-        other = OtherBody(contact.body, contact.elements)
-    elif contact.body != index:
-        return elements[:0]
-    points = middles(mesh, elements)
-    if isinstance(other, Plane):
-        gaps = points @ other.normal
-    elif isinstance(other, Clearance):
-        gaps = sample(other.clearance, points, start)[0]
-    elif isinstance(other, Circle):
-        gaps = polygons.norm(points - [part(0.0, 0.0, 0.0) for part in other.center])
-    else:
-        gaps = -polygons.nearest(bodies[other.body].mesh.boundary, points).depth
-    return elements[gaps <= gaps.min() + 1e-3 * mesh.diameters.min()]
-
-
-def _sources(
-    index: int, bodies: Sequence[Body], contacts: Sequence[Contact], times: Floats
-) -> Floats:
-    """The time from which each element of the boundary sends out waves."""
-    body = bodies[index]
-    fields = [
-        (field, load.elements)
-        for load in body.tractions
-        for field, _ in scalar_loads(load, body.mesh.normals)
-    ]
-    for force in body.forces:
-        around = np.flatnonzero(np.isin(body.mesh.elements, force.nodes).any(axis=1))
-        fields += [(field, around) for field in force.components]
-    for support in body.displacements:
-        fields += [(field, support.elements) for field in support.components if field is not None]
-    onsets = np.full(len(body.mesh.elements), np.inf)
-    for field, elements in fields:
-        onsets[elements] = np.minimum(onsets[elements], _onsets(body, field, elements, times))
-    for contact in contacts:
-        if not isinstance(contact.obstacle, CrackFaces):
-            onsets[_first_to_touch(index, bodies, contact)] = 0
-    inner = np.flatnonzero(body.mesh.crack_elements)
-    if inner.size:  # a crack's waves start where they first meet the boundary
-        element, _, depth = polygons.nearest(body.mesh.boundary, middles(body.mesh, inner))
-        np.minimum.at(onsets, element, onsets[inner] + depth / body.material.cp)
-    return onsets[~body.mesh.crack_elements]
-
-
-def echo_notices(
-    bodies: Sequence[Body], contacts: Sequence[Contact], times: Floats
-) -> Iterator[str]:
-    """A line is taken as clamped on purpose if its clamped sides are at least half as long as the
-    rest, and it is loaded or touched right up to them: a slit, or a bonded plate with a gap.
-    """
-    for index, body in enumerate(bodies):
-        mesh = body.mesh.boundary
-        if not mesh.rim.size or body.dashpots is not None:
-            continue
-        onsets = _sources(index, bodies, contacts, times)
-        loose = np.flatnonzero(
-            ~fixed_components(body)[: onsets.size].all(axis=1) | np.isfinite(onsets)
-        )
-        if not loose.size:
-            continue
-        along = np.r_[0, np.cumsum(mesh.measures)]
-        first = along[loose[0]]
-        last = along[loose[-1] + 1]
-        wide = along[-1] - (last - first) >= (last - first) / 2
-        if wide and np.isfinite(onsets[loose[[0, -1]]]).all():
-            continue
-        ways = np.abs([along[:-1] - first, last - along[1:]])
-        arrivals = (onsets + ways / (_RAYLEIGH * body.material.cs)).min(axis=1)
-        if arrivals.min() < times[-1]:
-            key = body_key(body.name, "geometry")
-            end = mesh.points[(loose[0], loose[-1] + 1)[arrivals.argmin()]]
+    for body in case.bodies:
+        crossing = body.mesh.lengths.min() / body.material.cp
+        if case.step > 1.1 * crossing:
+            where = f" of '{body.name}'" if body.name else ""
             yield (
-                f"{key}: a surface wave reaches the line's clamped end at {format_point(end)}"
-                f" at about t = {arrivals.min():.2g}, and echoes from it. For a ground without ends"
-                ' use shape = "half-plane", which absorbs; or lengthen the line.'
+                f"time.step: cp dt/h is {case.step / crossing:.3g} on the smallest element{where},"
+                " and the nonsymmetric formulation is unstable at many ratios above 1. Use a step"
+                f" of at most {crossing:.3g}, or the symmetric formulation."
             )
 
 
-_NARROW = 0.63  # of an element: a narrower ligament beside it is too stiff
-_WEDGE = 4.1  # elements from a mouth
-
-
-def _beneath_absorbers(
-    body: Body, dashpots: Floats, cracks: Sequence[Crack], key: str
-) -> Iterator[str]:
-    mesh = body.mesh
-    free = mesh.points[mesh.elements[(dashpots == 0) & ~mesh.crack_elements].ravel(), :-1]
-    for crack in cracks:
-        points = crack.outline.mesh.points
-        beyond = np.abs(points[:, :-1] - np.clip(points[:, :-1], free.min(0), free.max(0)))
-        if beyond.max() > 1e-6 * polygons.size(free):
+def unstable_crack_fronts(case: Case) -> Iterator[str]:
+    """Warn of 3D cracks with more rings of graded elements than the quadrature keeps stable."""
+    if case.dimension != 3:
+        return
+    limit = MAX_STABLE_RINGS[case.method.quadrature]
+    for number, table in enumerate(case.document.get("crack", ())):
+        rings = table.get("grading", 0)
+        if rings > limit:
             yield (
-                f"{crack.key}: at {format_point(points[beyond.max(axis=1).argmax()])} it lies beneath"
-                f" the absorber, which is no free surface. Widen from and to of {key}."
+                f"crack[{number}].grading: with {rings} rings of thin elements along the crack"
+                f" front, a long run can blow up. Give at most {limit}; 2 rings give the stress"
+                " intensity factors to about 1%."
             )
-
-
-def _ligaments(mesh: Mesh, own: Ints, others: Ints) -> tuple[Floats, Floats]:
-    """The places (count, d) at which `others` are too long for their distance from the `own`
-    elements of a crack, and those distances. The wedges at its mouths do not count.
-    """
-    from scipy.spatial import KDTree  # slow to import
-
-    nodes = np.unique(mesh.elements[own])
-    tips = np.intersect1d(nodes, mesh.tips)
-    clear = np.ones(nodes.size, dtype=bool)
-    for mouth in mesh.points[np.intersect1d(nodes, mesh.mouths)]:
-        clear &= np.linalg.norm(mesh.points[nodes] - mouth, axis=1) > _WEDGE * mesh.sizes[own].max()
-    corners = mesh.points[mesh.elements[others]]
-    places = [mesh.points[:0]]
-    widths = [np.zeros(0)]
-    for points in (mesh.points[some] for some in (tips, nodes[clear]) if some.size):
-        points = points[KDTree(points).query(corners.mean(axis=1))[1]]
-        feet = from_barycentric(closest_barycentric(corners, points), corners)
-        distances = np.linalg.norm(feet - points, axis=1)
-        narrow = distances < _NARROW * mesh.sizes[others]
-        places.append(feet[narrow])
-        widths.append(distances[narrow])
-    return np.vstack(places), np.concatenate(widths)
-
-
-def _stiff_ligaments(mesh: Mesh, cracks: Sequence[Crack], key: str) -> Iterator[str]:
-    corners = mesh.points[mesh.elements]
-    reach = _NARROW * mesh.sizes[:, None]
-    low = corners.min(axis=1) - reach
-    high = corners.max(axis=1) + reach
-    for crack in cracks:
-        own = mesh.cracks[crack.name]
-        points = crack.outline.mesh.points
-        near = ((low < points.max(axis=0)) & (high > points.min(axis=0))).all(axis=1)
-        near[own] = False
-        if not near.any():
-            continue
-        places, widths = _ligaments(mesh, own, np.flatnonzero(near))
-        if widths.size:
-            width = widths.min()
-            centre = (places.min(axis=0) + places.max(axis=0)) / 2
-            radius = np.linalg.norm(places - centre, axis=1).max() + 2 * width
-            at = format_point(np.round(centre, 2 - int(np.floor(np.log10(width)))))
-            yield (
-                f"{crack.key}: near {at} it comes within {width:.3g} of the boundary or of another"
-                " crack, whose elements are longer. The ligament there is too stiff. Add"
-                f" [[{key}.refine]] with at = [{at[1:-1]}], radius = {radius:.2g},"
-                f" h = {width / 2:.2g}."
-            )
-
-
-def crack_notices(body: Body, cracks: Sequence[Crack], key: str) -> Iterator[str]:
-    """`key` is that of the body's geometry."""
-    if cracks and body.dashpots is not None:
-        yield from _beneath_absorbers(body, body.dashpots, cracks, key)
-    if cracks:
-        yield from _stiff_ligaments(body.mesh, cracks, key)

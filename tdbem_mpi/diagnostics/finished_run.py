@@ -1,102 +1,148 @@
-"""A finished run, as the reviews see it, and the wording that they share."""
+"""What the checks after a run share: access to its recorded histories, and common wording."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.fracture.intensity import Crack, find_cracks
 from tdbem_mpi.mesh.rigid_body import RigidShape
 from tdbem_mpi.model.case import Body, Case, Contact, OtherBody
 from tdbem_mpi.runtime.parallel import Comm, CyclicArray
 
-_VALUES = 2**20  # of the displacement, looked at together
+_VALUES = 2**20  # displacement values in one chunk of rows; it bounds the checks' work arrays
+
+
+class Note(str):
+    """A message that a check yields for information: it goes to the notes, not the warnings."""
 
 
 @dataclass(frozen=True, eq=False)
 class FinishedRun:
+    """A case with the datasets of its completed run, named as in the result file.
+
+    A history has one row for each of the times 0 to N dt. Its rows are distributed cyclically: rank
+    r of p owns rows r, r + p, r + 2p, and so on.
+    """
+
     case: Case
-    datasets: Mapping[str, Any]  # arrays, and histories that are dealt to the ranks
-    shapes: list[RigidShape | None]  # None for an unbounded body
+    datasets: Mapping[str, Any]  # plain arrays, and histories as `CyclicArray`
+    shapes: list[RigidShape | None]  # each body's inertia and rigid-body modes; None if unbounded
     comm: Comm
     _gathered: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def gathered(self, name: str) -> NDArray[Any]:
-        """Collective. A small dataset, on every rank."""
+        """Collective. Return all of a small dataset on every rank. It is gathered only once."""
         if name not in self._gathered:
             data = self.datasets[name]
             self._gathered[name] = data.gathered() if isinstance(data, CyclicArray) else data
         return self._gathered[name]
 
-    def own(self, name: str) -> NDArray[Any]:
-        """This rank's rows of a history."""
+    def owned_rows(self, name: str) -> NDArray[Any]:
+        """Return the rows of a history that this rank owns."""
         return np.asarray(self.datasets[name].local)
 
     def row(self, name: str, row: int) -> NDArray[Any]:
-        """Collective. One row of a history, on every rank."""
-        place, rank = divmod(row, self.comm.size)
-        return np.asarray(self.comm.bcast(self.own(name)[place : place + 1], rank)[0])
+        """Collective. Return one row of a history on every rank."""
+        local, owner = divmod(row, self.comm.size)
+        return np.asarray(self.comm.bcast(self.owned_rows(name)[local : local + 1], owner)[0])
 
     def chunks(self) -> list[slice]:
-        """Cuts a rank's own rows into parts that take little memory; the same on all ranks."""
+        """Return slices that cut the owned rows into chunks small enough to process at once.
+
+        All ranks get the same slices, so the last one may be empty on some.
+        """
         rows, nodes, d = self.datasets["displacement"].shape
         length = max(_VALUES // (nodes * d), 16)
-        return [slice(i, i + length) for i in range(0, -(-rows // self.comm.size), length)]
+        most_owned = -(-rows // self.comm.size)
+        return [slice(i, i + length) for i in range(0, most_owned, length)]
 
-    def rows_of(self, chunk: slice) -> Ints:
-        """The numbers that some of this rank's rows have in the whole history."""
+    def row_numbers(self, chunk: slice) -> Ints:
+        """Return the numbers, in the complete history, of a chunk of the owned rows."""
         rows = range(self.comm.rank, self.case.steps + 1, self.comm.size)[chunk]
         return np.arange(rows.start, rows.stop, rows.step)
 
     def nodes(self, body: int) -> slice:
+        """Return the range of a body's nodes among the nodes of all bodies."""
         return slice(*self.case.node_starts[body : body + 2])
 
     def deformation(self, body: int, chunk: slice) -> Floats:
-        """A body's displacement in some own rows, less the rigid motion that is nearest to it."""
-        u = self.own("displacement")[chunk, self.nodes(body)]
+        """Return a body's displacement (rows, nodes, d) less its best-fitting rigid-body motion.
+
+        `chunk` selects among the owned rows. An unbounded body has no rigid-body motion.
+        """
+        u = self.owned_rows("displacement")[chunk, self.nodes(body)]
         shape = self.shapes[body]
         if shape is None:
             return u
         return np.asarray(u - np.tensordot(np.tensordot(u, shape.fit), shape.modes, (1, 2)))
 
+    @cached_property
+    def cracks(self) -> list[Crack]:
+        """The cracks of all bodies with their tips, in the order of the dataset cracks/group."""
+        return find_cracks(self.case) if "cracks/intensity" in self.datasets else []
+
+    def own(self, name: str) -> NDArray[Any]:  # ALIAS
+        return self.owned_rows(name)
+
+    def rows_of(self, chunk: slice) -> Ints:  # ALIAS
+        return self.row_numbers(chunk)
+
 
 def sides_of(contact: Contact) -> list[Contact | OtherBody]:
-    """The sides of bodies that meet in a contact."""
+    """Return the deformable sides of a contact: the slave side, and the master side if any.
+
+    Each has the attributes `body` and `elements`.
+    """
     return [contact, contact.obstacle] if isinstance(contact.obstacle, OtherBody) else [contact]
 
 
-def first_greatest(values: Floats) -> int:
-    """Like argmax, but rounding does not decide between equals."""
+def first_argmax(values: Floats) -> int:
+    """Return the first index whose value is within 1e-6 of the maximum.
+
+    Unlike with argmax, rounding errors do not decide between values that are equal by symmetry.
+    """
     return int(np.argmax(values >= values.max() - 1e-6 * abs(values.max())))
 
 
 def body_label(body: Body) -> str:
+    """Name a body in a message: "body 'ball'", or "the body" if it has no name."""
     return f"body '{body.name}'" if body.name else "the body"
 
 
 def contact_label(contact: Contact) -> str:
+    """Name a contact in a message: "contact[0]", followed by its name if it was given one."""
     named = contact.key != f"contact[{contact.name}]"
     return f"{contact.key} '{contact.name}'" if named else contact.key
 
 
-def quoted(text: str) -> str:
-    """As a string of TOML."""
+def toml_string(text: str) -> str:
+    """Quote and escape a text so that it can be pasted into a case file."""
     return json.dumps(text, ensure_ascii=False)
 
 
-def coordinates(point: Floats, precision: float) -> str:
-    """As in "0.25, 0", to a few digits of `precision`."""
+def format_coordinates(point: Floats, precision: float) -> str:
+    """Write a point as in "0.25, 0", rounded to about a hundredth of the length `precision`."""
     decimals = 2 - int(np.floor(np.log10(precision)))
     return ", ".join(f"{round(float(x), decimals) + 0.0:.12g}" for x in point)
 
 
-def refinement(body: Body, at: Floats, radius: float, h: float) -> str:
-    """The table that refines a body around a point."""
+def refine_advice(body: Body, at: Floats, radius: float, h: float) -> str:
+    """Spell out the [[geometry.refine]] table that refines a body's mesh around a point."""
     key = "geometry"
     if body.name:
         bare = body.name.isascii() and body.name.replace("_", "").replace("-", "").isalnum()
-        key = f"bodies.{body.name if bare else quoted(body.name)}.geometry"
-    return f"[[{key}.refine]] with at = [{coordinates(at, h)}], radius = {radius:.2g}, h = {h:.2g}"
+        key = f"bodies.{body.name if bare else toml_string(body.name)}.geometry"
+    point = format_coordinates(at, h)
+    return f"[[{key}.refine]] with at = [{point}], radius = {radius:.2g}, h = {h:.2g}"
+
+
+first_greatest = first_argmax  # ALIAS
+quoted = toml_string  # ALIAS
+coordinates = format_coordinates  # ALIAS
+refinement = refine_advice  # ALIAS

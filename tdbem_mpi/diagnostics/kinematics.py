@@ -1,174 +1,212 @@
-"""Whether the strains are small, apart from singular points.
+"""Warnings, after a run, that the motion has left the range of linear kinematics.
 
-Whether a body turns so far that its frozen lever arms and its linear kinematics matter.
+The solver assumes small strains and small rotations: all equations hold on the undeformed body.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from mpi4py import MPI
 
-from tdbem_mpi.arrays import Bools, Floats
-from tdbem_mpi.diagnostics.contact_patch import ENOUGH_POINTS
-from tdbem_mpi.diagnostics.finished_run import FinishedRun, body_label, sides_of
+from tdbem_mpi.arrays import Bools, Floats, off_round
+from tdbem_mpi.diagnostics.contact_patch import MIN_CONTACT_POINTS
+from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note, body_label, sides_of
 from tdbem_mpi.mesh.features import edges_of
 from tdbem_mpi.mesh.rigid_body import RigidShape, rigid_modes
 from tdbem_mpi.model.case import Body, CrackFaces
 
-_STRAIN, _BENDING = 0.05, 0.3  # the second in radians, against the body as a whole
+# The limits beyond which linear kinematics count as violated. All are chosen by trial.
+_MAX_STRAIN = 0.05
+_MAX_BENDING = 0.3  # radians: the rotation of an edge, relative to the body as a whole
+_MAX_ROTATION = 0.3  # radians: the rotation of the body as a whole
+_MAX_ARM_ERROR = 0.1  # the error of a force's lever arm, over the body's width across the force
+_MAX_WRONG_IMPULSE = 0.05  # the fraction of an impulse that may act with a wrong lever arm
+# A zone of large strain is more than a singular point if its core is this many elements wide, or
+# covers this fraction of the boundary; or if the zone with its rim covers the last fraction.
+_CORE_ELEMENTS = off_round(2, 0.1)
+_CORE_FRACTION = off_round(0.1, 0.01)
+_ZONE_FRACTION = 0.45
+# A body is round about an axis if a rotation moves its surface along the normal by less than this
+# fraction of |rotation| times the distance from the centre of mass.
+_ROUNDNESS = off_round(0.4, -0.01)
 
 
-def _widespread(body: Body, large: Bools) -> Bools:
-    """For each row of `large` (rows, elements), whether it marks more than singular points.
+def _is_widespread(body: Body, large: Bools) -> Bools:
+    """Return for each row of the mask `large` (rows, elements) whether it marks a sizable zone.
 
-    Such a point spoils the elements beside it, however small. So the rim of each marked zone is
-    taken off, and what remains must be large against the coarsest element or the whole boundary.
+    A singular point gives large strains in the elements beside it, however small the load. So the
+    outermost elements of each zone are removed, and the core that remains is measured.
     """
     mesh = body.mesh
-    calm = np.zeros((len(large), len(mesh.points)), dtype=bool)
+    outside = np.zeros((len(large), len(mesh.points)), dtype=bool)  # nodes of unmarked elements
     rows, elements = np.nonzero(~large)
-    calm[rows[:, None], mesh.elements[elements]] = True
-    core = ~calm[:, mesh.elements].any(axis=2) @ mesh.measures
+    outside[rows[:, None], mesh.elements[elements]] = True
+    core = ~outside[:, mesh.elements].any(axis=2) @ mesh.measures
     measures = mesh.measures if body.dashpots is None else mesh.measures[body.dashpots == 0]
     total = measures.sum()
-    enough = min(2.1 ** (mesh.dimension - 1) * measures.max(), 0.11 * total)
-    return np.asarray((core > enough) | (large @ mesh.measures > 0.45 * total))
+    limit = min(_CORE_ELEMENTS ** (mesh.dimension - 1) * measures.max(), _CORE_FRACTION * total)
+    return np.asarray((core > limit) | (large @ mesh.measures > _ZONE_FRACTION * total))
 
 
-def _largest(body: Body, u: Floats) -> tuple[float, float]:
-    """The greatest stretch and turn of an edge, in the rows of `u` in which they are widespread."""
+def _strain_and_bending(body: Body, u: Floats) -> tuple[float, float]:
+    """Return the largest axial strain and the largest rotation of any edge of a body's mesh.
+
+    `u` (rows, nodes, d) is the deformation. Only those rows count in which the strain or the
+    rotation exceeds its limit over a sizable zone; without any, both values are 0.
+    """
     mesh = body.mesh
-    start, end = (mesh.elements[:, places] for places in edges_of(mesh).T)
+    start, end = (mesh.elements[:, corners] for corners in edges_of(mesh).T)
     along = mesh.points[end] - mesh.points[start]
     lengths = np.linalg.norm(along, axis=2, keepdims=True)
-    if 2 * np.sqrt(mesh.dimension) * np.abs(u).max(initial=0) < _STRAIN * lengths.min():
+    if 2 * np.sqrt(mesh.dimension) * np.abs(u).max(initial=0) < _MAX_STRAIN * lengths.min():
         return 0.0, 0.0
     slope = (u[:, end] - u[:, start]) / lengths  # (rows, elements, edges, d)
-    stretch = np.einsum("sekd,ekd->sek", slope, along / lengths)
-    turn = np.sqrt(np.abs(np.einsum("sekd,sekd->sek", slope, slope) - stretch**2)).max(axis=2)
-    stretch = np.abs(stretch).max(axis=2)
-    large = (stretch > _STRAIN) | (turn > _BENDING)
+    axial = np.einsum("sekd,ekd->sek", slope, along / lengths)
+    bending = np.sqrt(np.abs(np.einsum("sekd,sekd->sek", slope, slope) - axial**2)).max(axis=2)
+    strain = np.abs(axial).max(axis=2)
+    large = (strain > _MAX_STRAIN) | (bending > _MAX_BENDING)
     rows = np.flatnonzero(large.any(axis=1))
-    rows = rows[_widespread(body, large[rows])]
-    return stretch[rows].max(initial=0), turn[rows].max(initial=0)
+    rows = rows[_is_widespread(body, large[rows])]
+    return strain[rows].max(initial=0), bending[rows].max(initial=0)
 
 
-def _under_contacts(run: FinishedRun, body: int) -> float:
-    """Collective. The greatest strain from the mean pressure of a resolved patch."""
+def _strain_under_contacts(run: FinishedRun, body: int) -> float:
+    """Collective. Return the largest compressive strain beneath a body's resolved contact patches.
+
+    It is estimated as the mean contact pressure over rho cP^2.
+    """
     case = run.case
-    largest = 0.0
     material = case.bodies[body].material
+    pressure = 0.0
     for index, contact in enumerate(case.contacts):
         if any(side.body == body for side in sides_of(contact)):
-            rows = run.gathered("contacts/pressed")[:, index] >= ENOUGH_POINTS[case.dimension]
+            rows = run.gathered("contacts/pressed")[:, index] >= MIN_CONTACT_POINTS[case.dimension]
             force = np.linalg.norm(run.gathered("contacts/force")[rows, index], axis=1)
-            largest = max(
-                largest, (force / run.gathered("contacts/area")[rows, index]).max(initial=0)
-            )
-    return largest / (material.density * material.cp**2)
+            area = run.gathered("contacts/area")[rows, index]
+            pressure = max(pressure, (force / area).max(initial=0))
+    return pressure / (material.density * material.cp**2)
 
 
-def large_strains(run: FinishedRun) -> list[str]:
-    """Collective. At most one warning, on the body that is strained most."""
+def large_strains(run: FinishedRun) -> Iterator[str]:
+    """Collective. Warn of the most strained body, if strains are large beyond singular points."""
     bodies = run.case.bodies
-    largest = np.zeros((len(bodies), 2))
+    largest = np.zeros((len(bodies), 2))  # the strain and the bending of each body
     for index, body in enumerate(bodies):
         for chunk in run.chunks():
-            found = _largest(body, run.deformation(index, chunk))
+            found = _strain_and_bending(body, run.deformation(index, chunk))
             largest[index] = np.maximum(largest[index], found)
-        if (pressed := _under_contacts(run, index)) > _STRAIN:
-            largest[index, 0] = max(largest[index, 0], pressed)
+        compression = _strain_under_contacts(run, index)
+        if compression > _MAX_STRAIN:
+            largest[index, 0] = max(largest[index, 0], compression)
     run.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     if not largest.any():
-        return []
+        return
+    if run.case.large_strains_intended:
+        yield Note(
+            "The strains of this case are not meant to be small: it tests the linear equations."
+        )
+        return
     worst = int(np.round(largest[:, 0], 6).argmax())
-    strain, turn = largest[worst]
-    parts = [f"is strained by up to {strain:.2g}"] if strain > 1e-3 * turn else []
-    parts += [f"bends by up to {turn:.2g} rad"] if turn > _BENDING else []
-    return [
-        f"Strains are not small: {body_label(bodies[worst])} {', and '.join(parts)}"
-        ". The result is that of linear elasticity, which holds for a few percent. Check the"
+    strain, bending = largest[worst]
+    findings = []
+    if strain > 1e-3 * bending:
+        findings.append(f"is strained by up to {strain:.2g}")
+    if bending > _MAX_BENDING:
+        findings.append(f"bends by up to {bending:.2g} rad")
+    yield (
+        f"Strains are not small: {body_label(bodies[worst])} {', and '.join(findings)}. The result"
+        " is that of linear elasticity, which holds only for strains of a few percent. Check the"
         ' loads and their units, or put large_strains = "intended" at the top of the case.'
-    ]
+    )
 
 
-_SHIFT = 0.1  # of a lever arm, against the body's width across the force
-_LARGE = 0.3  # radians
-_SHARE = 0.05  # of all the impulse on a body, that may act with a wrong arm
+def _rotation_displacement(rotation: Floats, arms: Floats) -> Floats:
+    """Return the linearised displacement rotation x arm of the `arms` (count, d).
+
+    `rotation` has 1 component in 2D and 3 in 3D. It is one for all arms, or one for each.
+    """
+    return np.asarray((rigid_modes(arms)[..., arms.shape[1] :] @ rotation[..., None])[..., 0])
 
 
-def _swept(turn: Floats, arms: Floats) -> Floats:
-    """How far a `turn`, or one for each, moves the `arms` (count, d)."""
-    return np.asarray((rigid_modes(arms)[..., arms.shape[1] :] @ turn[..., None])[..., 0])
-
-
-def _is_round(body: Body, shape: RigidShape, turn: Floats) -> bool:
-    """Whether a turn about this axis leaves the body's outline where it is."""
+def _is_round(body: Body, shape: RigidShape, rotation: Floats) -> bool:
+    """Return whether a body is about symmetric around the axis of `rotation`, as a disk is."""
     mesh = body.mesh.boundary
     arms = shape.arms[mesh.elements].reshape(-1, mesh.dimension)
-    outward = (_swept(turn, arms) * mesh.curve_normals.reshape(arms.shape)).sum(axis=1)
-    most = 0.39 * np.linalg.norm(turn) * np.linalg.norm(arms, axis=1)
-    return bool((np.abs(outward) < most).all())
+    normals = mesh.curve_normals.reshape(arms.shape)
+    outward = (_rotation_displacement(rotation, arms) * normals).sum(axis=1)
+    limit = _ROUNDNESS * np.linalg.norm(rotation) * np.linalg.norm(arms, axis=1)
+    return bool((np.abs(outward) < limit).all())
 
 
-def _shifts(shape: RigidShape, turns: Floats, forces: Floats) -> Floats:
-    """How far each turn shifts a force's lever arm, over the body's width that way.
+def _lever_arm_errors(shape: RigidShape, rotations: Floats, forces: Floats) -> Floats:
+    """Return how much each rotation changes the lever arm of its force (rows, d).
 
-    The body's length along the force and that width are taken from its moments of inertia.
+    The change is relative to the body's width across the force. That width and the length along
+    the force come from the body's second moments, so a slender column is the most sensitive.
     """
     along = forces / np.linalg.norm(forces, axis=1, keepdims=True)
-    across = _swept(turns, along)
+    across = _rotation_displacement(rotations, along)
     tilts = np.linalg.norm(across, axis=1)
     length, width = (np.einsum("sa,ab,sb->s", v, shape.second_moments, v) for v in (along, across))
     slenderness = tilts * np.sqrt(length / np.maximum(width, 1e-300))
-    return np.asarray(tilts * np.maximum(slenderness, _SHIFT / _LARGE))
+    return np.asarray(tilts * np.maximum(slenderness, _MAX_ARM_ERROR / _MAX_ROTATION))
 
 
-def _if_it_counts(wrong: Bools, impulse: Floats) -> Bools:
-    return wrong & (impulse > 0) & (impulse @ wrong > _SHARE * impulse.sum())
+def _if_significant(wrong: Bools, impulse: Floats) -> Bools:
+    """Return the `wrong` rows that have an impulse, or none if they have little of the total."""
+    if impulse @ wrong > _MAX_WRONG_IMPULSE * impulse.sum():
+        return wrong & (impulse > 0)
+    return np.zeros_like(wrong)
 
 
-def _wrong_rows(
-    run: FinishedRun, index: int, shape: RigidShape, spin: Floats, turns: Floats
+def _rows_spoilt_by_rotation(
+    run: FinishedRun, index: int, shape: RigidShape, spin: Floats, rotations: Floats
 ) -> Bools:
-    """Collective. The rows in which the turn of a body falsifies the result."""
+    """Collective. Return the mask of the rows in which body `index` has rotated too far.
+
+    A round body in free flight may rotate by any angle, as long as no contact or load acts on it.
+    """
     case = run.case
-    body = run.case.bodies[index]
-    angle = np.linalg.norm(turns, axis=1)
-    free = not body.displacements and _is_round(body, shape, turns[angle.argmax()])
-    wrong = (angle > _LARGE) & (not free)
+    body = case.bodies[index]
+    angle = np.linalg.norm(rotations, axis=1)
+    too_far = angle > _MAX_ROTATION
+    if not body.displacements and _is_round(body, shape, rotations[angle.argmax()]):
+        wrong = np.zeros_like(too_far)
+    else:
+        wrong = too_far.copy()
     for number, contact in enumerate(case.contacts):
-        outer = not isinstance(contact.obstacle, CrackFaces)
-        if outer and any(side.body == index for side in sides_of(contact)):
+        external = not isinstance(contact.obstacle, CrackFaces)
+        if external and any(side.body == index for side in sides_of(contact)):
             forces = run.gathered("contacts/force")[:, number]
             size = np.linalg.norm(forces, axis=1)
-            shift = np.zeros(len(forces))
-            shift[size > 0] = _shifts(shape, turns[size > 0], forces[size > 0])
-            wrong |= _if_it_counts((shift > _SHIFT) | (angle > _LARGE), size)
-    if body.tractions or body.forces:
+            errors = np.zeros(len(forces))
+            errors[size > 0] = _lever_arm_errors(shape, rotations[size > 0], forces[size > 0])
+            wrong |= _if_significant((errors > _MAX_ARM_ERROR) | too_far, size)
+    if body.tractions or body.forces:  # their impulse shows in the change of the rigid-body motion
         change = np.diff(run.gathered("bodies/velocity")[:, index], axis=0)
-        push = np.linalg.norm(change - case.step * np.array(body.gravity), axis=1)
-        twist = np.linalg.norm(np.diff(spin, axis=0), axis=1) * np.abs(shape.arms).max()
-        wrong |= _if_it_counts(angle > _LARGE, np.append(0, push + twist))
+        linear = np.linalg.norm(change - case.step * np.array(body.gravity), axis=1)
+        angular = np.linalg.norm(np.diff(spin, axis=0), axis=1) * np.abs(shape.arms).max()
+        wrong |= _if_significant(too_far, np.append(0, linear + angular))
     return wrong
 
 
-def large_turns(run: FinishedRun) -> list[str]:
-    """Collective."""
+def large_rotations(run: FinishedRun) -> Iterator[str]:
+    """Collective. Warn of bodies that rotate so far that their unrotated geometry is wrong."""
     case = run.case
-    found = []
     for index, shape in enumerate(run.shapes):
         spin = run.gathered("bodies/spin")[:, index].reshape(case.steps + 1, -1)
-        turns = (np.cumsum(spin, axis=0) - (spin + spin[0]) / 2) * case.step
-        angle = np.linalg.norm(turns, axis=1)
+        rotations = (np.cumsum(spin, axis=0) - (spin + spin[0]) / 2) * case.step  # trapezoidal rule
+        angle = np.linalg.norm(rotations, axis=1)
         if shape is None or angle.max() < 1e-4:
             continue
-        wrong = _wrong_rows(run, index, shape, spin, turns)
+        wrong = _rows_spoilt_by_rotation(run, index, shape, spin, rotations)
         if wrong.any():
             row = int(wrong.argmax())
-            found.append(
-                f"Rotation matters: {body_label(case.bodies[index])} turns by up to"
-                f" {angle.max():.2g} rad, but its lever arms and loads stay those of the"
-                " start, so it cannot tip over or roll on. The result holds until it has turned by"
-                f" {angle[row]:.2g} rad. Set time.end = {0.98 * max(row - 1, 1) * case.step:.3g},"
-                " and go on from there with a new case of the turned body."
+            yield (
+                f"Rotation matters: {body_label(case.bodies[index])} rotates by up to"
+                f" {angle.max():.2g} rad, but the solver assumes small rotations. Lever arms and"
+                " load directions stay as they were at the start, so the body cannot tip over or"
+                f" roll on. The result holds until it has rotated by {angle[row]:.2g} rad. Set"
+                f" time.end = {0.98 * max(row - 1, 1) * case.step:.3g}, and continue from there"
+                " with a new case of the rotated body."
             )
-    return found

@@ -1,89 +1,101 @@
-"""What an engineer wants to know of a run: as plain values, and as lines of text."""
+"""The checks of a finished run, and its summary: as plain values, and as lines of text."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from tdbem_mpi.diagnostics.contact import (
     contact_loads,
+    contacts_at_surface_ends,
     find_impacts,
-    major_impacts,
-    outgrown_surfaces,
-    pierced_supports,
-    too_few_steps,
+    penetrated_supports,
+    unresolved_impacts,
 )
-from tdbem_mpi.diagnostics.contact_patch import review_patches
-from tdbem_mpi.diagnostics.cracks import review_tips, unresolved_weakening
-from tdbem_mpi.diagnostics.finished_run import FinishedRun
-from tdbem_mpi.diagnostics.kinematics import large_strains, large_turns
+from tdbem_mpi.diagnostics.cracks import unreliable_intensity_factors, unresolved_weakening
+from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note
+from tdbem_mpi.diagnostics.kinematics import large_rotations, large_strains
 from tdbem_mpi.diagnostics.penetration import crossed_faces, review_overlaps
-from tdbem_mpi.fracture.intensity import peak_lines
-from tdbem_mpi.model.case import CrackFaces
+from tdbem_mpi.fracture.intensity import find_peaks, peak_lines
 from tdbem_mpi.runtime.parallel import CyclicArray
 
-_INTENDED = "The strains of this case are not meant to be small: it tests the linear equations."
+
+def check_run(run: FinishedRun) -> list[str]:
+    """Collective. Run all checks on a finished run, and return their warnings and `Note`s."""
+    checks: list[Callable[[FinishedRun], Iterable[str]]] = [
+        crossed_faces,
+        penetrated_supports,
+        unresolved_impacts,
+        unreliable_intensity_factors,
+        large_strains,
+        large_rotations,
+        unresolved_weakening,
+        contacts_at_surface_ends,
+    ]
+    return [message for check in checks for message in check(run)]
 
 
-def _add_contacts(run: FinishedRun, summary: dict[str, Any]) -> None:
+def _contact_figures(run: FinishedRun) -> dict[str, dict[str, Any]]:
+    """Collective. Return the main figures of each contact, by its name."""
     case = run.case
     loads = contact_loads(run)
     forces = np.linalg.norm(run.gathered("contacts/force"), axis=2)
-    for index, contact in enumerate(case.contacts):
-        load = loads[:, index]
-        impacts = find_impacts(load, case.step)
-        summary["contacts"][contact.name] = {
-            "impacts": len(impacts),
-            "duration": np.count_nonzero(load[1:]) * case.step,
+    return {
+        contact.name: {
+            "impacts": len(find_impacts(loads[:, index], case.step)),
+            "duration": np.count_nonzero(loads[1:, index]) * case.step,
             "peak_force": float(forces[:, index].max()),
             "peak_pressure": float(run.gathered("contacts/peak_pressure")[:, index].max()),
-            "closed_at_end": bool(load[-1]),
+            "closed_at_end": bool(loads[-1, index]),
         }
-        if isinstance(contact.obstacle, CrackFaces):  # no Hertzian patch, and no rebound
-            continue
-        major = major_impacts(run, contact, impacts)
-        warnings, notes = review_patches(run, index, load, major)
-        summary["warnings"] += warnings + too_few_steps(run, contact, major)
-        summary["notes"] += notes
-
-
-def review(
-    run: FinishedRun, earlier: Sequence[str]
-) -> tuple[dict[str, Any], dict[str, CyclicArray]]:
-    """Collective. The summary, which includes the `earlier` warnings, and the new datasets."""
-    datasets, overlaps = review_overlaps(run)
-    summary: dict[str, Any] = {"contacts": {}, "bodies": {}, "notes": []}
-    summary["warnings"] = [*earlier, *overlaps, *crossed_faces(run), *pierced_supports(run)]
-    summary["overlap"] = {
-        name: max(run.comm.allgather(float(datasets[f"overlap/{name}"].local.max(initial=0))))
-        for name in ("depth", "ratio")
+        for index, contact in enumerate(case.contacts)
     }
-    _add_contacts(run, summary)
-    if "cracks/intensity" in run.datasets:
-        summary["cracks"], doubts = review_tips(run)
-        summary["warnings"] += doubts
-    for index, body in enumerate(run.case.bodies):
-        summary["bodies"][body.name or "body"] = {
+
+
+def _body_figures(run: FinishedRun) -> dict[str, dict[str, Any]]:
+    """Collective. Return the final rigid-body motion of each body, by its name."""
+    return {
+        body.name or "body": {
             name: run.gathered(f"bodies/{name}")[-1, index].tolist()
             for name in ("velocity", "spin", "rigid_energy")
         }
-    strains = large_strains(run)
-    if not run.case.large_strains_intended:
-        summary["warnings"] += strains
-    elif strains:
-        summary["notes"].append(_INTENDED)
-    summary["warnings"] += [*large_turns(run), *unresolved_weakening(run), *outgrown_surfaces(run)]
+        for index, body in enumerate(run.case.bodies)
+    }
+
+
+def summarise(
+    run: FinishedRun, earlier: Sequence[str]
+) -> tuple[dict[str, Any], dict[str, CyclicArray]]:
+    """Collective. Return the summary of a run, and the datasets of /overlap for its result file.
+
+    The summary's warnings begin with the `earlier` ones, which were given before the run.
+    """
+    # The search for penetration is not in the list of checks, because it gives datasets too.
+    datasets, penetrations = review_overlaps(run)
+    messages = [*earlier, *penetrations, *check_run(run)]
+    summary = {
+        "contacts": _contact_figures(run),
+        "bodies": _body_figures(run),
+        "notes": [str(message) for message in messages if isinstance(message, Note)],
+        "warnings": [message for message in messages if not isinstance(message, Note)],
+        "overlap": {
+            name: max(run.comm.allgather(float(datasets[f"overlap/{name}"].local.max(initial=0))))
+            for name in ("depth", "ratio")
+        },
+    }
+    if run.cracks:
+        summary["cracks"] = find_peaks(run.gathered, [crack.name for crack in run.cracks])
     return summary, datasets
 
 
-def _numbers(values: Any, scale: float) -> str:
-    """What is rounding beside `scale` is written as 0."""
+def _format_values(values: Any, scale: float) -> str:
+    """Write a number or a vector to four digits. A mere rounding error of `scale` becomes 0."""
     text = ", ".join(f"{x if abs(x) > 1e-7 * scale else 0:.4g}" for x in np.atleast_1d(values))
     return f"({text})" if np.ndim(values) else text
 
 
 def summary_lines(run: FinishedRun, summary: dict[str, Any]) -> Iterator[str]:
-    """All but the warnings."""
+    """Yield the lines in which a summary is logged. Its warnings are logged separately."""
     yield f"Summary at t = {run.case.steps * run.case.step:.6g}"
     for name, contact in summary["contacts"].items():
         if not contact["impacts"]:
@@ -95,14 +107,17 @@ def summary_lines(run: FinishedRun, summary: dict[str, Any]) -> Iterator[str]:
             f" impact(s){state}; peak force {contact['peak_force']:.4g}, peak pressure"
             f" {contact['peak_pressure']:.4g}"
         )
-    cracked = np.vstack([body.mesh.points[body.mesh.crack_nodes] for body in run.case.bodies])
-    yield from (f"  {line}" for line in peak_lines(summary.get("cracks", {}), cracked))
+    crack_points = np.vstack([body.mesh.points[body.mesh.crack_nodes] for body in run.case.bodies])
+    yield from (f"  {line}" for line in peak_lines(summary.get("cracks", {}), crack_points))
     speed = np.abs(run.gathered("bodies/velocity")).max()
     for (name, body), shape in zip(summary["bodies"].items(), run.shapes, strict=True):
         if shape is not None:
-            velocity = _numbers(body["velocity"], speed)
-            spin = _numbers(body["spin"], speed / np.abs(shape.arms).max())
+            velocity = _format_values(body["velocity"], speed)
+            spin = _format_values(body["spin"], speed / np.abs(shape.arms).max())
             label = f"body {name}" if run.case.bodies[0].name else name
             yield f"  {label}: final velocity {velocity}, spin {spin}"
     for note in summary["notes"]:
         yield f"  note: {note}"
+
+
+review = summarise  # ALIAS

@@ -1,1 +1,7 @@
-"""Private."""
+"""The problem as the solver sees it, once the case file is read. Private, and free of MPI.
+
+case.py       `Case`, with its bodies, materials, loads, supports and contacts
+fields.py     data that vary in space and time: constants, formulas, callables, time series
+formula.py    the parser and the evaluator of formulas
+intervals.py  bounds on a formula, by interval arithmetic
+"""

@@ -1,24 +1,45 @@
-"""The kinds of `Field`: constants, formulas, Python callables, time series and products."""
+"""Fields: the scalar data of a case, as functions of position, time and outward normal.
+
+Each component of a load, a prescribed displacement or an obstacle's motion is a `Field`. It is a
+`Constant`, a `PressureComponent`, or a `Varying` field whose rule is a formula or a Python
+callable. A time series is an operation within a formula.
+
+Formulas can also be analysed. `separate` writes one as a sum of products g(x) h(t), so that a load
+is integrated over the elements once, and not in every step.
+"""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model import formula
-from tdbem_mpi.model.case import Field, Traction
+from tdbem_mpi.model.case import Body, Field, Traction, field_at
 
-Arguments = Mapping[str, ArrayLike]
-Rule = Callable[[Arguments], Any]
+_SAMPLES = 100_000  # values of each field, over space and time, that the checks of a case evaluate
+_MAX_PRODUCTS = 32  # of a separated field; each has its own load vector, so more go into the rest
+_MAX_PROGRAM_LENGTH = 800  # longer formulas are not separated, which bounds the recursion
+# Flags for what a subexpression depends on. _SPACE | _TIME is a sum g(x) + h(t); _MIXED is any
+# other function of both.
+_SPACE = 1
+_TIME = 2
+_MIXED = 4
+
+Arguments = Mapping[str, ArrayLike]  # the values of x, y, z, t, nx, ny and nz, by name
+Rule = Callable[[Arguments], Any]  # what computes the values of a `Varying` field
 
 
 @dataclass(frozen=True)
 class Constant:
+    """A field with the same value everywhere and at all times."""
+
     value: float
 
     def __call__(
@@ -29,12 +50,12 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class Varying:
-    """The values of a rule, checked to be finite."""
+    """A field whose values come from a `Rule`. A value that is not finite raises CaseError."""
 
     label: str  # the file and key, for messages
     rule: Rule
     variables: tuple[str, ...]  # those that the rule reads
-    checked: bool = True
+    checked: bool = True  # if False, a value that is not finite becomes 0 and is no error
 
     def __call__(
         self, x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
@@ -52,20 +73,24 @@ class Varying:
             f"{name} = {array.flat[first]:.9g}"
             for name, array in zip(self.variables, used, strict=True)
         )
+        at = f" at {where}" if where else ""
         raise CaseError(
-            f"{self.label}: the value is not finite ({bad.flat[first]}){' at ' * bool(where)}"
-            f"{where}. Change it, or switch it off there with H(...) or where(...)."
+            f"{self.label}: the value is not finite ({bad.flat[first]}){at}. Change the formula,"
+            " or switch it off there with H(...) or where(...)."
         )
 
 
 @dataclass(frozen=True, eq=False)
 class PythonRule:
-    """Calls a user's function with arrays, or point by point if it takes only numbers."""
+    """A user's Python function as a `Rule`.
+
+    It is called with arrays, or point by point if it accepts only numbers.
+    """
 
     label: str
     function: Callable[..., Any]
-    positional: tuple[str, ...]
-    named: tuple[str, ...]
+    positional: tuple[str, ...]  # the variables that it takes by position
+    named: tuple[str, ...]  # the variables that it takes by keyword
 
     def _call(self, *values: Any) -> Any:
         count = len(self.positional)
@@ -96,7 +121,12 @@ class PythonRule:
 def python_rule(
     label: str, function: Callable[..., Any], allowed: Sequence[str], dimension: int
 ) -> PythonRule:
-    """Pass the variables that the signature names, or else the position and then t."""
+    """Wrap a user's function as a rule, and find from its signature which variables it takes.
+
+    If its required parameters are named like variables (x, t, nx, ...), they are passed by name.
+    Otherwise the `allowed` coordinates and t are passed by position, in that order; a function with
+    dimension + 1 required parameters gets all coordinates and t.
+    """
     known = formula.in_dimension(formula.VARIABLES, dimension)
     in_order = (*"xyz"[:dimension], "t")
     by_position = tuple(name for name in allowed if name in in_order)
@@ -109,31 +139,38 @@ def python_rule(
     needed = [p for p in parameters if p.default is p.empty and p not in keywords]
     if all(p in plain and p.name in known for p in needed):
         named = tuple(p.name for p in plain if p.name in known)
-        named += tuple(name for name in allowed if keywords and name not in named)
+        if keywords:
+            named += tuple(name for name in allowed if name not in named)
         return PythonRule(label, function, (), named)
-    return PythonRule(
-        label, function, in_order if len(needed) == dimension + 1 else by_position, ()
-    )
+    if len(needed) == dimension + 1:
+        return PythonRule(label, function, in_order, ())
+    return PythonRule(label, function, by_position, ())
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaRule:
-    """A formula, which may hold time series. Unlike a callable, it can be analysed."""
+    """A parsed formula as a `Rule`. It may contain time series, and unlike a callable it can be
+    analysed.
+    """
 
     program: formula.Program
 
     def __call__(self, arguments: Arguments) -> Any:
         return formula.evaluate(self.program, arguments)
 
-    def at_first_of(self, time: float, fallback: float) -> "FormulaRule":
-        """The formula at a `time`, or at the `fallback` wherever it has no value then."""
+    def frozen_at(self, time: float, fallback: float) -> "FormulaRule":
+        """Return the formula with t set to `time`, or to `fallback` where that gives no value."""
         first, second = (
             tuple(t if item == "t" else item for item in self.program) for t in (time, fallback)
         )
         return FormulaRule((*first, *second, (formula.defined_or, 2)))
 
+    def at_first_of(self, time: float, fallback: float) -> "FormulaRule":  # ALIAS
+        return self.frozen_at(time, fallback)
+
 
 def program_of(field: Field) -> formula.Program | None:
+    """Return the postfix program of a constant or a formula, and None for any other field."""
     if isinstance(field, Constant):
         return (field.value,)
     if isinstance(field, Varying) and isinstance(field.rule, FormulaRule):
@@ -142,23 +179,26 @@ def program_of(field: Field) -> formula.Program | None:
 
 
 def varies_in_space(field: Field) -> bool:
+    """Return whether a `Varying` field depends on x, y or z. Any other field gives False."""
     return isinstance(field, Varying) and bool({"x", "y", "z"} & set(field.variables))
 
 
-def unchecked(field: Field) -> Field:
-    """The field with 0 where it is not finite. A search that closes in on a point such as x = 0 in
-    sin(x)/x or log(abs(x)) hits it in the end, although the integral exists.
+def zero_where_undefined(field: Field) -> Field:
+    """Return the same field, but with 0 in place of an error where its value is not finite.
+
+    Adaptive quadrature needs this. It closes in on a point such as x = 0 in sin(x)/x or log(abs(x))
+    and finally hits it, although the integral exists.
     """
     return replace(field, checked=False) if isinstance(field, Varying) else field
 
 
 @dataclass(frozen=True, eq=False)
-class Recorded:
-    """A time series, linear between its samples."""
+class TimeSeries:
+    """Sampled values as a function of time, interpolated linearly."""
 
-    times: Floats
-    values: Floats
-    beyond: float | None  # the value outside them; None holds the nearest one
+    times: Floats  # (samples,), never decreasing
+    values: Floats  # (samples,)
+    beyond: float | None  # the value before and after the samples; None holds the nearest one
 
     def __call__(self, t: ArrayLike) -> Floats:
         return np.asarray(
@@ -166,14 +206,14 @@ class Recorded:
         )
 
     def means(self, time: Floats) -> Floats:
-        """Exactly, over the steps between the `time`s."""
+        """Return the exact mean value over each interval between consecutive entries of `time`."""
         first, last = np.searchsorted(self.times, time[[0, -1]])
         cuts = np.union1d(time, self.times[first:last])
         areas = np.diff(cuts) * self((cuts[:-1] + cuts[1:]) / 2)
         return np.asarray(np.add.reduceat(areas, np.searchsorted(cuts, time[:-1])) / np.diff(time))
 
     def extremes(self, start: Floats, end: Floats) -> tuple[Floats, Floats]:
-        """The least and the greatest value from each `start` to its `end`."""
+        """Return the minimum and the maximum of the series from each `start` to its `end`."""
         ends = np.array([self(start), self(end)]).reshape(2, -1)
         low = ends.min(axis=0)
         high = ends.max(axis=0)
@@ -191,6 +231,7 @@ class Recorded:
 
 
 def product_rule(first: Field, second: Field, arguments: Arguments) -> Any:
+    """Return the product of two fields. With both bound by `partial`, this is a `Rule`."""
     x, y, z, t, *normal = (arguments[name] for name in formula.VARIABLES)
     with np.errstate(all="ignore"):
         return first(x, y, t, *normal, z=z) * second(x, y, t, *normal, z=z)
@@ -198,7 +239,7 @@ def product_rule(first: Field, second: Field, arguments: Arguments) -> Any:
 
 @dataclass(frozen=True)
 class PressureComponent:
-    """One component of the traction -p n."""
+    """The component along `axis` of the traction -p n, for a pressure field p."""
 
     pressure: Field
     axis: int
@@ -211,7 +252,11 @@ class PressureComponent:
 
 
 def scalar_loads(traction: Traction, normals: Floats) -> list[tuple[Field, Floats]]:
-    """Fields, and the traction (elements, d) that a value of 1 stands for. A pressure is one."""
+    """Write a traction as a sum of scalar fields times directions, and return those pairs.
+
+    Each direction has the shape of `normals` (elements, d). A pressure gives one pair, with the
+    direction -n. Any other traction gives one pair for each component that is not zero.
+    """
     first = traction.components[0]
     if isinstance(first, PressureComponent):
         return [(first.pressure, -normals)]
@@ -221,3 +266,179 @@ def scalar_loads(traction: Traction, normals: Floats) -> list[tuple[Field, Float
         for field, axis in zip(traction.components, axes, strict=True)
         if field != Constant(0.0)
     ]
+
+
+def sample_field(
+    field: Field, points: Floats, times: Floats, normals: Floats | None = None
+) -> Floats:
+    """Return a field at `points` (count, d) as (times, count), or (1, count) if it has no t.
+
+    Like every evaluation of a field, this raises CaseError for a value that is not finite.
+    """
+    return field_at(field, points, times[:, None], normals) + np.zeros((1, len(points)))
+
+
+def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
+    """Return the times at which the data of a case are sampled to check them before the run.
+
+    A small case is sampled at every step. A large one is sampled at fewer times, which include
+    t = 0, the first step and the last.
+    """
+    count = max(32, _SAMPLES // elements)
+    index: Floats = np.arange(steps + 1, dtype=np.float64)
+    if count < steps:  # uneven spacing keeps the samples off the zeros of a periodic load
+        index = np.append(0.0, np.round(np.linspace(1, steps**0.8, count) ** 1.25))
+    return np.minimum(step * index, end)
+
+
+def element_centres(mesh: Mesh, elements: Ints) -> Floats:
+    """Return the centroids (count, d) of some elements."""
+    return np.asarray(mesh.points[mesh.elements[elements]].mean(axis=1))
+
+
+def fixed_components(body: Body) -> Bools:
+    """Return the mask (elements, d) of the components that have a Dirichlet condition."""
+    fixed = np.zeros(body.mesh.elements.shape, dtype=bool)
+    for condition in body.displacements:
+        fixed[condition.elements] |= [part is not None for part in condition.components]
+    return fixed
+
+
+class Product(NamedTuple):
+    """One separable term of a field: shape(x, n) * history(t)."""
+
+    shape: Field  # of the position and the normal
+    history: Field  # of time
+
+
+@dataclass(frozen=True)
+class SeparatedField:
+    """A field as a sum of separable `products`, plus a `rest` that could not be separated."""
+
+    products: tuple[Product, ...] = ()
+    rest: Field | None = None
+
+
+def _variables(program: formula.Program) -> tuple[str, ...]:
+    return tuple(name for name in formula.VARIABLES if name in program)
+
+
+def _is_mixed(program: formula.Program) -> bool:
+    """Return whether a program depends on both time and space."""
+    return "t" in program and len(_variables(program)) > 1
+
+
+def _without_switch(function: Any) -> Any:
+    """Return np.multiply or np.divide for its `formula.switched` form, and else the function."""
+    if isinstance(function, partial) and function.func is formula.switched:
+        return function.args[0]
+    return function
+
+
+def _operator(program: formula.Program) -> object:
+    """Return the outermost operation of a program, which is its last item."""
+    assert isinstance(program[-1], tuple)
+    return _without_switch(program[-1][0])
+
+
+def _two_operands(program: formula.Program) -> tuple[formula.Program, formula.Program]:
+    """Return the programs of the left and right operands of a program's outermost operation."""
+    start = len(program) - 1
+    missing = 1
+    while missing:
+        start -= 1
+        item = program[start]
+        missing += (item[1] if isinstance(item, tuple) else 0) - 1
+    return program[:start], program[start:-1]
+
+
+def _terms(program: formula.Program) -> Iterator[formula.Program]:
+    """Yield the terms of a sum, with their signs. Only sums that mix space and time are split."""
+    operator = _operator(program) if _is_mixed(program) else None
+    if operator not in (np.add, np.subtract):
+        yield program
+        return
+    left, right = _two_operands(program)
+    yield from _terms(left)
+    for term in _terms(right):
+        yield term if operator is np.add else (*term, (np.negative, 1))
+
+
+def _factors(program: formula.Program) -> tuple[formula.Program, formula.Program] | None:
+    """Return programs g and h with program = g(x) h(t), or None if it is no such product."""
+    if not _is_mixed(program):
+        return ((1.0,), program) if "t" in program else (program, (1.0,))
+    operator = _operator(program)
+    if operator is np.negative:
+        inner = _factors(program[:-1])
+        if inner is None:
+            return None
+        return inner[0] + program[-1:], inner[1]
+    if operator not in (np.multiply, np.divide):
+        return None
+    left, right = map(_factors, _two_operands(program))
+    if left is None or right is None:
+        return None
+    space, time = (
+        a if b == (1.0,) else a + b + program[-1:] for a, b in zip(left, right, strict=True)
+    )
+    return space, time
+
+
+def _with_program(field: Varying, program: formula.Program) -> Varying:
+    return replace(field, rule=FormulaRule(program), variables=_variables(program))
+
+
+def separate(field: Field) -> SeparatedField:
+    """Split a field into products of a shape in space and a history in time, and a rest."""
+    one = Constant(1.0)
+    program = program_of(field)
+    if field == Constant(0.0):
+        return SeparatedField()
+    if isinstance(field, Constant) or (isinstance(field, Varying) and "t" not in field.variables):
+        return SeparatedField((Product(field, one),))
+    if isinstance(field, Varying) and field.variables == ("t",):
+        return SeparatedField((Product(one, field),))
+    if program is None or not isinstance(field, Varying) or len(program) > _MAX_PROGRAM_LENGTH:
+        return SeparatedField(rest=field)
+    products: list[Product] = []
+    rest: formula.Program = ()
+    for term in _terms(program):
+        factors = _factors(term)
+        if factors is None or len(products) == _MAX_PRODUCTS:
+            rest = (*rest, *term, (np.add, 2)) if rest else term
+        else:
+            products.append(Product(*(_with_program(field, factor) for factor in factors)))
+    return SeparatedField(tuple(products), _with_program(field, rest) if rest else None)
+
+
+def _dependence(function: Any, parts: list[int]) -> int:
+    """Return the flags (_SPACE, _TIME, _MIXED) of an operation, from those of its operands."""
+    function = _without_switch(function)
+    kind = int(np.bitwise_or.reduce(parts))
+    scaled = (function is np.multiply and 0 in parts) or (function is np.divide and not parts[1])
+    linear = scaled or function in (np.add, np.subtract, np.negative, np.positive)
+    return kind if linear or kind != _SPACE | _TIME else _MIXED
+
+
+def is_space_plus_time(field: Field) -> bool:
+    """Return whether a field has the form g(x) + h(t), as far as its formula shows.
+
+    Such a field changes by the same amount everywhere, like the clearance of a rigid punch.
+    """
+    program = program_of(field)
+    if program is None:
+        return "t" not in getattr(field, "variables", "t")
+    stack: list[int] = []
+    for item in program:
+        if isinstance(item, tuple):
+            stack[-item[1] :] = [_dependence(item[0], stack[-item[1] :])]
+        elif isinstance(item, str):
+            stack.append(_TIME if item == "t" else _SPACE)
+        else:
+            stack.append(0)
+    return stack[0] < _MIXED
+
+
+Recorded = TimeSeries  # ALIAS
+unchecked = zero_where_undefined  # ALIAS

@@ -1,6 +1,7 @@
 """Interval arithmetic: bounds on a formula while its variables range over intervals.
 
-The bounds may be too wide, but never too narrow. So they show a peak that all samples miss.
+The bounds may be too wide, but never too narrow. So they reveal a peak that all samples miss. Each
+function of the formula language has a rule that maps intervals to an interval, in `_RULES`.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,37 +13,44 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model import formula
-from tdbem_mpi.model.case import Field, field_at
-from tdbem_mpi.model.fields import Recorded, program_of
+from tdbem_mpi.model.case import Field, field_at, history_of
+from tdbem_mpi.model.fields import TimeSeries, program_of
 
 
 class Interval(NamedTuple):
+    """Lower and upper bounds: numbers, or arrays that broadcast against each other."""
+
     low: Any
     high: Any
 
 
 def _hull(*values: Any) -> Interval:
+    """Return the smallest interval that contains all `values`."""
     return Interval(reduce(np.minimum, values), reduce(np.maximum, values))
 
 
-def _unless(doubt: Any, bounds: Interval, low: Any = -np.inf, high: Any = np.inf) -> Interval:
-    return Interval(np.where(doubt, low, bounds.low), np.where(doubt, high, bounds.high))
+def _replaced_where(
+    mask: Any, bounds: Interval, low: Any = -np.inf, high: Any = np.inf
+) -> Interval:
+    """Return `bounds`, with [low, high] in their place wherever `mask` is true."""
+    return Interval(np.where(mask, low, bounds.low), np.where(mask, high, bounds.high))
 
 
-def _has_zero(a: Interval) -> Any:
+def _contains_zero(a: Interval) -> Any:
     return (a.low <= 0) & (a.high >= 0)
 
 
-def _rising(function: Callable[..., Any], *operands: Interval) -> Interval:
+def _increasing(function: Callable[..., Any], *operands: Interval) -> Interval:
+    """Bound a function that never decreases with any of its arguments."""
     return Interval(function(*(a.low for a in operands)), function(*(a.high for a in operands)))
 
 
-def _within(function: Callable[..., Any], low: float, high: float, a: Interval) -> Interval:
-    """A monotonic function, which is defined from `low` to `high`."""
+def _monotonic_on(function: Callable[..., Any], low: float, high: float, a: Interval) -> Interval:
+    """Bound a monotonic function whose domain is [low, high]."""
     return _hull(*(function(np.clip(end, low, high)) for end in a))
 
 
-def _size(a: Interval) -> Interval:
+def _absolute(a: Interval) -> Interval:
     return Interval(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 
@@ -57,91 +65,102 @@ def _product(a: Interval, b: Interval) -> Interval:
 
 def _quotient(a: Interval, b: Interval) -> Interval:
     inverse = Interval(np.divide(1.0, b.high), np.divide(1.0, b.low))
-    return _product(a, _unless(_has_zero(b), inverse))
+    return _product(a, _replaced_where(_contains_zero(b), inverse))
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    whole = (b.low == b.high) & (b.low % 1 == 0)
-    if np.all(whole & (b.low % 2 == 0)):
-        a = _size(a)
-    ends = [np.where(whole, end, np.maximum(end, 0)) for end in a]
+    """Bound a**b. A negative base counts only under a fixed integer exponent."""
+    integer = (b.low == b.high) & (b.low % 1 == 0)
+    if np.all(integer & (b.low % 2 == 0)):
+        a = _absolute(a)
+    ends = [np.where(integer, end, np.maximum(end, 0)) for end in a]
     bounds = _hull(*(np.power(end, exponent) for end in ends for exponent in b))
-    return _unless(whole & (b.low < 0) & (a.low < 0) & (a.high >= 0), bounds)
+    return _replaced_where(integer & (b.low < 0) & (a.low < 0) & (a.high >= 0), bounds)
 
 
-def _passes(a: Interval, place: float, period: float) -> Any:
-    return np.floor((a.high - place) / period) >= np.ceil((a.low - place) / period)
+def _contains_periodic(a: Interval, point: float, period: float) -> Any:
+    """Return whether `a` contains point + k * period for some integer k."""
+    return np.floor((a.high - point) / period) >= np.ceil((a.low - point) / period)
 
 
-def _wave(function: Callable[..., Any], crest: float, a: Interval) -> Interval:
+def _sinusoid(function: Callable[..., Any], crest: float, a: Interval) -> Interval:
+    """Bound the sine or the cosine, which has a maximum at `crest`."""
     low, high = _hull(*map(function, a))
     return Interval(
-        np.where(_passes(a, crest + np.pi, 2 * np.pi), -1.0, low),
-        np.where(_passes(a, crest, 2 * np.pi), 1.0, high),
+        np.where(_contains_periodic(a, crest + np.pi, 2 * np.pi), -1.0, low),
+        np.where(_contains_periodic(a, crest, 2 * np.pi), 1.0, high),
     )
 
 
 def _remainder(a: Interval, b: Interval) -> Interval:
+    """Bound a mod b. Where it may wrap around, it can take any value between 0 and b."""
     wraps = (b.low != b.high) | (np.floor(a.low / b.low) != np.floor(a.high / b.low))
-    return _unless(wraps, _hull(*(np.mod(end, b.low) for end in a)), *_hull(0.0, *b))
+    return _replaced_where(wraps, _hull(*(np.mod(end, b.low) for end in a)), *_hull(0.0, *b))
 
 
 def _angle(y: Interval, x: Interval) -> Interval:
+    """Bound atan2(y, x). Across the branch cut it can take any value from -pi to pi."""
     corners = _hull(*(np.arctan2(a, b) for a in y for b in x))
-    return _unless(_has_zero(y) & (x.low <= 0), corners, -np.pi, np.pi)
+    return _replaced_where(_contains_zero(y) & (x.low <= 0), corners, -np.pi, np.pi)
 
 
-def _holds(a: Interval) -> Interval:
-    """1 where `a` is not zero."""
-    return Interval(1.0 - _has_zero(a), 1.0 * ((a.low != 0) | (a.high != 0)))
+def _is_nonzero(a: Interval) -> Interval:
+    """Bound the truth value (0 or 1) of a != 0."""
+    return Interval(1.0 - _contains_zero(a), 1.0 * ((a.low != 0) | (a.high != 0)))
 
 
-def _fails(a: Interval) -> Interval:
-    return _difference(Interval(1.0, 1.0), _holds(a))
+def _is_zero(a: Interval) -> Interval:
+    """Bound the truth value (0 or 1) of a == 0."""
+    return _difference(Interval(1.0, 1.0), _is_nonzero(a))
 
 
 def _comparison(test: Callable[..., Any], a: Interval, b: Interval) -> Interval:
-    apart = _difference(a, b)
+    """Bound the truth value (0 or 1) of the comparison `test(a, b)`."""
+    difference = _difference(a, b)
     if test in (np.equal, np.not_equal):
-        return _fails(apart) if test is np.equal else _holds(apart)
-    return _hull(*(1.0 * test(end, 0) for end in apart))
+        return _is_zero(difference) if test is np.equal else _is_nonzero(difference)
+    return _hull(*(1.0 * test(end, 0) for end in difference))
 
 
 def _choice(condition: Interval, a: Interval, b: Interval) -> Interval:
-    surely, possibly = _holds(condition)
-    return _unless(surely, _unless(possibly, b, *_hull(*a, *b)), *a)
+    """Bound where(condition, a, b): by a or b if the condition is decided, else by both."""
+    surely, possibly = _is_nonzero(condition)
+    return _replaced_where(surely, _replaced_where(possibly, b, *_hull(*a, *b)), *a)
 
 
-_RISING = np.add, np.minimum, np.maximum, np.exp, np.sinh, np.tanh, np.arctan, np.arcsinh
-_STAIRS = np.sign, np.floor, np.ceil, formula.unit_step
+_INCREASING = np.add, np.minimum, np.maximum, np.exp, np.sinh, np.tanh, np.arctan, np.arcsinh
+_STAIRCASES = np.sign, np.floor, np.ceil, formula.unit_step
 _RULES: dict[Any, Callable[..., Interval]] = {
-    **{f: partial(_rising, f) for f in (*_RISING, *_STAIRS)},
-    **{f: partial(_within, f, 0, np.inf) for f in (np.sqrt, np.log, np.log10, np.log2)},
-    **{f: partial(_within, f, -1, 1) for f in (np.arcsin, np.arccos, np.arctanh)},
-    np.arccosh: partial(_within, np.arccosh, 1, np.inf),
+    **{f: partial(_increasing, f) for f in (*_INCREASING, *_STAIRCASES)},
+    **{f: partial(_monotonic_on, f, 0, np.inf) for f in (np.sqrt, np.log, np.log10, np.log2)},
+    **{f: partial(_monotonic_on, f, -1, 1) for f in (np.arcsin, np.arccos, np.arctanh)},
+    np.arccosh: partial(_monotonic_on, np.arccosh, 1, np.inf),
     np.negative: lambda a: Interval(-a.high, -a.low),
     np.subtract: _difference,
     np.multiply: _product,
     np.divide: _quotient,
     np.power: _power,
     np.mod: _remainder,
-    np.abs: _size,
-    np.cosh: lambda a: _rising(np.cosh, _size(a)),
-    np.hypot: lambda a, b: _rising(np.hypot, _size(a), _size(b)),
-    np.sin: partial(_wave, np.sin, np.pi / 2),
-    np.cos: partial(_wave, np.cos, 0.0),
-    np.tan: lambda a: _unless(_passes(a, np.pi / 2, np.pi), _rising(np.tan, a)),
+    np.abs: _absolute,
+    np.cosh: lambda a: _increasing(np.cosh, _absolute(a)),
+    np.hypot: lambda a, b: _increasing(np.hypot, _absolute(a), _absolute(b)),
+    np.sin: partial(_sinusoid, np.sin, np.pi / 2),
+    np.cos: partial(_sinusoid, np.cos, 0.0),
+    np.tan: lambda a: _replaced_where(
+        _contains_periodic(a, np.pi / 2, np.pi), _increasing(np.tan, a)
+    ),
     np.arctan2: _angle,
-    formula.defined_or: lambda a, b: _unless(np.isfinite(a.high - a.low), b, *a),
+    formula.defined_or: lambda a, b: _replaced_where(np.isfinite(a.high - a.low), b, *a),
     formula.choose: _choice,
-    formula.negation: _fails,
-    formula.both: lambda a, b: _rising(np.minimum, _holds(a), _holds(b)),
-    formula.either: lambda a, b: _rising(np.maximum, _holds(a), _holds(b)),
+    formula.negation: _is_zero,
+    formula.both: lambda a, b: _increasing(np.minimum, _is_nonzero(a), _is_nonzero(b)),
+    formula.either: lambda a, b: _increasing(np.maximum, _is_nonzero(a), _is_nonzero(b)),
 }
 
 
 def _rule(function: Callable[..., Any]) -> Callable[..., Interval]:
-    if isinstance(function, Recorded):
+    """Return the interval version of an operation in a formula's program."""
+    if isinstance(function, TimeSeries):
         return lambda t: Interval(*function.extremes(*t))
     if isinstance(function, partial):  # a comparison, or a product that a switch can make zero
         inner = function.args[0]
@@ -150,7 +169,10 @@ def _rule(function: Callable[..., Any]) -> Callable[..., Interval]:
 
 
 def enclose(program: formula.Program, ranges: Mapping[str, Interval]) -> Interval:
-    """Bounds with the broadcast shape of those `ranges` that the formula uses."""
+    """Return bounds on a formula while each variable ranges over its interval in `ranges`.
+
+    The bounds have the broadcast shape of those ranges that the formula uses.
+    """
     stack: list[Interval] = []
     with np.errstate(all="ignore"):
         for item in program:
@@ -168,7 +190,11 @@ def enclose(program: formula.Program, ranges: Mapping[str, Interval]) -> Interva
 def field_bounds(
     program: formula.Program, first: Any, last: Any, t: Interval, normals: Any
 ) -> Interval:
-    """Bounds between the points `first` and `last` (..., d), where the `normals` are constant."""
+    """Return bounds on a formula over boxes in space and over the time intervals `t`.
+
+    `first` and `last` (..., d) are opposite corners of the boxes. `normals` (..., d) is constant in
+    each box.
+    """
     ranges = {"t": t}
     for axis, name in enumerate("xyz"[: first.shape[-1]]):
         ranges[name] = _hull(first[..., axis], last[..., axis])
@@ -179,7 +205,10 @@ def field_bounds(
 def element_bounds(
     field: Field, mesh: Mesh, elements: Ints, start: Floats, end: Floats
 ) -> Interval:
-    """Bounds (times, elements) from each `start` to its `end`. A callable is only sampled."""
+    """Return bounds (times, elements) on a field over each element, from each `start` to its `end`.
+
+    A Python callable cannot be bounded. It is sampled at the element centres, at the `end` times.
+    """
     corners = mesh.points[mesh.elements[elements]]
     normals = mesh.normals[elements]
     t = Interval(start[:, None], end[:, None])
@@ -189,3 +218,34 @@ def element_bounds(
     else:
         bounds = field_bounds(program, corners.min(axis=1), corners.max(axis=1), t, normals)
     return Interval(*(np.broadcast_to(side, (start.size, elements.size)) for side in bounds))
+
+
+class Peak(NamedTuple):
+    """The largest absolute value of a function of time, and when it occurs."""
+
+    size: float
+    time: float
+
+
+def find_peak(field: Field, end: float) -> Peak:
+    """Return the peak of a field of time alone, between t = 0 and `end`.
+
+    The field is sampled. While its bounds leave a peak over 1% higher possible, the sampling is
+    repeated within the interval with the highest bound, up to three times.
+    """
+    time = np.linspace(0, end, 4097)
+    best = Peak(0.0, 0.0)
+    program = program_of(field)
+    for _ in range(4):
+        midpoints = (time[:-1] + time[1:]) / 2
+        sizes = np.abs(history_of(field, midpoints))
+        best = max(best, Peak(float(sizes.max()), float(midpoints[sizes.argmax()])))
+        if program is None:
+            break
+        low, high = enclose(program, {"t": Interval(time[:-1], time[1:])})
+        bounds = np.maximum(-low, high)
+        bounds = np.where(np.isfinite(bounds), bounds, sizes)
+        if bounds.max() <= 1.01 * best.size:
+            break
+        time = np.linspace(time[bounds.argmax()], time[bounds.argmax() + 1], 257)
+    return best

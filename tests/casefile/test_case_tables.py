@@ -39,7 +39,7 @@ def test_time(time, step, steps):
     assert case.document["time"] == {"end": time["end"], "step": step}
 
 
-def test_notices_about_the_step():
+def test_warnings_about_the_step():
     assert load_case(square(), {"time.step": 0.25}).warnings == ()
     case = load_case(square(), {"time.step": 0.25, "method.formulation": "nonsymmetric"})
     assert case.method.traction_degree == 1

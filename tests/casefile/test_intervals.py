@@ -5,8 +5,8 @@ import pytest
 from model_cases import load_field
 
 from tdbem_mpi.model import formula
+from tdbem_mpi.model.fields import separate
 from tdbem_mpi.model.intervals import Interval, enclose
-from tdbem_mpi.model.separation import separate
 
 CALLS = [f"{name}({', '.join('xtx'[:count])})" for name, (_, count) in formula._FUNCTIONS.items()]
 OPERATORS = [f"x {name} t" for name in (*formula._BINARY, *formula._COMPARISONS)]

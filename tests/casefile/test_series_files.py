@@ -9,8 +9,7 @@ from model_cases import load_field, refusal, square
 
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.load import load_case
-from tdbem_mpi.casefile.series import table
-from tdbem_mpi.casefile.series.record import read_series
+from tdbem_mpi.casefile.series import cells, read_series
 
 TIMES, VALUES = [0, 0.5, 1], [0, 2, 4]  # both rise, so only the names tell them apart
 ROWS = "0,0\n0.5,2\n1,4\n"
@@ -102,7 +101,7 @@ def test_layouts_of_one_record(text, keys):
     assert read(text, **keys) == (TIMES, VALUES)
 
 
-def test_each_labview_channel_has_its_own_clock():
+def test_each_labview_channel_has_its_own_sampling():
     assert read(LABVIEW, column="strain") == ([0.25, 0.5, 0.75], [7, 8, 9])
 
 
@@ -208,16 +207,16 @@ def test_the_offset_comes_after_the_scale(path):
     assert field(0, 0, np.array([0.25, 0.75, 1])).tolist() == [0, 2, 4]
 
 
-def test_times_in_another_unit_give_a_notice_until_they_are_scaled(path):
+def test_times_in_another_unit_give_a_warning_until_they_are_scaled(path):
     text = "Time (ms),force\n0,0\n1000,1\n"
     assert "time_scale = 0.001" in load_case(case_with(path, text)).warnings[0]
     assert load_case(case_with(path, text, time_scale=1e-3)).warnings == ()
     assert load_case(case_with(path, text, time_scale=1)).warnings == ()
 
 
-def test_a_first_value_that_may_be_lost_gives_a_notice(path):
-    (notice,) = load_case(case_with(path, "force\n\n0\n2\n4\n", interval=0.5)).warnings
-    assert "no value in line 2, so its record starts in line 3" in notice
+def test_a_first_value_that_may_be_lost_gives_a_warning(path):
+    (warning,) = load_case(case_with(path, "force\n\n0\n2\n4\n", interval=0.5)).warnings
+    assert "no value in line 2, so its record starts in line 3" in warning
 
 
 def test_keys_that_are_not_given_stay_out_of_the_stored_case(path):
@@ -229,7 +228,7 @@ def test_keys_that_are_not_given_stay_out_of_the_stored_case(path):
     ("separator", "decimal"), [(",", "."), (";", ","), (" ", "."), ("\t", ",")]
 )
 def test_a_long_record_in_many_pieces(path, monkeypatch, separator, decimal):
-    monkeypatch.setattr(table, "_PIECE_LETTERS", 500)
+    monkeypatch.setattr(cells, "_PIECE_LETTERS", 500)
     times = np.arange(3000) / 8
     values = np.random.default_rng(1).normal(size=3000)
     pairs = zip(times.tolist(), values.tolist(), strict=True)

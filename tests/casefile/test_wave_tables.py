@@ -10,7 +10,7 @@ from wave_cases import MATERIAL, cavity, wave
 from tdbem_mpi import CaseError, load_case
 
 LINE = {"shape": "line", "points": [[0, 0], [1, 0]], "sides": ["a"], "h": 0.5}
-GROUND = {"shape": "half-plane", "from": 0, "to": 1, "h": 0.5}
+HALF_PLANE = {"shape": "half-plane", "from": 0, "to": 1, "h": 0.5}
 RICKER = "1e-3 * (1 - 2*(pi*(t - 1.5))^2) * exp(-(pi*(t - 1.5))^2)"
 
 
@@ -19,7 +19,7 @@ RICKER = "1e-3 * (1 - 2*(pi*(t - 1.5))^2) * exp(-(pi*(t - 1.5))^2)"
     [
         (block(wave=wave()), 'wave: a bounded body.*domain = "exterior"'),
         (cavity(16, wave()) | {"geometry": LINE}, "wave: a line has no end"),
-        (cavity(16, wave()) | {"geometry": GROUND}, "wave: a half-plane has no end"),
+        (cavity(16, wave()) | {"geometry": HALF_PLANE}, "wave: a half-plane has no end"),
         (cavity(16, wave(kind="Rayleigh")), r"wave\[0\].kind: .*P, S"),
         (cavity(16, wave(direction=[0, 0])), "direction: it is zero"),
         (cavity(16, wave(direction=[1, 0, 0])), "direction: .*two components"),
@@ -58,19 +58,19 @@ def test_an_oblique_polarization_counts_by_its_part_across():
 
 @pytest.mark.parametrize("keys", [{"origin": [-20, 0]}, {"stress": 0}, {"stress": "H(t - 13)"}])
 def test_a_wave_that_never_arrives(keys):
-    (notice,) = load_case(cavity(16, wave(**keys))).warnings
-    assert "nothing of it reaches the boundary" in notice
+    (warning,) = load_case(cavity(16, wave(**keys))).warnings
+    assert "nothing of it reaches the boundary" in warning
 
 
 @pytest.mark.parametrize("stress", [RICKER, "exp(-t/0.3)", "H(t - 1) * H(1.01 - t)"])
 def test_a_pulse_that_is_too_brief(stress):
     case = cavity(32, wave(stress=stress))
-    (notice,) = load_case(case).warnings
-    h, step = map(float, re.search(r"size to (\S+) and time.step to (\S+),", notice).groups())
+    (warning,) = load_case(case).warnings
+    h, step = map(float, re.search(r"size to (\S+) and time.step to (\S+),", warning).groups())
     finer = {"geometry.elements": None, "geometry.h": h, "time.step": step}
     assert not load_case(case, finer).warnings
-    (notice,) = load_case(case, finer | {"time.step": 3 * step}).warnings
-    assert "too brief for the step," in notice
+    (warning,) = load_case(case, finer | {"time.step": 3 * step}).warnings
+    assert "too brief for the step," in warning
 
 
 def test_a_record_must_last_for_the_probes_upstream(tmp_path):

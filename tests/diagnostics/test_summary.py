@@ -120,7 +120,7 @@ def test_a_slender_block_that_rocks_holds_until_the_advised_end():
     assert 0.005 < abs(shorter["bodies/spin"].sum() * 2e-4) < 0.012
 
 
-def test_only_harmful_turns_draw_the_warning():
+def test_only_harmful_rotations_draw_the_warning():
     flying = DISK | {"motion": {"spin": 1e5}, "time": {"end": 2e-5, "step": 1e-6}}
     assert not warnings(run(flying))
     assert warnings(run(flying | {"geometry": box(0.01, 0.002, 0.002)}), "Rotation")
@@ -186,6 +186,6 @@ def test_ranks_and_a_resume_give_the_same_warnings(common_path):
     path = common_path / "out.h5"
     run_to_file(load_case(HERTZ, settings | {"time.end": 4e-6}), path, MPI.COMM_WORLD)
     run_to_file(load_case(HERTZ, settings), path, MPI.COMM_WORLD, resume=True)
-    whole = warnings(run(HERTZ, settings, MPI.COMM_SELF))
-    assert len(whole) == 3
-    assert warnings(open_result(path)) == whole
+    unbroken = warnings(run(HERTZ, settings, MPI.COMM_SELF))
+    assert len(unbroken) == 3
+    assert warnings(open_result(path)) == unbroken

@@ -51,7 +51,7 @@ def test_a_coarse_roller_is_told_the_width_of_its_strip(tmp_path):
     assert "across the strip of contact" in result.summary["warnings"][0]
 
 
-def test_a_turn_matters_if_it_changes_the_outline():
+def test_a_rotation_matters_if_it_changes_the_outline():
     spin = [0.012, 0, 0.016]
     for shape, expected in ((sphere([0, 0, 0]), False), (box([0, 0, 0], [1, 1, 1], 0.5), True)):
         result = run(body(shape) | {"time": {"end": 20, "step": 1}}, {"motion.spin": spin})
@@ -59,7 +59,7 @@ def test_a_turn_matters_if_it_changes_the_outline():
 
 
 @pytest.mark.parametrize(("pressure", "expected"), [(0.01, []), (0.1, ["Strains"])])
-def test_large_strains_of_a_solid(pressure, expected):
+def test_large_strains_in_3d(pressure, expected):
     load = [{"on": "boundary", "pressure": pressure}]
     case = body(box([0, 0, 0], [1, 1, 1], 0.5)) | {"boundary": load}
     assert kinds(run(case | {"time": {"end": 2, "step": 0.5}})) == expected

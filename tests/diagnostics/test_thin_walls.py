@@ -23,9 +23,9 @@ def test_a_cantilever_bends_rightly_after_the_remedy(d, limit):
             {"on": "right", "traction": [0] * (d - 1) + [LOAD]},
         ],
     }
-    (notice,) = load_case(case).warnings
-    assert "too stiff in bending" in notice
-    remedy = {"geometry.h": float(re.search(r"geometry.h = ([\d.]+)\.", notice)[1])}
+    (warning,) = load_case(case).warnings
+    assert "too stiff in bending" in warning
+    remedy = {"geometry.h": float(re.search(r"geometry.h = ([\d.]+)\.", warning)[1])}
     assert load_case(case, remedy).warnings == ()
     result = run(case, remedy)
     tip = result.displacement[0, result.points[:, 0] > 0.999, -1].mean()
