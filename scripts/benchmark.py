@@ -1,4 +1,4 @@
-"""Print every speed and memory ratio of docs/performance.md. Run it on a quiet machine.
+"""Print the figures of docs/verification/benchmarks.md. Run it on a quiet machine.
 
     .venv/bin/python scripts/benchmark.py [PART ...] [-o FOLDER] [--rounds N] [--against PATH]
 

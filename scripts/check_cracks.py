@@ -3,6 +3,7 @@
     python scripts/check_cracks.py [PART ...]
 
 The tests run the coarsest of these meshes. All parts take about two minutes.
+reference_values.py computes the references that have no closed form.
 """
 
 import sys
@@ -18,7 +19,7 @@ import known_cracks as known
 
 
 def _worst(errors: np.ndarray) -> np.ndarray:
-    """Over the tips, with its sign."""
+    """Return the error of largest magnitude over the tips (axis 0), with its sign."""
     return np.take_along_axis(errors, abs(errors).argmax(axis=0)[None], axis=0)[0]
 
 

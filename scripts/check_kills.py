@@ -42,17 +42,17 @@ def check(done: subprocess.CompletedProcess[str]) -> str:
 def kill(launch: Launch, victim: str, chance: random.Random) -> None:
     launcher = [launch.process.pid] if launch.process.poll() is None else []
     ranks = launch.ranks() or launcher  # so early that there is no rank yet
-    chosen = {
+    victims = {
         "one rank": chance.sample(ranks, min(1, len(ranks))),
         "all ranks": ranks,
         "the launcher": launcher,
         "everything": launch.members(),
     }
-    launch.kill(chosen[victim])
+    launch.kill(victims[victim])
 
 
 def kill_and_resume(output: Path, delay: float, victim: str, chance: random.Random) -> str | None:
-    """Returns what the resumed run started from, or None if the run ended before the kill."""
+    """Return what the resumed run started from, or None if the run ended before the kill."""
     output.unlink()
     with Launch(run_command(output, "--checkpoint-every", "0")) as launch:
         with suppress(subprocess.TimeoutExpired):
@@ -67,9 +67,11 @@ def kill_and_resume(output: Path, delay: float, victim: str, chance: random.Rand
     return "a checkpoint" if f"of {output}.checkpoint" in log else "the result"
 
 
-def difference(result: Result, whole: Result) -> float:
+def difference(result: Result, unbroken: Result) -> float:
     """The largest relative difference in any compared history."""
-    parts = [np.abs(result[key] - whole[key]).max() / np.abs(whole[key]).max() for key in COMPARED]
+    parts = [
+        np.abs(result[key] - unbroken[key]).max() / np.abs(unbroken[key]).max() for key in COMPARED
+    ]
     return float(np.max(parts))
 
 
@@ -84,7 +86,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.h5")
         check(execute(run_command(output)))  # this also compiles the kernels
-        whole = open_result(output)
+        unbroken = open_result(output)
         began = time.monotonic()
         check(execute(run_command(output, "--checkpoint-every", "0")))
         duration = time.monotonic() - began
@@ -97,7 +99,7 @@ def main() -> None:
                 start = kill_and_resume(output, delay, victim, chance)
                 if start is None:  # too late, which does not count
                     duration = delay
-            error = difference(open_result(output), whole)
+            error = difference(open_result(output), unbroken)
             story = f"killed {victim} at {delay:.2f} s, resumed from {start}"
             print(f"{number}: {story}, off by {error:.0e}", flush=True)
             if not error <= TOLERANCE:

@@ -1,4 +1,4 @@
-"""Check the solver in three dimensions against exact solutions, and over long runs.
+"""Check the solver in 3D against exact solutions, and over long runs.
 
     python scripts/check_solids.py [PART ...]
 

@@ -3,7 +3,8 @@
     python scripts/check_tpv3.py REFERENCE.csv [H]
 
 The file has a header, and the columns t, slip in plane and slip antiplane, at the example's probes.
-docs/lattices.md names the public solution that we use. H is the element size in metres.
+The figures in docs/verification/checks.md use the public boundary integral solution of G. Ely's
+Coseis, with cells of 100 m. H is the element size in metres.
 """
 
 import argparse

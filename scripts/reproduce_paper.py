@@ -2,7 +2,7 @@
 """Reproduce the numerical results of Aimi, Di Credico and Gimperlein, "Time domain boundary
 elements for elastodynamic contact", and run the benchmarks that have exact solutions.
 
-Writes the figures and tables.md. Runs are kept in DIR/runs, so a repeat only draws again.
+Writes the figures and tables.md. Runs are cached in DIR/runs, so a repeat only draws again.
 It also runs under mpirun.
 """
 

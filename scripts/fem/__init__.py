@@ -1,1 +1,1 @@
-"""The problems and meshes of scripts/fem_baseline.py, and its counterpart in three dimensions."""
+"""The problems and meshes of scripts/fem_baseline.py, and its counterpart in 3D."""

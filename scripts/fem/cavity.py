@@ -39,17 +39,19 @@ def shells(n: int, order: int) -> Solid:
     nodes, which come first.
     """
     line = np.tan(np.linspace(-1, 1, order * n + 1) * np.pi / 4)
-    shares = np.zeros(order * n + 1)
+    weights = np.zeros(order * n + 1)
     for cell in range(n):
-        shares[order * cell : order * (cell + 1) + 1] += LOBATTO[order]
+        weights[order * cell : order * (cell + 1) + 1] += LOBATTO[order]
     block = grid(line, line, line)
     on_skin = np.abs(block).max(axis=1) > 1 - 1e-9
     numbers = (np.cumsum(on_skin) - 1).reshape((len(line),) * 3)
     skin = block[on_skin]
     faces = [numbers.take(end, axis) for axis in range(3) for end in (0, -1)]
     lengths = np.linalg.norm(skin, axis=1)
-    shares = shares * (1 + line**2)
-    areas = np.bincount(np.ravel(faces), np.tile(np.outer(shares, shares).ravel(), 6)) / lengths**3
+    weights = weights * (1 + line**2)
+    areas = (
+        np.bincount(np.ravel(faces), np.tile(np.outer(weights, weights).ravel(), 6)) / lengths**3
+    )
     wall = skin / lengths[:, None]
     if order == 1:
         side = wall[faces[0]]

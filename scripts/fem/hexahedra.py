@@ -73,7 +73,7 @@ def _pattern(cells: Indices, count: int) -> tuple[Indices, Indices, Indices]:
 
 @compiled
 def _gradients(corners: Array, slopes: Array, out: Singles) -> float:
-    """Of the shape functions at one point, into `out` (4 nodes,). Returns the Jacobian."""
+    """Write the shape functions' gradients at a point to `out` (4 nodes,); return the Jacobian."""
     ax = ay = az = bx = by = bz = cx = cy = cz = 0.0
     for k in range(len(corners)):
         x = corners[k, 0]

@@ -83,21 +83,21 @@ def _axis(order: int, h: float, layer: Layer) -> _Axis:
     for band, matrix, power in zip(bands, matrices, (1, -1, 0, 0), strict=True):
         where = order + local - local[:, None], numbers[:, :, None]
         np.add.at(band, where, matrix * lengths[:, None, None] ** power)
-    way = np.maximum(places - layer.start, 0) / (edges[-1] - layer.start)
-    return _Axis(lumped, layer.damping * way**2, *bands / lumped)
+    fraction = np.maximum(places - layer.start, 0) / (edges[-1] - layer.start)
+    return _Axis(lumped, layer.damping * fraction**2, *bands / lumped)
 
 
 @compiled
 def _aligned(size: int, value: float) -> Singles:
     """An array that starts a cache line."""
-    room = np.full(size + _LANES, value, np.float32)
-    start = -np.int64(room.ctypes.data) // 4 % _LANES
-    return room[start : start + size]
+    buffer = np.full(size + _LANES, value, np.float32)
+    start = -np.int64(buffer.ctypes.data) // 4 % _LANES
+    return buffer[start : start + size]
 
 
 @cache
 def _marcher(order: int, width: int) -> Callable[..., Any]:
-    """With the lengths of its loops as constants, which the compiler unrolls."""
+    """Return the time loop, compiled with constant loop lengths so that it is unrolled."""
     band = 2 * order + 1
     padded = width + _LANES
     bilinear = order == 1
@@ -156,15 +156,15 @@ def _marcher(order: int, width: int) -> Callable[..., Any]:
                                 fy += entry * line[(2 * term + 1) * padded + i + k]
                     line[forces + i] = fx
                     line[forces + width + i] = fy
-                kept = keep[row]
+                factors = keep[row]
                 for i in range(2 * width):
                     move = near[2 * order * width + i] - new[i]
-                    new[i] += kept[i] * (move + move - line[forces + i])
+                    new[i] += factors[i] * (move + move - line[forces + i])
                 for c in range(2):
                     force = np.float32(0)
                     for k in range(band):
                         force += edge[row, c, k] * near[(2 * k + 1 - c) * width + last]
-                    new[c * width + last] -= kept[c * width + last] * force
+                    new[c * width + last] -= factors[c * width + last] * force
                 if row == 0:
                     new[width] += pushes[n]
                     found[n, 0] = new[probe]
@@ -175,7 +175,7 @@ def _marcher(order: int, width: int) -> Callable[..., Any]:
 
 
 def _keep(x: _Axis, y: _Axis, step: float) -> Array:
-    """(rows, 2, columns)"""
+    """Return 1 / (1 + damping dt) for each row, component and column; 0 where it is fixed."""
     decay = np.repeat((y.decay[:, None] + x.decay)[:, None], 2, axis=1)
     decay[:, :, -1] += np.array([CP, CS]) / (2 * x.lumped[-1])
     decay[-1] += np.array([[CS], [CP]]) / (2 * y.lumped[-1])

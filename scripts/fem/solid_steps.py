@@ -31,7 +31,7 @@ def _march(
 ) -> tuple[Array, Array]:
     """The probes' displacements, and the floor's force and pressure, at each step.
 
-    `softness` is dt^2 / mass. `floor` (nodes, 2) has the height and the area of each lower node.
+    `row_scale` is dt^2 / mass. `floor` (nodes, 2) has the height and the area of each lower node.
     """
     u = np.zeros_like(load)
     force = np.zeros_like(load)
@@ -57,16 +57,16 @@ def _march(
 
 
 def _scaled(mass: Array, stiffness: Stiffness, step: float) -> Array:
-    """Mass is added where it allows about this step, and the rest is made lighter to match."""
+    """Return nodal masses that are stable at about this step, with the total mass unchanged."""
     sums = np.add.reduceat(np.abs(stiffness.entries), 4 * stiffness.start[:-1], axis=1)
     least = sums.max(axis=0) * step**2 / 8
-    kept = mass
+    reduced = mass
     if least.sum() > mass.sum():
         raise ValueError("so few steps need more mass than the body has")
     for _ in range(10):
-        heavy = least > kept
-        kept = mass * (mass.sum() - least[heavy].sum()) / mass[~heavy].sum()
-    return np.maximum(kept, least)
+        heavy = least > reduced
+        reduced = mass * (mass.sum() - least[heavy].sum()) / mass[~heavy].sum()
+    return np.maximum(reduced, least)
 
 
 def _vector(values: Array | float, count: int) -> Singles:
@@ -84,7 +84,7 @@ def matrices(solid: Solid) -> tuple[Stiffness, Array, Array]:
 
 
 def solve(solid: Solid, steps: int | None = None) -> History:
-    """At the limit of stability. With `steps`, small cells get the mass to take about so many."""
+    """March at the stability limit. With `steps`, scale the mass to take about so many steps."""
     stiffness, mass, areas = matrices(solid)
     if steps:
         mass = _scaled(mass, stiffness, solid.end / steps)

@@ -1,4 +1,4 @@
-"""The problems in three dimensions, on hexahedra."""
+"""The problems in 3D, on hexahedra."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ class Material(NamedTuple):
 STEEL = Material(7850.0, 210e9, 0.3)
 RADIUS = 0.01
 SPEED = 1.0
-# Hertz's impact of that ball on a rigid flat.
+# The closed form of Hertz's impact theory, for that ball on a rigid flat.
 _MODULUS = STEEL.young / (1 - STEEL.poisson**2)
 DURATION = 5.08692 * RADIUS * (STEEL.density / _MODULUS) ** 0.4 * SPEED**-0.2
 PEAK_FORCE = 3.02953 * RADIUS**2 * STEEL.density**0.6 * _MODULUS**0.4 * SPEED**1.2
@@ -58,7 +58,7 @@ class Solid:
 
 
 def block_cells(numbers: Indices, order: int) -> Indices:
-    """Of a block of nodes (x, y, z)."""
+    """Return the cells of a structured block of node numbers, indexed (x, y, z)."""
     windows = sliding_window_view(numbers, (order + 1,) * 3)[::order, ::order, ::order]
     return windows.reshape(-1, (order + 1) ** 3).astype(np.int32)
 
@@ -68,12 +68,12 @@ def grid(*axes: Array) -> Array:
 
 
 def cube(n: int, order: int) -> Solid:
-    """The unit cube with n cells a side, pressed on a quarter of its top."""
+    """The unit cube with n cells a side, loaded on a quarter of its top."""
     line = np.linspace(0, 1, order * n + 1)
     points = grid(line, line, line)
-    shares = np.zeros(len(line))
+    lengths = np.zeros(len(line))  # tributary, within the loaded half
     for cell in range(n // 2, n):
-        shares[order * cell : order * (cell + 1) + 1] += LOBATTO[order] / (2 * n)
+        lengths[order * cell : order * (cell + 1) + 1] += LOBATTO[order] / (2 * n)
     return Solid(
         points,
         block_cells(np.arange(len(points)).reshape((len(line),) * 3), order),
@@ -81,17 +81,17 @@ def cube(n: int, order: int) -> Solid:
         CUBE,
         volume=1.0,
         end=CUBE_END,
-        load=np.outer(np.kron(np.kron(shares, shares), line == 1), [0, 0, -1]),
+        load=np.outer(np.kron(np.kron(lengths, lengths), line == 1), [0, 0, -1]),
         amplitude=lambda t: 0.01 * np.sin(np.pi * t) ** 2 * (t < 1),
         probes={k: int(np.abs(points - at).sum(axis=1).argmin()) for k, at in CUBE_PROBES.items()},
     )
 
 
-def _rounded(points: Array, share: Array) -> Array:
-    """Moves the points of cubes around the origin toward the spheres within them."""
+def _rounded(points: Array, fraction: Array) -> Array:
+    """Move the points of cubes around the origin toward the spheres within them."""
     cubic = np.abs(points).max(axis=-1)
     spherical = np.linalg.norm(points, axis=-1)
-    return points * (1 + share * (cubic / np.maximum(spherical, 1e-300) - 1))[..., None]
+    return points * (1 + fraction * (cubic / np.maximum(spherical, 1e-300) - 1))[..., None]
 
 
 def _into_ball(points: Array) -> Array:

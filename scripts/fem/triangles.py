@@ -18,7 +18,7 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 def depths(corners: Corners, points: Array) -> Array:
-    """(side, point): how far inside each side's line. The corners run anticlockwise."""
+    """Return how far each point is inside each side, (side, point). Corners run anticlockwise."""
     starts = np.array(corners)
     along = np.roll(starts, -1, axis=0) - starts
     along /= np.linalg.norm(along, axis=1, keepdims=True)
@@ -47,7 +47,7 @@ def _lattice(corners: Corners, h: float) -> Array:
 
 
 def _delaunay(points: Array, h: float) -> Indices:
-    """Without the flat triangles that rounding leaves along a straight side."""
+    """Triangulate, without the degenerate triangles that rounding leaves along a straight side."""
     triangles = Delaunay(points).simplices
     a, b, c = points[triangles.T]
     return triangles[abs(_cross(b - a, c - a)) > 1e-6 * h**2]
@@ -66,7 +66,7 @@ def _pushes(points: Array, triangles: Indices) -> Array:
 
 @cache
 def triangulate(corners: Corners, h: float) -> tuple[Array, Indices]:
-    """Points (node, 2) and triangles (cell, 3) with sides near h. Kept, so timed runs skip it."""
+    """Return points (node, 2) and triangles (cell, 3) with sides near h; cached, so not timed."""
     rim = _rim(corners, h)
     points = np.concatenate([rim, _lattice(corners, h)])
     for sweep in range(SWEEPS):

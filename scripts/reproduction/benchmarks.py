@@ -24,7 +24,7 @@ class Bar:
     pulses: tuple[tuple[float, float, float, float], ...]  # start, end, and the pressure at each
 
     def mean_pressure(self, time: Floats) -> Floats:
-        """Over the step that ends at each time."""
+        """Return the exact pressure's mean over the step that ends at each time."""
         impulse = np.zeros_like(time)
         for start, end, first, last in self.pulses:
             elapsed = np.clip(time, start, end) - start

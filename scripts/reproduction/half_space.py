@@ -1,4 +1,4 @@
-"""Three dimensions: a ball's impact after Hertz, its radiation, and Pekeris's point force."""
+"""3D: a ball's impact after Hertz, its radiation, and Pekeris's point force."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from reproduction.solid_solutions import (
     measured_radiation,
     point_force,
     point_force_errors,
-    radiated_share,
+    radiated_fraction,
 )
 from reproduction.workspace import Settings, Workspace
 from tdbem_mpi import Result, load_case
@@ -41,11 +41,11 @@ def _radiation(space: Workspace) -> None:
     results = [space.solve("ball-drop", setting) for setting in settings]
     rows = []
     for label, measure, degree in (("Radiated", measured_radiation, 1), ("Rebound", _loss, 2)):
-        shares = [measure(result) for result in results]
-        shares += [np.polyfit(steps, shares, degree)[-1], radiated_share()]
-        rows.append([label, *(f"{share:.3%}" for share in shares)])
+        fractions = [measure(result) for result in results]
+        fractions += [np.polyfit(steps, fractions, degree)[-1], radiated_fraction()]
+        rows.append([label, *(f"{share:.3%}" for share in fractions)])
     header = ["", *(f"Step {step:.3g}" for step in steps), "Step 0", "Formula"]
-    space.table("Shares of the ball's energy", header, rows)
+    space.table("Fractions of the ball's energy", header, rows)
 
 
 def _point_force(space: Workspace) -> None:

@@ -1,4 +1,4 @@
-"""Balls in three dimensions: Hertz's impact, and the partial slip of Cattaneo and Mindlin.
+"""Balls in 3D: Hertz's impact, and the partial slip of Cattaneo and Mindlin.
 
 From scripts/, `python -m reproduction.mindlin` prints the tables. It also runs under mpirun.
 """
@@ -24,7 +24,7 @@ def _zone(width: float, h: float) -> list[dict[str, Any]]:
 
 
 def _ball(side: int, width: float, h: float) -> dict[str, Any]:
-    """Above or below the origin, and refined for a contact of that radius."""
+    """Return a ball above or below the origin, refined for a contact of that radius."""
     shape = {"shape": "sphere", "center": [0, 0, side * RADIUS], "radius": RADIUS}
     return {"material": STEEL, "geometry": shape | {"h": 0.45 * RADIUS, "refine": _zone(width, h)}}
 
@@ -32,7 +32,7 @@ def _ball(side: int, width: float, h: float) -> dict[str, Any]:
 def sheared_balls(divisions: float) -> dict[str, Any]:
     """Two equal balls, held by their far halves, are pressed together and then shifted obliquely.
 
-    The finer has elements of Hertz's radius over `divisions`.
+    The finer ball has elements of Hertz's radius over `divisions`.
     """
     width = RADIUS / 10
     upper = _ball(1, width, width / divisions)
@@ -41,12 +41,12 @@ def sheared_balls(divisions: float) -> dict[str, Any]:
         ball["geometry"]["where"] = {"far": f"abs(z) > {0.5 * RADIUS}"}
     approach = 2 * width**2 / RADIUS
     step = 1e-3
-    pressed = f"{-approach} * min(1, t / {_PRESSING * step})"
+    normal = f"{-approach} * min(1, t / {_PRESSING * step})"
     shift = f"{1.3 * FRICTION * approach} * max(0, t / {step} - {_PRESSING}) / {_SHEARING}"
     return {
         "bodies": {"upper": upper, "lower": lower},
         "boundary": [
-            {"on": "upper.far", "displacement": [f"0.6 * {shift}", f"0.8 * {shift}", pressed]},
+            {"on": "upper.far", "displacement": [f"0.6 * {shift}", f"0.8 * {shift}", normal]},
             {"on": "lower.far", "displacement": [0, 0, 0]},
         ],
         "contact": [
@@ -61,8 +61,8 @@ def stick_radii(result: Result) -> np.ndarray:
     force = result["contacts/force"][_PRESSING + 1 :, 0]
     stuck = (result["contact/state"][_PRESSING + 1 :] == STICK) @ result["contact/weight"]
     width = np.cbrt(0.75 * force[:, 2] * RADIUS / MODULUS)
-    share = np.hypot(force[:, 0], force[:, 1]) / (FRICTION * force[:, 2])
-    return np.column_stack([share, np.sqrt(stuck / np.pi) / width])
+    load_ratio = np.hypot(force[:, 0], force[:, 1]) / (FRICTION * force[:, 2])
+    return np.column_stack([load_ratio, np.sqrt(stuck / np.pi) / width])
 
 
 def impact_errors(elastic: bool, divisions: float, steps: int) -> list[float]:
@@ -99,8 +99,8 @@ def main() -> None:
         errors = impact_errors(elastic, 4, 80)
         lines.append(f"| {name} | {' | '.join(f'{error:+.1%}' for error in errors)} |")
     lines += ["", "| Q / f P | Stick radius / a | Mindlin's |", "| --- " * 3 + "|"]
-    for share, radius in stick_radii(solve(sheared_balls(6))):
-        lines.append(f"| {share:.3f} | {radius:.3f} | {np.cbrt(max(1 - share, 0)):.3f} |")
+    for load_ratio, radius in stick_radii(solve(sheared_balls(6))):
+        lines.append(f"| {load_ratio:.3f} | {radius:.3f} | {np.cbrt(max(1 - load_ratio, 0)):.3f} |")
     if MPI.COMM_WORLD.rank == 0:
         print("\n".join(lines))
 

@@ -103,7 +103,7 @@ def on_wall(
     samples: int = 128,
     cs: float = 3**-0.5,
 ) -> Wall:
-    """At `samples` times up to the `end`. A jump in the pulse is spread over a few of them."""
+    """Return the wall's response at `samples` times up to `end`; a jump is spread over a few."""
     step = end / samples
     time = step * (np.arange(2 * samples) + 0.5)
     decay = np.exp(-_DAMPING * time / (2 * end))

@@ -51,8 +51,10 @@ def _multipliers(space: Workspace, results: dict[str, Result]) -> None:
         dt = result.time[1]
         surface(panel, result.time - dt / 2, x, pressure, r"$\lambda_2$")
         panel.set(ylabel="x", xlim=(0, 0.3), title=TESTS[name])
-        pressed = pressure > 1e-3 * pressure.max()
-        ends = [result.time[at].max() for at in (pressed[:, len(x) // 2], pressed.any(axis=1))]
+        in_contact = pressure > 1e-3 * pressure.max()
+        ends = [
+            result.time[at].max() for at in (in_contact[:, len(x) // 2], in_contact.any(axis=1))
+        ]
         rows.append([TESTS[name], f"{pressure.max():.3f}", *(f"{end:.4g}" for end in ends)])
     space.save(figure, "example2-multipliers")
     header = ["", "Largest multiplier", "Last contact at x = 0", "Last contact anywhere"]

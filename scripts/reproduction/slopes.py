@@ -27,7 +27,7 @@ def energy_errors(
     studies: Mapping[str, Convergence],
     exact: float | None = None,
 ) -> None:
-    """Against the exact work where it is known, and otherwise against Richardson's limit."""
+    """Compare the work with its exact value if that is known, else with Richardson's limit."""
     errors = {}
     rows = []
     for label, study in studies.items():

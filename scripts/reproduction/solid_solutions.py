@@ -27,26 +27,29 @@ def _modulus(elastic_bodies: int) -> float:
 
 
 def hertz(elastic_bodies: int) -> Impact:
-    """The ball on a rigid flat (1), or on a half-space of its own material (2)."""
+    """Return Hertz's closed form for the ball on a rigid flat (1) or a steel half-space (2)."""
     modulus = _modulus(elastic_bodies)
     duration = 5.08692 * RADIUS * (DENSITY / modulus) ** 0.4 * SPEED**-0.2
     force = 3.02953 * RADIUS**2 * DENSITY**0.6 * modulus**0.4 * SPEED**1.2
     return Impact(force, duration, 1.5 * force / (np.pi * RADIUS * SPEED * duration / 2.94328))
 
 
-def radiated_share() -> float:
-    """Of the ball's energy, when Hertz's force acts on the half-space."""
+def radiated_fraction() -> float:
+    """Return the fraction of the ball's energy that Hertz's force radiates into the half-space.
+
+    It is 4.036 B E*^1.2 v^0.6 / (rho^1.2 cS^3), with B = 0.1372 for Poisson's ratio 0.3.
+    """
     cs = (YOUNG / (2 * (1 + POISSON)) / DENSITY) ** 0.5
     return float(4.036 * 0.1372 * _modulus(2) ** 1.2 * SPEED**0.6 / (DENSITY**1.2 * cs**3))
 
 
 def measured_radiation(result: Result) -> float:
-    """The same share in a run of `ball-drop`: the contact force times the ground's velocity.
+    """Return the radiated fraction of the energy in `ball-drop`, from force times velocity.
 
-    The ground's motion has a dent, which follows the force, and a part that follows the force's
-    rate. Only this takes energy away, and it is the same all over a region that is small beside the
-    waves (400 mm). So it is read 4 to 10 mm from the contact, where little is left of the dent and
-    of the work that the time steps lose on it.
+    The surface's motion is an indentation, which follows the force, plus a part that follows the
+    force's rate. Only that part takes energy away, and it is uniform over a region that is small
+    beside the wavelength (400 mm). So it is read 4 to 10 mm from the contact, where little is left
+    of the indentation and of its numerical damping.
     """
     x, y, z = result.points.T
     ring = (z == 0) & (np.abs(np.hypot(x, y) - 0.007) < 0.003)
@@ -56,7 +59,7 @@ def measured_radiation(result: Result) -> float:
 
 
 def pekeris(force: Callable[[Floats], Floats], time: Floats, distance: float) -> Floats:
-    """The surface's motion along a smooth normal force, for mu = cS = 1 and Poisson ratio 1/4."""
+    """Return Pekeris's surface motion along a normal force: mu = cS = 1, Poisson's ratio 1/4."""
     q = 3**0.5
     g = ((3 + 3**0.5) / 4) ** 0.5
     # The response to a step is infinite at the Rayleigh wave, g; these delays take that out.
@@ -74,7 +77,7 @@ def pekeris(force: Callable[[Floats], Floats], time: Floats, distance: float) ->
 
 
 def point_force(end: float) -> dict[str, Any]:
-    """A pulse that lasts 16, and a probe at the distance 7."""
+    """Return the case of a point force that lasts 16, with a probe at the distance 7."""
     return {
         "material": {"density": 1, "cp": 3**0.5, "cs": 1},
         "geometry": {"shape": "half-space", "from": [-3, -3], "to": [9, 3], "h": 1},
@@ -90,3 +93,6 @@ def point_force_errors(result: Result) -> tuple[float, float]:
     error = result.probes["surface"][:, 2] - exact
     late = np.abs(error[result.time > 25]).max() / np.abs(exact).max()
     return float(np.linalg.norm(error) / np.linalg.norm(exact)), float(late)
+
+
+radiated_share = radiated_fraction  # ALIAS

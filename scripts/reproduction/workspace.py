@@ -33,7 +33,7 @@ METHODS: dict[str, Settings] = {"paper's method": SYMMETRIC, "default method": {
 
 @dataclass(frozen=True)
 class Workspace:
-    """Every rank calls every method."""
+    """The folder of cached runs, figures and tables. All methods are collective."""
 
     folder: Path
     quick: bool
@@ -52,7 +52,7 @@ class Workspace:
         return self.solve_case(refine(example, settings, level))
 
     def study(self, example: str, settings: Settings, levels: int) -> Convergence:
-        """The quick mode stops after three levels."""
+        """Run a refinement study and measure it. The quick mode stops after three levels."""
         cases = [refine(example, settings, level) for level in range(3 if self.quick else levels)]
         paths = [self._solved(case) for case in cases]
         return on_root(WORLD, lambda: measure_files(cases, paths))
