@@ -1,4 +1,4 @@
-"""The blocks and tables of docs/case-file.md are real input."""
+"""The reference pages on cases show real input, and describe every key of the schema."""
 
 import re
 import tomllib
@@ -9,7 +9,10 @@ import pytest
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.load import load_case, parse_overrides
 
-PAGE = (Path(__file__).parents[2] / "docs" / "case-file.md").read_text()
+REFERENCE = Path(__file__).parents[2] / "docs" / "reference"
+PAGE = "".join(
+    (REFERENCE / f"{name}.md").read_text() for name in ("case-keys", "formulas", "meshes")
+)
 
 
 def blocks(language):
@@ -40,9 +43,10 @@ def test_settings(setting):
     assert changed.document != load_case(FIRST, start).document
 
 
-def test_python_block():
+def test_a_callable_stands_for_a_formula():
+    page = (REFERENCE / "python.md").read_text()
     names = {}
-    exec(blocks("python")[0], names)
+    exec(re.search(r"## Cases\n.*?```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert names["case"].bodies[0].tractions[0].components[1](0, 0, 2) == pytest.approx(-0.2)
 
 
