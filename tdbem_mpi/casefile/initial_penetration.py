@@ -1,4 +1,8 @@
-"""The check that bodies do not start inside each other."""
+"""The check that no two bodies start inside each other.
+
+A function here that takes two meshes returns a point at which the first penetrates the second by
+more than `tolerance`, or None.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,125 +11,155 @@ from itertools import combinations
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.casefile.consistency import DEEPEST_FIT, middles
-from tdbem_mpi.mesh import polygons
+from tdbem_mpi.casefile.consistency import DEEPEST_FIT
 from tdbem_mpi.mesh.features import curvatures
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import turns
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.polygons import close_pairs, crossing
+from tdbem_mpi.mesh.proximity import bounding_diagonal, closest_points, coincidence_tolerance
 from tdbem_mpi.model.case import Body, Contact, OtherBody
 from tdbem_mpi.runtime.messages import BadKeyError, format_point
 
-_MOST_PIECES = 20_000  # of edges, that are looked at in one round
+# These bound the cost on huge meshes.
+_MAX_EDGE_PIECES = 20_000  # in one round of bisection
+_MAX_PAIRS_2D = 10**7  # of a sample point and a segment
 
 
-def _point_within(guest: Mesh, host: Mesh, slack: float) -> Floats | None:
-    # Points just below the surface also find two bodies whose boundaries coincide.
-    below = middles(guest, np.arange(len(guest.elements))) - 2 * slack * guest.normals
-    points = np.concatenate([guest.points, below[2 * slack < guest.sizes]])
-    if host.bounded:
-        boxed = (points > host.points.min(axis=0)) & (points < host.points.max(axis=0))
-        points = points[boxed.all(axis=1)]
+def _node_inside(mesh: Mesh, other: Mesh, tolerance: float) -> Floats | None:
+    """Return the node or element centre of `mesh` that is deepest inside `other`, if any is."""
+    # Centres are moved just below the surface, to find two bodies whose boundaries coincide.
+    centres = mesh.points[mesh.elements].mean(axis=1) - 2 * tolerance * mesh.normals
+    points = np.concatenate([mesh.points, centres[2 * tolerance < mesh.sizes]])
+    if other.bounded:
+        in_box = (points > other.points.min(axis=0)) & (points < other.points.max(axis=0))
+        points = points[in_box.all(axis=1)]
     if not len(points):
         return None
-    # On huge meshes a sample must do; the search for crossings still sees every element.
-    if host.dimension == 2:
-        points = points[:: 1 + len(points) * len(host.elements) // 10**7]
-    depth = nearest(host, points).depth
-    return points[depth.argmax()] if depth.max() > slack else None
+    if other.dimension == 2:  # a sample will do, as `_segments_cross` still sees every element
+        points = points[:: 1 + len(points) * len(other.elements) // _MAX_PAIRS_2D]
+    depth = closest_points(other, points).depth
+    return points[depth.argmax()] if depth.max() > tolerance else None
 
 
-def _edge_within(guest: Mesh, host: Mesh, slack: float) -> Floats | None:
-    """Halves the edges of triangles wherever they may be deep enough: along one, the depth
-    changes by no more than the way.
+def _edge_inside(mesh: Mesh, other: Mesh, tolerance: float) -> Floats | None:
+    """Return a point on an edge of the 3D `mesh` that lies inside `other`, if any does.
+
+    The depth changes by no more than the distance along an edge. So only those pieces are bisected
+    whose midpoint is within half their length of being too deep.
     """
-    edges = np.stack([guest.elements, np.roll(guest.elements, 1, axis=1)], axis=-1).reshape(-1, 2)
-    start, end = guest.points[np.unique(np.sort(edges, axis=1), axis=0).T]
+    edges = np.stack([mesh.elements, np.roll(mesh.elements, 1, axis=1)], axis=-1).reshape(-1, 2)
+    start, end = mesh.points[np.unique(np.sort(edges, axis=1), axis=0).T]
     while len(start):
         middle = (start + end) / 2
-        half = np.linalg.norm(end - start, axis=1) / 2
-        depth = nearest(host, middle).depth
-        if depth.max() > slack:
+        half_length = np.linalg.norm(end - start, axis=1) / 2
+        depth = closest_points(other, middle).depth
+        if depth.max() > tolerance:
             return np.asarray(middle[depth.argmax()])
-        doubtful = (depth + half > slack) & (half > 1e-5 * guest.sizes.min())
-        if doubtful.sum() > _MOST_PIECES:  # faces that touch never get clear
-            doubtful &= np.abs(depth) > slack
-        if doubtful.sum() > _MOST_PIECES:
+        undecided = (depth + half_length > tolerance) & (half_length > 1e-5 * mesh.sizes.min())
+        if undecided.sum() > _MAX_EDGE_PIECES:  # pieces on faces that touch are never decided
+            undecided &= np.abs(depth) > tolerance
+        if undecided.sum() > _MAX_EDGE_PIECES:
             break
-        start = np.r_[start[doubtful], end[doubtful]]
-        end = np.tile(middle[doubtful], (2, 1))
+        start = np.r_[start[undecided], end[undecided]]
+        end = np.tile(middle[undecided], (2, 1))
     return None
 
 
-def _ball_within(ball: Mesh, host: Mesh, slack: float) -> Floats | None:
-    """A sphere bulges between its nodes, which all lie on it."""
-    arms = ball.points - ball.points[0]
-    spoke = np.linalg.lstsq(2 * arms, (arms**2).sum(axis=1), rcond=None)[0]
-    found = nearest(host, ball.points[:1] + spoke)
-    if found.depth[0] + np.linalg.norm(spoke) <= slack:
+def _sphere_inside(sphere: Mesh, other: Mesh, tolerance: float) -> Floats | None:
+    """Return a point of `other` inside the true sphere through the nodes of a mesh, if any is.
+
+    The sphere bulges beyond the flat triangles, so it can penetrate where they do not.
+    """
+    chords = sphere.points - sphere.points[0]
+    to_centre = np.linalg.lstsq(2 * chords, (chords**2).sum(axis=1), rcond=None)[0]
+    closest = closest_points(other, sphere.points[:1] + to_centre)
+    if closest.depth[0] + np.linalg.norm(to_centre) <= tolerance:
         return None
-    return np.asarray(found.barycentric[0] @ host.points[host.elements[found.element[0]]])
+    return np.asarray(closest.barycentric[0] @ other.points[other.elements[closest.element[0]]])
 
 
-def _overlap(first: Mesh, second: Mesh, slack: float) -> Floats | None:
-    for guest, host in ((first, second), (second, first)):
-        point = _point_within(guest, host, slack)
-        if point is None and guest.uncorrected_points is not None:
-            point = _ball_within(guest, host, slack)
+def _segments_cross(first: Mesh, second: Mesh, tolerance: float) -> Floats | None:
+    """Return a point at which the boundaries of two 2D bodies cross, if they do."""
+    start, end = np.concatenate([mesh.points[mesh.elements.T] for mesh in (first, second)], axis=1)
+    for i, j in close_pairs(start, end, 0.0):
+        point = crossing(start[i], end[i], start[j], end[j], tolerance)
         if point is not None:
             return point
-    if first.dimension == 3:
-        point = _edge_within(first, second, slack)
-        return _edge_within(second, first, slack) if point is None else point
-    start, end = np.concatenate([mesh.points[mesh.elements.T] for mesh in (first, second)], axis=1)
-    for i, j in polygons.close_pairs(start, end, 0.0):
-        if (point := polygons.crossing(start[i], end[i], start[j], end[j], slack)) is not None:
-            return point
     return None
 
 
-def _tolerance(body: Body) -> float:
-    """A ground's absorbers may be far larger than anything on it."""
+def _find_penetration(first: Mesh, second: Mesh, tolerance: float) -> Floats | None:
+    """Return a point at which either body penetrates the other, if one does."""
+    for mesh, other in ((first, second), (second, first)):
+        point = _node_inside(mesh, other, tolerance)
+        if point is None and mesh.uncorrected_points is not None:  # only a sphere has these
+            point = _sphere_inside(mesh, other, tolerance)
+        if point is not None:
+            return point
+    if first.dimension == 2:
+        return _segments_cross(first, second, tolerance)
+    point = _edge_inside(first, second, tolerance)
+    return _edge_inside(second, first, tolerance) if point is None else point
+
+
+def _rounding_tolerance(body: Body) -> float:
+    """Return the distance below which two points of a body coincide.
+
+    The absorbing layer of a half-space is left out: it may be far larger than anything on it.
+    """
     mesh = body.mesh
-    own = mesh.elements if body.dashpots is None else mesh.elements[body.dashpots == 0]
-    return polygons.tolerance(mesh.points[own.ravel()])
+    elements = mesh.elements if body.dashpots is None else mesh.elements[body.dashpots == 0]
+    return coincidence_tolerance(mesh.points[elements.ravel()])
 
 
-def _box(body: Body) -> tuple[Floats, Floats]:
-    """The least and the greatest coordinates within it."""
+def _concave_sagitta(body: Body, sagittas: Floats) -> float:
+    """Return the greatest of a body's `sagittas` (elements,) where its boundary is concave."""
+    boundary = body.mesh.boundary
+    concave = (turns(boundary) if boundary.dimension == 2 else curvatures(boundary)) < 0
+    return float(sagittas[: concave.size][concave].max(initial=0.0))
+
+
+def _bounding_box(body: Body) -> tuple[Floats, Floats]:
+    """Return the least and the greatest coordinates within a body; they may be infinite."""
     points = body.mesh.points
-    endless = np.full(body.mesh.dimension, np.inf)
     if body.mesh.bounded:
         return points.min(axis=0), points.max(axis=0)
-    return -endless, endless if body.dashpots is None else np.r_[endless[1:], 0]
+    low = np.full(body.mesh.dimension, -np.inf)
+    high = np.full(body.mesh.dimension, np.inf)
+    if body.dashpots is not None:  # a half-space lies below its surface
+        high[-1] = 0
+    return low, high
 
 
 def check_initial_penetration(
-    bodies: Sequence[Body], sags: Sequence[Floats], fits: Sequence[Contact]
+    bodies: Sequence[Body], sagittas: Sequence[Floats], press_fits: Sequence[Contact]
 ) -> None:
-    """Bodies may touch. The chords of a hollow curve cut into a body that fits it; that passes.
+    """Raise a `BadKeyError` if two bodies start inside each other. They may touch.
 
-    So does a slight overlap of two bodies that one of the `fits` presses apart.
+    `sagittas` has, for each body, the distances of its flat elements from its true boundary. The
+    elements of a concave boundary may cut that far into a body that fits it. A slight overlap also
+    passes between two bodies that one of the contacts in `press_fits` pushes apart.
     """
     fitted = [
-        {bodies[fit.body], bodies[fit.obstacle.body]}
-        for fit in fits
-        if isinstance(fit.obstacle, OtherBody)
+        {bodies[contact.body], bodies[contact.obstacle.body]}
+        for contact in press_fits
+        if isinstance(contact.obstacle, OtherBody)
     ]
-    boxes = {body: _box(body) for body in bodies}
-    for (first, sag_a), (second, sag_b) in combinations(zip(bodies, sags, strict=True), 2):
+    boxes = {body: _bounding_box(body) for body in bodies}
+    sagittas_of = dict(zip(bodies, sagittas, strict=True))
+    for pair in combinations(bodies, 2):
+        first, second = pair
         low, high = zip(boxes[first], boxes[second], strict=True)
-        slack = max(_tolerance(body) for body in (first, second))
-        if any(np.maximum(*low) >= np.minimum(*high) - slack):
+        tolerance = max(_rounding_tolerance(body) for body in pair)
+        if any(np.maximum(*low) >= np.minimum(*high) - tolerance):
             continue
-        for body, sag in ((first, sag_a), (second, sag_b)):
-            hollow = (turns if body.mesh.dimension == 2 else curvatures)(body.mesh.boundary) < 0
-            slack += 1.01 * sag[: hollow.size][hollow].max(initial=0.0)
+        for body in pair:
+            tolerance += 1.01 * _concave_sagitta(body, sagittas_of[body])
         if {first, second} in fitted:
-            slack += DEEPEST_FIT * min(polygons.size(body.mesh.points) for body in (first, second))
-        meshes = first.mesh.boundary, second.mesh.boundary
-        true = [replace(mesh, points=mesh.true_points) for mesh in meshes]
-        point = _overlap(true[0], true[1], slack)
+            tolerance += DEEPEST_FIT * min(bounding_diagonal(body.mesh.points) for body in pair)
+        boundaries = [body.mesh.boundary for body in pair]
+        first_mesh, second_mesh = (replace(mesh, points=mesh.true_points) for mesh in boundaries)
+        point = _find_penetration(first_mesh, second_mesh, tolerance)
         if point is not None:
             raise BadKeyError(
                 f"bodies.{second.name}.geometry",

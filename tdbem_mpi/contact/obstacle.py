@@ -1,194 +1,252 @@
-"""What every kind of obstacle gives to the contact problem.
+"""The `Obstacle` protocol, the contact points of a side, and another elastic body as an obstacle.
 
-Another elastic body as an obstacle.
-
-Contact points: the places on a side at which the pressure is found, and recorded.
+A contact point is where the contact pressure is an unknown and is recorded: a node of the side,
+or with `multiplier = "element"` the centre of an element. The rigid obstacles are in
+`rigid_obstacles`.
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.contact.constraints import Constraints
-from tdbem_mpi.contact.search import can_face, narrow_phase
+from tdbem_mpi.contact.search.driver import ContactSearch, ContactSurface, can_face, make_surface
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.features import curvatures
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Case, Circle, Contact, OtherBody, Plane
 
-_CORNER = np.cos(np.radians(40.3))  # sides that turn by more meet one wall each
-_KINK = np.cos(np.radians(0.53))  # in a crack, sliding around a lesser one hardly overlaps
+# A node gets one contact point for each face if the cosine between their normals is below this.
+_CORNER_COSINE = np.cos(np.radians(off_round(40, 0.3)))
+# The same for a crack. Sliding around a smaller kink causes hardly any penetration.
+_CRACK_KINK_COSINE = np.cos(np.radians(off_round(0.5, 0.03)))
+# Element sizes or curvatures within this ratio count as equal in choosing the slave side.
+_SIMILAR_RATIO = off_round(1.1, 0.037)
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
-    nodes: Ints  # (points, d), numbered over all bodies: the point lies at their centre
-    weight: Floats  # the length or area of boundary that it stands for
+class ContactPoints:
+    """The contact points of one side of a body."""
+
+    nodes: Ints  # (points, d), numbered over all bodies: the point lies at their mean
+    weight: Floats  # (points,): the tributary length or area
     position: Floats  # (points, d)
-    inward: Floats  # (points, d): the body's own normal, reversed
-    owner: Ints  # (elements of the side, d): the point of each of their corners
+    inward: Floats  # (points, d): the body's inward unit normal
+    corner_points: Ints  # (elements of the side, d): the contact point of each element corner
 
     @property
     def count(self) -> int:
         return self.weight.size
 
 
-def _faces(mesh: Mesh, elements: Ints) -> Ints:
-    """For each corner (elements, d), the first corner at its node that faces the same way."""
+def _corner_groups(mesh: Mesh, elements: Ints) -> Ints:
+    """Group the element corners that share a node and have about the same normal.
+
+    Return (elements, d): for each corner, the flat index of the first corner of its group.
+    """
     nodes = mesh.elements[elements].ravel()
     normals = mesh.curve_normals[elements].reshape(nodes.size, -1)
-    faces = np.empty(nodes.size, np.int64)
-    waiting = np.arange(nodes.size)
-    least = _KINK if mesh.crack_elements[elements[0]] else _CORNER
-    while waiting.size:
-        _, first, inverse = np.unique(nodes[waiting], return_index=True, return_inverse=True)
-        leaders = waiting[first][inverse]
-        alike = (normals[waiting] * normals[leaders]).sum(axis=1) > least
-        faces[waiting[alike]] = leaders[alike]
-        waiting = waiting[~alike]
-    return faces.reshape(elements.size, -1)
+    least_cosine = _CRACK_KINK_COSINE if mesh.crack_elements[elements[0]] else _CORNER_COSINE
+    groups = np.empty(nodes.size, np.int64)
+    remaining = np.arange(nodes.size)
+    while remaining.size:
+        _, first, inverse = np.unique(nodes[remaining], return_index=True, return_inverse=True)
+        leaders = remaining[first][inverse]
+        alike = (normals[remaining] * normals[leaders]).sum(axis=1) > least_cosine
+        groups[remaining[alike]] = leaders[alike]
+        remaining = remaining[~alike]
+    return groups.reshape(elements.size, -1)
 
 
-def side_points(case: Case, side: Contact | OtherBody, split: bool) -> Points:
-    """With `split`, a corner gets a point for each of its sides."""
+def side_points(case: Case, side: Contact | OtherBody, split_corners: bool) -> ContactPoints:
+    """Return the contact points of a side.
+
+    With `split_corners`, a node at a corner or on a sharp edge gets one point for each of its
+    faces, so that it can touch two walls at once.
+    """
     mesh = case.bodies[side.body].mesh
     d = case.dimension
     corners = mesh.elements[side.elements]
     if case.method.multiplier == "element":
         nodes = corners
-        owner = np.repeat(np.arange(len(corners)), d).reshape(-1, d)
+        corner_points = np.repeat(np.arange(len(corners)), d).reshape(-1, d)
     else:
-        keys = corners * corners.size + (_faces(mesh, side.elements) if split else 0)
-        distinct, owner = np.unique(keys, return_inverse=True)
+        keys = corners * corners.size
+        if split_corners:
+            keys += _corner_groups(mesh, side.elements)
+        distinct, corner_points = np.unique(keys, return_inverse=True)
         nodes = np.repeat(distinct[:, None] // corners.size, d, axis=1)
-        owner = owner.reshape(-1, d)
-    weight = np.bincount(owner.ravel(), np.repeat(mesh.measures[side.elements] / d, d)).astype(
-        float
-    )
+        corner_points = corner_points.reshape(-1, d)
+    weight = np.bincount(corner_points.ravel(), np.repeat(mesh.measures[side.elements] / d, d))
     inward = np.zeros((weight.size, d))
-    np.subtract.at(inward, owner, mesh.curve_normals[side.elements])
+    np.subtract.at(inward, corner_points, mesh.curve_normals[side.elements])
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-    position = mesh.true_points[nodes].mean(axis=1)
-    return Points(nodes + case.node_starts[side.body], weight, position, inward, owner)
+    return ContactPoints(
+        nodes=nodes + case.node_starts[side.body],
+        weight=weight.astype(float),
+        position=mesh.true_points[nodes].mean(axis=1),
+        inward=inward,
+        corner_points=corner_points,
+    )
 
 
-def recorded_points(case: Case, contact: Contact) -> Points:
-    """Those of the side that a contact names with `on`. A plane or a circle pushes one way only."""
-    return side_points(case, contact, not isinstance(contact.obstacle, Plane | Circle))
+def recorded_points(case: Case, contact: Contact) -> ContactPoints:
+    """Return the contact points that a result stores for a contact: those of its side `on`.
+
+    A plane or a circle pushes a node in one direction only, so corners are not split for them.
+    """
+    split_corners = not isinstance(contact.obstacle, Plane | Circle)
+    return side_points(case, contact, split_corners)
 
 
 class Obstacle(Protocol):
-    """Its constraints are those of the `resolved` points, and then some between the nodes.
+    """What the side of one [[contact]] table can touch. It writes that contact's constraints.
 
-    The latter yield, as the boundary does on a scale that the mesh cannot show. They carry a
-    contact that is narrower than an element, and leave a wider one to the nodes.
+    These are one for each slave point, and then the sub-element constraints, at places between
+    the nodes. The latter have a local compliance, which stands for the indentation that the mesh
+    cannot resolve. So they carry a contact that is narrower than an element, and leave a wider
+    one to the nodes.
     """
 
-    recorded: Points  # on the side that the contact names with `on`
-    resolved: Points  # the same, or those of the other body if its mesh is finer
-    between: Floats  # the weights of the other constraints
-    compliance: float  # one over the contact modulus
-    normal: Floats  # (recorded points, d): the way it pushes at the start
-    fixed: bool  # whether frames and terms stay as they are in the prepared steps
+    recorded: ContactPoints  # of the side that the contact names with `on`
+    slave_points: ContactPoints  # the same object, unless the other body is the slave
+    subelement_weights: Floats  # the tributary length or area of each sub-element constraint
+    compliance: float  # 1 / E*, for the contact modulus E*
+    normal: Floats  # (recorded points, d): the direction in which it pushes at the start
+    fixed: bool  # whether only the offsets and motions change during the prepared steps
 
     def attach(self, out: Constraints, first: int) -> None:
-        """Take the constraints from `first` on, and set what never changes."""
+        """Take over the rows of `out` from `first` on, and write the entries that never change."""
 
     def prepare(self, time: Floats) -> None:
-        """Evaluate what the case gives for the steps between the `time`s."""
+        """Evaluate the prescribed motion for a block of steps with the times (steps + 1,)."""
 
-    def place(self, k: int, before: Floats, increment: Floats) -> None:
-        """Set the constraints of the prepared step k. The nodes that may touch have been displaced
-        by `before`, and would move by `increment` without contact.
+    def write_constraints(self, k: int, u: Floats, increment: Floats) -> None:
+        """Write the constraints for step k of the prepared block.
+
+        `u` (contact nodes, d) is the displacement at the step's start, and `increment` is how it
+        would change in the step without contact.
         """
+
+    def place(self, k: int, before: Floats, increment: Floats) -> None:  # ALIAS
+        self.write_constraints(k, before, increment)
+
+    @property
+    def resolved(self) -> ContactPoints:  # ALIAS
+        return self.slave_points
+
+    @property
+    def between(self) -> Floats:  # ALIAS
+        return self.subelement_weights
 
 
 def body_compliance(case: Case, body: int) -> float:
-    """(1 - nu^2) / E, or its like in plane stress."""
+    """Return a body's term in 1 / E*: (1 - nu^2) / E, or 1 / E in plane stress."""
     m = case.bodies[body].material
     return m.cp**2 / (4 * m.density * m.cs**2 * (m.cp**2 - m.cs**2))
 
 
-def side_of(case: Case, side: Contact | OtherBody, nodes: Ints, points: Points, first: int) -> Any:
-    """`nodes` are all that may touch. The `points` are recorded from `first` on; -1 is never."""
+def side_surface(
+    case: Case,
+    side: Contact | OtherBody,
+    contact_nodes: Ints,
+    points: ContactPoints,
+    first_point: int,
+) -> ContactSurface:
+    """Return the geometry of a side for the contact search.
+
+    `contact_nodes` are all nodes of the case that may touch, sorted. Forces on the side's `points`
+    are recorded under the numbers from `first_point` on, or not at all if that is -1.
+    """
     mesh = case.bodies[side.body].mesh
-    start = case.node_starts[side.body]
-    numbers = np.searchsorted(nodes, start + np.arange(len(mesh.points)))
-    return narrow_phase(case.dimension).make_side(mesh, side.elements, numbers, points.owner, first)
+    nodes = np.searchsorted(
+        contact_nodes, case.node_starts[side.body] + mesh.elements[side.elements]
+    )
+    return make_surface(mesh, side.elements, nodes, points.corner_points, first_point)
 
 
-def _against_is_finer(case: Case, contact: Contact, against: OtherBody) -> bool:
-    """The constraints live on the finer side, or else on the rounder, whichever is named first."""
+def _against_is_slave(case: Case, contact: Contact, against: OtherBody) -> bool:
+    """Return whether the side `against` is the slave, rather than the side `on`.
+
+    The slave is the side with the finer mesh, or else the more convex one, or else that of the
+    earlier body. So the result does not depend on which side the table names first.
+    """
     sides: tuple[Contact | OtherBody, ...] = contact, against
     meshes = [(case.bodies[side.body].mesh, side.elements) for side in sides]
     sizes = [mesh.diameters[elements].min() for mesh, elements in meshes]
-    if max(sizes) > 1.137 * min(sizes):
+    if max(sizes) > _SIMILAR_RATIO * min(sizes):
         return bool(sizes[1] < sizes[0])
-    bends = [max(curvatures(mesh)[elements].max(), 0) for mesh, elements in meshes]
-    if max(bends) > 1.137 * min(bends) + 1e-9 / min(sizes):
-        return bool(bends[1] > bends[0])
+    convexities = [max(curvatures(mesh)[elements].max(), 0) for mesh, elements in meshes]
+    if max(convexities) > _SIMILAR_RATIO * min(convexities) + 1e-9 / min(sizes):
+        return bool(convexities[1] > convexities[0])
     return against.body < contact.body
 
 
-class ElasticBody:
-    """An `Obstacle`. Where `resolved` are not the `recorded` points, they are numbered from
-    `first_hidden` on.
-    """
-
-    fixed = False
+class ElasticBody(Obstacle):
+    """A side of another elastic body as an obstacle. The contact search runs in every step."""
 
     def __init__(
         self,
         case: Case,
         contact: Contact,
         against: OtherBody,
-        nodes: Ints,
+        contact_nodes: Ints,
         first_point: int,
-        first_hidden: int,
+        first_unrecorded: int,
     ) -> None:
-        self.recorded = self.resolved = recorded_points(case, contact)
+        """The recorded points are numbered from `first_point` on. If the side `against` is the
+        slave, its points are numbered from `first_unrecorded` on, after all recorded ones.
+        """
+        self.fixed = False
+        self.recorded = recorded_points(case, contact)
         self.compliance = body_compliance(case, contact.body) + body_compliance(case, against.body)
-        self._narrow = narrow = narrow_phase(case.dimension)
-        named = side_of(case, contact, nodes, self.recorded, first_point)
-        theirs = side_points(case, against, True)
-        if _against_is_finer(case, contact, against):
-            self.resolved = theirs
-            self._against = side_of(case, against, nodes, theirs, first_hidden)
-            self._meeting = narrow.make_meeting(self._against, named)
+        on = side_surface(case, contact, contact_nodes, self.recorded, first_point)
+        other_points = side_points(case, against, split_corners=True)
+        if _against_is_slave(case, contact, against):
+            self.slave_points = other_points
+            self._other = side_surface(case, against, contact_nodes, other_points, first_unrecorded)
+            self._search = ContactSearch(slave=self._other, master=on)
         else:
-            self._against = side_of(case, against, nodes, theirs, -1)
-            self._meeting = narrow.make_meeting(named, self._against)
-        if not can_face(named.normals, self._against.normals):
+            self.slave_points = self.recorded
+            self._other = side_surface(case, against, contact_nodes, other_points, -1)
+            self._search = ContactSearch(slave=on, master=self._other)
+        if not can_face(on, self._other):
             raise CaseError(
                 f"{case.source}: {contact.key}.against: the two sides do not face each other from"
                 " any position, so they cannot touch. Name the sides that meet."
             )
-        self.between = narrow.weights_between(self._meeting)
-        self._nodes = np.searchsorted(nodes, self.recorded.nodes)
-        earlier = sum(len(body.mesh.elements) for body in case.bodies[: against.body])
-        self._elements = earlier + against.elements
-        opposite = self.opposite(np.zeros((1, nodes.size, case.dimension)))[2][0]
-        facing = (opposite * self.recorded.inward).sum(axis=1, keepdims=True) > 0
-        self.normal = np.where(facing, opposite, self.recorded.inward)
+        self.subelement_weights = self._search.subelement_weights
+        self._point_nodes = np.searchsorted(contact_nodes, self.recorded.nodes)
+        earlier_elements = sum(len(body.mesh.elements) for body in case.bodies[: against.body])
+        self._other_elements = earlier_elements + against.elements
 
-    def opposite(self, u: Floats) -> tuple[Floats, Ints, Floats]:
-        """For displacements (steps, nodes that may touch, d): each recorded point's distance from
-        the other side, the nearest element there, and its normal.
+        at_rest = np.zeros((1, contact_nodes.size, case.dimension))
+        other_normal = self.closest_on_other_side(at_rest)[2][0]
+        facing = (other_normal * self.recorded.inward).sum(axis=1, keepdims=True) > 0
+        self.normal = np.where(facing, other_normal, self.recorded.inward)
+
+    def closest_on_other_side(self, u: Floats) -> tuple[Floats, Ints, Floats]:
+        """Find the closest point of the side `against` to each recorded point.
+
+        `u` is (steps, contact nodes, d). Return the distances and the elements, numbered over all
+        bodies, as (steps, points), and that side's outward normals as (steps, points, d).
         """
-        points = self.recorded.position + u[:, self._nodes].mean(axis=2)
-        distances, elements, normals = self._narrow.nearest(
-            self._against, np.ascontiguousarray(u), np.ascontiguousarray(points)
+        points = self.recorded.position + u[:, self._point_nodes].mean(axis=2)
+        distances, elements, normals = self._other.closest_points(
+            np.ascontiguousarray(u), np.ascontiguousarray(points)
         )
-        return distances, self._elements[elements], normals
+        return distances, self._other_elements[elements], normals
+
+    opposite = closest_on_other_side  # ALIAS
 
     def attach(self, out: Constraints, first: int) -> None:
         self._out = out
         self._first = first
 
     def prepare(self, time: Floats) -> None:
-        """The case gives nothing of another body's motion."""
+        """Do nothing: an elastic body has no prescribed motion."""
 
-    def place(self, k: int, before: Floats, increment: Floats) -> None:
-        self._narrow.search(self._meeting, before, increment, self._first, self._out)
+    def write_constraints(self, k: int, u: Floats, increment: Floats) -> None:
+        self._search.update(u, increment, self._out, self._first)

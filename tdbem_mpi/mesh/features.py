@@ -1,4 +1,4 @@
-"""What a mesh says of the true shape: its curvature and its corners."""
+"""Features of the true boundary, recovered from a mesh's normals: curvature, edges and corners."""
 
 from itertools import combinations
 
@@ -8,47 +8,58 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.topology import opposite_half_edges
 
+_SMOOTH_COSINE = 1 - 1e-6  # normals with a smaller cosine, over 0.08 degrees apart, make a jump
 
-def edges_of(mesh: Mesh) -> Ints:
-    """The two places within an element of each of its edges, (edges, 2)."""
+
+def local_edges(mesh: Mesh) -> Ints:
+    """Return the two local corner numbers of each edge of an element, (edges, 2)."""
     return np.array(list(combinations(range(mesh.dimension), 2)))
 
 
-def _changes(mesh: Mesh) -> tuple[Floats, Floats]:
-    """Of the position and of the true normal along each edge, (elements, edges, d)."""
-    start, end = edges_of(mesh).T
+def _edge_differences(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Return the changes of position and of true normal along each edge, (elements, edges, d)."""
+    start, end = local_edges(mesh).T
     corners = mesh.true_points[mesh.elements]
     normals = mesh.curve_normals
     return corners[:, end] - corners[:, start], normals[:, end] - normals[:, start]
 
 
 def curvatures(mesh: Mesh) -> Floats:
-    """Each element's mean curvature: 1/R on a ball, 1/2R on a cylinder, and negative in a hole."""
-    along, turn = (values[:, : mesh.dimension - 1] for values in _changes(mesh))
-    shape = np.linalg.solve(along @ along.swapaxes(1, 2), along @ turn.swapaxes(1, 2))
-    return np.asarray(np.trace(shape, axis1=1, axis2=2) / (mesh.dimension - 1))
+    """Return each element's mean curvature: 1/R on a ball, 1/2R on a cylinder, and negative where
+    the body is concave.
+    """
+    dx, dn = (values[:, : mesh.dimension - 1] for values in _edge_differences(mesh))
+    shape_operator = np.linalg.solve(dx @ dx.swapaxes(1, 2), dx @ dn.swapaxes(1, 2))
+    return np.asarray(np.trace(shape_operator, axis1=1, axis2=2) / (mesh.dimension - 1))
 
 
-def bulges(mesh: Mesh) -> Floats:
-    """How far the true boundary lies outside each element at most; negative in a hole."""
-    along, turn = _changes(mesh)
-    sags = (along * turn).sum(axis=2) / 8  # in the middle of each edge
+def sagittas(mesh: Mesh) -> Floats:
+    """Return the greatest height of the true boundary above each flat element.
+
+    It is negative where the body is concave.
+    """
+    dx, dn = _edge_differences(mesh)
+    heights = (dx * dn).sum(axis=2) / 8  # in the middle of each edge
     if mesh.dimension == 3:
-        sags = np.column_stack([sags, 4 / 9 * sags.sum(axis=1)])  # and of the triangle
-    return np.asarray(sags[np.arange(len(sags)), np.abs(sags).argmax(axis=1)])
+        heights = np.column_stack([heights, 4 / 9 * heights.sum(axis=1)])  # and of the triangle
+    return np.asarray(heights[np.arange(len(heights)), np.abs(heights).argmax(axis=1)])
 
 
 def sharp_edges(mesh: Mesh) -> Ints:
-    """The two nodes of each edge of a triangle across which the true normal jumps, (count, 2)."""
-    twin = opposite_half_edges(mesh.elements).ravel()
+    """Return the nodes (count, 2) of the edges of a 3D mesh across which the true normal jumps."""
+    opposite = opposite_half_edges(mesh.elements).ravel()
     normals = mesh.curve_normals
-    across = np.roll(normals, -1, axis=1).reshape(-1, 3)[twin]
-    jumps = ((normals.reshape(-1, 3) * across).sum(axis=1) < 1 - 1e-6) & (twin >= 0)
+    across = np.roll(normals, -1, axis=1).reshape(-1, 3)[opposite]
+    jumps = ((normals.reshape(-1, 3) * across).sum(axis=1) < _SMOOTH_COSINE) & (opposite >= 0)
     ends = np.column_stack([mesh.elements.ravel(), np.roll(mesh.elements, -1, axis=1).ravel()])
     return np.unique(np.sort(ends[jumps], axis=1), axis=0)
 
 
 def is_corner(mesh: Mesh, node: int) -> bool:
-    """Whether the true normal jumps at a node."""
+    """Return whether the true normal jumps at a node: at a corner, or in 3D on a sharp edge."""
     normals = mesh.curve_normals[mesh.elements == node]
-    return bool((normals @ normals.T).min() < 1 - 1e-6)
+    return bool((normals @ normals.T).min() < _SMOOTH_COSINE)
+
+
+edges_of = local_edges  # ALIAS
+bulges = sagittas  # ALIAS

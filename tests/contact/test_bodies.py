@@ -164,7 +164,7 @@ def test_a_glancing_impact_waits_for_the_touch():
     assert np.polyfit(result.time[-60:], path, 1)[0] == pytest.approx([0.00125, 0.002165], rel=0.05)
 
 
-def test_a_ball_lands_where_its_flight_takes_it():
+def test_a_ball_lands_at_the_end_of_its_parabola():
     gravity = [0, -0.001]
     bodies = {
         "a": ball([-0.6, 0.7], velocity=[0.03, 0], gravity=gravity),

@@ -199,10 +199,10 @@ def test_a_scene_of_disks_and_polygons(seed):
 def test_ranks_and_a_resume_between_impacts_agree(seed, common_path):
     case = scene(seed)
     path = common_path / "scene.h5"
-    whole = run(case, comm=MPI.COMM_SELF)
-    touching = whole["contacts/force"].any(axis=(1, 2))
+    serial = run(case, comm=MPI.COMM_SELF)
+    touching = serial["contacts/force"].any(axis=(1, 2))
     pauses = np.flatnonzero(~touching[: np.flatnonzero(touching)[-1]])
     assert touching[: pauses[-1]].any()
-    run_to_file(load_case(case, {"time.end": whole.time[pauses[-1]]}), path, MPI.COMM_WORLD)
+    run_to_file(load_case(case, {"time.end": serial.time[pauses[-1]]}), path, MPI.COMM_WORLD)
     run_to_file(load_case(case), path, MPI.COMM_WORLD, resume=True)
-    assert difference(open_result(path).displacement, whole.displacement) < 1e-8
+    assert difference(open_result(path).displacement, serial.displacement) < 1e-8

@@ -1,4 +1,4 @@
-"""Nothing hides between the nodes of a triangle: the search finds it, or the guard reports it."""
+"""Nothing hides between the nodes of a triangle: the search finds it, or a warning reports it."""
 
 from dataclasses import replace
 
@@ -21,11 +21,11 @@ def overlaps(result):
     return [text for text in result.summary["warnings"] if text.startswith("Overlap")]
 
 
-def assert_pushed(result, way=(0, 0, 1)):
+def assert_pushed(result, direction=(0, 0, 1)):
     force = result["contacts/force"][:, 0]
     assert result.time[force.any(axis=1)][0] == 3
     impulse = force.sum(axis=0)
-    assert impulse / np.linalg.norm(impulse) == pytest.approx(way, abs=0.01)
+    assert impulse / np.linalg.norm(impulse) == pytest.approx(direction, abs=0.01)
     assert overlaps(result) == []
 
 
@@ -51,12 +51,12 @@ def test_a_small_obstacle_within_a_triangle_stops_a_block(obstacle):
 
 
 def test_a_sphere_meets_an_edge_between_its_nodes_along_its_own_radius():
-    way = np.array([0, 0.6, 0.8])
-    obstacle = {"center": list([0.3, 0, -GAP] - 0.05 * way), "radius": 0.05}
+    direction = np.array([0, 0.6, 0.8])
+    obstacle = {"center": list([0.3, 0, -GAP] - 0.05 * direction), "radius": 0.05}
     block = body(box([0, 0, 0], [1, 1, 1], 0.5), DOWN)
     result = run(block | {"time": TIME, "contact": [{"on": "boundary", "sphere": obstacle}]})
     assert result["contacts/force"][6, 0] / result["contacts/force"][6, 0, 2] == pytest.approx(
-        way / way[2], abs=0.02
+        direction / direction[2], abs=0.02
     )
     assert centre_of_pressure(result) == pytest.approx([0.3, 0, 0], abs=2e-3)
 
@@ -108,29 +108,29 @@ def test_corners_and_edges_are_stopped_where_they_meet(name):
     assert_pushed(solve(falling(*SCENES[name])))
 
 
-def test_a_ball_is_turned_aside_by_an_edge():
-    way = np.array([0.6, 0, 0.8])
-    ball = body(sphere(np.add(way, [0, 0.3, 10 * GAP])), (0, 0, -1e-2))
+def test_a_ball_is_deflected_by_an_edge():
+    direction = np.array([0.6, 0, 0.8])
+    ball = body(sphere(np.add(direction, [0, 0.3, 10 * GAP])), (0, 0, -1e-2))
     for h in (0.5, 1):  # either mesh may be the finer
         result = run(pair(ball, body(box([-1, 0, -1], [0, 1, 0], h)), 4, 0.5))
         force = result["contacts/force"][6, 0]
-        assert force / np.linalg.norm(force) == pytest.approx(way, abs=0.02)
+        assert force / np.linalg.norm(force) == pytest.approx(direction, abs=0.02)
 
 
-def test_the_guard_sees_edges_that_cross_without_a_table():
+def test_edges_that_cross_without_a_contact_get_a_warning():
     result = solve(replace(falling(*SCENES["edges cross between nodes"]), contacts=()))
-    assert "No table names those sides" in overlaps(result)[0]
+    assert "No contact is defined between those sides" in overlaps(result)[0]
     assert 0.5 < result.summary["overlap"]["depth"] / (0.02 - GAP) < 1
 
 
-def test_the_guard_sees_a_corner_that_meets_a_corner():
+def test_a_corner_that_meets_a_corner_gets_a_warning():
     poses = (ON_CORNER, (0, 0, HALF_CUBE + GAP)), (ON_CORNER, (0, 0, -HALF_CUBE))
-    assert "does not resolve it" in overlaps(solve(falling(CUBE, CUBE, *poses)))[0]
+    assert "is too coarse for it" in overlaps(solve(falling(CUBE, CUBE, *poses)))[0]
 
 
-def test_the_guard_sees_a_sphere_that_enters_a_side_without_a_table():
+def test_a_sphere_that_enters_a_side_without_a_contact_gets_a_warning():
     block = body(box([0, 0, 0], [1, 1, 1], 0.5), DOWN)
     obstacle = {"on": "top", "sphere": {"center": [0.31, 0.17, -0.05], "radius": 0.05}}
     result = run(block | {"time": TIME, "contact": [obstacle]})
-    assert "enters the sphere of contact[0]" in overlaps(result)[0]
+    assert "penetrates the sphere of contact[0]" in overlaps(result)[0]
     assert result.summary["overlap"]["depth"] == pytest.approx(0.02)

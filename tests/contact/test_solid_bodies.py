@@ -54,12 +54,14 @@ def test_two_coarse_balls_touch_and_part_as_balls_do(elements):
 
 def test_a_ball_meets_a_socket_that_is_hardly_wider():
     """The gap is far less than the triangles of either lie off their spheres."""
-    way = np.array([0.6, 0, -0.8])
+    direction = np.array([0.6, 0, -0.8])
     socket = sphere([0, 0, 0], 1.011, 180) | {"domain": "exterior"}
-    result = run(pair(body(sphere([0, 0, 0]), 2e-3 * way), body(socket), 14, 1))
+    result = run(pair(body(sphere([0, 0, 0]), 2e-3 * direction), body(socket), 14, 1))
     force = result["contacts/force"][:, 0]
     assert result.time[force.any(axis=1)][0] == 6
-    assert force.sum(axis=0) / np.linalg.norm(force.sum(axis=0)) == pytest.approx(-way, abs=0.05)
+    assert force.sum(axis=0) / np.linalg.norm(force.sum(axis=0)) == pytest.approx(
+        -direction, abs=0.05
+    )
     assert not any("Overlap" in text for text in result.summary["warnings"])
 
 
@@ -91,18 +93,18 @@ def test_two_blocks_start_at_rest_under_their_weight():
 
 @pytest.mark.mpi
 @pytest.mark.timeout(280)
-def test_ranks_and_a_resume_agree_on_solids_with_friction(common_path):
+def test_ranks_and_a_resume_agree_in_3d_with_friction(common_path):
     ball = body(sphere([0.1, 0.2, 1]), (2e-3, 1e-3, -2e-3))
     block = body(box([-1, -1, -1], [1, 1, 0], 0.5))
     slab = body(box([-0.7, -0.9, -1.5], [0.8, 0.4, -1], 0.5))
     case = pair(ball, block, 12, 0.6, friction={"coulomb": 0.3})
     case["bodies"]["c"] = slab
     case["contact"].append({"on": "b.bottom", "against": "c.top", "friction": {"coulomb": 0.1}})
-    whole = run(case, comm=MPI.COMM_SELF)
+    serial = run(case, comm=MPI.COMM_SELF)
     path = common_path / "solids.h5"
-    assert whole["contacts/force"][8].any(axis=1).all()
-    run_to_file(load_case(case, {"time.end": whole.time[7]}), path, MPI.COMM_WORLD)
+    assert serial["contacts/force"][8].any(axis=1).all()
+    run_to_file(load_case(case, {"time.end": serial.time[7]}), path, MPI.COMM_WORLD)
     run_to_file(load_case(case), path, MPI.COMM_WORLD, resume=True)
     for result in (open_result(path), run(case)):
         for name in ("displacement", "contacts/force"):
-            assert difference(result[name], whole[name]) < 1e-8
+            assert difference(result[name], serial[name]) < 1e-8

@@ -1,4 +1,4 @@
-"""The guard against overlaps."""
+"""The warnings about penetration in a finished run."""
 
 import re
 
@@ -32,11 +32,11 @@ FORGOTTEN = pair(box(1, 1, 0.25), box(1, 1, 0.25, at=(1.01, 0)), [0.01, 0], 10)
 
 
 @pytest.mark.parametrize("h", [0.25, 1])  # at 1, no node gets inside
-def test_a_forgotten_table_is_reported_and_the_advised_one_mends_it(h):
+def test_a_forgotten_contact_is_reported_and_the_advised_one_mends_it(h):
     sizes = {"bodies.a.geometry.h": h, "bodies.b.geometry.h": h, "time.step": 0.125}
     result = run(FORGOTTEN, sizes)
     (text,) = overlaps(result)
-    assert re.search(r"'a' enters body 'b' at t = 1.125, near \(1.01.*reaches 0.09\.", text)
+    assert re.search(r"'a' penetrates body 'b' at t = 1.125, near \(1.01.*reaches 0.09\.", text)
     assert result["overlap/depth"] == pytest.approx(np.maximum(0.01 * result.time - 0.01, 0))
     assert result.summary["overlap"] == pytest.approx({"depth": 0.09, "ratio": 0.09 / h})
     table = dict(re.findall(r'(on|against) = "(.*?)"', text))
@@ -76,11 +76,11 @@ def test_a_body_that_passes_through_another_within_one_step():
         {"circle": {"center": [0.3, -0.1], "radius": 0.1}},
     ],
 )
-def test_an_obstacle_that_a_table_states_for_another_body(obstacle):
+def test_an_obstacle_that_a_contact_states_for_another_body(obstacle):
     case = pair(box(1, 1, 1), box(1, 1, 1, (3, 0)), [0, -0.01], 8)
     result = run(case | {"contact": [{"on": "b.bottom"} | obstacle]})
     (text,) = overlaps(result)
-    assert f"'a' enters the {next(iter(obstacle))} of contact[0]" in text
+    assert f"'a' penetrates the {next(iter(obstacle))} of contact[0]" in text
     assert 'on = "a.boundary"' in text
     assert result["overlap/depth"][-1] == pytest.approx(0.08)
 
@@ -98,7 +98,7 @@ def test_a_slot_that_closes():
         "geometry": {"shape": "polygon", "points": points, "sides": sides, "h": 0.25}
     }
     (text,) = overlaps(run(fork | {"boundary": [{"on": "jaws", "pressure": 3e-4}]}))
-    assert "enters itself" in text
+    assert "penetrates itself" in text
     assert not overlaps(run(fork | {"boundary": [{"on": "jaws", "pressure": -3e-4}]}))
 
 
@@ -107,12 +107,12 @@ def test_a_slot_that_closes():
 def test_ranks_chunks_and_a_resume_change_nothing(common_path, monkeypatch):
     case = FORGOTTEN | {"contact": [floor(-0.02, on="b.bottom")]}
     settings = {"bodies.a.motion.velocity": [0.01, -0.004], "time.step": 0.1}
-    whole = run(case, settings, MPI.COMM_SELF)
+    serial = run(case, settings, MPI.COMM_SELF)
     path = common_path / "out.h5"
     monkeypatch.setattr("tdbem_mpi.diagnostics.finished_run._VALUES", 1)
     run_to_file(load_case(case, settings | {"time.end": 3}), path, MPI.COMM_WORLD)
     run_to_file(load_case(case, settings), path, MPI.COMM_WORLD, resume=True)
     resumed = open_result(path)
-    assert len(overlaps(whole)) == 2
-    assert resumed.summary["warnings"] == whole.summary["warnings"]
-    assert resumed["overlap/depth"] == pytest.approx(whole["overlap/depth"], abs=1e-12)
+    assert len(overlaps(serial)) == 2
+    assert resumed.summary["warnings"] == serial.summary["warnings"]
+    assert resumed["overlap/depth"] == pytest.approx(serial["overlap/depth"], abs=1e-12)

@@ -6,14 +6,17 @@ from problems import block
 from test_rigid import cuboid
 
 from tdbem_mpi import load_case
-from tdbem_mpi.mesh.penetration import Host, Intruder, penetration_depths
+from tdbem_mpi.diagnostics.penetration_search import Intruder, Target, penetration_depths
 
 
 def measured(mesh, path, shift, stride=1, resolution=1e9):
     d = mesh.dimension
-    guest = Intruder(path, np.repeat(np.arange(path.shape[1])[:, None], d, 1), np.zeros(len(path)))
-    host = Host(mesh.points + shift[:, None], mesh.elements, np.zeros((0, d)), resolution, 4 * d)
-    return penetration_depths(guest, host, stride)[0]
+    points = np.repeat(np.arange(path.shape[1])[:, None], d, 1)
+    intruder = Intruder(path, points, np.zeros(len(path)))
+    target = Target(
+        mesh.points + shift[:, None], mesh.elements, np.zeros((0, d)), resolution, 4 * d
+    )
+    return penetration_depths(intruder, target, stride)[0]
 
 
 @pytest.mark.parametrize("stride", [1, 2])

@@ -23,10 +23,12 @@ def _outline(rng):
     return RADIUS * np.exp(1j * angle), {"h": rng.uniform(0.0015, 0.0025)}
 
 
-def _apart(first, second, gap):
+def _are_separated(first, second, gap):
     """Whether a line between two convex outlines leaves `gap` free."""
-    ways = np.exp(-2j * np.pi * np.arange(180) / 180)[:, None]
-    return ((second * ways).real.min(axis=1) - (first * ways).real.max(axis=1)).max() > gap
+    directions = np.exp(-2j * np.pi * np.arange(180) / 180)[:, None]
+    return (
+        (second * directions).real.min(axis=1) - (first * directions).real.max(axis=1)
+    ).max() > gap
 
 
 def scene(seed):
@@ -40,13 +42,16 @@ def scene(seed):
     count = 2 + seed % 4
     for name in "abcde"[:count]:
         shape, keys = _outline(rng)
-        way = np.exp(1j * rng.uniform(0, np.pi))
+        direction = np.exp(1j * rng.uniform(0, np.pi))
         gap = rng.uniform(2e-5, 2e-4)
         distance = 2.1 * RADIUS * len(outlines) + RADIUS * bool(outlines)
         for stride in (2e-3, 2e-4, 1e-5) if outlines else ():
-            while all(_apart(other, shape + (distance - stride) * way, gap) for other in outlines):
+            while all(
+                _are_separated(other, shape + (distance - stride) * direction, gap)
+                for other in outlines
+            ):
                 distance -= stride
-        centre = distance * way
+        centre = distance * direction
         outlines.append(shape + centre)
         if "h" in keys:
             points = np.column_stack([outlines[-1].real, outlines[-1].imag]).tolist()
@@ -57,7 +62,7 @@ def scene(seed):
                 "center": [centre.real, centre.imag],
                 "radius": RADIUS,
             } | keys
-        velocity = -SPEED * rng.uniform(0.6, 1) * (way if distance else -0.5j)
+        velocity = -SPEED * rng.uniform(0.6, 1) * (direction if distance else -0.5j)
         velocity *= np.exp(1j * rng.uniform(-0.3, 0.3))
         motion = {"velocity": [velocity.real, velocity.imag]}
         bodies[name] = {"material": STEEL, "geometry": geometry, "motion": motion}
@@ -93,11 +98,11 @@ def deepest_overlap(result):
     """Of any node in any other body, in lengths of the longer of the two bodies' elements."""
     z = (result.points + result.displacement) @ [1, 1j]
     deepest = 0.0
-    for guest, host in itertools.permutations(result._parts, 2):
-        start = z[:, host.nodes]
+    for body, other in itertools.permutations(result._parts, 2):
+        start = z[:, other.nodes]
         along = np.roll(start, -1, axis=1) - start
-        inside = ((z[:, guest.nodes, None] - start[:, None]) * (abs(along) / along)[:, None]).imag
-        size = max(part.body.mesh.lengths.max() for part in (guest, host))
+        inside = ((z[:, body.nodes, None] - start[:, None]) * (abs(along) / along)[:, None]).imag
+        size = max(part.body.mesh.lengths.max() for part in (body, other))
         deepest = max(deepest, inside.min(axis=2).max() / size)
     return deepest
 
@@ -120,19 +125,19 @@ def rigid_balance(result):
     return change, energy.max() / energy[0]
 
 
-def flight_error(result):
+def rigid_motion_error(result):
     """How far the boundaries end from where the stored velocities take them, over the travel."""
     velocity = result["bodies/velocity"]
     step = result.time[1]
     travel = step * (velocity[1:] + velocity[:-1]).sum(axis=0) / 2
     errors = []
-    for part, way in zip(result._parts, travel, strict=True):
+    for part, shift in zip(result._parts, travel, strict=True):
         z = result.points[part.nodes] @ [1, 1j]
         twice = (z.conj() * np.roll(z, -1)).imag
         centre = (twice * (z + np.roll(z, -1))).sum() / (3 * twice.sum())
         motions = np.column_stack([np.ones(z.size), z - centre])
         moved = result.displacement[-1, part.nodes] @ [1, 1j]
-        errors.append(abs(np.linalg.lstsq(motions, moved, rcond=None)[0][0] - way @ [1, 1j]))
+        errors.append(abs(np.linalg.lstsq(motions, moved, rcond=None)[0][0] - shift @ [1, 1j]))
     return max(errors) / (SPEED * result.time[-1])
 
 
@@ -148,6 +153,6 @@ def measure(seed):
         "reported overlap": result.summary["overlap"]["ratio"],
         "momentum": 0.0 if any("plane" in c for c in case["contact"]) else momentum,
         "energy gain": energy - 1,
-        "flight": flight_error(result),
+        "flight": rigid_motion_error(result),
         "swap": np.abs(np.subtract(*rebounds)).max() / np.abs(rebounds[0]).max(),
     }, impacts(result)

@@ -1,4 +1,4 @@
-"""Small scenes in three dimensions."""
+"""Small 3D contact cases, and Hertz's solution for an impact."""
 
 from dataclasses import replace
 
@@ -37,7 +37,7 @@ def floor(on="bottom", **keys):
 
 
 def posed(case, *poses):
-    """The loaded case, with each body turned by angles in degrees and moved to a place."""
+    """The loaded case, with each body rotated by angles in degrees and moved to a place."""
     loaded = load_case(case)
     bodies = []
     for own, (angles, place) in zip(loaded.bodies, poses, strict=True):
