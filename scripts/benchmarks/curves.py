@@ -35,11 +35,11 @@ def alternate(ladders: Mapping[str, Ladder], rounds: int) -> dict[str, Rounds]:
 
 def envelope(points: Sequence[Point]) -> list[Point]:
     """The points that no other beats in both time and error, by rising error."""
-    kept: list[Point] = []
+    best: list[Point] = []
     for point in sorted(points, key=lambda p: (p.error, p.seconds)):
-        if not kept or point.seconds < kept[-1].seconds:
-            kept.append(point)
-    return kept
+        if not best or point.seconds < best[-1].seconds:
+            best.append(point)
+    return best
 
 
 def time_at(points: Sequence[Point], error: float) -> float:

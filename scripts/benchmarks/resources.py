@@ -14,12 +14,14 @@ Figures = dict[str, float]
 def irregular_polygon(count: int, steps: int) -> dict[str, Any]:
     """No two pairs are congruent. A tenth of the sides is loaded, and a tenth may touch a floor."""
     rng = np.random.default_rng(0)
-    share = np.arange(count) / count
-    angle = 2 * np.pi * (share + rng.uniform(-0.15, 0.15, count) / count)
+    fraction = np.arange(count) / count
+    angle = 2 * np.pi * (fraction + rng.uniform(-0.15, 0.15, count) / count)
     radius = 1 + 0.15 * np.cos(3 * angle + 1) + rng.uniform(-0.6, 0.6, count) / count
     z = radius * np.exp(1j * angle)
     step = np.abs(z - np.roll(z, 1)).mean() / 2
-    sides = np.select([abs(share - 0.25) < 0.05, abs(share - 0.7) < 0.05], ["top", "foot"], "")
+    sides = np.select(
+        [abs(fraction - 0.25) < 0.05, abs(fraction - 0.7) < 0.05], ["top", "foot"], ""
+    )
     points = np.column_stack([z.real, z.imag]).tolist()
     return {
         "material": {"density": 1, "cp": 2, "cs": 1},
@@ -93,11 +95,11 @@ def run_memory() -> None:
         ("boulder", 0.02),
         ("bar-bounce", 0.125),
     ):
-        compressed, whole = (
+        compressed, exact = (
             solve(load_case(name, {"geometry.h": h, "time.end": 2} | more)).displacement
             for more in ({}, {"method.compression": 0})
         )
-        changes.append(np.abs(compressed - whole).max() / np.abs(whole).max())
+        changes.append(np.abs(compressed - exact).max() / np.abs(exact).max())
     report("largest change of displacement by compression, four examples", max(changes), "<=", 1e-5)
 
 

@@ -125,14 +125,14 @@ def first_sure_rung(errors: Sequence[float], bound: float) -> int | None:
 
 def _report_peak(measured: Mapping[str, Rounds], peer: str, least: float | None) -> None:
     """A peak's error changes its sign, so it is not interpolated, and a lucky rung is no result."""
-    chosen = {}
+    sure = {}
     for solver in (peer, OURS):
         rung = first_sure_rung([point.error for point in measured[solver][0]], BALL_ERROR)
         if rung is None:
             print(f"  {peer} over {OURS}: NOT MEASURED. Extend the ladder of {solver}.")
             return
-        chosen[solver] = [[own[rung]._replace(error=BALL_ERROR)] for own in measured[solver]]
-    curves.report_ratio(chosen, peer, OURS, BALL_ERROR, least)
+        sure[solver] = [[own[rung]._replace(error=BALL_ERROR)] for own in measured[solver]]
+    curves.report_ratio(sure, peer, OURS, BALL_ERROR, least)
 
 
 def _ball(explicit: bool, calculix: bool, rounds: int) -> None:

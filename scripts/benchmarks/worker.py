@@ -62,7 +62,7 @@ def timed(case: Case) -> dict[str, float]:
         system = run.system
         spent: dict[str, list[float]] = {name: [] for name in ("history", "solves", "contact")}
         _clock(system, "next_step", spent["history"])
-        _clock(system.first, "solve", spent["solves"])
+        _clock(system.first_block, "solve", spent["solves"])
         searches: list[float] = []  # a part of the contact's time
         if run.loop.contact:
             _clock(run.loop.contact[0].obstacles, "place", searches)

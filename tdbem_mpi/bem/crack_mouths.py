@@ -1,18 +1,22 @@
-"""The part of W that lies in the mouths of cracks.
+"""What a crack mouth, where a crack meets the boundary, adds to the system: a term and a tie.
 
-A crack is the limit of a slit. The Cauchy integrals B[3] of plane/forms.py jump from one face to
-the other, which adds a total derivative along the crack to W. That leaves nothing at a tip, but
+Three nodes a, b and c lie at a mouth. The boundary has a and b, one on each side of the crack, and
+the crack's own node c holds the displacement jump.
+
+The term. A crack is the limit of a slit. The Cauchy integrals B[3] of dim2/forms.py jump from one
+face to the other, which adds a total derivative along the crack to W. That leaves nothing at a
+crack tip, but
 
     C(v, u) = -mu (A v_a . u_b + A u_a . v_b)
 
-at a mouth, where the boundary arrives at a and goes on from b, and A is the quarter turn. C acts
-at once on the whole displacement, so on a step's mean: S(0) has C / 2, and each later block C.
+at a mouth where the boundary arrives at a and goes on from b, with A the rotation by 90 degrees.
+C acts without delay on the total displacement, and so on its mean over a step: S(0) has C / 2, and
+each later block has C.
 
-The tie U_c = U_a - U_b at the mouth of a crack, as `Mesh.mouths` names its nodes.
-
-Only functions that keep the tie are displacements of the body, so only they may test its equations.
-The fold T adds row c to row a, takes it from row b, and clears it. A block S becomes
-T S T^T + (I - T^T), whose row c is the tie; without that row it stays symmetric.
+The tie. The jump must be U_c = U_a - U_b. Only functions that keep this tie are displacements of
+the body, so only they may test its equations. The fold T adds row c to row a, subtracts it from
+row b, and clears it. A block S becomes T S T^T + (I - T^T), whose row c is the tie. Without that
+row it stays symmetric.
 """
 
 from typing import cast
@@ -22,25 +26,25 @@ import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.history.store import BoundedStore, Store
+from tdbem_mpi.bem.history import BoundedStore, Store
 from tdbem_mpi.bem.matrices import Entries
 from tdbem_mpi.runtime.parallel import Comm
 
 
 def mouth_block(space: FunctionSpace) -> sp.coo_matrix:
-    """C, on all unknowns of a body."""
+    """Return C, the part of W that lies in a body's crack mouths, as a matrix on all its dofs."""
     sides = space.mesh.mouths[:, :2]
     arrives = np.isin(sides, space.mesh.elements[:, 1])
     a = space.displacement[sides[arrives], :2]
     b = space.displacement[sides[~arrives], 1::-1]
     values = np.broadcast_to(space.cs**2 * np.array([-1.0, 1.0]), a.shape)
-    kept = (a >= 0) & (b >= 0)
-    half = sp.coo_matrix((values[kept], (a[kept], b[kept])), (space.size, space.size))
+    present = (a >= 0) & (b >= 0)
+    half = sp.coo_matrix((values[present], (a[present], b[present])), (space.size, space.size))
     return (half + half.T).tocoo()
 
 
 class MouthStore:
-    """A `Store` that adds C to the `stored` blocks. One rank has it."""
+    """A `Store` that adds the crack mouths' term C to every block of another store."""
 
     def __init__(self, space: FunctionSpace, stored: Store) -> None:
         block = mouth_block(space)
@@ -48,10 +52,10 @@ class MouthStore:
         self.settled = stored.settled
         self.touched = np.union1d(stored.touched, block.row).astype(np.int64)
         self.first_block = (stored.first_block + block / 2).tocoo()
-        self._places = np.searchsorted(self.touched, stored.touched)
+        self._stored_rows = np.searchsorted(self.touched, stored.touched)
         self._block = block.tocsr()[self.touched][:, self.touched]
-        self._sums = np.zeros(self._places.size)
-        self._force = np.zeros(self.touched.size)
+        self._stored_sums = np.zeros(self._stored_rows.size)
+        self._force = np.zeros(self.touched.size)  # C times the displacement so far
 
     @property
     def nbytes(self) -> int:
@@ -65,36 +69,44 @@ class MouthStore:
         self._stored.reset()
         self._force[:] = 0
 
-    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
-        self._stored.advance(n, left, last[self._places], self._sums)
+    def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
+        self._stored.advance(n, remaining, last[self._stored_rows], self._stored_sums)
         self._force += self._block @ last
         out[:] = self._force
-        out[self._places] += self._sums
+        out[self._stored_rows] += self._stored_sums
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        static = self._block @ x
-        sums = np.array([static, -static / 2])
+        spring = self._block @ x
+        sums = np.array([spring, -spring / 2])
         stored = cast(BoundedStore, self._stored)
-        sums[:, self._places] += stored.steady_sums(x[self._places], horizon)
+        sums[:, self._stored_rows] += stored.steady_sums(x[self._stored_rows], horizon)
         return sums
 
 
 def with_mouths(space: FunctionSpace, stored: Store, rank: int) -> Store:
-    return MouthStore(space, stored) if space.mesh.mouths.size and rank == 0 else stored
+    """Return a rank's store with the term of the body's crack mouths, which rank 0 alone holds."""
+    if space.mesh.mouths.size and rank == 0:
+        return MouthStore(space, stored)
+    return stored
 
 
 class Ties:
+    """The constraints U_c = U_a - U_b at all crack mouths, applied to blocks and to vectors."""
+
     def __init__(self, ties: Ints, size: int, own: slice, comm: Comm) -> None:
-        """`ties` are those of `Unknowns`. A rank's vectors have its `own` rows."""
+        """`ties` (ties, 3) are the dofs a, b and c, of `size` in all. This rank has rows `own`."""
         self._ties = ties
         self._size = size
         self._own = own
         self._comm = comm
-        self._mine = (ties >= own.start) & (ties < own.stop)
-        self.jumps = ties[self._mine[:, 2], 2] - own.start  # the rank's rows c
+        self._is_owned = (ties >= own.start) & (ties < own.stop)
+        self.jumps = ties[self._is_owned[:, 2], 2] - own.start  # the rows c in this rank's vectors
 
     def block(self, entries: Entries, with_ties: bool) -> Entries:
-        """A part of a tied block, from a part of the plain one. One part is `with_ties`."""
+        """Return T S T^T for a rank's `entries` of a block S.
+
+        One rank must pass `with_ties`, which adds the rows I - T^T of the ties themselves.
+        """
         if not self._ties.size:
             return entries
         rows, columns, signs = np.broadcast_arrays(self._ties, self._ties[:, 2:], [1.0, -1.0, -1.0])
@@ -103,17 +115,19 @@ class Ties:
         change = sp.csr_matrix((signs[present], (rows[present], columns[present])), shape)
         fold = sp.identity(self._size, format="csr") + change
         tied = fold @ sp.csr_matrix((entries[0], entries[1:]), shape) @ fold.T
-        tied = (tied - change.T if with_ties else tied).tocoo()
+        if with_ties:
+            tied = tied - change.T
+        tied = tied.tocoo()
         return tied.data, tied.row, tied.col
 
     def fold(self, values: Floats) -> None:
-        """Collective. Apply T to a vector, in place."""
+        """Collective. Apply the fold T in place to a vector, of which `values` are the own rows."""
         if not self._ties.size:
             return
-        moved = np.zeros(len(self._ties))
-        moved[self._mine[:, 2]] = values[self.jumps]
-        moved = self._comm.allreduce(moved)
+        at_jumps = np.zeros(len(self._ties))
+        at_jumps[self._is_owned[:, 2]] = values[self.jumps]
+        at_jumps = self._comm.allreduce(at_jumps)
         values[self.jumps] = 0
         for column, sign in enumerate((1, -1)):
-            mine = self._mine[:, column]
-            values[self._ties[mine, column] - self._own.start] += sign * moved[mine]
+            owned = self._is_owned[:, column]
+            values[self._ties[owned, column] - self._own.start] += sign * at_jumps[owned]

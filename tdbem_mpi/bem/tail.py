@@ -1,7 +1,8 @@
-"""All late lags in a few matrices.
+"""The tail of the 2D blocks: all lags after the S front, in a few matrices.
 
 Once the S front has passed, S(l) = S(infinity) + sum_k C_k phi_k(l). Each phi_k is a sum of
-exponentials, so its convolution with the history, the moment, follows from a recurrence.
+decaying exponentials. So its convolution with the history, which is called a moment, follows from
+a recurrence, and the cost of a step does not grow with time.
 """
 
 from dataclasses import dataclass
@@ -13,93 +14,114 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import kernel
 from tdbem_mpi.runtime.simd import Shape, add_products, set_products, stack
 
+TAIL_MARGIN = 3  # lags from the last S front to the start of a tail, so that the tail is smooth
+_ROWS_AT_ONCE = 24  # so few dofs stay in the cache for all three products of the recurrence
+
+
+def tail_start(farthest: Floats | float, cs: float) -> Ints:
+    """Return the first lag that may belong to the tail, for distances up to `farthest`.
+
+    Distances are in units of cP dt, and `cs` is the speed of the last front over cP.
+    """
+    return np.asarray(np.ceil(farthest / cs - 1e-7) + TAIL_MARGIN, dtype=np.int64)
+
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """phi_k(l) = sum_j weights[k, j] exp(-rates[j] (l - start)), for l >= start."""
+    """The functions of the lag in which the blocks are expanded from the lag `start` on:
+
+    phi_k(l) = sum_j weights[k, j] exp(-rates[j] (l - start)).
+    """
 
     start: int
     rates: Floats  # (exponentials,)
     weights: Floats  # (terms, exponentials)
-    # The element pairs find C = mixing @ (S(skeleton) - S(infinity)).
+    # The matrices C_k follow from the blocks at a few lags: C = mixing @ (S(skeleton) - S(inf)).
     skeleton: Ints  # (terms,)
     mixing: Floats  # (terms, terms)
 
     @staticmethod
     def static(start: int) -> "Tail":
-        """S(infinity) alone."""
-        nothing = np.zeros((0, 0))
-        return Tail(start, np.zeros(0), nothing, np.zeros(0, np.int64), nothing)
+        """Return the tail that has only the static limit S(infinity), and no decaying terms."""
+        empty = np.zeros((0, 0))
+        return Tail(start, np.zeros(0), empty, np.zeros(0, np.int64), empty)
 
     @property
     def depth(self) -> int:
-        """The number of matrices: S(infinity), and then the C_k."""
+        """The number of the tail's matrices: S(infinity), and then the C_k."""
         return 1 + self.skeleton.size
 
     def basis(self, lags: Ints) -> Floats:
-        """1, and then the phi_k: (depth, lags)."""
+        """Return the factors (depth, lags) of the tail's matrices: 1, and then the phi_k."""
         decaying = self.weights @ np.exp(-np.outer(self.rates, lags - self.start))
         return np.vstack([np.ones(lags.size), decaying])
 
     def sums(self, end: int) -> Floats:
-        """The sums of `basis` over the lags before `end`; for the 1, less end - 1/2."""
+        """Return the sums (depth,) of `basis` over the lags from `start` to before `end`.
+
+        From the sum of the constant 1, which grows without bound, end - 1/2 is subtracted.
+        """
         series = np.expm1(-self.rates * (end - self.start)) / np.expm1(-self.rates)
         return np.r_[0.5 - self.start, self.weights @ series]
 
 
 class Recurrence(NamedTuple):
-    """Carries the moments of one tail on by a burst of steps.
+    """The state of one tail's moments, and the matrices that advance it by `steps` steps at once.
 
-    The state of exponential j is the sum of exp(-rate_j (n - start - m)) x(m), over m < n - start.
-    Exponential 0 has the rate 0.
+    Before step n, the state of exponential j is the sum of exp(-rate_j (n - start - m)) x(m) over
+    m < n - start. Exponential 0 has the rate 0, and serves the static limit.
     """
 
-    start: int
-    burst: int
-    readout: Floats  # (exponentials, depth, burst): from the state to the moments
-    response: Floats  # (burst, depth, burst): from the burst's own steps to the moments
-    feed: Floats  # (burst, exponentials): from those steps to the state
-    decay: Floats  # (exponentials,)
-    state: Floats  # (unknowns, exponentials)
+    start: int  # the tail's first lag
+    steps: int
+    readout: Floats  # (exponentials, depth, steps): from the state to the moments
+    response: Floats  # (steps, depth, steps): from the steps that enter the tail to the moments
+    feed: Floats  # (steps, exponentials): from those steps to the next state
+    decay: Floats  # (exponentials,): from the state to the next state
+    state: Floats  # (dofs, exponentials)
 
 
-def make_recurrence(tail: Tail, burst: int, dofs: int) -> Recurrence:
+def make_recurrence(tail: Tail, steps: int, dofs: int) -> Recurrence:
+    """Return the recurrence that advances a tail's moments by `steps` steps, starting from rest."""
     weights = np.zeros((tail.depth, 1 + tail.rates.size))
     weights[0, 0] = 1
     weights[1:, 1:] = tail.weights
-    powers = np.exp(-np.outer(np.arange(burst + 1), np.r_[0, tail.rates]))
-    age = np.arange(burst) - np.arange(burst)[:, None]  # of the step in a row, at the column's
-    response = (weights @ powers.T)[:, np.maximum(age, 0)] * (age >= 0)
+    powers = np.exp(-np.outer(np.arange(steps + 1), np.r_[0, tail.rates]))
+    age = np.arange(steps) - np.arange(steps)[:, None]  # of the row's step, at the column's step
+    response = np.where(age >= 0, (weights @ powers.T)[:, np.maximum(age, 0)], 0.0)
     return Recurrence(
-        tail.start,
-        burst,
-        np.einsum("kj,tj->jkt", weights, powers[:burst]).copy(),
-        response.transpose(1, 0, 2).copy(),
-        powers[:0:-1].copy(),
-        powers[burst].copy(),
-        np.zeros((dofs, weights.shape[1])),
+        start=tail.start,
+        steps=steps,
+        readout=np.einsum("kj,tj->jkt", weights, powers[:steps]).copy(),
+        response=response.transpose(1, 0, 2).copy(),
+        feed=powers[:0:-1].copy(),
+        decay=powers[steps].copy(),
+        state=np.zeros((dofs, weights.shape[1])),
     )
 
 
 @kernel
 def advance_moments(tail: Recurrence, recent: Floats, now: int, moments: Floats) -> int:
-    """Fill `moments` (unknowns, depth * burst or more) for the burst that starts at the column
-    `now` of `recent` (unknowns, steps). Return the number of multiplications.
+    """Find a tail's moments for its next `tail.steps` steps, and advance its state past them.
+
+    The first of those steps has the column `now` of `recent` (dofs, steps in the window). The
+    result goes into `moments` (dofs, depth * steps or more). Every `Stack` here points into an
+    argument. Return the number of multiplications.
     """
     size, rates = tail.state.shape
-    burst = tail.burst
+    steps = tail.steps
     width = tail.readout[0].size
     readout = stack(tail.readout, 0, width, 0)
     response = stack(tail.response, 0, width, 0)
-    for top in range(0, size, 24):  # so few rows stay in the cache for all three products
-        rows = min(24, size - top)
+    for top in range(0, size, _ROWS_AT_ONCE):
+        rows = min(_ROWS_AT_ONCE, size - top)
         state = stack(tail.state, top * rates, rates, 0)
-        fresh = stack(recent, top * recent.shape[1] + now - tail.start, recent.shape[1], 0)
+        entering = stack(recent, top * recent.shape[1] + now - tail.start, recent.shape[1], 0)
         out = stack(moments, top * moments.shape[1], moments.shape[1], 0)
         set_products(state, readout, out, Shape(rows, rates, width, 1))
-        add_products(fresh, response, out, Shape(rows, burst, width, 1))
+        add_products(entering, response, out, Shape(rows, steps, width, 1))
         for i in range(top, top + rows):
             for j in range(rates):
                 tail.state[i, j] *= tail.decay[j]
-        add_products(fresh, stack(tail.feed, 0, rates, 0), state, Shape(rows, burst, rates, 1))
-    return size * (width * (rates + burst) + burst * rates)
+        add_products(entering, stack(tail.feed, 0, rates, 0), state, Shape(rows, steps, rates, 1))
+    return size * (width * (rates + steps) + steps * rates)

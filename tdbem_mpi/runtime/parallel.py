@@ -1,37 +1,46 @@
-"""Helpers that keep the ranks of a communicator in step.
+"""Helpers for MPI: gathering arrays, raising errors on all ranks, and cyclic distribution.
 
-Histories whose rows are dealt to the ranks in turn, so that no rank holds all of them.
+Importing this module does not start MPI. Whoever has a communicator has started it.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import TdbemError, as_out_of_memory
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    Comm = MPI.Intracomm
+else:
+    Comm = Any
+
 T = TypeVar("T")
-Comm = MPI.Intracomm
+_GATHER_TAG = 7301  # arbitrary, but unlikely to be one that a calling script uses
 
 
 def gather(local: Floats, count: int, comm: Comm) -> Floats:
-    """Join the ranks' shares of `count` items, which run along the first axis."""
+    """Collective. Return on every rank all `count` rows, of which each has its `owned_range`."""
     if comm.size == 1:
         return local
-    whole = np.empty((count, *local.shape[1:]))
+    gathered = np.empty((count, *local.shape[1:]))
     bounds = count * np.arange(comm.size + 1) // comm.size
-    comm.Allgatherv(np.ascontiguousarray(local), (whole, np.diff(bounds) * whole[0].size))
-    return whole
+    comm.Allgatherv(np.ascontiguousarray(local), (gathered, np.diff(bounds) * gathered[0].size))
+    return gathered
 
 
 @contextmanager
 def shared_errors(comm: Comm) -> Iterator[None]:
-    """Raise on every rank the first error that any rank met. The body must not communicate."""
+    """Collective. If the `with` block raises on any rank, raise on all, so that none waits forever.
+
+    A rank raises its own error, or else that of the lowest rank. The block must not communicate.
+    """
     error: Exception | None = None
     try:
         yield
@@ -48,7 +57,7 @@ def shared_errors(comm: Comm) -> Iterator[None]:
 
 
 def on_root(comm: Comm, action: Callable[[], T]) -> T:
-    """Run `action` on rank 0 alone, and give every rank its value or its error."""
+    """Collective. Run `action` on rank 0 alone, and give every rank its value or its error."""
     value = None
     with shared_errors(comm):
         if comm.rank == 0:
@@ -57,42 +66,53 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
 
 
 def root_first(comm: Comm, action: Callable[[], object]) -> None:
-    """Run `action` on rank 0, then on the others: they load what rank 0 compiled."""
-    for mine in (comm.rank == 0, comm.rank > 0):
-        with shared_errors(comm):
-            if mine:
-                action()
-
-
-_TAG = 7301
+    """Collective. Run `action` on rank 0, then on the others, which load what rank 0 compiled."""
+    with shared_errors(comm):
+        if comm.rank == 0:
+            action()
+    with shared_errors(comm):
+        if comm.rank > 0:
+            action()
 
 
 def owned_rows(start: int, comm: Comm, rank: int | None = None) -> slice:
-    """Which of the rows from `start` on belong to this rank, or to another."""
-    return slice(((comm.rank if rank is None else rank) - start) % comm.size, None, comm.size)
+    """Return which rows of a `CyclicArray`, counted from its row `start`, belong to a rank.
+
+    That is this rank, unless another `rank` is given.
+    """
+    owner = comm.rank if rank is None else rank
+    return slice((owner - start) % comm.size, None, comm.size)
 
 
 def distribute_rows(columns: Floats, start: int, comm: Comm) -> Floats:
-    """Collective. From each rank's columns of the rows from `start` on, to its rows of all."""
+    """Collective. Turn a distribution by columns into the cyclic distribution by rows.
+
+    `columns` are this rank's columns of the rows from `start` on. The result has all columns of
+    those of the rows that this rank owns.
+    """
     if comm.size == 1:
         return columns
-    parcels = [columns[owned_rows(start, comm, rank)] for rank in range(comm.size)]
-    return np.hstack(comm.alltoall(parcels))
+    by_owner = [columns[owned_rows(start, comm, rank)] for rank in range(comm.size)]
+    return np.hstack(comm.alltoall(by_owner))
 
 
 @dataclass(frozen=True, eq=False)
 class CyclicArray:
+    """An array whose row i lives on rank i mod size, so that no rank holds a whole time history."""
+
     local: NDArray[Any]  # the rows rank, rank + size, ...
-    rows: int  # of the whole
+    rows: int  # on all ranks together
     comm: Comm
 
     @staticmethod
     def zeros(shape: tuple[int, ...], dtype: Any, comm: Comm) -> "CyclicArray":
+        """Return an array of zeros with the global `shape`."""
         count = len(range(comm.rank, shape[0], comm.size))
         return CyclicArray(np.zeros((count, *shape[1:]), dtype), shape[0], comm)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The global shape."""
         return self.rows, *self.local.shape[1:]
 
     @property
@@ -100,16 +120,17 @@ class CyclicArray:
         return self.local.dtype
 
     def put(self, start: int, mine: NDArray[Any]) -> None:
-        """Keep this rank's rows among those from `start` on."""
+        """Store `mine`, which are this rank's rows among the global rows from `start` on."""
         first = len(range(self.comm.rank, start, self.comm.size))
         self.local[first : first + len(mine)] = mine
 
     def head(self, rows: int) -> "CyclicArray":
+        """Return a view of the first `rows` global rows."""
         count = len(range(self.comm.rank, rows, self.comm.size))
         return CyclicArray(self.local[:count], rows, self.comm)
 
     def gathered(self, everywhere: bool = True) -> NDArray[Any]:
-        """Collective: all rows, on every rank or on rank 0 alone. The others then get none."""
+        """Collective. Return all rows. Unless `everywhere`, ranks but 0 get an empty array."""
         comm = self.comm
         if comm.size == 1:
             return self.local
@@ -118,10 +139,10 @@ class CyclicArray:
             result[:: comm.size] = self.local
             for rank in range(1, comm.size):
                 part = np.empty_like(result[rank :: comm.size], order="C")
-                comm.Recv(part, rank, _TAG)
+                comm.Recv(part, rank, _GATHER_TAG)
                 result[rank :: comm.size] = part
         else:
-            comm.Send(np.ascontiguousarray(self.local), 0, _TAG)
+            comm.Send(np.ascontiguousarray(self.local), 0, _GATHER_TAG)
             result = np.empty(self.shape if everywhere else 0, self.dtype)
         if everywhere:
             comm.Bcast(result)

@@ -1,93 +1,111 @@
-"""The memory that a run will need. Nothing here starts MPI."""
+"""The memory that a run will need, and the remedy for a shortage.
 
+Nothing here starts MPI, so `tdbem check` makes the same prediction as the run.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history.fft.lattice import find_lattice
-from tdbem_mpi.bem.history.memory import first_block_footprint, footprint
+from tdbem_mpi.bem.history import Memory, StorePlan
+from tdbem_mpi.bem.history.store import direct_solver_memory, plan_stores
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.memory import available_memory, size_text
 from tdbem_mpi.runtime.messages import body_key
 
-_LONGEST_STRETCH = 128
-_SHORTEST_STRETCH = 16
-_STRETCH_VALUES = 2_000_000
-_PROGRAM = 250e6  # Python, the libraries and the compiled kernels, on each rank
-_RESERVE = 1.08  # for the estimate's own error
-_ASSEMBLY = 60  # bytes for each entry of a static matrix
+# A long block of steps spreads the cost of evaluating formulas; a short one keeps its arrays small.
+_MAX_STEPS_PER_BLOCK = 128
+_MIN_STEPS_PER_BLOCK = 16
+_VALUES_PER_BLOCK = 2_000_000  # steps times dofs
+
+_PROGRAM_BYTES = 250e6  # Python, the libraries and the compiled kernels, on each rank
+_STATIC_ASSEMBLY_BYTES = 60  # for each entry of a static matrix, while it is a list of entries
+_SAFETY_FACTOR = 1.08  # for the estimate's own error
 
 
 @dataclass(frozen=True)
 class MemoryEstimate:
-    """Bytes."""
+    """The predicted peak memory of a run, in bytes."""
 
-    blocks: float  # shared among the ranks
-    results: float  # shared among the ranks
-    each: float  # on every rank
+    matrices: float  # the stores and the solvers; divided among the ranks
+    results: float  # the recorded time histories; divided among the ranks
+    per_rank: float  # what every rank needs in addition, apart from the program itself
+    largest_body: int  # the index of the body whose store takes most
+    largest_plan: StorePlan  # and the plan of that store
 
     def total(self, ranks: int) -> float:
-        return self.blocks + self.results + ranks * (self.each + _PROGRAM)
+        """Return the memory of all `ranks` together."""
+        return self.matrices + self.results + ranks * (self.per_rank + _PROGRAM_BYTES)
 
 
 def steps_per_block(dofs: DofMap) -> int:
-    """The steps whose loads are evaluated, and whose results are recorded, together."""
-    return int(np.clip(_STRETCH_VALUES // dofs.size, _SHORTEST_STRETCH, _LONGEST_STRETCH))
+    """Return how many steps have their loads evaluated, and their results recorded, together."""
+    return int(np.clip(_VALUES_PER_BLOCK // dofs.size, _MIN_STEPS_PER_BLOCK, _MAX_STEPS_PER_BLOCK))
 
 
-def _static_need(case: Case, dofs: DofMap) -> tuple[float, float]:
-    """Bytes that the ranks share, and bytes on each rank, while they find the equilibrium."""
+def _static_start_memory(case: Case, dofs: DofMap) -> Memory:
+    """Predict the memory of the solve for the initial equilibrium."""
     entries = []
     for body, space in zip(case.bodies, dofs.spaces, strict=True):
         tractions = np.count_nonzero((space.traction >= 0) | any(body.gravity))
         entries.append(float(space.displacement.size + tractions) ** 2)
-    # All bodies keep two dense matrices, and each rank a copy and its factors. One at a time is
-    # assembled from lists of entries.
-    return 16 * sum(entries) + _ASSEMBLY * max(entries), 16 * sum(entries)
+    # Each body has two dense distributed matrices, and each rank a copy and its factors. One body
+    # at a time is assembled from lists of entries.
+    return Memory(16 * sum(entries) + _STATIC_ASSEMBLY_BYTES * max(entries), 16 * sum(entries))
 
 
-def estimate_memory(case: Case, dofs: DofMap) -> MemoryEstimate:
-    blocks, each = np.sum([footprint(s, case.steps, case.method) for s in dofs.spaces], axis=0)
-    if case.dimension == 3:
-        blocks, each = np.add((blocks, each), first_block_footprint(dofs.spaces))
-    if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
-        blocks, each = np.maximum((blocks, each), _static_need(case, dofs))
+def _results_bytes(case: Case, dofs: DofMap, contact_points: int) -> float:
+    """Predict the memory of the recorded time histories, and of one block of steps in progress."""
     d = case.dimension
-    points = sum(contact.elements.size // (d - 1) + 1 for contact in case.contacts)
-    values = dofs.displacement.size + dofs.traction.size + d * len(case.probes)
-    row = 8 * (values + (3 * d + 0.6) * points + 8)
-    results = (case.steps + 1 + 5 * min(case.steps, steps_per_block(dofs))) * row
-    if any(probe.element is None for probe in case.probes):
-        each += 2 * results
-    if case.method.solver == "uzawa-spacetime":
-        width = d if any(contact.friction for contact in case.contacts) else 1
-        blocks += 16 * case.steps * (width * points) ** 2
-        each += 8 * case.steps * (3 * dofs.size + 30 * points)
-    return MemoryEstimate(blocks, results, each)
+    field_values = dofs.displacement.size + dofs.traction.size + d * len(case.probes)
+    per_step = 8 * (field_values + (3 * d + 0.6) * contact_points + 8)
+    return (case.steps + 1 + 5 * min(case.steps, steps_per_block(dofs))) * per_step
+
+
+def estimate_memory(
+    case: Case, dofs: DofMap, plans: Sequence[StorePlan] | None = None
+) -> MemoryEstimate:
+    """Predict a run's peak memory. `plans` are those of the stores, if they are made already."""
+    plans = plans or plan_stores(dofs, case.steps, case.method)
+    stores = [plan.memory() for plan in plans]
+    matrices, per_rank = np.sum([*stores, direct_solver_memory(plans)], axis=0)
+    if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
+        static = _static_start_memory(case, dofs)
+        matrices = max(matrices, static.distributed)
+        per_rank = max(per_rank, static.per_rank)
+    points = sum(contact.elements.size // (case.dimension - 1) + 1 for contact in case.contacts)
+    results = _results_bytes(case, dofs, points)
+    if any(probe.element is None for probe in case.probes):  # interior probes need all results
+        per_rank += 2 * results
+    if case.method.solver == "uzawa-spacetime":  # it holds the compliance at every lag
+        components = case.dimension if any(contact.friction for contact in case.contacts) else 1
+        matrices += 16 * case.steps * (components * points) ** 2
+        per_rank += 8 * case.steps * (3 * dofs.size + 30 * points)
+    largest = int(np.argmax([store.distributed for store in stores]))
+    return MemoryEstimate(matrices, results, per_rank, largest, plans[largest])
 
 
 def _remedy(case: Case, dofs: DofMap, need: MemoryEstimate) -> str:
-    if need.results > need.blocks:
-        return "The stored histories take most of it. Lower time.end or raise time.step"
-    index = int(np.argmax([footprint(s, case.steps, case.method)[0] for s in dofs.spaces]))
-    body = case.bodies[index]
-    space = dofs.spaces[index]
+    """Return the advice that would cut the memory most, as a sentence without its full stop."""
+    if need.results > need.matrices:
+        return "The stored time histories take most of it. Lower time.end or raise time.step"
+    body = case.bodies[need.largest_body]
+    plan = need.largest_plan
     key = body_key(body.name, "geometry")
-    crossing = np.median(space.mesh.diameters)
-    if crossing > 3:
+    steps_to_cross = np.median(dofs.spaces[need.largest_body].mesh.diameters)  # in units of cP dt
+    if steps_to_cross > 3:
         return (
-            f"A wave takes {crossing:.0f} steps to cross an element of {key}. Raise time.step,"
-            f" up to {case.step * crossing:.2g}"
+            f"A wave takes {steps_to_cross:.0f} steps to cross an element of {key}. Raise"
+            f" time.step, up to {case.step * steps_to_cross:.2g}"
         )
     table = (case.document["bodies"][body.name] if body.name else case.document)["geometry"]
-    lattice = find_lattice(space)
-    power = case.dimension if lattice else 2 * case.dimension - 2
-    gain = f"twice the size divides the memory by about {2**power}"
+    gain = f"elements of twice the size divide the memory by about {2**plan.memory_exponent}"
     if body.mesh.crack_elements.mean() > 0.5:
         name = max(body.mesh.cracks, key=lambda name: body.mesh.cracks[name].size)
         return f"Raise h of the crack '{name}' ({gain})"
-    if body.dashpots is not None and np.mean(body.dashpots > 0) > 0.75 and lattice:
+    if plan.is_lattice and body.dashpots is not None and np.mean(body.dashpots > 0) > 0.75:
         return f"Shorten {key}.absorber, which has most of the elements, or raise {key}.h"
     if "elements" in table:
         return f"Lower {key}.elements ({gain})"
@@ -101,12 +119,13 @@ def _remedy(case: Case, dofs: DofMap, need: MemoryEstimate) -> str:
 def memory_shortage(
     case: Case, dofs: DofMap, need: MemoryEstimate, ranks: int, here: int
 ) -> str | None:
-    """Why the run cannot fit on this node, which has `here` of the ranks; or None."""
-    room, limit = available_memory(here)
-    if _RESERVE * here * ((need.blocks + need.results) / ranks + need.each) <= room:
+    """Return a message if the run cannot fit on this node, which has `here` of the `ranks`."""
+    available, limit = available_memory(here)
+    of_one_rank = (need.matrices + need.results) / ranks + need.per_rank
+    if _SAFETY_FACTOR * here * of_one_rank <= available:
         return None
     return (
         f"the run needs about {size_text(need.total(ranks))} of memory on {ranks}"
-        f" rank(s), but {limit} leaves {size_text(max(room, 0))} for the {here} rank(s)"
+        f" rank(s), but {limit} leaves {size_text(max(available, 0))} for the {here} rank(s)"
         f" of this node. {_remedy(case, dofs, need)}, or ask for more memory or more nodes."
     )

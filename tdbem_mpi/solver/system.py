@@ -1,136 +1,186 @@
-"""The block Toeplitz system of all bodies. They share the ranks and the KSP, but no entries."""
+"""The block Toeplitz system of all bodies, solved by marching on in time.
 
+Step n solves S(0) x(n) = right(n) - h(n), where h(n) is the Toeplitz history sum of the earlier
+steps (bem/history). The bodies are in one vector and have one solver, but no entries couple them.
+"""
+
+from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, owned_range
+from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.crack_mouths import Ties, with_mouths
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history.fft.first_block import FlatBlock, first_block
-from tdbem_mpi.bem.history.history_sum import History, history_matrix
-from tdbem_mpi.bem.history.store import assemble
-from tdbem_mpi.bem.matrices import distributed_matrix, joined, system_entries
+from tdbem_mpi.bem.history import Store, StorePlan
+from tdbem_mpi.bem.history.first_block import FirstBlock, make_first_block
+from tdbem_mpi.bem.history.history_sum import HistorySum
+from tdbem_mpi.bem.history.store import plan_stores
+from tdbem_mpi.bem.matrices import distributed_matrix, join_entries, system_entries
 from tdbem_mpi.model.case import Method
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc, event, managed
 
 
+def _first_block_matrix(
+    stores: Sequence[Store], dofs: DofMap, ties: Ties, symmetric: bool, comm: Comm
+) -> Any:
+    """Collective. Return S(0) of all bodies as a sparse Mat, without the Dirichlet conditions."""
+    is_root = comm.rank == 0  # it adds what no store has: the mass matrix, dashpots and ties
+    parts = []
+    for space, store, offset in zip(dofs.spaces, stores, dofs.offsets, strict=False):
+        values, rows, columns = system_entries(space, store.first_block, symmetric, mass=is_root)
+        parts.append((values, rows + offset, columns + offset))
+    if is_root:
+        damped = np.flatnonzero(dofs.damping)
+        parts.append((dofs.damping[damped], damped, damped))
+    entries = ties.block(join_entries(parts), with_ties=is_root)
+    return distributed_matrix(entries, dofs.size, comm)
+
+
 class PoincareSteklov:
-    """With sums over the past steps, and with M in the present step only:
+    """The boundary integral equations for the tractions psi and the displacement increments U.
+
+    With V, K and W summed over the past steps, and the mass matrix M in the present step only:
 
         V psi - (K + M/2) U = 0
         -(K + M/2)^T psi + W U = -F    in the symmetric form,    -M^T psi = -F    in the other.
 
-    Dashpots pull against the present increment, so they add to the diagonal of the first block.
-    A prescribed increment replaces its equation, which then gives the reaction. At the mouth of
-    a crack the rows are tied; see bem/crack_mouths.py. Every method is collective, and plain arrays
-    hold this rank's rows.
+    Dashpots resist the present increment, so they add to the diagonal of the first block. A
+    Dirichlet condition replaces the equation of its dof, which then gives the reaction. At a crack
+    mouth the rows are tied; see bem/crack_mouths.py.
+
+    Each step is `next_step` and then `solve`, which may be repeated with other forces. Every method
+    is collective. A NumPy vector holds this rank's rows `own`. A right-hand side `right` holds the
+    scaled forces, and at a prescribed dof its increment.
     """
 
     def __init__(
-        self, dofs: DofMap, steps: int, method: Method, comm: Comm, cleanup: ExitStack
+        self,
+        dofs: DofMap,
+        steps: int,
+        method: Method,
+        comm: Comm,
+        cleanup: ExitStack,
+        plans: Sequence[StorePlan] | None = None,
     ) -> None:
-        """The PETSc objects live until `cleanup` closes."""
-        kept = partial(managed, cleanup)
+        """Assemble the blocks. The PETSc objects live until `cleanup` closes.
+
+        `plans` are those of the bodies' stores, if the caller has made them already.
+        """
         self.comm = comm
         self.steps = steps
-        self.step = 0
-        symmetric = method.formulation == "symmetric"
-        parts = []
-        stores = [
-            with_mouths(space, assemble(space, steps, method, comm), comm.rank)
-            for space in dofs.spaces
-        ]
-        for space, store, at in zip(dofs.spaces, stores, dofs.offsets, strict=False):
-            values, rows, columns = system_entries(
-                space, store.first_block, symmetric, comm.rank == 0
-            )
-            parts.append((values, rows + at, columns + at))
-        if comm.rank == 0:
-            damped = np.flatnonzero(dofs.damping)
-            parts.append((dofs.damping[damped], damped, damped))
+        self.step = 0  # the present step, counted from 1
+        self.plans = plans or plan_stores(dofs, steps, method)
         self.own = owned_range(dofs.size, comm.rank, comm.size)
+        self.prescribed_rows = np.flatnonzero(dofs.prescribed[self.own])
+        self.has_prescribed = bool(dofs.prescribed.any())  # on any rank
         self._ties = Ties(dofs.ties, dofs.size, self.own, comm)
-        self._first_block = matrix = kept(
-            distributed_matrix(self._ties.block(joined(parts), comm.rank == 0), dofs.size, comm)
-        )
-        self.given = np.flatnonzero(dofs.prescribed[self.own])
-        self._loose_mouths = np.setdiff1d(self._ties.jumps, self.given)
-        self.supported = bool(dofs.prescribed.any())
-        if self.supported:
-            matrix = kept(matrix.copy())
-            matrix.zeroRows((self.given + self.own.start).astype(PETSc.IntType))
-        self.first = first_block(matrix, dofs, method, comm, cleanup)
-        self.x, self._past, self._right, self._work = (
-            kept(matrix.createVecRight()) for _ in range(4)
-        )
-        self.history = History(stores, dofs, steps, method, self.x, cleanup)
-        self.history_matrix = kept(history_matrix(self.history, self.x))
+        self._free_mouth_rows = np.setdiff1d(self._ties.jumps, self.prescribed_rows)
+
+        stores = [with_mouths(plan.space, plan.assemble(comm), comm.rank) for plan in self.plans]
+        symmetric = method.formulation == "symmetric"
+        matrix = managed(cleanup, _first_block_matrix(stores, dofs, self._ties, symmetric, comm))
+        self._unconstrained = matrix  # without the Dirichlet conditions; it gives the reactions
+        if self.has_prescribed:
+            matrix = managed(cleanup, matrix.copy())
+            matrix.zeroRows((self.prescribed_rows + self.own.start).astype(PETSc.IntType))
+        self.first_block = make_first_block(matrix, self.plans, dofs, comm, cleanup)
+
+        self.x = managed(cleanup, matrix.createVecRight())  # the present step's solution
+        self._history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)
+        self._right = managed(cleanup, matrix.createVecRight())
+        self._work = managed(cleanup, matrix.createVecRight())
+        self.history = HistorySum(stores, dofs, steps, method, self.x, cleanup)
+
+    @property
+    def given(self) -> Ints:  # ALIAS
+        return self.prescribed_rows
+
+    @property
+    def supported(self) -> bool:  # ALIAS
+        return self.has_prescribed
+
+    @property
+    def first(self) -> FirstBlock:  # ALIAS
+        return self.first_block
 
     def reset(self) -> None:
         """Go back to before the first step."""
         self.step = 0
         self.history.reset()
-        self._past.zeroEntries()
+        self._history_sum.zeroEntries()
 
     def next_step(self) -> None:
-        """Sum the history of the next step. `x` must hold the last step's solution."""
+        """Begin the next step, and compute its history sum. `x` must hold the last solution."""
         if self.step:
             with event("History"):
-                self.history_matrix.mult(self.x, self._past)
+                self.history.advance(self.x, self._history_sum)
         self.step += 1
 
-    def _pose(self, right: Floats) -> None:
-        total = self._right.array_w
-        np.subtract(right, self._past.array_r, out=total)
-        self._ties.fold(total)
-        if self.supported:
-            total[self.given] = right[self.given]
+    def replay(self, rows: Floats, total_steps: int) -> None:
+        """Record the next stored solutions `rows` (steps, own rows), without solving for them.
 
-    def _pose_alone(self, right: Floats) -> None:
-        """Without the history."""
-        self._right.array_w[:] = right
-        self._ties.fold(self._right.array_w)
-        self._right.array_w[self.given] = right[self.given]
+        A resumed run calls this until it has passed all its `total_steps` stored steps.
+        """
+        for row in rows:
+            if self.step:
+                with event("History"):
+                    self.history.replay(self.x, self._history_sum, total_steps)
+            self.step += 1
+            self.x.array_w[:] = row
+
+    def _set_right(self, right: Floats, with_history: bool) -> None:
+        """Fill the Vec `_right` with `right`, less the history sum if asked, for the tied rows."""
+        total = self._right.array_w
+        if with_history:
+            np.subtract(right, self._history_sum.array_r, out=total)
+        else:
+            total[:] = right
+        self._ties.fold(total)
+        if self.has_prescribed:
+            total[self.prescribed_rows] = right[self.prescribed_rows]
 
     def solve(self, right: Floats) -> None:
-        """Put into `x` the present step's solution for a right-hand side without the history."""
-        self._pose(right)
-        self.first.solve(self._right, self.x)
+        """Solve the present step, S(0) x = `right` - h(n), into `x`."""
+        self._set_right(right, with_history=True)
+        self.first_block.solve(self._right, self.x)
 
     def improved(self, x: Floats, right: Floats) -> Floats:
-        """A cheap step from the guess `x` toward that solution. It overwrites `self.x`."""
-        self._pose(right)
+        """Return the guess `x` after one preconditioned iteration on the present step's equations.
+
+        That is x + P (`right` - h(n) - S(0) x), with the preconditioner P. It overwrites `self.x`.
+        """
+        self._set_right(right, with_history=True)
         self.x.array_w[:] = x
-        self.first.matrix.mult(self.x, self._work)
+        self.first_block.matrix.mult(self.x, self._work)
         self._right.axpy(-1, self._work)
-        self.first.nearly_solve(self._right, self._work)
+        self.first_block.precondition(self._right, self._work)
         return np.asarray(x + self._work.array_r)
 
     def rough_response(self, right: Floats) -> Floats:
-        """What such a step makes of `right` alone."""
-        self._pose_alone(right)
-        self.first.nearly_solve(self._right, self._work)
+        """Return the preconditioner's approximation of S(0)^-1 `right`, without the history."""
+        self._set_right(right, with_history=False)
+        self.first_block.precondition(self._right, self._work)
         return np.array(self._work.array_r)
 
     def response(self, right: Floats) -> Any:
-        """The Vec S(0)^-1 `right`, which lasts until the next call. It leaves the steps alone."""
-        self._pose_alone(right)
-        self.first.solve(self._right, self._work)
+        """Return S(0)^-1 `right`, without the history, in a Vec that the next call overwrites."""
+        self._set_right(right, with_history=False)
+        self.first_block.solve(self._right, self._work)
         return self._work
 
     def reactions(self, right: Floats) -> Floats:
-        """The left sides of the equations that the `given` increments replace, in the step that
-        was solved for `right`. The force on a crack's mouth is no part of them.
+        """Return the scaled reactions at the `prescribed_rows`, after `solve(right)`.
+
+        They are S(0) x + h(n) in the equations that the Dirichlet conditions have replaced. A
+        force on the jump at a crack mouth, which the tie folds into those rows, is left out.
         """
-        past = self._right.array_w
-        past[:] = self._past.array_r
-        past[self._loose_mouths] -= right[self._loose_mouths]
-        self._ties.fold(past)
-        self._first_block.multAdd(self.x, self._right, self._work)
-        if isinstance(self.first, FlatBlock):
-            self.first.add_stencils(self.x, self._work, np.ones(self.x.local_size))
-        return np.asarray(self._work.array_r[self.given])
+        history = self._right.array_w
+        history[:] = self._history_sum.array_r
+        history[self._free_mouth_rows] -= right[self._free_mouth_rows]
+        self._ties.fold(history)
+        self._unconstrained.multAdd(self.x, self._right, self._work)
+        self.first_block.add_matrix_free_product(self.x, self._work)
+        return np.asarray(self._work.array_r[self.prescribed_rows])

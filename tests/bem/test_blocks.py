@@ -13,8 +13,9 @@ from tdbem_mpi.bem.function_space import make_function_space
 from tdbem_mpi.bem.history import compression as blocks
 from tdbem_mpi.bem.history.circulant import CirculantStore
 from tdbem_mpi.bem.history.store import assemble
-from tdbem_mpi.bem.history.tiled import integrated, one_block
-from tdbem_mpi.bem.history.tiling import MARGIN, deal, make_tiles
+from tdbem_mpi.bem.history.tiled import integrate_tiles, one_block
+from tdbem_mpi.bem.history.tiling import assign_ranks, make_tiles
+from tdbem_mpi.bem.tail import TAIL_MARGIN
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import MAX_STEPS, Method
 
@@ -22,7 +23,7 @@ SELF = MPI.COMM_SELF
 
 
 def space_of(loops, degree=0, cs=0.55, loaded=slice(None)):
-    """Closed loops of complex points, in units of cP dt."""
+    """Return the function space on closed loops of complex points, in units of cP dt."""
     points = np.concatenate(loops)
     elements = []
     for loop in loops:
@@ -41,12 +42,12 @@ def ring(count, radius):
 
 
 def plain_blocks(space, lags):
-    """(size, size, lags), without parts or tails."""
+    """Return the blocks (size, size, lags), integrated lag by lag, without compression."""
     tiles = make_tiles(space)
     out = np.zeros((space.size, space.size, lags))
     first = np.zeros(tiles.rows.size, dtype=np.int64)
     band = element_pairs(space, "default").band(tiles.distances, range(lags), None)
-    for _, jobs, dense in integrated(space, band, tiles, (first, first + lags), None):
+    for _, jobs, dense in integrate_tiles(space, band, tiles, (first, first + lags), None):
         for job in jobs:
             rows, columns = (slice(*space.offsets[i : i + 2]) for i in (job.rows, job.columns))
             shape = (*out[rows, columns].shape[:2], job.stride)
@@ -82,7 +83,7 @@ def check_pentagon(comm, quadrature, limit, degree):
             assert error < limit * np.abs(theirs[0]).max()
             part.destroy()
         block.destroy()
-    with pytest.raises(CaseError, match="whole lag"):
+    with pytest.raises(CaseError, match="integer lag"):
         system.block(-1)
 
 
@@ -116,7 +117,7 @@ def test_the_default_rules_agree_with_the_fine_ones_on_sharp_and_uneven_corners(
 @pytest.mark.parametrize("cs", [0.2, 0.7])
 def test_tail_holds_at_distances_and_lags_that_it_was_not_fitted_to(start, cs):
     tail = fit_tail(start, cs, 1e-9)
-    radii = cs * (start - MARGIN) * np.linspace(0.003, 1, 37)
+    radii = cs * (start - TAIL_MARGIN) * np.linspace(0.003, 1, 37)
     lags = np.r_[start : start + 100, np.geomspace(start, MAX_STEPS, 300).astype(int)]
     exact = sum(_late_kernels(radii[:, None], lags, cs))
     error = np.abs(tail_kernels(radii[:, None], tail, cs) @ tail.basis(lags) - exact)
@@ -188,12 +189,12 @@ def test_storage_does_not_depend_on_the_end_time():
     assert short.nbytes == long.nbytes
 
 
-def test_with_more_ranks_each_touches_fewer_unknowns():
+def test_with_more_ranks_each_touches_fewer_dofs():
     space = space_of([ring(3000, 480) * (1 + 0.1 * np.cos(np.arange(3000) * np.pi / 500))])
     tiles = make_tiles(space)
     touched = []
     for ranks in (64, 1024):
-        owners = deal(tiles, tiles.entries.astype(float), ranks)
+        owners = assign_ranks(tiles, tiles.entries.astype(float), ranks)
         work = np.bincount(owners, tiles.entries, ranks)
         assert work.max() < 1.15 * work.mean()
         touched.append(np.union1d(tiles.rows[owners == 5], tiles.columns[owners == 5]).size)
@@ -201,7 +202,7 @@ def test_with_more_ranks_each_touches_fewer_unknowns():
 
 
 @pytest.mark.mpi
-def test_ranks_share_the_entries():
+def test_the_ranks_divide_the_stored_entries():
     comm = MPI.COMM_WORLD
     case = load_case("square-1", {"geometry.h": 0.025})
     space = make_dof_map(case).spaces[0]

@@ -1,10 +1,10 @@
-"""The lags that a line's patch leaves out, against the kernels at those lags."""
+"""The interpolated lags of a 2D lattice's patch, against the kernels at those lags."""
 
 import numpy as np
 import pytest
 
 from tdbem_mpi.bem.dim2.kernels import lag_kernels
-from tdbem_mpi.bem.history.fft.symbols import Sampling
+from tdbem_mpi.bem.history.fft.symbols import LagInterpolation
 
 
 @pytest.mark.parametrize("cs", [0.1, 0.577, 0.8])
@@ -12,8 +12,8 @@ from tdbem_mpi.bem.history.fft.symbols import Sampling
 def test_interpolated_lags(distances, cs):
     wanted = range(int(distances[0]), 2500)
     radii = np.linspace(*distances, 6)[1:]
-    sampling = Sampling(wanted, distances, cs)
+    interpolation = LagInterpolation(wanted, distances, cs)
     exact = lag_kernels(radii[:, None], np.array(wanted), cs)[:, :, 0]
-    error = sampling.filled(exact[..., sampling.lags - wanted.start]) - exact
+    error = interpolation.interpolate(exact[..., interpolation.lags - wanted.start]) - exact
     assert (np.abs(error).max(axis=2) <= 1e-7 * np.abs(exact).max(axis=2)).all()
-    assert sampling.lags.size < len(wanted) / 4
+    assert interpolation.lags.size < len(wanted) / 4

@@ -1,4 +1,4 @@
-"""Flat regular meshes: Fourier transforms and the joint iteration, against tiles and Newton."""
+"""Flat regular meshes: Fourier transforms and inexact Uzawa, against tiles and Newton."""
 
 import numpy as np
 import pytest
@@ -9,19 +9,20 @@ from problems import difference, run
 from tdbem_mpi import load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.bem.dofs import make_dof_map
-from tdbem_mpi.bem.history.fft.lattice import find_lattice
+from tdbem_mpi.bem.history.store import plan_stores
 from tdbem_mpi.solver.contact_interface import _MANY
 from tdbem_mpi.solver.memory import estimate_memory
 
 
 @pytest.fixture(autouse=True)
-def few_are_many(monkeypatch):
+def low_thresholds(monkeypatch):
     monkeypatch.setitem(_MANY, 2, 300)
-    monkeypatch.setattr("tdbem_mpi.bem.history.fft.modes._WORTH_A_TAIL", 0)
+    monkeypatch.setattr("tdbem_mpi.bem.history.fft.store._MIN_TAIL_LAGS", 0)
 
 
 def has_lattice(case, overrides=None):
-    return any(map(find_lattice, make_dof_map(load_case(case, overrides)).spaces))
+    case = load_case(case, overrides)
+    return any(plan.is_lattice for plan in plan_stores(make_dof_map(case), case.steps, case.method))
 
 
 def assert_same(result, other, tolerance):
@@ -35,7 +36,7 @@ def test_the_lattice_and_the_tiles_agree(monkeypatch, name):
     case = LATTICES[name]
     assert has_lattice(case)
     result = run(case)
-    monkeypatch.setattr("tdbem_mpi.bem.history.fft.lattice._FEWEST", np.inf)
+    monkeypatch.setattr("tdbem_mpi.bem.history.fft.lattice._MIN_DOFS", np.inf)
     monkeypatch.setitem(_MANY, 2, np.inf)
     assert not has_lattice(case)
     assert_same(result, run(case), 1e-8)
@@ -58,11 +59,11 @@ def test_ranks_agree_on_lattices(name):
 
 
 @pytest.mark.parametrize("name", ["half-plane", "skew fault", "block on a half-space"])
-def test_a_run_on_a_lattice_goes_on(tmp_path, name):
+def test_a_run_on_a_lattice_resumes(tmp_path, name):
     case = LATTICES[name]
     path = tmp_path / "out.h5"
-    for share in (0.3, 0.9, 1):
-        end = {"time.end": share * case["time"]["end"]}
+    for fraction in (0.3, 0.9, 1):
+        end = {"time.end": fraction * case["time"]["end"]}
         run_to_file(load_case(case, end), path, MPI.COMM_SELF, resume=True)
     assert_same(open_result(path), run(case), 1e-8)
 

@@ -93,7 +93,7 @@ def test_a_rank_may_own_no_element(monkeypatch):
         return np.full(work.size, ranks - 1)
 
     alone = run(*CASES["square"], comm=MPI.COMM_SELF)
-    monkeypatch.setattr("tdbem_mpi.bem.history.tiled.deal", all_to_the_last)
+    monkeypatch.setattr("tdbem_mpi.bem.history.tiled.assign_ranks", all_to_the_last)
     assert_same(run(*CASES["square"]), alone)
 
 

@@ -10,7 +10,7 @@ _TILTED = np.array([[0, 0, 0], [10, 2, 3], [11, 13, 1], [1, 11, -2.0]])
 _PULSE = "1e-3 * exp(-(t - 4)^2 / 4)"
 
 
-def _ground(dimension, half, end, **tables):
+def _half_space(dimension, half, end, **tables):
     corner = half if dimension == 2 else [half, half]
     geometry = {"shape": "half-plane" if dimension == 2 else "half-space", "h": 1}
     geometry |= {
@@ -21,17 +21,17 @@ def _ground(dimension, half, end, **tables):
     return {"material": ROCK, "geometry": geometry, "time": end, "method": TIGHT} | tables
 
 
-def _with_block(ground):
+def _with_block(case):
     block = {"shape": "box", "from": [-1.2, -0.9, 0], "to": [0.8, 1.1, 2], "h": 1}
-    if ground["geometry"]["shape"] == "half-plane":
+    if case["geometry"]["shape"] == "half-plane":
         block = box(5, 3, 1, at=(0.3, 0))
     velocity = [1e-3, 0, -1e-3][:: 1 if "from" in block else 2]
     bodies = {
-        "ground": {name: ground.pop(name) for name in ("material", "geometry")},
+        "ground": {name: case.pop(name) for name in ("material", "geometry")},
         "block": {"material": ROCK, "geometry": block, "motion": {"velocity": velocity}},
     }
     contact = {"on": "block.bottom", "against": "ground.surface", "friction": WEAKENING}
-    return ground | {"bodies": bodies, "contact": [contact]}
+    return case | {"bodies": bodies, "contact": [contact]}
 
 
 def _fault(points, prestress, end, friction):
@@ -46,8 +46,10 @@ def _fault(points, prestress, end, friction):
     }
 
 
-_LINE_FORCE = _ground(2, 30, {"end": 330, "step": 1}, force=[{"at": [3, 0], "value": [_PULSE] * 2}])
-_PISTON = _ground(3, 3, {"end": 40, "step": 1.3})
+_LINE_FORCE = _half_space(
+    2, 30, {"end": 330, "step": 1}, force=[{"at": [3, 0], "value": [_PULSE] * 2}]
+)
+_PISTON = _half_space(3, 3, {"end": 40, "step": 1.3})
 _PISTON["geometry"]["where"] = {"foot": "x < -2", "rest": "x > -1"}
 _STAMP = "1e-3 * (0.1 * (x^2 + y^2) + 0.2 * sin(2 * x + y) + 0.2 - sin(t / 9))"
 
@@ -62,7 +64,7 @@ LATTICES = {
         {"end": 60},
         WEAKENING,
     ),
-    "block on a half-plane": _with_block(_ground(2, 160, {"end": 15, "step": 1})),
+    "block on a half-plane": _with_block(_half_space(2, 160, {"end": 15, "step": 1})),
     "skew fault": _fault(
         _TILTED.tolist(),
         {"zz": "-1e-3 * (1.2 - x / 8)", "xz": 4e-4, "yz": "4e-5 * y"},
@@ -72,7 +74,7 @@ LATTICES = {
     "piston and stamp": _PISTON
     | {"boundary": [{"on": "foot", "displacement": [0, "free", _PULSE + " * min(t, 1)"]}]}
     | {"contact": [{"on": "rest", "clearance": _STAMP, "friction": {"tresca": 2e-6}}]},
-    "long steps": _ground(3, 4, {"end": 12, "step": 1})
+    "long steps": _half_space(3, 4, {"end": 12, "step": 1})
     | {"time": {"end": 240, "step": 30}}
     | {
         "contact": [
@@ -85,5 +87,5 @@ LATTICES = {
         {"end": 3e5, "step": 1e5},
         {"coulomb": 0.5},
     ),
-    "block on a half-space": _with_block(_ground(3, 3, {"end": 10, "step": 1})),
+    "block on a half-space": _with_block(_half_space(3, 3, {"end": 10, "step": 1})),
 }

@@ -1,46 +1,55 @@
-"""The store of a body with rotational symmetry: one tile for each Fourier mode.
+"""The circulant store, for a 2D mesh with rotational symmetry: a disk, a ring, a cavity, a gear.
 
-Bodies that a turn by 2 pi / g maps onto themselves: disks, rings, cavities, gears.
+A rotation by 2 pi / g maps such a mesh onto itself, and divides it into g sectors. With each vector
+in the frame of its own sector, every block S(l) is circulant in the sectors. A Fourier transform
+over the sectors then splits it into g/2 + 1 small matrices, which are stored as one tile each.
+Loads and supports need not be symmetric.
 
-With vectors in the frame of their own sector, every block is circulant in the sectors. A Fourier
-transform over the sectors splits it into g/2 + 1 small matrices, whatever the loads and supports.
+Here a "function" is a vector-valued shape function, which has two dofs.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tdbem_mpi.arrays import Complexes, Floats, Ints, owned_range
-from tdbem_mpi.bem.element_pairs import JOB, ElementPairs, padded
+from tdbem_mpi.arrays import Complexes, Floats, Ints, off_round, owned_range
+from tdbem_mpi.bem.element_pairs import JOB, Band, ElementPairs, element_pairs, padded
 from tdbem_mpi.bem.function_space import FunctionSpace, make_clusters
-from tdbem_mpi.bem.history.compression import Blocks, Placement
+from tdbem_mpi.bem.history import Memory, Store, StorePlan
+from tdbem_mpi.bem.history.compression import DenseTile, PackedBlocks, spatial_tolerance
 from tdbem_mpi.bem.history.convolution import Convolution
 from tdbem_mpi.bem.history.tile_plans import find_tail
-from tdbem_mpi.bem.history.tiled import one_block
-from tdbem_mpi.bem.history.tiling import BURSTS, tail_start
+from tdbem_mpi.bem.history.tiled import count_matrices_2d, one_block, window_bytes_2d
+from tdbem_mpi.bem.history.tiling import STEPS_PER_PRODUCT, Tiles
+from tdbem_mpi.bem.tail import tail_start
 from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.parallel import Comm
 
-_LEAST_ORDER = 16  # with fewer sectors, following the fronts tile by tile saves as much
+_MIN_SECTORS = 16  # with fewer, the tiled store saves as much by following the fronts
+_SYMMETRY_TOLERANCE = 1e-10  # on the positions of nodes, relative to the shortest element
+_BORDER_ANGLE = off_round(0, 0.0137)  # radians between the x axis and the border of a sector
+_SORTING_ANGLE = off_round(0.7, 0.031)  # of the direction along which a sector's nodes are sorted
 
 
 @kernel
-def _to_sectors(x: Floats, dofs: Ints, turns: Complexes) -> Floats:
-    own = np.empty((dofs.shape[0], 2 * dofs.shape[1]))
+def _to_sector_frames(x: Floats, dofs: Ints, rotations: Complexes) -> Floats:
+    """Return a vector of dofs as (sectors, 2 * functions), each in the frame of its sector."""
+    local = np.empty((dofs.shape[0], 2 * dofs.shape[1]))
     for s, f in np.ndindex(dofs.shape[:2]):
         i = dofs[s, f, 0]
         j = dofs[s, f, 1]
-        z = complex(x[i] if i >= 0 else 0.0, x[j] if j >= 0 else 0.0) * turns[s, 0].conjugate()
-        own[s, 2 * f] = z.real
-        own[s, 2 * f + 1] = z.imag
-    return own
+        z = complex(x[i] if i >= 0 else 0.0, x[j] if j >= 0 else 0.0) * rotations[s, 0].conjugate()
+        local[s, 2 * f] = z.real
+        local[s, 2 * f + 1] = z.imag
+    return local
 
 
 @kernel
-def _from_sectors(own: Floats, dofs: Ints, turns: Complexes, out: Floats) -> None:
+def _from_sector_frames(local: Floats, dofs: Ints, rotations: Complexes, out: Floats) -> None:
+    """Rotate `local` (sectors, 2 * functions) back to the fixed axes, into the dof vector `out`."""
     for s, f in np.ndindex(dofs.shape[:2]):
-        z = complex(own[s, 2 * f], own[s, 2 * f + 1]) * turns[s, 0]
+        z = complex(local[s, 2 * f], local[s, 2 * f + 1]) * rotations[s, 0]
         for axis, value in enumerate((z.real, z.imag)):
             if dofs[s, f, axis] >= 0:
                 out[dofs[s, f, axis]] = value
@@ -48,40 +57,56 @@ def _from_sectors(own: Floats, dofs: Ints, turns: Complexes, out: Floats) -> Non
 
 @dataclass(frozen=True, eq=False)
 class Sectors:
-    """A sector's vector-valued functions are its tractions, then the nodes that start elements."""
+    """The division of a rotationally symmetric mesh into equal sectors.
 
-    functions: Ints  # as `Space.local`, without the axis: sector * functions of one + place, or -1
-    dofs: Ints  # (sectors, functions of one, 2); -1 where there is none
+    A sector's functions are its tractions, and then the displacements of its elements' first nodes.
+    """
+
+    # (elements, functions of one element): each one's number, counted sector by sector; or -1.
+    functions: Ints
+    dofs: Ints  # (sectors, functions of one sector, 2); -1 where there is no dof
 
     @property
     def order(self) -> int:
+        """The number of sectors."""
         return len(self.dofs)
 
     @cached_property
-    def turns(self) -> Complexes:
+    def rotations(self) -> Complexes:
+        """The rotation from the first sector to each, as a complex factor: (sectors, 1)."""
         return np.exp(2j * np.pi * np.arange(self.order) / self.order)[:, None]
 
     @property
     def modes(self) -> int:
+        """The number of Fourier modes of real data on the sectors."""
         return self.order // 2 + 1
 
+    @property
+    def mode_size(self) -> int:
+        """The real unknowns of one mode: a real and an imaginary part for each dof of a sector."""
+        return 2 * self.dofs[0].size
+
     def to_modes(self, x: Floats) -> Floats:
-        """Flat (modes, functions, components, real and imaginary part)."""
-        own = _to_sectors(x, self.dofs, self.turns)
-        return np.fft.rfft(own, axis=0).ravel().view(float)
+        """Return the Fourier transform of a dof vector over the sectors.
+
+        It is flat, in the order (modes, functions, components, real and imaginary part).
+        """
+        local = _to_sector_frames(x, self.dofs, self.rotations)
+        return np.fft.rfft(local, axis=0).ravel().view(float)
 
     def from_modes(self, modes: Floats, out: Floats) -> None:
-        """The inverse of `to_modes`."""
-        own = np.fft.irfft(modes.view(complex).reshape(self.modes, -1), self.order, axis=0)
-        _from_sectors(own, self.dofs, self.turns, out)
+        """Put into `out` the dof vector whose transform by `to_modes` is `modes`."""
+        local = np.fft.irfft(modes.view(complex).reshape(self.modes, -1), self.order, axis=0)
+        _from_sector_frames(local, self.dofs, self.rotations, out)
 
     def mode_rows(self, rows: Floats, modes: slice) -> Floats:
-        """The rows (modes, 4, 4 * functions, matrices) of one function in the modes' matrices.
+        """Return one function's rows (modes, 4, 4 * functions, matrices) of the modes' matrices.
 
-        `rows` (2, sectors, functions, 2, matrices) are its rows for the first sector.
+        `rows` (2, sectors, functions, 2, matrices) are the rows of the blocks for that function
+        in the first sector.
         """
-        own = (rows[:, :, :, 0] + 1j * rows[:, :, :, 1]) / self.turns[:, :, None]
-        spectrum = np.fft.rfft(np.stack([own.real, own.imag], axis=3), axis=1)[:, modes]
+        local = (rows[:, :, :, 0] + 1j * rows[:, :, :, 1]) / self.rotations[:, :, None]
+        spectrum = np.fft.rfft(np.stack([local.real, local.imag], axis=3), axis=1)[:, modes]
         # Each complex factor becomes a real 2 x 2 matrix.
         out = np.empty((spectrum.shape[1], 2, 2, *spectrum.shape[2:4], 2, spectrum.shape[4]))
         spectrum = spectrum.swapaxes(0, 1)
@@ -91,59 +116,107 @@ class Sectors:
         return out.reshape(len(out), 4, 4 * rows.shape[2], rows.shape[4])
 
 
-def _orbits(ends: Complexes, order: int, tolerance: float) -> Ints | None:
-    """Elements by sector and place, if the turn maps them onto each other."""
-    # The odd constants keep sector borders and ties away from the nodes of regular meshes.
-    angle = np.angle(ends[:, 0] * np.exp(0.0137j)) * order / (2 * np.pi)
+def _elements_by_sector(ends: Complexes, order: int, tolerance: float) -> Ints | None:
+    """Return a table (sectors, elements of one) in which each column is an element's images.
+
+    `ends` (elements, 2) are complex positions about the centre. Return None if the rotation by
+    2 pi / `order` does not map the elements onto each other.
+    """
+    angle = np.angle(ends[:, 0] * np.exp(1j * _BORDER_ANGLE)) * order / (2 * np.pi)
     sector = np.floor(angle).astype(np.int64) % order
-    turned = ends * np.exp(-2j * np.pi * sector / order)[:, None]
-    table = np.lexsort(((turned[:, 0] * np.exp(0.731j)).real, sector)).reshape(order, -1)
+    rotated = ends * np.exp(-2j * np.pi * sector / order)[:, None]
+    along = (rotated[:, 0] * np.exp(1j * _SORTING_ANGLE)).real
+    table = np.lexsort((along, sector)).reshape(order, -1)
     if (sector[table] != np.arange(order)[:, None]).any():
         return None
-    return table if np.abs(turned[table] - turned[table[0]]).max() < tolerance else None
+    return table if np.abs(rotated[table] - rotated[table[0]]).max() < tolerance else None
 
 
 def find_sectors(space: FunctionSpace) -> Sectors | None:
-    """The finest rotational symmetry of the mesh, if it is worth using."""
+    """Return the sectors of the mesh's highest rotational symmetry, or None if too few to pay."""
     mesh = space.mesh
     if mesh.dimension != 2 or mesh.cracks:
         return None
     ends = mesh.points[mesh.elements] @ np.array([1, 1j])
-    tolerance = 1e-10 * mesh.measures.min()
+    tolerance = _SYMMETRY_TOLERANCE * mesh.measures.min()
     ends -= ends[:, 0].mean()
     radii = np.abs(ends[:, 0])
-    most = np.gcd(np.count_nonzero(radii > radii.max() - 10 * tolerance), len(ends))
-    orders = np.arange(most, _LEAST_ORDER - 1, -1)
-    found = (_orbits(ends, order, tolerance) for order in orders[most % orders == 0])
-    table = next((table for table in found if table is not None), None)
-    if table is None:
-        return None
+    # The order divides both the number of outermost nodes and the number of elements.
+    highest = np.gcd(np.count_nonzero(radii > radii.max() - 10 * tolerance), len(ends))
+    orders = np.arange(highest, _MIN_SECTORS - 1, -1)
+    for order in orders[highest % orders == 0]:
+        table = _elements_by_sector(ends, order, tolerance)
+        if table is not None:
+            return _number_functions(space, table)
+    return None
+
+
+def _number_functions(space: FunctionSpace, table: Ints) -> Sectors:
+    """Number the functions sector by sector, given the elements (sectors, elements of one)."""
+    elements = space.mesh.elements
     order, count = table.shape
-    shapes = space.traction.shape[1] * bool((space.traction >= 0).any())
+    shapes = space.traction.shape[1] if (space.traction >= 0).any() else 0
     numbers = np.arange(order * count * (shapes + 1)).reshape(order, -1)
     functions = np.full(space.local.shape[:2], -1)
     functions[table, :shapes] = numbers[:, : count * shapes].reshape(order, count, shapes)
-    of_node = np.empty(len(ends), dtype=np.int64)
-    of_node[mesh.elements[table, 0]] = numbers[:, count * shapes :]
-    functions[:, -2:] = of_node[mesh.elements]
+    of_node = np.empty(len(elements), dtype=np.int64)
+    of_node[elements[table, 0]] = numbers[:, count * shapes :]
+    functions[:, -2:] = of_node[elements]
     dofs = np.empty((numbers.size, 2), dtype=np.int64)
     dofs[functions[functions >= 0]] = space.local[functions >= 0]
     return Sectors(functions, dofs.reshape(order, -1, 2))
 
 
-if TYPE_CHECKING:
-    from tdbem_mpi.runtime.parallel import Comm
-
-
-def diameter(space: FunctionSpace) -> float:
-    """Of a symmetric body."""
+def _diameter(space: FunctionSpace) -> float:
+    """Return the greatest distance between two nodes of a rotationally symmetric mesh."""
     points = space.mesh.points
     outermost = points[np.linalg.norm(points - points.mean(axis=0), axis=1).argmax()]
     return float(np.linalg.norm(points - outermost, axis=1).max())
 
 
+@dataclass(frozen=True, eq=False)
+class CirculantStorePlan(StorePlan):
+    """The plan of a circulant store. Its first block is sparse, and is solved with directly."""
+
+    sectors: Sectors
+
+    def assemble(self, comm: Comm) -> Store:
+        pairs = element_pairs(self.space, self.method.quadrature)
+        compression = self.method.compression
+        return CirculantStore(self.space, self.sectors, pairs, self.steps, compression, comm)
+
+    def memory(self) -> Memory:
+        space = self.space
+        compression = self.method.compression
+        entries = self.sectors.modes * self.sectors.mode_size**2
+        zero = np.zeros(1, np.int64)
+        farthest = np.array([_diameter(space)])
+        all_modes = Tiles(
+            rows=zero,
+            columns=zero,
+            entries=np.array([entries]),
+            nearest=np.zeros(1),
+            farthest=farthest,
+            stop=tail_start(farthest, space.cs),
+            square=zero,
+        )
+        counts = count_matrices_2d(all_modes, self.steps, compression)
+        depth = counts.lags[0] + counts.tail_terms[0]
+        # All modes are integrated and then packed at once, so they exist in several copies.
+        copies = 4.0 if spatial_tolerance(compression, space.size) else 3.0
+        pairs = element_pairs(space, self.method.quadrature)
+        assembly = pairs.band_bytes(all_modes.distances, depth)
+        return Memory(
+            distributed=float(copies * entries * 8 * depth),
+            per_rank=assembly + window_bytes_2d(space.size, counts),
+        )
+
+
 class CirculantStore:
-    """A `Store`. A mode mixes pairs at all distances, so its lags run from 0 to the one tail."""
+    """The `BoundedStore` of a rotationally symmetric body. Each rank holds some Fourier modes.
+
+    A mode mixes element pairs at all distances. So its lags start at 0, and there is one tail.
+    """
 
     def __init__(
         self,
@@ -152,46 +225,41 @@ class CirculantStore:
         pairs: ElementPairs,
         steps: int,
         compression: float,
-        comm: "Comm",
+        comm: Comm,
     ) -> None:
-        """Collective. The ranks share the element pairs of one sector's rows, then the modes."""
+        """Collective."""
         self._sectors = sectors
-        self._size = 2 * sectors.dofs[0].size
-        self._modes = modes = owned_range(sectors.modes, comm.rank, comm.size)
-        self._entries = slice(self._size * modes.start, self._size * modes.stop)
+        size = sectors.mode_size
+        modes = owned_range(sectors.modes, comm.rank, comm.size)
+        self._owned = slice(size * modes.start, size * modes.stop)  # of a flat transform
         self.touched = np.arange(space.size)
-        self.first_block = one_block(space, pairs, 0, comm.rank, comm.size)  # sparse as it is
-        farthest = diameter(space)
+        self.first_block = one_block(space, pairs, 0, comm.rank, comm.size)
+        farthest = _diameter(space)
         self.settled = int(tail_start(farthest, space.cs))
         stop = min(self.settled, steps) if compression else steps
         tail = find_tail(space.cs, self.settled, self.settled, steps, compression)
         band = pairs.band((0.0, farthest), range(stop), tail)
-
         stride = padded(stop + (tail.depth if tail else 0))
-        order, functions, _ = sectors.dofs.shape
-        local = np.where(
-            sectors.functions[..., None] < 0, -1, 2 * sectors.functions[..., None] + [0, 1]
-        )
-        rows = make_clusters(local, 2 * np.arange(functions + 1))
-        others = owned_range(order, comm.rank, comm.size)
-        columns = make_clusters(local, 2 * functions * np.array([others.start, others.stop]))
-        dense = np.empty((modes.stop - modes.start, self._size, self._size, stride))
-        for function in range(functions):
-            own = np.zeros((2, others.stop - others.start, functions, 2, stride))
-            band.fill(rows, columns, np.array([(function, 0, 0, stride, 0)], JOB), own.ravel())
-            whole = np.concatenate(comm.allgather(own), axis=1)
-            dense[:, 4 * function : 4 * function + 4] = sectors.mode_rows(whole, modes)
+        dense = _integrate_modes(sectors, band, stride, modes, comm)
 
-        bounds = [0, *(lag for lag in BURSTS if lag < stop), stop]
-        size = self._size
-        blocks = Blocks(compression, space.size)
-        starts = range(0, size * len(dense), size)
-        placed = [
-            Placement(at, at, size, size, bounds, at * size * stride, stride, 0) for at in starts
+        bounds = [0, *(lag for lag in STEPS_PER_PRODUCT if lag < stop), stop]
+        tiles = [
+            DenseTile(
+                top=start,
+                left=start,
+                height=size,
+                width=size,
+                bounds=bounds,
+                offset=start * size * stride,
+                stride=stride,
+                scale=0,
+            )
+            for start in range(0, size * len(dense), size)
         ]
-        blocks.add(dense.ravel(), placed, tail)
+        blocks = PackedBlocks(compression, space.size)
+        blocks.add(dense.ravel(), tiles, tail)
         self._sum = Convolution(blocks, size * len(dense))
-        self._sums = np.zeros(size * sectors.modes)
+        self._mode_sums = np.zeros(size * sectors.modes)  # those of other ranks stay zero
         self.reset = self._sum.reset
 
     @property
@@ -202,16 +270,37 @@ class CirculantStore:
     def multiplications(self) -> int:
         return self._sum.multiplications
 
-    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
+    def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
         modes = self._sectors.to_modes(last)
-        self._sum.advance(n, left, modes[self._entries], self._sums[self._entries])
-        self._sectors.from_modes(self._sums, out)
+        self._sum.advance(n, remaining, modes[self._owned], self._mode_sums[self._owned])
+        self._sectors.from_modes(self._mode_sums, out)
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
         modes = np.column_stack([self._sectors.to_modes(column.copy()) for column in x.T])
         sums = np.zeros((2, *modes.shape))
         out = np.empty((2, *x.shape[::-1]))
-        sums[:, self._entries] = self._sum.steady_sums(modes[self._entries], horizon)
+        sums[:, self._owned] = self._sum.steady_sums(modes[self._owned], horizon)
         for which, column in np.ndindex(out.shape[:2]):
             self._sectors.from_modes(sums[which, :, column].copy(), out[which, column])
         return out.swapaxes(1, 2)
+
+
+def _integrate_modes(sectors: Sectors, band: Band, stride: int, modes: slice, comm: Comm) -> Floats:
+    """Collective. Return the matrices (modes, mode size, mode size, stride) of this rank's `modes`.
+
+    Only the first sector's rows of the blocks are integrated. Each rank takes the columns of some
+    sectors, and the ranks exchange them before the transform.
+    """
+    order, functions, _ = sectors.dofs.shape
+    numbers = sectors.functions[..., None]
+    local = np.where(numbers < 0, -1, 2 * numbers + [0, 1])
+    rows = make_clusters(local, 2 * np.arange(functions + 1))
+    owned = owned_range(order, comm.rank, comm.size)
+    columns = make_clusters(local, 2 * functions * np.array([owned.start, owned.stop]))
+    dense = np.empty((modes.stop - modes.start, sectors.mode_size, sectors.mode_size, stride))
+    for function in range(functions):
+        entries = np.zeros((2, owned.stop - owned.start, functions, 2, stride))
+        band.fill(rows, columns, np.array([(function, 0, 0, stride, 0)], JOB), entries.ravel())
+        gathered = np.concatenate(comm.allgather(entries), axis=1)
+        dense[:, 4 * function : 4 * function + 4] = sectors.mode_rows(gathered, modes)
+    return dense

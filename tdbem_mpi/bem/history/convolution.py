@@ -1,7 +1,12 @@
-"""One rank's share of the history sum, the sum over l >= 1 of S(l) x(n - l).
+"""The arithmetic of the Toeplitz history sum for tiles: h(n) = sum over l >= 1 of S(l) x(n - l).
 
-A lag of at least b needs only steps that are b or more old, so it acts on the next b steps at
-once, as a matrix-matrix product: a burst. A tail's matrices act in the same way on its moments.
+A lag of at least b reads only steps that are b or more old. So every b steps, one matrix-matrix
+product adds its contribution to the sums of the next b steps, which wait in an array of pending
+sums. The matrices of a tail act in the same way on its moments (bem/tail.py).
+
+The kernels address matrices through `Stack`s of runtime/simd.py, which keep nothing alive. A
+part's address points into the arrays of the `PackedBlocks`, and all others into the kernel's
+arguments. The `Convolution` holds both.
 """
 
 from typing import Any, NamedTuple
@@ -9,27 +14,224 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.bem.history.compression import Blocks, burst_of
-from tdbem_mpi.bem.history.packed_tiles import add_lag_moments, apply, memory_of
-from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT
+from tdbem_mpi.bem.history.compression import PackedBlocks
+from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, steps_per_product
 from tdbem_mpi.bem.tail import advance_moments, make_recurrence
 from tdbem_mpi.runtime.compiled import inner, kernel, runtime_int
-from tdbem_mpi.runtime.simd import Stack, Upcoming, aligned_zeros, odd_lines, stack
+from tdbem_mpi.runtime.simd import (
+    Shape,
+    Stack,
+    Upcoming,
+    add_and_fetch,
+    add_products,
+    aligned_zeros,
+    odd_lines,
+    set_products,
+    shifted,
+    stack,
+    transposed,
+)
 
-SLACK = 128  # steps between two shifts of the window of recent steps
-PENDING = MAX_STEPS_PER_PRODUCT + 8
+# The window of recent steps moves on by this many at a time: more take memory, fewer take copies.
+WINDOW_SHIFT = 128
+_PENDING_COLUMNS = MAX_STEPS_PER_PRODUCT + 8  # an odd number of cache lines, so rows do not collide
 
 
 class Window(NamedTuple):
-    recent: Floats  # (unknowns, steps)
-    spans: Floats  # (unknowns, 2 LONGEST_BURST or more): the sources of a linear part
-    scratch: Floats  # for factored parts
+    """The recent steps, and the work arrays of the products that read them."""
+
+    recent: Floats  # (dofs, columns): one step in each column, the oldest first
+    linear_sums: Floats  # (dofs, 2 MAX_STEPS_PER_PRODUCT or more): what a linear part acts on
+    scratch: Floats  # for the intermediate products of factored parts
+
+
+class Convolution:
+    """One rank's history sum over packed tiles. Its memory does not grow with the end time."""
+
+    def __init__(self, blocks: PackedBlocks, size: int) -> None:
+        """`size` is the number of dofs that the parts of the `blocks` touch."""
+        self.blocks = blocks
+        self.multiplications = 0
+        parts = blocks.parts
+        lag_parts = parts[parts["term"] < 0]
+        tail_parts = parts[parts["term"] >= 0]
+        self._lag_parts = lag_parts[np.argsort(lag_parts["steps"], kind="stable")]
+        self._tails = []  # the recurrence and the parts of each
+        for start, tail in blocks.tails.items():
+            recurrence = make_recurrence(tail, steps_per_product(start - 1), size)
+            self._tails.append((recurrence, tail_parts[tail_parts["lag"] == start]))
+        ends = lag_parts["lag"] + np.maximum(lag_parts["depth"], lag_parts["span"])
+        self._longest_lag = max([int(ends.max(initial=1)), *blocks.tails])
+        self._recent = aligned_zeros((size, odd_lines(self._longest_lag + WINDOW_SHIFT)))
+        self._pending = aligned_zeros((size, _PENDING_COLUMNS))
+        tail_depth = max((tail.depth for tail in blocks.tails.values()), default=0)
+        moment_columns = MAX_STEPS_PER_PRODUCT * tail_depth
+        self._moments = aligned_zeros((size, odd_lines(moment_columns)))
+        columns_read = max(moment_columns, int(lag_parts["depth"].max(initial=0)))
+        rank = np.maximum(parts["row_rank"], parts["column_rank"]).max(initial=0)
+        self._scratch = aligned_zeros(((columns_read + 3 * MAX_STEPS_PER_PRODUCT) * rank,))
+        linear_rows = size if lag_parts["span"].any() else 0
+        linear_sums = aligned_zeros((linear_rows, odd_lines(2 * MAX_STEPS_PER_PRODUCT)))
+        self._window = Window(self._recent, linear_sums, self._scratch)
+
+    def reset(self) -> None:
+        """Forget all recorded steps."""
+        self._recent[:] = 0
+        self._pending[:] = 0
+        for recurrence, _ in self._tails:
+            recurrence.state[:] = 0
+
+    def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
+        """Record `last` = x(n - 1), and put the history sum of step n in `out`. Both are (size,).
+
+        `remaining` is the number of sums that the run still needs; with 0, none is computed.
+        """
+        now = self._longest_lag + n % WINDOW_SHIFT  # the window's column for step n
+        pending = self._pending
+        done = 0
+        for recurrence, parts in self._tails:
+            if n % recurrence.steps == 0 and n + recurrence.steps > recurrence.start:
+                done += advance_moments(recurrence, self._recent, now, self._moments)
+                count = min(recurrence.steps, remaining)
+                if count:
+                    target = n % MAX_STEPS_PER_PRODUCT
+                    done += _apply_parts(
+                        parts, self._moments, count, pending, target, self._scratch, True
+                    )
+        done += _advance(self._lag_parts, n, remaining, now, last, self._window, pending, out)
+        self.multiplications += done
+
+    def steady_sums(self, x: Floats, horizon: int) -> Floats:
+        """Return A and B, (2, size, count), for a history that is x (size, count) in every step.
+
+        The sum of step n then tends to (n + 1/2) A + B. The tails are summed up to `horizon`.
+        """
+        size, count = x.shape
+        sums = np.zeros((2, size, count))
+        padded = np.pad(x, ((0, 0), (0, 8)))  # factored parts read whole groups of 8 columns
+        _apply_parts(self._lag_parts, padded, count, sums[1], 0, self._scratch, False)
+        for recurrence, parts in self._tails:
+            tail = self.blocks.tails[recurrence.start]
+            steps = recurrence.steps
+            moments = self._moments[:, : tail.depth * steps].reshape(size, tail.depth, -1)
+            # A comes from the static limit alone, and B from all terms.
+            contributions = (
+                (sums[0], 1, parts[parts["term"] == 0]),
+                (sums[1], tail.sums(horizon)[:, None], parts),
+            )
+            for first in range(0, count, steps):
+                columns = x[:, None, first : first + steps]
+                width = columns.shape[2]
+                for out, factors, acting in contributions:
+                    moments[..., :width] = factors * columns
+                    _apply_parts(acting, self._moments, width, out, first, self._scratch, True)
+        return sums
+
+    def lag_moments(self, x: Floats) -> Floats:
+        """Return the sums over l >= 1 of S(l) x and of l S(l) x, as (2, size, count).
+
+        The blocks must have no tail and no factored parts, as in 3D.
+        """
+        sums = np.zeros((2, *x.shape))
+        entries = self._lag_parts["height"] * self._lag_parts["width"]
+        work = np.empty(2 * entries.max(initial=0))
+        weights = np.empty((self._longest_lag + 1, 2))
+        _add_lag_moments(self._lag_parts, np.ascontiguousarray(x), weights, work, sums)
+        return sums
 
 
 @inner
-def _add_up_span(part: Any, top: int, rows: int, count: int, now: int, window: Window) -> None:
-    """For some rows and the next `count` steps n, the sums of x(n - l) and (l - lag) x(n - l) over
-    a linear part's lags.
+def _factors(part: Any) -> tuple[Stack, Stack, Stack]:
+    """Return U, the B_k and V of a factored part. All three point into its stored numbers."""
+    core = Stack(part.address, part.column_rank * part.depth, part.depth, 1, part.bytes)
+    address = part.address + part.bytes * part.row_rank * core.row
+    u = Stack(address, 1, part.height, 0, part.bytes)
+    address += part.bytes * part.row_rank * part.height
+    return u, core, Stack(address, 1, part.width, 0, part.bytes)
+
+
+@inner
+def _apply_factored(
+    factors: tuple[Stack, Stack, Stack],
+    ranks: tuple[int, int],
+    source: Stack,
+    sums: Stack,
+    shape: Shape,
+    scratch: int,
+) -> int:
+    """Add U (the sum over k of B_k V^T source[k]) to `sums`, and return the multiplications.
+
+    The source[k] overlap, so V^T is applied once to all their columns. `scratch` is the address
+    of the `Convolution`'s scratch array, which takes the two intermediate products.
+    """
+    u, core, v = factors
+    count = shape.columns
+    back = (shape.depth - 1) * max(-source.next, 0)  # columns that are read before source[0]
+    width = ((shape.depth - 1) * abs(source.next) + count + 7) // 8 * 8
+    projected = Stack(scratch, width, 1, source.next, 8)
+    reduced = Stack(scratch + 8 * ranks[1] * width, count, 1, 0, 8)
+    projection = Shape(ranks[1], shape.inner, width, 1)
+    set_products(transposed(v), shifted(source, -back), projected, projection)
+    product = Shape(ranks[0], ranks[1], count, shape.depth)
+    set_products(core, shifted(projected, back), reduced, product)
+    add_products(u, reduced, sums, Shape(shape.rows, ranks[0], count, 1))
+    return ranks[1] * shape.inner * width + ranks[0] * count * (ranks[1] * shape.depth + shape.rows)
+
+
+@inner
+def _memory_of(part: Any) -> Upcoming:
+    """Return the address and the size of a part's stored numbers, for prefetching."""
+    rows = part.row_rank
+    columns = part.column_rank
+    factored = rows * (columns * part.depth + part.height) + columns * part.width
+    numbers = factored or part.height * part.width * part.depth
+    return Upcoming(part.address, part.bytes * numbers)
+
+
+@inner
+def _apply_part(
+    part: Any,
+    depth: int,
+    count: int,
+    source: Stack,
+    sums: Stack,
+    scratch: Floats,
+    upcoming: Upcoming,
+) -> int:
+    """Add the sum over k < `depth` of A_k source[k] to `count` columns of `sums`.
+
+    Off the diagonal, the transposed tile is applied too. `source` and `sums` have a row for each
+    dof of this rank. `upcoming` is prefetched meanwhile. Return the number of multiplications.
+    """
+    direct = Shape(part.height, part.width, count, depth)
+    mirrored = Shape(part.width, part.height, count, depth)
+    to_rows = shifted(source, part.left * source.row), shifted(sums, part.top * sums.row)
+    to_columns = shifted(source, part.top * source.row), shifted(sums, part.left * sums.row)
+    off_diagonal = part.top != part.left
+    if part.row_rank == 0:
+        matrices = Stack(part.address, part.width * part.depth, part.depth, 1, part.bytes)
+        products = 2 if off_diagonal else 1
+        size = upcoming.size // products
+        add_and_fetch(matrices, *to_rows, direct, Upcoming(upcoming.address, size))
+        if off_diagonal:
+            rest = Upcoming(upcoming.address + size, size)
+            add_and_fetch(transposed(matrices), *to_columns, mirrored, rest)
+        return products * part.height * part.width * count * depth
+    u, core, v = _factors(part)
+    ranks = (part.row_rank, part.column_rank)
+    address = runtime_int(scratch.ctypes.data)
+    done = _apply_factored((u, core, v), ranks, *to_rows, direct, address)
+    if off_diagonal:
+        factors = v, transposed(core), u
+        done += _apply_factored(factors, ranks[::-1], *to_columns, mirrored, address)
+    return done
+
+
+@inner
+def _fill_linear_sums(part: Any, top: int, rows: int, count: int, now: int, window: Window) -> None:
+    """Find the sums of x(n - l) and of (l - part.lag) x(n - l) over a linear part's lags l.
+
+    They go into `window.linear_sums`, for `rows` dofs from `top` on, and the next `count` steps n.
     """
     recent = window.recent
     newest = now - part.lag
@@ -39,8 +241,8 @@ def _add_up_span(part: Any, top: int, rows: int, count: int, now: int, window: W
             plain += recent[i, newest - age]
             ramp += age * recent[i, newest - age]
         for step in range(count):
-            window.spans[i, step] = plain
-            window.spans[i, MAX_STEPS_PER_PRODUCT + step] = ramp
+            window.linear_sums[i, step] = plain
+            window.linear_sums[i, MAX_STEPS_PER_PRODUCT + step] = ramp
             leaving = recent[i, newest + step + 1 - part.span]
             ramp += plain - part.span * leaving
             plain += recent[i, newest + step + 1] - leaving
@@ -50,145 +252,109 @@ def _add_up_span(part: Any, top: int, rows: int, count: int, now: int, window: W
 def _apply_lags(
     part: Any, reached: int, count: int, now: int, window: Window, sums: Stack, upcoming: Upcoming
 ) -> int:
-    """For `count` steps from the column `now` on. Lags from `reached` on meet only zeros."""
+    """Add a part's lags to the sums of `count` steps, the first of which has the column `now`.
+
+    Lags from `reached` on are skipped: they would read steps before the start of the run. Return
+    the number of multiplications.
+    """
     source = stack(window.recent, now - part.lag, window.recent.shape[1], -1)
     depth = min(part.depth, reached - part.lag)
     if depth <= 0:
         return 0
     if part.span:
-        _add_up_span(part, part.top, part.height, count, now, window)
-        _add_up_span(part, part.left, part.breadth, count, now, window)
-        source = stack(window.spans, 0, window.spans.shape[1], MAX_STEPS_PER_PRODUCT)
-    return apply(part, depth, count, source, sums, window.scratch, upcoming)
+        _fill_linear_sums(part, part.top, part.height, count, now, window)
+        _fill_linear_sums(part, part.left, part.width, count, now, window)
+        source = stack(window.linear_sums, 0, window.linear_sums.shape[1], MAX_STEPS_PER_PRODUCT)
+    return _apply_part(part, depth, count, source, sums, window.scratch, upcoming)
 
 
 @kernel
 def _advance(
     parts: Any,
     n: int,
-    left: int,
+    remaining: int,
     now: int,
     last: Floats,
     window: Window,
     pending: Floats,
     out: Floats,
 ) -> int:
-    """Take in x(n - 1), apply the `parts` that are due, and put the sum of step n in `out`."""
+    """Record x(n - 1), apply the parts whose product is due, and put step n's sum in `out`.
+
+    The `parts` are sorted by their steps per product, so the due ones come first. Step n has the
+    window's column `now`. Return the number of multiplications.
+    """
     recent = window.recent
     for i in range(last.size):
         recent[i, now - 1] = last[i]
     target = n % MAX_STEPS_PER_PRODUCT
     done = 0
-    sums = stack(pending, target, PENDING, 0)
+    sums = stack(pending, target, _PENDING_COLUMNS, 0)
     for index in range(len(parts)):
         part = parts[index]
-        upcoming = memory_of(parts[min(index + 1, len(parts) - 1)])
-        if n % part.burst or not left:
+        upcoming = _memory_of(parts[min(index + 1, len(parts) - 1)])
+        if n % part.steps or not remaining:
             break
-        count = min(part.burst, left)
+        count = min(part.steps, remaining)
         done += _apply_lags(part, n + count, count, now, window, sums, upcoming)
     for i in range(last.size):
         out[i] = pending[i, target]
         pending[i, target] = 0.0
-    if (n + 1) % SLACK == 0:
+    if (n + 1) % WINDOW_SHIFT == 0:
         for i in range(last.size):
-            for column in range(now + 1 - SLACK):
-                recent[i, column] = recent[i, column + SLACK]
+            for column in range(now + 1 - WINDOW_SHIFT):
+                recent[i, column] = recent[i, column + WINDOW_SHIFT]
     return done
 
 
 @kernel
-def _apply_all(
+def _apply_parts(
     parts: Any, source: Floats, count: int, sums: Floats, target: int, scratch: Floats, tail: bool
 ) -> int:
-    """Apply the parts of a `tail` to its moments, or else other parts to a constant history."""
+    """Add all `parts` times `source` to `count` columns of `sums`, from the column `target` on.
+
+    For the parts of a `tail`, `source` holds its moments, term after term. Otherwise it is a
+    constant history, which every lag reads. Return the number of multiplications.
+    """
     done = 0
     out = stack(sums, target, sums.shape[1], 0)
     for part in parts:
-        columns = part.burst * tail  # from one matrix's source to the next one's
-        given = stack(source, part.term * columns, source.shape[1], columns)
-        nothing = Upcoming(part.address, runtime_int(0))
-        done += apply(part, part.depth, count, given, out, scratch, nothing)
+        columns_per_term = part.steps if tail else 0
+        read = stack(source, part.term * columns_per_term, source.shape[1], columns_per_term)
+        no_prefetch = Upcoming(part.address, runtime_int(0))
+        done += _apply_part(part, part.depth, count, read, out, scratch, no_prefetch)
     return done
 
 
-class Convolution:
-    """Holds the recent steps and the tails' state; neither grows with the end time."""
+@kernel
+def _add_lag_moments(parts: Any, x: Floats, weights: Floats, work: Floats, sums: Floats) -> None:
+    """Add the sums over the lags of S(l) x and of l S(l) x to `sums` (2, dofs, count).
 
-    def __init__(self, blocks: Blocks, size: int) -> None:
-        """`size` is the number of unknowns that the blocks' parts touch."""
-        self.blocks = blocks
-        self.multiplications = 0
-        parts = blocks.parts
-        lags = parts[parts["term"] < 0]
-        late = parts[parts["term"] >= 0]
-        self._lags = lags[np.argsort(lags["burst"], kind="stable")]
-        self._tails = [
-            (make_recurrence(tail, burst_of(start - 1), size), late[late["lag"] == start])
-            for start, tail in blocks.tails.items()
-        ]
-        ends = lags["lag"] + np.maximum(lags["depth"], lags["span"])
-        self._reach = max([int(ends.max(initial=1)), *blocks.tails])
-        self._recent = aligned_zeros((size, odd_lines(self._reach + SLACK)))
-        self._pending = aligned_zeros((size, PENDING))
-        width = MAX_STEPS_PER_PRODUCT * max(
-            (tail.depth for tail in blocks.tails.values()), default=0
-        )
-        self._moments = aligned_zeros((size, odd_lines(width)))
-        widest = max(width, int(lags["depth"].max(initial=0))) + 3 * MAX_STEPS_PER_PRODUCT
-        rank = np.maximum(parts["row_rank"], parts["column_rank"]).max(initial=0)
-        self._scratch = aligned_zeros((widest * rank,))
-        spans = aligned_zeros(
-            (size * bool(lags["span"].any()), odd_lines(2 * MAX_STEPS_PER_PRODUCT))
-        )
-        self._window = Window(self._recent, spans, self._scratch)
-
-    def reset(self) -> None:
-        for array in (self._recent, self._pending, *(tail.state for tail, _ in self._tails)):
-            array[:] = 0
-
-    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
-        """As `Store.advance`."""
-        now, done = self._reach + n % SLACK, 0  # the column that step n would have
-        pending = self._pending
-        scratch = self._scratch
-        for tail, parts in self._tails:
-            if n % tail.burst == 0 and n + tail.burst > tail.start:
-                done += advance_moments(tail, self._recent, now, self._moments)
-                if count := min(tail.burst, left):
-                    target = n % MAX_STEPS_PER_PRODUCT
-                    done += _apply_all(parts, self._moments, count, pending, target, scratch, True)
-        done += _advance(self._lags, n, left, now, last, self._window, pending, out)
-        self.multiplications += done
-
-    def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        """As `Store.steady_sums`."""
-        size, count = x.shape
-        sums = np.zeros((2, size, count))
-        padded = np.pad(x, ((0, 0), (0, 8)))
-        _apply_all(self._lags, padded, count, sums[1], 0, self._scratch, False)
-        for recurrence, parts in self._tails:
-            tail = self.blocks.tails[recurrence.start]
-            moments = self._moments[:, : tail.depth * recurrence.burst].reshape(
-                size, tail.depth, -1
-            )
-            for first in range(0, count, recurrence.burst):
-                some = x[:, None, first : first + recurrence.burst]
-                for out, factors, own in (
-                    (sums[0], 1, parts[parts["term"] == 0]),
-                    (sums[1], tail.sums(horizon)[:, None], parts),
-                ):
-                    moments[..., : some.shape[2]] = factors * some
-                    _apply_all(own, self._moments, some.shape[2], out, first, self._scratch, True)
-        return sums
-
-    def lag_moments(self, x: Floats) -> Floats:
-        """The sums over l >= 1 of S(l) x and of l S(l) x, (2, size, count), for blocks without a
-        tail and without factors.
-        """
-        sums = np.zeros((2, *x.shape))
-        largest = self._lags["height"] * self._lags["breadth"]
-        room = np.empty(2 * largest.max(initial=0))
-        weights = np.empty((self._reach + 1, 2))
-        add_lag_moments(self._lags, np.ascontiguousarray(x), weights, room, sums)
-        return sums
+    No part may be factored. `weights` (depth, 2) and `work` (2 height width,) are work arrays.
+    """
+    size, count = x.shape
+    for part in parts:
+        for k in range(part.depth):
+            weights[k, 0] = 1
+            weights[k, 1] = part.lag + k
+        if part.span:
+            ages = part.span * (part.span - 1) / 2  # the sum of l - lag
+            weights[0, 0] = part.span
+            weights[0, 1] = part.lag * part.span + ages
+            weights[1, 0] = ages
+            weights[1, 1] = ages * (part.lag + (2 * part.span - 1) / 3)
+        entries = Stack(part.address, part.depth, 1, 0, part.bytes)
+        shape = Shape(part.height * part.width, part.depth, 2, 1)
+        set_products(entries, stack(weights, 0, 2, 0), stack(work, 0, 2, 0), shape)
+        for moment in range(2):
+            summed = Stack(stack(work, moment, 0, 0).address, 2 * part.width, 2, 0, 8)
+            top = part.top * count
+            left = part.left * count
+            out = moment * size * count
+            direct = Shape(part.height, part.width, count, 1)
+            add_products(summed, stack(x, left, count, 0), stack(sums, out + top, count, 0), direct)
+            if top != left:
+                mirrored = Shape(part.width, part.height, count, 1)
+                source = stack(x, top, count, 0)
+                target = stack(sums, out + left, count, 0)
+                add_products(transposed(summed), source, target, mirrored)

@@ -1,17 +1,16 @@
-"""The history sum as a distributed PETSc matrix: a shell over the ranks' stores.
+"""The Toeplitz history sum of all bodies, over all ranks:
 
-Keeps a bounded body's rigid motions free of force.
+    h(n) = sum over l = 1..n of S(l) x(n - l).
 
-At a steady rigid velocity R the history sum tends to n A + B, and both A and B should vanish.
-Quadrature and compression leave about 1e-8 of each in the plane, and 1e-5 in space. A acts on the
-whole displacement and B on the velocity, so in the end they would bend a free flight, or make it
-grow. A symmetric matrix of low rank takes each out: -(F R^T + R F^T), with F = A - R (R^T A) / 2
-for orthonormal R. In space B includes the traction's rows, (K + M/2) R.
+In each step `HistorySum` scatters x(n - 1) to the ranks whose stores read it, lets each store
+compute its part of the sum, and adds the parts into a distributed vector. The arithmetic is in
+convolution.py for tiles and Fourier modes of sectors, and in fft/modes.py for lattices.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -20,83 +19,24 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.history.compression import burst_of
-from tdbem_mpi.bem.history.store import BoundedStore, Store
+from tdbem_mpi.bem.history import BoundedStore, Store
+from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, steps_per_product
 from tdbem_mpi.model.case import Method
 from tdbem_mpi.runtime.parallel import Comm
-from tdbem_mpi.runtime.petsc import PETSc, gatherer
+from tdbem_mpi.runtime.petsc import gatherer, managed
 
-_HORIZON = 100  # times the settled lag; by then the true B has long converged
-
-
-class RigidCorrection:
-    """It acts from the settled lag on, when all of W has arrived; so a shorter run is the same."""
-
-    def __init__(
-        self,
-        space: FunctionSpace,
-        store: BoundedStore,
-        with_drag: bool,
-        own: Ints,
-        add_up: Callable[[Floats], Floats],
-        comm: Comm,
-    ) -> None:
-        """Collective. `own` are this rank's rows, counted from the body's first unknown. `add_up`
-        turns the ranks' vectors on their stores' unknowns into these rows of the sum.
-        """
-        motions = space.rigid_motions()
-        static, drag = store.steady_sums(motions[store.touched], _HORIZON * store.settled)
-        drag = (drag + (store.first_block @ motions)[store.touched]) * with_drag
-        within = np.clip(own, 0, space.size - 1)
-        mass = 0.0
-        if space.mesh.dimension == 3:
-            corrected = (own == within)[:, None]
-            mass = (space.mass() @ motions)[within] / 2
-        else:
-            corrected = np.isin(own, space.displacement[space.displacement >= 0])[:, None]
-        rows = motions[within] * corrected
-        errors = []
-        for sums, more in ((static, 0), (drag, -mass)):
-            error = np.array([add_up(column) for column in sums.T]).T.reshape(rows.shape)
-            error = (error + more) * corrected
-            errors.append(error - rows @ comm.allreduce(rows.T @ error) / 2)
-        # The first corrected lag also makes up for A's action on the earlier ones.
-        static = errors[0]
-        first = errors[1] + (store.settled - 0.5) * errors[0]
-        self._read = np.hstack([rows, static, rows, first])
-        self._write = -np.hstack([static, rows, first, rows]).T
-        self._settled = store.settled
-        self._burst = burst_of(store.settled)
-        self._comm = comm
-        self.reset()
-
-    def reset(self) -> None:
-        size, width = self._read.shape
-        self._recent, self._pending = np.zeros((2, self._burst, size))
-        self._waiting: Floats = np.zeros((self._settled - self._burst, width))
-        self._total = np.zeros(width // 2)
-
-    def add(self, n: int, last: Floats, out: Floats) -> None:
-        """Collective. Take in this rank's rows of x(n - 1), and add to those of step n's sum."""
-        at = n % self._burst
-        self._recent[at - 1] = last
-        if at == 0:
-            read = self._recent @ self._read
-            self._comm.Allreduce(MPI.IN_PLACE, read)
-            queue = np.vstack([self._waiting, read])
-            due = queue[: self._burst]
-            self._waiting = queue[self._burst :]
-            summed = due[:, : self._total.size]  # A goes on acting at all later lags
-            summed[:] = self._total + np.cumsum(summed, axis=0)
-            self._total = summed[-1]
-            self._pending = due @ self._write
-        out += self._pending[at]
+# The steady sums run over this many times the settled lag. By then B has long converged.
+_HORIZON = 100
 
 
-class History:
-    """The context of the shell. Its n-th product takes x(n - 1), remembers it, and gives the sum
-    over l >= 1 of S(l) x(n - l), with the same rows on each rank as the first block.
+class HistorySum:
+    """Records the solution of each step, and gives the history sum of the next.
+
+    Its vectors are distributed PETSc Vecs of all dofs, with the first block's owned rows on each
+    rank. Every method is collective.
     """
+
+    idle_until = 0  # ALIAS
 
     def __init__(
         self,
@@ -104,71 +44,187 @@ class History:
         dofs: DofMap,
         steps: int,
         method: Method,
-        vector: Any,
+        work: Any,
         cleanup: ExitStack,
     ) -> None:
-        """Collective. `vector` is a distributed Vec of the unknowns, which ends as zero."""
+        """`stores` has this rank's store of each body. The Vec `work` is overwritten with zeros."""
         self.stores = stores
         self._steps = steps
-        symmetric = method.formulation == "symmetric"
-        self.step = 0  # of the last product
-        self.idle_until = 0  # the products of earlier steps only remember, and give nothing
+        self._step = 0  # whose sum was given last
         touched = [store.touched + at for store, at in zip(stores, dofs.offsets, strict=False)]
-        self._scatter, self._last = gatherer(vector, np.concatenate(touched))
-        self._sums = self._last.duplicate()
-        for item in (self._scatter, self._last, self._sums):
-            cleanup.callback(item.destroy)
+        scatter, gathered = gatherer(work, np.concatenate(touched))
+        self._scatter = managed(cleanup, scatter)
+        # Two sequential Vecs with the touched dofs of this rank's stores, one store after another.
+        self._local_last = managed(cleanup, gathered)
+        self._local_sums = managed(cleanup, gathered.duplicate())
         ends = np.cumsum([0] + [numbers.size for numbers in touched])
-        self._places = [slice(*ends[i : i + 2]) for i in range(len(stores))]
-        own = slice(*vector.getOwnershipRange())
-        # The non-symmetric form has a history in the rows of the tractions only.
-        self._rows = None if symmetric else dofs.row_scale[own] == 0
-        self._corrections = []
-        for space, store, at, place in zip(
-            dofs.spaces, stores, dofs.offsets, self._places, strict=False
-        ):
-            if symmetric and space.mesh.bounded and steps > store.settled:
-                rows = np.arange(own.start, own.stop) - at
-                add_up = partial(self._rows_of_sum, place, vector)
-                drag = bool(method.compression) or not space.has_tails
-                comm = vector.getComm().tompi4py()
-                bounded = cast(BoundedStore, store)
-                self._corrections.append(RigidCorrection(space, bounded, drag, rows, add_up, comm))
-        vector.zeroEntries()
+        self._store_slices = [slice(start, stop) for start, stop in pairwise(ends)]
+        self._corrections: list[RigidCorrection] = []
+        self._traction_rows = None
+        if method.formulation == "symmetric":
+            self._corrections = self._make_corrections(dofs, method, work)
+        else:  # only the first equation has a history
+            owned = slice(*work.getOwnershipRange())
+            self._traction_rows = dofs.row_scale[owned] == 0
+        work.zeroEntries()
 
-    def _add_up(self, out: Any) -> None:
+    def _make_corrections(self, dofs: DofMap, method: Method, work: Any) -> list["RigidCorrection"]:
+        """Return a correction for each bounded body whose settled lag the run reaches."""
+        comm = work.getComm().tompi4py()
+        owned = np.arange(*work.getOwnershipRange())
+        corrections = []
+        for body, (space, store) in enumerate(zip(dofs.spaces, self.stores, strict=True)):
+            if not space.mesh.bounded or self._steps <= store.settled:
+                continue
+            # Without compression, a 2D store has no fitted tail from which B could be found.
+            lacks_fitted_tail = space.has_tails and not method.compression
+            correction = RigidCorrection(
+                space,
+                cast(BoundedStore, store),
+                with_drag=not lacks_fitted_tail,
+                owned=owned - dofs.offsets[body],
+                sum_over_ranks=partial(self._sum_over_ranks, body, work),
+                comm=comm,
+            )
+            corrections.append(correction)
+        return corrections
+
+    def _collect_sums(self, out: Any) -> None:
+        """Add up the ranks' local sums in the distributed Vec `out`."""
         out.zeroEntries()
-        self._scatter.scatter(self._sums, out, addv=True, mode=True)
+        self._scatter.scatter(self._local_sums, out, addv=True, mode=True)
 
-    def _rows_of_sum(self, place: slice, vector: Any, values: Floats) -> Floats:
-        self._sums.zeroEntries()
-        self._sums.array[place] = values
-        self._add_up(vector)
-        return np.array(vector.array_r)
+    def _sum_over_ranks(self, body: int, work: Any, values: Floats) -> Floats:
+        """Return the owned rows of the sum of all ranks' `values` (touched,) on one body."""
+        self._local_sums.zeroEntries()
+        self._local_sums.array[self._store_slices[body]] = values
+        self._collect_sums(work)
+        return np.array(work.array_r)
 
     def reset(self) -> None:
-        self.step = 0
+        """Forget all recorded steps."""
+        self._step = 0
         for store in self.stores:
             store.reset()
         for correction in self._corrections:
             correction.reset()
 
-    def mult(self, _: Any, last: Any, out: Any) -> None:
-        self.step = n = self.step + 1
-        left = self._steps - n if n >= self.idle_until else 0
-        self._scatter.scatter(last, self._last)
-        given = self._last.array_w
-        sums = self._sums.array_w
-        for store, place in zip(self.stores, self._places, strict=True):
-            store.advance(n, left, given[place], sums[place])
-        self._add_up(out)
+    def advance(self, last: Any, out: Any) -> None:
+        """Go on to the next step n: record `last` = x(n - 1), and put h(n) in `out`."""
+        self._advance(last, out, first_summed=0)
+
+    def replay(self, last: Any, out: Any, total_steps: int) -> None:
+        """Record `last`, one of the `total_steps` stored steps that a resumed run starts from.
+
+        Their own sums are not needed, so most are skipped, and `out` is only a work vector. The
+        last few are computed, since their matrix products also add to the sums of later steps.
+        """
+        first_summed = (total_steps - 1) // MAX_STEPS_PER_PRODUCT * MAX_STEPS_PER_PRODUCT
+        self._advance(last, out, first_summed)
+
+    def _advance(self, last: Any, out: Any, first_summed: int) -> None:
+        """Record `last`, and put the next step's sum in `out` if it is `first_summed` or later."""
+        self._step += 1
+        n = self._step
+        remaining = self._steps - n if n >= first_summed else 0
+        self._scatter.scatter(last, self._local_last)
+        local_last = self._local_last.array_w
+        local_sums = self._local_sums.array_w
+        for store, own in zip(self.stores, self._store_slices, strict=True):
+            store.advance(n, remaining, local_last[own], local_sums[own])
+        self._collect_sums(out)
         for correction in self._corrections:
             correction.add(n, last.array_r, out.array_w)
-        if self._rows is not None:
-            out.array_w[:] *= self._rows
+        if self._traction_rows is not None:
+            out.array_w[:] *= self._traction_rows
 
 
-def history_matrix(history: History, vector: Any) -> Any:
-    matrix = PETSc.Mat().createPython((vector.getSizes(),) * 2, history, comm=vector.getComm())
-    matrix.setUp()
-    return matrix
+History = HistorySum  # ALIAS
+
+
+class RigidCorrection:
+    """A term of the history sum that keeps a bounded body's rigid-body motions free of force.
+
+    At a steady rigid velocity R the history sum tends to (n + 1/2) A + B, and both A and B should
+    vanish. Quadrature and compression leave about 1e-8 of each in 2D, and 1e-5 in 3D. A acts on
+    the total displacement like a spring, and B on the velocity like a drag, so in a long run they
+    would deflect a free body, or make its motion grow. A symmetric matrix of low rank cancels each:
+
+        -(F R^T + R F^T),    with F = A - R (R^T A) / 2 and orthonormal R.
+
+    In 3D, B includes the rows of the tractions, (K + M/2) R. The correction acts from the settled
+    lag on, when all of W has arrived. So a run that ends earlier needs none, and gives the same.
+    """
+
+    def __init__(
+        self,
+        space: FunctionSpace,
+        store: BoundedStore,
+        with_drag: bool,
+        owned: Ints,
+        sum_over_ranks: Callable[[Floats], Floats],
+        comm: Comm,
+    ) -> None:
+        """Collective. Without `with_drag`, only A is cancelled.
+
+        `owned` are this rank's rows, counted from the body's first dof; some may lie outside the
+        body. `sum_over_ranks` adds up the ranks' vectors (touched,), and returns those rows.
+        """
+        motions = space.rigid_motions()
+        spring, drag = store.steady_sums(motions[store.touched], _HORIZON * store.settled)
+        if with_drag:
+            drag = drag + (store.first_block @ motions)[store.touched]
+        else:
+            drag = np.zeros_like(drag)
+        in_body = np.clip(owned, 0, space.size - 1)
+        if space.mesh.dimension == 3:
+            mask = (owned == in_body)[:, None]
+            mass_term = (space.mass() @ motions)[in_body] / 2
+        else:
+            mask = np.isin(owned, space.displacement[space.displacement >= 0])[:, None]
+            mass_term = 0.0
+        rigid = motions[in_body] * mask
+
+        def factor(sums: Floats, subtracted: Floats | float) -> Floats:
+            """Return the owned rows of F, from this rank's part of A or B."""
+            error = np.array([sum_over_ranks(column) for column in sums.T]).T.reshape(rigid.shape)
+            error = (error - subtracted) * mask
+            return np.asarray(error - rigid @ comm.allreduce(rigid.T @ error) / 2)
+
+        every_lag = factor(spring, 0.0)
+        # The first corrected lag also makes up for A's action at the earlier ones.
+        first_lag = factor(drag, mass_term) + (store.settled - 0.5) * every_lag
+        # The correction is x @ project @ expand. The first half of the coefficients between them
+        # acts at every lag from the settled one on, and the second half at that lag alone.
+        self._project = np.hstack([rigid, every_lag, rigid, first_lag])
+        self._expand = -np.hstack([every_lag, rigid, first_lag, rigid]).T
+        self._settled = store.settled
+        self._steps_per_product = steps_per_product(store.settled)
+        self._comm = comm
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all recorded steps."""
+        rows, coefficients = self._project.shape
+        count = self._steps_per_product
+        self._recent = np.zeros((count, rows))  # the steps that are yet to be projected
+        self._pending = np.zeros((count, rows))  # the corrections of the next steps
+        self._queue: Floats = np.zeros((self._settled - count, coefficients))  # not yet old enough
+        self._running_sum = np.zeros(coefficients // 2)
+
+    def add(self, n: int, last: Floats, out: Floats) -> None:
+        """Collective. Record the owned rows of x(n - 1), and add step n's correction to `out`."""
+        count = self._steps_per_product
+        slot = n % count
+        self._recent[slot - 1] = last
+        if slot == 0:
+            projected = self._recent @ self._project
+            self._comm.Allreduce(MPI.IN_PLACE, projected)
+            queue = np.vstack([self._queue, projected])
+            due = queue[:count]
+            self._queue = queue[count:]
+            accumulated = due[:, : self._running_sum.size]
+            accumulated[:] = self._running_sum + np.cumsum(accumulated, axis=0)
+            self._running_sum = accumulated[-1]
+            self._pending = due @ self._expand
+        out += self._pending[slot]

@@ -1,70 +1,92 @@
-"""The blocks of three dimensions, which end when the S front has passed.
+"""The history sum in 3D, from stored blocks that vanish once the S front has passed.
 
-From then on V and K are zero, and W is the static operator. So W is differenced once more, and
-acts on the displacement u instead of its increment U. To keep the blocks symmetric, the first
-equation is summed over the steps. With V' the running sum of V, and W' the difference of W,
+In the paper's form, which acts on the displacement increment U, V and K vanish behind the S front,
+but W becomes the static operator and stays. So W is differenced once more in time, and acts on the
+displacement u itself. To keep the blocks symmetric, the first equation is summed over the steps.
+With V' the running sum of V over the lags, and W' the difference of W,
 
     V' psi - K u = 0,        -K^T psi + W' u = -F.
 
 These are the blocks that are stored. Their sum over all lags is the static system, and between the
-P and the S front they are linear in the lag.
+P and the S front they are linear in the lag. `IncrementForm` turns their history sum back into the
+paper's.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.history.tiled import TiledStore
+from tdbem_mpi.bem.history import Store
 
 
 class IncrementForm:
-    """Undoes the sum and the difference, which brings lag 0 into the history: -V(0), and W(0)."""
+    """Converts between the paper's unknowns and sums, and those of the stored 3D blocks.
 
-    def __init__(self, nodal: Floats, carried: Callable[[Any], Any]) -> None:
-        """`nodal` is 1 for a displacement and 0 for a traction. `carried` applies that lag."""
-        self._nodal = nodal
-        self._carried = carried
+    Going in, it adds up the increments U to the displacement u. Coming out, it takes the
+    difference of the first equation between two steps. Both bring lag 0 into the history, as -V(0)
+    and W(0) times the last step. The arrays may be vectors of dofs, or their Fourier transforms.
+    """
+
+    def __init__(self, is_displacement: Floats, apply_lag_zero: Callable[[Any], Any]) -> None:
+        """`is_displacement` is 1 at a displacement and 0 at a traction.
+
+        `apply_lag_zero` multiplies by the block diagonal matrix of -V(0) and W(0).
+        """
+        self._is_displacement = is_displacement
+        self._apply_lag_zero = apply_lag_zero
         self.reset()
 
     def reset(self) -> None:
+        """Forget all recorded steps."""
         self._state: Any = 0.0  # psi and u of the last step
-        self._summed: Any = 0.0  # its sum in the first equation
+        self._first_equation: Any = 0.0  # that step's stored sum, in the rows of the tractions
 
-    def source(self, last: Any) -> Any:
-        """What the stored blocks take in, for x(n - 1)."""
-        self._state = self._state * self._nodal + last
+    def accumulate(self, last: Any) -> Any:
+        """Return (psi, u) for the stored blocks, given `last` = (psi, U) of step n - 1."""
+        self._state = self._state * self._is_displacement + last
         return self._state
 
-    def finish(self, sums: Any, due: bool) -> None:
-        """Turn the stored blocks' sums into the paper's, if they are `due`."""
-        before = self._summed
-        self._summed = sums * (1 - self._nodal)
-        if due:
-            sums += self._carried(self._state) - before
+    def convert_sums(self, sums: Any, needed: bool) -> None:
+        """Turn the stored blocks' `sums` of step n into the paper's, in place, if `needed`.
+
+        Call it in every step, since the next step's conversion uses these sums.
+        """
+        previous = self._first_equation
+        self._first_equation = sums * (1 - self._is_displacement)
+        if needed:
+            sums += self._apply_lag_zero(self._state) - previous
 
 
-class FiniteStore:
-    """A `Store` that gives the paper's history sum from the `stored` blocks."""
+class FiniteBlocks(Store, Protocol):
+    """A store of the blocks V', K and W', which has finitely many lags."""
 
-    def __init__(self, space: FunctionSpace, stored: TiledStore) -> None:
+    def lag_moments(self, x: Floats) -> Floats:
+        """Return the sums over l >= 1 of S(l) x and of l S(l) x, as (2, touched, count)."""
+
+
+class IncrementStore:
+    """The `BoundedStore` of 3D tiles: it gives the paper's history sum from the `stored` blocks."""
+
+    def __init__(self, space: FunctionSpace, stored: FiniteBlocks) -> None:
         self._stored = stored
         self.touched = stored.touched
         self.first_block = stored.first_block
         self.settled = stored.settled
-        nodal = np.isin(np.arange(space.size), space.displacement)
-        self._nodal = nodal[self.touched].astype(float)
+        is_displacement = np.isin(np.arange(space.size), space.displacement)
+        self._is_displacement = is_displacement[self.touched].astype(float)
         block = stored.first_block
-        kept = nodal[block.row] == nodal[block.col]
-        place = np.searchsorted(self.touched, np.arange(space.size)).astype(np.int32)
-        rows = place[block.row[kept]]
-        columns = place[block.col[kept]]
-        values = block.data[kept] * (2 * self._nodal[rows] - 1)
-        self._carried = sp.csr_matrix((values, (rows, columns)), (self.touched.size,) * 2)
-        self._undoing = IncrementForm(self._nodal, self._carried.dot)
+        in_v_or_w = is_displacement[block.row] == is_displacement[block.col]
+        local_index = np.searchsorted(self.touched, np.arange(space.size)).astype(np.int32)
+        rows = local_index[block.row[in_v_or_w]]
+        columns = local_index[block.col[in_v_or_w]]
+        signs = 2 * self._is_displacement[rows] - 1
+        shape = self.touched.size, self.touched.size
+        self._lag_zero = sp.csr_matrix((block.data[in_v_or_w] * signs, (rows, columns)), shape)
+        self._form = IncrementForm(self._is_displacement, self._lag_zero.dot)
 
     @property
     def nbytes(self) -> int:
@@ -76,16 +98,17 @@ class FiniteStore:
 
     def reset(self) -> None:
         self._stored.reset()
-        self._undoing.reset()
+        self._form.reset()
 
-    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
-        self._stored.advance(n, left, self._undoing.source(last), out)
-        self._undoing.finish(out, left > 0)
+    def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
+        self._stored.advance(n, remaining, self._form.accumulate(last), out)
+        self._form.convert_sums(out, needed=remaining > 0)
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        """For an x without tractions."""
+        """Return A and B of `BoundedStore.steady_sums`, for an x whose tractions are zero."""
         total, moment = self._stored.lag_moments(x)
-        nodal = self._nodal[:, None]
-        first = self._carried @ x
-        static = (total + first) * nodal
-        return np.array([static, np.where(nodal, static / 2 - moment - first, total)])
+        is_displacement = self._is_displacement[:, None]
+        lag_zero = self._lag_zero @ x
+        spring = (total + lag_zero) * is_displacement
+        drag = np.where(is_displacement, spring / 2 - moment - lag_zero, total)
+        return np.array([spring, drag])

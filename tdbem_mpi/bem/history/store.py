@@ -1,64 +1,69 @@
-"""What the time loop needs of a body's Toeplitz blocks, however they are stored."""
+"""The choice of each body's store, and the memory that all stores take. This starts no MPI."""
 
-from typing import Protocol
+import math
+from collections.abc import Sequence
 
-import scipy.sparse as sp
-
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.element_pairs import element_pairs
+from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.history.circulant import CirculantStore, find_sectors
+from tdbem_mpi.bem.history import Memory, Store, StorePlan
+from tdbem_mpi.bem.history.circulant import CirculantStorePlan, find_sectors
 from tdbem_mpi.bem.history.fft.lattice import find_lattice
-from tdbem_mpi.bem.history.fft.store import LatticeStore
-from tdbem_mpi.bem.history.increment_form import FiniteStore
-from tdbem_mpi.bem.history.tiled import TiledStore
+from tdbem_mpi.bem.history.fft.store import LatticeStorePlan
+from tdbem_mpi.bem.history.tiled import TiledStorePlan
 from tdbem_mpi.model.case import Method
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.parallel import Comm
+
+# The dense inverse of the first block is used if it has at most this many times the nonzeros of
+# the block itself. Chosen by trial.
+_MAX_INVERSE_FILL = 16
+_BYTES_PER_NONZERO = 70  # of the first block, in all the copies that exist during its assembly
+_BYTES_PER_FACTOR_ENTRY = 12  # of sparse LU factors: a value and a column index
 
 
-class Store(Protocol):
-    """One rank's share of S(l) = [[V, -K], [-K^T, W]]. The ranks' products add up to the whole."""
-
-    touched: Ints  # the body's unknowns that it reads and adds to; its vectors hold only these
-    first_block: sp.coo_matrix  # its entries of S(0), without the mass matrix
-    settled: int  # the S front has left the whole body before this lag
-
-    @property
-    def nbytes(self) -> int: ...
-
-    @property
-    def multiplications(self) -> int:
-        """Done so far by `advance`."""
-
-    def advance(self, n: int, left: int, last: Floats, out: Floats) -> None:
-        """Take in x(n - 1), and put the sum over l >= 1 of S(l) x(n - l) in `out`.
-
-        Call it for n = 1, 2, ... The run wants `left` more sums. With `left` = 0 the step is only
-        remembered; sums must then resume at a multiple of LONGEST_BURST, a step early.
-        """
-
-    def reset(self) -> None:
-        """Forget all steps."""
+def plan_store(space: FunctionSpace, steps: int, method: Method) -> StorePlan:
+    """Return the plan of the cheapest kind of store that suits a body's mesh."""
+    lattice = find_lattice(space)
+    if lattice:
+        return LatticeStorePlan(space, steps, method, lattice)
+    sectors = find_sectors(space)
+    if sectors:
+        return CirculantStorePlan(space, steps, method, sectors)
+    return TiledStorePlan(space, steps, method)
 
 
-class BoundedStore(Store, Protocol):
-    """That of a bounded body, which has rigid motions."""
-
-    def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        """For a constant history x (touched, count), the sum of step n tends to (n + 1/2) A + B.
-
-        Return A and B, (2, touched, count), from the lags 1 to `horizon`. The run must outlast
-        `settled`. In the plane without compression, B means nothing.
-        """
+def plan_stores(dofs: DofMap, steps: int, method: Method) -> list[StorePlan]:
+    """Return the plan of each body's store."""
+    return [plan_store(space, steps, method) for space in dofs.spaces]
 
 
 def assemble(space: FunctionSpace, steps: int, method: Method, comm: Comm) -> Store:
-    """Collective. The cheapest store that suits a body."""
-    if lattice := find_lattice(space):
-        return LatticeStore(lattice, steps, method, comm)
-    pairs = element_pairs(space, method.quadrature)
-    if sectors := find_sectors(space):
-        return CirculantStore(space, sectors, pairs, steps, method.compression, comm)
-    with shared_errors(comm):
-        tiles = TiledStore(space, pairs, steps, method.compression, comm.rank, comm.size)
-        return tiles if space.has_tails else FiniteStore(space, tiles)
+    """Collective. Choose one body's store, and return this rank's part of it."""
+    return plan_store(space, steps, method).assemble(comm)
+
+
+def is_nearly_full(nonzeros: float, spaces: Sequence[FunctionSpace]) -> bool:
+    """Whether the first block of some bodies is better inverted densely than factored sparsely."""
+    return sum(float(space.size) ** 2 for space in spaces) <= _MAX_INVERSE_FILL * nonzeros
+
+
+def direct_solver_memory(plans: Sequence[StorePlan]) -> Memory:
+    """Predict the memory of the direct solver that the bodies' first blocks have in common."""
+    spaces = []
+    nonzeros = []
+    for plan in plans:
+        count = plan.direct_solver_entries()
+        if count:
+            spaces.append(plan.space)
+            nonzeros.append(count)
+    if not spaces:
+        return Memory(0.0, 0.0)
+    dense = [float(space.size) ** 2 for space in spaces]
+    matrix = _BYTES_PER_NONZERO * sum(nonzeros)
+    if is_nearly_full(sum(nonzeros), spaces):
+        # The ranks divide the rows of the inverses. Each factors one body's block at a time.
+        return Memory(matrix + 8 * sum(dense), 8 * max(dense))
+    # Nested dissection of a surface fills in by the logarithm of the sparseness.
+    factor_entries = sum(
+        count * (1 + math.log2(full / count)) for count, full in zip(nonzeros, dense, strict=True)
+    )
+    return Memory(matrix, _BYTES_PER_FACTOR_ENTRY * factor_entries)

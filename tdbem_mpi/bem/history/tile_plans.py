@@ -1,11 +1,14 @@
-"""The tiles of two dimensions: parts that follow the fronts, and then a tail.
+"""How the lags of each tile are cut into parts, which differs between 2D and 3D.
 
-The tiles of three dimensions, which end behind the S front; see finite.py.
+In 2D a wave leaves a wake, so the blocks never vanish: the parts follow the fronts, and then a
+tail (bem/tail.py) stands for all later lags. In 3D the stored blocks end behind the S front, and
+are linear in the lag between the two fronts (increment_form.py).
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,77 +17,133 @@ from tdbem_mpi.bem.dim2.kernels import fit_tail
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history.compression import tail_tolerance
 from tdbem_mpi.bem.history.tiling import (
-    BURSTS,
     MAX_STEPS_PER_PRODUCT,
-    Group,
+    STEPS_PER_PRODUCT,
     Tiles,
     make_tiles,
-    smooth_stretches,
+    phase_ends,
 )
 from tdbem_mpi.bem.tail import Tail
 
-_FRONT_PART = 12  # lags of a part while a front crosses the tile
-_GROWTH = 4  # away from the fronts, each part is this much longer than the one before
+# 2D, all chosen by trial. Short parts have low rank in space; long ones make efficient products.
+_FRONT_PART_LAGS = 12  # the length of a part while a front crosses the tile
+_FIRST_SMOOTH_PART_LAGS = 16  # the length of the first part behind a front
+_SMOOTH_PART_GROWTH = 4  # each further smooth part is this many times longer
+_TAIL_WORK = 10.0  # a tail takes as long as this many lags at a front
+
+# 3D, all chosen by trial.
+MIN_LINEAR_LAGS = 4  # with fewer lags between the fronts, a linear part would save nothing
+_MAX_SQUARE_SIDE = 8  # tiles along one side of a square
+_SQUARES_PER_RANK = 10  # squares are made smaller to give each rank about so many
 
 
-def find_tail(cs: float, start: int, last: int, steps: int, compression: float) -> Tail | None:
-    """The tail from lag `start` on, if the run needs it. `last` is the body's latest start.
+class TileParts(NamedTuple):
+    """The parts into which one tile's lags are cut."""
 
-    Without compression the lags run to the end, and the static limit serves only `rigid.py`.
+    bounds: list[int]  # the first lag of each part that the run reaches, and the end of the last
+    linear_start: int = -1  # the first lag of the part that is linear in the lag, if any
+
+
+class TileGroup(NamedTuple):
+    """Tiles with a common tail, which one `Band` of element pairs integrates."""
+
+    tiles: Tiles
+    tail: Tail | None
+    parts: list[TileParts]  # of each tile
+
+
+class TilePlan(Protocol):
+    """The choices about a body's tiles that depend on the dimension."""
+
+    batch_size: int  # about how many numbers are integrated before they are compressed
+
+    def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
+        """Return the tiles on and above the diagonal, or all tiles of the given row clusters."""
+
+    def scales(self) -> Floats:
+        """Return a scale for each cluster, (clusters,).
+
+        An entry of a tile may be in error by a tolerance times the scales of its two clusters.
+        """
+
+    def tail_work(self, tiles: Tiles, steps: int) -> Floats:
+        """Return the cost of each tile's tail, as a number of lags at a front."""
+
+    def groups(
+        self, tiles: Tiles, settled: int, steps: int, compression: float
+    ) -> Iterator[TileGroup]:
+        """Group a rank's `tiles` by their tail. `settled` is the latest `stop` on any rank."""
+
+
+def tile_plan(space: FunctionSpace) -> TilePlan:
+    """Return the plan for the tiles of a body."""
+    return TilePlan3D(space) if space.mesh.dimension == 3 else TilePlan2D(space)
+
+
+def find_tail(cs: float, start: int, settled: int, steps: int, compression: float) -> Tail | None:
+    """Return the 2D tail that starts at the lag `start`, or None if the run ends before it.
+
+    Without compression all lags of the run are stored. The tail is then only the static limit,
+    for the rigid-body correction, which a run needs once it passes the body's `settled` lag.
     """
     if compression:
         return fit_tail(start, cs, tail_tolerance(compression)) if start < steps else None
-    return Tail.static(steps) if last < steps else None
+    return Tail.static(steps) if settled < steps else None
 
 
-def _shared_starts(needed: Ints, dofs: int) -> Ints:
-    """Round the tails' starts up to a few values. Each costs a fit, and sums over the history."""
-    low = int(needed.min())
-    high = int(needed.max())
-    cost = 1 + 6000 / dofs + 1e6 / dofs**2  # of one more, in smooth lags of all tiles
+def _common_tail_starts(earliest: Ints, dofs: int) -> Ints:
+    """Round the tiles' `earliest` tail starts up to a few common values.
+
+    Each distinct tail costs a fit and a recurrence over all dofs; a late start costs smooth lags.
+    """
+    low = int(earliest.min())
+    high = int(earliest.max())
+    cost = 1 + 6000 / dofs + 1e6 / dofs**2  # of one more tail, in smooth lags of all tiles
     count = max(1, round(math.sqrt((high - low) / (2 * cost))))
     starts = np.linspace(low, high, count + 1)[1:].round().astype(np.int64)
-    return starts[np.searchsorted(starts, needed)]
+    return starts[np.searchsorted(starts, earliest)]
 
 
-def _part_bounds_2d(first: int, stretches: list[int], steps: int) -> list[int]:
-    """The lags at which one tile's parts start, and the end of the last that the run reaches."""
-    p_left, s_comes, s_left, stop = stretches
-    if s_comes - p_left < _FRONT_PART:
-        p_left = s_comes = first
-    if stop - s_left < _FRONT_PART:
-        s_left = stop
-    bounds = {first, stop, *(lag for lag in BURSTS if first < lag < stop)}
-    for begin, end in ((first, p_left), (s_comes, s_left)):
+def _parts_2d(first: int, ends: list[int], steps: int) -> TileParts:
+    """Cut one 2D tile into parts, given its `first` lag and the four `ends` of its phases."""
+    p_passed, s_arrives, s_passed, stop = ends
+    # A smooth phase that is too short joins the front beside it.
+    if s_arrives - p_passed < _FRONT_PART_LAGS:
+        p_passed = s_arrives = first
+    if stop - s_passed < _FRONT_PART_LAGS:
+        s_passed = stop
+    bounds = {first, stop, *(lag for lag in STEPS_PER_PRODUCT if first < lag < stop)}
+    for begin, end in ((first, p_passed), (s_arrives, s_passed)):
         if end > MAX_STEPS_PER_PRODUCT:
             begin = max(begin, MAX_STEPS_PER_PRODUCT)
-            count = max(1, round((end - begin) / _FRONT_PART))
+            count = max(1, round((end - begin) / _FRONT_PART_LAGS))
             bounds.update(begin + (end - begin) * k // count for k in range(count + 1))
-    for begin, end in ((p_left, s_comes), (s_left, stop)):
-        length = 16
+    for begin, end in ((p_passed, s_arrives), (s_passed, stop)):
+        length = _FIRST_SMOOTH_PART_LAGS
         while begin + 2 * length < end:
-            begin = begin + length
-            length = _GROWTH * length
+            begin += length
+            length *= _SMOOTH_PART_GROWTH
             bounds.add(begin)
     ordered = sorted(bounds)
-    return ordered[: 1 + sum(lag < steps for lag in ordered[:-1])]
+    reached = sum(lag < steps for lag in ordered[:-1])
+    return TileParts(ordered[: reached + 1])
 
 
 class TilePlan2D:
-    """A `Plan`."""
+    """The `TilePlan` of a 2D body: parts that may be factored in space, and then a tail."""
 
-    batch = 100_000
+    batch_size = 100_000
 
     def __init__(self, space: FunctionSpace) -> None:
         self._space = space
 
-    def tiles(self, ranks: int, rows: Ints | None = None) -> Tiles:
-        tiles = make_tiles(self._space, rows)
-        return replace(tiles, stop=_shared_starts(tiles.stop, self._space.size))
+    def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
+        tiles = make_tiles(self._space, sampled_rows)
+        return replace(tiles, stop=_common_tail_starts(tiles.stop, self._space.size))
 
     def scales(self) -> Floats:
-        # The entries of a smooth kernel scale with the elements' measures; where an element is
-        # longer than a step, only the part of it on the front counts.
+        # The entries of a smooth kernel scale with the elements' lengths. Where an element is
+        # longer than cP dt, only the piece of it on the front counts.
         mesh = self._space.mesh
         clusters = self._space.clusters
         measures = mesh.measures / np.sqrt(np.maximum(mesh.diameters, 1))
@@ -92,68 +151,81 @@ class TilePlan2D:
         return np.asarray(self._space.cs * least)
 
     def tail_work(self, tiles: Tiles, steps: int) -> Floats:
-        return 10.0 * (tiles.stop < steps)
+        return np.where(tiles.stop < steps, _TAIL_WORK, 0.0)
 
-    def groups(self, tiles: Tiles, settled: int, steps: int, compression: float) -> Iterator[Group]:
+    def groups(
+        self, tiles: Tiles, settled: int, steps: int, compression: float
+    ) -> Iterator[TileGroup]:
         for start in np.unique(tiles.stop).tolist():
             group = tiles[np.flatnonzero(tiles.stop == start)]
-            stretches = smooth_stretches(group, self._space.cs)
+            ends = phase_ends(group, self._space.cs)
             if not compression:
-                stretches[:] = steps
-            each = zip(group.first.tolist(), stretches.tolist(), strict=True)
+                ends[:] = steps
+            parts = [
+                _parts_2d(first, own, steps)
+                for first, own in zip(group.first.tolist(), ends.tolist(), strict=True)
+            ]
             tail = find_tail(self._space.cs, start, settled, steps, compression)
-            yield Group(group, tail, [(_part_bounds_2d(*tile, steps), -1) for tile in each])
-
-
-SHORTEST_LINEAR = 4  # lags between the fronts that are worth storing as two matrices
-_SQUARE = 8  # tiles along a side; see batch.py
-_SQUARES = 10  # for each rank, where smaller squares make so many
+            yield TileGroup(group, tail, parts)
 
 
 def square_side(clusters: int, ranks: int) -> int:
-    """Large squares integrate few pairs twice. Small ones share the work evenly."""
-    if ranks == 1 and clusters <= 2 * _SQUARE:
-        return clusters
-    return int(np.clip(clusters / math.sqrt(2 * _SQUARES * ranks), _SQUARE // 2, _SQUARE))
+    """Return the number of tiles along the side of a square that is integrated together, in 3D.
 
-
-def _part_bounds_3d(first: int, stretches: list[int], steps: int) -> tuple[list[int], int]:
-    """The lags at which one tile's parts start, and the end of the last that the run reaches; and
-    the lag at which a linear part starts, or -1.
+    An element on the border between two squares is integrated for both, which favours large
+    squares. Small ones balance the work of the ranks better.
     """
-    p_left, s_comes, _, stop = stretches
-    linear = p_left if p_left <= s_comes - SHORTEST_LINEAR else -1
-    bounds = {first, stop, *(lag for lag in BURSTS if first < lag < stop)}
-    if linear >= 0:
-        bounds = {lag for lag in bounds if not p_left < lag < s_comes} | {p_left, s_comes}
+    if ranks == 1 and clusters <= 2 * _MAX_SQUARE_SIDE:
+        return clusters
+    side = clusters / math.sqrt(2 * _SQUARES_PER_RANK * ranks)
+    return int(np.clip(side, _MAX_SQUARE_SIDE // 2, _MAX_SQUARE_SIDE))
+
+
+def _parts_3d(first: int, ends: list[int], steps: int) -> TileParts:
+    """Cut one 3D tile into parts, given its `first` lag and the four `ends` of its phases."""
+    p_passed, s_arrives, _, stop = ends
+    bounds = {first, stop, *(lag for lag in STEPS_PER_PRODUCT if first < lag < stop)}
+    linear_start = -1
+    if s_arrives - p_passed >= MIN_LINEAR_LAGS:
+        linear_start = p_passed
+        bounds = {lag for lag in bounds if not p_passed < lag < s_arrives} | {p_passed, s_arrives}
     reached = sorted(lag for lag in bounds if lag < min(stop, steps))
-    return [*reached, min(stop, max(steps, linear + 2 if linear in reached else 0))], linear
+    end = steps
+    if linear_start in reached:  # its slope takes two lags, even if the run ends after the first
+        end = max(end, linear_start + 2)
+    return TileParts([*reached, min(stop, end)], linear_start)
 
 
 class TilePlan3D:
-    """A `Plan`."""
+    """The `TilePlan` of a 3D body: no tail, no factors in space, and one linear part at most."""
 
-    batch = 12_000_000
+    batch_size = 12_000_000
 
     def __init__(self, space: FunctionSpace) -> None:
         self._space = space
         self._clusters = space.offsets.size - 1
 
-    def tiles(self, ranks: int, rows: Ints | None = None) -> Tiles:
-        tiles = make_tiles(self._space, rows)
+    def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
+        tiles = make_tiles(self._space, sampled_rows)
         side = square_side(self._clusters, ranks)
         square = tiles.rows // side * self._clusters + tiles.columns // side
         return replace(tiles, stop=tiles.stop - 1, square=square)[np.argsort(square, kind="stable")]
 
     def scales(self) -> Floats:
-        """The quadrature's errors are too rough for factors, so no error is allowed for them."""
+        """Return zeros: the 3D quadrature's errors are too rough for low-rank factors to pay."""
         return np.zeros(self._clusters)
 
     def tail_work(self, tiles: Tiles, steps: int) -> Floats:
         return np.zeros(tiles.stop.size)
 
-    def groups(self, tiles: Tiles, settled: int, steps: int, compression: float) -> Iterator[Group]:
-        stretches = smooth_stretches(tiles, self._space.cs)
-        each = zip(tiles.first.tolist(), stretches.tolist(), strict=True)
-        if tiles.rows.size:
-            yield Group(tiles, None, [_part_bounds_3d(*tile, steps) for tile in each])
+    def groups(
+        self, tiles: Tiles, settled: int, steps: int, compression: float
+    ) -> Iterator[TileGroup]:
+        if not tiles.rows.size:
+            return
+        ends = phase_ends(tiles, self._space.cs)
+        parts = [
+            _parts_3d(first, own, steps)
+            for first, own in zip(tiles.first.tolist(), ends.tolist(), strict=True)
+        ]
+        yield TileGroup(tiles, None, parts)

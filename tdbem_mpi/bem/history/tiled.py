@@ -1,46 +1,178 @@
-"""The general store: each rank integrates and keeps the element pairs of its own tiles."""
+"""The tiled store, which suits any mesh: its assembly, and the prediction of its memory.
+
+Each rank integrates the element pairs of its own tiles (tiling.py), compresses them a batch at a
+time (compression.py), and computes their part of the history sum (convolution.py).
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.element_pairs import JOB, Band, ElementPairs, padded
+from tdbem_mpi.bem.dim2.kernels import expected_terms
+from tdbem_mpi.bem.element_pairs import JOB, Band, ElementPairs, element_pairs, padded
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.history.compression import Blocks, Placement
-from tdbem_mpi.bem.history.convolution import Convolution
-from tdbem_mpi.bem.history.tiling import Plan, Tiles, deal, stretch_lengths
+from tdbem_mpi.bem.history import Memory, Store, StorePlan
+from tdbem_mpi.bem.history.compression import (
+    SINGLE_PRECISION_FROM_LAG,
+    DenseTile,
+    PackedBlocks,
+    spatial_tolerance,
+    tail_tolerance,
+)
+from tdbem_mpi.bem.history.convolution import WINDOW_SHIFT, Convolution
+from tdbem_mpi.bem.history.increment_form import IncrementStore
+from tdbem_mpi.bem.history.tile_plans import (
+    MIN_LINEAR_LAGS,
+    TileParts,
+    TilePlan,
+    square_side,
+    tile_plan,
+)
+from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, Tiles, assign_ranks, phase_lengths
 from tdbem_mpi.bem.tail import Tail
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.simd import aligned_zeros
 
+# The cost model that balances the ranks, chosen by trial.
+_PHASE_WORK = np.array([1, 0.2, 1, 0.2])  # of one lag in each phase; smooth lags are cheap
+_DIAGONAL_WORK = 0.6  # of a tile on the diagonal, whose transpose is not applied
 
-def tile_plan(space: FunctionSpace) -> Plan:
-    """A run loads its own dimension only."""
-    if space.mesh.dimension == 3:
-        from tdbem_mpi.bem.history.tile_plans import TilePlan3D
+# The memory model, chosen by trial against measured runs.
+_SAMPLED_CLUSTERS = 60  # a body with more is estimated from this many rows of tiles
+_SAMPLED_DOFS = 300  # rows of the first block whose nonzeros are counted
+_SUPPORT_REACH = 0.8  # of a shape function's support in a typical direction, over the farthest
+_FRONT_FRACTION = 0.8  # of its numbers that a part at a front keeps when it is factored in space
+_SMOOTH_FRACTION = 0.3  # the same for a smooth part
+_TAIL_FRACTION = 0.6  # and for a tail
+_SMOOTH_LAGS = 32  # of a smooth phase; the later ones have so low a rank that they do not count
+_FIRST_BLOCK_BYTES_2D = 150  # for each entry of a tile at lag 0, with the solver's copies
 
-        return TilePlan3D(space)
-    from tdbem_mpi.bem.history.tile_plans import TilePlan2D
 
-    return TilePlan2D(space)
+class TiledStorePlan(StorePlan):
+    """The plan of a tiled store. Its first block is sparse, and is solved with directly."""
+
+    def assemble(self, comm: Comm) -> Store:
+        space = self.space
+        pairs = element_pairs(space, self.method.quadrature)
+        compression = self.method.compression
+        with shared_errors(comm):
+            store = TiledStore(space, pairs, self.steps, compression, comm.rank, comm.size)
+            if space.has_tails:
+                return store
+            return IncrementStore(space, store)
+
+    def memory(self) -> Memory:
+        pairs = element_pairs(self.space, self.method.quadrature)
+        model = _memory_3d if self.space.mesh.dimension == 3 else _memory_2d
+        return model(self.space, pairs, self.steps, self.method.compression)
+
+    def direct_solver_entries(self) -> float:
+        if self.space.mesh.dimension == 2:  # the factors hardly fill in, so `memory` counts them
+            return 0.0
+        return _first_block_nonzeros_3d(self.space)
 
 
-def integrated(
+class TiledStore:
+    """One rank's tiles of a body. In 2D it is a `Store`; in 3D an `IncrementStore` wraps it."""
+
+    def __init__(
+        self,
+        space: FunctionSpace,
+        pairs: ElementPairs,
+        steps: int,
+        compression: float,
+        rank: int,
+        ranks: int,
+    ) -> None:
+        """Integrate and compress the tiles that fall to `rank`. It does not communicate."""
+        plan = tile_plan(space)
+        tiles = plan.tiles(ranks)
+        self.settled = int(tiles.stop.max())
+        tiles = tiles[np.flatnonzero(tiles.first < steps)]
+        if ranks > 1:
+            owners = assign_ranks(tiles, _work(plan, tiles, space.cs, steps), ranks)
+            tiles = tiles[np.flatnonzero(owners == rank)]
+        sizes = np.diff(space.offsets)
+        is_touched = np.isin(np.arange(sizes.size), np.r_[tiles.rows, tiles.columns])
+        self.touched = np.flatnonzero(np.repeat(is_touched, sizes))
+        self._cluster_sizes = sizes
+        self._cluster_starts = np.cumsum(sizes * is_touched) - sizes  # among the touched dofs
+        self._cluster_scales = plan.scales()
+
+        blocks = PackedBlocks(compression, space.size)
+        entries = []
+        for group, tail, parts in plan.groups(tiles, self.settled, steps, compression):
+            first = group.first
+            stop = np.array([own.bounds[-1] for own in parts])
+            band = pairs.band(group.distances, range(first.min(), stop.max()), tail)
+            for batch, jobs, dense in integrate_tiles(space, band, group, (first, stop), tail):
+                entries += _first_lag_entries(space, jobs[jobs.first == 0], dense)
+                described = [
+                    self._describe(job, parts[index])
+                    for index, job in zip(batch, jobs.tolist(), strict=True)
+                ]
+                blocks.add(dense, described, tail)
+        self.first_block = _as_matrix(entries, space.size)
+        self._sum = Convolution(blocks, self.touched.size)
+        self.advance = self._sum.advance
+        self.reset = self._sum.reset
+        self.steady_sums = self._sum.steady_sums
+        self.lag_moments = self._sum.lag_moments
+
+    def _describe(self, job: tuple[int, ...], parts: TileParts) -> DenseTile:
+        """Return what `PackedBlocks` needs to know of the tile that a JOB has integrated."""
+        row, column, _, stride, offset = job
+        return DenseTile(
+            top=self._cluster_starts[row],
+            left=self._cluster_starts[column],
+            height=self._cluster_sizes[row],
+            width=self._cluster_sizes[column],
+            bounds=parts.bounds,
+            offset=offset,
+            stride=stride,
+            scale=self._cluster_scales[row] * self._cluster_scales[column],
+            linear_start=parts.linear_start,
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return self._sum.blocks.nbytes
+
+    @property
+    def multiplications(self) -> int:
+        return self._sum.multiplications
+
+
+def _work(plan: TilePlan, tiles: Tiles, cs: float, steps: int) -> Floats:
+    """Return each tile's relative cost in the history sum."""
+    lags = phase_lengths(tiles, cs, steps) @ _PHASE_WORK + plan.tail_work(tiles, steps)
+    return np.asarray(
+        tiles.entries * lags * np.where(tiles.rows == tiles.columns, _DIAGONAL_WORK, 1)
+    )
+
+
+def integrate_tiles(
     space: FunctionSpace, band: Band, tiles: Tiles, lags: tuple[Ints, Ints], tail: Tail | None
 ) -> Iterator[tuple[Ints, np.recarray, Floats]]:
-    """Batches of tiles, each from lags[0] to lags[1]: their indices, their JOBs and the array."""
+    """Integrate tiles in batches. `lags` gives each tile's first lag, and the end of its lags.
+
+    Yield each batch's indices into `tiles`, its JOB records, and the flat array of the matrices.
+    The next batch overwrites that array.
+    """
     first, stop = lags
     stride = padded(stop - first + (tail.depth if tail else 0))
     ends = np.cumsum(tiles.entries * stride)
     starts = ends - tiles.entries * stride
-    within = starts - starts[np.searchsorted(tiles.square, tiles.square)]
-    portion = within // tile_plan(space).batch
-    batches = np.split(
-        np.arange(ends.size), 1 + np.flatnonzero(np.diff(tiles.square) | np.diff(portion))
-    )
-    # Fresh pages would cost more than the zeros. A band may touch 8 numbers beyond its tiles.
-    room = aligned_zeros((8 + max(ends[batch[-1]] - starts[batch[0]] for batch in batches),))
+    start_in_square = starts - starts[np.searchsorted(tiles.square, tiles.square)]
+    batch_in_square = start_in_square // tile_plan(space).batch_size
+    cuts = 1 + np.flatnonzero(np.diff(tiles.square) | np.diff(batch_in_square))
+    batches = np.split(np.arange(ends.size), cuts)
+    # Zeroing one work array costs less than fresh pages. A band may touch 8 numbers beyond it.
+    work = aligned_zeros((8 + max(ends[batch[-1]] - starts[batch[0]] for batch in batches),))
     for batch in batches:
         jobs = np.zeros(batch.size, JOB)
         jobs["rows"] = tiles.rows[batch]
@@ -48,16 +180,19 @@ def integrated(
         jobs["first"] = first[batch]
         jobs["stride"] = stride[batch]
         jobs["offset"] = starts[batch] - starts[batch[0]]
-        dense = room[: ends[batch[-1]] - starts[batch[0]]]
+        dense = work[: ends[batch[-1]] - starts[batch[0]]]
         dense[:] = 0
         band.fill(space.clusters, space.clusters, jobs, dense)
         yield batch, jobs.view(np.recarray), dense
 
 
-def leading_entries(
+def _first_lag_entries(
     space: FunctionSpace, jobs: np.recarray, dense: Floats
 ) -> list[tuple[Floats, Ints, Ints]]:
-    """Values, rows and columns of the first matrix of some tiles and of their mirror images."""
+    """Return the nonzeros of the first matrix of some integrated tiles, and of its transpose.
+
+    Each item holds values, rows and columns, numbered among the body's dofs.
+    """
     entries = []
     for row, column, _, stride, offset in jobs.tolist():
         top, bottom = space.offsets[row : row + 2]
@@ -74,88 +209,129 @@ def leading_entries(
     return entries
 
 
-def as_matrix(entries: list[tuple[Floats, Ints, Ints]], size: int) -> sp.coo_matrix:
-    nothing = np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32)
-    values, rows, columns = map(np.concatenate, zip(nothing, *entries, strict=True))
+def _as_matrix(entries: list[tuple[Floats, Ints, Ints]], size: int) -> sp.coo_matrix:
+    """Join a list of values, rows and columns, which may be empty, into a square matrix."""
+    empty = np.zeros(0), np.zeros(0, np.int32), np.zeros(0, np.int32)
+    values, rows, columns = map(np.concatenate, zip(empty, *entries, strict=True))
     return sp.coo_matrix((values, (rows, columns)), (size, size))
 
 
 def one_block(
     space: FunctionSpace, pairs: ElementPairs, lag: int | None, rank: int, ranks: int
 ) -> sp.coo_matrix:
-    """A rank's entries of S(lag), or of the static system. Not compressed, and without M."""
+    """Return one rank's entries of S(lag), uncompressed and without the mass matrix.
+
+    With `lag` = None, return those of the static operators. The ranks' entries add up to the block.
+    """
+    first_lag = lag or 0
     tiles = tile_plan(space).tiles(ranks)
-    mine = tiles[np.flatnonzero(tiles.first <= (lag or 0))]
+    tiles = tiles[np.flatnonzero(tiles.first <= first_lag)]
     if ranks > 1:
-        mine = mine[np.flatnonzero(deal(mine, mine.entries * 1.0, ranks) == rank)]
+        owners = assign_ranks(tiles, tiles.entries.astype(float), ranks)
+        tiles = tiles[np.flatnonzero(owners == rank)]
     entries = []
-    if mine.rows.size:
-        first = np.full(mine.rows.size, lag or 0)
-        band = pairs.one_lag(mine.distances, lag)
-        for _, jobs, dense in integrated(space, band, mine, (first, first + 1), None):
-            entries += leading_entries(space, jobs, dense)
-    return as_matrix(entries, space.size)
+    if tiles.rows.size:
+        first = np.full(tiles.rows.size, first_lag)
+        band = pairs.one_lag(tiles.distances, lag)
+        for _, jobs, dense in integrate_tiles(space, band, tiles, (first, first + 1), None):
+            entries += _first_lag_entries(space, jobs, dense)
+    return _as_matrix(entries, space.size)
 
 
-class TiledStore:
-    """A `Store` in the plane. In space it holds the blocks of a `FiniteStore`."""
+def _sampled_tiles(space: FunctionSpace) -> tuple[Tiles, Floats]:
+    """Return a sample of a body's tiles, and the number of tiles that each of them stands for."""
+    plan = tile_plan(space)
+    clusters = space.offsets.size - 1
+    if clusters <= _SAMPLED_CLUSTERS:
+        tiles = plan.tiles(1)
+        return tiles, np.ones(tiles.rows.size)
+    tiles = plan.tiles(1, np.linspace(0, clusters - 1, _SAMPLED_CLUSTERS).astype(np.int64))
+    # The sampled rows include the tiles below the diagonal, which are not stored.
+    return tiles, clusters / _SAMPLED_CLUSTERS * np.where(tiles.rows == tiles.columns, 1, 0.5)
 
-    def __init__(
-        self,
-        space: FunctionSpace,
-        pairs: ElementPairs,
-        steps: int,
-        compression: float,
-        rank: int,
-        ranks: int,
-    ) -> None:
-        plan = tile_plan(space)
-        tiles = plan.tiles(ranks)
-        self.settled = int(tiles.stop.max())
-        tiles = tiles[np.flatnonzero(tiles.first < steps)]
-        if ranks > 1:
-            lags = stretch_lengths(tiles, space.cs, steps) @ np.array([1, 0.2, 1, 0.2])
-            lags += plan.tail_work(tiles, steps)
-            work = tiles.entries * lags * np.where(tiles.rows == tiles.columns, 0.6, 1)
-            tiles = tiles[np.flatnonzero(deal(tiles, work, ranks) == rank)]
-        sizes = np.diff(space.offsets)
-        touched = np.isin(np.arange(sizes.size), np.r_[tiles.rows, tiles.columns])
-        self.touched = np.flatnonzero(np.repeat(touched, sizes))
-        self._sizes = sizes
-        self._starts = np.cumsum(sizes * touched) - sizes
-        self._scales = plan.scales()
 
-        blocks = Blocks(compression, space.size)
-        entries = []
-        for group, tail, parts in plan.groups(tiles, self.settled, steps, compression):
-            lags = group.first, np.array([bounds[-1] for bounds, _ in parts])
-            band = pairs.band(group.distances, range(lags[0].min(), lags[1].max()), tail)
-            for batch, jobs, dense in integrated(space, band, group, lags, tail):
-                entries += leading_entries(space, jobs[jobs.first == 0], dense)
-                placed = [
-                    self._place(job, *parts[i]) for i, job in zip(batch, jobs.tolist(), strict=True)
-                ]
-                blocks.add(dense, placed, tail)
-        self.first_block = as_matrix(entries, space.size)
-        self._sum = Convolution(blocks, self.touched.size)
-        self.advance = self._sum.advance
-        self.reset = self._sum.reset
-        self.steady_sums = self._sum.steady_sums
-        self.lag_moments = self._sum.lag_moments
+class MatrixCounts(NamedTuple):
+    """How many matrices some 2D tiles will store. Each array has one entry for each tile."""
 
-    def _place(self, job: tuple[int, ...], bounds: list[int], linear: int) -> Placement:
-        row, column, _, stride, offset = job
-        top = self._starts[row]
-        left = self._starts[column]
-        size = self._scales[row] * self._scales[column]
-        return Placement(
-            top, left, self._sizes[row], self._sizes[column], bounds, offset, stride, size, linear
-        )
+    stop: Ints  # the end of the lags that are stored one by one
+    lags: Ints  # the number of those lags
+    tail_terms: Floats  # the expected number of matrices in the tail; 0 if the run ends before it
 
-    @property
-    def nbytes(self) -> int:
-        return self._sum.blocks.nbytes
 
-    @property
-    def multiplications(self) -> int:
-        return self._sum.multiplications
+def count_matrices_2d(tiles: Tiles, steps: int, compression: float) -> MatrixCounts:
+    """Predict the numbers of matrices of 2D tiles, without fitting their tails."""
+    stop = np.minimum(tiles.stop, steps) if compression else np.full(tiles.stop.size, steps)
+    terms = 1 + expected_terms(stop, tail_tolerance(compression or 1))
+    return MatrixCounts(stop, np.maximum(stop - tiles.first, 0), np.where(stop < steps, terms, 0))
+
+
+def window_bytes_2d(dofs: int, counts: MatrixCounts) -> float:
+    """Predict a rank's memory for the recent steps, the pending sums and the tails' states."""
+    recent = counts.stop.max() + WINDOW_SHIFT
+    pending_and_moments = MAX_STEPS_PER_PRODUCT * (counts.tail_terms.max() + 3)
+    states = 40 * np.unique(counts.stop).size  # a tail has about 40 exponentials
+    return float(8 * dofs * (recent + pending_and_moments + states))
+
+
+def _memory_2d(space: FunctionSpace, pairs: ElementPairs, steps: int, compression: float) -> Memory:
+    """Predict the memory of a 2D tiled store, with its first block's solver."""
+    tiles, weights = _sampled_tiles(space)
+    counts = count_matrices_2d(tiles, steps, compression)
+    if spatial_tolerance(compression, space.size):
+        phases = phase_lengths(tiles, space.cs, steps)
+        factored = _FRONT_FRACTION * phases[:, ::2].sum(axis=1) + _TAIL_FRACTION * counts.tail_terms
+        factored += _SMOOTH_FRACTION * np.minimum(phases[:, 1::2], _SMOOTH_LAGS).sum(axis=1)
+        # The static limit and the early lags stay in double precision.
+        static_limit = np.where(counts.stop < steps, 8, 0)
+        early_lags = np.maximum(SINGLE_PRECISION_FROM_LAG - tiles.first, 0)
+        bytes_per_entry = 4 * factored + static_limit + 4 * early_lags
+    else:
+        bytes_per_entry = 8 * (counts.lags + counts.tail_terms)
+    entries = weights * tiles.entries
+    stored = float(entries @ bytes_per_entry)
+    first_block = _FIRST_BLOCK_BYTES_2D * float(entries[tiles.first == 0].sum())
+
+    assembly = 0.0  # the tiles of one tail are integrated at a time
+    for start in np.unique(tiles.stop[counts.lags > 0]):
+        own = (tiles.stop == start) & (counts.lags > 0)
+        depth = counts.stop[own].max() - tiles.first[own].min() + counts.tail_terms[own].max()
+        distances = tiles.nearest[own].min(), tiles.farthest[own].max()
+        batch = 32 * tiles.entries[own].max() * depth  # four work arrays of the largest tile
+        assembly = max(assembly, pairs.band_bytes(distances, depth) + batch)
+    return Memory(stored + first_block, assembly + window_bytes_2d(space.size, counts))
+
+
+def _memory_3d(space: FunctionSpace, pairs: ElementPairs, steps: int, compression: float) -> Memory:
+    """Predict the memory of a 3D tiled store, without its first block's solver."""
+    tiles, weights = _sampled_tiles(space)
+    first = np.maximum(tiles.first, 1)  # lag 0 is no part of the history
+    stop = np.minimum(tiles.stop, steps)
+    between_fronts = phase_lengths(tiles, space.cs, steps)[:, 1]
+    matrices = np.maximum(stop - first, 0)
+    matrices -= np.where(between_fronts < MIN_LINEAR_LAGS, 0, between_fronts - 2)
+    in_double_precision = matrices
+    if spatial_tolerance(compression, space.size):
+        in_double_precision = np.clip(SINGLE_PRECISION_FROM_LAG - first, 0, matrices)
+    stored = 4 * float((weights * tiles.entries) @ (matrices + in_double_precision))
+
+    # A batch holds a square of uncompressed tiles, unless the body or the batch size is smaller.
+    dense = np.where(tiles.first < steps, tiles.entries * (stop - tiles.first + 4), 0)
+    square = 0.7 * square_side(space.offsets.size - 1, 1) ** 2 * dense.max()
+    batch = 8 * min(square, weights @ dense, tile_plan(space).batch_size + dense.max())
+    window = 8 * space.size * (stop.max() + WINDOW_SHIFT + 4 * MAX_STEPS_PER_PRODUCT)
+    return Memory(stored, pairs.band_bytes(tiles.distances, stop.max()) + batch + window)
+
+
+def _first_block_nonzeros_3d(space: FunctionSpace) -> float:
+    """Estimate the nonzeros of S(0): the pairs of dofs whose supports lie within cP dt."""
+    mesh = space.mesh
+    # Each dof's support is taken as a ball. The extra last row absorbs the number -1.
+    centres = np.empty((space.size + 1, 3))
+    radii = np.zeros(space.size + 1)
+    centres[space.displacement] = mesh.points[:, None]
+    centres[space.traction[:, 0]] = mesh.points[mesh.elements].mean(axis=1)[:, None]
+    np.maximum.at(radii, space.displacement[mesh.elements], mesh.diameters[:, None, None])
+    radii[space.traction[:, 0]] = mesh.diameters[:, None] / 2
+    rows = np.linspace(0, space.size - 1, _SAMPLED_DOFS).astype(np.int64)
+    reach = 1 + _SUPPORT_REACH * (radii[rows, None] + radii[:-1])
+    return float((cdist(centres[rows], centres[:-1]) < reach).mean()) * space.size**2

@@ -1,92 +1,70 @@
-"""The plan of the Toeplitz blocks: which entries are stored, for which lags, on which rank.
+"""The division of a body's blocks S(l) into tiles, the lags that each needs, and its rank.
 
-Two clusters of unknowns form a tile. By symmetry only tiles on and above the diagonal exist. A
-tile holds the lags from the arrival of the P front to the start of its tail, cut into parts, and
-then the tail's matrices. Nothing here depends on the end time, except that parts beyond it are
-left out; so a longer run repeats a shorter one exactly.
+A tile holds the entries between two clusters of dofs. By symmetry only the tiles on and above the
+diagonal exist. As the lag grows, a tile passes through these phases:
+
+    zero | the P front crosses | smooth | the S front crosses | smooth | tail (2D) or zero (3D)
+
+The lags from the P front's arrival to the tail are cut into parts, each a range of consecutive
+lags. Nothing here depends on the end time, except that the parts beyond it are left out; so a
+longer run repeats a shorter one exactly. Distances are in units of cP dt, and `cs` is cS / cP.
 """
 
 import heapq
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.tail import Tail
+from tdbem_mpi.bem.tail import TAIL_MARGIN as MARGIN  # noqa: F401  # ALIAS
+from tdbem_mpi.bem.tail import tail_start
 
-BURSTS = 1, 2, 4, 8, 16, 32  # a lag acts on as many steps at once as it can reach
-MAX_STEPS_PER_PRODUCT = BURSTS[-1]
-MARGIN = 3  # lags between the last S front and the start of a tail
+# The numbers of steps that one matrix product may serve. A lag of at least b reads only steps that
+# are b or more old, so it can add to the sums of the next b steps at once.
+STEPS_PER_PRODUCT = 1, 2, 4, 8, 16, 32
+MAX_STEPS_PER_PRODUCT = STEPS_PER_PRODUCT[-1]
+_ROUNDING = 1e-9  # a front that arrives within this of a whole lag counts as arriving at that lag
 
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
-    """One entry for each tile."""
+    """A list of tiles. Each array has one entry for each tile."""
 
-    rows: Ints  # cluster
-    columns: Ints
-    entries: Ints  # of one lag
-    nearest: Floats  # bounds on the distance between its elements
-    farthest: Floats
-    stop: Ints  # its tail starts here; without tails, later lags are zero
-    square: Ints  # in space, the same for a run of neighbours that are integrated together
+    rows: Ints  # the cluster of its rows
+    columns: Ints  # the cluster of its columns
+    entries: Ints  # its number of entries at one lag
+    nearest: Floats  # a lower bound on the distance between the elements of the two clusters
+    farthest: Floats  # and an upper bound
+    stop: Ints  # the lag at which its tail starts; in 3D it is zero from there on
+    square: Ints  # in 3D, the square of neighbouring tiles with which it is integrated; in 2D, 0
 
     def __getitem__(self, index: Ints) -> "Tiles":
         return Tiles(*(values[index] for values in vars(self).values()))
 
     @property
     def distances(self) -> tuple[float, float]:
+        """The range of distances that the tiles cover together."""
         return self.nearest.min(), self.farthest.max()
 
     @property
     def first(self) -> Ints:
-        """Earlier lags are zero: the P front has not arrived."""
-        return (self.nearest + 1e-9).astype(np.int64)
+        """The lag at which the P front reaches each tile. At earlier lags the tile is zero."""
+        return (self.nearest + _ROUNDING).astype(np.int64)
 
 
-class Group(NamedTuple):
-    """Tiles that one band integrates."""
-
-    tiles: Tiles
-    tail: Tail | None
-    parts: list[tuple[list[int], int]]  # the `bounds` and `linear` of each tile's Placement
+def steps_per_product(lag: int) -> int:
+    """Return how many steps' sums one product with a lag serves: a power of two up to the lag."""
+    return min(1 << max(lag.bit_length() - 1, 0), MAX_STEPS_PER_PRODUCT)
 
 
-class Plan(Protocol):
-    """What a dimension decides about its tiles."""
+def _distance_bounds(space: FunctionSpace, rows: Ints) -> tuple[Floats, Floats]:
+    """Return lower and upper bounds on the distances from the clusters `rows` to all clusters.
 
-    batch: int  # numbers that are integrated before they are packed, within a square
-
-    def tiles(self, ranks: int, rows: Ints | None = None) -> Tiles:
-        """As `make_tiles`."""
-
-    def scales(self) -> Floats:
-        """For each cluster. The product of two, times a tolerance, is an entry's allowed error."""
-
-    def tail_work(self, tiles: Tiles, steps: int) -> Floats:
-        """As many lags at a front would take as long as each tile's tail."""
-
-    def groups(self, tiles: Tiles, settled: int, steps: int, compression: float) -> Iterator[Group]:
-        """Of some of the tiles. `settled` is the latest `stop` of all."""
-
-
-def burst(lag: Ints) -> Ints:
-    """On how many steps a lag acts at once: the largest power of two that it reaches."""
-    return np.minimum(2 ** np.log2(np.maximum(lag, 1)).astype(np.int64), MAX_STEPS_PER_PRODUCT)
-
-
-def tail_start(farthest: Floats | float, cs: float) -> Ints:
-    """The first lag that may belong to the tail, for distances up to `farthest`."""
-    return np.asarray(np.ceil(farthest / cs - 1e-7) + MARGIN, dtype=np.int64)
-
-
-def _distances(space: FunctionSpace, rows: Ints) -> tuple[Floats, Floats]:
-    """Bounds (rows, clusters) on the distances between the elements of two clusters."""
+    Both are (rows, clusters). The lower bound may be negative.
+    """
     clusters = space.clusters
     mesh = space.mesh
     corners = mesh.points[mesh.elements[clusters.elements]]
@@ -94,78 +72,91 @@ def _distances(space: FunctionSpace, rows: Ints) -> tuple[Floats, Floats]:
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     starts = clusters.starts[:-1]
     nearest, farthest = np.empty((2, rows.size, starts.size))
-    # A cluster's elements share most of their nodes.
+    # List each cluster's nodes once, since its elements have most of them in common.
     owners = np.repeat(np.arange(starts.size), np.diff(clusters.starts))
     keys = np.unique(owners[:, None] * len(mesh.points) + mesh.elements[clusters.elements])
     nodes = mesh.points[keys % len(mesh.points)]
     first_node = np.searchsorted(keys, len(mesh.points) * np.arange(starts.size + 1))
     for i, row in enumerate(rows):
         own = slice(*clusters.starts[row : row + 2])
-        apart = (cdist(centres[own], centres) - radii[own, None]).min(axis=0) - radii
-        nearest[i] = np.minimum.reduceat(apart, starts)
-        apart = cdist(nodes[slice(*first_node[row : row + 2])], nodes).max(axis=0)
-        farthest[i] = np.maximum.reduceat(apart, first_node[:-1])
+        to_elements = (cdist(centres[own], centres) - radii[own, None]).min(axis=0) - radii
+        nearest[i] = np.minimum.reduceat(to_elements, starts)
+        to_nodes = cdist(nodes[slice(*first_node[row : row + 2])], nodes).max(axis=0)
+        farthest[i] = np.maximum.reduceat(to_nodes, first_node[:-1])
     return nearest, farthest
 
 
-def make_tiles(space: FunctionSpace, rows: Ints | None = None) -> Tiles:
-    """All tiles; or, for an estimate, the whole of some `rows`, below the diagonal too.
+def make_tiles(space: FunctionSpace, sampled_rows: Ints | None = None) -> Tiles:
+    """Return the tiles on and above the diagonal, or all tiles of the clusters `sampled_rows`.
 
-    Each stops where a tail of its own could start, and all are one square. A `Plan` refines both.
+    Each stops at the earliest lag at which its tail could start, and all lie in square 0. A
+    `TilePlan` adjusts both.
     """
     sizes = np.diff(space.offsets)
-    everything = np.arange(sizes.size)
-    nearest, farthest = _distances(space, everything if rows is None else rows)
-    if rows is None:
-        index = rows, columns = np.triu_indices(sizes.size)
+    if sampled_rows is None:
+        nearest, farthest = _distance_bounds(space, np.arange(sizes.size))
+        index, columns = np.triu_indices(sizes.size)
+        rows = index
     else:
-        index = tuple(np.indices(nearest.shape).reshape(2, -1))
-        rows = rows[index[0]]
-        columns = index[1]
-    nearest = np.maximum(nearest[index], 0)
-    farthest = farthest[index]
-    stop = tail_start(farthest, space.cs)
-    entries = sizes[rows] * sizes[columns]
-    return Tiles(rows, columns, entries, nearest, farthest, stop, np.zeros_like(stop))
+        nearest, farthest = _distance_bounds(space, sampled_rows)
+        index, columns = np.indices(nearest.shape).reshape(2, -1)
+        rows = sampled_rows[index]
+    stop = tail_start(farthest[index, columns], space.cs)
+    return Tiles(
+        rows=rows,
+        columns=columns,
+        entries=sizes[rows] * sizes[columns],
+        nearest=np.maximum(nearest[index, columns], 0),
+        farthest=farthest[index, columns],
+        stop=stop,
+        square=np.zeros_like(stop),
+    )
 
 
-def smooth_stretches(tiles: Tiles, cs: float) -> Ints:
-    """(tiles, 4): the lags at which the P front has left, the S front comes, it has left, and
-    the tail starts. From the first to the second, and from the third on, a tile is smooth.
+def phase_ends(tiles: Tiles, cs: float) -> Ints:
+    """Return the lags (tiles, 4) at which the phases of each tile end.
+
+    These are: the P front has passed, the S front arrives, it has passed, and the tail starts.
+    From the first to the second, and from the third on, the entries are smooth in the lag.
     """
-    s_left = np.minimum(tail_start(tiles.farthest, cs) - 1, tiles.stop)
-    p_left = np.minimum(tail_start(tiles.farthest, 1.0) - 1, s_left)
-    s_comes = np.clip((tiles.nearest / cs + 1e-9).astype(np.int64), p_left, s_left)
-    return np.column_stack([p_left, s_comes, s_left, tiles.stop])
+    s_passed = np.minimum(tail_start(tiles.farthest, cs) - 1, tiles.stop)
+    p_passed = np.minimum(tail_start(tiles.farthest, 1.0) - 1, s_passed)
+    s_arrives = np.clip((tiles.nearest / cs + _ROUNDING).astype(np.int64), p_passed, s_passed)
+    return np.column_stack([p_passed, s_arrives, s_passed, tiles.stop])
 
 
-def stretch_lengths(tiles: Tiles, cs: float, steps: int) -> Ints:
-    """(tiles, 4): the lags that a run reaches at the P front and after it, then for the S."""
-    return np.diff(np.minimum(np.column_stack([tiles.first, smooth_stretches(tiles, cs)]), steps))
+def phase_lengths(tiles: Tiles, cs: float, steps: int) -> Ints:
+    """Return how many lags (tiles, 4) a run of `steps` steps needs in each phase of each tile.
+
+    The phases are: at the P front, between the fronts, at the S front, and behind it.
+    """
+    return np.diff(np.minimum(np.column_stack([tiles.first, phase_ends(tiles, cs)]), steps))
 
 
-def deal(tiles: Tiles, work: Floats, ranks: int) -> Ints:
-    """The rank of each tile.
+def assign_ranks(tiles: Tiles, work: Floats, ranks: int) -> Ints:
+    """Return the rank of each tile, such that the `work` (tiles,) is balanced.
 
-    A rank gets squares of neighbouring tiles, so that it touches few unknowns. The squares are
-    dealt in order of distance, and apart for each burst: ranks meet in every step, so each step's
-    work must balance, the early ones' too.
+    A rank gets squares of neighbouring tiles, so that it touches few dofs. Each square goes to the
+    rank with the least work so far. They are taken in order of distance, and separately for each
+    number of steps per product: ranks meet in every step, so each step's work must balance.
     """
     clusters = int(tiles.columns.max(initial=0)) + 1
-    side = max(1, int(clusters / math.sqrt(2 * (512 + 8 * ranks))))
-    level = burst(tiles.first)
+    side = max(1, int(clusters / math.sqrt(2 * (512 + 8 * ranks))))  # for 512 + 8 ranks squares
+    powers = 2 ** np.log2(np.maximum(tiles.first, 1)).astype(np.int64)
+    level = np.minimum(powers, MAX_STEPS_PER_PRODUCT)  # the steps per product of the first lag
     keys = (level * clusters + tiles.rows // side) * clusters + tiles.columns // side
-    if np.unique(tiles.square).size >= 5 * ranks:  # enough of them to keep each whole
+    if np.unique(tiles.square).size >= 5 * ranks:  # the plan's own squares need not be split
         keys = tiles.square
-        nearest = np.full(tiles.square.max() + 1, MAX_STEPS_PER_PRODUCT)
-        np.minimum.at(nearest, keys, level)
-        level = nearest[keys]
-    _, first, square = np.unique(keys, return_index=True, return_inverse=True)
+        lowest = np.full(tiles.square.max() + 1, MAX_STEPS_PER_PRODUCT)
+        np.minimum.at(lowest, keys, level)
+        level = lowest[keys]
+    _, first_tile, square = np.unique(keys, return_index=True, return_inverse=True)
     work = np.bincount(square, work).astype(float)
     distance = np.bincount(square, tiles.first) / np.bincount(square)
     owners = np.zeros(work.size, np.int64)
-    loads = [(0.0, rank) for rank in range(ranks)]
-    for index in np.lexsort((-work, distance // MAX_STEPS_PER_PRODUCT, level[first])):
-        load, owners[index] = loads[0]
-        heapq.heapreplace(loads, (load + work[index], loads[0][1]))
+    loads = [(0.0, rank) for rank in range(ranks)]  # a heap
+    for index in np.lexsort((-work, distance // MAX_STEPS_PER_PRODUCT, level[first_tile])):
+        load, rank = loads[0]
+        owners[index] = rank
+        heapq.heapreplace(loads, (load + work[index], rank))
     return owners[square]

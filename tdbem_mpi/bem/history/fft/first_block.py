@@ -1,188 +1,89 @@
-"""The first block of a lattice in space, and nearly its inverse, without their matrices.
+"""The first block S(0) of a lattice, which couples only cells within cP dt of each other.
 
-The first block reaches only as far as one step. So a rank transforms the box of cells around its
-own unknowns, and needs no more than a border of the other ranks' values.
-
-The first block when some bodies are lattices in space. Its factors would not fit.
-
-Their part of it is a stencil, which a shell matrix adds to the sparse rest. GMRES solves with that
-shell. The preconditioner inverts the stencil as if the grid had no end, and solves for the other
-bodies exactly.
+In 2D it is a banded matrix, which the sparse direct solver takes. In 3D its factors would not fit
+in memory, so it is a stencil that FFTs apply, for GMRES. The preconditioner is then the exact
+inverse on a grid without an end. A rank transforms only the box of cells around its own dofs, and
+needs no more than a border of the other ranks' values.
 """
-
-from contextlib import ExitStack
-from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.sparse as sp
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history.fft.lattice import Lattice, Size, find_lattice
-from tdbem_mpi.bem.history.fft.symbols import first_symbol, mass_symbol
-from tdbem_mpi.bem.history.fft.transform import Multiplier, Placing
-from tdbem_mpi.bem.history.first_block import FirstBlock, checked_solve
-from tdbem_mpi.model.case import Method
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
-from tdbem_mpi.runtime.petsc import PETSc, gatherer, managed
+from tdbem_mpi.arrays import Floats, Ints, owned_range
+from tdbem_mpi.bem.history.fft.lattice import Lattice, Size
+from tdbem_mpi.bem.history.fft.symbols import first_block_symbol, mass_symbol
+from tdbem_mpi.bem.history.fft.transform import FourierMultiplier, GridMap
 
 
-def _box(lattice: Lattice, own: slice) -> tuple[Ints, Size]:
-    """The `Lattice.numbers` within reach of the `own` unknowns, and the size of their transform."""
-    mine = ((lattice.numbers >= own.start) & (lattice.numbers < own.stop)).any(axis=0)
+def banded_first_block(lattice: Lattice, quadrature: str, rank: int, ranks: int) -> sp.coo_matrix:
+    """Return one rank's rows of S(0) of a 2D lattice, without the mass matrix."""
+    reach = lattice.reach(1)[1]
+    cells = lattice.shape[1]
+    size = 1, 2 * reach + 1
+    phases = lattice.phases(size)
+    symbol = first_block_symbol(lattice, size, quadrature) * phases.conj()[:, None] * phases
+    by_offset = np.roll(scipy.fft.irfft(symbol[:, :, 0].conj(), size[1]), reach, axis=2)
+    stencil = np.einsum("ia,ijo,jb->abo", lattice.mixing, by_offset, lattice.mixing)
+    numbers = np.pad(lattice.numbers[:, 0], ((0, 0), (reach, reach)), constant_values=-1)
+    owned = np.arange(cells)[owned_range(cells, rank, ranks), None]
+    a, b, offset = np.nonzero(np.abs(stencil) > 1e-15 * np.abs(stencil).max())
+    values, rows, columns = np.broadcast_arrays(
+        stencil[a, b, offset], numbers[a, owned + reach], numbers[b, owned + offset]
+    )
+    present = (rows >= 0) & (columns >= 0)
+    dofs = numbers.max() + 1
+    return sp.coo_matrix((values[present], (rows[present], columns[present])), (dofs, dofs))
+
+
+def _surrounding_box(lattice: Lattice, owned: slice) -> tuple[Ints, Size]:
+    """Return the box of `Lattice.numbers` that S(0) couples to the `owned` dofs.
+
+    Also return the size of a transform that is padded enough to give those dofs' rows exactly.
+    """
+    is_owned = ((lattice.numbers >= owned.start) & (lattice.numbers < owned.stop)).any(axis=0)
     spans = []
     size = []
     for axis, reach in enumerate(lattice.reach(1)):
-        lines = np.flatnonzero(mine.any(axis=1 - axis)) if mine.any() else np.zeros(1, np.int64)
-        low = max(lines[0] - reach, 0)
-        high = min(lines[-1] + 1 + reach, lattice.shape[axis])
-        spans.append(slice(low, high))
-        needed = max(high - lines[0], lines[-1] + 1 - low, reach + 1) + reach
-        size.append(scipy.fft.next_fast_len(int(needed), real=bool(axis)))
+        lines = np.flatnonzero(is_owned.any(axis=1 - axis))
+        first, last = (lines[0], lines[-1]) if lines.size else (0, 0)
+        start = max(first - reach, 0)
+        stop = min(last + 1 + reach, lattice.shape[axis])
+        spans.append(slice(start, stop))
+        needed = max(stop - first, last + 1 - start, reach + 1) + reach
+        size.append(scipy.fft.next_fast_len(int(needed), real=axis == 1))
     return lattice.numbers[:, spans[0], spans[1]], (size[0], size[1])
 
 
-class Stencil:
-    """Its products take the values of the unknowns `touched`, and give the `own` rows."""
+class LatticeStencil:
+    """The `Stencil` of a 3D lattice: its methods take the `touched` dofs, and give `owned` rows."""
 
-    def __init__(self, lattice: Lattice, quadrature: str, own: slice) -> None:
-        numbers, self._size = _box(lattice, own)
-        self._placing = Placing(numbers, lattice.mixing)
-        self.touched = self._placing.dofs
-        self._own = slice(*np.searchsorted(self.touched, [own.start, own.stop]))
+    def __init__(self, lattice: Lattice, quadrature: str, owned: slice) -> None:
+        numbers, self._size = _surrounding_box(lattice, owned)
+        self._grid = GridMap(numbers, lattice.mixing)
+        self.touched = self._grid.dofs
+        self._owned = slice(*np.searchsorted(self.touched, [owned.start, owned.stop]))
+        by_mode = lattice.channels, lattice.channels, -1
         phases = lattice.phases(self._size).reshape(lattice.channels, -1)
-        block = first_symbol(lattice, self._size, quadrature)
-        whole = block - mass_symbol(lattice, self._size) / 2
-        block, whole = (symbol.reshape(*symbol.shape[:2], -1) for symbol in (block, whole))
-        self._block = Multiplier(block, phases)
-        self._inverse = Multiplier(np.linalg.inv(whole.T).T, phases)
-        # Nearly that of S(0): the mean over half of the wave vectors.
+        block = first_block_symbol(lattice, self._size, quadrature).reshape(by_mode)
+        with_mass = block - mass_symbol(lattice, self._size).reshape(by_mode) / 2
+        self._block = FourierMultiplier(block, phases)
+        self._inverse = FourierMultiplier(np.linalg.inv(with_mass.T).T, phases)
+        # The diagonal is the symbol's mean. The half of the wave vectors at hand give nearly that.
         means = np.diag(lattice.mixing.T @ block.mean(axis=2) @ lattice.mixing)
-        self.diagonal = self._placing.by_function(means)[self._own]
+        self.diagonal = self._grid.repeat_over_cells(means)[self._owned]
 
-    def _apply(self, block: Multiplier, x: Floats) -> Floats:
-        spectrum = scipy.fft.rfft2(self._placing.on_grid(x, self._size))
-        product = block(spectrum.reshape(len(spectrum), -1)).reshape(spectrum.shape)
-        found = scipy.fft.irfft2(product, self._size, overwrite_x=True)
-        return self._placing.off_grid(found)[self._own]
+    def _apply(self, multiplier: FourierMultiplier, x: Floats) -> Floats:
+        """Transform x (touched,), apply `multiplier`, and return the owned rows of the result."""
+        spectrum = scipy.fft.rfft2(self._grid.to_grid(x, self._size))
+        product = multiplier(spectrum.reshape(len(spectrum), -1)).reshape(spectrum.shape)
+        on_grid = scipy.fft.irfft2(product, self._size, overwrite_x=True)
+        return self._grid.from_grid(on_grid)[self._owned]
 
-    def times(self, x: Floats) -> Floats:
-        """S(0) x, without the mass matrix."""
+    def multiply(self, x: Floats) -> Floats:
+        """Return the owned rows of S(0) x, without the mass matrix."""
         return self._apply(self._block, x)
 
-    def nearly_solve(self, right: Floats) -> Floats:
-        """With S(0) and its mass matrix, as on a grid that has no end."""
+    def precondition(self, right: Floats) -> Floats:
+        """Return the owned rows of S(0)^-1 `right`, as it would be on a grid without an end."""
         return self._apply(self._inverse, right)
-
-
-_TOLERANCE = 1e-12
-
-
-class _Flat:
-    """One lattice. Its methods are collective, and give this rank's `rows` of it."""
-
-    def __init__(
-        self, lattice: Lattice, body: slice, method: Method, vector: Any, cleanup: ExitStack
-    ) -> None:
-        first, last = vector.getOwnershipRange()
-        low, high = np.clip([body.start, body.stop], first, last).tolist()
-        self.rows = slice(low - first, high - first)
-        with shared_errors(vector.getComm().tompi4py()):
-            own = slice(low - body.start, high - body.start)
-            self.stencil = Stencil(lattice, method.quadrature, own)
-        self._scatter, self._near = gatherer(vector, self.stencil.touched + body.start)
-        for item in (self._scatter, self._near):
-            cleanup.callback(item.destroy)
-
-    def near(self, vector: Any) -> Floats:
-        self._scatter.scatter(vector, self._near)
-        return np.asarray(self._near.array_r)
-
-
-class FlatBlock:
-    """As `FirstBlock`. It is the context of both its shell matrix and its preconditioner."""
-
-    def __init__(
-        self,
-        sparse: Any,
-        lattices: dict[int, Lattice],
-        dofs: DofMap,
-        method: Method,
-        cleanup: ExitStack,
-    ) -> None:
-        """Collective. `sparse` has all entries but those of the `lattices`' V, K and W."""
-        kept = partial(managed, cleanup)
-        comm = sparse.getComm().tompi4py()
-        own = slice(*sparse.getOwnershipRange())
-        self._sparse = sparse
-        self._scaled = kept(sparse.createVecRight())
-        bodies = [slice(*dofs.offsets[index : index + 2]) for index in lattices]
-        self._flats = [
-            _Flat(lattice, body, method, self._scaled, cleanup)
-            for lattice, body in zip(lattices.values(), bodies, strict=True)
-        ]
-        self._solved = 1.0 - dofs.prescribed[own]
-        self.diagonal = np.array(kept(sparse.getDiagonal()).array_r)
-        self._weights = self._solved.copy()
-        others = np.ones(self._solved.size, dtype=bool)
-        for flat in self._flats:
-            bare = flat.stencil.diagonal
-            others[flat.rows] = False
-            # The inverse stencil knows nothing of dashpots; this makes up for most of them.
-            self._weights[flat.rows] /= np.sqrt(1 + dofs.damping[own][flat.rows] / bare)
-            self.diagonal[flat.rows] += bare * self._solved[flat.rows]
-        self._others: tuple[Any, ...] = ()
-        if spaces := [space for i, space in enumerate(dofs.spaces) if i not in lattices]:
-            rows = np.flatnonzero(others)
-            numbers = kept(PETSc.IS().createGeneral((rows + own.start).astype(PETSc.IntType), comm))
-            block = kept(sparse.createSubMatrix(numbers, numbers))
-            solver = FirstBlock(block, spaces, True, comm, cleanup)
-            self._others = rows, solver, *map(kept, block.createVecs())
-        self.matrix = kept(PETSc.Mat().createPython(sparse.getSizes(), self, comm=comm))
-        self.matrix.setUp()
-        self.ksp = kept(PETSc.KSP().create(comm))
-        self.ksp.setOptionsPrefix("lattice_")
-        self.ksp.setOperators(self.matrix)
-        self.ksp.setTolerances(rtol=_TOLERANCE)
-        self.ksp.pc.setType("python")
-        self.ksp.pc.setPythonContext(self)
-        self.ksp.setFromOptions()
-
-    def add_stencils(self, x: Any, out: Any, rows: Floats) -> None:
-        """Add what the sparse matrix lacks, where `rows` is 1."""
-        for flat in self._flats:
-            out.array_w[flat.rows] += rows[flat.rows] * flat.stencil.times(flat.near(x))
-
-    def mult(self, _: Any, x: Any, out: Any) -> None:
-        self._sparse.mult(x, out)
-        self.add_stencils(x, out, self._solved)
-
-    def apply(self, _: Any, right: Any, out: Any) -> None:
-        self.nearly_solve(right, out)
-
-    def nearly_solve(self, right: Any, out: Any) -> None:
-        self._scaled.array_w[:] = right.array_r * self._weights
-        out.array_w[:] = right.array_r * (1 - self._solved)
-        for flat in self._flats:
-            found = flat.stencil.nearly_solve(flat.near(self._scaled))
-            out.array_w[flat.rows] += self._weights[flat.rows] * found
-        if self._others:
-            rows, solver, given, solution = self._others
-            given.array_w[:] = right.array_r[rows]
-            solver.solve(given, solution)
-            out.array_w[rows] = solution.array_r
-
-    def solve(self, right: Any, out: Any) -> None:
-        checked_solve(self.ksp, right, out)
-
-
-def first_block(
-    sparse: Any, dofs: DofMap, method: Method, comm: Comm, cleanup: ExitStack
-) -> FirstBlock | FlatBlock:
-    """Collective. The solver of S(0), from the entries that the stores give."""
-    if dofs.displacement.shape[1] == 3:
-        found = {index: find_lattice(space) for index, space in enumerate(dofs.spaces)}
-        if lattices := {index: lattice for index, lattice in found.items() if lattice}:
-            return FlatBlock(sparse, lattices, dofs, method, cleanup)
-    return FirstBlock(sparse, dofs.spaces, method.formulation == "symmetric", comm, cleanup)

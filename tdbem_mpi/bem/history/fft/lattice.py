@@ -1,15 +1,17 @@
-"""Finds the grid of a flat regular mesh, and the basis in which its blocks are real.
+"""The grid of a flat regular mesh, and the basis in which the transforms of its blocks are real.
 
-A cell has one node, and one element in the plane or two in space. Its functions are its tractions,
-if the body has any, and then the node's. A channel is one component of one function, in the frame
-of the surface; of two traction functions, the sum and the difference are taken.
+A cell of the grid has one node, and one element in 2D or two triangles in 3D. Its functions are
+the vector-valued shape functions of its tractions, if the body has any, and then that of its node.
+A channel is one component of one function, in the frame of the surface. Where a cell has two
+traction functions, the channels are those of their sum and their difference.
 
 Reversing the tangents maps the grid onto itself, and keeps or negates each channel. So with a
-factor i on the odd channels, the transform of every block is real and symmetric.
+factor i on the negated channels, the transform of every block is real and symmetric.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -17,26 +19,26 @@ import scipy.linalg
 from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace
 
-Size = tuple[int, int]  # rows and columns; in the plane there is one row
-# The corners of a cell's elements, as rows and columns, by dimension.
+Size = tuple[int, int]  # rows and columns of cells; in 2D there is one row
+# The corners (elements, corners, 2) of a cell's elements, as row and column, by dimension.
 CELL = {
     2: np.array([[[0, 0], [0, 1]]]),
     3: np.array([[[0, 0], [0, 1], [1, 1]], [[1, 1], [1, 0], [0, 0]]]),
 }
-_FEWEST = 300  # unknowns; with fewer the tiles are as quick
-_TOLERANCE = 1e-7  # of a cell
-_LEAST_FILL = 0.25  # of the grid's cells; the tiles would skip the gaps
+_MIN_DOFS = 300  # with fewer, the tiled store is as quick
+_GRID_TOLERANCE = 1e-7  # how far a node may lie from its grid point, relative to an element
+_MIN_FILL = 0.25  # of the grid's cells must hold elements; the tiled store would skip the gaps
 
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Lengths are in units of cP dt."""
+    """The regular grid on which a body's dofs lie. Lengths are in units of cP dt."""
 
-    cs: float
-    frame: Floats  # (d, d): the tangents, and then the normal
-    steps: Floats  # (2, d), in the frame: to the next row, and to the next column
-    numbers: Ints  # (functions * d, rows, columns): the unknowns, or -1
-    shapes: int  # of the traction on one element, whether or not there is any
+    cs: float  # cS / cP
+    frame: Floats  # (d, d): the unit tangents, and then the normal
+    spacing: Floats  # (2, d), in that frame: the vectors to the next row, and to the next column
+    numbers: Ints  # (functions * d, rows, columns): the dofs of each cell, or -1
+    shapes: int  # traction shape functions of one element, whether or not they have dofs
 
     @property
     def dimension(self) -> int:
@@ -44,6 +46,7 @@ class Lattice:
 
     @property
     def channels(self) -> int:
+        """The number of channels: the scalar unknowns of one cell."""
         return len(self.numbers)
 
     @property
@@ -52,42 +55,46 @@ class Lattice:
 
     @property
     def tractions(self) -> int:
-        """The traction functions of a cell."""
+        """The number of traction functions of a cell: 0, 1 or 2."""
         return self.channels // self.dimension - 1
 
     @cached_property
     def combinations(self) -> Floats:
-        """(functions, functions): the orthogonal map from a cell's functions to the channels'."""
+        """The orthogonal matrix (functions, functions) that combines a cell's functions.
+
+        It takes the sum and the difference of two traction functions, and leaves the rest alone.
+        """
         if self.tractions < 2:
             return np.eye(self.tractions + 1)
         return np.asarray(scipy.linalg.block_diag(np.array([[1, 1], [1, -1]]) / np.sqrt(2), 1))
 
     @cached_property
     def mixing(self) -> Floats:
-        """(channels, channels): the same with the components, from the unknowns to the channels."""
+        """The orthogonal matrix (channels, channels) from a cell's dofs to its channels."""
         return np.kron(self.combinations, self.frame)
 
     @property
-    def nodal(self) -> Bools:
-        """(channels,)"""
+    def is_displacement(self) -> Bools:
+        """Whether each channel belongs to the displacement, and not to the traction."""
         return np.arange(self.channels) // self.dimension == self.tractions
 
     @property
-    def normal(self) -> Bools:
-        """(channels,)"""
+    def is_normal(self) -> Bools:
+        """Whether each channel is a component along the normal."""
         return np.arange(self.channels) % self.dimension == self.dimension - 1
 
     @cached_property
     def terms(self) -> Ints:
-        """(terms, 2): the pairs i <= j of channels that a block couples.
+        """The pairs i <= j of channels that a block couples, (terms, 2).
 
-        On a flat surface V and W keep normal and tangential components apart, and K swaps them.
+        On a flat surface V and W do not couple normal to tangential components, and K couples
+        only those.
         """
-        group = self.nodal == self.normal
+        group = self.is_displacement == self.is_normal
         return np.argwhere(np.triu(group[:, None] == group))
 
     def as_matrices(self, terms: Floats) -> Floats:
-        """From (terms, ...) to (channels, channels, ...)."""
+        """Return symmetric matrices (channels, channels, ...) from their terms (terms, ...)."""
         matrices = np.zeros((self.channels,) * 2 + terms.shape[1:])
         i, j = self.terms.T
         matrices[i, j] = matrices[j, i] = terms
@@ -95,100 +102,126 @@ class Lattice:
 
     @property
     def cell_diameter(self) -> float:
-        return self._diagonal((1, 1))
+        return self._longer_diagonal((1, 1))
 
     @property
     def diameter(self) -> float:
-        return self._diagonal((self.shape[0] - 1, self.shape[1] - 1))
+        return self._longer_diagonal((self.shape[0] - 1, self.shape[1] - 1))
 
-    def _diagonal(self, cells: Size) -> float:
-        return float(
-            np.linalg.norm((np.array([[1, 1], [1, -1]]) * cells) @ self.steps, axis=1).max()
-        )
+    def _longer_diagonal(self, cells: Size) -> float:
+        """Return the longer diagonal of a parallelogram of so many rows and columns of cells."""
+        diagonals = (np.array([[1, 1], [1, -1]]) * cells) @ self.spacing
+        return float(np.linalg.norm(diagonals, axis=1).max())
 
     def reach(self, distance: float) -> Size:
-        """By how many rows and columns two functions can differ that meet within `distance`.
+        """Return how many rows and columns apart two functions can be that lie within `distance`.
 
-        As for the quadrature, elements meet when the balls around their centres do.
+        As in the quadrature, the distance of two elements is that of the balls around them.
         """
-        corners = CELL[self.dimension][0] @ self.steps
+        corners = CELL[self.dimension][0] @ self.spacing
         radius = np.linalg.norm(corners - corners.mean(axis=0), axis=1).max()
-        lines = np.linalg.norm(np.linalg.pinv(self.steps), axis=0)  # in a unit of length
-        found = np.minimum((distance + 2 * radius) * lines + 4 / 3, np.subtract(self.shape, 1))
-        return int(found[0]), int(found[1])
+        lines_per_length = np.linalg.norm(np.linalg.pinv(self.spacing), axis=0)
+        lines = (distance + 2 * radius) * lines_per_length + 4 / 3
+        rows, columns = np.minimum(lines, np.subtract(self.shape, 1))
+        return int(rows), int(columns)
 
     def phases(self, size: Size, columns: slice = slice(None)) -> Complexes:
-        """(channels, rows, some columns): they turn a transform of `size` into the real basis."""
-        rows, within = wave_numbers(size, columns)
-        difference = (np.arange(self.channels) // self.dimension == 1) & (self.tractions == 2)
-        odd = self.normal == difference
-        centred = np.where(self.nodal[:, None, None], 1, np.exp(-0.5j * (rows + within)))
-        return np.asarray(centred * np.where(odd, 1j, 1)[:, None, None])
+        """Return the factors that take a transform of `size` into the basis of real symbols.
+
+        They are (channels, rows, `columns` of the transform). Each shifts a traction to the centre
+        of its cell, and has the factor i if reversing the tangents negates its channel.
+        """
+        along_rows, along_columns = wave_numbers(size, columns)
+        is_difference = (np.arange(self.channels) // self.dimension == 1) & (self.tractions == 2)
+        is_negated = self.is_normal == is_difference
+        to_centre = np.exp(-0.5j * (along_rows + along_columns))
+        shift = np.where(self.is_displacement[:, None, None], 1, to_centre)
+        return np.asarray(shift * np.where(is_negated, 1j, 1)[:, None, None])
+
+
+class Extent(NamedTuple):
+    """How much of space and time the store of a lattice covers in one run."""
+
+    reach: Size  # the cells that the P front crosses by the last step
+    size: Size  # of the transform, whose padding keeps the grid's periodic images out of reach
+    settled: int  # a lag by which the S front has crossed the grid
+    lags: int  # the number of lags that are stored one by one
+    single_precision: bool  # whether the late lags are stored so
 
 
 def wave_numbers(size: Size, columns: slice = slice(None)) -> tuple[Floats, Floats]:
-    """Those of a real transform of `size`, in radians for each cell: (rows, 1) and (columns,)."""
+    """Return the wave numbers of a real FFT of `size`, in radians per cell.
+
+    They are those of its rows, (rows, 1), and of the given `columns`, (columns,).
+    """
     rows = 2 * np.pi * np.fft.fftfreq(size[0])
     return rows[:, None], 2 * np.pi * np.fft.rfftfreq(size[1])[columns]
 
 
-def _node_places(space: FunctionSpace) -> Ints:
-    """The row and column (nodes, 2) that each node would have in the first element's grid."""
+def _grid_indices(space: FunctionSpace) -> Ints:
+    """Return the row and column (nodes, 2) of each node in the grid that element 0 suggests."""
     mesh = space.mesh
-    found = []
-    for turn in range(3 if mesh.dimension == 3 else 1):  # any edge could be the cell's diagonal
-        corners = mesh.points[np.roll(mesh.elements[0], turn)]
-        steps = np.diff(corners, axis=0, append=corners[-1:])[1::-1]
-        places = np.rint((mesh.points - corners[0]) @ np.linalg.pinv(steps)).astype(np.int64)
-        found.append(places - places.min(axis=0))
-    return min(found, key=lambda places: int(np.prod(places.max(axis=0) + 1)))
+    diagonals = 3 if mesh.dimension == 3 else 1  # any edge of a triangle could be the cell's
+    candidates = []
+    for shift in range(diagonals):
+        corners = mesh.points[np.roll(mesh.elements[0], shift)]
+        spacing = np.diff(corners, axis=0, append=corners[-1:])[1::-1]
+        indices = np.rint((mesh.points - corners[0]) @ np.linalg.pinv(spacing)).astype(np.int64)
+        candidates.append(indices - indices.min(axis=0))
+    return min(candidates, key=lambda indices: int(np.prod(indices.max(axis=0) + 1)))
 
 
-def _frame(step: Floats, normal: Floats) -> Floats:
-    """A rotation, so that the elements keep their sense."""
-    tangent = step / np.linalg.norm(step)
-    if step.size == 2:
+def _surface_frame(along: Floats, normal: Floats) -> Floats:
+    """Return the tangents and the normal as rows of a rotation. The first tangent is `along`."""
+    tangent = along / np.linalg.norm(along)
+    if along.size == 2:
         return np.array([tangent, [-tangent[1], tangent[0]]])
     return np.array([tangent, np.cross(normal, tangent), normal])
 
 
-def _numbers(space: FunctionSpace, places: Ints, cells: Ints, halves: Ints) -> Ints:
-    """`cells` (elements, 2) and `halves` (elements,) say where each element lies."""
+def _dofs_by_cell(space: FunctionSpace, indices: Ints, cells: Ints, halves: Ints) -> Ints:
+    """Return the dofs of each cell, as `Lattice.numbers`.
+
+    `indices` (nodes, 2) and `cells` (elements, 2) are rows and columns. `halves` (elements,) says
+    which of its cell's elements each element is.
+    """
     d = space.mesh.dimension
-    shapes = space.traction.shape[1]
-    tractions = (d - 1) * shapes * bool((space.traction >= 0).any())
-    numbers = np.full((*(places.max(axis=0) + 1), tractions + 1, d), -1)
-    numbers[places[:, 0], places[:, 1], -1] = space.displacement
-    for shape in range(shapes if tractions else 0):
+    shapes = space.traction.shape[1] if (space.traction >= 0).any() else 0
+    numbers = np.full((*(indices.max(axis=0) + 1), (d - 1) * shapes + 1, d), -1)
+    numbers[indices[:, 0], indices[:, 1], -1] = space.displacement
+    for shape in range(shapes):
         numbers[cells[:, 0], cells[:, 1], halves + shape] = space.traction[:, shape]
     return np.moveaxis(numbers.reshape(*numbers.shape[:2], -1), 2, 0).copy()
 
 
 def find_lattice(space: FunctionSpace) -> Lattice | None:
-    """The grid of a mesh, if it has one that is worth using."""
+    """Return the regular grid of a body's mesh, or None if it has none that is worth using."""
     mesh = space.mesh
-    d = space.mesh.dimension
-    if space.size < _FEWEST or not mesh.is_even_sheet:
+    d = mesh.dimension
+    if space.size < _MIN_DOFS or not mesh.is_even_sheet:
         return None
-    places = _node_places(space)
-    design = np.column_stack([places, np.ones(len(places))])
-    fit = np.linalg.lstsq(design, mesh.points, rcond=None)[0]
-    if np.abs(design @ fit - mesh.points).max() > _TOLERANCE * mesh.diameters[0]:
+    indices = _grid_indices(space)
+    design = np.column_stack([indices, np.ones(len(indices))])
+    fit = np.linalg.lstsq(design, mesh.points, rcond=None)[0]  # the spacing, and then the origin
+    if np.abs(design @ fit - mesh.points).max() > _GRID_TOLERANCE * mesh.diameters[0]:
         return None
-    if len(mesh.elements) < _LEAST_FILL * (d - 1) * np.prod(places.max(axis=0) + 1.0):
+    if len(mesh.elements) < _MIN_FILL * (d - 1) * np.prod(indices.max(axis=0) + 1.0):
         return None
-    corners = places[mesh.elements]
+    corners = indices[mesh.elements]
     cells = corners.min(axis=1)
-    within = corners - cells[:, None]
-    matches = (within.sum(axis=1)[:, None] == CELL[d].sum(axis=1)).all(axis=2)
-    # Only a node with all its elements has the same function as any other.
-    whole = np.bincount(mesh.elements.ravel(), minlength=len(places)) == d * (d - 1)
-    if within.max() > 1 or not matches.any(axis=1).all() or (space.displacement[~whole] >= 0).any():
+    in_cell = corners - cells[:, None]
+    is_half = (in_cell.sum(axis=1)[:, None] == CELL[d].sum(axis=1)).all(axis=2)
+    if in_cell.max() > 1 or not is_half.any(axis=1).all():
         return None
-    numbers = _numbers(space, places, cells, matches.argmax(axis=1))
-    if np.count_nonzero(numbers >= 0) < space.size:  # two nodes at one place
+    # A node that lacks some of its elements has another shape function, so it must have no dofs.
+    is_interior = np.bincount(mesh.elements.ravel(), minlength=len(indices)) == d * (d - 1)
+    if (space.displacement[~is_interior] >= 0).any():
+        return None
+    numbers = _dofs_by_cell(space, indices, cells, is_half.argmax(axis=1))
+    if np.count_nonzero(numbers >= 0) < space.size:  # two nodes lie at one grid point
         return None
     normal = np.cross(fit[1], fit[0]) if d == 3 else mesh.normals[0]
-    frame = _frame(fit[1], normal / np.linalg.norm(normal))
-    steps = fit[:2] @ frame.T * (np.arange(d) < d - 1)
-    return Lattice(space.cs, frame, steps, numbers, space.traction.shape[1])
+    frame = _surface_frame(fit[1], normal / np.linalg.norm(normal))
+    spacing = fit[:2] @ frame.T
+    spacing[:, -1] = 0  # along the normal it is only rounding
+    return Lattice(space.cs, frame, spacing, numbers, shapes=space.traction.shape[1])

@@ -1,13 +1,10 @@
-"""The entries between one element of a lattice and the functions of all cells around it.
+"""The symbols of a lattice: its blocks in Fourier space, one real number for each term, lag and
+wave vector.
 
-Every other pair is a shift of one of these, or of its image under a reversal of the tangents.
-
-The few lags of a line's patch that must be integrated. The others are interpolated.
-
-Once a front has crossed the patch at the lag f, and until the next one arrives, the entries are
-smooth in log(lag - f).
-
-The blocks of a lattice in Fourier space: a real number for each term, lag and wave vector.
+Only the entries between one reference element and the functions of the cells around it are
+integrated. Every other pair is a shift of one of these, or of its image under a reversal of the
+tangents. The cells are integrated in rectangular patches, and the FFT of the entries over the
+cells' offsets gives the symbol. In 2D most lags of a patch are interpolated from a few.
 """
 
 import mmap
@@ -22,132 +19,166 @@ import scipy.linalg
 from tdbem_mpi.arrays import Complexes, Floats, Ints, owned_range
 from tdbem_mpi.bem.element_pairs import JOB, element_pairs, padded
 from tdbem_mpi.bem.function_space import Clusters, FunctionSpace, make_clusters
-from tdbem_mpi.bem.history.fft.lattice import CELL, Lattice, Size, wave_numbers
-from tdbem_mpi.bem.history.fft.modes import Plan
-from tdbem_mpi.bem.history.tiling import tail_start
-from tdbem_mpi.bem.tail import Tail
+from tdbem_mpi.bem.history.fft.lattice import CELL, Extent, Lattice, Size, wave_numbers
+from tdbem_mpi.bem.tail import Tail, tail_start
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.simd import aligned_zeros
 
-_CLEAR = 3  # lags between a front and the first that is interpolated
-_TERMS, _TERMS_PER_LOG = 8, 3  # of the polynomial, whose error is then about 1e-10
+_PATCH_CELLS = {2: (1, 20), 3: (16, 16)}  # rows and columns of a patch, by dimension; by trial
+_BATCH_SIZE = 2_000_000  # numbers that are transformed together, unless one lag has more
+_FRONT_CLEARANCE = 3  # lags between a front and the first lag that is interpolated
+# The interpolating polynomial has this many terms, and more for each unit of log(lag - front) that
+# it spans. Its error is then about 1e-10.
+_BASE_TERMS = 8
+_TERMS_PER_LOG = 3
 
 
-class _Gap(NamedTuple):
-    """Lags between two fronts, or after both."""
+class _SmoothRange(NamedTuple):
+    """Consecutive lags between the two fronts, or behind both, and their interpolation."""
 
     lags: Ints
-    chosen: Ints  # those that are integrated
-    weights: Floats  # (chosen, lags)
+    sampled: Ints  # those of them that are integrated
+    weights: Floats  # (sampled, lags)
 
 
-def _gaps(distances: tuple[float, float], cs: float, stop: int) -> Iterator[_Gap]:
+def _smooth_ranges(distances: tuple[float, float], cs: float, stop: int) -> Iterator[_SmoothRange]:
+    """Yield the ranges of lags before `stop` that are smooth, and long enough to interpolate."""
     nearest, farthest = distances
-    for front, end in ((farthest, min(int(nearest / cs) - 1, stop)), (farthest / cs, stop)):
-        lags = np.arange(int(front) + 1 + _CLEAR, end)
+    between_fronts = farthest, min(int(nearest / cs) - 1, stop)
+    behind_fronts = farthest / cs, stop
+    for front, end in (between_fronts, behind_fronts):
+        lags = np.arange(int(front) + 1 + _FRONT_CLEARANCE, end)
         if not lags.size:
             continue
         logs = np.log((lags - front) / (lags[0] - front))
-        terms = _TERMS + int(_TERMS_PER_LOG * logs[-1])
+        terms = _BASE_TERMS + int(_TERMS_PER_LOG * logs[-1])
         if lags.size > 2 * terms:
             basis = np.polynomial.chebyshev.chebvander(2 * logs / logs[-1] - 1, terms - 1).T
-            # The pivots are whole lags that are about as good as Chebyshev's points.
-            chosen = np.sort(scipy.linalg.qr(basis, mode="r", pivoting=True)[1][:terms])
-            yield _Gap(lags, lags[chosen], np.linalg.solve(basis[:, chosen], basis))
+            # The pivots are integer lags that are about as good as Chebyshev's points.
+            pivots = np.sort(scipy.linalg.qr(basis, mode="r", pivoting=True)[1][:terms])
+            yield _SmoothRange(lags, lags[pivots], np.linalg.solve(basis[:, pivots], basis))
 
 
-class Sampling:
-    """Of the lags `wanted`, for elements between two `distances`."""
+class LagInterpolation:
+    """The few `lags` of a 2D patch that are integrated, and the interpolation of the others.
+
+    Once a front has crossed the patch at the lag f, and until the next one arrives, the entries
+    are smooth in log(lag - f).
+    """
 
     def __init__(self, wanted: range, distances: tuple[float, float], cs: float) -> None:
+        """`distances` bound those between the elements, in units of cP dt. `cs` is cS / cP."""
         self._wanted = wanted
-        self._gaps = list(_gaps(distances, cs, wanted.stop))
-        kept = np.ones(wanted.stop, dtype=bool)
-        for gap in self._gaps:
-            kept[gap.lags] = False
-            kept[gap.chosen] = True
-        self.lags = np.flatnonzero(kept[wanted.start :]) + wanted.start
+        self._ranges = list(_smooth_ranges(distances, cs, wanted.stop))
+        is_integrated = np.ones(wanted.stop, dtype=bool)
+        for smooth in self._ranges:
+            is_integrated[smooth.lags] = False
+            is_integrated[smooth.sampled] = True
+        self.lags = np.flatnonzero(is_integrated[wanted.start :]) + wanted.start
 
-    def filled(self, values: Floats) -> Floats:
-        """From the `lags` along the last axis to all that are wanted. What follows them stays."""
+    def interpolate(self, values: Floats) -> Floats:
+        """Return values at all wanted lags, from `values` at the `lags` along the last axis.
+
+        Anything that follows the lags on that axis, such as a tail's matrices, is passed on.
+        """
         first = self._wanted.start
         count = len(self._wanted)
-        found = np.empty((*values.shape[:-1], count + values.shape[-1] - self.lags.size))
-        found[..., self.lags - first], found[..., count:] = np.split(values, [self.lags.size], -1)
-        for gap in self._gaps:
-            own = slice(gap.lags[0] - first, gap.lags[-1] + 1 - first)
-            found[..., own] = found[..., gap.chosen - first] @ gap.weights
-        return found
-
-
-PATCH = {2: (1, 20), 3: (16, 16)}  # cells that are integrated together, by dimension
+        at_lags, following = np.split(values, [self.lags.size], -1)
+        result = np.empty((*values.shape[:-1], count + following.shape[-1]))
+        result[..., self.lags - first] = at_lags
+        result[..., count:] = following
+        for smooth in self._ranges:
+            own = slice(smooth.lags[0] - first, smooth.lags[-1] + 1 - first)
+            result[..., own] = result[..., smooth.sampled - first] @ smooth.weights
+        return result
 
 
 class Patch(NamedTuple):
-    """Half of each entry of the `Lattice.terms`; the image under the reversal adds the other."""
+    """The entries between the reference element and a rectangle of cells, for each term.
 
-    top: int  # the offset of its first cell
-    left: int
-    first: int  # lag
+    They are half of the block's entries. The image under a reversal of the tangents adds the rest.
+    """
+
+    top: int  # the offset of its first cell from the reference cell, in rows
+    left: int  # and in columns
+    first: int  # its first lag
     values: Floats  # (matrices, terms, rows, columns): its lags, and then any tail's matrices
 
 
+def _box_of_cells(first: Size | Ints, counts: Ints) -> Ints:
+    """Return the row and column (cells, 2) of each cell of a box, row by row."""
+    return np.asarray(np.indices(counts.tolist()).reshape(2, -1).T + first)
+
+
 class _Neighbourhood:
-    """A mesh of the cells within reach. Offsets count from the cell of the one element."""
+    """A mesh of the cells within `reach` of the reference cell, from which all offsets count."""
 
     def __init__(self, lattice: Lattice, reach: Size) -> None:
         d = lattice.dimension
         self.lattice = lattice
         self.reach = np.array(reach)
-        self.patch = np.minimum(PATCH[d], 2 * self.reach + 1)
-        self.least = -self.reach * (d == 3)  # a line is its own image: one side of it will do
-        self.border = np.array([d == 3, True], dtype=np.int64)  # cells around a node's own
-        self._origin = self.least - self.border
-        self._cells = self.reach + self.patch + self.border - self._origin
+        self.patch_cells = np.minimum(_PATCH_CELLS[d], 2 * self.reach + 1)
+        if d == 3:
+            self._least_offset = -self.reach
+            self.border = np.array([1, 1])  # a node's function extends so far beyond its own cell
+        else:
+            self._least_offset = np.array([0, 0])  # one side of a line is the image of the other
+            self.border = np.array([0, 1])
+        self._origin = self._least_offset - self.border
+        self._cells = self.reach + self.patch_cells + self.border - self._origin
         nodes = np.indices(self._cells + self.border).reshape(2, -1).T
-        corners = self._cells_from((0, 0), self._cells)[:, None, None] + CELL[d]
+        corners = _box_of_cells((0, 0), self._cells)[:, None, None] + CELL[d]
         elements = (corners @ [self._cells[1] + 1, 1]).reshape(-1, d)
-        mesh = Mesh((nodes + self._origin) @ lattice.steps, elements, {}, False)
-        nothing = np.zeros((0, lattice.shapes, d), np.int64)
-        self.space = FunctionSpace(mesh, lattice.cs, nothing, nothing[:, 0], np.zeros(1, np.int64))
-
-    @staticmethod
-    def _cells_from(first: Size | Ints, counts: Ints) -> Ints:
-        return np.asarray(np.indices(counts.tolist()).reshape(2, -1).T + first)
+        mesh = Mesh((nodes + self._origin) @ lattice.spacing, elements, {}, False)
+        no_dofs = np.zeros((0, lattice.shapes, d), np.int64)
+        self.space = FunctionSpace(mesh, lattice.cs, no_dofs, no_dofs[:, 0], np.zeros(1, np.int64))
 
     def elements(self, first: Ints, counts: Ints) -> Ints:
-        """Those of `counts` rows and columns of cells, from the offset `first` on."""
-        cells = self._cells_from(first - self._origin, counts) @ [self._cells[1], 1]
-        halves = self.lattice.dimension - 1
-        return np.asarray(halves * cells[:, None] + np.arange(halves)).ravel()
+        """Return the elements of `counts` rows and columns of cells, from the offset `first` on."""
+        cells = _box_of_cells(first - self._origin, counts) @ [self._cells[1], 1]
+        per_cell = self.lattice.dimension - 1
+        return np.asarray(per_cell * cells[:, None] + np.arange(per_cell)).ravel()
 
-    def corners(self) -> Ints:
-        """The offset of each patch's first cell, (patches, 2)."""
-        counts = (self.reach - self.least) // self.patch + 1
-        return np.asarray(self.least + self.patch * self._cells_from((0, 0), counts))
+    def patch_offsets(self) -> Ints:
+        """Return the offset (patches, 2) of each patch's first cell, the nearest patch first."""
+        counts = (self.reach - self._least_offset) // self.patch_cells + 1
+        offsets = self._least_offset + self.patch_cells * _box_of_cells((0, 0), counts)
+        distances = np.linalg.norm(offsets @ self.lattice.spacing, axis=1)
+        return np.asarray(offsets[np.argsort(distances)])
 
-    def rows(self) -> Clusters:
-        """The one element, with functions of its own: its tractions, and then its corners'."""
+    def distances(self, elements: Ints) -> tuple[float, float]:
+        """Return bounds on the distances between the reference element and some `elements`."""
+        mesh = self.space.mesh
+        cell = self.lattice.cell_diameter
+        to_nodes = np.linalg.norm(mesh.points[mesh.elements[elements]], axis=2)
+        margin = cell if mesh.dimension == 2 else 3 * cell  # 3D tests the balls around elements
+        return max(to_nodes.min() - margin, 0), to_nodes.max() + cell
+
+    def reference_cluster(self) -> Clusters:
+        """Return the reference element as a cluster. Its tractions come before its nodes."""
         d = self.lattice.dimension
         shapes = self.lattice.shapes
         local = np.arange((shapes + d) * d).reshape(1, -1, d)
-        local -= 0 if self.lattice.tractions else shapes * d
-        found = make_clusters(np.maximum(local, -1), np.array([0, local.max() + 1]))
+        if not self.lattice.tractions:
+            local = np.maximum(local - shapes * d, -1)
+        cluster = make_clusters(local, np.array([0, local.max() + 1]))
         origin = np.zeros(2, np.int64)
-        return found._replace(elements=self.elements(origin, origin + 1)[:1])
+        return cluster._replace(elements=self.elements(origin, origin + 1)[:1])
 
-    def columns(self) -> Clusters:
-        """The functions of a patch and of one more row and column, as (rows, columns, functions,
-        d). Its elements count among those of the patch with a border all around.
+    def patch_cluster(self) -> Clusters:
+        """Return a patch, with one more row and column of cells, as a cluster.
+
+        Its dofs are in the order (rows, columns, functions, d). Its elements are numbered within
+        that box with a border all around, so they serve for a patch at any offset.
         """
         lattice = self.lattice
-        d = self.lattice.dimension
-        counts = self.patch + self.border
+        d = lattice.dimension
+        counts = self.patch_cells + self.border
         numbers = np.arange(counts.prod() * lattice.channels).reshape(*counts, -1, d)
         widths = *zip(self.border, self.border, strict=True), (0, 0), (0, 0)
         numbers = np.pad(numbers, widths, constant_values=-1)
-        cells = self._cells_from((0, 0), counts + self.border)
+        cells = _box_of_cells((0, 0), counts + self.border)
         tractions = np.full((len(cells), (d - 1) * lattice.shapes, d), -1)
         tractions[:, : lattice.tractions] = numbers[cells[:, 0], cells[:, 1], :-1]
         corners = (cells[:, None, None] + CELL[d]).reshape(-1, d, 2)
@@ -156,167 +187,173 @@ class _Neighbourhood:
         return make_clusters(local, np.array([0, counts.prod() * lattice.channels]))
 
 
-def _terms(lattice: Lattice, entries: Floats, patch: Ints) -> Floats:
-    """(terms, rows, columns, matrices), from the element's functions (functions, d, rows, columns,
-    functions, d, matrices). A node's function has a piece at each corner of the element.
+def _terms_of_patch(lattice: Lattice, entries: Floats, cells: Ints) -> Floats:
+    """Combine a patch's entries between dofs into those between channels.
+
+    `entries` is (functions of the reference element, d, rows, columns, functions of a cell, d,
+    matrices), and the result is (terms, *cells, matrices). A node's function has a piece at each
+    corner of the reference element; the pieces are shifted onto one node, and added.
     """
     d = lattice.dimension
-    mixed = lattice.combinations
-    found = np.zeros((len(lattice.terms), *patch, entries.shape[-1]))
-    own = len(entries) - d  # traction functions
-    for out, (i, j) in zip(found, lattice.terms, strict=True):
-        pieces = [(f, (0, 0), mixed[i // d, f]) for f in range(own)]
-        if lattice.nodal[i]:
-            pieces = [(own + f, corner, 1.0) for f, corner in enumerate(CELL[d][0])]
+    combinations = lattice.combinations
+    terms = np.zeros((len(lattice.terms), *cells, entries.shape[-1]))
+    tractions = len(entries) - d  # functions of the reference element
+    for out, (i, j) in zip(terms, lattice.terms, strict=True):
+        if lattice.is_displacement[i]:
+            pieces = [(tractions + f, corner, 1.0) for f, corner in enumerate(CELL[d][0])]
+        else:
+            pieces = [(f, (0, 0), combinations[i // d, f]) for f in range(tractions)]
         for f, (top, left), factor in pieces:
-            shifted = entries[f, i % d, top : top + patch[0], left : left + patch[1]]
-            for g in np.flatnonzero(mixed[j // d]):
-                out += factor * mixed[j // d, g] * shifted[:, :, g, j % d]
-    return found
+            shifted = entries[f, i % d, top : top + cells[0], left : left + cells[1]]
+            for g in np.flatnonzero(combinations[j // d]):
+                out += factor * combinations[j // d, g] * shifted[:, :, g, j % d]
+    return terms
 
 
-def _one_side(lattice: Lattice, values: Floats) -> None:
-    """Of the terms (terms, matrices) at a line's own cell, keep those whose second function lies
-    ahead of the first, and half of those where they lie at one place.
+def _weigh_reference_cell(lattice: Lattice, values: Floats) -> None:
+    """Scale the 2D terms (terms, matrices) at the offset 0, so that their image adds none twice.
+
+    A term counts in full if its second function lies ahead of the first, by half if both lie at
+    one place, and not at all otherwise.
     """
-    nodal = lattice.nodal[lattice.terms].astype(float)
-    values *= (1 + nodal[:, :1] - nodal[:, 1:]) / 2
+    is_displacement = lattice.is_displacement[lattice.terms].astype(float)
+    values *= (1 + is_displacement[:, :1] - is_displacement[:, 1:]) / 2
 
 
-def _in_own_pages(values: Floats) -> Floats:
-    """A copy whose memory goes back to the system. The heap would keep gigabytes of patches."""
+def _copy_to_own_pages(values: Floats) -> Floats:
+    """Return a copy whose memory goes back to the system when freed. The heap would retain GBs."""
     copy = np.frombuffer(mmap.mmap(-1, values.nbytes, mmap.MAP_PRIVATE)).reshape(values.shape)
     copy[:] = values
     return copy
 
 
-def integrate(
-    lattice: Lattice, reach: Size, quadrature: str, stop: int, tail: Tail | None, part: slice
+def _integrate_patches(
+    lattice: Lattice, reach: Size, quadrature: str, stop: int, tail: Tail | None, selection: slice
 ) -> Iterator[Patch]:
-    """Some `part` of the patches within `reach`, for the lags before `stop` and for the tail."""
+    """Yield a `selection` of the patches within `reach`, with lags before `stop` and the tail."""
     around = _Neighbourhood(lattice, reach)
     d = lattice.dimension
     pairs = element_pairs(around.space, quadrature)
-    mesh = around.space.mesh
-    rows = around.rows()
-    columns = around.columns()
-    room = np.zeros(0)
-    counts = around.patch + around.border
-    corners = around.corners()
-    for corner in corners[np.argsort(np.linalg.norm(corners @ lattice.steps, axis=1))][part]:
-        elements = around.elements(corner - around.border, counts + around.border)[columns.elements]
-        apart = np.linalg.norm(mesh.points[mesh.elements[elements]], axis=2)
-        margin = lattice.cell_diameter * (1 if d == 2 else 3)  # space tests balls around elements
-        nearest = max(apart.min() - margin, 0)
-        farthest = apart.max() + lattice.cell_diameter
-        first = int(nearest)
-        end = stop if d == 2 else min(int(tail_start(farthest, lattice.cs)), stop)
+    rows = around.reference_cluster()
+    columns = around.patch_cluster()
+    counts = around.patch_cells + around.border
+    work = np.zeros(0)
+    for offset in around.patch_offsets()[selection]:
+        elements = around.elements(offset - around.border, counts + around.border)[columns.elements]
+        distances = around.distances(elements)
+        first = int(distances[0])
+        end = stop if d == 2 else min(int(tail_start(distances[1], lattice.cs)), stop)
         if first >= end:
             continue
         wanted = range(first, end)
-        sampling = Sampling(wanted, (nearest, farthest), lattice.cs) if d == 2 else None
-        lags = sampling.lags.tolist() if sampling else wanted
+        interpolation = LagInterpolation(wanted, distances, lattice.cs) if d == 2 else None
+        lags = interpolation.lags.tolist() if interpolation else wanted
         depth = len(lags) + (tail.depth if tail else 0)
         size = rows.offsets[-1] * columns.offsets[-1] * padded(depth)
-        if room.size < size + 8:  # fresh pages would cost more than the zeros
-            room = aligned_zeros((2 * size + 8,))
-        dense = room[:size]
+        if work.size < size + 8:  # zeroing one work array costs less than fresh pages
+            work = aligned_zeros((2 * size + 8,))
+        dense = work[:size]
         dense[:] = 0
-        band = pairs.band((nearest, farthest), lags, tail)
         job = np.array([(0, 0, first, padded(depth), 0)], JOB)
+        band = pairs.band(distances, lags, tail)
         band.fill(rows, columns._replace(elements=elements), job, dense)
         entries = dense.reshape(-1, d, *counts, lattice.tractions + 1, d, padded(depth))
-        values = _terms(lattice, entries[..., :depth], around.patch)
-        values = sampling.filled(values) if sampling else values
-        if d == 2 and corner[1] == 0:
-            _one_side(lattice, values[:, 0, 0])
-        kept = around.reach + 1 - corner
-        values = np.moveaxis(values[:, : kept[0], : kept[1]], 3, 0)
-        values = _in_own_pages(values) if d == 3 else values
-        yield Patch(int(corner[0]), int(corner[1]), first, values)
+        values = _terms_of_patch(lattice, entries[..., :depth], around.patch_cells)
+        if interpolation:
+            values = interpolation.interpolate(values)
+        if d == 2 and offset[1] == 0:
+            _weigh_reference_cell(lattice, values[:, 0, 0])
+        in_reach = around.reach + 1 - offset
+        values = np.moveaxis(values[:, : in_reach[0], : in_reach[1]], 3, 0)
+        if d == 3:
+            values = _copy_to_own_pages(values)
+        yield Patch(int(offset[0]), int(offset[1]), first, values)
 
 
-_BATCH = 2_000_000  # numbers that are transformed together, or those of one lag
-
-
-def _between(patch: Patch, start: int, stop: int) -> Patch:
-    """The patch's matrices from `start` to `stop`, which then count from `start`."""
-    values = patch.values[max(start - patch.first, 0) : max(stop - patch.first, 0)]
-    return Patch(patch.top, patch.left, max(patch.first - start, 0), values)
+def _slice_patches(patches: Iterable[Patch], start: int, stop: int) -> list[Patch]:
+    """Return the patches' matrices from `start` to before `stop`, counted from `start`."""
+    pieces = []
+    for patch in patches:
+        values = patch.values[max(start - patch.first, 0) : max(stop - patch.first, 0)]
+        if values.size:
+            pieces.append(Patch(patch.top, patch.left, max(patch.first - start, 0), values))
+    return pieces
 
 
 def _term_phases(lattice: Lattice, reach: Size, size: Size) -> Complexes:
-    """(terms, rows, columns). They also move the offset 0 to the origin, and count the image."""
+    """Return the factors (terms, rows, columns) from the FFT of the patches to the real symbols.
+
+    They also move the offset 0 to the origin, and double each entry to count its image.
+    """
     phases = lattice.phases(size)
     rows, columns = wave_numbers(size)
     shift = np.exp(1j * (rows * reach[0] + columns * reach[1]))
     return np.asarray(2 * shift * phases[lattice.terms[:, 0]].conj() * phases[lattice.terms[:, 1]])
 
 
-def _transformed(
+def _transform_patches(
     patches: Iterable[Patch], count: int, reach: Size, size: Size, phases: Complexes
 ) -> Floats:
-    """(count, terms, rows, columns). `size` is at least twice the `reach`, and one."""
+    """Return the symbols (count, terms, rows, columns) of the first `count` matrices of patches.
+
+    The transform's `size` must be at least 2 `reach` + 1.
+    """
     grid = np.zeros((count, len(phases), *size))
-    for top, left, first, values in patches:
-        depth, _, height, breadth = values.shape
-        top = top + reach[0]
-        left = left + reach[1]
-        grid[first : first + depth, :, top : top + height, left : left + breadth] = values
+    for patch in patches:
+        depth, _, height, width = patch.values.shape
+        top = patch.top + reach[0]
+        left = patch.left + reach[1]
+        lags = slice(patch.first, patch.first + depth)
+        grid[lags, :, top : top + height, left : left + width] = patch.values
     spectrum = scipy.fft.rfft2(grid) if size[0] > 1 else scipy.fft.rfft(grid)
     spectrum *= phases
     return np.asarray(spectrum.real)
 
 
 def history_symbols(
-    lattice: Lattice, plan: Plan, quadrature: str, tail: Tail | None, comm: Comm
+    lattice: Lattice, extent: Extent, quadrature: str, tail: Tail | None, comm: Comm
 ) -> Iterator[Floats]:
-    """Collective. The plan's lags and then the tail's matrices, a few at a time, at this
-    rank's share of the transform's columns: (matrices, terms, rows, columns).
+    """Collective. Yield the symbols of all stored lags and then of the tail, a few at a time.
 
-    The ranks share the patches to integrate them, and the lags to transform them.
+    Each array is (matrices, terms, rows, this rank's columns of the transform). The ranks divide
+    the patches to integrate them, and the lags to transform them.
     """
-    reach = plan.reach
-    size = plan.size
-    stop = plan.lags
+    reach = extent.reach
     with shared_errors(comm):
-        part = slice(comm.rank, None, comm.size)
-        patches = list(integrate(lattice, reach, quadrature, stop, tail, part))
-    phases = _term_phases(lattice, reach, size)
-    total = stop + (tail.depth if tail else 0)
-    count = min(max(_BATCH // (2 * phases.size), 1), -(-total // comm.size))
+        owned = slice(comm.rank, None, comm.size)
+        patches = list(_integrate_patches(lattice, reach, quadrature, extent.lags, tail, owned))
+    phases = _term_phases(lattice, reach, extent.size)
+    total = extent.lags + (tail.depth if tail else 0)
+    per_rank = min(max(_BATCH_SIZE // (2 * phases.size), 1), -(-total // comm.size))
     columns = [owned_range(phases.shape[2], rank, comm.size) for rank in range(comm.size)]
-    for start in range(0, total, count * comm.size):
-        bounds = np.minimum(start + count * np.arange(comm.size + 1), total).tolist()
-        sent = [
-            [piece for patch in patches if (piece := _between(patch, *ends)).values.size]
-            for ends in pairwise(bounds)
-        ]
+    for start in range(0, total, per_rank * comm.size):
+        bounds = np.minimum(start + per_rank * np.arange(comm.size + 1), total).tolist()
+        sent = [_slice_patches(patches, first, stop) for first, stop in pairwise(bounds)]
         patches = [patch for patch in patches if patch.first + len(patch.values) > bounds[-1]]
         received = comm.alltoall(sent) if comm.size > 1 else sent
-        own = bounds[comm.rank + 1] - bounds[comm.rank]
-        symbols = _transformed(chain(*received), own, reach, size, phases)
-        shares = [symbols[..., each] for each in columns]
-        yield from comm.alltoall(shares) if comm.size > 1 else shares
+        count = bounds[comm.rank + 1] - bounds[comm.rank]
+        symbols = _transform_patches(chain(*received), count, reach, extent.size, phases)
+        by_owner = [symbols[..., each] for each in columns]
+        yield from comm.alltoall(by_owner) if comm.size > 1 else by_owner
 
 
-def first_symbol(lattice: Lattice, size: Size, quadrature: str) -> Floats:
-    """S(0) without the mass matrix, (channels, channels, rows, columns)."""
+def first_block_symbol(lattice: Lattice, size: Size, quadrature: str) -> Floats:
+    """Return the symbol (channels, channels, rows, columns) of S(0), without the mass matrix."""
     reach = lattice.reach(1)
-    patches = integrate(lattice, reach, quadrature, 1, None, slice(None))
-    terms = _transformed(patches, 1, reach, size, _term_phases(lattice, reach, size))[0]
+    patches = _integrate_patches(lattice, reach, quadrature, 1, None, slice(None))
+    terms = _transform_patches(patches, 1, reach, size, _term_phases(lattice, reach, size))[0]
     return lattice.as_matrices(terms)
 
 
 def mass_symbol(lattice: Lattice, size: Size) -> Floats:
-    """M + M^T in space, shaped as `first_symbol`."""
+    """Return the symbol (channels, channels, rows, columns) of M + M^T on a 3D lattice."""
     phases = lattice.phases(size)
     rows, columns = wave_numbers(size)
-    area = np.linalg.norm(np.cross(*lattice.steps)) / 2
+    area = np.linalg.norm(np.cross(*lattice.spacing)) / 2
     corners = sum(np.exp(1j * (rows * top + columns * left)) for top, left in CELL[3][0])
     symbol = np.zeros((lattice.channels, *phases.shape))
     for i in range(3 * lattice.tractions):
         j = 3 * lattice.tractions + i % 3
-        half = lattice.combinations[i // 3, 0] * area / 3 * corners
-        symbol[i, j] = symbol[j, i] = 2 * (phases[i] * half * phases[j].conj()).real
+        one_triangle = lattice.combinations[i // 3, 0] * area / 3 * corners
+        symbol[i, j] = symbol[j, i] = 2 * (phases[i] * one_triangle * phases[j].conj()).real
     return symbol

@@ -1,8 +1,7 @@
-"""A real Fourier transform of a grid that the ranks share: by rows before it, by columns after.
+"""The three stages in which a block of a lattice acts on a vector of dofs.
 
-Between a vector of unknowns and the channels of some cells.
-
-One block of a lattice, as it acts on a transform: a small real matrix for each wave vector.
+`GridMap` takes the dofs to the channels on the grid, `DistributedFFT` transforms the grid, and
+`FourierMultiplier` multiplies the transform by the block's symbol.
 """
 
 from typing import Any
@@ -15,105 +14,115 @@ from tdbem_mpi.bem.history.fft.lattice import Size
 from tdbem_mpi.runtime.compiled import inner, kernel
 from tdbem_mpi.runtime.parallel import Comm
 
+_MODES_AT_ONCE = 256  # wave vectors that are multiplied together; their channels stay in the cache
 
-class Transform:
-    """A grid of `shape` is padded with zeros to `size`. The methods are collective."""
+
+@kernel
+def _add_to_grid(indices: Ints, mixing: Floats, values: Floats, grid: Floats) -> None:
+    """Add mixing[i, j] values[indices[j]] to grid[i], in each cell where indices[j] is not -1."""
+    for i, j in np.ndindex(mixing.shape):
+        factor = mixing[i, j]
+        if factor == 0:
+            continue
+        for row in range(indices.shape[1]):
+            for column in range(indices.shape[2]):
+                if indices[j, row, column] >= 0:
+                    grid[i, row, column] += factor * values[indices[j, row, column]]
+
+
+@kernel
+def _add_from_grid(indices: Ints, mixing: Floats, grid: Floats, values: Floats) -> None:
+    """Add mixing[i, j] grid[i] to values[indices[j]], in each cell where indices[j] is not -1."""
+    for i, j in np.ndindex(mixing.shape):
+        factor = mixing[i, j]
+        if factor == 0:
+            continue
+        for row in range(indices.shape[1]):
+            for column in range(indices.shape[2]):
+                if indices[j, row, column] >= 0:
+                    values[indices[j, row, column]] += factor * grid[i, row, column]
+
+
+class GridMap:
+    """The map between a vector of dofs and the channels on a box of a lattice's cells."""
+
+    def __init__(self, numbers: Ints, mixing: Floats) -> None:
+        """`numbers` is that box of `Lattice.numbers`, and `mixing` is `Lattice.mixing`."""
+        self.dofs = np.sort(numbers[numbers >= 0])  # the vectors hold these
+        self._indices = np.where(numbers >= 0, np.searchsorted(self.dofs, numbers), -1)
+        self._mixing = np.where(np.abs(mixing) > 1e-15, mixing, 0)
+
+    def to_grid(self, values: Floats, size: Size) -> Floats:
+        """Return the channels (channels, *size) of a dof vector, with zeros where no dof lies."""
+        grid = np.zeros((len(self._indices), *size))
+        _add_to_grid(self._indices, self._mixing, values, grid)
+        return grid
+
+    def from_grid(self, grid: Floats) -> Floats:
+        """Return the dof vector of the channels `grid`. Cells beyond the box are ignored."""
+        values = np.zeros(self.dofs.size)
+        _add_from_grid(self._indices, self._mixing, grid, values)
+        return values
+
+    def repeat_over_cells(self, values: Floats) -> Floats:
+        """Return the dof vector that has the same `values` (dofs of a cell,) in every cell."""
+        vector = np.empty(self.dofs.size)
+        present = self._indices >= 0
+        vector[self._indices[present]] = values[np.nonzero(present)[0]]
+        return vector
+
+
+class DistributedFFT:
+    """The real 2D FFT of a grid of `shape` cells, which is padded with zeros to `size`.
+
+    Each rank owns some `rows` of the grid, and some `columns` of its transform. The methods are
+    collective.
+    """
 
     def __init__(self, shape: Size, size: Size, comm: Comm) -> None:
         self._shape = shape
         self._size = size
         self._comm = comm
-        self._fft: Any = np.fft if size[0] == 1 else scipy.fft  # quicker to call, or to run
-        self._rows = [owned_range(shape[0], rank, comm.size) for rank in range(comm.size)]
-        self._columns = [
-            owned_range(size[1] // 2 + 1, rank, comm.size) for rank in range(comm.size)
-        ]
+        # NumPy's is quicker to call, which matters for one row. SciPy's is quicker to run.
+        self._fft: Any = np.fft if size[0] == 1 else scipy.fft
+        ranks = range(comm.size)
+        self._rows = [owned_range(shape[0], rank, comm.size) for rank in ranks]
+        self._columns = [owned_range(size[1] // 2 + 1, rank, comm.size) for rank in ranks]
         self.rows = self._rows[comm.rank]
         self.columns = self._columns[comm.rank]
-        self.own = self.rows.stop - self.rows.start, size[1]  # of its values, with the padding
+        self.local_size = self.rows.stop - self.rows.start, size[1]  # its rows, with their padding
 
-    def _exchange(self, pieces: list[Complexes], places: list[Complexes]) -> None:
-        """Send a piece to each rank, and copy what each sends into its place."""
+    def _exchange(self, pieces: list[Complexes], targets: list[Complexes]) -> None:
+        """Send pieces[r] to rank r, and copy what rank r sends into targets[r]."""
         sent = np.concatenate([piece.ravel() for piece in pieces])
-        counts = [place.size for place in places]
+        counts = [target.size for target in targets]
         received = np.empty(sum(counts), complex)
         self._comm.Alltoallv((sent, [piece.size for piece in pieces]), (received, counts))
-        for place, piece in zip(places, np.split(received, np.cumsum(counts)), strict=False):
-            place[...] = piece.reshape(place.shape)
+        for target, piece in zip(targets, np.split(received, np.cumsum(counts)), strict=False):
+            target[...] = piece.reshape(target.shape)
 
     def forward(self, values: Floats) -> Complexes:
-        """From (channels, *own) to (channels, rows, own columns)."""
+        """Return the transform (channels, rows, owned columns) of (channels, *local_size)."""
         half = self._fft.rfft(values)
         if self._comm.size > 1:
-            own = self.columns.stop - self.columns.start
+            owned = self.columns.stop - self.columns.start
             pieces = [half[..., columns] for columns in self._columns]
-            half = np.empty((len(values), self._shape[0], own), complex)
+            half = np.empty((len(values), self._shape[0], owned), complex)
             self._exchange(pieces, [half[:, rows] for rows in self._rows])
         if self._size[0] == 1:
             return np.asarray(half)
         return np.asarray(scipy.fft.fft(half, self._size[0], axis=1))
 
     def backward(self, spectrum: Complexes) -> Floats:
-        """The inverse of `forward`. It overwrites the spectrum."""
+        """Return the values (channels, *local_size) of a transform, which is overwritten."""
         half = spectrum
         if self._size[0] > 1:
             half = scipy.fft.ifft(spectrum, axis=1, overwrite_x=True)[:, : self._shape[0]]
         if self._comm.size > 1:
             pieces = [half[:, rows] for rows in self._rows]
-            half = np.empty((len(spectrum), self.own[0], self._size[1] // 2 + 1), complex)
+            half = np.empty((len(spectrum), self.local_size[0], self._size[1] // 2 + 1), complex)
             self._exchange(pieces, [half[..., columns] for columns in self._columns])
         return np.asarray(self._fft.irfft(half, self._size[1]))
-
-
-@kernel
-def _spread(places: Ints, mixing: Floats, values: Floats, grid: Floats) -> None:
-    """grid[i] += mixing[i, j] values[places[j]], where there is a place."""
-    for i, j in np.ndindex(mixing.shape):
-        factor = mixing[i, j]
-        for row in range(places.shape[1] if factor else 0):
-            for column in range(places.shape[2]):
-                if places[j, row, column] >= 0:
-                    grid[i, row, column] += factor * values[places[j, row, column]]
-
-
-@kernel
-def _collect(places: Ints, mixing: Floats, grid: Floats, values: Floats) -> None:
-    """The transpose of `_spread`."""
-    for i, j in np.ndindex(mixing.shape):
-        factor = mixing[i, j]
-        for row in range(places.shape[1] if factor else 0):
-            for column in range(places.shape[2]):
-                if places[j, row, column] >= 0:
-                    values[places[j, row, column]] += factor * grid[i, row, column]
-
-
-class Placing:
-    def __init__(self, numbers: Ints, mixing: Floats) -> None:
-        """For a box of the `Lattice.numbers`."""
-        self.dofs = np.sort(numbers[numbers >= 0])  # the vectors hold these
-        self._places = np.where(numbers >= 0, np.searchsorted(self.dofs, numbers), -1)
-        self._mixing = np.where(np.abs(mixing) > 1e-15, mixing, 0)
-
-    def on_grid(self, values: Floats, size: tuple[int, int]) -> Floats:
-        """(channels, *size), with zeros where there is no unknown and beyond the box."""
-        grid = np.zeros((len(self._places), *size))
-        _spread(self._places, self._mixing, values, grid)
-        return grid
-
-    def off_grid(self, grid: Floats) -> Floats:
-        values = np.zeros(self.dofs.size)
-        _collect(self._places, self._mixing, grid, values)
-        return values
-
-    def by_function(self, values: Floats) -> Floats:
-        """From one value for each of a cell's unknowns to a vector."""
-        found = np.empty(self.dofs.size)
-        present = self._places >= 0
-        found[self._places[present]] = values[np.nonzero(present)[0]]
-        return found
-
-
-_AT_ONCE = 256  # wave vectors; all their channels stay in the cache
 
 
 @inner
@@ -123,47 +132,59 @@ def _add_product(factors: Floats, source: Floats, target: Floats) -> None:
 
 
 @inner
-def _some_modes(
-    coupled: Ints, symbol: Floats, phases: Complexes, first: int, spectrum: Complexes, parts: Floats
+def _multiply_some(
+    coupled: Ints, symbol: Floats, phases: Complexes, first: int, spectrum: Complexes, work: Floats
 ) -> None:
-    """Put the product into parts[1], (channels, real and imaginary, modes from `first` on)."""
-    count = min(_AT_ONCE, spectrum.shape[1] - first)
+    """Multiply up to _MODES_AT_ONCE wave vectors, from `first` on, by the symbol.
+
+    work[0] takes them in the real basis, and work[1] their products. Each is (channels, real and
+    imaginary part, wave vectors).
+    """
+    count = min(_MODES_AT_ONCE, spectrum.shape[1] - first)
     for channel in range(len(spectrum)):
-        given = spectrum[channel, first:]
-        turns = phases[channel, first:]
+        values = spectrum[channel, first:]
+        factors = phases[channel, first:]
         for i in range(count):
-            value = given[i] * turns[i]
-            parts[0, channel, 0, i] = value.real
-            parts[0, channel, 1, i] = value.imag
-            parts[1, channel, 0, i] = parts[1, channel, 1, i] = 0.0
+            value = values[i] * factors[i]
+            work[0, channel, 0, i] = value.real
+            work[0, channel, 1, i] = value.imag
+            work[1, channel, 0, i] = work[1, channel, 1, i] = 0.0
     for pair in range(len(coupled)):
         for part in range(2):
-            source = parts[0, coupled[pair, 1], part]
-            target = parts[1, coupled[pair, 0], part]
+            source = work[0, coupled[pair, 1], part]
+            target = work[1, coupled[pair, 0], part]
             _add_product(symbol[pair, first : first + count], source, target)
 
 
 @kernel
-def _product(coupled: Ints, symbol: Floats, phases: Complexes, spectrum: Complexes) -> Complexes:
-    found = np.empty_like(spectrum)
-    parts = np.empty((2, len(spectrum), 2, _AT_ONCE))
-    for first in range(0, spectrum.shape[1], _AT_ONCE):
-        _some_modes(coupled, symbol, phases, first, spectrum, parts)
-        for channel in range(len(found)):
-            out = found[channel, first : first + _AT_ONCE]
-            turns = phases[channel, first:]
+def _multiply(coupled: Ints, symbol: Floats, phases: Complexes, spectrum: Complexes) -> Complexes:
+    """Return a transform (channels, wave vectors) times a symbol.
+
+    `symbol` (pairs, wave vectors) has the entries of the `coupled` (pairs, 2) channels.
+    """
+    product = np.empty_like(spectrum)
+    work = np.empty((2, len(spectrum), 2, _MODES_AT_ONCE))
+    for first in range(0, spectrum.shape[1], _MODES_AT_ONCE):
+        _multiply_some(coupled, symbol, phases, first, spectrum, work)
+        for channel in range(len(product)):
+            out = product[channel, first : first + _MODES_AT_ONCE]
+            factors = phases[channel, first:]
             for i in range(out.size):
-                value = complex(parts[1, channel, 0, i], parts[1, channel, 1, i])
-                out[i] = value * turns[i].conjugate()
-    return found
+                value = complex(work[1, channel, 0, i], work[1, channel, 1, i])
+                out[i] = value * factors[i].conjugate()
+    return product
 
 
-class Multiplier:
+class FourierMultiplier:
+    """One block of a lattice as it acts on a transform: a real matrix for each wave vector."""
+
     def __init__(self, symbol: Floats, phases: Complexes) -> None:
-        """`symbol` is (channels, channels, modes) in the real basis of the `phases`."""
-        coupled = symbol.any(axis=2)
-        self._arrays = np.argwhere(coupled), np.ascontiguousarray(symbol[coupled]), phases
+        """`symbol` is (channels, channels, wave vectors), in the real basis of the `phases`."""
+        is_coupled = symbol.any(axis=2)
+        self._coupled = np.argwhere(is_coupled)
+        self._symbol = np.ascontiguousarray(symbol[is_coupled])
+        self._phases = phases
 
     def __call__(self, spectrum: Complexes) -> Complexes:
-        """Both are (channels, modes)."""
-        return _product(*self._arrays, spectrum)
+        """Return the block's product with a transform. Both are (channels, wave vectors)."""
+        return _multiply(self._coupled, self._symbol, self._phases, spectrum)
