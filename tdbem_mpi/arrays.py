@@ -1,7 +1,4 @@
-"""Names for the array types in annotations.
-
-Who owns what. This needs no MPI.
-"""
+"""The array types of annotations, and two small numerical helpers that every layer uses."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +10,12 @@ Complexes = NDArray[np.complex128]
 
 
 def owned_range(count: int, rank: int, size: int) -> slice:
-    """The contiguous part of `count` items that belongs to `rank`. It may be empty."""
+    """Return the contiguous range of `count` items that `rank` of `size` owns. It may be empty."""
     return slice(count * rank // size, count * (rank + 1) // size)
 
 
 def off_round(limit: float, shift: float) -> float:
-    """A round geometric limit, moved by a small `shift` whose digits mean nothing.
+    """Return a round geometric limit, moved by a small `shift` whose digits mean nothing.
 
     Regular meshes have round ratios and angles. If a limit were round too, elements would lie
     exactly on it, and rounding errors would decide on which side: differently for equal elements,

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PETSC_NO_MEMORY = 55
+_PETSC_NO_MEMORY = 55  # PETSC_ERR_MEM
 # How a lack of memory shows when a library is loaded, or a thread started.
 _NO_MEMORY_WORDS = ("failed to map segment", "cannot allocate memory", "can't start new thread")
 _STORAGE_REMEDIES = {
@@ -23,7 +23,7 @@ _STORAGE_REMEDIES = {
 class TdbemError(Exception):
     """A failure whose message is complete without a traceback."""
 
-    status = 1
+    status = 1  # the command's exit status
 
 
 class CaseError(TdbemError, ValueError):
@@ -33,15 +33,15 @@ class CaseError(TdbemError, ValueError):
 
 
 class DamagedError(CaseError):
-    """A file could be read, but is no whole result."""
+    """A file could be opened, but does not hold a complete result."""
 
 
 class OutOfMemoryError(CaseError, MemoryError):
-    """An allocation failed."""
+    """Memory ran out. It counts as bad input, since a smaller case is the remedy."""
 
 
 class SolverError(TdbemError, RuntimeError):
-    """A contact solver did not converge, or the solution blew up."""
+    """A contact solver or a linear solver failed, or the solution blew up."""
 
     status = 3
 
@@ -55,11 +55,11 @@ class StorageError(TdbemError, OSError):
 class StoppedError(TdbemError):
     """A signal ended the run, after a checkpoint."""
 
-    status = 75
+    status = 75  # EX_TEMPFAIL of sysexits.h: the run may be started again
 
 
 def as_out_of_memory(error: BaseException) -> OutOfMemoryError | None:
-    """The message for `error`, if it or its cause is a library's way to say that memory ran out."""
+    """Return an OutOfMemoryError if `error` or its cause means that memory ran out, else None."""
     if isinstance(error, TdbemError):
         return None
     text = " ".join(str(error).split())
@@ -81,7 +81,7 @@ def as_out_of_memory(error: BaseException) -> OutOfMemoryError | None:
 
 @contextmanager
 def storage_errors(path: os.PathLike[str]) -> Iterator[None]:
-    """Turn a failure to write `path` into a message with its cause, and that cause's remedy."""
+    """Turn a failure to write `path` into a StorageError that names the cause and a remedy."""
     try:
         yield
     except (OSError, RuntimeError) as error:  # h5py raises both

@@ -1,1 +1,1 @@
-"""MPI, PETSc, compilation, memory, progress and messages: nothing of the method. Private."""
+"""Services that know nothing of mechanics: MPI, PETSc, compilation, memory and messages."""

@@ -9,7 +9,10 @@ PRIVATE_PREFIX = "tdbem-cache-"
 
 
 def private_folder(name: str) -> Path | None:
-    """A lasting folder among the temporary files that only this user can change; or None."""
+    """Return a lasting cache folder in the temporary directory that only this user can change.
+
+    Return None if there can be none.
+    """
     try:
         top = Path(tempfile.gettempdir(), f"{PRIVATE_PREFIX}{os.getuid()}")
         top.mkdir(mode=0o700, exist_ok=True)
@@ -24,6 +27,7 @@ def private_folder(name: str) -> Path | None:
 
 
 def _is_usable(folder: str) -> bool:
+    """Create `folder` if need be, and return whether it can be written."""
     try:
         os.makedirs(folder, exist_ok=True)
     except OSError:
@@ -31,8 +35,11 @@ def _is_usable(folder: str) -> bool:
     return os.access(folder, os.W_OK)
 
 
-def settle_matplotlib() -> None:
-    """Call before matplotlib is imported, or it warns and lists the fonts anew in every run."""
+def set_matplotlib_cache() -> None:
+    """Give matplotlib a private cache folder if its usual ones are read-only.
+
+    Call this before matplotlib is imported. Otherwise it warns, and lists the fonts in every run.
+    """
     if os.environ.get("MPLCONFIGDIR"):
         return
     homes = (
@@ -41,5 +48,9 @@ def settle_matplotlib() -> None:
     )
     if all(_is_usable(os.path.join(home, "matplotlib")) for home in homes):
         return
-    if folder := private_folder("matplotlib"):
+    folder = private_folder("matplotlib")
+    if folder:
         os.environ["MPLCONFIGDIR"] = str(folder)
+
+
+settle_matplotlib = set_matplotlib_cache  # ALIAS

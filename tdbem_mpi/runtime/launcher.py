@@ -1,6 +1,6 @@
-"""What the launcher tells a process through its environment. Nothing here starts MPI.
+"""The environment that an MPI launcher (mpirun, srun) gives a process. Nothing here starts MPI.
 
-Python programs that run beside a rank, and know nothing of its MPI job.
+It tells a process its rank before MPI is started, and must be hidden from child processes.
 """
 
 import os
@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 # Each launcher's variables for the number of processes and for this one's rank. SLURM's come
-# last, since an mpirun inside a job inherits them. A batch script itself is no step, and has none.
+# last, since an mpirun inside a job inherits them. A batch script is no job step, and has none.
 _VARIABLES = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
@@ -17,11 +17,18 @@ _VARIABLES = (
 LAUNCHER_REMEDY = (
     "Use the mpirun of the MPI that mpi4py was built with, or another `srun --mpi=` type."
 )
-all_ranks_solve = False  # the commands set this; a script may solve on some of its ranks only
+_LAUNCHER_PREFIXES = "OMPI_", "PMI_", "PMIX_", "PRTE_", "ORTE_", "SLURM_"
+GMSH_REMEDY = (
+    "On Debian, run scripts/setup.sh; elsewhere, pip install gmsh, and see docs/install.md for "
+    "the libraries that it needs."
+)
+# Whether every rank of the job will start PETSc. The commands set this before they do; a script may
+# solve on only some of its ranks.
+all_ranks_solve = False
 
 
 def launched() -> tuple[int, int]:
-    """How many copies of this process were started, and which one this is."""
+    """Return how many copies of this process the launcher started, and this one's index."""
     for size, rank in _VARIABLES:
         if size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ:
             continue  # the shell of `srun --pty`, in which a command is typed once
@@ -32,24 +39,23 @@ def launched() -> tuple[int, int]:
 
 
 def launcher_mismatch(ranks: int) -> str | None:
-    """What is wrong if the launcher belongs to another MPI: each copy then believes it is alone."""
+    """Describe the mismatch if MPI sees one rank but the launcher started several, else None.
+
+    That happens when the launcher belongs to another MPI library than mpi4py.
+    """
     copies, _ = launched()
     if ranks == 1 and copies > 1:
         return f"1 rank, but the launcher started {copies} processes"
     return None
 
 
-_LAUNCHER_PREFIXES = "OMPI_", "PMI_", "PMIX_", "PRTE_", "ORTE_", "SLURM_"
-GMSH_REMEDY = (
-    "On Debian, run scripts/setup.sh; elsewhere, pip install gmsh, and see docs/install.md for "
-    "the libraries that it needs."
-)
-
-
 def run_python(
     arguments: list[str], seconds: float, folder: str | None = None
 ) -> subprocess.CompletedProcess[str]:
-    """Run this interpreter, and keep what it prints. Raises subprocess.TimeoutExpired."""
+    """Run Python in a child process outside the MPI job, and capture its output.
+
+    Raises subprocess.TimeoutExpired after `seconds`.
+    """
     # A library that is linked with MPI would otherwise try to join the job as this rank.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
     return subprocess.run(

@@ -1,7 +1,4 @@
-"""The wording that all refusals of a case share.
-
-Places as short text, which still tells them apart far from the origin.
-"""
+"""Pieces of the messages to users: keys, values, points, and suggestions for misspelt names."""
 
 import difflib
 from collections.abc import Iterable
@@ -12,16 +9,20 @@ from numpy.typing import ArrayLike
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.errors import CaseError
 
+# Significant digits of a coordinate. A body far from the origin needs more than the least.
+_MIN_DIGITS = 4
+_MAX_DIGITS = 9
+
 
 class BadKeyError(CaseError):
-    """A refusal that names its key. The loader adds the name of the case file."""
+    """Bad input under one key of the case. The loader adds the name of the case file."""
 
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(f"{key}: {problem}" if key else problem)
 
 
 def brief(value: object) -> str:
-    """A value as the user typed it, short enough for one line."""
+    """Return a value as the user typed it, shortened to fit one line."""
     if isinstance(value, int) and abs(value) > 10**60:
         return "a huge number"
     text = str(value).lower() if isinstance(value, bool) else repr(value)
@@ -29,21 +30,24 @@ def brief(value: object) -> str:
 
 
 def format_point(point: ArrayLike) -> str:
-    coordinates = np.asarray(point, dtype=float) + 0.0
+    """Return a point as text, such as "(0.25, 0)", with nine significant digits."""
+    coordinates = np.asarray(point, dtype=float) + 0.0  # turns -0 into 0
     return f"({', '.join(f'{x:.9g}' for x in coordinates)})"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The advice after an unknown word: the nearest choice, then all of them."""
+    """Return the advice for an unknown `word`: the most similar choice, then the list of all."""
     by_case = {choice.casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(word[:100].casefold(), by_case, n=1)
     guess = f"Did you mean '{by_case[nearest[0]]}'? " if nearest else ""
     names = list(by_case.values())
-    return f"{guess}Choose from: {', '.join(names[:40])}{', ...' * (len(names) > 40)}."
+    if len(names) > 40:
+        names[40:] = ["..."]
+    return f"{guess}Choose from: {', '.join(names)}."
 
 
 def match_name(word: str, names: Iterable[str]) -> str | None:
-    """The name that `word` spells, exactly or else as the only one in any letter case."""
+    """Return the name that equals `word`, or else the only one that does in any letter case."""
     names = list(names)
     if word in names:
         return word
@@ -52,25 +56,25 @@ def match_name(word: str, names: Iterable[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-_LEAST = 4
-_MOST = 9
-
-
 def digits_among(points: Floats) -> int:
-    """The significant digits that resolve about a thousandth of the extent of some `points`."""
+    """Return the significant digits that resolve about a thousandth of the `points`' extent."""
     extent = np.ptp(points, axis=0).max()
     farthest = np.abs(points).max()
-    if farthest >= extent * 10 ** (_MOST - _LEAST):
-        return _MOST
-    return _LEAST + int(np.log10(max(farthest / extent, 1)))
+    if farthest >= extent * 10 ** (_MAX_DIGITS - _MIN_DIGITS):
+        return _MAX_DIGITS
+    return _MIN_DIGITS + int(np.log10(max(farthest / extent, 1)))
 
 
 def format_point_among(point: Floats, points: Floats) -> str:
-    """As in "(0.25, 0)". A coordinate that is only rounding beside the others is 0."""
+    """Return a point as text, with enough digits to locate it among `points` (count, d).
+
+    A coordinate that is only rounding error beside the others is shown as 0.
+    """
     digits = digits_among(points)
     shown = np.where(abs(point) > 0.1 ** (digits + 1) * abs(point).max(), point, 0.0)
     return f"({', '.join(f'{x:.{digits}g}' for x in shown)})"
 
 
 def body_key(body: str, table: str) -> str:
+    """Return the case key of a body's table. The only body of a case may have the name ""."""
     return f"bodies.{body}.{table}" if body else table

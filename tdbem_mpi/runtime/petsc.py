@@ -1,4 +1,7 @@
-"""PETSc, started without the command line, and without taking the caller's signals."""
+"""The start of PETSc, and helpers for its objects. Importing this module starts MPI and PETSc.
+
+PETSc gets neither the command line nor the caller's signal handlers.
+"""
 
 import os
 import signal
@@ -16,18 +19,19 @@ from tdbem_mpi.runtime import launcher
 
 
 def options_origin() -> str:
-    """The variables and files that PETSc took its options from, as words for a message."""
+    """Name the variables and files that PETSc took its options from, for a message."""
     variables = [name for name in ("PETSC_OPTIONS", "PETSC_OPTIONS_YAML") if os.environ.get(name)]
     return " and ".join([*variables, *_OPTION_FILES]) or "PETSc's default options"
 
 
 def _find_option_files() -> list[str]:
+    """Return the paths of those of PETSc's option files that exist."""
     names = (os.path.expanduser("~/.petscrc"), ".petscrc", "petscrc")
     return list(dict.fromkeys(os.path.abspath(name) for name in names if os.path.isfile(name)))
 
 
 def _reinstate_signals() -> None:
-    """Put back what Python believes to be in place. Some MPIs take SIGHUP as they are loaded."""
+    """Install Python's signal handlers again. Some MPI libraries take SIGHUP when loaded."""
     if threading.current_thread() is not threading.main_thread():
         return
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
@@ -37,12 +41,16 @@ def _reinstate_signals() -> None:
 
 
 def _world() -> MPI.Intracomm:
-    """PETSc's own. One table of `-log_view` for all ranks needs them all to start PETSc."""
+    """Return the communicator on which PETSc starts.
+
+    It is all ranks only for `-log_view`, whose table covers them all, and only if they all solve.
+    """
     logged = "-log_view" in os.environ.get("PETSC_OPTIONS", "")
     return MPI.COMM_WORLD if logged and launcher.all_ranks_solve else MPI.COMM_SELF
 
 
 def _start() -> None:
+    """Initialise PETSc, and report options that it refuses as bad input."""
     try:
         # A start on the world would wait for ranks that never solve. Every object names its
         # communicator. PETSc's handler would abort on SIGTERM, which must lead to a checkpoint,
@@ -65,18 +73,21 @@ from petsc4py import PETSc  # noqa: E402
 
 @cache
 def event(name: str) -> Any:
-    """A line of `-log_view`, for use in a `with` statement."""
+    """Return the PETSc log event `name`. A `with` block on it is timed in `-log_view`."""
     return PETSc.Log.Event(name)
 
 
 def managed(cleanup: ExitStack, item: Any) -> Any:
-    """A PETSc object, which now lives until `cleanup` closes."""
+    """Return the PETSc object `item`, after arranging that `cleanup` destroys it on closing."""
     cleanup.callback(item.destroy)
     return item
 
 
 def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
-    """Collective. A Scatter from a distributed Vec to this rank's own Vec of some `indices`."""
+    """Collective. Return a Scatter that fetches some `indices` of a distributed Vec.
+
+    Also return the sequential Vec that receives them. The caller must destroy both.
+    """
     wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=MPI.COMM_SELF)
     local = PETSc.Vec().createSeq(indices.size, comm=MPI.COMM_SELF)
     scatter = PETSc.Scatter().create(vector, wanted, local, None)

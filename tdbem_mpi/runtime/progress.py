@@ -10,11 +10,15 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 _LOG = logging.getLogger("tdbem_mpi")
+_LONGEST_SILENCE = 300  # seconds between two lines of a log, however slow the run
 
 
 @contextmanager
 def messages_to_stderr(speaking: bool) -> Iterator[None]:
-    """Show the package's log, on the rank that speaks."""
+    """Print the package's log on standard error within the `with` block.
+
+    `speaking` is true on the one rank that prints. The others stay silent.
+    """
     handler = logging.StreamHandler(sys.stderr) if speaking else logging.NullHandler()
 
     def label(record: logging.LogRecord) -> bool:
@@ -35,7 +39,10 @@ def messages_to_stderr(speaking: bool) -> Iterator[None]:
 
 @contextmanager
 def progress(done: int, total: int, speaking: bool) -> Iterator[Callable[[int], None]]:
-    """Yields the function to call with the number of steps done."""
+    """Show the progress from `done` to `total` steps, if this rank is the `speaking` one.
+
+    Yield the function to call with the number of steps done. A log gets a line for every tenth.
+    """
     if speaking and sys.stderr.isatty():
         columns, rows = os.get_terminal_size(sys.stderr.fileno())  # some terminals report 0
         with tqdm(
@@ -43,15 +50,15 @@ def progress(done: int, total: int, speaking: bool) -> Iterator[Callable[[int], 
         ) as bar:
             yield lambda step: bar.update(step - bar.n)
         return
-    began = spoke = time.monotonic()
+    began = last_report = time.monotonic()
     tenth = 10 * done // total
 
     def report(step: int) -> None:
-        nonlocal tenth, spoke
+        nonlocal tenth, last_report
         now = time.monotonic()
-        if speaking and (10 * step // total > tenth or now > spoke + 300):
+        if speaking and (10 * step // total > tenth or now > last_report + _LONGEST_SILENCE):
             tenth = 10 * step // total
-            spoke = now
+            last_report = now
             _LOG.info(f"Step {step} of {total} ({100 * step // total}%), {now - began:.1f} s")
 
     yield report

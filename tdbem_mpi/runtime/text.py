@@ -1,11 +1,11 @@
-"""Decoding the text files that users have."""
+"""The decoding of users' text files, whatever their Unicode encoding and line ends."""
 
 import codecs
 import io
 from collections.abc import Iterator
 
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -14,7 +14,8 @@ _MARKS = (
 
 
 def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
+    """Detect the encoding from a byte order mark, or else from the zeros in the first bytes."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return name
     zeros = "".join("x" if byte else "0" for byte in content[:4])
@@ -22,6 +23,7 @@ def _encoding(content: bytes) -> str:
 
 
 def _plain(text: str) -> str:
+    """Return text with Unix line ends, and without a byte order mark or a DOS end of file."""
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\r" not in text:
         return text
@@ -33,7 +35,7 @@ def _plain(text: str) -> str:
 
 
 def decode(content: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16 or UTF-32.
+    """Return the text of a file, with Unix line ends, from UTF-8, UTF-16 or UTF-32.
 
     No code page is guessed. Other bytes become UNREADABLE, which does no harm in a comment.
     """
@@ -41,7 +43,10 @@ def decode(content: bytes) -> str:
 
 
 def decode_in_pieces(content: bytes, letters: int) -> Iterator[str]:
-    """The text of `decode` in pieces of whole lines, so that a large file is never held twice."""
+    """Yield the text of `decode` in pieces of whole lines, each of about `letters` characters.
+
+    So a large file is never held in memory twice.
+    """
     newline = "\n" if b"\n" in content[:letters] else ""  # looking for any line end is slower
     stream = io.TextIOWrapper(io.BytesIO(content), _encoding(content), "replace", newline)
     while piece := stream.read(letters):
