@@ -1,1 +1,1 @@
-"""Kernels, quadrature, element pairs and the distributed Toeplitz blocks. Private."""
+"""The boundary element method: dofs, loads, the operators V, K and W, and their history sum."""

@@ -1,10 +1,12 @@
-"""The unknowns of all bodies in one vector, and their scaling.
+"""The dofs of all bodies in one vector: their numbering, Dirichlet conditions and scaling.
 
-Each body measures length in cP dt and stress in rho cP^2, so no tolerance depends on the user's
-units. Its unknowns are the traction and the increment of the displacement beyond free flight.
+The dofs of a time step are the tractions, and the increments of the displacement relative to the
+rigid-body motion that the initial velocity and gravity alone would give. Each body's equations
+measure length in cP dt and stress in rho cP^2, so that no tolerance depends on the user's units.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -25,29 +27,46 @@ from tdbem_mpi.model.case import (
 )
 from tdbem_mpi.model.fields import scalar_loads, varies_in_space
 
-_RINGS = 6  # of elements
+# The discrete traction of a concentrated load spreads beyond the loaded elements, so this many
+# rings of elements around it get traction dofs. With none, the waves of a point force are 15% off.
+_RINGS_AROUND_LOAD = 6
+_TIMES_PER_BATCH = 1024  # at which a Dirichlet value is evaluated at once, to bound the memory
 
 
 @dataclass(frozen=True, eq=False)
 class DofMap:
-    """Nodes and elements are numbered body after body. -1 stands for no unknown."""
+    """The global dof number of every traction and displacement component, and each dof's scaling.
 
-    spaces: tuple[FunctionSpace, ...]
-    offsets: Ints  # (bodies + 1,)
-    traction: Ints  # (elements, shape functions, d)
-    displacement: Ints  # (nodes, d)
-    prescribed: Bools  # (size,): increments whose value is given
-    unit: Floats  # (size,): the traction or displacement that an unknown of 1 stands for
+    Nodes, elements and dofs are numbered body after body. A component that is zero at all times
+    has no dof, and the number -1.
+    """
+
+    spaces: tuple[FunctionSpace, ...]  # of each body, whose dofs count from 0 there
+    offsets: Ints  # (bodies + 1,): the first dof of each body
+    traction: Ints  # (elements, traction basis functions, d): the dof numbers
+    displacement: Ints  # (nodes, d): the dof numbers
+    prescribed: Bools  # (size,): the Dirichlet dofs, whose increments are given
+    unit: Floats  # (size,): the physical traction or displacement that a dof of 1 stands for
     row_scale: Floats  # (size,): turns a nodal force into a right-hand side; 0 for tractions
-    damping: Floats  # (size,): what dashpots add to the diagonal of the first block
-    ties: Ints  # (ties, 3): at the mouths of cracks; see ties.py
+    damping: Floats  # (size,): what the absorbing layer adds to the diagonal of the first block
+    ties: Ints  # (ties, 3): the dofs a, b, c with U_c = U_a - U_b at the crack mouths
 
     @property
     def size(self) -> int:
+        """The number of dofs of all bodies."""
         return int(self.offsets[-1])
+
+    @cached_property
+    def is_displacement(self) -> Bools:
+        """(size,): True for the displacement dofs, and False for the traction dofs."""
+        mask = np.zeros(self.size, dtype=bool)
+        mask[self.displacement[self.displacement >= 0]] = True
+        return mask
 
 
 def _difference(first: Field, second: Field) -> Field:
+    """Return the field `first` - `second`."""
+
     def field(
         x: ArrayLike, y: ArrayLike, t: ArrayLike, *normal: ArrayLike, z: ArrayLike = 0.0
     ) -> Floats:
@@ -57,9 +76,9 @@ def _difference(first: Field, second: Field) -> Field:
 
 
 def prescribed_fields(body: Body) -> list[tuple[Ints, int, Field]]:
-    """The nodes, the axis and the field of each prescribed component.
+    """Return the nodes, the axis and the value of each component of a body's Dirichlet conditions.
 
-    Supports on both sides of a crack's mouth prescribe its jump too.
+    Conditions on both sides of a crack mouth prescribe the displacement jump there too.
     """
     fields = [
         (np.unique(body.mesh.elements[condition.elements]), axis, field)
@@ -67,115 +86,147 @@ def prescribed_fields(body: Body) -> list[tuple[Ints, int, Field]]:
         for axis, field in enumerate(condition.components)
         if field is not None
     ]
-    for (*sides, jump), axis in product(body.mesh.mouths, range(body.mesh.dimension)):
+    axes = range(body.mesh.dimension)
+    for (*boundary_nodes, crack_node), axis in product(body.mesh.mouths, axes):
         first, second = (
-            [field for nodes, own, field in fields if own == axis and node in nodes]
-            for node in sides
+            [field for nodes, its_axis, field in fields if its_axis == axis and node in nodes]
+            for node in boundary_nodes
         )
         if first and second:
-            fields.append((np.array([jump]), axis, _difference(first[-1], second[-1])))
+            fields.append((np.array([crack_node]), axis, _difference(first[-1], second[-1])))
     return fields
 
 
-def _supports(body: Body, time: Floats, reactions: bool) -> tuple[Bools, Bools]:
-    """Which displacements (nodes, d) stay zero, and which others are prescribed."""
-    held, moving = np.zeros((2, *body.mesh.points.shape), dtype=bool)
-    times = np.array_split(time[:, None], 1 + time.size // 1024)
-    kept = reactions and body.mesh.bounded
-    for nodes, axis, field in prescribed_fields(body):
-        held[nodes, axis] = True
-        flying = bool(body.velocity[axis] or body.gravity[axis] or np.any(body.spin))
-        values = (field_at(field, body.mesh.points[nodes], t) for t in times)
-        moving[nodes, axis] |= kept or flying or any(np.any(value) for value in values)
-    if body.dashpots is not None:  # the operators need an open surface to end at rest
-        held[body.mesh.rim] = True
-    held[body.mesh.tips] = True
-    return held & ~moving, moving
+def _dirichlet_masks(body: Body, time: Floats, reactions: bool) -> tuple[Bools, Bools]:
+    """Return two masks (nodes, d): the clamped components, and the other Dirichlet components.
 
-
-def _around(mesh: Mesh, nodes: Ints) -> Bools:
-    """The elements near some nodes. The traction that stands for a concentrated load spreads over
-    them: without them, a point force radiates 15% wrongly.
+    A clamped component has an increment of zero at every `time`, and needs no dof. With
+    `reactions`, a bounded body keeps the dofs of all its supports.
     """
-    for _ in range(_RINGS):
+    dirichlet, needs_dof = np.zeros((2, *body.mesh.points.shape), dtype=bool)
+    batches = np.array_split(time[:, None], 1 + time.size // _TIMES_PER_BATCH)
+    for_reactions = reactions and body.mesh.bounded
+    for nodes, axis, field in prescribed_fields(body):
+        dirichlet[nodes, axis] = True
+        moves_rigidly = body.velocity[axis] or body.gravity[axis] or np.any(body.spin)
+        values = (field_at(field, body.mesh.points[nodes], t) for t in batches)
+        if for_reactions or moves_rigidly or any(np.any(value) for value in values):
+            needs_dof[nodes, axis] = True
+    if body.dashpots is not None:  # the operators need an open surface to be at rest on its rim
+        dirichlet[body.mesh.rim] = True
+    dirichlet[body.mesh.tips] = True  # the displacement jump vanishes at a crack tip
+    return dirichlet & ~needs_dof, needs_dof
+
+
+def _elements_around(mesh: Mesh, nodes: Ints) -> Bools:
+    """Return the mask (elements,) of the elements within `_RINGS_AROUND_LOAD` of some nodes."""
+    for _ in range(_RINGS_AROUND_LOAD):
         near = np.isin(mesh.elements, nodes).any(axis=1)
         nodes = mesh.elements[near]
     return np.asarray(near)
 
 
-def _with_traction(case: Case, index: int) -> Bools:
-    """Which elements of a body have traction unknowns: those of the boundary that something may
-    act on.
+def _elements_with_traction(case: Case, index: int) -> Bools:
+    """Return the mask (elements,) of the elements of body `index` that get traction dofs.
+
+    These are the boundary elements on which a load, a support, a contact or a dashpot may act, or
+    all boundary elements if the method solves for the traction of free sides.
     """
     body = case.bodies[index]
-    loaded = np.full(len(body.mesh.elements), case.method.free_traction == "solved")
-    others = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
-    sides: list[Contact | OtherBody] = [*case.contacts, *others]
-    acting: list[Traction | DirichletCondition] = [*body.tractions, *body.displacements]
-    for elements in [c.elements for c in acting] + [s.elements for s in sides if s.body == index]:
-        loaded[elements] = True
+    mesh = body.mesh
+    loaded = np.full(len(mesh.elements), case.method.free_traction == "solved")
+    conditions: list[Traction | DirichletCondition] = [*body.tractions, *body.displacements]
+    for condition in conditions:
+        loaded[condition.elements] = True
+    masters = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
+    contact_sides: list[Contact | OtherBody] = [*case.contacts, *masters]
+    for side in contact_sides:
+        if side.body == index:
+            loaded[side.elements] = True
     for force in body.forces:
-        loaded |= _around(body.mesh, np.array(force.nodes))
+        loaded |= _elements_around(mesh, np.array(force.nodes))
     for load in body.tractions:
-        varies = any(varies_in_space(field) for field, _ in scalar_loads(load, body.mesh.normals))
-        if varies and not body.mesh.crack_elements[load.elements].all():
-            loaded |= _around(body.mesh, body.mesh.elements[load.elements])
+        varies = any(varies_in_space(field) for field, _ in scalar_loads(load, mesh.normals))
+        if varies and not mesh.crack_elements[load.elements].all():
+            loaded |= _elements_around(mesh, mesh.elements[load.elements])
     if body.dashpots is not None:
         loaded |= body.dashpots > 0
-    return loaded & ~body.mesh.crack_elements
+    return loaded & ~mesh.crack_elements
 
 
-def _dashpots(body: Body, space: FunctionSpace) -> Floats:
-    """The force against a unit velocity of each unknown, lumped at the nodes."""
-    forces = np.zeros(space.size + 1)  # the last is read by the number -1
+def _lumped_dashpots(body: Body, space: FunctionSpace) -> Floats:
+    """Return the dashpots' nodal force against a unit velocity of each dof, (space.size,)."""
+    forces = np.zeros(space.size + 1)  # the last entry collects the components without a dof
     if body.dashpots is not None:
-        shares = body.dashpots * body.mesh.measures / body.mesh.dimension
-        np.add.at(forces, space.displacement[body.mesh.elements], shares[:, None, None])
+        per_node = space.displacement_element.lumped_mass(body.dashpots * body.mesh.measures)
+        np.add.at(forces, space.displacement[body.mesh.elements], per_node[..., None])
     return forces[:-1]
 
 
 def tied_dofs(mouths: Ints, numbers: Ints) -> Ints:
-    """The unknowns a, b, c of each tie, (ties, 3), from those of the nodes, (nodes, d).
+    """Return the dofs a, b, c of each constraint U_c = U_a - U_b at the crack `mouths`, (ties, 3).
 
-    One of a and b may be clamped, and have the number -1.
+    `numbers` (nodes, d) are the displacement dofs. One of a and b may be clamped, and so be -1.
     """
     ties = numbers[mouths].transpose(0, 2, 1).reshape(-1, 3)
     return np.asarray(ties[ties[:, 2] >= 0])
 
 
+def _dofs_of_body(case: Case, index: int, first: int, reactions: bool) -> DofMap:
+    """Return the dof map of body `index` alone, with numbers that count from `first`."""
+    body = case.bodies[index]
+    material = body.material
+    length = material.cp * case.step
+    modulus = material.density * material.cp**2
+    time = case.time[1:] if case.start == "rest" else case.time
+    clamped, given = _dirichlet_masks(body, time, reactions)
+    space = make_function_space(
+        body.mesh,
+        length=length,
+        cs=material.cs / material.cp,
+        degree=case.method.traction_degree,
+        clamped=clamped,
+        loaded=_elements_with_traction(case, index),
+    )
+    is_displacement, prescribed = np.zeros((2, space.size), dtype=bool)
+    is_displacement[space.displacement[~clamped]] = True
+    prescribed[space.displacement[given]] = True
+    row_scale = np.where(is_displacement, -1 / (modulus * length ** (case.dimension - 2)), 0)
+    displacement = np.where(clamped, -1, space.displacement + first)
+    return DofMap(
+        spaces=(space,),
+        offsets=np.array([first, first + space.size]),
+        traction=np.where(space.traction < 0, -1, space.traction + first),
+        displacement=displacement,
+        prescribed=prescribed,
+        unit=np.where(is_displacement, 1, modulus / length),
+        row_scale=row_scale,
+        damping=row_scale * _lumped_dashpots(body, space) / case.step,
+        ties=tied_dofs(body.mesh.mouths, displacement),
+    )
+
+
 def make_dof_map(case: Case, reactions: bool = True) -> DofMap:
-    """With `reactions`, a bounded body's clamped nodes keep their equations, which give those."""
-    reactions &= case.method.formulation == "symmetric"  # the other's only sum the traction
-    spaces = []
-    parts = []
+    """Number and scale the dofs of all bodies of a case.
+
+    With `reactions`, the clamped nodes of a bounded body keep their dofs, because the residuals of
+    their equations are the support reactions.
+    """
+    if case.method.formulation != "symmetric":
+        reactions = False  # its displacement rows only integrate the traction
+    bodies = []
     offsets = [0]
-    for index, body in enumerate(case.bodies):
-        material = body.material
-        at = offsets[-1]
-        length = material.cp * case.step
-        modulus = material.density * material.cp**2
-        time = case.time[1:] if case.start == "rest" else case.time
-        clamped, moving = _supports(body, time, reactions)
-        cs = material.cs / material.cp
-        degree = case.method.traction_degree
-        space = make_function_space(
-            body.mesh, length, cs, degree, clamped, _with_traction(case, index)
-        )
-        spaces.append(space)
-        offsets.append(at + space.size)
-        nodal, prescribed = np.zeros((2, space.size), dtype=bool)
-        nodal[space.displacement[~clamped]] = prescribed[space.displacement[moving]] = True
-        row_scale = np.where(nodal, -1 / (modulus * length ** (case.dimension - 2)), 0)
-        numbers = np.where(clamped, -1, space.displacement + at)
-        parts.append(
-            (
-                np.where(space.traction < 0, -1, space.traction + at),
-                numbers,
-                prescribed,
-                np.where(nodal, 1, modulus / length),
-                row_scale,
-                row_scale * _dashpots(body, space) / case.step,
-                tied_dofs(body.mesh.mouths, numbers),
-            )
-        )
-    return DofMap(tuple(spaces), np.array(offsets), *map(np.concatenate, zip(*parts, strict=True)))
+    for index in range(len(case.bodies)):
+        bodies.append(_dofs_of_body(case, index, offsets[-1], reactions))
+        offsets.append(int(bodies[-1].offsets[-1]))
+    return DofMap(
+        spaces=tuple(body.spaces[0] for body in bodies),
+        offsets=np.array(offsets),
+        traction=np.concatenate([body.traction for body in bodies]),
+        displacement=np.concatenate([body.displacement for body in bodies]),
+        prescribed=np.concatenate([body.prescribed for body in bodies]),
+        unit=np.concatenate([body.unit for body in bodies]),
+        row_scale=np.concatenate([body.row_scale for body in bodies]),
+        damping=np.concatenate([body.damping for body in bodies]),
+        ties=np.concatenate([body.ties for body in bodies]),
+    )

@@ -1,4 +1,9 @@
-"""The unknowns of one body in one step: tractions and displacement increments."""
+"""The discrete function space of one body: its elements, and the numbering of its dofs.
+
+The dofs of one time step are the tractions, which are discontinuous between elements, and the
+increments of the displacement, which is continuous. They are numbered cluster by cluster, where a
+cluster is a group of dofs that lie close together. A pair of clusters is one tile of a matrix.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -11,123 +16,161 @@ import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.mesh.clusters import cluster
+from tdbem_mpi.mesh.elements import LagrangeElement
 from tdbem_mpi.mesh.mesh import Mesh
+
+# A cluster holds at most d times this many dofs; chosen by trial. Small clusters follow the wave
+# fronts closely, and so store fewer lags. Large ones have fewer elements on their borders, which
+# are integrated once for each cluster; that matters more in a body with few dofs.
+_CLUSTER_SIZE = 18
+_SMALL_BODY_CLUSTER_SIZE = 32
+_SMALL_BODY_DOFS = 150
 
 
 class Clusters(NamedTuple):
-    """Runs of consecutive unknowns, and the elements on which their shape functions live."""
+    """Ranges of consecutive dofs, each with the elements that support their basis functions."""
 
-    offsets: Ints  # (clusters + 1,), in the unknowns
-    starts: Ints  # (clusters + 1,), in `elements`
-    elements: Ints  # an element on the border of two clusters is listed by both
-    slots: Ints  # like `Space.local` for `elements`: the place within the cluster, or -1
+    offsets: Ints  # (clusters + 1,): the first dof of each cluster
+    starts: Ints  # (clusters + 1,): where each cluster's part of `elements` and `slots` starts
+    elements: Ints  # (listed,): an element on the border of two clusters is listed by both
+    # (listed, basis functions, d): the index of each of the element's dofs within the cluster that
+    # lists it, or -1. The basis functions are in the order of `FunctionSpace.local`.
+    slots: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class FunctionSpace:
-    """Lengths are in units of cP dt. An unknown that is zero at all times has the number -1."""
+    """The traction and displacement basis of one body, with a dof number for each component.
 
-    mesh: Mesh
+    A component that is zero at all times has no dof, and the number -1.
+    """
+
+    mesh: Mesh  # with lengths in units of cP dt
     cs: float  # cS / cP
-    traction: Ints  # (elements, shape functions, d)
-    displacement: Ints  # (nodes, d)
-    offsets: Ints  # (clusters + 1,): the unknowns are numbered cluster by cluster
+    traction: Ints  # (elements, traction basis functions, d): the dof numbers
+    displacement: Ints  # (nodes, d): the dof numbers
+    offsets: Ints  # (clusters + 1,): the first dof of each cluster
+    traction_degree: int = 0
+
+    @property
+    def traction_element(self) -> LagrangeElement:
+        """The element of the traction, which is constant or linear on each segment or triangle."""
+        return LagrangeElement(self.mesh.dimension, self.traction_degree)
+
+    @property
+    def displacement_element(self) -> LagrangeElement:
+        """The element of the displacement, whose nodes are those of the mesh."""
+        return LagrangeElement(self.mesh.dimension, 1)
 
     @property
     def size(self) -> int:
+        """The number of dofs."""
         return int(self.offsets[-1])
 
     @property
     def has_tails(self) -> bool:
-        """In space nothing changes after the S front; see finite.py."""
+        """Whether the kernels still change after the S front has passed: in 2D, but not in 3D."""
         return self.mesh.dimension == 2
 
     @cached_property
     def local(self) -> Ints:
-        """The unknowns of each element, (elements, functions, d): tractions, then nodes."""
+        """(elements, basis functions, d): each element's traction, then displacement dofs."""
         return np.concatenate([self.traction, self.displacement[self.mesh.elements]], axis=1)
 
     @cached_property
     def clusters(self) -> Clusters:
+        """The clusters of the dofs, with the elements of each."""
         return make_clusters(self.local, self.offsets)
 
     def mass(self) -> sp.coo_matrix:
-        """M: traction functions (rows) against displacement functions (columns)."""
-        d = self.mesh.dimension
-        linear = self.traction.shape[1] > 1
-        shape = (1 + np.eye(d)) / (d * (d + 1)) if linear else np.full((1, d), 1 / d)
+        """Assemble the mass matrix M (size, size), with traction rows and displacement columns."""
+        reference_mass = self.traction_element.mass_matrix(self.displacement_element)
         values, rows, columns = np.broadcast_arrays(
-            self.mesh.measures[:, None, None, None] * shape[:, :, None],
+            self.mesh.measures[:, None, None, None] * reference_mass[:, :, None],
             self.traction[:, :, None, :],
             self.displacement[self.mesh.elements][:, None, :, :],
         )
-        kept = (rows >= 0) & (columns >= 0)
-        return sp.coo_matrix((values[kept], (rows[kept], columns[kept])), (self.size, self.size))
+        present = (rows >= 0) & (columns >= 0)
+        indices = (rows[present], columns[present])
+        return sp.coo_matrix((values[present], indices), (self.size, self.size))
 
     def rigid_motions(self) -> Floats:
-        """An orthonormal basis (size, motions) of the rigid motions that the supports allow."""
+        """Return an orthonormal basis (size, motions) of the unsupported rigid-body motions."""
         if not self.mesh.bounded:
             return np.zeros((self.size, 0))
         arms = self.mesh.points - self.mesh.points.mean(axis=0)
         arms = arms / np.abs(arms).max()
         axes = np.eye(self.mesh.dimension)
-        motions = [np.broadcast_to(axis, arms.shape) for axis in axes]
-        for a, b in itertools.combinations(axes, 2):
-            motions.append(np.outer(arms @ a, b) - np.outer(arms @ b, a))
-        nodal = np.stack(motions, axis=-1)
+        translations = [np.broadcast_to(axis, arms.shape) for axis in axes]
+        rotations = [
+            np.outer(arms @ a, b) - np.outer(arms @ b, a)
+            for a, b in itertools.combinations(axes, 2)
+        ]
+        modes = np.stack(translations + rotations, axis=-1)
+        modes[self.mesh.crack_nodes] = 0  # a rigid-body motion has no displacement jump
         free = self.displacement >= 0
-        nodal[self.mesh.crack_nodes] = 0
-        held = nodal[~free]
-        allowed = scipy.linalg.null_space(held.T @ held, rcond=1e-14)
+        at_supports = modes[~free]
+        allowed = scipy.linalg.null_space(at_supports.T @ at_supports, rcond=1e-14)
         basis = np.zeros((self.size, allowed.shape[1]))
-        basis[self.displacement[free]] = np.linalg.qr(nodal[free] @ allowed)[0]
+        basis[self.displacement[free]] = np.linalg.qr(modes[free] @ allowed)[0]
         return basis
 
 
 def make_clusters(local: Ints, offsets: Ints) -> Clusters:
-    """The clusters of the unknowns from each offset to the next. `local` is as in `FunctionSpace`."""
-    owner = np.searchsorted(offsets, local, side="right") - 1
-    listed = (owner >= 0) & (local < offsets[-1])
-    keys = owner * len(local) + np.arange(len(local))[:, None, None]
-    owners, elements = np.divmod(np.unique(keys[listed]), len(local))
-    own = owner[elements] == owners[:, None, None]
-    slots = np.where(own, local[elements] - offsets[owners][:, None, None], -1)
-    return Clusters(offsets, np.searchsorted(owners, np.arange(offsets.size)), elements, slots)
+    """List the elements of each cluster, where cluster i has the dofs offsets[i]:offsets[i + 1].
 
-
-def _cluster_size(dofs: int, d: int) -> int:
-    """Small clusters follow the wave fronts closely. Large ones share fewer elements with their
-    neighbours, which are integrated for both; that matters more in a small body.
+    `local` (elements, basis functions, d) holds the dof numbers of each element, or -1.
     """
-    return d * (32 if dofs <= 150 else 18)
+    cluster_of_dof = np.searchsorted(offsets, local, side="right") - 1
+    in_a_cluster = (cluster_of_dof >= 0) & (local < offsets[-1])
+    keys = cluster_of_dof * len(local) + np.arange(len(local))[:, None, None]
+    clusters, elements = np.divmod(np.unique(keys[in_a_cluster]), len(local))
+    in_this_cluster = cluster_of_dof[elements] == clusters[:, None, None]
+    slots = np.where(in_this_cluster, local[elements] - offsets[clusters][:, None, None], -1)
+    return Clusters(offsets, np.searchsorted(clusters, np.arange(offsets.size)), elements, slots)
+
+
+def _number_by_cluster(points: Floats, nodes: Ints) -> tuple[Ints, Ints]:
+    """Return a number for each dof, and the first number of each cluster, (clusters + 1,).
+
+    Dof i lies at the point `nodes[i]`. The dofs of one point stay together, and in their order.
+    """
+    small_body = nodes.size <= _SMALL_BODY_DOFS
+    capacity = points.shape[1] * (_SMALL_BODY_CLUSTER_SIZE if small_body else _CLUSTER_SIZE)
+    dof_counts = np.bincount(nodes, minlength=len(points))
+    used = np.flatnonzero(dof_counts)
+    clusters = [used[members] for members in cluster(points[used], dof_counts[used], capacity)]
+    position = np.zeros(len(points), dtype=np.int64)
+    position[np.concatenate(clusters)] = np.arange(used.size)
+    numbers = np.empty(nodes.size, dtype=np.int64)
+    numbers[np.argsort(position[nodes], kind="stable")] = np.arange(nodes.size)
+    return numbers, np.cumsum([0] + [dof_counts[members].sum() for members in clusters])
 
 
 def make_function_space(
     mesh: Mesh, length: float, cs: float, degree: int, clamped: Bools, loaded: Bools
 ) -> FunctionSpace:
-    """`length` is cP dt. No unknowns go to the `clamped` (nodes, d) displacements, nor to the
-    tractions of elements that are not `loaded` (elements,).
+    """Number the dofs of one body, with tractions of the given `degree`.
+
+    `length` is the unit of length, cP dt, and `cs` is cS / cP. The `clamped` (nodes, d)
+    displacements get no dofs, and only the `loaded` (elements,) elements get traction dofs.
     """
     points = (mesh.points - mesh.points[0]) / length
     d = mesh.dimension
-    has_traction = np.broadcast_to(loaded[:, None, None], (loaded.size, d if degree else 1, d))
-    # An element's tractions go with its first node, and come before it. The non-symmetric first
-    # block, whose nodal rows have no diagonal, can then be factorised without pivoting.
-    nodes = np.r_[
-        np.repeat(mesh.elements[:, 0], has_traction[0].size), np.repeat(np.arange(len(points)), d)
-    ]
-    present = np.flatnonzero(np.r_[has_traction.ravel(), ~clamped.ravel()])
-    weights = np.bincount(nodes[present], minlength=len(points))
-    carriers = np.flatnonzero(weights)
-    leaves = cluster(points[carriers], weights[carriers], _cluster_size(present.size, d))
-    place = np.zeros(len(points), dtype=np.int64)
-    place[carriers[np.concatenate(leaves)]] = np.arange(carriers.size)
+    functions = LagrangeElement(d, degree).size
+    has_traction = np.broadcast_to(loaded[:, None, None], (loaded.size, functions, d))
+    # An element's tractions are numbered just before the displacements of its first node. The
+    # non-symmetric first block, whose displacement rows have no diagonal, can then be factorised
+    # without pivoting.
+    nodes = np.r_[mesh.elements[:, 0].repeat(functions * d), np.arange(len(points)).repeat(d)]
+    has_dof = np.r_[has_traction.ravel(), ~clamped.ravel()]
     numbers = np.full(nodes.size, -1)
-    numbers[present[np.argsort(place[nodes[present]], kind="stable")]] = np.arange(present.size)
+    numbers[has_dof], offsets = _number_by_cluster(points, nodes[has_dof])
     return FunctionSpace(
-        replace(mesh, points=points, sides={}, uncorrected_points=None),
-        cs,
-        numbers[: has_traction.size].reshape(has_traction.shape),
-        numbers[has_traction.size :].reshape(-1, d),
-        np.cumsum([0] + [weights[carriers[leaf]].sum() for leaf in leaves]),
+        mesh=replace(mesh, points=points, sides={}, uncorrected_points=None),
+        cs=cs,
+        traction=numbers[: has_traction.size].reshape(has_traction.shape),
+        displacement=numbers[has_traction.size :].reshape(-1, d),
+        offsets=offsets,
+        traction_degree=degree,
     )

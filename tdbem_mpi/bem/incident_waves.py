@@ -1,18 +1,20 @@
-"""What plane waves add to the right-hand side, and what a result keeps of them.
+"""Incident plane waves: their terms of the right-hand side, and their datasets in a result.
 
-The unknowns stay the total displacement and traction. With the incident wave's increment dU and its
-traction t over a step, the equations of solver/system.py become
+The dofs remain the total displacement and traction. With the incident wave's displacement increment
+dU and its traction t over a step, the equations of the step become
 
     V psi - (K + M/2) U = -<phi, dU>,        -(K + M/2)^T psi + W U = -F + <N, t>.
 
-The non-symmetric form's second equation is no integral equation, and stays as it is. Both terms
-are integrals of the pulse's mean over a step. The pulse is taken as constant over short intervals,
-which keeps its impulse and leaves an exact plane wave; for that wave the integrals are exact.
+The second equation of the non-symmetric formulation is no integral equation, and does not change.
 
-The integrals over segments or triangles of any function of a plane wave's delay.
+Both terms are surface integrals of the pulse's mean over the step. The pulse is taken as constant
+over short sub-intervals of a step. That keeps its impulse and leaves an exact plane wave, for which
+the integrals are exact too. The wave's delay s, counted in sub-intervals, is linear on an element,
+and the mean g(s) of the pulse is linear between integer s. So g is a sum of hat functions, and
 
-The delay s is linear on an element. A function g that is linear between whole s is a sum of hats,
-so its mean against a shape function is exactly sum_k g(k) mean(N hat_k(s)), however sharp it is.
+    mean(N g(s)) = sum_k g(k) mean(N hat_k(s)),
+
+however sharp the pulse is. The means of N hat_k are computed once, as a sparse matrix.
 """
 
 import math
@@ -26,24 +28,39 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.load_quadrature import history_means
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.mesh.elements import LagrangeElement
 from tdbem_mpi.model.case import Body, Case, Field, Wave
 from tdbem_mpi.model.fields import unchecked
 
-_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
-_FLAT = 1e-6  # the span of the delay over a strip that lies along the front
-_DELAY_BATCH = 4096  # elements, to bound the memory
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5  # two points on [0, 1], exact for cubics
+_MIN_DELAY_SPAN = 1e-6  # given to a strip that is parallel to the wave front, not to divide by 0
+_ELEMENTS_PER_BATCH = 4096  # to bound the memory
+_INTERVALS_PER_BATCH = 2**13  # likewise
+# A step has enough sub-intervals for this many to pass while the wave crosses the body, since the
+# change of the pulse across a cavity is what moves it. The three counts were chosen by trial.
+_INTERVALS_PER_CROSSING = 16
+_MIN_INTERVALS_PER_STEP = 8
+_MAX_INTERVALS_PER_STEP = 64
+# For interior fields upstream of the mesh, a result stores the pulse this many crossing times
+# beyond the end of the run, but no more than so many sub-intervals.
+_EXTRA_CROSSINGS = 20
+_MAX_EXTRA_INTERVALS = 2**18
 
 
 class _Strips(NamedTuple):
-    """Parts of elements that a front sweeps from one end to the other: a whole segment, or a
-    triangle from its apex to a base along the front.
+    """The parts of elements that a wave front sweeps from one end to the other.
+
+    A segment is one strip. A triangle is two, each from an apex to a base parallel to the front.
     """
 
-    delays: Floats  # (elements, strips, 2): at the ends
-    shapes: Floats  # (elements, strips, 2, d): the means of N there, times the strip's share
+    delays: Floats  # (elements, strips, 2): at the apex and at the base
+    # (elements, strips, 2, d): the mean barycentric coordinates of the apex and of the base, times
+    # the strip's fraction of the element
+    barycentric: Floats
 
 
 def _strips(delays: Floats) -> _Strips:
+    """Cut elements into strips, given the `delays` (elements, d) at their corners."""
     count, d = delays.shape
     if d == 2:
         return _Strips(delays[:, None], np.broadcast_to(np.eye(2), (count, 1, 2, 2)))
@@ -51,70 +68,98 @@ def _strips(delays: Floats) -> _Strips:
     ordered = np.take_along_axis(delays, order, axis=1)
     early, middle, late = np.eye(3)[order.T]
     span = ordered[:, 2:] - ordered[:, :1]
-    share = (ordered[:, 1:2] - ordered[:, :1]) / np.where(span > 0, span, 1)
-    base = (middle + (1 - share) * early + share * late) / 2
-    shapes = np.array([share * [early, base], (1 - share) * [late, base]])
-    return _Strips(ordered[:, [[0, 1], [2, 1]]], shapes.transpose(2, 0, 1, 3))
+    fraction = (ordered[:, 1:2] - ordered[:, :1]) / np.where(span > 0, span, 1)
+    base = (middle + (1 - fraction) * early + fraction * late) / 2
+    barycentric = np.array([fraction * [early, base], (1 - fraction) * [late, base]])
+    return _Strips(ordered[:, [[0, 1], [2, 1]]], barycentric.transpose(2, 0, 1, 3))
 
 
-def _batch(delays: Floats, count: int) -> sp.csr_matrix:
+def _hat_means_of_batch(delays: Floats, count: int) -> sp.csr_matrix:
+    """Return `hat_means` for one batch of elements."""
     d = delays.shape[1]
     strips = _strips(delays)
     start, end = strips.delays.reshape(-1, 2).T
-    span = np.where(abs(end - start) < _FLAT, _FLAT, end - start)
-    # Whole delays cut each strip into pieces.
+    span = np.where(abs(end - start) < _MIN_DELAY_SPAN, _MIN_DELAY_SPAN, end - start)
+
+    # The integer delays cut each strip into pieces, on each of which two hats are linear.
     first = np.minimum(start, start + span).astype(np.int64)
     last = np.minimum(np.maximum(start, start + span).astype(np.int64), count - 2)
     pieces = np.maximum(last - first + 1, 0)
     strip = np.repeat(np.arange(start.size), pieces)
-    cell = np.arange(strip.size) + np.repeat(first + pieces - pieces.cumsum(), pieces)
-    offset = start[strip] - cell
+    left_hat = np.arange(strip.size) + np.repeat(first + pieces - pieces.cumsum(), pieces)
+    offset = start[strip] - left_hat
     span = span[strip]
     low, high = (np.clip((edge - offset) / span, 0, 1) for edge in (0, 1))
-    along = low + (high - low) * _GAUSS[:, None]  # (2, pieces): from the apex to the base
+
+    # Integrate those two hats against the strip's two linear functions, of the apex and the base.
+    along = low + (high - low) * _GAUSS[:, None]  # (2, pieces): 0 at the apex, and 1 at the base
     weights = abs(high - low) / 2 * (2 * along) ** (d - 2)
     rise = offset + span * along
     values = np.array(
         [(weights * a * b).sum(axis=0) for a in (1 - along, along) for b in (1 - rise, rise)]
     )
     rows = 2 * strip + np.array([[0], [0], [1], [1]])
-    columns = cell + np.array([[0], [1], [0], [1]])
-    ends = sp.csr_matrix((values.ravel(), (rows.ravel(), columns.ravel())), (2 * start.size, count))
-    blocks = strips.shapes.reshape(len(delays), -1, d).swapaxes(1, 2)
-    own = np.arange(len(delays) + 1)
-    return sp.bsr_matrix((blocks, own[:-1], own)).tocsr() @ ends
+    columns = left_hat + np.array([[0], [1], [0], [1]])
+    shape = (2 * start.size, count)
+    of_strips = sp.csr_matrix((values.ravel(), (rows.ravel(), columns.ravel())), shape)
+    blocks = strips.barycentric.reshape(len(delays), -1, d).swapaxes(1, 2)
+    diagonal = np.arange(len(delays) + 1)
+    return sp.bsr_matrix((blocks, diagonal[:-1], diagonal)).tocsr() @ of_strips
 
 
 def hat_means(delays: Floats, count: int) -> sp.csr_matrix:
-    """(elements * d, count): the mean of N_a hat_k over each element, for `delays` (elements, d)
-    at its nodes. None may be negative, and what lies beyond the last hat's top is left out.
+    """Return each element's means of barycentric coordinate a times hat_k, (elements * d, count).
+
+    `delays` (elements, d) are those at the corners, and must not be negative. The parts of
+    elements with a delay beyond the peak of the last hat are left out.
     """
-    delays = np.minimum(delays, 1e9)  # an origin may lie any distance away
-    parts = np.array_split(delays, 1 + len(delays) // _DELAY_BATCH)
-    return sp.vstack([_batch(part, count) for part in parts], format="csr")
+    delays = np.minimum(delays, 1e9)  # the wave's origin may lie any distance away
+    batches = np.array_split(delays, 1 + len(delays) // _ELEMENTS_PER_BATCH)
+    return sp.vstack([_hat_means_of_batch(batch, count) for batch in batches], format="csr")
 
 
-_BATCH = 2**13  # intervals that are integrated at a time
-_UPSTREAM = 20, 2**18  # a result keeps the pulse this many sizes of the mesh ahead, or intervals
-
-
-def _crossing(wave: Wave, body: Body) -> float:
+def _crossing_time(wave: Wave, body: Body) -> float:
+    """Return the time that the wave takes along the diagonal of the mesh's bounding box."""
     return float(np.linalg.norm(np.ptp(body.mesh.points, axis=0)) / wave.speed)
 
 
-def _intervals(wave: Wave, body: Body, step: float) -> int:
-    """Of one step. A long step takes more: the pulse's change across a cavity is what moves it."""
-    return min(max(math.ceil(16 * step / _crossing(wave, body)), 8), 64)
+def _intervals_per_step(wave: Wave, body: Body, step: float) -> int:
+    """Return the number of sub-intervals of a time step, on which the pulse is constant."""
+    wanted = math.ceil(_INTERVALS_PER_CROSSING * step / _crossing_time(wave, body))
+    return min(max(wanted, _MIN_INTERVALS_PER_STEP), _MAX_INTERVALS_PER_STEP)
 
 
-def _means(pulse: Field, interval: float, start: int, stop: int) -> Floats:
-    """Over the intervals with these numbers."""
-    edges = (np.arange(at, min(at + _BATCH, stop) + 1) for at in range(start, stop, _BATCH))
-    return np.concatenate([np.zeros(0), *(history_means(pulse, interval * e) for e in edges)])
+def _interval_means(pulse: Field, interval: float, start: int, stop: int) -> Floats:
+    """Return the means of the pulse over the sub-intervals start:stop, each `interval` long."""
+    means = [np.zeros(0)]
+    for first in range(start, stop, _INTERVALS_PER_BATCH):
+        last = min(first + _INTERVALS_PER_BATCH, stop)
+        means.append(history_means(pulse, interval * np.arange(first, last + 1)))
+    return np.concatenate(means)
 
 
-class Incident:
-    """One wave on one rank's unknowns."""
+def _corners_to_rows(
+    element: LagrangeElement, numbers: Ints, values: Floats, own: slice
+) -> sp.csr_matrix:
+    """Return the map (owned dofs, elements * d) from means against barycentric coordinates to rows.
+
+    `numbers` (elements, basis functions, d) are the dofs of `element`, whose rows are scaled by
+    `values` of the same shape. A basis function of degree 0 or 1 is the sum of the barycentric
+    coordinates, each times the function's value at that corner.
+    """
+    d = element.dimension
+    owned = (numbers >= own.start) & (numbers < own.stop)
+    at_corners = element.basis(np.eye(d))
+    entries = np.where(owned, values, 0)[:, None] * at_corners[:, :, None]
+    elements, corners, functions, axes = np.nonzero(entries)
+    rows = numbers[elements, functions, axes] - own.start
+    shape = (own.stop - own.start, len(numbers) * d)
+    data = entries[elements, corners, functions, axes]
+    return sp.csr_matrix((data, (rows, elements * d + corners)), shape)
+
+
+class IncidentWave:
+    """The right-hand side of one plane wave in body `index`, at one rank's owned dofs."""
 
     def __init__(self, case: Case, index: int, wave: Wave, dofs: DofMap, own: slice) -> None:
         body = case.bodies[index]
@@ -123,69 +168,76 @@ class Incident:
         material = body.material
         self._wave = wave
         self._step = case.step
-        self._intervals = _intervals(wave, body, case.step)
+        self._intervals = _intervals_per_step(wave, body, case.step)
         delays = wave.delay(mesh.points) * self._intervals / case.step
-        horizon = case.steps * self._intervals
-        self._first = math.floor(min(delays.min(), horizon))  # the delay of the first hat
-        hats = math.floor(min(delays.max(), horizon)) - self._first + 3
+        end_of_run = case.steps * self._intervals
+        self._first_delay = math.floor(min(delays.min(), end_of_run))  # that of the first hat
+        hats = math.floor(min(delays.max(), end_of_run)) - self._first_delay + 3
 
-        # For both equations, (elements, d nodes, d): the rows, and what a mean stress of 1 adds.
+        # What a mean stress of 1 on an element adds to its rows of each equation.
+        space = dofs.spaces[index]
+        measures = mesh.measures[:, None, None]
         first = sum(len(other.mesh.elements) for other in case.bodies[:index])
-        tractions = dofs.traction[first : first + len(mesh.elements)]
-        nodal = dofs.displacement[mesh.elements + case.node_starts[index]]
-        rows = np.array(np.broadcast_arrays(tractions, nodal))
-        values = np.zeros(rows.shape)
-        values[0] = -wave.velocity(material) * case.step / (material.cp * case.step) ** (d - 1)
+        numbers = dofs.traction[first : first + len(mesh.elements)]
+        increment = -wave.velocity(material) * case.step / (material.cp * case.step) ** (d - 1)
+        to_rows = _corners_to_rows(space.traction_element, numbers, increment * measures, own)
         if case.method.formulation == "symmetric":
-            values[1] = -(mesh.normals @ wave.tensor(material))[:, None] * dofs.row_scale[nodal]
-        values *= mesh.measures[:, None, None] * ((rows >= own.start) & (rows < own.stop))
+            numbers = dofs.displacement[mesh.elements + case.node_starts[index]]
+            traction = mesh.normals @ wave.tensor(material)
+            values = -traction[:, None] * dofs.row_scale[numbers] * measures
+            to_rows += _corners_to_rows(space.displacement_element, numbers, values, own)
 
-        elements = np.flatnonzero(values.any(axis=(0, 2, 3)))
+        # (owned dofs, hats). Only the elements that add to this rank's rows are integrated.
         self._matrix = sp.csr_matrix((own.stop - own.start, hats))
+        elements = np.unique(to_rows.indices // d)
         if elements.size:
-            rows = rows[:, elements] - own.start
-            values = values[:, elements]
-            at = _, element, corner, _ = np.nonzero(values)
-            shape = own.stop - own.start, elements.size * d
-            spread = sp.csr_matrix((values[at], (rows[at], element * d + corner)), shape)
-            self._matrix = spread @ hat_means(delays[mesh.elements[elements]] - self._first, hats)
+            columns = (elements[:, None] * d + np.arange(d)).ravel()
+            means = hat_means(delays[mesh.elements[elements]] - self._first_delay, hats)
+            self._matrix = to_rows[:, columns] @ means
 
-    def _impulses(self, numbers: Ints) -> Floats:
-        """The pulse's integral up to the intervals with these `numbers`, less a constant."""
-        start = max(numbers.min(), 0)
-        stop = numbers.max()
-        means = _means(self._wave.stress, self._step / self._intervals, start, stop)
-        return np.asarray(np.r_[0, means.cumsum()][np.maximum(numbers - start, 0)])
+    def _cumulative_pulse(self, intervals: Ints) -> Floats:
+        """Return the sums of the pulse's means before each of the `intervals`, up to a constant."""
+        start = max(intervals.min(), 0)
+        stop = intervals.max()
+        means = _interval_means(self._wave.stress, self._step / self._intervals, start, stop)
+        return np.asarray(np.r_[0, means.cumsum()][np.maximum(intervals - start, 0)])
 
-    def right(self, time: Floats) -> Floats:
-        """(steps, rows), for the steps between the `time`s."""
+    def right_hand_side(self, time: Floats) -> Floats:
+        """Return the wave's terms (steps, owned dofs) in the steps between the `time`s."""
         ends = np.rint(time / self._step).astype(np.int64) * self._intervals
-        numbers = ends - self._first - np.arange(self._matrix.shape[1])[:, None]
-        if time[0] == 0:  # the little that may have arrived before the start acts in the first step
-            numbers[:, 0] = 0
-        return np.asarray(self._matrix @ (np.diff(self._impulses(numbers)) / self._intervals)).T
+        retarded = ends - self._first_delay - np.arange(self._matrix.shape[1])[:, None]
+        if time[0] == 0:  # the little that may have arrived before t = 0 acts in the first step
+            retarded[:, 0] = 0
+        step_means = np.diff(self._cumulative_pulse(retarded)) / self._intervals
+        return np.asarray(self._matrix @ step_means).T
 
 
 def _stored_pulse(case: Case, index: int, wave: Wave, interval: float) -> Floats:
-    """Upstream the wave is ahead of the run, so the pulse is kept beyond the end."""
+    """Return the means of the pulse over sub-intervals, for a result to store.
+
+    They go on past the end of the run, because points upstream of the origin see the pulse early.
+    """
     body = case.bodies[index]
     probes = np.reshape([p.at for p in case.probes if p.body == index], (-1, case.dimension))
-    ahead = max(-wave.delay(np.vstack([body.mesh.points, probes])).min(), 0)
-    needed = math.ceil(((case.steps + 0.5) * case.step + ahead) / interval) + 1
-    more = math.ceil(min(_UPSTREAM[0] * _crossing(wave, body) / interval, _UPSTREAM[1]))
+    lead = max(-wave.delay(np.vstack([body.mesh.points, probes])).min(), 0)
+    needed = math.ceil(((case.steps + 0.5) * case.step + lead) / interval) + 1
+    extra_time = _EXTRA_CROSSINGS * _crossing_time(wave, body)
+    extra = math.ceil(min(extra_time / interval, _MAX_EXTRA_INTERVALS))
     try:
-        return _means(unchecked(wave.stress), interval, 0, needed + more)
+        return _interval_means(unchecked(wave.stress), interval, 0, needed + extra)
     except CaseError:  # a callable may have no values that late
-        return _means(unchecked(wave.stress), interval, 0, needed)
+        return _interval_means(unchecked(wave.stress), interval, 0, needed)
 
 
 def wave_datasets(case: Case) -> dict[str, NDArray[Any]]:
-    found: dict[str, NDArray[Any]] = {}
+    """Return the datasets under /waves of a result: the geometry and the pulse of each wave."""
+    datasets: dict[str, NDArray[Any]] = {}
     for index, body in enumerate(case.bodies):
         for number, wave in enumerate(body.waves):
-            interval = case.step / _intervals(wave, body, case.step)
+            interval = case.step / _intervals_per_step(wave, body, case.step)
             values = {name: getattr(wave, name) for name in Wave.GEOMETRY}
             values |= {"body": index, "interval": interval}
             values["stress"] = _stored_pulse(case, index, wave, interval)
-            found |= {f"waves/{number}/{name}": np.array(value) for name, value in values.items()}
-    return found
+            for name, value in values.items():
+                datasets[f"waves/{number}/{name}"] = np.array(value)
+    return datasets

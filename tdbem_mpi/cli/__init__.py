@@ -1,15 +1,22 @@
-"""The `tdbem` command. Each subcommand is a module with `add_arguments` and `run`. Private."""
+"""The `tdbem` command: dispatch to a subcommand, and end the job cleanly if ranks fail.
+
+Each subcommand is a module of this package with the functions `add_arguments` and `run`. Only the
+one that runs is imported, and nothing here starts MPI.
+"""
 
 import argparse
+import atexit
 import importlib
 import os
+import signal
 import sys
+import time
 import traceback
 from collections.abc import Sequence
-from typing import NoReturn
+from contextlib import suppress
+from typing import Any, NoReturn
 
 from tdbem_mpi._version import __version__
-from tdbem_mpi.cli.ending import abort_others, defer_to_a_lower_rank, leave_together, started_world
 from tdbem_mpi.errors import CaseError, TdbemError, as_out_of_memory
 from tdbem_mpi.runtime.caches import settle_matplotlib
 
@@ -23,22 +30,66 @@ COMMANDS = {
     "doctor": "report on MPI, PETSc, parallel HDF5, BLAS and threads",
 }
 _DRAWING = ("plot", "study", "doctor")  # the commands that import matplotlib
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # set by launchers
+# When several ranks run out of memory, only the lowest of them reports it.
+_FAILURE_TAG = 7302  # of the MPI message "I have failed"; any tag that nothing else uses
+_LISTEN_SECONDS = 2.0  # for that message from a lower rank
+_DEFER_SECONDS = 20.0  # for that lower rank to end the job, before this one does
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises CaseError, so that only one rank prints a usage error."""
+
     def error(self, message: str) -> NoReturn:
         raise CaseError(f"{message}. See '{self.prog} --help'.")
 
 
+def _started_world() -> Any:
+    """Return MPI.COMM_WORLD, or None if MPI has not been started."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return None if mpi is None else mpi.COMM_WORLD
+
+
+def _exit_together(world: Any) -> None:
+    """Collective. Wait until rank 0 has printed its error: the first failed exit ends the job."""
+    if world.size > 1:  # srun would report its own SIGTERM to the slower ranks, not our status
+        atexit.register(signal.signal, signal.SIGTERM, signal.SIG_IGN)
+    world.Barrier()
+
+
+def _abort_all_ranks(status: int) -> None:
+    """End a parallel job with `status`, since the other ranks may be waiting for this one."""
+    world = _started_world()
+    if world is not None and world.size > 1:
+        sys.stderr.flush()
+        world.Abort(status)
+
+
+def _defer_to_lower_rank() -> None:
+    """Return soon on the lowest failed rank. Any other waits for that one to end the job."""
+    world = _started_world()
+    if world is None or world.size == 1:
+        return
+    with suppress(MemoryError, RuntimeError):  # better to report twice than not at all
+        sends = [world.Isend(b"", rank, _FAILURE_TAG) for rank in range(world.rank + 1, world.size)]
+        began = time.monotonic()
+        outranked = False
+        while time.monotonic() - began < (_DEFER_SECONDS if outranked else _LISTEN_SECONDS):
+            outranked = world.Iprobe(tag=_FAILURE_TAG)
+            sends = [send for send in sends if not send.Test()]
+            time.sleep(0.02)
+
+
 def is_root() -> bool:
-    """Whether this process speaks for the job. It does not start MPI."""
-    if (world := started_world()) is not None:
+    """Return whether this process is rank 0, which prints for the job. It does not start MPI."""
+    world = _started_world()
+    if world is not None:
         return bool(world.rank == 0)
     return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
+    """Parse the command line, run its subcommand, and return the exit status."""
     parser = _Parser(prog="tdbem", description="Elastic waves with contact by boundary elements.")
     parser.add_argument("--version", action="version", version=f"tdbem {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -62,22 +113,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from_root = is_root()
         if from_root:
             print(f"tdbem: {error}", file=sys.stderr, flush=True)
-        if (world := started_world()) is not None:
-            leave_together(world)
+        world = _started_world()
+        if world is not None:
+            _exit_together(world)
             return error.status
         return error.status if from_root else 0
-    except BrokenPipeError:
+    except BrokenPipeError:  # 141 and 130 are a shell's statuses for SIGPIPE and SIGINT
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt:
-        abort_others(130)
+        _abort_all_ranks(130)
         return 130
     except Exception as error:  # perhaps on this rank alone
-        if shortage := as_out_of_memory(error):
-            defer_to_a_lower_rank()
-            print(f"tdbem: {shortage}", file=sys.stderr, flush=True)
+        if out_of_memory := as_out_of_memory(error):
+            _defer_to_lower_rank()
+            print(f"tdbem: {out_of_memory}", file=sys.stderr, flush=True)
         else:
             traceback.print_exc()
-        status = shortage.status if shortage else 1
-        abort_others(status)
+        status = out_of_memory.status if out_of_memory else 1
+        _abort_all_ranks(status)
         return status

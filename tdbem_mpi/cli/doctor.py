@@ -1,6 +1,6 @@
-"""`tdbem doctor`
+"""`tdbem doctor`: report on the installation, and say how to mend what is broken.
 
-What the installation offers. Each check imports its own libraries, since any may be broken.
+Each check imports its own libraries, since any of them may be missing or broken.
 """
 
 import argparse
@@ -26,7 +26,10 @@ _INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/install.md."
 
 @dataclass(frozen=True)
 class Finding:
-    """`warning`: runs work, but slowly or in part. `broken`: they do not."""
+    """The outcome of one check.
+
+    The state "warning" means that runs work, but slowly or in part, and "broken" that they fail.
+    """
 
     state: Literal["ok", "warning", "broken"]
     text: str
@@ -34,11 +37,13 @@ class Finding:
 
 
 def _python() -> Finding:
+    """Report the versions of Python and of this package."""
     found = f"{platform.python_version()} on {platform.machine()}, at {sys.executable}"
     return Finding("ok", f"{found}; tdbem_mpi {__version__}")
 
 
 def _packages() -> Finding:
+    """Check that the required Python packages import, and report their versions."""
     versions = (f"{name} {importlib.import_module(name).__version__}" for name in _PACKAGES)
     text = ", ".join(versions)
     major, minor = importlib.import_module("threadpoolctl").__version__.split(".")[:2]
@@ -49,6 +54,7 @@ def _packages() -> Finding:
 
 
 def _caches() -> Finding:
+    """Check that compiled kernels can be cached in a lasting folder."""
     import matplotlib
 
     from tdbem_mpi.runtime.compiled import cache_folder
@@ -65,6 +71,7 @@ def _caches() -> Finding:
 
 
 def _mpi() -> Finding:
+    """Start MPI, and check that the launcher belongs to the same MPI library."""
     import mpi4py
     from mpi4py import MPI
 
@@ -77,6 +84,7 @@ def _mpi() -> Finding:
 
 
 def _petsc() -> Finding:
+    """Check that PETSc loads, and has real, double-precision scalars."""
     import numpy as np
 
     try:
@@ -92,6 +100,7 @@ def _petsc() -> Finding:
 
 
 def _hdf5() -> Finding:
+    """Check that h5py can write a file through MPI-IO."""
     os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
     import h5py
 
@@ -110,6 +119,7 @@ def _hdf5() -> Finding:
 
 
 def _blas_libraries() -> list[dict[str, str]]:
+    """Return threadpoolctl's description of each loaded BLAS library."""
     import numpy  # noqa: F401  (loads the library that threadpoolctl looks for)
     import threadpoolctl
 
@@ -117,6 +127,7 @@ def _blas_libraries() -> list[dict[str, str]]:
 
 
 def _blas() -> Finding:
+    """Check that NumPy uses an optimised BLAS."""
     names = [
         " ".join(filter(None, (info["internal_api"], info["version"], info.get("architecture"))))
         for info in _blas_libraries()
@@ -128,17 +139,19 @@ def _blas() -> Finding:
 
 
 def _threads() -> Finding:
+    """Check that the environment asks for no more than one BLAS thread on each rank."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     text = f"{cores} core{'s' * (cores != 1)} open to this process"
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-        if (value := os.environ.get(name, "")) not in ("", "1"):
+        value = os.environ.get(name, "")
+        if value not in ("", "1"):
             remedy = f"One thread a rank is fastest when every core has a rank: unset {name}."
             return Finding("warning", f"{text}; {name}={value}", remedy)
     return Finding("ok", f"{text}; one BLAS thread a rank")
 
 
 def _gmsh() -> Finding:
-    """In a process of its own, as a run would load it."""
+    """Check that Gmsh starts in a process of its own, as a run would start it."""
     trial = "import gmsh; gmsh.initialize(['gmsh'], False); print('\\n' + gmsh.__version__)"
     try:
         done = run_python(["-c", trial], 60)
@@ -165,7 +178,7 @@ _CHECKS: dict[str, Callable[[], Finding]] = {
 
 
 def _worst_of_ranks(finding: Finding) -> Finding:
-    """Rank 0's finding, unless another rank's installation is broken where its own is not."""
+    """Collective. Return rank 0's finding, unless only another rank's installation is broken."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None:
         return finding
@@ -177,7 +190,7 @@ def _worst_of_ranks(finding: Finding) -> Finding:
 
 
 def examine() -> Iterator[tuple[str, Finding]]:
-    """Each topic with its finding, one at a time: a library that aborts leaves the earlier ones."""
+    """Yield each topic with its finding at once, in case a later library aborts the process."""
     for topic, check in _CHECKS.items():
         try:
             finding = check()
@@ -188,10 +201,12 @@ def examine() -> Iterator[tuple[str, Finding]]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the help text of `tdbem doctor`, which has no arguments."""
     parser.epilog = "Run it under mpirun or srun too. The exit status is 1 if anything is broken."
 
 
 def run(options: argparse.Namespace) -> int:
+    """Print all findings, and return the exit status: 1 if anything is broken."""
     broken = False
     for topic, finding in examine():
         broken |= finding.state == "broken"

@@ -1,4 +1,4 @@
-"""`tdbem run`"""
+"""`tdbem run`: solve a case, and write its result and checkpoints."""
 
 import argparse
 from pathlib import Path
@@ -10,6 +10,7 @@ from tdbem_mpi.runtime.parallel import shared_errors
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `tdbem run`."""
     add_case_arguments(parser)
     parser.add_argument(
         "-o", "--output", metavar="OUT.h5", help="default: the case's name, with .h5"
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Collective. Solve the case into the output file."""
     comm = checked_world()
     every = options.checkpoint_every
     if every is not None and not every >= 0:

@@ -1,4 +1,5 @@
-"""Cracks: open lines and surfaces inside a body, whose nodes carry the jump of the displacement.
+"""Cracks: open lines and surfaces inside a body, whose nodes carry the displacement jump.
 
-Stress intensity factors, from the jump behind each tip or front.
+crack_mesh.py adds cracks to the mesh of a body. tips.py samples the displacement jump behind each
+tip or front, and intensity.py turns those samples into stress intensity factors.
 """

@@ -1,1 +1,4 @@
-"""The stored format, and checkpoints. Private."""
+"""Result files and checkpoints in HDF5.
+
+The parallel write, by collective MPI-IO, is in parallel_write.py.
+"""

@@ -1,19 +1,29 @@
-"""Stored files of earlier releases, in today's terms.
+"""Read the results of earlier releases: derive what they do not store.
 
-Each contact's totals, from the values at its points.
+A file of the first release is always 2D. It lacks the totals of each contact, the current contact
+normals and the bodies' rigid-body velocities.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.mesh.rigid_body import rigid_modes
+from tdbem_mpi.model.case import Body
+from tdbem_mpi.model.momentum_balance import MomentumBalance
+
+_ROWS_PER_BATCH = 256  # read at once, to bound the memory
 
 
 def contact_totals(pressure: Floats, group: Ints, weight: Floats, contacts: int) -> dict[str, Any]:
-    """Rows of /contacts, but for the force, from the `pressure` (steps, points)."""
+    """Return rows of the peak pressure, area and count of points in contact, for each contact.
+
+    `pressure` is (steps, points). `group` and `weight` (points,) are the contact that each point
+    belongs to, and its length or area.
+    """
     member = group[:, None] == np.arange(contacts)
     peaks = [pressure[:, own].max(axis=1, initial=0) for own in member.T]
     return {
@@ -24,7 +34,7 @@ def contact_totals(pressure: Floats, group: Ints, weight: Floats, contacts: int)
 
 
 def stored_case(text: str) -> dict[str, Any]:
-    """The `case` attribute of a result, with the keys that its release took for granted."""
+    """Parse a result's `case` attribute, and add the keys that older releases left implicit."""
     document = json.loads(text)
     if not isinstance(document, dict):
         raise json.JSONDecodeError("no table", text, 0)
@@ -34,13 +44,19 @@ def stored_case(text: str) -> dict[str, Any]:
 
 
 def contact_names(attributes: Mapping[str, Any]) -> str:
-    """The `contacts` attribute."""
+    """Return a result's `contacts` attribute, a JSON list; without one, the contacts' indices."""
     count = len(stored_case(attributes["case"]).get("contact", ()))
     return str(attributes.get("contacts", json.dumps([str(index) for index in range(count)])))
 
 
+def _contact_forces(pressure: Floats, shear: Floats, normals: Floats, weight: Floats) -> Floats:
+    """Return the force (rows, points, 2) on each contact point of a 2D result."""
+    tangents = normals[..., ::-1] * np.array([1.0, -1.0])
+    return (pressure[..., None] * normals + shear[..., None] * tangents) * weight[:, None]
+
+
 def missing_rows(file: Any, rows: slice) -> dict[str, Any]:
-    """Some rows of the histories that a file of the first release lacks."""
+    """Derive some `rows` of the contact histories that `file` lacks; none for a current file."""
     if "contacts/force" in file:
         return {}
     pressure, shear = (file[f"contact/{name}"][rows] for name in ("pressure", "shear"))
@@ -48,13 +64,13 @@ def missing_rows(file: Any, rows: slice) -> dict[str, Any]:
     normals = np.tile(fixed, (len(pressure), 1, 1))
     contacts = len(json.loads(contact_names(file.attrs)))
     for index in range(contacts):
-        if (name := f"obstacles/{index}/center") in file:
+        centre = f"obstacles/{index}/center"
+        if centre in file:  # a circular obstacle, whose normals are radial
             positions = file["mesh/points"][()] + file["displacement"][rows]
-            spokes = positions[:, nodes[group == index]].mean(axis=2) - file[name][rows][:, None]
-            normals[:, group == index] = spokes / np.linalg.norm(spokes, axis=2, keepdims=True)
+            radii = positions[:, nodes[group == index]].mean(axis=2) - file[centre][rows][:, None]
+            normals[:, group == index] = radii / np.linalg.norm(radii, axis=2, keepdims=True)
     weight = file["contact/weight"][()]
-    tangents = normals[..., ::-1] * [1, -1]
-    forces = (pressure[..., None] * normals + shear[..., None] * tangents) * weight[:, None]
+    forces = _contact_forces(pressure, shear, normals, weight)
     return contact_totals(pressure, group, weight, contacts) | {
         "contacts/force": np.einsum("spd,pc->scd", forces, group[:, None] == np.arange(contacts)),
         "contact/normals": normals,
@@ -65,26 +81,83 @@ def missing_rows(file: Any, rows: slice) -> dict[str, Any]:
 def at_present_points(
     rows: dict[str, Any], file: Any, points: Mapping[str, Any], distances: Floats
 ) -> dict[str, Any]:
-    """Move rows of the first release to today's contact `points`.
+    """Map `rows` of the first release's contact histories to the current contact `points`.
 
-    Between two bodies it kept only the points that faced the other body, each with the length that
-    was covered. The others get their `distances` (steps, points) as gaps.
+    Between two bodies, such a `file` has only the slave points that face the master, each weighted
+    by the length that faces it. The other points get their `distances` (steps, points) as gaps.
     """
     old = {name: file[f"contact/{name}"][()] for name in ("group", "nodes", "normal", "weight")}
-    places = np.empty(old["group"].size, np.int64)
+    indices = np.empty(old["group"].size, np.int64)
     for i, (group, nodes, normal) in enumerate(
         zip(old["group"], old["nodes"], old["normal"], strict=True)
     ):
         same = (points["contact/group"] == group) & (points["contact/nodes"] == nodes).all(axis=1)
-        places[i] = np.where(same, points["contact/normal"] @ normal, -np.inf).argmax()
-    covered = old["weight"] / points["contact/weight"][places]
+        indices[i] = np.where(same, points["contact/normal"] @ normal, -np.inf).argmax()
+    covered = old["weight"] / points["contact/weight"][indices]
     moved = dict(rows)
-    others = {"gap": distances, "partner": -1, "normals": points["contact/normal"]}
-    for name in ("pressure", "shear", "slip", "state", *others):
+    defaults = {"gap": distances, "partner": -1, "normals": points["contact/normal"]}
+    for name in ("pressure", "shear", "slip", "state", *defaults):
         values = rows[f"contact/{name}"]
-        moved[f"contact/{name}"] = new = np.empty(
-            (*distances.shape, *values.shape[2:]), values.dtype
-        )
-        new[:] = others.get(name, 0)
-        new[:, places] = values * covered if name in ("pressure", "shear") else values
+        new = np.empty((*distances.shape, *values.shape[2:]), values.dtype)
+        new[:] = defaults.get(name, 0)
+        new[:, indices] = values * covered if name in ("pressure", "shear") else values
+        moved[f"contact/{name}"] = new
     return moved
+
+
+def _contact_resultants(file: Any, rows: slice, balance: MomentumBalance, starts: Ints) -> Floats:
+    """Return the force and moment of contact on each body of a 2D result, (rows, bodies, 3).
+
+    `starts` (bodies + 1,) holds the first node of each body.
+    """
+    pressure, shear, gap = (file[f"contact/{name}"][rows] for name in ("pressure", "shear", "gap"))
+    group, nodes, weight = (file[f"contact/{name}"][()] for name in ("group", "nodes", "weight"))
+    normals = missing_rows(file, rows).get("contact/normals")
+    if normals is None:
+        normals = file["contact/normals"][rows]
+    forces = _contact_forces(pressure, shear, normals, weight)
+    points = file["mesh/points"][()][nodes].mean(axis=1)
+    u = file["displacement"][rows]
+    resultants = np.zeros((len(u), *balance.initial.shape))
+    for index in np.unique(group):
+        own = group == index
+        slave = np.searchsorted(starts, nodes[own][0, 0], side="right") - 1
+        if shape := balance.shapes[slave]:
+            modes = rigid_modes(points[own] - shape.centre)
+            resultants[:, slave] += np.tensordot(forces[:, own], modes)
+        against = f"obstacles/{index}/against"
+        if against not in file:
+            continue
+        master = int(file[against][()])
+        if shape := balance.shapes[master]:
+            # The master point is not stored. It lies across the gap from the displaced slave point.
+            on_master = points[own] + u[:, nodes[own]].mean(axis=2)
+            on_master -= gap[:, own, None] * normals[:, own]
+            motion = np.tensordot(u[:, starts[master] : starts[master + 1]], shape.fit)
+            arms = on_master - shape.centre - motion[:, None, :2]
+            modes = rigid_modes(arms.reshape(-1, 2)).reshape(*arms.shape, -1)
+            resultants[:, master] -= np.einsum("spd,spdm->sm", forces[:, own], modes)
+    return resultants
+
+
+def derived_velocities(
+    file: Any, bodies: Sequence[Body], balance: MomentumBalance, loads: Floats
+) -> Floats:
+    """Derive the rigid-body velocities (steps + 1, bodies, motions) of a result that lacks them.
+
+    `loads` (steps, bodies, motions) holds the force and moment of the applied loads in each step.
+    """
+    time = file["time"][()]
+    starts = np.cumsum([0] + [len(body.mesh.points) for body in bodies])
+    velocities = [balance.initial[None]]
+    for start in range(1, len(time), _ROWS_PER_BATCH):
+        stop = start + _ROWS_PER_BATCH
+        resultants = _contact_resultants(file, slice(start, stop), balance, starts)
+        resultants += loads[start - 1 : stop - 1]
+        increments = np.diff(file["displacement"][start - 1 : stop], axis=0)
+        fitted = np.zeros(resultants.shape)
+        for i, shape in enumerate(balance.shapes):
+            if shape:
+                fitted[:, i] = np.tensordot(increments[:, starts[i] : starts[i + 1]], shape.fit)
+        velocities.append(balance.advance(velocities[-1][-1], time[1], resultants, fitted))
+    return np.concatenate(velocities)

@@ -1,10 +1,10 @@
 """The result file and the checkpoint of a run, from the first check to the last write.
 
-One run at a time for each output, without any lock of the file system.
-
-A run puts an empty file with a unique name beside its output, and touches it every second. Such a
-claim lapses when its process has ended or, seen from another machine, when the touching stops.
-A run that was only held up finds its claim gone, and must then change nothing.
+Only one run at a time may write an output, and cluster file systems may have no locks. So a run
+claims its output: it puts an empty file with a unique name beside it, and touches that file every
+second as a heartbeat. A claim expires when its process has ended or, seen from another machine,
+when the heartbeat stops. A run that was only suspended then finds its claim gone, and must change
+nothing.
 """
 
 import logging
@@ -24,18 +24,21 @@ from tdbem_mpi.io.hdf5 import Datasets, try_writing, write
 from tdbem_mpi.io.scratch import Owner, owned_files, remove, short_hash, unique_name
 from tdbem_mpi.runtime.parallel import Comm, on_root
 
-_BEAT = 1.0  # seconds between touches
-_PATIENCE = 15.0  # seconds without a touch, after which another machine's claim has lapsed
+_LOG = logging.getLogger("tdbem_mpi")
+_HEARTBEAT = 1.0  # seconds between two touches of a claim
+_EXPIRY = 15.0  # seconds without a touch, after which another machine's claim has expired
 _GRACE = 3.0  # seconds for which ranks may outlive their killed launcher
 
 
 @dataclass(frozen=True)
 class Claim:
+    """The exclusive right of this process to write `output`, which lasts while `file` exists."""
+
     output: Path
     file: Path
 
     def confirm(self) -> None:
-        """Call this before each change to the output or its checkpoint."""
+        """Raise if the claim is lost. Call this before each change to the output or checkpoint."""
         if _last_touch(self.file) is None:
             raise StorageError(
                 f"{self.output}: another run has taken this output over, or {self.file.name} was"
@@ -45,7 +48,10 @@ class Claim:
 
 
 def _last_touch(file: Path) -> int | None:
-    """None if the file is gone. Opening it makes NFS ask the server, and not its cache."""
+    """Return a file's modification time in nanoseconds, or None if the file is gone.
+
+    Opening the file makes NFS ask the server, and not its cache.
+    """
     try:
         with file.open("rb") as stream:
             return os.fstat(stream.fileno()).st_mtime_ns
@@ -55,10 +61,10 @@ def _last_touch(file: Path) -> int | None:
         return None
 
 
-def _is_held(file: Path, owner: Owner) -> bool:
-    """Watch a claim until it is clear whether its run is alive."""
+def _is_alive(file: Path, owner: Owner) -> bool:
+    """Watch a claim `file` for some seconds, and return whether its run is still alive."""
     first = _last_touch(file)
-    deadline = time.monotonic() + (_GRACE if owner.is_here else _PATIENCE)
+    deadline = time.monotonic() + (_GRACE if owner.is_here else _EXPIRY)
     while time.monotonic() < deadline:
         latest = _last_touch(file)
         if latest is None or owner.has_ended:
@@ -70,27 +76,29 @@ def _is_held(file: Path, owner: Owner) -> bool:
 
 
 def _claims(folder: Path, kind: str) -> dict[Path, Owner]:
+    """Return the owner of each claim file in `folder` whose name ends with `kind`."""
     return {file: owner for file, owner in owned_files(folder).items() if file.name.endswith(kind)}
 
 
 def _acquire(output: Path) -> Path:
+    """Create and return a claim file for `output`. Raise CaseError if a live run has one."""
     target = Path(os.path.realpath(output))
     folder = target.parent
     kind = f"{short_hash(target.name)}.claim"
     while True:
         earlier = _claims(folder, kind)
         for file, owner in earlier.items():
-            if _is_held(file, owner):
+            if _is_alive(file, owner):
                 where = "on this machine" if owner.is_here else "of another machine or user"
                 raise CaseError(
                     f"{output}: another run is writing this output (process {owner.pid} {where})."
                     " Wait for it, end it, or choose another -o."
                 )
-            if _last_touch(file) is not None:  # it has lapsed, and was not given up
+            if _last_touch(file) is not None:  # it has expired, and was not given up
                 for leftover, maker in owned_files(folder).items():
                     if maker == owner:
                         remove(leftover)
-        mine = folder / unique_name(kind)  # new each time: a rival may count the last as lapsed
+        mine = folder / unique_name(kind)  # new each time: a rival may count the last as expired
         mine.touch(exist_ok=False)
         if _claims(folder, kind).keys() <= {mine, *earlier}:
             return mine
@@ -99,14 +107,15 @@ def _acquire(output: Path) -> Path:
 
 
 def _keep_touching(file: Path, released: threading.Event) -> None:
-    while not released.wait(_BEAT):
+    """Touch the claim `file` at every heartbeat, until it is `released`."""
+    while not released.wait(_HEARTBEAT):
         with suppress(OSError):
             os.utime(file)
 
 
 @contextmanager
 def claimed(output: Path) -> Iterator[Claim]:
-    """Hold `output` and its checkpoint for this process, or refuse if a live run holds them."""
+    """Claim `output` and its checkpoint for this process, or refuse if a live run has them."""
     file = _acquire(output)
     released = threading.Event()
     try:
@@ -117,12 +126,9 @@ def claimed(output: Path) -> Iterator[Claim]:
         remove(file)
 
 
-_LOG = logging.getLogger("tdbem_mpi")
-
-
 @dataclass(frozen=True)
 class Output:
-    """Every method is collective."""
+    """The claimed result file of a run, and its checkpoint. Every method is collective."""
 
     path: Path
     claim: Claim  # held by rank 0
@@ -130,10 +136,11 @@ class Output:
 
     @property
     def checkpoint(self) -> Path:
+        """The path of the checkpoint that belongs to the result file."""
         return checkpoint_path(self.path)
 
     def find_start(self, resume: bool) -> Path | None:
-        """The file to continue: with `resume`, the checkpoint or else the result."""
+        """Return the file to resume: the checkpoint, or else the result; None to start anew."""
 
         def find() -> Path | None:
             if not resume:
@@ -157,6 +164,7 @@ class Output:
         return on_root(self.comm, find)
 
     def _write(self, target: Path, datasets: Datasets, attributes: Mapping[str, Any]) -> None:
+        """Replace the result or the checkpoint `target`, if this run still has its claim."""
         try:
             write(target, datasets, attributes, self.comm, self.claim.confirm)
         except StorageError as error:
@@ -164,10 +172,11 @@ class Output:
             raise StorageError(f"{error} Then repeat the command with --resume.") from None
 
     def write_checkpoint(self, datasets: Datasets, attributes: Mapping[str, Any]) -> None:
+        """Write or replace the checkpoint."""
         self._write(self.checkpoint, datasets, attributes)
 
     def write_result(self, datasets: Datasets, attributes: Mapping[str, Any]) -> None:
-        """The checkpoint is then of no use, and is removed."""
+        """Write the final result, and remove the checkpoint, which is no longer needed."""
 
         def remove_checkpoint() -> None:
             self.claim.confirm()
@@ -178,6 +187,7 @@ class Output:
 
 
 def _check_name(path: Path) -> None:
+    """Refuse an output path that is a folder, or that would overwrite anything but a result."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise CaseError(f"{path}: -o names a folder or a device. Name a file, such as out.h5.")
     checkpoint = checkpoint_path(path)
@@ -198,8 +208,8 @@ def _check_name(path: Path) -> None:
 
 
 @contextmanager
-def taken_output(path: Path, comm: Comm) -> Iterator[Output]:
-    """Collective on entry. Keep other runs off `path`, and find out now if it can be written."""
+def claimed_output(path: Path, comm: Comm) -> Iterator[Output]:
+    """Collective on entry. Claim `path` for this run, and test now that it can be written."""
 
     def take() -> Claim:
         _check_name(path)
@@ -215,7 +225,10 @@ def taken_output(path: Path, comm: Comm) -> Iterator[Output]:
 
     with ExitStack() as stack:
         claim = on_root(comm, take)
-        obstacle = try_writing(path, comm)
-        if obstacle and comm.rank == 0:
-            _LOG.warning(f"{obstacle}, so rank 0 writes {path.name} alone.")
+        reason = try_writing(path, comm)
+        if reason and comm.rank == 0:
+            _LOG.warning(f"{reason}, so rank 0 writes {path.name} alone.")
         yield Output(path, claim, comm)
+
+
+taken_output = claimed_output  # ALIAS

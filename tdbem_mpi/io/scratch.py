@@ -1,7 +1,8 @@
-"""Scratch files that no two runs share, and the clearing of those that killed runs left.
+"""Scratch files with unique names, and the removal of those that killed runs left behind.
 
-A name tells who made the file: `.tdbem-MACHINE-PID-BIRTH-RANDOM.KIND`. It is short and holds
-nothing of the user's, because Open MPI names a semaphore and its own lock files after it.
+A name identifies the process that made the file: `.tdbem-MACHINE-PID-STARTTIME-RANDOM.KIND`. It is
+short and contains no part of the user's file name, because Open MPI names a semaphore and its own
+lock files after it.
 """
 
 import hashlib
@@ -17,17 +18,18 @@ from functools import cache
 from pathlib import Path
 
 _NAME = re.compile(r"(?:sem\.OMPIO_)?\.tdbem-([0-9a-f]{10})-(\d{1,9})-(\d+)-[0-9a-f]{8}\.")
-_SEMAPHORES = Path("/dev/shm")
+_SEMAPHORES = Path("/dev/shm")  # where Open MPI leaves its semaphores
 _ABANDONED_AFTER = 24 * 3600  # seconds; longer than any write, and than two hosts' clocks differ
 
 
 def short_hash(text: str) -> str:
+    """Return ten hexadecimal digits that stand for `text` in a file name."""
     return hashlib.sha256(os.fsencode(text)).hexdigest()[:10]
 
 
 @cache
 def _this_machine() -> str:
-    """The same for all processes that can look each other up by their ids."""
+    """Return a hash that is the same for all processes that can look each other up by their ids."""
     parts = [socket.gethostname(), str(os.getuid())]
     with suppress(OSError):
         parts.append(Path("/proc/sys/kernel/random/boot_id").read_text())
@@ -36,8 +38,8 @@ def _this_machine() -> str:
     return short_hash(" ".join(parts))
 
 
-def _birth(pid: int) -> int | None:
-    """When a process started, in clock ticks; 0 if the system does not say; None if it ended."""
+def _start_time(pid: int) -> int | None:
+    """Return when a process started, in clock ticks; 0 if that is unknown; None if it ended."""
     try:
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
     except OSError:
@@ -53,29 +55,31 @@ def _birth(pid: int) -> int | None:
 
 @dataclass(frozen=True)
 class Owner:
-    """The process that made a file. Its birth tells it from a later process with the same id."""
+    """The process that made a file. Its start time tells it from a later one with the same id."""
 
     machine: str
     pid: int
-    birth: int
+    start_time: int
 
     @property
     def is_here(self) -> bool:
+        """Whether the process ran on this machine, so that its id can be looked up."""
         return self.machine == _this_machine()
 
     @property
     def has_ended(self) -> bool:
-        """Known only on the owner's machine; False elsewhere."""
-        return self.is_here and _birth(self.pid) not in (self.birth, 0)
+        """Whether the process is known to have ended. For another machine's, this is False."""
+        return self.is_here and _start_time(self.pid) not in (self.start_time, 0)
 
 
 def unique_name(kind: str) -> str:
+    """Return a new file name that identifies this process, with the extension `kind`."""
     pid = os.getpid()
-    return f".tdbem-{_this_machine()}-{pid}-{_birth(pid)}-{secrets.token_hex(4)}.{kind}"
+    return f".tdbem-{_this_machine()}-{pid}-{_start_time(pid)}-{secrets.token_hex(4)}.{kind}"
 
 
 def owned_files(folder: Path) -> dict[Path, Owner]:
-    """The files in `folder` that bear a `unique_name`, or that Open MPI named after one."""
+    """Return the owner of each file in `folder` that has a `unique_name`, or is named after one."""
     try:
         names = os.listdir(folder)
     except OSError:  # a folder may allow writing, but not listing
@@ -85,13 +89,13 @@ def owned_files(folder: Path) -> dict[Path, Owner]:
 
 
 def remove(path: Path) -> None:
-    """Remove a file of ours, if that is possible. One that stays is in nobody's way."""
+    """Remove a scratch file, claim or checkpoint if possible, and ignore a failure."""
     with suppress(OSError):
         path.unlink()
 
 
 def clear_leftovers(folder: Path) -> None:
-    """Remove what ended processes left. Another machine's files must be a day old."""
+    """Remove the scratch files of ended processes, and those of other machines after a day."""
     for path, owner in (owned_files(folder) | owned_files(_SEMAPHORES)).items():
         with suppress(OSError):
             is_old = time.time() - path.stat().st_mtime > _ABANDONED_AFTER
@@ -101,7 +105,7 @@ def clear_leftovers(folder: Path) -> None:
 
 @contextmanager
 def scratch_beside(target: Path) -> Iterator[Path]:
-    """A free name in the folder of `target`. Whatever still bears it afterwards is removed."""
+    """Yield an unused path in the folder of `target`, and remove any file there afterwards."""
     clear_leftovers(target.parent)
     scratch = target.with_name(unique_name("part"))
     try:
@@ -111,6 +115,6 @@ def scratch_beside(target: Path) -> Iterator[Path]:
 
 
 def flush_to_disk(path: Path) -> None:
-    """A network file system may report a full disk only now."""
+    """Force a file's data to the disk. A network file system may report a full disk only now."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())

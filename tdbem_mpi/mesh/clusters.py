@@ -1,46 +1,52 @@
-"""Compact groups of points, as the leaves of a binary tree. The points may have any dimension."""
+"""Group points into compact clusters, by recursive bisection in any dimension."""
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats, Ints, off_round
 
-# Regular meshes offer equally good cuts. These slight preferences keep rounding from choosing.
-_AXIS_BIAS = 1.0013
-_SIDE_BIAS = 1.0007
+# Regular meshes offer equally good cuts. A slight preference for later axes, and for one side of a
+# cut, keeps rounding errors from choosing among them.
+_AXIS_BIAS = off_round(1, 0.0013)
+_SIDE_BIAS = off_round(1, 0.0007)
 
 
-def _costs(points: Floats, weights: Ints, most: int) -> Floats:
-    """For the first 1, 2, ... points: the leaves that they need, times their box's diagonal."""
+def _costs(points: Floats, weights: Ints, capacity: int) -> Floats:
+    """Return the cost of the first 1, 2, ... points: clusters needed, times the box diagonal."""
     extent = np.maximum.accumulate(points) - np.minimum.accumulate(points)
-    leaves = -(-np.cumsum(weights) // most)
+    leaves = -(-np.cumsum(weights) // capacity)
     return np.asarray(leaves * np.sqrt((extent * extent).sum(axis=1)))
 
 
-def _halves(points: Floats, weights: Ints, most: int) -> tuple[Ints, Ints]:
-    """Cut across the longest axis, where that leaves few and small leaves: at a gap, if any."""
+def _bisect(points: Floats, weights: Ints, capacity: int) -> tuple[Ints, Ints]:
+    """Return the indices of two parts, cut across the longest axis where that costs least.
+
+    The cut favours few and small clusters, so it falls into a gap if there is one.
+    """
     bias = _AXIS_BIAS ** np.arange(points.shape[1])
     axis = (np.ptp(points, axis=0) * bias).argmax()
-    direction = 1e-3 * (bias - 0.37)  # orders the points of a side that lies square to the axis
+    # A slight tilt orders the points of a side that is perpendicular to the axis.
+    direction = 1e-3 * (bias - off_round(0.4, -0.03))
     direction[axis] = 1
     order = np.argsort(points @ direction, kind="stable")
-    before = _costs(points[order], weights[order], most)
-    after = _costs(points[order[::-1]], weights[order[::-1]], most)[::-1]
+    before = _costs(points[order], weights[order], capacity)
+    after = _costs(points[order[::-1]], weights[order[::-1]], capacity)[::-1]
     cut = int((_SIDE_BIAS * before[:-1] + after[1:]).argmin()) + 1
     return order[:cut], order[cut:]
 
 
-def cluster(points: Floats, weights: Ints, most: int) -> list[Ints]:
-    """Split the points (count, d) until no group weighs over `most`, or is a single point.
+def cluster(points: Floats, weights: Ints, capacity: int) -> list[Ints]:
+    """Return the indices of each cluster of `points` (count, d).
 
-    The groups come in the tree's order, so that any run of them is compact too.
+    A cluster's `weights` (count,) sum to at most `capacity`, unless it is a single point. The
+    clusters are the leaves of a binary tree, in order, so consecutive ones lie close together.
     """
     leaves = []
-    waiting = [np.arange(len(points))]
-    while waiting:
-        members = waiting.pop()
-        if members.size == 1 or weights[members].sum() <= most:
+    pending = [np.arange(len(points))]
+    while pending:
+        members = pending.pop()
+        if members.size == 1 or weights[members].sum() <= capacity:
             leaves.append(np.sort(members))
         else:
-            first, second = _halves(points[members], weights[members], most)
-            waiting += [members[second], members[first]]
+            first, second = _bisect(points[members], weights[members], capacity)
+            pending += [members[second], members[first]]
     return leaves

@@ -1,10 +1,8 @@
-"""The volume, centre and inertia of a bounded body, from its boundary.
+"""The mass properties and the rigid-body motions of a bounded body, from its boundary mesh.
 
-The velocity of a rigid rotation.
-
-The rigid motions of a bounded body: translations along the axes, then turns about its centre.
-
-A rigid velocity has one number for each of these motions: 3 in the plane, and 6 in space.
+The rigid-body motions are the translations along the axes, and then the rotations about the centre
+of mass: 3 in 2D, and 6 in 3D. Volume integrals are sums over the signed triangles or tetrahedra
+that join each boundary element to one point.
 """
 
 import math
@@ -14,19 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Floats
+from tdbem_mpi.mesh.elements import LagrangeElement
 from tdbem_mpi.mesh.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)
 class MassProperties:
-    """For a density of 1."""
+    """The volume of a body, which is its area in 2D, and its centroid."""
 
     volume: float
     centre: Floats  # (d,)
 
 
 def mass_properties(mesh: Mesh) -> MassProperties:
-    """Sums over the signed simplices between each element and one point."""
+    """Return the volume and the centroid of the body that `mesh` bounds."""
     mesh = mesh.boundary
     d = mesh.dimension
     apex = mesh.points.mean(axis=0)
@@ -37,48 +36,59 @@ def mass_properties(mesh: Mesh) -> MassProperties:
 
 
 def rotation_velocity(spin: ArrayLike, arms: Floats) -> Floats:
-    """spin x arms, for `arms` (points, d). In the plane a spin is one number, anticlockwise."""
+    """Return the velocity spin x arms (points, d). In 2D, `spin` is an anticlockwise scalar."""
     if arms.shape[1] == 2:
         return np.asarray(np.asarray(spin) * arms[:, ::-1] * np.array([-1.0, 1.0]))
     return np.asarray(np.cross(np.asarray(spin), arms))
 
 
 def motion_count(d: int) -> int:
+    """Return the number of rigid-body motions in `d` dimensions."""
     return d * (d + 1) // 2
 
 
 def rigid_modes(arms: Floats) -> Floats:
-    """The velocity (points, d, motions) that each motion gives at `arms` from the centre."""
+    """Return the velocity (points, d, motions) of each unit motion, at `arms` from the centre."""
     count, d = arms.shape
     modes = np.empty((count, d, motion_count(d)))
     modes[..., :d] = np.eye(d)
-    for turn, spin in enumerate(np.eye(motion_count(d) - d)):
-        modes[..., d + turn] = rotation_velocity(spin, arms)
+    for axis, spin in enumerate(np.eye(motion_count(d) - d)):
+        modes[..., d + axis] = rotation_velocity(spin, arms)
     return modes
 
 
 class RigidShape:
-    """A body of density 1."""
+    """The rigid-body modes and the mass matrix of a body of density 1.
+
+    Attributes:
+        centre: (d,), the centre of mass.
+        arms: (nodes, d), from the centre to each node.
+        modes: (nodes, d, motions), the nodal velocity of each unit rigid-body motion.
+        second_moments: (d, d), the volume integral of x x^T about the centre.
+        mass: (motions, motions), with the volume and the inertia tensor on its block diagonal.
+        fit: (nodes, d, motions). Contracted with nodal displacements, it gives the rigid-body
+            motion that fits them best, by least squares over the boundary.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         properties = mass_properties(mesh)
         d = mesh.dimension
         self.centre = properties.centre
         self.arms = mesh.points - self.centre
-        self.modes = rigid_modes(self.arms)  # (nodes, d, motions)
-        self.modes[mesh.crack_nodes] = 0  # a rigid motion has no jump
+        self.modes = rigid_modes(self.arms)
+        self.modes[mesh.crack_nodes] = 0  # a rigid-body motion has no displacement jump
 
-        # The integral of x x^T over the signed simplices between the elements and the centre.
         corners = self.arms[mesh.boundary.elements]
         vectors = np.concatenate([corners, corners.sum(axis=1, keepdims=True)], axis=1)
         weights = np.linalg.det(corners) / math.factorial(d + 2)
-        self.second_moments = second = np.einsum("e,eka,ekb->ab", weights, vectors, vectors)
+        second = np.einsum("e,eka,ekb->ab", weights, vectors, vectors)
+        self.second_moments = second
         inertia = np.trace(second) if d == 2 else np.trace(second) * np.eye(d) - second
-        self.mass = properties.volume * np.eye(motion_count(d))  # (motions, motions)
+        self.mass = properties.volume * np.eye(motion_count(d))
         self.mass[d:, d:] = inertia
 
-        # (nodes, d, motions): gives the rigid motion nearest to one of the boundary.
-        shares = np.bincount(mesh.elements.ravel(), np.repeat(mesh.measures, d))
-        weighted: Floats = self.modes * shares[:, None, None].astype(float)
+        lumped = LagrangeElement(d, 1).lumped_mass(mesh.measures)
+        nodal_areas = np.bincount(mesh.elements.ravel(), lumped.ravel())
+        weighted: Floats = self.modes * nodal_areas[:, None, None].astype(float)
         gram = np.einsum("nda,ndb->ab", weighted, self.modes)
         self.fit: Floats = weighted @ np.linalg.inv(gram)

@@ -177,14 +177,14 @@ def test_a_claim_is_touched_for_other_machines_to_see(tmp_path):
 
 
 def test_a_run_killed_on_another_machine_blocks_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(claim, "_PATIENCE", 0.2)
+    monkeypatch.setattr(claim, "_EXPIRY", 0.2)
     foreign_claim(tmp_path / "out.h5")
     (tmp_path / f"{ELSEWHERE}.part").touch()
     run_to_file(small_case(), tmp_path / "out.h5", MPI.COMM_SELF)
     assert list(tmp_path.iterdir()) == [tmp_path / "out.h5"]
 
 
-def test_two_runs_started_together_leave_one_whole_result(tmp_path, launch):
+def test_two_runs_started_together_leave_one_complete_result(tmp_path, launch):
     path = tmp_path / "out.h5"
     runs = [launch(command("run", *SMALL, "-o", path, "--checkpoint-every=0")) for _ in range(2)]
     first, second = sorted((each.finish() for each in runs), key=lambda done: done.returncode)

@@ -108,7 +108,7 @@ def test_where_names_the_same_region_on_every_level():
     assert fine.tractions[0].elements.size == 2 * coarse.tractions[0].elements.size
 
 
-def test_a_zone_off_the_boundary_gets_a_notice():
+def test_a_zone_off_the_boundary_draws_a_warning():
     (notice,) = load_case(square(geometry=polygon(refine=zone((5, 5))))).warnings
     assert "geometry.refine[0]: no boundary" in notice
 

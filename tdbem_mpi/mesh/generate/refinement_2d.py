@@ -1,7 +1,8 @@
-"""Local refinement: nodes spaced along the true curve by a size that grows away from each zone.
+"""Local refinement in 2D: nodes on the true curve, spaced by a size that grows offset from zones.
 
-Some nodes are anchors: corners, the ends of sides, the zones' centres, and all that no zone
-reaches. Between two anchors the spacing depends on nothing else, so it keeps a mirror symmetry.
+Some nodes are *anchors*, which are placed first: corners, the ends of sides, the centres of the
+zones, and all nodes that no zone reaches. The spacing between two anchors depends on nothing else,
+so a mirror symmetry of the geometry carries over to the mesh.
 """
 
 from collections.abc import Sequence
@@ -11,48 +12,59 @@ from itertools import pairwise
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.mesh import outline as curves
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.subdivision import check_count, check_smallest, whole_count
 from tdbem_mpi.mesh.outline import Chain, Outline, join
 
-GROWTH = 0.2  # of the size, with the distance from a zone
-_SAMPLE = 0.237  # of the local size; no round number, so that rounding decides nothing
-_SLIVER = 0.11  # of the local size: a centre that is closer to an anchor gets no node of its own
-_CLEAR = 2.9  # local sizes that the rim of a zone must keep from other anchors, to be one
+# These values were chosen by trial.
+_GROWTH = 0.2  # the increase of the element size per unit of distance from a zone
+# In units of the local element size:
+SAMPLE_SPACING = off_round(0.25, -0.013)  # the longest step of the integral of 1 / size
+_MIN_CENTRE_DISTANCE = off_round(0.1, 0.01)  # a zone's centre closer to an anchor gets no node
+_MIN_RIM_DISTANCE = off_round(3, -0.1)  # a zone's rim closer to another anchor is no anchor
+# In units of a segment's length: a segment this close to a zone's centre is respaced.
+_CENTRE_REACH = off_round(0.9, 0.03)
+_PROJECTION_ITERATIONS = 12  # to find the point of a curve that is closest to a zone's centre
 
 
 @dataclass(frozen=True)
 class Zone:
+    """A refinement zone: elements have the size `h` within `radius` of the point `at`."""
+
     at: tuple[float, ...]
     radius: float
     h: float
 
     @property
     def reach(self) -> float:
-        """The radius, rounded up to whole elements."""
+        """The radius, rounded up to an integer number of elements."""
         return self.h * float(whole_count(self.radius / self.h)) if self.radius else 0.0
 
     def size(self, distance: Floats) -> Floats:
-        return self.h + GROWTH * np.maximum(distance - self.reach, 0)
+        """Return the 2D element size that the zone asks for at a `distance` from its centre."""
+        return self.h + _GROWTH * np.maximum(distance - self.reach, 0)
 
     def distances(self, outline: Outline) -> Floats:
-        """From the centre to each segment's curve, or a little less."""
+        """Return a lower bound on the distance from the centre to each segment's true curve."""
         start, end = outline.mesh.points[outline.mesh.elements.T]
         return polygons.norm(polygons.project(np.array(self.at), start, end)[1]) - outline.sag
 
     def touches(self, outline: Outline) -> Bools:
-        """The segments that are too long, and those around the centre."""
+        """Return the mask of the segments that are too long for the zone, or near its centre."""
         distances = self.distances(outline)
         lengths = outline.mesh.lengths
-        around = (distances < 0.93 * lengths) & (distances.min() < self.h / 2)
+        around = (distances < _CENTRE_REACH * lengths) & (distances.min() < self.h / 2)
         return (self.size(distances) < lengths * (1 - 1e-6)) | around
 
 
 @dataclass(frozen=True, eq=False)
 class _Loop:
-    """One loop of an outline, or its open line. A place is a length along its true curve."""
+    """One loop of an outline, or its open line, with the refinement zones that affect it.
+
+    A *position* is an arc length along the true curve, from the start of the first segment.
+    """
 
     outline: Outline
     segments: Ints
@@ -60,7 +72,7 @@ class _Loop:
 
     @cached_property
     def nodes(self) -> Floats:
-        """The place of each segment's start, and then the whole length."""
+        """(segments + 1,): the position of each segment's start, and then the total length."""
         lengths = curves.arc_lengths(self.outline.mesh, self.outline.bends)
         return np.r_[0, np.cumsum(lengths[self.segments])]
 
@@ -75,132 +87,161 @@ class _Loop:
 
     @property
     def circular(self) -> bool:
+        """Whether the loop is an exact circle."""
         return bool(self.outline.circular[self.segments[0]])
 
-    def locate(self, places: Floats, nudge: float = 0.0) -> tuple[Ints, Floats]:
-        """Segments and fractions. At a node, the sign of `nudge` chooses the segment."""
+    def locate(self, positions: Floats, nudge: float = 0.0) -> tuple[Ints, Floats]:
+        """Return the segment of each position, and the fraction along it.
+
+        At a node, a small positive `nudge` chooses the next segment, and a negative the previous.
+        """
         if self.closed:
-            places = (places + nudge) % self.length - nudge
-        index = np.searchsorted(self.nodes[1:-1], places + nudge, side="right")
-        return self.segments[index], (places - self.nodes[index]) / np.diff(self.nodes)[index]
+            positions = (positions + nudge) % self.length - nudge
+        index = np.searchsorted(self.nodes[1:-1], positions + nudge, side="right")
+        return self.segments[index], (positions - self.nodes[index]) / np.diff(self.nodes)[index]
 
-    def points(self, places: Floats) -> Floats:
-        return curves.on_curve(self.outline.mesh, self.outline.bends, *self.locate(places))
+    def points(self, positions: Floats) -> Floats:
+        """Return the coordinates (count, 2) of the true curve at some positions."""
+        return curves.on_curve(self.outline.mesh, self.outline.bends, *self.locate(positions))
 
-    def headings(self, places: Floats, nudge: float = 0.0) -> Floats:
-        return curves.headings(self.outline.mesh, self.outline.bends, *self.locate(places, nudge))
+    def headings(self, positions: Floats, nudge: float = 0.0) -> Floats:
+        """Return the angle of the true curve's tangent at some positions, in radians."""
+        segments, fractions = self.locate(positions, nudge)
+        return curves.headings(self.outline.mesh, self.outline.bends, segments, fractions)
 
-    def sizes(self, places: Floats) -> Floats:
+    def sizes(self, positions: Floats) -> Floats:
+        """Return the wanted element size at some positions: the present one, or a zone's."""
         middles = (self.nodes[:-1] + self.nodes[1:]) / 2
-        period = self.closed * self.length
-        sizes = np.interp(places, middles, np.diff(self.nodes), period=period or None)
-        points = self.points(places)
+        period = self.length if self.closed else None
+        sizes = np.interp(positions, middles, np.diff(self.nodes), period=period)
+        points = self.points(positions)
         for zone in self.zones:
             sizes = np.minimum(sizes, zone.size(polygons.norm(points - zone.at)))
         return np.asarray(sizes)
 
-    def gaps(self, places: Floats, others: Floats) -> Floats:
-        """(places, others): the distances along the loop."""
-        gaps = np.abs(places[:, None] - others)
-        return np.asarray(np.minimum(gaps, np.abs(self.length - gaps)) if self.closed else gaps)
+    def separations(self, positions: Floats, others: Floats) -> Floats:
+        """Return the shortest distances along the loop, (positions, others)."""
+        direct = np.abs(positions[:, None] - others)
+        if self.closed:
+            return np.asarray(np.minimum(direct, np.abs(self.length - direct)))
+        return np.asarray(direct)
 
-    def foot(self, zone: Zone) -> float | None:
-        """The place of a zone's centre if it is on the curve; on a circle, the nearest anyway."""
+    def centre_position(self, zone: Zone) -> float | None:
+        """Return the position of a zone's centre, or None if that is not on the curve.
+
+        On a circle it is the closest position, however far away the zone's centre is.
+        """
         corners = self.points(self.nodes[:-1])
         if self.circular:
             first, second, spoke = np.array([*corners[:2], zone.at]) - corners.mean(axis=0)
             if polygons.norm(spoke) < 1e-6 * polygons.norm(first):
                 return None
             angle = np.arctan2(polygons.cross(first, spoke), polygons.dot(first, spoke))
-            turned = angle * np.sign(polygons.cross(first, second)) / (2 * np.pi)
-            return float(turned % 1 * self.length)
+            revolutions = angle * np.sign(polygons.cross(first, second)) / (2 * np.pi)
+            return float(revolutions % 1 * self.length)
         nearest = zone.distances(self.outline)[self.segments].argmin()
-        place = self.nodes[nearest : nearest + 2].mean(keepdims=True)
-        for _ in range(12):
-            heading = self.headings(place)
-            away = zone.at - self.points(place)
-            place = place + away[:, 0] * np.cos(heading) + away[:, 1] * np.sin(heading)
-            place = place % self.length if self.closed else np.clip(place, 0, self.length)
-        return float(place[0]) if polygons.norm(away)[0] < zone.h / 2 else None
+        position = self.nodes[nearest : nearest + 2].mean(keepdims=True)
+        for _ in range(_PROJECTION_ITERATIONS):
+            heading = self.headings(position)
+            offset = zone.at - self.points(position)
+            position = position + offset[:, 0] * np.cos(heading) + offset[:, 1] * np.sin(heading)
+            position = position % self.length if self.closed else np.clip(position, 0, self.length)
+        return float(position[0]) if polygons.norm(offset)[0] < zone.h / 2 else None
 
 
-def _anchors(loop: _Loop, kept: Floats) -> Floats:
-    """The `kept` places with the zones' centres, and their rims: so `h` is met exactly."""
-    anchors = kept
+def _anchors(loop: _Loop, fixed_positions: Floats) -> Floats:
+    """Return the sorted anchors: the fixed positions, and the centres and rims of the zones.
+
+    Anchors on its rim give a zone elements of exactly its size `h`.
+    """
+    anchors = fixed_positions
     rims = []
     for zone in loop.zones:
-        foot = loop.foot(zone)
-        if foot is None:
+        centre = loop.centre_position(zone)
+        if centre is None:
             continue
-        place = np.array([foot])
-        if (loop.gaps(place, anchors) > _SLIVER * loop.sizes(place)).all():
-            anchors = np.append(anchors, foot)
-        if polygons.norm(loop.points(place) - zone.at)[0] < zone.h / 2:
-            rims += [foot - zone.reach, foot + zone.reach]
-    places = np.array(rims) % loop.length if loop.closed else np.clip(rims, 0, loop.length)
-    crowded = loop.gaps(places, np.r_[anchors, places]) < _CLEAR * loop.sizes(places)[:, None]
-    anchors = np.sort(np.r_[anchors, places[crowded.sum(axis=1) == 1]])
+        position = np.array([centre])
+        least_distance = _MIN_CENTRE_DISTANCE * loop.sizes(position)
+        if (loop.separations(position, anchors) > least_distance).all():
+            anchors = np.append(anchors, centre)
+        if polygons.norm(loop.points(position) - zone.at)[0] < zone.h / 2:
+            rims += [centre - zone.reach, centre + zone.reach]
+    positions = np.array(rims) % loop.length if loop.closed else np.clip(rims, 0, loop.length)
+    distances = loop.separations(positions, np.r_[anchors, positions])
+    crowded = distances < _MIN_RIM_DISTANCE * loop.sizes(positions)[:, None]  # each by itself too
+    anchors = np.sort(np.r_[anchors, positions[crowded.sum(axis=1) == 1]])
     return anchors if anchors.size else np.zeros(1)
 
 
-def _spaced(loop: _Loop, start: float, end: float, multiple: int, key: str) -> Floats:
-    """Places from `start` up to `end`, at equal steps of the integral of 1 / size."""
+def _spaced_nodes(loop: _Loop, start: float, end: float, multiple: int, key: str) -> Floats:
+    """Return positions from `start` to before `end`, at equal steps of the integral of 1 / size.
+
+    Their number is a multiple of `multiple`.
+    """
     cuts = np.array([start, end])
     while True:
         middles = (cuts[:-1] + cuts[1:]) / 2
-        shares = np.diff(cuts) / loop.sizes(middles)
-        check_count(np.minimum(shares, 1).sum(), key)
-        coarse = (shares > _SAMPLE) & (np.diff(cuts) > 1e-12 * loop.length)
+        element_counts = np.diff(cuts) / loop.sizes(middles)
+        check_count(np.minimum(element_counts, 1).sum(), key)
+        coarse = (element_counts > SAMPLE_SPACING) & (np.diff(cuts) > 1e-12 * loop.length)
         if not coarse.any():
             break
         cuts = np.sort(np.r_[cuts, middles[coarse]])
-    totals = np.r_[0, np.cumsum(shares)]
+    totals = np.r_[0, np.cumsum(element_counts)]
     check_count(totals[-1], key)
     count = multiple * int(whole_count(totals[-1] / multiple))
     return np.asarray(np.interp(totals[-1] * np.arange(count) / count, totals, cuts))
 
 
-def _places(loop: _Loop, touched: Bools, fixed: Bools, key: str) -> Floats:
-    """The new nodes of a loop, and then its end. The masks are over the loop's segments."""
-    if not touched.any():
+def _new_nodes(loop: _Loop, affected: Bools, fixed: Bools, key: str) -> Floats:
+    """Return the positions of a loop's nodes after refinement, and then that of its end.
+
+    The masks mark the segments that a zone affects, and those whose start must stay a node.
+    """
+    if not affected.any():
         return loop.nodes
-    touched = touched | loop.circular  # a circle has no place of its own for a node
-    kept = loop.nodes[:-1][fixed | ~touched | ~np.roll(touched, 1)]
-    anchors = _anchors(loop, kept if loop.closed else np.union1d(kept, [0, loop.length]))
-    multiple = 4 if len(anchors) == 1 else 1  # as on a plain disk
+    affected = affected | loop.circular  # no node of a circle needs to stay where it is
+    fixed_positions = loop.nodes[:-1][fixed | ~affected | ~np.roll(affected, 1)]
+    if not loop.closed:
+        fixed_positions = np.union1d(fixed_positions, [0, loop.length])
+    anchors = _anchors(loop, fixed_positions)
+    multiple = 4 if len(anchors) == 1 else 1  # as on an unrefined disk
     if loop.closed:
         anchors = np.append(anchors, anchors[0] + loop.length)
     middles = loop.locate((anchors[:-1] + anchors[1:]) / 2)[0] - loop.segments[0]
     parts = [
-        _spaced(loop, start, end, multiple, key) if changed else [start]
-        for (start, end), changed in zip(pairwise(anchors), touched[middles], strict=True)
+        _spaced_nodes(loop, start, end, multiple, key) if changed else [start]
+        for (start, end), changed in zip(pairwise(anchors), affected[middles], strict=True)
     ]
     return np.concatenate([*parts, anchors[-1:]])
 
 
 def refined(outline: Outline, corners: Bools, zones: Sequence[Zone], key: str) -> Outline:
-    """An outline whose segments are elements, with smaller ones in and around the `zones`.
+    """Refine an outline, whose segments are its elements, in and around the `zones`.
 
-    The segments that `corners` marks keep their start.
+    The start of each segment that `corners` marks stays a node. `key` is for messages.
     """
     mesh = outline.mesh
     before = polygons.successors(outline.mesh)[0]
     members = {name: np.isin(np.arange(len(before)), side) for name, side in mesh.sides.items()}
     fixed = corners | np.any([member != member[before] for member in members.values()], axis=0)
-    touching = [zone.touches(outline) for zone in zones]
-    ends = np.flatnonzero(mesh.elements[:, 1] < mesh.elements[:, 0])[:-1] + 1
+    affects = [zone.touches(outline) for zone in zones]
+    loop_starts = np.flatnonzero(mesh.elements[:, 1] < mesh.elements[:, 0])[:-1] + 1
     chains = []
     directions = []
     parents = []
-    for segments in np.split(np.arange(len(before)), ends):
-        near = [zone for zone, touch in zip(zones, touching, strict=True) if touch[segments].any()]
+    for segments in np.split(np.arange(len(before)), loop_starts):
+        near = [zone for zone, touch in zip(zones, affects, strict=True) if touch[segments].any()]
         loop = _Loop(outline, segments, near)
-        places = _places(loop, np.any(touching, axis=0)[segments], fixed[segments], key)
-        parent = loop.locate((places[:-1] + places[1:]) / 2)[0]
+        positions = _new_nodes(loop, np.any(affects, axis=0)[segments], fixed[segments], key)
+        parent = loop.locate((positions[:-1] + positions[1:]) / 2)[0]
         sides = {name: member[parent] for name, member in members.items()}
-        chains.append(Chain(loop.points(places[: len(places) - loop.closed]), sides, loop.closed))
-        nudge = 1e-3 * np.diff(places).min()
-        directions.append([loop.headings(places[:-1], nudge), loop.headings(places[1:], -nudge)])
+        points = loop.points(positions[:-1] if loop.closed else positions)
+        chains.append(Chain(points, sides, loop.closed))
+        nudge = 1e-3 * np.diff(positions).min()
+        at_starts = loop.headings(positions[:-1], nudge)
+        at_ends = loop.headings(positions[1:], -nudge)
+        directions.append([at_starts, at_ends])
         parents.append(parent)
     fine = join(chains, mesh.bounded)
     parent = np.concatenate(parents)

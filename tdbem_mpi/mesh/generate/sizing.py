@@ -1,6 +1,8 @@
-"""The size of triangles around zones of refinement, and rings of nodes that have that size.
+"""The size field of a 3D mesh with refinement zones, and triangulations that follow it.
 
-One mesh from several regular patterns of nodes, on a convex part of a plane or on a sphere.
+A generator lays out regular *patterns* of nodes: rings around each zone, and a grid or further
+rings elsewhere. `stitch` merges them into one Delaunay triangulation, on a convex part of a plane
+or on a sphere. Regular patterns keep the symmetries of a problem, which a general mesher would not.
 """
 
 import math
@@ -11,62 +13,79 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.mesh import polygons
-from tdbem_mpi.mesh.generate.refinement_2d import Zone
+from tdbem_mpi.mesh.generate.refinement_2d import SAMPLE_SPACING, Zone
 from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS, check_count, whole_count
 from tdbem_mpi.runtime.messages import BadKeyError
 
-GROWTH = 0.47  # of the size, with the distance from a zone: a ring then has 12 nodes
-ROW = 0.9  # the distance between two rows of nodes, in sizes
-SAME_NODE = 0.31  # in sizes: places that are closer get one node
-OWN_REGION = 1.07  # a zone's rings go on while its size is below this times that of the others
-_MOST_RINGS = 1000
+# These values were chosen by trial.
+# The increase of the element size per unit of distance from a zone. A ring then has 12 nodes.
+GROWTH = off_round(0.5, -0.03)
+# The rings of a zone go on while its size is below this factor times that of the other zones.
+ZONE_OVERLAP = off_round(1.1, -0.03)
+# In units of the local element size:
+_ROW_SPACING = 0.9  # between two rows of nodes; equilateral triangles have 0.87
+SAME_NODE = off_round(0.3, 0.01)  # the centres of zones that are closer get one node
+MIN_CENTRE_DISTANCE = off_round(0.3, -0.01)  # a centre that is closer to a fixed node gets none
+_MIN_NODE_DISTANCE = off_round(0.6, 0.017)  # between the nodes of two patterns
+_COUNT_TOLERANCE = off_round(0.2, 0.03)  # a line gets no further element for a shorter remainder
+_MAX_RINGS = 1000  # around one zone; more would exceed the limit on the elements
+_SMOOTHING_PASSES = 6  # over the nodes on the seams between patterns
 
 
 @dataclass(frozen=True)
 class Sizing:
-    h: float  # away from the zones
+    """A size field: the wanted edge length of the triangles, as a function of position."""
+
+    h: float  # the size away from the zones
     zones: Sequence[Zone]
-    key: str  # for messages
+    key: str  # the key of the case that messages blame
 
     def at(self, points: Floats) -> Floats:
-        """The edge of the triangles around `points` (count, 3)."""
+        """Return the wanted edge length at `points` (count, 3)."""
         sizes = np.full(len(points), self.h)
         for zone in self.zones:
             beyond = np.maximum(np.linalg.norm(points - zone.at, axis=1) - zone.radius, 0)
             sizes = np.minimum(sizes, zone.h + GROWTH * beyond)
         return sizes
 
-    def centres(self, foot_of: Callable[[Floats], Floats]) -> Iterator[tuple[Floats, "Sizing"]]:
-        """The zones' feet on some surface, the finest first, each with all that share it."""
-        feet = [(foot_of(np.array(zone.at)), zone) for zone in self.zones]
-        feet.sort(key=lambda pair: replace(self, zones=[pair[1]]).at(pair[0][None])[0])
-        while feet:
-            foot, first = feet[0]
-            shared = [zone for at, zone in feet if math.dist(at, foot) < SAME_NODE * first.h]
-            feet = [pair for pair in feet if pair[1] not in shared]
-            yield foot, replace(self, zones=shared)
+    def centres(self, project: Callable[[Floats], Floats]) -> Iterator[tuple[Floats, "Sizing"]]:
+        """Yield the zones' centres, projected on a surface by `project`, the finest first.
+
+        Zones with nearly the same projection are merged. Each centre comes with the size field of
+        its own zones alone.
+        """
+        projected = [(project(np.array(zone.at)), zone) for zone in self.zones]
+        projected.sort(key=lambda pair: replace(self, zones=[pair[1]]).at(pair[0][None])[0])
+        while projected:
+            centre, first = projected[0]
+            shared = [zone for at, zone in projected if math.dist(at, centre) < SAME_NODE * first.h]
+            projected = [pair for pair in projected if pair[1] not in shared]
+            yield centre, replace(self, zones=shared)
 
     def along(self, start: Floats, end: Floats) -> Floats:
-        """Fractions of a straight line from 0 to below 1, at equal steps of the integral of
-        1 / size.
+        """Return the nodes of a straight line, as fractions in [0, 1) of its length.
+
+        They lie at equal steps of the integral of 1 / size.
         """
         cuts = np.array([0.0, 1.0])
         length = math.dist(start, end)
         while True:
             middles = (cuts[:-1] + cuts[1:]) / 2
-            shares = length * np.diff(cuts) / self.at(start + middles[:, None] * (end - start))
-            if shares.size > MAX_ELEMENTS:
+            sizes = self.at(start + middles[:, None] * (end - start))
+            element_counts = length * np.diff(cuts) / sizes
+            if element_counts.size > MAX_ELEMENTS:
                 raise self.too_fine()
-            if shares.max() < 0.237:
+            if element_counts.max() < SAMPLE_SPACING:
                 break
-            cuts = np.sort(np.r_[cuts, middles[shares >= 0.237]])
-        totals = np.r_[0, np.cumsum(shares)]
-        count = int(whole_count(totals[-1] - 0.23))
+            cuts = np.sort(np.r_[cuts, middles[element_counts >= SAMPLE_SPACING]])
+        totals = np.r_[0, np.cumsum(element_counts)]
+        count = int(whole_count(totals[-1] - _COUNT_TOLERANCE))
         return np.asarray(np.interp(totals[-1] * np.arange(count) / count, totals, cuts))
 
     def too_fine(self) -> BadKeyError:
+        """Return the error for a zone that asks for too many elements."""
         return BadKeyError(
             self.key,
             f"this gives too many elements; the limit is {MAX_ELEMENTS:,}. Raise its h or lower "
@@ -75,66 +94,73 @@ class Sizing:
 
 
 class Rings(NamedTuple):
-    """Nodes around a centre, which is not among them."""
+    """The polar coordinates of nodes on concentric rings, without their centre."""
 
     distances: Floats
     angles: Floats
 
 
 def row_distances(size_at: Callable[[float], float], end: float, sizing: Sizing) -> Floats:
-    """From 0 to the first beyond `end`."""
+    """Return the distances of rows of nodes, from 0 to the first beyond `end`.
+
+    `size_at` gives the element size at a distance.
+    """
     rows = [0.0]
     while rows[-1] <= end:
-        step = ROW * size_at(rows[-1])
-        rows.append(rows[-1] + ROW * size_at(rows[-1] + step / 2))
-        if len(rows) > _MOST_RINGS:
+        step = _ROW_SPACING * size_at(rows[-1])
+        rows.append(rows[-1] + _ROW_SPACING * size_at(rows[-1] + step / 2))
+        if len(rows) > _MAX_RINGS:
             raise sizing.too_fine()
     return np.array(rows)
 
 
-def ending_at(rows: Floats, end: float, kept: int = 0) -> Floats:
-    """The rows, with those after the first `kept` ones spread so that the last is at `end`."""
+def rows_ending_at(rows: Floats, end: float, fixed: int = 0) -> Floats:
+    """Respace the distances `rows` so that the last is `end`, and the first `fixed` ones stay."""
     index = np.arange(rows.size, dtype=float)
     last = float(np.interp(end, rows, index))
     count = max(round(last), 1)
-    kept = kept if kept < count - 3 else 0
-    return np.interp(np.interp(index[: count + 1], [0, kept, count], [0, kept, last]), index, rows)
+    if fixed >= count - 3:  # too few rows would be left to take up the change
+        fixed = 0
+    respaced = np.interp(index[: count + 1], [0, fixed, count], [0, fixed, last])
+    return np.interp(respaced, index, rows)
 
 
-def rings(distances: Floats, girths: Floats) -> Rings:
-    """With the symmetry of a hexagon. `girths` are the rings' lengths, in sizes.
+def rings(distances: Floats, circumferences: Floats) -> Rings:
+    """Return nodes on rings of the radii `distances`, with the symmetry of a regular hexagon.
 
-    On a mirror, a ring has a node or the middle of an edge. Two middles in a row would make a
-    trapezium, whose diagonal breaks the symmetry.
+    `circumferences` are in units of the element size. Each of the hexagon's two kinds of mirror
+    line meets a ring in a node, or in the midpoint of an edge. Midpoints in two consecutive rings
+    are avoided: they would make a trapezium, whose diagonal breaks the symmetry.
     """
     angles = []
-    before = (False, False)
-    count = 1
-    for girth in girths:
-        wanted = max(1, round(girth / 6))
-        count = wanted + (all(before) and wanted % 2) * (1 if count > wanted else -1) or 2
+    midpoints = (False, False)  # whether the last ring has one on each kind of mirror line
+    count = 1  # of the last ring's nodes, in each sixth of it
+    for circumference in circumferences:
+        wanted = max(1, round(circumference / 6))
+        if all(midpoints) and wanted % 2:  # an odd count always has a midpoint on one kind
+            wanted += 1 if count > wanted else -1
+        count = wanted or 2
         choices = [(shifted, shifted != (count % 2 == 1)) for shifted in (False, True)]
-        allowed = [c for c in choices if not np.logical_and(c, before).any()]
-        before = allowed[int(np.not_equal(allowed, before).sum(axis=1).argmax())]
-        angles.append(np.pi / 3 * (np.arange(6 * count) + before[0] / 2) / count)
+        allowed = [choice for choice in choices if not np.logical_and(choice, midpoints).any()]
+        midpoints = allowed[int(np.not_equal(allowed, midpoints).sum(axis=1).argmax())]
+        shift = 0.5 if midpoints[0] else 0.0
+        angles.append(np.pi / 3 * (np.arange(6 * count) + shift) / count)
     counts = [ring.size for ring in angles]
     return Rings(np.repeat(distances, counts), np.concatenate([np.zeros(0), *angles]))
 
 
-_CLOSEST = 0.617  # sizes between the nodes of two patterns
-_ROUNDS = 6  # of smoothing
+def delaunay_triangles(points: Floats, middle: Floats) -> Ints:
+    """Return the Delaunay triangles of `points` (count, 2), anticlockwise.
 
-
-def plane_triangles(points: Floats, middle: Floats) -> Ints:
-    """The Delaunay triangles of `points` (count, 2), anticlockwise.
-
-    Of equal diagonals, the one that points to the `middle` wins, which keeps both its mirrors.
-    The last two terms of the lift settle the cells that lie across an axis or a diagonal.
+    They are the lower convex hull of the points lifted to a paraboloid. Small terms in the lift
+    break ties: of a cell's two equal diagonals, the one that points to `middle` wins, which keeps
+    both mirror symmetries about it. The last two terms decide the cells that lie across an axis or
+    a diagonal.
     """
     x, y = (points - middle).T / polygons.size(points)
     lift = x * x + y * y - 1e-6 * np.abs(x * y) - 1e-8 * x * y + 1e-8 * x * x
     lifted = np.column_stack([x, y, lift])
-    apex = [x.mean(), y.mean(), 3.0]  # keeps the hull solid
+    apex = [x.mean(), y.mean(), 3.0]  # keeps the hull from being flat
     hull = ConvexHull(np.vstack([lifted, apex]))
     below = (hull.equations[:, 2] < -1e-3) & (hull.simplices < len(points)).all(axis=1)
     found = hull.simplices[below].astype(np.int64)
@@ -142,14 +168,14 @@ def plane_triangles(points: Floats, middle: Floats) -> Ints:
     return np.where(polygons.cross(b - a, c - a)[:, None] < 0, found[:, ::-1], found)
 
 
-def in_order(elements: Ints) -> Ints:
-    """The same triangles, in an order that does not depend on how they were found."""
-    turned = (elements.argmin(axis=1)[:, None] + np.arange(3)) % 3
-    return np.asarray(np.unique(np.take_along_axis(elements, turned, axis=1), axis=0))
+def sorted_triangles(elements: Ints) -> Ints:
+    """Return the same triangles in a canonical order, which does not depend on the triangulator."""
+    rotated = (elements.argmin(axis=1)[:, None] + np.arange(3)) % 3
+    return np.asarray(np.unique(np.take_along_axis(elements, rotated, axis=1), axis=0))
 
 
 def _smoothed(points: Floats, elements: Ints, size_at: Callable[[Floats], Floats]) -> Floats:
-    """The mean of the centres around each node; a triangle that is too large pulls harder."""
+    """Return each node moved to the mean of its triangles' centroids, weighted by area / size^2."""
     corners = points[elements]
     edges = corners[:, 1:] - corners[:, :1]
     centres = corners.mean(axis=1)
@@ -168,13 +194,16 @@ def stitch(
     key: str,
     project: Callable[[Floats], Floats] = np.asarray,
 ) -> tuple[Floats, Ints]:
-    """Nodes, the `fixed` ones first, and triangles. A pattern gives way to the earlier ones, and
-    the nodes along the seams are smoothed. A lone fixed node, as a centre, makes no seam.
+    """Merge `patterns` of nodes into one mesh, and return its nodes and triangles.
+
+    The `fixed` nodes come first, and do not move. A pattern loses its nodes that are too close to
+    earlier ones. The nodes on the seams between patterns are then smoothed, and put back on the
+    surface by `project`. A lone fixed node, such as a zone's centre, makes no seam.
     """
     points = fixed
     labels = np.zeros(len(fixed), dtype=np.int64)
     for label, pattern in enumerate(patterns, 1):
-        clear = cKDTree(points).query(pattern)[0] > _CLOSEST * size_at(pattern)
+        clear = cKDTree(points).query(pattern)[0] > _MIN_NODE_DISTANCE * size_at(pattern)
         points = np.vstack([points, pattern[clear]])
         labels = np.r_[labels, np.full(np.count_nonzero(clear), label)]
         check_count(2 * len(points), key)
@@ -195,8 +224,9 @@ def stitch(
     elements = triangles()
     first, second, third = np.sort(labels[elements], axis=1).T
     seams = (second != third) | ((first != second) & (first > 0))
-    loose = np.setdiff1d(elements[seams], np.arange(len(fixed)))
-    for _ in range(_ROUNDS if loose.size else 0):
-        points[loose] = project(_smoothed(points, elements, size_at)[loose])
-        elements = triangles()
-    return points, in_order(elements)
+    movable = np.setdiff1d(elements[seams], np.arange(len(fixed)))
+    if movable.size:
+        for _ in range(_SMOOTHING_PASSES):
+            points[movable] = project(_smoothed(points, elements, size_at)[movable])
+            elements = triangles()
+    return points, sorted_triangles(elements)

@@ -1,6 +1,7 @@
-"""Triangles on the unit sphere: uniform ones, or rings around zones of refinement.
+"""Triangles on a sphere: a subdivided icosahedron, or rings around refinement zones.
 
-The true sphere behind a mesh, and the swelling that gives the mesh its volume.
+A polyhedron with its nodes on the sphere has too little volume, and so too little mass.
+`TrueSphere.with_true_volume` corrects that by moving the nodes slightly outward.
 """
 
 import math
@@ -12,16 +13,17 @@ from itertools import combinations, product
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.mesh.generate.refinement_2d import Zone
 from tdbem_mpi.mesh.generate.refinement_3d import Surface
 from tdbem_mpi.mesh.generate.sizing import (
-    OWN_REGION,
+    MIN_CENTRE_DISTANCE,
+    ZONE_OVERLAP,
     Sizing,
-    ending_at,
-    in_order,
     rings,
     row_distances,
+    rows_ending_at,
+    sorted_triangles,
     stitch,
 )
 from tdbem_mpi.mesh.mesh import Mesh
@@ -29,15 +31,17 @@ from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import WHOLE
 from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
 
-EDGE = 1.2  # the mean edge of a divided icosahedron's triangles, times the divisions
-_ARC = math.atan(2)  # of the icosahedron's edge
-_COARSEST = 0.6  # edge beside a zone; as for 80 triangles
+EDGE = 1.2  # the mean edge of an icosahedral mesh with n divisions, in units of radius / n
+_EDGE_ANGLE = math.atan(2)  # that an edge of the icosahedron subtends at its centre
+_MAX_GRADED_SIZE = 0.6  # in radii, the largest edge of a sphere with zones: that of 80 triangles
+_ZONE_MARGIN = off_round(1.5, 0.03)  # in elements: nodes this far beyond a zone stay on the sphere
+_MAX_LIFT_FACTOR = 4  # a node may move out this many times as far as it would if all nodes could
 
 
-def _hull(directions: Floats, axis: Floats | None = None) -> Ints:
-    """The Delaunay triangles, anticlockwise from outside.
+def _delaunay_on_sphere(directions: Floats, axis: Floats | None = None) -> Ints:
+    """Return the Delaunay triangles of unit `directions` (count, 3), anticlockwise from outside.
 
-    A slight twist about an `axis` chooses among equal diagonals alike all around it.
+    A slight twist about `axis` breaks ties between equal diagonals in the same way all around it.
     """
     if axis is not None:
         directions = unit(
@@ -50,7 +54,10 @@ def _hull(directions: Floats, axis: Floats | None = None) -> Ints:
 
 
 def icosahedral(n: int) -> tuple[Floats, Ints]:
-    """The nodes and the 20 n^2 triangles of an icosahedron with a mirror square to each axis."""
+    """Return the nodes and the 20 n^2 triangles of an icosahedral mesh of the unit sphere.
+
+    Each edge of the icosahedron has `n` divisions. The three coordinate planes are mirror planes.
+    """
     golden = (1 + math.sqrt(5)) / 2
     signs = product((-1, 1), repeat=2)
     vertices = unit(np.array([np.roll([0, a, b * golden], k) for a, b in signs for k in range(3)]))
@@ -58,16 +65,18 @@ def icosahedral(n: int) -> tuple[Floats, Ints]:
     found = [vertices]
     for count in (2, 3):  # within the edges, and within the faces
         steps = [(*s, n - sum(s)) for s in product(range(1, n), repeat=count - 1) if sum(s) < n]
-        weights = np.sin(_ARC * np.reshape(steps, (-1, count)) / n)  # equal angles along an edge
+        # These weights put the nodes of an edge at equal angles.
+        weights = np.sin(_EDGE_ANGLE * np.reshape(steps, (-1, count)) / n)
         cells = (list(cell) for cell in combinations(range(12), count))
         found += [unit(weights @ vertices[cell]) for cell in cells if near[cell][:, cell].all()]
     directions = np.vstack(found)
-    return directions, in_order(_hull(directions))
+    return directions, sorted_triangles(_delaunay_on_sphere(directions))
 
 
-def _around(pole: Floats, centre: Floats, radius: float, sizing: Sizing) -> Floats:
-    """The directions of rings around a `pole`, and of the opposite pole."""
-    first = np.eye(3)[int(abs(pole[0]) > 0.9)]  # as on a box or a half-space, so that nodes meet
+def _rings_around(pole: Floats, centre: Floats, radius: float, sizing: Sizing) -> Floats:
+    """Return the unit directions of the nodes on rings around `pole`, and of the opposite pole."""
+    # The rings start on the x axis where they can, as on a box or a half-space, so that nodes meet.
+    first = np.eye(3)[1 if abs(pole[0]) > 0.9 else 0]
     first = unit(first - (first @ pole) * pole)
 
     def directions(arcs: Floats, angles: Floats) -> Floats:
@@ -75,19 +84,22 @@ def _around(pole: Floats, centre: Floats, radius: float, sizing: Sizing) -> Floa
         return np.asarray(np.outer(np.cos(arcs), pole) + np.sin(arcs)[:, None] * spokes)
 
     def sizes(arcs: Floats) -> Floats:
-        return sizing.at(centre + radius * directions(arcs, 0 * arcs)) / radius
+        return sizing.at(centre + radius * directions(arcs, np.zeros_like(arcs))) / radius
 
     arcs = row_distances(lambda arc: sizes(np.array([min(arc, np.pi)]))[0], np.pi, sizing)
     finest = np.count_nonzero(sizes(arcs) < 2 * sizes(arcs[:1]))
-    arcs = ending_at(arcs, np.pi, int(finest))[1:-1]
+    arcs = rows_ending_at(arcs, np.pi, int(finest))[1:-1]
     return np.vstack([directions(*rings(arcs, 2 * np.pi * np.sin(arcs) / sizes(arcs))), -pole])
 
 
 def graded(centre: Floats, radius: float, sizing: Sizing) -> tuple[Floats, Ints] | None:
-    """Nodes and triangles, with a node at the foot of each zone. None if no zone has an effect."""
-    sizing = replace(sizing, h=min(sizing.h, _COARSEST * radius))
+    """Return the unit directions and the triangles of a sphere with refinement zones.
 
-    def foot_of(at: Floats) -> Floats:
+    Each zone's centre, projected on the sphere, is a node. Returns None if no zone has an effect.
+    """
+    sizing = replace(sizing, h=min(sizing.h, _MAX_GRADED_SIZE * radius))
+
+    def project(at: Floats) -> Floats:
         off_centre = math.dist(at, centre) > 1e-9 * radius
         return centre + radius * (unit(at - centre) if off_centre else np.array([0, 0, -1]))
 
@@ -96,27 +108,28 @@ def graded(centre: Floats, radius: float, sizing: Sizing) -> tuple[Floats, Ints]
 
     poles = np.zeros((0, 3))
     patterns: list[Floats] = []
-    for foot, own in sizing.centres(foot_of):
-        pole = unit(foot - centre)[None]
+    for projected, own in sizing.centres(project):
+        pole = unit(projected - centre)[None]
         if size_at(pole, own)[0] * radius >= sizing.h:
             continue
-        if np.linalg.norm(poles - pole, axis=1).min(initial=2) > 0.29 * size_at(pole)[0]:
+        to_other_poles = np.linalg.norm(poles - pole, axis=1).min(initial=2)
+        if to_other_poles > MIN_CENTRE_DISTANCE * size_at(pole)[0]:
             poles = np.vstack([poles, pole])
-        pattern = _around(pole[0], centre, radius, own)
-        kept = size_at(pattern, own) < OWN_REGION * size_at(pattern)
+        pattern = _rings_around(pole[0], centre, radius, own)
+        mask = size_at(pattern, own) < ZONE_OVERLAP * size_at(pattern)
         if patterns:  # the first fills what no zone reaches
-            kept &= size_at(pattern, own) * radius < sizing.h * (1 - 1e-9)
-        patterns.append(pattern[kept])
+            mask &= size_at(pattern, own) * radius < sizing.h * (1 - 1e-9)
+        patterns.append(pattern[mask])
     if not patterns:
         return None
-    return stitch(poles, patterns, size_at, partial(_hull, axis=poles[0]), sizing.key, unit)
-
-
-_MOST_SWELLING = 4  # times what a node would get if all had their share
+    triangulate = partial(_delaunay_on_sphere, axis=poles[0])
+    return stitch(poles, patterns, size_at, triangulate, sizing.key, project=unit)
 
 
 @dataclass(frozen=True, eq=False)
 class TrueSphere:
+    """The exact sphere that a mesh approximates. If it is `exterior`, it is a cavity."""
+
     centre: Floats
     radius: float
     exterior: bool
@@ -127,7 +140,10 @@ class TrueSphere:
         return 4 / 3 * math.pi * self.radius**3
 
     def surface(self, directions: Floats, elements: Ints) -> Surface:
-        """With nodes in the `directions`, and `elements` that are anticlockwise from outside."""
+        """Return the surface with nodes in the unit `directions`, and the sphere's normals.
+
+        `elements` run anticlockwise as seen from outside the sphere. A cavity reverses them.
+        """
         elements = np.ascontiguousarray(elements[:, ::-1]) if self.exterior else elements
         points = self.centre + self.radius * directions
         sides = {WHOLE: np.arange(len(elements))}
@@ -136,51 +152,60 @@ class TrueSphere:
         return Surface(mesh, self.sag(mesh), normals)
 
     def sag(self, mesh: Mesh) -> Floats:
-        """How far the sphere lies from each triangle at most, on either side."""
+        """Return a bound (elements,) on the distance from each triangle to the sphere."""
         arms = mesh.points[mesh.elements] - self.centre
-        lowest = np.linalg.norm(
-            from_barycentric(closest_barycentric(arms, np.zeros(3)), arms), axis=1
-        )
+        closest = from_barycentric(closest_barycentric(arms, np.zeros(3)), arms)
+        lowest = np.linalg.norm(closest, axis=1)
         highest = np.linalg.norm(arms, axis=2).max(axis=1)
         return np.asarray(1.01 * np.maximum(self.radius - lowest, highest - self.radius))
 
     def in_zones(self, mesh: Mesh) -> Bools:
-        """The nodes that must stay on the sphere. With those just beyond a zone, all within it
-        see the true curvature.
+        """Return the mask of the nodes that a volume correction should leave on the sphere.
+
+        These are the nodes in a zone and just beyond it, so that the zone has the true curvature.
         """
         found = np.zeros(len(mesh.points), dtype=bool)
         for zone in self.zones:
-            found |= np.linalg.norm(mesh.points - zone.at, axis=1) < zone.radius + 1.53 * zone.h
+            distances = np.linalg.norm(mesh.points - zone.at, axis=1)
+            found |= distances < zone.radius + _ZONE_MARGIN * zone.h
         return found
 
     def wanted_lifts(self, mesh: Mesh) -> Floats:
-        """The mean depth below the sphere of the triangles around each node on it."""
+        """Return, for each node, the mean depth of its triangles below the sphere."""
         corners = mesh.points[mesh.elements]
         depths = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=(1, 2)) / 24 / self.radius
         nodes = mesh.elements.ravel()
         areas = mesh.measures.repeat(3)
         return np.asarray(np.bincount(nodes, areas * depths.repeat(3)) / np.bincount(nodes, areas))
 
-    def swollen(self, mesh: Mesh, room: Floats) -> Mesh | None:
-        """The mesh with the sphere's volume: each node rises from the sphere in proportion to
-        the depth of its triangles, but by no more than its `room`. None if that cannot suffice.
+    def with_true_volume(self, mesh: Mesh, clearance: Floats) -> Mesh | None:
+        """Return the mesh with its nodes moved outward, so that it has the volume of the sphere.
+
+        Each node moves in proportion to the depth of its triangles, but by no more than its
+        `clearance` (nodes,). Returns None if that cannot give the volume.
         """
         arms = (mesh.points - self.centre) / self.radius
-        cones = np.abs(np.linalg.det(arms[mesh.elements])) / 6
+        volumes = np.abs(np.linalg.det(arms[mesh.elements])) / 6
         wanted = self.wanted_lifts(mesh)
 
         def radii(factor: float) -> Floats:
-            return np.asarray(1 + np.minimum(factor * wanted, room) / self.radius)
+            return np.asarray(1 + np.minimum(factor * wanted, clearance) / self.radius)
 
         def suffices(factor: float) -> bool:
-            return bool(cones @ radii(factor)[mesh.elements].prod(axis=1) >= 4 / 3 * math.pi)
+            return bool(volumes @ radii(factor)[mesh.elements].prod(axis=1) >= 4 / 3 * math.pi)
 
         low = 0.0
-        high = float(_MOST_SWELLING)
+        high = float(_MAX_LIFT_FACTOR)
         if not suffices(high):
             return None
-        for _ in range(52):
+        for _ in range(52):  # bisection, to the last bit
             middle = (low + high) / 2
-            low, high = (low, middle) if suffices(middle) else (middle, high)
+            if suffices(middle):
+                high = middle
+            else:
+                low = middle
         points = self.centre + self.radius * arms * radii(high)[:, None]
         return replace(mesh, points=points, uncorrected_points=mesh.points)
+
+    def swollen(self, mesh: Mesh, room: Floats) -> Mesh | None:  # ALIAS
+        return self.with_true_volume(mesh, room)

@@ -1,4 +1,7 @@
-"""From an outline to elements: even subdivision, then grading toward singular points."""
+"""Divide a 2D outline into elements: evenly, and then graded toward singular points.
+
+The limits on the number and the size of elements, which hold in 3D too, are checked here.
+"""
 
 from typing import NamedTuple
 
@@ -12,24 +15,31 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import Outline, reentrant_corners
 from tdbem_mpi.runtime.messages import BadKeyError
 
-MAX_ELEMENTS = 200_000
+MAX_ELEMENTS = 200_000  # of one body; a larger count is more likely a mistake in the units
 
 
 class Subdivision(NamedTuple):
+    """A fine mesh, and where each of its elements lies in the coarse mesh that it came from."""
+
     mesh: Mesh
-    parent: Ints  # the outline's segment that holds each element
-    fractions: Floats  # (2, elements): where along it each one starts and ends, in the plane
+    parent: Ints  # (elements,): the coarse segment or triangle that contains each element
+    fractions: Floats  # (2, elements): in 2D, where along its parent each starts and ends
 
     def elements(self, segments: Bools) -> Ints:
+        """Return the elements whose parents the mask `segments` marks."""
         return np.flatnonzero(segments[self.parent])
 
 
 def whole_count(ratio: ArrayLike) -> Floats:
-    """The ceiling, with slack so that a change of units or position does not add one."""
+    """Round a length over an element size up to a count of at least 1.
+
+    A tolerance keeps rounding errors, as from a change of units, from adding an element.
+    """
     return np.maximum(np.ceil(np.asarray(ratio) * (1 - 1e-6)), 1.0)
 
 
 def check_count(count: float, key: str) -> None:
+    """Refuse a mesh of more than `MAX_ELEMENTS` elements, and blame the case's `key`."""
     if count > MAX_ELEMENTS:
         raise BadKeyError(
             key,
@@ -39,6 +49,7 @@ def check_count(count: float, key: str) -> None:
 
 
 def check_smallest(mesh: Mesh, key: str) -> None:
+    """Refuse a mesh whose smallest element is below the precision of its coordinates."""
     if mesh.sizes.min() < polygons.tolerance(mesh.points):
         raise BadKeyError(
             key,
@@ -47,36 +58,49 @@ def check_smallest(mesh: Mesh, key: str) -> None:
 
 
 def even_counts(outline: Outline, h: float | None, key: str) -> Ints:
-    """The number of equal elements in each segment. A circle's segments are elements already."""
+    """Return how many equal elements of size `h` each segment gets. A circle's get one each."""
     counts = np.where(outline.circular, 1, whole_count(outline.mesh.lengths / (h or np.inf)))
     check_count(counts.sum(), key)
     return counts.astype(np.int64)
 
 
 def singular_starts(outline: Outline, conditions: Bools) -> Bools:
-    """Which segments start at a re-entrant corner, or where a row of `conditions` changes."""
+    """Return the mask of the segments at whose start the solution may be singular.
+
+    That is at a re-entrant corner, and where a boundary condition starts or ends. `conditions`
+    (conditions, segments) marks the segments of each.
+    """
     before = polygons.successors(outline.mesh)[0]
     return reentrant_corners(outline) | (conditions != conditions[:, before]).any(axis=0)
 
 
-def subdivide(outline: Outline, counts: Ints, grading: int, singular: Bools) -> Subdivision:
-    """Split each segment evenly, then halve `grading` times toward the `singular` starts.
+def _element_starts(
+    coarse: Mesh, counts: Ints, grading: int, singular: Bools
+) -> tuple[Ints, Floats]:
+    """Return each element's parent segment, and its start there in units of the even elements."""
+    offsets = np.cumsum(counts) - counts
+    parent = np.repeat(np.arange(len(counts)), counts)
+    position = (np.arange(len(parent)) - offsets[parent]).astype(float)
+    if not grading:
+        return parent, position
+    halves = 0.5 ** np.arange(1, grading + 1)
+    at_start = np.flatnonzero(singular[: len(counts)])
+    at_end = np.flatnonzero(np.append(singular, False)[coarse.elements[:, 1]])
+    parent = np.concatenate([parent, at_start.repeat(grading), at_end.repeat(grading)])
+    extra = [np.tile(halves, len(at_start)), (counts[at_end, None] - halves).ravel()]
+    position = np.concatenate([position, *extra])
+    order = np.unique(offsets[parent] + position, return_index=True)[1]
+    return parent[order], position[order]
 
-    One more entry of `singular` stands for the end of an open line.
+
+def subdivide(outline: Outline, counts: Ints, grading: int, singular: Bools) -> Subdivision:
+    """Split each segment into `counts` equal elements, and grade them toward singular points.
+
+    The elements on both sides of each node that `singular` marks are halved `grading` times. Node i
+    starts segment i; an open line has one more node, at its end.
     """
     coarse = outline.mesh
-    parent = np.repeat(np.arange(len(counts)), counts)
-    position = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent] + 0.0
-    if grading:
-        halves = 0.5 ** np.arange(1, grading + 1)
-        heads = np.flatnonzero(singular[: len(counts)])
-        tails = np.flatnonzero(np.append(singular, False)[coarse.elements[:, 1]])
-        parent = np.concatenate([parent, heads.repeat(grading), tails.repeat(grading)])
-        extra = [np.tile(halves, len(heads)), (counts[tails, None] - halves).ravel()]
-        position = np.concatenate([position, *extra])
-        kept = np.unique((np.cumsum(counts) - counts)[parent] + position, return_index=True)[1]
-        parent = parent[kept]
-        position = position[kept]
+    parent, position = _element_starts(coarse, counts, grading, singular)
     start, end = coarse.points[coarse.elements[parent].T]
     begins = position / counts[parent]
     points = start + begins[:, None] * (end - start)
@@ -86,7 +110,7 @@ def subdivide(outline: Outline, counts: Ints, grading: int, singular: Bools) -> 
     first = np.append(own[position == 0], len(own))  # the new number of each coarse node
     following = own + 1
     following[first[1:] - 1] = first[coarse.elements[:, 1]]
-    if len(coarse.points) > len(counts):
+    if len(coarse.points) > len(counts):  # an open line
         points = np.concatenate([points, coarse.points[-1:]])
     sides = {}
     for name, segments in coarse.sides.items():
@@ -101,7 +125,7 @@ def subdivide(outline: Outline, counts: Ints, grading: int, singular: Bools) -> 
 
 
 def as_outline(outline: Outline, subdivision: Subdivision) -> Outline:
-    """The same boundary, with the elements for its segments."""
+    """Return the outline of the same true boundary whose segments are the subdivided elements."""
     mesh, parent, fractions = subdivision
     directions = [curves.headings(outline.mesh, outline.bends, parent, end) for end in fractions]
     return curves.outline_of_parts(outline, mesh, parent, np.array(directions))

@@ -1,4 +1,4 @@
-"""A good guest: signals, read-only places, foreign launchers, PETSc's files and scarce memory."""
+"""Signals, read-only folders, foreign MPI launchers, PETSc option files and scarce memory."""
 
 import os
 import re
@@ -31,12 +31,12 @@ ignored = int(open("/proc/self/status").read().split("SigIgn:")[1].split()[0], 1
 assert ignored >> (signal.SIGHUP - 1) & 1
 """
 
-# Every rank in argv[1] fails as argv[2] says, at the function of to_file.py that argv[3] names.
+# Every rank in argv[1] fails as argv[2] says, at the function of run_to_file.py that argv[3] names.
 SHORTAGE = """
 import sys, numba, numpy as np
 from mpi4py import MPI
 from tdbem_mpi.cli import main
-from tdbem_mpi.marching import to_file
+from tdbem_mpi.solver import run_to_file
 from tdbem_mpi.runtime.petsc import PETSc
 
 def in_petsc():
@@ -46,7 +46,7 @@ ranks, kind, place = sys.argv[1:4]
 allocate = lambda: np.ones(2**58).sum()
 fail = {"numpy": allocate, "numba": numba.njit(allocate), "petsc": in_petsc}[kind]
 if str(MPI.COMM_WORLD.rank) in ranks:
-    setattr(to_file, place, lambda *_: fail())
+    setattr(run_to_file, place, lambda *_: fail())
 sys.exit(main(sys.argv[4:]))
 """
 

@@ -115,7 +115,7 @@ def test_a_box_keeps_its_mirrors_or_half_turns(to, signs):
 
 
 @pytest.mark.parametrize(("absorber", "norm"), [(10, np.inf), (40, 2), (100, 2)])
-def test_a_half_space_is_a_lattice_within_its_absorber(absorber, norm):
+def test_a_half_space_is_a_lattice_within_its_absorbing_layer(absorber, norm):
     (body,) = load_case(solid(GROUND | {"absorber": absorber})).bodies
     mesh = body.mesh
     surface = body.mesh.sides["surface"]
