@@ -25,7 +25,7 @@ from tdbem_mpi.mesh.io.gmsh_file import GmshFile
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import Outline, on_curve
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.mesh.topology import opposite_half_edges
 from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point, suggest
 
@@ -117,7 +117,7 @@ def _ends(crack: CrackGeometry) -> Iterator[tuple[int, Floats, float]]:
 def _project_on_boundary(outline: Outline, point: Floats, tolerance: float) -> Floats | None:
     """Return the closest point of the true boundary, or None if it is beyond `tolerance`."""
     mesh = outline.mesh
-    segments, barycentric, (depth,) = nearest(mesh, point[None])
+    segments, barycentric, (depth,) = closest_points(mesh, point[None])
     fractions = barycentric[:, 1]
     segment = segments[0]
     if not outline.circular[segment]:

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.elements import LagrangeElement
 from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.proximity import project_on_segments
 from tdbem_mpi.mesh.topology import opposite_half_edges
 
 _MAX_ROWS = 32  # behind a tip, whose depths the model crack of intensity.py copies
@@ -97,10 +98,8 @@ def _distances_to_front(points: Floats, ends: Floats) -> Floats:
     """Return the distance from each point to the front, whose edges have `ends` (count, 2, 3)."""
     ranks = range(1, min(_NEIGHBOURS, len(ends)) + 1)
     near = ends[KDTree(ends.mean(axis=1)).query(points, list(ranks))[1]]
-    along = near[:, :, 1] - near[:, :, 0]
-    arms = points[:, None] - near[:, :, 0]
-    fractions = ((arms * along).sum(axis=2) / (along**2).sum(axis=2)).clip(0, 1)
-    return np.asarray(np.linalg.norm(arms - fractions[..., None] * along, axis=2).min(axis=1))
+    offsets = project_on_segments(points[:, None], near[:, :, 0], near[:, :, 1])[1]
+    return np.asarray(np.linalg.norm(offsets, axis=2).min(axis=1))
 
 
 def _row_means(points: Floats, row: Ints, ends: Floats) -> sp.csr_matrix:

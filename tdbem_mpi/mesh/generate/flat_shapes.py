@@ -12,7 +12,6 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
-from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.sizing import (
     GROWTH,
     MIN_CENTRE_DISTANCE,
@@ -30,7 +29,7 @@ from tdbem_mpi.mesh.generate.subdivision import check_count, subdivide, whole_co
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import sums
 from tdbem_mpi.mesh.outline import straight_outline
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import bounding_diagonal, closest_points
 from tdbem_mpi.runtime.messages import BadKeyError
 
 _FACE_NAMES = ("left", "right"), ("front", "back"), ("bottom", "top")  # at the ends of x, y and z
@@ -326,7 +325,7 @@ def _inner_nodes(loop: Mesh, h: float, key: str) -> Floats:
     check_count(2 * columns * rows, key)
     i, j = lattice(np.arange(-columns, columns + 1), np.arange(-rows, rows + 1)).T
     points = (low + high) / 2 + h * np.column_stack([i + j % 2 / 2, _ROW_HEIGHT * j])
-    return np.asarray(points[nearest(loop, points).depth > _POLYGON_CLEARANCE * h])
+    return np.asarray(points[closest_points(loop, points).depth > _POLYGON_CLEARANCE * h])
 
 
 def _conforming_delaunay(
@@ -337,7 +336,7 @@ def _conforming_delaunay(
     An edge of the border that the triangulation lacks gets a node at its midpoint.
     """
     # Four distant points keep the border off the convex hull.
-    far = 3 * polygons.size(border) * np.array([[1, 0.1], [-0.1, 1], [-1, -0.1], [0.1, -1]])
+    far = 3 * bounding_diagonal(border) * np.array([[1, 0.1], [-0.1, 1], [-1, -0.1], [0.1, -1]])
     for _ in range(_MAX_EDGE_SPLITS):
         points = np.vstack([border, inner, border.mean(axis=0) + far])
         elements = Delaunay(points).simplices.astype(np.int64)
@@ -345,7 +344,7 @@ def _conforming_delaunay(
         own = np.arange(len(border))
         missing = np.flatnonzero(~np.isin(own * len(points) + np.roll(own, -1), edges))
         if not missing.size:
-            inside = nearest(loop, points[elements].mean(axis=1)).depth > 0
+            inside = closest_points(loop, points[elements].mean(axis=1)).depth > 0
             return border, sorted_triangles(elements[inside])
         middles = (border + np.roll(border, -1, axis=0)) / 2
         border = np.insert(border, missing + 1, middles[missing], axis=0)

@@ -17,6 +17,7 @@ from tdbem_mpi.mesh import outline as curves
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.subdivision import check_count, check_smallest, whole_count
 from tdbem_mpi.mesh.outline import Chain, Outline, join
+from tdbem_mpi.mesh.proximity import project_on_segments
 
 # These values were chosen by trial.
 _GROWTH = 0.2  # the increase of the element size per unit of distance from a zone
@@ -49,7 +50,7 @@ class Zone:
     def distances(self, outline: Outline) -> Floats:
         """Return a lower bound on the distance from the centre to each segment's true curve."""
         start, end = outline.mesh.points[outline.mesh.elements.T]
-        return polygons.norm(polygons.project(np.array(self.at), start, end)[1]) - outline.sag
+        return polygons.norm(project_on_segments(np.array(self.at), start, end)[1]) - outline.sag
 
     def touches(self, outline: Outline) -> Bools:
         """Return the mask of the segments that are too long for the zone, or near its centre."""
@@ -222,7 +223,7 @@ def refined(outline: Outline, corners: Bools, zones: Sequence[Zone], key: str) -
     The start of each segment that `corners` marks stays a node. `key` is for messages.
     """
     mesh = outline.mesh
-    before = polygons.successors(outline.mesh)[0]
+    before = outline.mesh.neighbours[:, 0]
     members = {name: np.isin(np.arange(len(before)), side) for name, side in mesh.sides.items()}
     fixed = corners | np.any([member != member[before] for member in members.values()], axis=0)
     affects = [zone.touches(outline) for zone in zones]

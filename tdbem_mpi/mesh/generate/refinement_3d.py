@@ -13,7 +13,7 @@ from tdbem_mpi.mesh.generate.sizing import Sizing
 from tdbem_mpi.mesh.generate.subdivision import check_count, check_smallest
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import dots, unit
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
+from tdbem_mpi.mesh.proximity import closest_barycentric, from_barycentric
 from tdbem_mpi.mesh.topology import opposite_half_edges
 
 # The children of a quartered triangle, by their local points.

@@ -17,6 +17,7 @@ from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.refinement_2d import SAMPLE_SPACING, Zone
 from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS, check_count, whole_count
+from tdbem_mpi.mesh.proximity import bounding_diagonal
 from tdbem_mpi.runtime.messages import BadKeyError
 
 # These values were chosen by trial.
@@ -157,7 +158,7 @@ def delaunay_triangles(points: Floats, middle: Floats) -> Ints:
     both mirror symmetries about it. The last two terms decide the cells that lie across an axis or
     a diagonal.
     """
-    x, y = (points - middle).T / polygons.size(points)
+    x, y = (points - middle).T / bounding_diagonal(points)
     lift = x * x + y * y - 1e-6 * np.abs(x * y) - 1e-8 * x * y + 1e-8 * x * x
     lifted = np.column_stack([x, y, lift])
     apex = [x.mean(), y.mean(), 3.0]  # keeps the hull from being flat

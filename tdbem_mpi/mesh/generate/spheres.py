@@ -29,7 +29,7 @@ from tdbem_mpi.mesh.generate.sizing import (
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import WHOLE
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
+from tdbem_mpi.mesh.proximity import closest_barycentric, from_barycentric
 
 EDGE = 1.2  # the mean edge of an icosahedral mesh with n divisions, in units of radius / n
 _EDGE_ANGLE = math.atan(2)  # that an edge of the icosahedron subtends at its centre

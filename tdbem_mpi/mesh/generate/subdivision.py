@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.mesh import outline as curves
-from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import Outline, reentrant_corners
+from tdbem_mpi.mesh.proximity import coincidence_tolerance
 from tdbem_mpi.runtime.messages import BadKeyError
 
 MAX_ELEMENTS = 200_000  # of one body; a larger count is more likely a mistake in the units
@@ -50,7 +50,7 @@ def check_count(count: float, key: str) -> None:
 
 def check_smallest(mesh: Mesh, key: str) -> None:
     """Refuse a mesh whose smallest element is below the precision of its coordinates."""
-    if mesh.sizes.min() < polygons.tolerance(mesh.points):
+    if mesh.sizes.min() < coincidence_tolerance(mesh.points):
         raise BadKeyError(
             key,
             "the smallest element is lost in the rounding of its coordinates. Use a coarser mesh.",
@@ -70,7 +70,7 @@ def singular_starts(outline: Outline, conditions: Bools) -> Bools:
     That is at a re-entrant corner, and where a boundary condition starts or ends. `conditions`
     (conditions, segments) marks the segments of each.
     """
-    before = polygons.successors(outline.mesh)[0]
+    before = outline.mesh.neighbours[:, 0]
     return reentrant_corners(outline) | (conditions != conditions[:, before]).any(axis=0)
 
 
