@@ -1,8 +1,8 @@
-"""The layout of each three-dimensional shape that a geometry table can state.
+"""From a geometry table to the mesh of a 3D body: a box, a sphere, a half-space or a given mesh.
 
-The half-space z <= 0: a rectangle whose surface goes on, all around, under dashpots.
-
-The final mesh of a three-dimensional body: halved for a study, and swollen if it is a sphere.
+`read_base_mesh_3d` gives the mesh that the table states. A half-space z <= 0 is a rectangle of
+its surface, surrounded by an absorbing layer with dashpots. `final_mesh_3d` then halves the mesh
+for a convergence study, and corrects the volume of a sphere.
 """
 
 import math
@@ -15,8 +15,15 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.context import Context
 from tdbem_mpi.casefile.default_step import UnmeshedBody, bodies_of
-from tdbem_mpi.casefile.geometry_2d import BaseMesh, note_idle_zones, read_zones, with_names
+from tdbem_mpi.casefile.geometry_2d import (
+    BaseMesh,
+    read_mesh_boundary,
+    read_zones,
+    warn_of_unused_zones,
+    with_where_sides,
+)
 from tdbem_mpi.casefile.half_plane import LARGE_SURFACE, SURFACE, shortest_absorber, surface_grid
+from tdbem_mpi.diagnostics.mesh_input import sphere_count_warning, sphere_volume_warning
 from tdbem_mpi.fracture.crack_mesh import Crack
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate import rectangles, spheres
@@ -30,10 +37,9 @@ from tdbem_mpi.mesh.generate.subdivision import (
     check_smallest,
     whole_count,
 )
-from tdbem_mpi.mesh.io.reading import read_solid
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
-from tdbem_mpi.mesh.outline import WHOLE, check_resolution, straight_outline
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, check_resolution, straight_outline
 from tdbem_mpi.mesh.rigid_body import mass_properties
 from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
 from tdbem_mpi.mesh.topology import opposite_half_edges
@@ -41,56 +47,82 @@ from tdbem_mpi.model.case import Circle, Clearance, Contact, Plane, field_at
 from tdbem_mpi.model.fields import unchecked
 from tdbem_mpi.runtime.messages import BadKeyError
 
-_ACROSS = 4  # elements, at least, from the surface to the absorber's rim
-# A surface wave that the grid just resolves is turned back where the triangles outgrow it: by
-# 12% of its height if they grow as around a zone, and by 2% at this rate.
-_GENTLE, _GENTLE_CELLS = 0.22, 36  # and so far, in cells of the surface
-# Equal cells make a lattice, which is cheaper than growing triangles unless the absorber is wider
-# than the surface by this many.
-_WIDER = 30
+_MIN_LAYER_ELEMENTS = 4  # elements, at least, across the absorbing layer
+# A surface wave that the mesh just resolves is reflected where the triangles grow too large for
+# it: with 12% of its amplitude if they grow as around a refinement zone, and 2% at this slow rate.
+_SLOW_GROWTH = 0.22
+_SLOW_GROWTH_CELLS = 36  # the slow growth lasts for so many cells of the surface
+# A layer of equal cells is a lattice, which is cheaper than growing triangles unless the layer is
+# wider than the surface by this many cells.
+_LATTICE_MARGIN = 30
 
 
-def is_regular(table: schema.Geometry, length: float) -> bool:
-    """Whether an absorber of this length goes on with the surface's cells."""
+def _has_regular_layer(table: schema.Geometry, length: float) -> bool:
+    """Return whether an absorbing layer of width `length` continues the surface's regular grid."""
     counts, cell = surface_grid(table)
-    cheap = counts.prod() >= LARGE_SURFACE or length <= cell * (np.sqrt(counts.prod()) + _WIDER)
+    cheap = counts.prod() >= LARGE_SURFACE or length <= cell * (
+        np.sqrt(counts.prod()) + _LATTICE_MARGIN
+    )
     return not table.refine and length >= cell * (1 - 1e-6) and bool(cheap)
 
 
-def with_regular_absorber(surface: Mesh, ticks: list[Floats], length: float, key: str) -> Mesh:
-    """As `with_absorber`, for a surface that is the grid with these `ticks`."""
-    more = [whole_count(length / (x[1] - x[0])) for x in ticks]
-    check_count(2 * (ticks[0].size + 2.0 * more[0]) * (ticks[1].size + 2.0 * more[1]), key)
-    beyond = [(x[1] - x[0]) * np.arange(1, n + 1) for x, n in zip(ticks, more, strict=True)]
-    wide = [np.r_[x[0] - far[::-1], x, x[-1] + far] for x, far in zip(ticks, beyond, strict=True)]
+def _with_regular_layer(surface: Mesh, grid_lines: list[Floats], length: float, key: str) -> Mesh:
+    """Return a half-space's surface with an absorbing layer that continues its regular grid.
+
+    `grid_lines` has the grid's x and y. The surface's own nodes and triangles stay first.
+    """
+    layer_cells = [whole_count(length / (x[1] - x[0])) for x in grid_lines]
+    check_count(
+        2
+        * (grid_lines[0].size + 2.0 * layer_cells[0])
+        * (grid_lines[1].size + 2.0 * layer_cells[1]),
+        key,
+    )
+    beyond = [
+        (x[1] - x[0]) * np.arange(1, n + 1) for x, n in zip(grid_lines, layer_cells, strict=True)
+    ]
+    wide = [
+        np.r_[x[0] - far[::-1], x, x[-1] + far] for x, far in zip(grid_lines, beyond, strict=True)
+    ]
     margins = [(far.size, far.size) for far in beyond]
-    own = np.pad(np.ones([x.size - 1 for x in ticks], dtype=bool), margins)
-    elements = lattice_triangles(np.ones(own.shape, dtype=bool))
-    elements = elements[np.argsort(~np.repeat(own.ravel(), 2), kind="stable")]
-    inner = np.pad(np.ones([x.size for x in ticks], dtype=bool), margins).ravel()
+    on_surface = np.pad(np.ones([x.size - 1 for x in grid_lines], dtype=bool), margins)
+    elements = lattice_triangles(np.ones(on_surface.shape, dtype=bool))
+    elements = elements[np.argsort(~np.repeat(on_surface.ravel(), 2), kind="stable")]
+    inner = np.pad(np.ones([x.size for x in grid_lines], dtype=bool), margins).ravel()
     order = np.argsort(~inner, kind="stable")
     points = np.column_stack([lattice(*wide), np.zeros(inner.size)])
-    sides = {**surface.sides, WHOLE: np.arange(len(surface.elements))}
-    return Mesh(points[order], np.argsort(order)[elements], sides, False)
+    sides = {**surface.sides, WHOLE_BOUNDARY: np.arange(len(surface.elements))}
+    return Mesh(points[order], np.argsort(order)[elements], sides, bounded=False)
 
 
-def surface_mesh(ticks: list[Floats], sizing: Sizing) -> Mesh:
-    """Without zones, all cells of the grid with these `ticks` have the same diagonal."""
-    rectangle = Rectangle(2, 0.0, (ticks[0], ticks[1]))
-    points, elements = rectangle.mesh(sizing, np.ones([x.size - 1 for x in ticks], dtype=bool))
-    return Mesh(rectangle.in_space(points), elements, {SURFACE: np.arange(len(elements))}, False)
+def _rectangle_mesh(grid_lines: list[Floats], sizing: Sizing) -> Mesh:
+    """Return the triangles of the rectangle in z = 0 whose grid has the x and y in `grid_lines`.
+
+    Without refinement zones, all cells of the grid have the same diagonal.
+    """
+    rectangle = Rectangle(2, 0.0, (grid_lines[0], grid_lines[1]))
+    points, elements = rectangle.mesh(sizing, np.ones([x.size - 1 for x in grid_lines], dtype=bool))
+    return Mesh(
+        rectangle.in_space(points), elements, {SURFACE: np.arange(len(elements))}, bounded=False
+    )
 
 
-def _sizes(first: float, length: float, gentle: bool) -> Floats:
-    """Distances from the surface, and the size of the absorber's triangles there."""
+def _layer_sizes(first: float, length: float, grow_slowly: bool) -> Floats:
+    """Return rows (distance from the surface, triangle size) for a graded absorbing layer.
+
+    The size starts at `first`, and the layer has the width `length`.
+    """
     distances = np.r_[0, np.geomspace(min(first, length) / 2, length, 200)]
-    slowly = np.minimum(distances, gentle * _GENTLE_CELLS * first)
-    sizes = first + _GENTLE * slowly + GROWTH * (distances - slowly)
-    return np.column_stack([distances, np.minimum(sizes, max(first, length / _ACROSS))])
+    slowly = np.minimum(distances, _SLOW_GROWTH_CELLS * first if grow_slowly else 0.0)
+    sizes = first + _SLOW_GROWTH * slowly + GROWTH * (distances - slowly)
+    return np.column_stack([distances, np.minimum(sizes, max(first, length / _MIN_LAYER_ELEMENTS))])
 
 
-def with_absorber(surface: Mesh, length: float, sizing: Sizing, gentle: bool) -> Mesh:
-    """The triangles of the surface, and then those of the absorber, which belong to no side."""
+def _with_graded_layer(surface: Mesh, length: float, sizing: Sizing, grow_slowly: bool) -> Mesh:
+    """Return a half-space's surface with an absorbing layer of triangles that grow outward.
+
+    The layer has the width `length`. Its triangles come last, and belong to no side.
+    """
     x, y = np.array([surface.points.min(axis=0), surface.points.max(axis=0)]).T[:2]
     rectangle = Rectangle(2, 0.0, (x, y))
     rim = surface.rim
@@ -102,107 +134,122 @@ def with_absorber(surface: Mesh, length: float, sizing: Sizing, gentle: bool) ->
             sizing.key,
             f"found {length:g}. Give at least one cell, {sizing.h:g}, or remove the key.",
         )
-    sizes = _sizes(sizing.h, length, gentle)
+    sizes = _layer_sizes(sizing.h, length, grow_slowly)
     points, elements = surround(rectangle, surface.points[rim, :2], sizing, sizes)
     numbers = np.r_[rim, len(surface.points) + np.arange(len(points) - rim.size)]
     return Mesh(
         np.vstack([surface.points, rectangle.in_space(points[rim.size :])]),
         np.vstack([surface.elements, numbers[elements]]),
-        {**surface.sides, WHOLE: np.arange(len(surface.elements))},
-        False,
+        {**surface.sides, WHOLE_BOUNDARY: np.arange(len(surface.elements))},
+        bounded=False,
     )
 
 
-def _walls_of_body(ball: TrueSphere, other: UnmeshedBody, reach: float, meets: bool) -> Floats:
-    """Where another body is within `reach` of the sphere, and the place where it `meets` it."""
+def _walls_of_body(
+    sphere: TrueSphere, other: UnmeshedBody, distance_limit: float, in_contact: bool
+) -> Floats:
+    """Return the walls, as in `_clearances`, that another body sets to a sphere.
+
+    There is one for each of its triangles within `distance_limit` of the sphere. If the two are
+    `in_contact`, the nearest place also gives one that is tangent to the sphere.
+    """
     if other.layout.ball is not None:
-        arm = other.layout.ball.centre - ball.centre
+        arm = other.layout.ball.centre - sphere.centre
         distance = np.linalg.norm(arm) - other.layout.ball.radius
         arms = unit(arm[None]) * distance  # a cavity's wall lies the other way
     else:
         mesh = other.layout.boundary.outline.mesh
-        corners = mesh.points[mesh.elements] - ball.centre
+        corners = mesh.points[mesh.elements] - sphere.centre
         arms = from_barycentric(closest_barycentric(corners, np.zeros(3)), corners)
     distances = np.linalg.norm(arms, axis=1)
-    nearest = (meets & (distances <= distances.min() * (1 + 1e-9))) | (distances < ball.radius)
-    close = ~nearest & (distances < ball.radius + reach)
-    return np.vstack([ball.radius * unit(arms[nearest]), arms[close]])
+    nearest = (in_contact & (distances <= distances.min() * (1 + 1e-9))) | (
+        distances < sphere.radius
+    )
+    close = ~nearest & (distances < sphere.radius + distance_limit)
+    return np.vstack([sphere.radius * unit(arms[nearest]), arms[close]])
 
 
-def _room(
+def _clearances(
     index: int,
-    ball: TrueSphere,
+    sphere: TrueSphere,
     mesh: Mesh,
-    drafts: Sequence[UnmeshedBody],
+    bodies: Sequence[UnmeshedBody],
     contacts: Sequence[Contact],
 ) -> Floats:
-    """How far each node may rise, for the sphere to touch its obstacles where the true one does.
+    """Return how far the volume correction may move each node of a sphere outward.
 
-    A wall is a plane that the nodes stay behind, given by its foot as seen from the centre.
+    The meshed sphere must touch its obstacles where the true one does. So each obstacle gives a
+    *wall*: a plane that the nodes stay behind, stored as its closest point relative to the centre.
     """
-    reach = 4 * float(ball.wanted_lifts(mesh).max())
-    directions = unit(mesh.points - ball.centre)
-    own = [contact for contact in contacts if index in bodies_of(contact)]
-    room = np.full(len(directions), np.inf)
+    distance_limit = 4 * float(sphere.wanted_lifts(mesh).max())
+    directions = unit(mesh.points - sphere.centre)
+    own_contacts = [contact for contact in contacts if index in bodies_of(contact)]
+    clearances = np.full(len(directions), np.inf)
     walls = [np.zeros((0, 3))]
-    for obstacle in (contact.obstacle for contact in own):
+    for obstacle in (contact.obstacle for contact in own_contacts):
         if isinstance(obstacle, Plane):
-            walls.append(-ball.radius * np.array([obstacle.normal]))
+            walls.append(-sphere.radius * np.array([obstacle.normal]))
         elif isinstance(obstacle, Circle):
             centre = np.array([[part(0.0, 0.0, 0.0) for part in obstacle.center]])
-            walls.append(ball.radius * unit(centre - ball.centre))
+            walls.append(sphere.radius * unit(centre - sphere.centre))
         elif isinstance(obstacle, Clearance):
-            left = field_at(unchecked(obstacle.clearance), mesh.points + reach * directions, 0.0)
-            room = np.where(left < 0, 0, room)
-    for other, draft in enumerate(drafts):
+            gaps = field_at(
+                unchecked(obstacle.clearance), mesh.points + distance_limit * directions, 0.0
+            )
+            clearances = np.where(gaps < 0, 0, clearances)
+    for other, body in enumerate(bodies):
         if other != index:
-            meets = any(other in bodies_of(contact) for contact in own)
-            walls.append(_walls_of_body(ball, draft, reach, meets))
+            in_contact = any(other in bodies_of(contact) for contact in own_contacts)
+            walls.append(_walls_of_body(sphere, body, distance_limit, in_contact))
     for wall in np.vstack(walls):
         if wall.any():
-            limits = (wall @ wall) / np.maximum(directions @ wall, 1e-9 * ball.radius)
-            room = np.minimum(room, np.maximum(limits - ball.radius, 0))
-    return room
+            limits = (wall @ wall) / np.maximum(directions @ wall, 1e-9 * sphere.radius)
+            clearances = np.minimum(clearances, np.maximum(limits - sphere.radius, 0))
+    return clearances
 
 
 def final_mesh_3d(
     index: int,
-    drafts: Sequence[UnmeshedBody],
+    bodies: Sequence[UnmeshedBody],
     contacts: Sequence[Contact],
     level: int,
     key: str,
     warnings: list[str],
 ) -> tuple[Subdivision, Floats]:
-    """The mesh, and how far the true surface may lie from each of its elements."""
-    layout = drafts[index].layout.boundary
-    surface = Surface(layout.outline.mesh, layout.outline.sag, layout.normals)
+    """Return the boundary mesh of body `index`, halved `level` times, and each element's sag.
+
+    The sag is the largest distance from the true surface. A sphere's nodes are moved outward until
+    its flat triangles enclose the true volume.
+    """
+    base = bodies[index].layout.boundary
+    surface = Surface(base.outline.mesh, base.outline.sag, base.normals)
     for _ in range(level):
         surface = quartered(surface)
     mesh = surface.mesh
-    ball = layout.ball
+    sphere = base.ball
     parent = np.arange(len(mesh.elements)) // 4**level
-    # A cavity has no mass to keep, and its wall moves four times more accurately on the sphere.
-    if ball is None or ball.exterior:
+    # A cavity has no mass to keep, and its wall moves four times more accurately uncorrected.
+    if sphere is None or sphere.exterior:
         return Subdivision(mesh, parent, np.zeros((2, 0))), surface.sag
-    room = _room(index, ball, mesh, drafts, contacts)
-    # Zones that cover most of the sphere must rise too.
-    swollen = ball.swollen(mesh, np.where(ball.in_zones(mesh), 0, room)) or ball.swollen(mesh, room)
-    if swollen is None:
-        lack = 1 - mass_properties(mesh).volume / ball.volume
-        warnings.append(
-            f"{key}: the sphere is too closely enclosed to keep its volume, and its triangles "
-            f"lack {lack:.2%} of it. Lower h to lose less."
-        )
-    mesh = swollen or mesh
-    return Subdivision(mesh, parent, np.zeros((2, 0))), ball.sag(mesh)
+    clearances = _clearances(index, sphere, mesh, bodies, contacts)
+    corrected = sphere.swollen(mesh, np.where(sphere.in_zones(mesh), 0, clearances))
+    if corrected is None:  # refinement zones that cover most of the sphere must move outward too
+        corrected = sphere.swollen(mesh, clearances)
+    if corrected is None:
+        missing = 1 - mass_properties(mesh).volume / sphere.volume
+        warnings.append(sphere_volume_warning(key, missing))
+    mesh = corrected or mesh
+    return Subdivision(mesh, parent, np.zeros((2, 0))), sphere.sag(mesh)
 
 
-def _ticks(table: schema.Geometry, key: str) -> list[Floats]:
-    """The grid of a box or a rectangle, along each axis."""
+def _grid_lines(table: schema.Geometry, key: str) -> list[Floats]:
+    """Return, for each axis of a box or a rectangle, the coordinates of its grid of size `h`."""
     ends = np.array([table.from_, table.to])
     low = ends.min(axis=0)
     high = ends.max(axis=0)
-    for axis in np.flatnonzero(high - low <= polygons.tolerance(ends)):
+    flat = high - low <= polygons.tolerance(ends)
+    if flat.any():
+        axis = flat.argmax()
         raise BadKeyError(
             f"{key}.to", f"it has the same {'xyz'[axis]} as from. Give two opposite corners."
         )
@@ -213,7 +260,7 @@ def _ticks(table: schema.Geometry, key: str) -> list[Floats]:
 
 
 def _box(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
-    mesh = rectangles.box(_ticks(table, key), sizing)
+    mesh = rectangles.box(_grid_lines(table, key), sizing)
     if table.domain == "exterior":
         return replace(mesh, elements=mesh.elements[:, ::-1].copy(), bounded=False)
     return mesh
@@ -222,41 +269,38 @@ def _box(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
 def _half_space(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
     if table.domain == "exterior":
         raise BadKeyError(f"{key}.domain", "a half-space is always z <= 0. Remove this key.")
-    return surface_mesh(_ticks(table, key), sizing)
+    return _rectangle_mesh(_grid_lines(table, key), sizing)
 
 
 def _sphere(
-    table: schema.Geometry, ball: TrueSphere, sizing: Sizing, key: str, context: Context
+    table: schema.Geometry, sphere: TrueSphere, sizing: Sizing, key: str, context: Context
 ) -> Surface:
-    check_resolution(ball.centre + ball.radius * np.array([[-1.0], [1.0]]), key)
+    """Return the triangles of a sphere: a subdivided icosahedron, or a mesh graded toward zones."""
+    check_resolution(sphere.centre + sphere.radius * np.array([[-1.0], [1.0]]), key)
     if table.elements is not None:
         n = float(max(1, round(math.sqrt(table.elements / 20))))
-        sizing = replace(sizing, h=spheres.EDGE * ball.radius / n)
+        sizing = replace(sizing, h=spheres.EDGE * sphere.radius / n)
     elif table.h is not None:
-        n = max(2.0, float(whole_count(spheres.EDGE * ball.radius / table.h)))
+        n = max(2.0, float(whole_count(spheres.EDGE * sphere.radius / table.h)))
     else:
         raise BadKeyError(f"{key}.h", "a sphere needs h or elements. Add one.")
     check_count(20 * n**2, f"{key}.{'elements' if table.elements else 'h'}")
-    if graded := spheres.graded(ball.centre, ball.radius, sizing):
-        return ball.surface(*graded)
+    graded = spheres.graded(sphere.centre, sphere.radius, sizing)
+    if graded:
+        return sphere.surface(*graded)
     if table.elements not in (None, 20 * n**2):
-        context.warnings.append(
-            f"{key}.elements: a sphere has 20 n^2 triangles, so this one gets {20 * n**2:.0f}."
-        )
-    return ball.surface(*spheres.icosahedral(int(n)))
+        context.warnings.append(sphere_count_warning(key, 20 * n**2))
+    return sphere.surface(*spheres.icosahedral(int(n)))
 
 
-def _file(
-    table: schema.Geometry, sizing: Sizing, key: str, cracks: Sequence[str], context: Context
+def _given_mesh(
+    table: schema.Geometry, sizing: Sizing, key: str, crack_groups: Sequence[str], context: Context
 ) -> tuple[Surface, bool]:
-    """The surface, and whether `h` sets the number of its triangles."""
-    content = context.read(table, key)
-    exterior = table.domain == "exterior"
-    name = table.file or ""
-    warnings = context.warnings
-    mesh = read_solid(
-        content, name, table.region, table.scale, table.h, exterior, key, warnings, cracks
-    )
+    """Return the surface of a mesh file or of arrays, bisected to `h` and in the zones.
+
+    Also return whether it is `h`, and not the given mesh, that sets the number of triangles.
+    """
+    mesh = read_mesh_boundary(table, key, crack_groups, context).mesh
     normals = mesh.curve_normals
     coarse = Surface(mesh, estimate_sag(mesh, normals), normals if table.refine else None)
     even = bisected(coarse, replace(sizing, zones=(), key=f"{key}.h"))
@@ -267,41 +311,52 @@ def read_base_mesh_3d(
     table: schema.Geometry,
     key: str,
     cracks: tuple[Crack, ...],
-    groups: Sequence[str],
+    crack_groups: Sequence[str],
     context: Context,
 ) -> BaseMesh:
-    """Its `cracks` take some `groups` of its mesh file."""
+    """Return the base mesh of a 3D body. The `cracks` are not yet joined to its outline.
+
+    `crack_groups` are the groups of its mesh file that are cracks, and so no part of the boundary.
+    """
     zones = read_zones(table)
     sizing = Sizing(table.h or math.inf, zones, f"{key}.refine")
-    ball = None
+    sphere = None
     subdivided = True
     if table.shape == "sphere":
         table.center = table.center or (0.0, 0.0, 0.0)
-        ball = TrueSphere(
+        sphere = TrueSphere(
             np.array(table.center), table.radius or 0.0, table.domain == "exterior", zones
         )
-        surface = _sphere(table, ball, sizing, key, context)
+        surface = _sphere(table, sphere, sizing, key, context)
     elif table.shape == "mesh":
-        surface, subdivided = _file(table, sizing, key, groups, context)
+        surface, subdivided = _given_mesh(table, sizing, key, crack_groups, context)
     else:
-        mesh = (_box if table.shape == "box" else _half_space)(table, sizing, key)
+        mesher = _box if table.shape == "box" else _half_space
+        mesh = mesher(table, sizing, key)
         surface = Surface(mesh, np.zeros(len(mesh.elements)))
     check_smallest(surface.mesh, f"{key}.{'refine' if zones else 'h'}")
     outline = replace(straight_outline(surface.mesh), sag=surface.sag)
-    note_idle_zones(zones, outline, cracks, key, context)
-    outline = with_names(outline, table, key, context)
+    warn_of_unused_zones(zones, outline, cracks, key, context)
+    outline = with_where_sides(outline, table, key, context)
     longest = float(surface.mesh.sizes.max())
     if table.shape == "half-space":
         length = table.absorber or shortest_absorber(table)
-        gentle = key not in context.long_waves
+        grow_slowly = key not in context.long_waves
         sizing = replace(sizing, key=f"{key}.absorber")
-        if not cracks and is_regular(table, length):
-            ticks = _ticks(table, key)
-            mesh = with_regular_absorber(outline.mesh, ticks, length, sizing.key)
+        if not cracks and _has_regular_layer(table, length):
+            grid_lines = _grid_lines(table, key)
+            mesh = _with_regular_layer(outline.mesh, grid_lines, length, sizing.key)
         else:
-            mesh = with_absorber(outline.mesh, length, sizing, gentle)
+            mesh = _with_graded_layer(outline.mesh, length, sizing, grow_slowly)
         outline = straight_outline(mesh)
     counts = np.ones(len(outline.sag), dtype=np.int64)
     return BaseMesh(
-        outline, counts, longest, subdivided, bool(zones), surface.normals, ball, cracks
+        outline,
+        counts,
+        longest,
+        subdivided,
+        refined=bool(zones),
+        normals=surface.normals,
+        ball=sphere,
+        cracks=cracks,
     )

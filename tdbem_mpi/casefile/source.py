@@ -1,8 +1,7 @@
-"""The raw tables of a case, from a file, an example or a mapping.
+"""The raw tables of a case: from a TOML file, an example or a mapping, with overrides applied.
 
-Changes to a case's tables by dotted keys, as `--set` gives them.
-
-Finding and decoding the files that a case is made of.
+This is the first stage of loading. It yields plain dicts and lists, which `validation.py` checks.
+It also finds and reads the other files that a case names.
 """
 
 import hashlib
@@ -11,20 +10,48 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.casefile.validation import dotted
+from tdbem_mpi.casefile.schema import dotted
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
 from tdbem_mpi.runtime.text import UNREADABLE, decode
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 EXAMPLE_PREFIX = "example:"
-MAX_FILE_BYTES = 256 * 2**20
+MAX_FILE_BYTES = 256 * 2**20  # for a mesh or a time series; every rank reads it whole
+Source = str | os.PathLike[str] | Mapping[str, Any]
+KeyPath = tuple[str | int, ...]  # the keys and list indices that lead to a value
+MAX_CASE_BYTES = 16 * 2**20
+_MAX_DEPTH = 12  # of nested tables and lists; more than any valid key has
+_HINTS = (  # a pattern for each usual mistake in a line of TOML, and its remedy
+    (UNREADABLE, "Save the file as UTF-8."),
+    ("^```", "Remove that line."),
+    ("[\u201c\u201d\u2018\u2019]", "Use straight quotes."),
+    (r"\\", "Write paths with forward slashes."),
+    (r"=\s*-?[0-9]+,[0-9]", "Write decimals with a point."),
+    (r"(?<![0-9])\.[0-9]|[0-9]\.(?![0-9])", "Put a digit on both sides of a decimal point."),
+    (r"^\s*\[\w+\]\s*$", "A table may stand once; repeat [[boundary]], [[contact]], [[probe]]."),
+)
+# The top-level lists whose entries are joined if the key is repeated in another letter case.
+_JOINED_LISTS = ("boundary", "contact", "probe", "force", "crack")
+# The keys that hold a list of tables, to which an override may append.
+_LISTS = ("boundary", "contact", "probe", "force", "holes", "refine", "crack", "wave")
+_ZERO_VECTORS = ("velocity", "gravity", "center", "spin")  # an override may set one component
+_SLIP_WEAKENING_KEYS = "static", "dynamic", "distance"
+_REPLACED_KEYS = {  # overriding a key removes these, which would win over it or clash with it
+    "h": ("elements",),
+    "file": ("sha256", "nodes", "cells", "sides"),
+    "nodes": ("file", "sha256"),
+    "coulomb": ("tresca", *_SLIP_WEAKENING_KEYS),
+    "tresca": ("coulomb", *_SLIP_WEAKENING_KEYS),
+    "static": ("coulomb", "tresca"),
+}
 
 
 def example_names() -> list[str]:
@@ -32,6 +59,7 @@ def example_names() -> list[str]:
 
 
 def read_bytes(path: Path, key: str, limit: int = MAX_FILE_BYTES) -> bytes:
+    """Return the content of a file of at most `limit` bytes. A refusal names the case `key`."""
     try:
         with path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size or limit  # a pipe has no size
@@ -45,7 +73,7 @@ def read_bytes(path: Path, key: str, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_named_file(name: str, folder: Path, key: str) -> tuple[bytes, str]:
-    """The content and the SHA-256 of a file that a case in `folder` names."""
+    """Return the content and the SHA-256 of a file that a case in `folder` names."""
     if name.lower().startswith(EXAMPLE_PREFIX):
         folder = EXAMPLES
         name = name[len(EXAMPLE_PREFIX) :].strip()
@@ -63,22 +91,8 @@ def read_named_file(name: str, folder: Path, key: str) -> tuple[bytes, str]:
     )
 
 
-Source = str | os.PathLike[str] | Mapping[str, Any]
-MAX_CASE_BYTES = 16 * 2**20
-_MAX_DEPTH = 12
-_HINTS = (  # the usual slips in a line that is not TOML
-    (UNREADABLE, "Save the file as UTF-8."),
-    ("^```", "Remove that line."),
-    ("[\u201c\u201d\u2018\u2019]", "Use straight quotes."),
-    (r"\\", "Write paths with forward slashes."),
-    (r"=\s*-?[0-9]+,[0-9]", "Write decimals with a point."),
-    (r"(?<![0-9])\.[0-9]|[0-9]\.(?![0-9])", "Put a digit on both sides of a decimal point."),
-    (r"^\s*\[\w+\]\s*$", "A table may stand once; repeat [[boundary]], [[contact]], [[probe]]."),
-)
-
-
 def locate(source: Source) -> tuple[str, Path | None]:
-    """The name of a case in messages, and its file if it has one."""
+    """Return the name of a case for messages, and its file, which is None for a mapping."""
     if isinstance(source, Mapping):
         return "case", None
     if not isinstance(source, str | os.PathLike):
@@ -96,6 +110,7 @@ def locate(source: Source) -> tuple[str, Path | None]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Return the tables of a TOML file. A syntax error is refused with its line and a remedy."""
     text = decode(read_bytes(path, "", MAX_CASE_BYTES)).replace("\N{NO-BREAK SPACE}", " ")
     if not text.strip() or "\0" in text or text.lstrip().startswith("$MeshFormat"):
         raise BadKeyError("", "this is empty, or not a case file. 'tdbem example disk' prints one.")
@@ -111,8 +126,39 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise BadKeyError("", f"not valid TOML: {error}, in {brief(line)}. {hint}") from None
 
 
-def normalise(value: Any, path: tuple[str | int, ...] = ()) -> Any:
-    """A copy made of dicts, lists and Python scalars, with keys in lower case."""
+def _keeps_case(path: KeyPath) -> bool:
+    """Return whether the keys of the table at `path` are the user's names of bodies or sides."""
+    return path == ("bodies",) or path[-2:] == ("geometry", "sides")
+
+
+def _holds_mesh_array(path: KeyPath) -> bool:
+    """Return whether `path` is that of the nodes, the cells or one side's facets of a mesh."""
+    if path[-3:-1] == ("geometry", "sides"):
+        return isinstance(path[-1], str)
+    in_mesh_table = path[-2:-1] == ("geometry",) or path[:1] == ("crack",)
+    return in_mesh_table and path[-1] in ("nodes", "cells")
+
+
+def _normalise_table(value: Mapping[Any, Any], path: KeyPath) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for typed, item in value.items():
+        key = str(typed).strip() if _keeps_case(path) else str(typed).strip().lower()
+        item = normalise(item, (*path, key))
+        if key in table:
+            if path or key not in _JOINED_LISTS:
+                raise BadKeyError(dotted((*path, key)), "it is given twice. Remove one.")
+            item = as_list(table[key]) + as_list(item)
+        if item is not None:
+            table[key] = item
+    return table
+
+
+def normalise(value: Any, path: KeyPath = ()) -> Any:
+    """Return a deep copy made of dicts, lists and Python scalars, with keys in lower case.
+
+    The arrays of a mesh become NumPy arrays instead, so that a large one stays cheap. A key whose
+    value is None is left out. `path` is where `value` stands in the case.
+    """
     if type(value) in (float, int, bool):
         return value
     if isinstance(value, str):
@@ -121,26 +167,16 @@ def normalise(value: Any, path: tuple[str | int, ...] = ()) -> Any:
         return str(value)
     if len(path) > _MAX_DEPTH:
         raise BadKeyError(dotted(path), "it is nested too deeply. Check the brackets.")
+    if isinstance(value, Mapping):
+        return _normalise_table(value, path)
+    array_like = isinstance(value, list | tuple) or hasattr(value, "__array__")
+    if array_like and _holds_mesh_array(path) and not np.ma.is_masked(value):
+        with suppress(ValueError):  # a ragged list goes on as a list, for the schema to explain
+            return np.array(value)
     if isinstance(value, np.ndarray):
         return normalise(value.tolist(), path)
     if isinstance(value, list | tuple):
         return [normalise(item, (*path, i)) for i, item in enumerate(value)]
-    if isinstance(value, Mapping):
-        table: dict[str, Any] = {}
-        for typed, item in value.items():
-            key = str(typed).strip() if path == ("bodies",) else str(typed).strip().lower()
-            item = normalise(item, (*path, key))
-            if (
-                key in table
-                and key in ("boundary", "contact", "probe", "force", "crack")
-                and not path
-            ):
-                item = [x for part in (table[key], item) for x in as_list(part)]
-            elif key in table:
-                raise BadKeyError(dotted((*path, key)), "it is given twice. Remove one.")
-            if item is not None:
-                table[key] = item
-        return table
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -150,20 +186,11 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-_LISTS = ("boundary", "contact", "probe", "force", "holes", "refine", "crack", "wave")
-_ZERO_VECTORS = ("velocity", "gravity", "center", "spin")  # by default
-_WEAKENING = "static", "dynamic", "distance"
-_RIVALS = {
-    "h": ("elements",),
-    "file": ("sha256",),
-    "coulomb": ("tresca", *_WEAKENING),
-    "tresca": ("coulomb", *_WEAKENING),
-    "static": ("coulomb", "tresca"),
-}
-
-
 def parse_overrides(settings: Iterable[str] | None) -> dict[str, Any]:
-    """Read `key=value` items. A value is TOML or a bare word; the word `none` removes the key."""
+    """Return the overrides that `--set KEY=VALUE` items give.
+
+    A value is TOML or a bare word. The word `none` gives None, which removes the key.
+    """
     overrides: dict[str, Any] = {}
     for setting in settings or ():
         key, equals, text = (part.strip() for part in setting.partition("="))
@@ -184,9 +211,12 @@ def parse_overrides(settings: Iterable[str] | None) -> dict[str, Any]:
 
 
 def _slot(parent: Any, part: str, path: list[str | int], key: str) -> str | int:
-    """The index or key in `parent` that `part` names. One past a list's end adds a table."""
+    """Return the index or key in `parent` that `part`, of the override `key`, names.
+
+    The index just past the end of a list of tables appends a new table.
+    """
     if isinstance(parent, list):
-        last = len(parent) - (path[-1] not in _LISTS)
+        last = len(parent) if path[-1] in _LISTS else len(parent) - 1
         if not re.fullmatch("[0-9]{1,9}", part) or int(part) > last:
             raise BadKeyError(
                 key,
@@ -198,14 +228,21 @@ def _slot(parent: Any, part: str, path: list[str | int], key: str) -> str | int:
         return int(part)
     if not isinstance(parent, dict):
         raise BadKeyError(key, f"{dotted(path)} is one value, not a table. Set it as a whole.")
-    if path != ["bodies"]:
+    if not _keeps_case(tuple(path)):
         return part.lower()
     return match_name(part, parent) or part
 
 
-def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str], short: set[str]) -> None:
+def _apply_override(
+    tables: dict[str, Any], key: str, value: Any, given: set[str], padded_keys: set[str]
+) -> None:
+    """Set the dotted `key` to `value`, creating the tables on the way to it.
+
+    `given` collects the keys that overrides have set, and `padded_keys` the vectors that they
+    created.
+    """
     parts = [part.strip() for part in re.sub(r"\[(\w+)\]", r".\1", key).split(".")]
-    if not all(parts) or len(parts) > 12:
+    if not all(parts) or len(parts) > _MAX_DEPTH:
         raise BadKeyError(brief(key), "this is not a key. Write it as in geometry.h.")
     parent: Any = tables
     path: list[str | int] = []
@@ -217,8 +254,8 @@ def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str], short:
             parent[slot] = [] if slot in _LISTS else {}
             if slot in _ZERO_VECTORS and following.isdigit():
                 parent[slot] = [0.0, 0.0]
-                short.add(dotted([*path, slot]))
-        if following == "2" and dotted([*path, slot]) in short and parent[slot][2:] == []:
+                padded_keys.add(dotted([*path, slot]))
+        if following == "2" and dotted([*path, slot]) in padded_keys and parent[slot][2:] == []:
             parent[slot].append(0.0)
         if slot in _LISTS and path != ["bodies"]:
             parent[slot] = as_list(parent[slot])
@@ -230,21 +267,21 @@ def _apply(tables: dict[str, Any], key: str, value: Any, given: set[str], short:
         return
     parent[slot] = normalise(value, (*path, slot))
     given.add(dotted([*path, slot]))
-    short.discard(dotted([*path, slot]))
-    for rival in _RIVALS.get(str(slot), ()):
-        if value is not None and dotted([*path, rival]) not in given:
-            parent.pop(rival, None)  # it would win over the override, or clash with it
+    padded_keys.discard(dotted([*path, slot]))
+    for replaced in _REPLACED_KEYS.get(str(slot), ()):
+        if value is not None and dotted([*path, replaced]) not in given:
+            parent.pop(replaced, None)
 
 
 def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any] | None) -> set[str]:
     """Change normalised tables in place. None unsets a key, or removes an item from a list.
 
-    Returns the keys of vectors that were made for one component, and may lack their z.
+    Return the keys of the vectors that were created to set one component. They may lack their z.
     """
     if overrides is not None and not isinstance(overrides, Mapping):
         raise BadKeyError("overrides", 'give a mapping such as {"geometry.h": 0.025}.')
     given: set[str] = set()
-    short: set[str] = set()
+    padded_keys: set[str] = set()
     for key, value in (overrides or {}).items():
-        _apply(tables, str(key), value, given, short)
-    return short
+        _apply_override(tables, str(key), value, given, padded_keys)
+    return padded_keys

@@ -1,6 +1,7 @@
-"""Resuming. A checkpoint is a result that ends early, so it holds the whole history.
+"""Checkpoints: whether a file belongs to a case, and the case that resumes from it.
 
-What an earlier run left under a name. A file that could not be read is never deleted.
+A checkpoint is a result that ends early, so it holds the whole history. It also stores its case,
+as JSON, and a resumed run must have the same one. A damaged file is renamed, and never deleted.
 """
 
 import dataclasses
@@ -18,6 +19,8 @@ from tdbem_mpi.io.hdf5 import opened
 from tdbem_mpi.io.migration import stored_case
 from tdbem_mpi.model.case import MAX_STEPS, Case
 
+_LOG = logging.getLogger("tdbem_mpi")
+# The keys of [method] whose defaults differ between releases. A resumed run keeps the stored value.
 _CHANGED_DEFAULTS = "compression", "free_traction"
 
 
@@ -25,73 +28,89 @@ def checkpoint_path(result: Path) -> Path:
     return result.with_name(f"{result.name}.checkpoint")
 
 
-def _difference(old: Any, new: Any, key: str = "") -> tuple[str, Any, Any] | None:
-    """The first key at which two documents differ, and its two values."""
+def _first_difference(old: Any, new: Any, key: str = "") -> tuple[str, Any, Any] | None:
+    """Return the first key at which two JSON documents differ, and both values; or None."""
     if isinstance(old, dict) and isinstance(new, dict):
         pairs = [(f"{key}.{k}".lstrip("."), old.get(k), new.get(k)) for k in {**old, **new}]
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         pairs = [(f"{key}[{i}]", *pair) for i, pair in enumerate(zip(old, new, strict=True))]
     else:
         return None if old == new else (key, old, new)
-    return next(filter(None, (_difference(a, b, name) for name, a, b in pairs)), None)
+    return next(filter(None, (_first_difference(a, b, name) for name, a, b in pairs)), None)
 
 
-def with_stored_method(case: Case, stored: dict[str, Any]) -> Case:
-    """The case with a stored run's choices, where it leaves them to a default that has changed."""
+def _with_stored_method(case: Case, stored: dict[str, Any]) -> Case:
+    """Return the case with the `stored` values of the `_CHANGED_DEFAULTS` that it leaves unset."""
     method = stored.get("method", {})
-    kept = {
+    choices = {
         k: method[k] for k in _CHANGED_DEFAULTS if f"method.{k}" in case.defaults and k in method
     }
-    document = {**case.document, "method": case.document["method"] | kept}
+    document = {**case.document, "method": case.document["method"] | choices}
     return dataclasses.replace(
-        case, method=dataclasses.replace(case.method, **kept), document=document
+        case, method=dataclasses.replace(case.method, **choices), document=document
     )
 
 
-def _is_about(step: float, default: float, end: float) -> bool:
-    """Whether a `default` step becomes this one for some end; within two steps over the run."""
+def _is_default_for_some_end(step: float, default: float, end: float) -> bool:
+    """Return whether the `default` step, rounded to fit some other end time, could be `step`.
+
+    That is so if the two give numbers of steps up to `end` that differ by less than two.
+    """
     return abs(default - step) * end < 2 * step * default
 
 
+def _with_stored_step(case: Case, stored_time: dict[str, float]) -> Case:
+    """Return the case with the stored run's time step, if it leaves the step to its default.
+
+    The default step depends on the end time, which a resumed run may raise.
+    """
+    if "time.step" not in case.defaults:
+        return case
+    end = case.document["time"]["end"]
+    step = stored_time["step"]
+    steps = int(np.ceil(end / step - 1e-9))
+    if end != stored_time["end"]:
+        adopt = steps <= MAX_STEPS
+    else:  # the stored run may itself have been extended
+        defaults = (case.step, case.crossing_step)
+        adopt = any(_is_default_for_some_end(step, default, end) for default in defaults)
+    return dataclasses.replace(case, step=step, steps=steps) if adopt else case
+
+
 def continued_case(case: Case, path: Path) -> Case:
-    """The case as it continues the run in `path`. Only its end may differ, and only by growing."""
+    """Return the case with the defaults that let it resume the run stored in `path`.
+
+    Raise CaseError if it differs from the stored case in anything but a later end time.
+    """
     with opened(path) as file:
         old = stored_case(file.attrs["case"])
-    case = with_stored_method(case, old)
+    case = _with_stored_step(_with_stored_method(case, old), old["time"])
     new = json.loads(json.dumps(case.document))
-    end = new["time"]["end"]
-    step = old["time"]["step"]
-    default_step = "time.step" in case.defaults
-    if default_step and end != old["time"]["end"]:  # the default step depends on the end
-        steps = int(np.ceil(end / step - 1e-9))
-        if steps <= MAX_STEPS:
-            case = dataclasses.replace(case, step=step, steps=steps)
-    elif default_step and any(_is_about(step, own, end) for own in (case.step, case.crossing_step)):
-        case = dataclasses.replace(case, step=step, steps=int(np.ceil(end / step - 1e-9)))
-    new["time"]["step"] = case.step
-    old["time"]["end"] = max(end, old["time"]["end"])
-    times = old.pop("time"), new.pop("time")
-    found = _difference(old, new) or _difference(*times, "time")
-    if found:
-        key, before, now = found
-        if key.endswith(".absorber") and key in case.defaults:
-            raise CaseError(
-                f"{case.source}: this run needs {key} = {now!r}, but it was {before!r} in {path}."
-                " Start afresh without --resume, or give the old value and accept its echoes."
-            )
+    old_time = old.pop("time")
+    new_time = new.pop("time")
+    new_time["step"] = case.step
+    old_time["end"] = max(new_time["end"], old_time["end"])
+    found = _first_difference(old, new) or _first_difference(old_time, new_time, "time")
+    if not found:
+        return dataclasses.replace(case, document=new | {"time": new_time})
+    key, before, now = found
+    if key.endswith(".absorber") and key in case.defaults:
         raise CaseError(
-            f"{case.source}: {key} is {json.dumps(now)[:80]}, but it was {json.dumps(before)[:80]}"
-            f" in {path}. A resumed run may only end later or use another number of ranks. Undo"
-            " the change, or start afresh without --resume."
+            f"{case.source}: this run needs {key} = {now!r}, but it was {before!r} in {path}."
+            " Start afresh without --resume, or give the old value and accept its echoes."
         )
-    return dataclasses.replace(case, document=new | {"time": times[1]})
-
-
-_LOG = logging.getLogger("tdbem_mpi")
+    raise CaseError(
+        f"{case.source}: {key} is {json.dumps(now)[:80]}, but it was {json.dumps(before)[:80]}"
+        f" in {path}. A resumed run may only end later or use another number of ranks. Undo"
+        " the change, or start afresh without --resume."
+    )
 
 
 def _stored_case(path: Path) -> dict[str, Any] | None:
-    """None if the file is damaged. Any other failure to read it is refused, with its cause."""
+    """Return the case that a result or checkpoint stores, or None if the file is damaged.
+
+    Any other failure to read the file raises an error with its cause.
+    """
     try:
         with opened(path) as file:
             return stored_case(file.attrs["case"])
@@ -100,19 +119,20 @@ def _stored_case(path: Path) -> dict[str, Any] | None:
 
 
 def holds(path: Path, case: Case) -> bool:
-    """Whether `path` is a whole result or checkpoint of this case."""
+    """Return whether `path` is an undamaged result or checkpoint of exactly this case."""
     stored = _stored_case(path) if os.path.isfile(path) else None
     if stored is None:
         return False
-    return bool(stored == json.loads(json.dumps(with_stored_method(case, stored).document)))
+    return bool(stored == json.loads(json.dumps(_with_stored_method(case, stored).document)))
 
 
 def is_damaged(path: Path) -> bool:
+    """Return whether `path` is a file that cannot be read as a result or a checkpoint."""
     return os.path.isfile(path) and _stored_case(path) is None
 
 
 def set_aside_if_damaged(path: Path) -> None:
-    """Give a damaged file a free name, so that no run replaces it."""
+    """Rename a damaged file to NAME.damaged-N, so that no run overwrites it."""
     if not is_damaged(path):
         return
     names = (path.with_name(f"{path.name}.damaged-{count}") for count in itertools.count(1))

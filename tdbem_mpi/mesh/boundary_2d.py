@@ -1,6 +1,8 @@
-"""The outline of a Gmsh mesh: the rim of its surface elements, or else its curves.
+"""Extracting from a 2D mesh the boundary of one body, or the curve of one crack.
 
-The part of a Gmsh file that is one plane body, and whether all of it was saved.
+The boundary consists of the free edges of the surface cells or, in a mesh without any, of the
+line cells. Gmsh saves only the cells in physical groups, so an incomplete file may still look
+closed; its list of entities shows what is missing. The entry point is `boundary.py`.
 """
 
 from collections import Counter
@@ -8,15 +10,21 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.mesh import edges_2d, polygons
-from tdbem_mpi.mesh.edges_2d import cell_edges, graph_of, outer_loops, take_component
+from tdbem_mpi.mesh import edges_2d, polygons, topology
+from tdbem_mpi.mesh.edges_2d import cell_edges, graph_of, merged_nodes, outer_loops, take_component
 from tdbem_mpi.mesh.generate.subdivision import check_count
-from tdbem_mpi.mesh.io.gmsh_file import Block, Entity, GmshFile
+from tdbem_mpi.mesh.io.arrays import TRANSPOSE_HINT, has_constant_z
+from tdbem_mpi.mesh.io.raw_mesh import (
+    LARGEST_COORDINATE,
+    Block,
+    Entity,
+    Finding,
+    RawMesh,
+    concatenated,
+    listing,
+)
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import (
     MAX_LOOPS,
@@ -27,74 +35,74 @@ from tdbem_mpi.mesh.outline import (
     estimate_sag,
     straight_outline,
 )
+from tdbem_mpi.mesh.proximity import nearest
 from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point, suggest
 
-KEEP_GROUPS = "Save it with Mesh.MshFileVersion = 4.1: in 2.2, Mesh.SaveAll empties the groups."
+_KEEP_GROUPS = "Save it with Mesh.MshFileVersion = 4.1: in 2.2, Mesh.SaveAll empties the groups."
 _SAVE_ALL = (
     "Gmsh saves only what is in a physical group. Put the body in a Physical Surface and mesh it "
     "with gmsh -2, or put every curve of its boundary in a Physical Curve."
 )
 
 
-def _listing(items: Iterable[object]) -> str:
-    words = [str(item) for item in items]
-    return ", ".join(words[:12]) + ", ..." * (len(words) > 12)
-
-
-def _bounding(surfaces: Iterable[Entity]) -> set[int]:
-    """The curves around several surfaces. A curve between two of them is not among these."""
+def _outer_curves(surfaces: Iterable[Entity]) -> set[int]:
+    """Return the Gmsh curves around several surfaces, without those between two of them."""
     uses = Counter(curve for surface in surfaces for curve in surface.boundary)
     return {curve for curve, count in uses.items() if count % 2}
 
 
 def _nodes_of(blocks: Sequence[Block]) -> Ints:
-    parts = [block.nodes.ravel() for block in blocks]
-    return np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *parts]))
+    return np.unique(concatenated(block.nodes.ravel() for block in blocks))
 
 
-def _own_curves(file: GmshFile, surfaces: list[Block]) -> list[Block]:
-    """The line cells on the surfaces' own nodes. A touching body has others at the same places."""
-    own = np.zeros(len(file.points), dtype=bool)
+def _curves_on(raw: RawMesh, surfaces: list[Block]) -> list[Block]:
+    """Return the line cells whose nodes all belong to `surfaces`.
+
+    A body that only touches these surfaces has its own nodes at the same places, so its lines drop
+    out.
+    """
+    own = np.zeros(len(raw.points), dtype=bool)
     own[_nodes_of(surfaces)] = True
     curves = []
-    for block in file.blocks_of(1):
-        kept = own[block.nodes].all(axis=1)
-        if kept.any():
-            curves.append(replace(block, nodes=block.nodes[kept]))
+    for block in raw.blocks_of(1):
+        on_surfaces = own[block.nodes].all(axis=1)
+        if on_surfaces.any():
+            curves.append(replace(block, nodes=block.nodes[on_surfaces]))
     return curves
 
 
-def select_region(file: GmshFile, region: str, key: str) -> GmshFile:
-    """The file with only one physical surface, and the curves that belong to it."""
-    groups = file.find_groups(2, region)
+def _select_region(raw: RawMesh, region: str, key: str) -> RawMesh:
+    """Return the mesh with only the physical surface `region`, and the curves that belong to it."""
+    groups = raw.find_groups(2, region)
     if not groups:
-        names = file.groups(2).values()
+        names = raw.groups(2).values()
         advice = suggest(region, names) if names else "Add a Physical Surface, or remove region."
-        raise BadKeyError(key, f"'{file.name}' has no physical surface {brief(region)}. {advice}")
-    surfaces = [block for block in file.blocks_of(2) if groups.intersection(block.groups)]
+        raise BadKeyError(key, f"{raw.label} has no physical surface {brief(region)}. {advice}")
+    surfaces = [block for block in raw.blocks_of(2) if groups.intersection(block.groups)]
     entities = {
         (dimension, number): entity
-        for (dimension, number), entity in file.entities.items()
+        for (dimension, number), entity in raw.entities.items()
         if dimension != 2 or groups.intersection(entity.groups)
     }
-    part = replace(file, entities=entities)
+    part = replace(raw, entities=entities)
     if surfaces:
-        return replace(part, blocks=surfaces + _own_curves(file, surfaces))
+        return replace(part, blocks=surfaces + _curves_on(raw, surfaces))
     curves = {curve for surface in part.entities_of(2).values() for curve in surface.boundary}
     if not curves:
         advice = "Check what the group holds, and mesh it with gmsh -2."
-        if file.blocks_of(2) and not any(block.groups for block in file.blocks):
-            advice = KEEP_GROUPS
+        if raw.blocks_of(2) and not any(block.groups for block in raw.blocks):
+            advice = _KEEP_GROUPS
         raise BadKeyError(
-            key, f"the surface {brief(region)} has no elements in '{file.name}'. {advice}"
+            key, f"the surface {brief(region)} has no elements in {raw.label}. {advice}"
         )
-    return replace(part, blocks=[block for block in file.blocks_of(1) if block.entity in curves])
+    return replace(part, blocks=[block for block in raw.blocks_of(1) if block.entity in curves])
 
 
-def _pieces(borders: Sequence[Ints]) -> list[set[int]]:
-    """The connected pieces in which each array (parts, items) has parts.
+def _connected_pieces(borders: Sequence[Ints]) -> list[set[int]]:
+    """Return, for each array in `borders`, the connected pieces of the mesh that it reaches.
 
-    Parts are joined by having an item in common.
+    An array (parts, edges of a part) lists the edges of cells, or the curves of a Gmsh surface.
+    Parts that have an edge or a curve in common are connected.
     """
     counts = [len(border) for border in borders]
     widths = np.repeat([border.shape[1] for border in borders], counts)
@@ -102,69 +110,75 @@ def _pieces(borders: Sequence[Ints]) -> list[set[int]]:
     items = np.concatenate([border.ravel() for border in borders])
     item = len(widths) + np.unique(items, return_inverse=True)[1]
     size = item.max(initial=len(widths)) + 1
-    links = coo_array((np.ones(len(part)), (part, item)), shape=(size, size))
-    labels = connected_components(links, directed=False)[1]
+    labels = topology.components(size, part, item)
     return [set(own.tolist()) for own in np.split(labels, np.cumsum(counts))[:-1]]
 
 
-def check_one_body(file: GmshFile, key: str) -> None:
-    """Physical surfaces are one body only where they share curves, and not where they touch."""
-    names = file.groups(2)
+def _check_one_body(raw: RawMesh, key: str) -> None:
+    """Refuse physical surfaces that are apart or only touch. Those of one body share curves."""
+    names = raw.groups(2)
     if len(names) < 2:
         return
-    if blocks := file.blocks_of(2):
+    blocks = raw.blocks_of(2)
+    if blocks:
         groups = [block.groups for block in blocks]
         borders = [cell_edges(block.cell, block.nodes) for block in blocks]
     else:
-        surfaces = _grouped_surfaces(file)
+        surfaces = _grouped_surfaces(raw)
         groups = [surface.groups for surface in surfaces]
         borders = [np.array([surface.boundary], dtype=np.int64) for surface in surfaces]
     if not groups:
         return
     names_by_piece: dict[int, set[str]] = {}
-    for own, pieces in zip(groups, _pieces(borders), strict=True):
+    for own, pieces in zip(groups, _connected_pieces(borders), strict=True):
         for piece in pieces:
             names_by_piece.setdefault(piece, set()).update(names[group] for group in own)
     if len({frozenset(own) for own in names_by_piece.values()}) > 1:
-        raise several_bodies(file, key)
+        raise _several_bodies_error(raw, key)
 
 
-def several_bodies(file: GmshFile, key: str) -> BadKeyError:
-    names = list(dict.fromkeys(file.groups(2).values()))
-    first = "" if file.entities or file.blocks_of(2) else "mesh it with gmsh -2, and "
+def _several_bodies_error(raw: RawMesh, key: str) -> BadKeyError:
+    names = list(dict.fromkeys(raw.groups(2).values()))
+    first = "" if raw.entities or raw.blocks_of(2) else "mesh it with gmsh -2, and "
     return BadKeyError(
         key,
-        f"'{file.name}' has physical surfaces that are apart or only touch: {_listing(names)}. "
+        f"{raw.label} has physical surfaces that are apart or only touch: {listing(names)}. "
         f'To choose this body, {first}add region = "{names[0]}" or another. To make one body of '
         "them, let them share their curves in Gmsh (BooleanFragments or Coherence).",
     )
 
 
 def _in_closed_loops(curves: dict[int, Entity]) -> set[int]:
-    """The curves that are left when those with a loose end are removed again and again."""
-    left = set(curves)
+    """Return the Gmsh curves that remain when those with a loose end are removed repeatedly."""
+    remaining = set(curves)
     while True:
-        uses = Counter(point for number in left for point in curves[number].boundary)
-        loose = {n for n in left if any(uses[point] == 1 for point in curves[n].boundary)}
+        uses = Counter(point for number in remaining for point in curves[number].boundary)
+        loose = {n for n in remaining if any(uses[point] == 1 for point in curves[n].boundary)}
         if not loose:
-            return left
-        left -= loose
+            return remaining
+        remaining -= loose
 
 
-def _grouped_surfaces(file: GmshFile) -> list[Entity]:
-    return [surface for surface in file.entities_of(2).values() if surface.groups]
+def _grouped_surfaces(raw: RawMesh) -> list[Entity]:
+    """Return the Gmsh surfaces that are in a physical group."""
+    return [surface for surface in raw.entities_of(2).values() if surface.groups]
 
 
-def _unsaved_boundary(file: GmshFile) -> list[int]:
-    """The curves without elements that bound the body, or may. Construction lines do not."""
-    curves = file.entities_of(1)
-    saved = {block.entity for block in file.blocks_of(1)}
+def _unsaved_boundary(raw: RawMesh) -> list[int]:
+    """Return the Gmsh curves that have no elements, although they bound the body or may do so.
+
+    Without physical surfaces, a curve is suspect if it is in a closed loop that overlaps the box of
+    the saved curves. Construction lines are not.
+    """
+    curves = raw.entities_of(1)
+    saved = {block.entity for block in raw.blocks_of(1)}
     unsaved = {number: curve for number, curve in curves.items() if number not in saved}
-    if grouped := _grouped_surfaces(file):
-        return sorted(_bounding(grouped) & unsaved.keys())
+    grouped = _grouped_surfaces(raw)
+    if grouped:
+        return sorted(_outer_curves(grouped) & unsaved.keys())
     if not unsaved or not saved:
         return []
-    points = file.points[_nodes_of(file.blocks_of(1)), :2]
+    points = raw.points[_nodes_of(raw.blocks_of(1)), :2]
 
     def is_near(boxes: Sequence[Entity]) -> bool:
         corners = np.concatenate([entity.box[:, :2] for entity in boxes])
@@ -172,8 +186,8 @@ def _unsaved_boundary(file: GmshFile) -> list[int]:
         high = np.minimum(corners.max(axis=0), points.max(axis=0))
         return bool((high - low > 1e-4 * np.ptp(points, axis=0)).all())
 
-    surfaces = file.entities_of(2).values()
-    suspects = _bounding(surface for surface in surfaces if is_near([surface]))
+    surfaces = raw.entities_of(2).values()
+    suspects = _outer_curves(surface for surface in surfaces if is_near([surface]))
     in_surfaces = {curve for surface in surfaces for curve in surface.boundary}
     free = _in_closed_loops({n: curve for n, curve in unsaved.items() if n not in in_surfaces})
     if free and not surfaces and is_near([curves[number] for number in free]):
@@ -181,140 +195,128 @@ def _unsaved_boundary(file: GmshFile) -> list[int]:
     return sorted(suspects & unsaved.keys())
 
 
-def check_curves_saved(file: GmshFile, exterior: bool, key: str, warnings: list[str]) -> None:
-    """In a file without surface cells, what is left of a boundary may still be closed."""
-    saved = {block.entity for block in file.blocks_of(1)}
-    if unsaved := _unsaved_boundary(file):
-        problem = f"'{file.name}' lists curves that have no elements: {_listing(unsaved)}."
+def _check_curves_saved(raw: RawMesh, exterior: bool, key: str) -> list[Finding]:
+    """Refuse a Gmsh file of curves that lacks a part of the boundary, such as a hole.
+
+    Around cavities a missing curve is only a finding, and so is a file that cannot tell.
+    """
+    findings = []
+    saved = {block.entity for block in raw.blocks_of(1)}
+    unsaved = _unsaved_boundary(raw)
+    if unsaved:
         if not exterior or not saved:
+            problem = f"{raw.label} lists curves that have no elements: {listing(unsaved)}."
             raise BadKeyError(key, f"{problem} {_SAVE_ALL}")
-        warnings.append(f"{key}: {problem} They bound no cavity.")
-    grouped = any(block.groups for block in file.blocks_of(1))
-    if grouped and not file.entities and (file.groups(2) or max(saved) > len(saved)):
-        warnings.append(
-            f"{key}: '{file.name}' has only the curves that are in physical groups, and does not "
-            "tell whether others bound the body. Save it as version 4.1 to have that checked."
-        )
+        findings.append(Finding("unsaved_curves", {"curves": unsaved}))
+    grouped = any(block.groups for block in raw.blocks_of(1))
+    if grouped and not raw.entities and (raw.groups(2) or max(saved) > len(saved)):
+        findings.append(Finding("unknown_unsaved_curves"))
+    return findings
 
 
-def check_surfaces_saved(file: GmshFile, key: str) -> None:
-    """A surface that Gmsh failed to mesh would pass for a hole."""
-    saved = {block.entity for block in file.blocks_of(2)}
-    unsaved = [n for n, surface in file.entities_of(2).items() if surface.groups and n not in saved]
+def _check_surfaces_saved(raw: RawMesh, key: str) -> None:
+    """Refuse a physical surface without elements, which would otherwise pass for a hole."""
+    saved = {block.entity for block in raw.blocks_of(2)}
+    unsaved = [n for n, surface in raw.entities_of(2).items() if surface.groups and n not in saved]
     if unsaved:
         raise BadKeyError(
             key,
-            f"'{file.name}' lists surfaces that have no elements: {_listing(unsaved)}. "
+            f"{raw.label} lists surfaces that have no elements: {listing(unsaved)}. "
             "Mesh it again with gmsh -2, and mend what Gmsh reports.",
         )
 
 
-def inner_curves(file: GmshFile) -> set[int]:
-    """The curves that have a physical surface on both sides."""
-    grouped = _grouped_surfaces(file)
-    return {curve for surface in grouped for curve in surface.boundary} - _bounding(grouped)
+def _inner_curves(raw: RawMesh) -> set[int]:
+    """Return the Gmsh curves that have a physical surface on both sides."""
+    grouped = _grouped_surfaces(raw)
+    return {curve for surface in grouped for curve in surface.boundary} - _outer_curves(grouped)
 
 
-def surfaces_within(file: GmshFile, curves: Collection[int]) -> list[int]:
-    """The surfaces that only these curves bound."""
+def _surfaces_within(raw: RawMesh, curves: Collection[int]) -> list[int]:
+    """Return the Gmsh surfaces that are bounded only by these `curves`."""
     return [
         number
-        for number, surface in file.entities_of(2).items()
+        for number, surface in raw.entities_of(2).items()
         if surface.boundary and all(curve in curves for curve in surface.boundary)
     ]
 
 
-_LARGEST = 1e30
-
-
-def plane_points(file: GmshFile, key: str) -> tuple[Floats, Ints]:
-    """The points in the plane, and the nodes that curves and surfaces use."""
-    name = file.name
-    blocks = file.blocks_of(1) + file.blocks_of(2)
+def plane_points(raw: RawMesh, key: str) -> tuple[Floats, Ints]:
+    """Return the x and y of all nodes, and the nodes that cells use, which must have one z."""
+    blocks = raw.blocks_of(1) + raw.blocks_of(2)
     if not blocks:
         raise BadKeyError(
-            key,
-            f"'{name}' has no curve or surface elements. Mesh it with gmsh -2.",
+            key, f"{raw.label} has no curve or surface elements. Mesh it with gmsh -2."
         )
-    used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
-    points = file.points[used, :2]
-    z = file.points[used, 2]
-    if not (np.abs(file.points[used]) <= _LARGEST).all():
-        raise BadKeyError(key, f"'{name}' has coordinates that are not finite. Mesh it again.")
-    if np.ptp(z) > 100 * polygons.tolerance(points):
+    used = _nodes_of(blocks)
+    points = raw.points[used]
+    if not (np.abs(points) <= LARGEST_COORDINATE).all():
+        raise BadKeyError(key, f"{raw.label} has coordinates that are not finite. Mesh it again.")
+    if not has_constant_z(points):
+        z = points[:, 2]
         i = np.abs(z - np.median(z)).argmax()
         raise BadKeyError(
             key,
-            f"'{name}' is a 3D mesh: z varies, and is {z[i]:g} at {format_point(points[i])}. "
-            "Draw the body in the x-y plane.",
+            f"{raw.label} is a 3D mesh: z varies, and is {z[i]:g} at "
+            f"{format_point(points[i, :2])}. Draw the body in the x-y plane.",
         )
-    check_resolution(points, key)
-    return file.points[:, :2], used
+    check_resolution(points[:, :2], key)
+    return raw.points[:, :2], used
 
 
-def merged_nodes(points: Floats, used: Ints) -> Ints:
-    """For each node, the lowest node at the same place."""
-    number = np.arange(len(points))
-    pairs = KDTree(points[used]).query_pairs(
-        polygons.tolerance(points[used]), output_type="ndarray"
-    )
-    if len(pairs):
-        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(used), len(used)))
-        label = connected_components(links, directed=False)[1]
-        number[used] = used[np.unique(label, return_index=True)[1][label]]
-    return number
+def curve_blocks(raw: RawMesh, names: Sequence[str]) -> list[Block]:
+    """Return the blocks of the physical curves with these names or numbers, in that order."""
+    groups = [raw.find_groups(1, name) for name in names]
+    return [block for own in groups for block in raw.blocks_of(1) if own & set(block.groups)]
 
 
-def curve_blocks(file: GmshFile, words: Sequence[str]) -> list[Block]:
-    """The cells of the physical curves with these names or numbers, in that order."""
-    groups = [file.find_groups(1, word) for word in words]
-    return [block for own in groups for block in file.blocks_of(1) if own & set(block.groups)]
-
-
-def _groups(file: GmshFile, merged: Ints) -> dict[str, Ints]:
-    """The edges of each group of curves, under its name or else its number."""
-    names = file.groups(1)
+def _group_edges(raw: RawMesh, merged: Ints) -> dict[str, Ints]:
+    """Return the edge codes of each physical curve, by its name or else its number."""
+    names = raw.groups(1)
     members: dict[str, list[Block]] = {}
-    for block in file.blocks_of(1):
+    for block in raw.blocks_of(1):
         for group in block.groups:
             members.setdefault(names[group], []).append(block)
     return {name: edges_2d.line_edges(blocks, merged) for name, blocks in members.items()}
 
 
-def _open_at(point: Floats, key: str) -> BadKeyError:
-    return BadKeyError(
-        key,
-        f"the boundary is open at {format_point(point)}. Close it. Gmsh saves only what is in a "
-        "physical group, so put every curve of the boundary, or the surface, in one.",
+def _open_error(raw: RawMesh, point: Floats, key: str) -> BadKeyError:
+    remedy = (
+        "Close it. Gmsh saves only what is in a physical group, so put every curve of the "
+        "boundary, or the surface, in one."
     )
+    if raw.from_arrays:
+        remedy = "Give segments that form closed loops, or the cells of the whole body."
+        if len(raw.blocks[0].nodes) in (3, 4):  # two triangles or quadrilaterals, transposed
+            remedy += f" {TRANSPOSE_HINT}"
+    return BadKeyError(key, f"the boundary is open at {format_point(point)}. {remedy}")
 
 
-def _check_strays(
-    strays: Ints, on_loops: Ints, points: Floats, mesh: Mesh | None, key: str
-) -> None:
-    """Curves off the loops must be inside the body, and not be a loop with a gap in it."""
+def _find_gap(strays: Ints, on_loops: Ints, points: Floats, mesh: Mesh) -> Floats | None:
+    """Return a point where the edges `strays` (edges, 2), which are on no loop, leave a gap.
+
+    They are harmless, and the result is None, if they lie inside the body and do not nearly
+    close a loop themselves. `on_loops` has the nodes of the boundary `mesh`.
+    """
     graph = graph_of(strays)
     attached = {int(node) for node in on_loops}
     ends = [node for node in sorted(graph) if len(graph[node]) == 1 and node not in attached]
-    if mesh is None:
-        raise _open_at(points[ends[0]], key)
     for end in ends:
         part = take_component(graph, end)
         tips = points[[node for node in ends if node in part]] if part else points[:0]
         if len(tips) == 2 and not attached & part.keys():
             length = sum(polygons.norm(points[list(part[n])] - points[n]).sum() for n in part) / 2
             if polygons.norm(tips[0] - tips[1]) < 0.5 * length:
-                raise _open_at(tips[0], key)
+                return np.asarray(tips[0])
     samples = np.concatenate([points[ends], points[strays].mean(axis=1)])
-    outside = polygons.nearest(mesh, samples).depth < -polygons.tolerance(mesh.points)
-    if outside.any():
-        raise _open_at(samples[outside.argmax()], key)
+    outside = nearest(mesh, samples).depth < -polygons.tolerance(mesh.points)
+    return samples[outside.argmax()] if outside.any() else None
 
 
 def _chains(
     loops: list[list[int]], points: Floats, groups: dict[str, Ints]
 ) -> tuple[list[Chain], Ints]:
-    """The loops with their names, and the codes of their edges."""
+    """Return the loops as chains with named sides, and the codes of all their edges."""
     codes = np.concatenate([edges_2d.loop_edges(loop) for loop in loops])
     cuts = np.cumsum([len(loop) for loop in loops])[:-1]
     members = {name: np.split(np.isin(codes, group), cuts) for name, group in groups.items()}
@@ -324,143 +326,228 @@ def _chains(
     ], codes
 
 
-def _loops(edges: Ints, points: Floats, name: str, key: str) -> list[list[int]]:
+def _loops(raw: RawMesh, edges: Ints, points: Floats, key: str) -> list[list[int]]:
+    """Return the nodes of the closed loops among the coded `edges`. There must be at least one."""
     check_count(len(edges), key)
     if not len(edges):
-        raise BadKeyError(key, f"'{name}' has no boundary. Mesh one plane surface.")
-    loops = outer_loops(edges_2d.decode(edges), points)
+        raise BadKeyError(key, f"{raw.label} has no boundary. Mesh one plane surface.")
+    ends = edges_2d.decode(edges)
+    loops = outer_loops(ends, points)
     if not loops:
-        _check_strays(edges_2d.decode(edges), edges[:0], points, None, key)
+        loose_end = np.argmax(np.bincount(ends.ravel()) == 1)
+        raise _open_error(raw, points[loose_end], key)
     return loops
 
 
-def _rim_loops(
-    file: GmshFile, merged: Ints, points: Floats, slack: float, key: str
+def _loops_of_surfaces(
+    raw: RawMesh, merged: Ints, points: Floats, tolerance: float, key: str
 ) -> tuple[Ints, list[list[int]]]:
-    """The codes of the edges around the surface cells, and their loops."""
-    cover = edges_2d.cover_of(file.blocks_of(2), merged, points, slack)
-    loops = _loops(cover.rim, points, file.name, key) if cover.fold is None else []
-    overlap = edges_2d.find_overlap(cover, loops[:MAX_LOOPS], points, slack)
-    if overlap is not None:
+    """Return the codes of the surface cells' free edges, and their loops. Refuse an overlap."""
+    coverage = edges_2d.coverage_of(raw.blocks_of(2), merged, points, tolerance)
+    loops = _loops(raw, coverage.free, points, key) if coverage.fold is None else []
+    overlap = edges_2d.find_overlap(coverage, loops[:MAX_LOOPS], points, tolerance)
+    if overlap is None:
+        return coverage.free, loops
+    remedy = (
+        "In Gmsh, cut a hole with BooleanDifference, join surfaces with BooleanUnion, or mesh a "
+        "fold more finely. To use one physical surface alone, name it as region."
+    )
+    if raw.from_arrays:
+        remedy = "Check the nodes there, and that each cell lists its corners in order around it."
+    problem = f"the elements of {raw.label} overlap or fold over at {format_point(overlap)}."
+    raise BadKeyError(key, f"{problem} {remedy}")
+
+
+def _loops_of_curves(
+    raw: RawMesh, merged: Ints, points: Floats, exterior: bool, key: str
+) -> tuple[Ints, list[list[int]]]:
+    """Return the codes of the line cells that may bound the body, and their loops."""
+    between = set() if exterior else _inner_curves(raw)
+    blocks = [block for block in raw.blocks_of(1) if block.entity not in between]
+    edges = edges_2d.line_edges(blocks, merged)
+    return edges, _loops(raw, edges, points, key)
+
+
+def _check_strays(
+    raw: RawMesh, strays: Ints, on_loops: Ints, points: Floats, mesh: Mesh, key: str
+) -> None:
+    """Refuse the edges `strays` (edges, 2), which are on no loop, unless they are interior."""
+    if not len(strays):
+        return
+    if raw.blocks_of(2):
         raise BadKeyError(
             key,
-            f"the surface elements of '{file.name}' overlap or fold over at {format_point(overlap)}. "
-            "In Gmsh, cut a hole with BooleanDifference, join surfaces with BooleanUnion, or mesh "
-            "a fold more finely. To use one physical surface alone, name it as region.",
+            f"the boundary touches itself near {format_point(points[strays[0, 0]])}. "
+            "Keep holes clear of it, and let neighbouring parts share their edges.",
         )
-    return cover.rim, loops
+    gap = _find_gap(strays, on_loops, points, mesh)
+    if gap is not None:
+        raise _open_error(raw, gap, key)
 
 
-def _hole_notices(file: GmshFile, mesh: Mesh, merged: Ints, points: Floats, key: str) -> list[str]:
-    """Curves alone cannot show a surface that fills a hole, but the entities can."""
+def _hole_findings(raw: RawMesh, mesh: Mesh, merged: Ints, points: Floats) -> list[Finding]:
+    """Report a Gmsh surface that fills a hole. In a mesh of curves, only the entities show it."""
     outer_nodes = int(np.argmax(mesh.elements[:, 1] == 0)) + 1
     if outer_nodes == len(mesh.points):
         return []
     on_holes = {tuple(point) for point in mesh.points[outer_nodes:].tolist()}
     curves = {
         block.entity
-        for block in file.blocks_of(1)
+        for block in raw.blocks_of(1)
         if all(tuple(point) in on_holes for point in points[merged[block.nodes[0]]].tolist())
     }
-    return [
-        f"{key}: surface {number} of '{file.name}' is taken as a hole. If it belongs to the body, "
-        "mesh the file with gmsh -2."
-        for number in surfaces_within(file, curves)[:1]
-    ]
+    surfaces = _surfaces_within(raw, curves)
+    return [Finding("surface_taken_as_hole", {"surface": surfaces[0]})] if surfaces else []
 
 
-def _why_no_sides(whole: GmshFile, mesh: Mesh, region: str | None) -> dict[str, str]:
-    """For each name and number of a group that is no side: the reason, and the remedy."""
+def _reasons_for_no_side(raw: RawMesh, mesh: Mesh, region: str | None) -> dict[str, str]:
+    """Return, by name and by number, why each physical group is not a side of `mesh`.
+
+    The text ends the message that a case gets if it puts a condition on that group.
+    """
     elsewhere = "is not a curve on the boundary. Name one that is."
     if region is not None:
         elsewhere = f"is not a curve on the boundary of the region '{region}'. Name one that is."
-    elif len(whole.groups(2)) > 1:
+    elif len(raw.groups(2)) > 1:
         elsewhere += " If this body is only one physical surface, name that as geometry.region."
     remedy = "Check which curves it holds in Gmsh, and mesh them."
-    if not any(block.groups for block in whole.blocks) and not whole.entities:
-        remedy = KEEP_GROUPS
-    empty = f"has no elements in '{whole.name}'. {remedy}"
-    with_cells = {group for block in whole.blocks_of(1) for group in block.groups}
-    reasons = dict.fromkeys(whole.names.values(), elsewhere)
-    for number, name in whole.groups(1).items():
-        reasons[name] = reasons[str(number)] = elsewhere if number in with_cells else empty
+    if not any(block.groups for block in raw.blocks) and not raw.entities:
+        remedy = _KEEP_GROUPS
+    empty = f"has no elements in {raw.label}. {remedy}"
+    with_cells = {group for block in raw.blocks_of(1) for group in block.groups}
+    reasons = dict.fromkeys(raw.names.values(), elsewhere)
+    for number, name in raw.groups(1).items():
+        reasons[name] = elsewhere if number in with_cells else empty
+        reasons[str(number)] = reasons[name]
     return {name: reason for name, reason in reasons.items() if name not in mesh.sides}
 
 
-def read_mesh_outline(
-    whole: GmshFile,
+def _select_body(raw: RawMesh, region: str | None, table_key: str) -> RawMesh:
+    """Return the part of a 2D mesh that `region` names, or all of it."""
+    volumes = raw.blocks_of(3)
+    if volumes:
+        shape = volumes[0].cell.shape
+        raise BadKeyError(
+            raw.key(table_key), f"{raw.label} is a 3D mesh ({shape}). Mesh a plane section."
+        )
+    if region is None:
+        return raw
+    if raw.from_arrays:
+        raise BadKeyError(
+            f"{table_key}.region",
+            "2D arrays have no regions. Remove this key, and give only the cells of this body.",
+        )
+    return _select_region(raw, region, f"{table_key}.region")
+
+
+def extract_outline(
+    source: RawMesh,
+    table_key: str,
+    *,
     region: str | None,
     scale: float,
     exterior: bool,
-    table: str,
-    warnings: list[str],
-    cracks: Sequence[str] = (),
-) -> Outline:
-    """The outline of a file or of its `region`. `table` is the key of the geometry table.
+    cracks: Sequence[str],
+) -> tuple[Outline, list[Finding]]:
+    """Return the checked boundary of the body in a 2D mesh, and the findings to warn of.
 
-    The physical curves that `cracks` name are read elsewhere.
+    The arguments are those of `boundary.BodyOptions`.
     """
-    name = whole.name
-    key = f"{table}.file"
-    for block in whole.blocks_of(3):
-        raise BadKeyError(key, f"'{name}' is a 3D mesh ({block.cell.shape}). Mesh a plane section.")
-    file = whole if region is None else select_region(whole, region, f"{table}.region")
+    key = source.key(table_key)
+    raw = _select_body(source, region, table_key)
     must_be_joined = region is None and not exterior
-    has_surfaces = bool(file.blocks_of(2))
+    has_surfaces = bool(raw.blocks_of(2))
+    findings = []
     if has_surfaces:
-        check_surfaces_saved(file, key)
-    else:
+        _check_surfaces_saved(raw, key)
+    elif not raw.from_arrays:
         if must_be_joined:
-            check_one_body(file, key)
-        check_curves_saved(file, exterior, key, warnings)
-    points, used = plane_points(file, key)
+            _check_one_body(raw, key)
+        findings += _check_curves_saved(raw, exterior, key)
+    points, used = plane_points(raw, key)
     points = points * scale
     merged = merged_nodes(points, used)
     doubled = merged[used[merged[used] != used]]
     if has_surfaces:
-        edges, loops = _rim_loops(file, merged, points, polygons.tolerance(points[used]), key)
-        if must_be_joined:
-            check_one_body(file, key)
-    else:
-        if must_be_joined and len(doubled) and not file.entities and len(file.groups(2)) > 1:
-            raise several_bodies(file, key)
-        between = set() if exterior else inner_curves(file)
-        edges = edges_2d.line_edges(
-            (b for b in file.blocks_of(1) if b.entity not in between), merged
+        edges, loops = _loops_of_surfaces(
+            raw, merged, points, polygons.tolerance(points[used]), key
         )
-        loops = _loops(edges, points, name, key)
+        if must_be_joined:
+            _check_one_body(raw, key)
+    else:
+        if must_be_joined and len(doubled) and not raw.entities and len(raw.groups(2)) > 1:
+            raise _several_bodies_error(raw, key)
+        edges, loops = _loops_of_curves(raw, merged, points, exterior, key)
 
-    groups = _groups(file, merged)
-    chains, codes = _chains(loops, points, groups)
+    groups = _group_edges(raw, merged)
+    chains, on_boundary = _chains(loops, points, groups)
     mesh = boundary_mesh(chains, exterior, key)
-    cracked = edges_2d.line_edges(curve_blocks(file, cracks), merged)
-    codes = np.r_[codes, cracked]
-    strays = edges_2d.decode(np.setdiff1d(edges, codes))
-    if len(strays) and has_surfaces:
+    in_use = np.r_[on_boundary, edges_2d.line_edges(curve_blocks(raw, cracks), merged)]
+    strays = edges_2d.decode(np.setdiff1d(edges, in_use))
+    _check_strays(raw, strays, np.concatenate(loops), points, mesh, key)
+
+    interior = np.setdiff1d(edges_2d.line_edges(raw.blocks_of(1), merged), in_use)
+    if len(interior):
+        names = [name for name, codes in groups.items() if np.isin(codes, interior).any()]
+        findings.append(Finding("interior_curves", {"count": len(interior), "groups": names}))
+    doubled_inside = np.setdiff1d(doubled, edges_2d.decode(in_use))
+    if len(doubled_inside) and has_surfaces:
+        findings.append(Finding("doubled_nodes", {"point": points[doubled_inside[0]]}))
+    if not has_surfaces and not exterior:
+        findings += _hole_findings(raw, mesh, merged, points)
+
+    outline = replace(straight_outline(mesh), sag=estimate_sag(mesh))
+    if raw.from_arrays:  # their group numbers are not the user's
+        return outline, findings
+    numbers = {str(number): side for number, side in raw.groups(1).items() if side in mesh.sides}
+    return replace(
+        outline, numbers=numbers, ignored=_reasons_for_no_side(source, mesh, region)
+    ), findings
+
+
+def _path_through(edges: Ints, points: Floats, key: str) -> list[int]:
+    """Return the nodes along `edges` (edges, 2), which must form one open, unbranched curve."""
+    graph = graph_of(edges)
+    branches = [node for node in sorted(graph) if len(graph[node]) > 2]
+    if branches:
+        where = format_point(points[branches[0]])
+        raise BadKeyError(key, f"it branches at {where}. Give a curve with just two ends.")
+    ends = [node for node in sorted(graph) if len(graph[node]) == 1]
+    if not ends:
+        where = format_point(points[edges[0, 0]])
+        raise BadKeyError(key, f"it is a closed loop through {where}. Give an open curve.")
+    path = ends[:1]
+    while ahead := graph[path[-1]] - set(path[-2:]):
+        path += ahead
+    if len(path) < len(graph):
         raise BadKeyError(
             key,
-            f"the boundary touches itself near {format_point(points[strays[0, 0]])}. "
-            "Keep holes clear of it, and let neighbouring surfaces share their curves.",
+            f"it has several pieces, and one ends at {format_point(points[path[-1]])}. Give each "
+            "piece a [[crack]] of its own.",
         )
-    if len(strays):
-        _check_strays(strays, np.concatenate(loops), points, mesh, key)
+    return path
 
-    inner = np.setdiff1d(edges_2d.line_edges(file.blocks_of(1), merged), codes)
-    if len(inner):
-        named = [f"'{group}'" for group, own in groups.items() if np.isin(own, inner).any()]
-        warnings.append(
-            f"{key}: {len(inner)} interior curve elements of '{name}' are ignored"
-            f"{', in ' * bool(named)}{', '.join(named)}. The body is solid across them, "
-            "unless a [[crack]] names one as its curve."
+
+def crack_curve(raw: RawMesh, names: Sequence[str] | None, table_key: str) -> Floats:
+    """Return the points (count, 2) along the physical curves `names`, or along all line cells.
+
+    The curve runs in the direction of its first cell. `table_key` is the key of the crack's table.
+    """
+    key = raw.key(table_key) if names is None else f"{table_key}.curve"
+    for name in names or ():
+        if not raw.find_groups(1, name):
+            known = raw.groups(1).values()
+            advice = suggest(name, known) if known else "Put the crack in a Physical Curve."
+            raise BadKeyError(key, f"{raw.label} has no physical curve {brief(name)}. {advice}")
+    blocks = raw.blocks_of(1) if names is None else curve_blocks(raw, names)
+    points, used = plane_points(raw, raw.key(table_key))
+    merged = merged_nodes(points, used)
+    edges = edges_2d.decode(edges_2d.line_edges(blocks, merged))
+    if not edges.size:
+        raise BadKeyError(
+            key, f"it has no elements in {raw.label}. Mesh the curve, and save as version 4.1."
         )
-    seam = np.setdiff1d(doubled, edges_2d.decode(codes))
-    if len(seam) and has_surfaces:
-        warnings.append(
-            f"{key}: '{name}' has doubled nodes inside the body, as at {format_point(points[seam[0]])}. "
-            "They are merged, so a crack there is closed."
-        )
-    if not has_surfaces and not exterior:
-        warnings += _hole_notices(file, mesh, merged, points, key)
-    numbers = {str(number): side for number, side in file.groups(1).items() if side in mesh.sides}
-    ignored = _why_no_sides(whole, mesh, region)
-    return replace(straight_outline(mesh), sag=estimate_sag(mesh), numbers=numbers, ignored=ignored)
+    path = _path_through(edges, points, key)
+    start, end = merged[blocks[0].nodes[0, :2]].tolist()
+    forward = start in path and end in path[path.index(start) :]
+    return np.asarray(points[path if forward else path[::-1]])

@@ -1,6 +1,7 @@
-"""The edges of a plane mesh's cells: their rim, and whether the cells overlap.
+"""The edges of 2D cells: which of them are free, whether the cells overlap, and closed loops.
 
-Closed loops in an unordered set of edges.
+An undirected edge is coded as one integer, so that NumPy's set routines apply to edges. A *free*
+edge belongs to exactly one cell; together the free edges are the boundary.
 """
 
 import math
@@ -8,29 +9,34 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.mesh import polygons
-from tdbem_mpi.mesh.io.gmsh_file import Block, CellType
+from tdbem_mpi.mesh import polygons, topology
+from tdbem_mpi.mesh.io.raw_mesh import Block, CellType, concatenated
 
 _BASE = 2**31  # an edge is coded as low node * _BASE + high node
 
+Graph = dict[int, set[int]]  # the neighbours of each node
+
 
 def encode(first: Ints, second: Ints) -> Ints:
+    """Return the code of the edge between each pair of nodes, whichever comes first."""
     return np.minimum(first, second) * _BASE + np.maximum(first, second)
 
 
 def decode(codes: Ints) -> Ints:
-    """(edges, 2) nodes."""
+    """Return the two nodes (edges, 2) of coded edges, the lower one first."""
     return np.column_stack(np.divmod(codes, _BASE))
 
 
 def loop_edges(loop: list[int]) -> Ints:
+    """Return the codes of the edges around a closed loop of nodes."""
     return encode(np.array(loop), np.roll(loop, -1))
 
 
-def _path(cell: CellType) -> list[int]:
-    """A cell's nodes along a line, or around a surface and back to the first."""
+def _node_path(cell: CellType) -> list[int]:
+    """Return a cell's local nodes along a line, or around a surface and back to the first."""
     path = []
     for edge in range(cell.corners if cell.dimension == 2 else 1):
         inner = cell.corners + edge * (cell.order - 1)
@@ -39,36 +45,49 @@ def _path(cell: CellType) -> list[int]:
 
 
 def cell_edges(cell: CellType, nodes: Ints) -> Ints:
-    """(cells, edges) codes. A curved edge is broken into straight ones at its inner nodes."""
-    path = nodes[:, _path(cell)]
+    """Return the codes (cells, edges) of the cells' edges. A curved edge is split at its nodes."""
+    path = nodes[:, _node_path(cell)]
     return encode(path[:, :-1], path[:, 1:])
 
 
+def merged_nodes(points: Floats, used: Ints) -> Ints:
+    """Return, for each node, the lowest of the `used` nodes that coincide with it, or itself."""
+    tree = KDTree(points[used])
+    pairs = tree.query_pairs(polygons.tolerance(points[used]), output_type="ndarray")
+    label = topology.components(len(used), pairs[:, 0], pairs[:, 1])
+    number = np.arange(len(points))
+    number[used] = used[np.unique(label, return_index=True)[1][label]]
+    return number
+
+
 def line_edges(blocks: Iterable[Block], merged: Ints) -> Ints:
-    """The codes of the distinct edges of line cells, but those that merging has made a point."""
+    """Return the codes of the distinct edges of line cells, after merging the nodes by `merged`.
+
+    Edges that the merging collapses to a point are left out.
+    """
     parts = [cell_edges(block.cell, merged[block.nodes]).ravel() for block in blocks]
-    codes = np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *parts]))
+    codes = np.unique(concatenated(parts))
     low, high = decode(codes).T
     return codes[low != high]
 
 
-class Cover(NamedTuple):
-    """How surface cells cover the plane."""
+class Coverage(NamedTuple):
+    """The free edges of a mesh of surface cells, and a place where the cells fold, if any."""
 
-    rim: Ints  # codes of the edges that belong to exactly one cell
+    free: Ints  # the codes of the free edges
     directed: Ints  # (edges, 2) the same edges, each with its cell on the left
-    sure: Bools  # (edges,) that cell has an area, and so a left and a right
+    oriented: Bools  # (edges,) whether that cell has an area, and so an orientation
     fold: Floats | None  # a place where cells lie on the same side of an edge, or one is twisted
 
 
 def _distinct_cells(surfaces: list[Block], cell: CellType) -> Ints:
-    """Format 2.2 repeats a cell for each of its groups."""
+    """Return the nodes of the cells of one type, each once; Gmsh's format 2.2 repeats them."""
     nodes = np.concatenate([block.nodes for block in surfaces if block.cell == cell])
     return nodes[np.unique(np.sort(nodes, axis=1), axis=0, return_index=True)[1]]
 
 
 def _twisted(corners: Floats, least_area: Floats) -> Bools:
-    """Which cells (cells, corners, 2) turn left twice and right twice, like a bow tie."""
+    """Return the mask of the cells (cells, corners, 2) that cross themselves, like a bow tie."""
     sides = np.roll(corners, -1, axis=1) - corners
     turns = polygons.cross(sides, np.roll(sides, -1, axis=1))
     left = (turns > least_area[:, None]).sum(axis=1)
@@ -76,58 +95,63 @@ def _twisted(corners: Floats, least_area: Floats) -> Bools:
     return np.asarray((left > 1) & (right > 1))
 
 
-def cover_of(surfaces: list[Block], merged: Ints, points: Floats, slack: float) -> Cover:
-    """`merged` gives for each node the one that stands for all at its place."""
+def coverage_of(surfaces: list[Block], merged: Ints, points: Floats, tolerance: float) -> Coverage:
+    """Orient all surface cells anticlockwise, and find their free edges and any fold.
+
+    `merged` is the result of `merged_nodes`. A cell thinner than `tolerance` has no orientation.
+    """
     fold = None
     edge_parts = []
-    sure_parts = []
+    oriented_parts = []
     for cell in sorted({block.cell for block in surfaces}):
         nodes = merged[_distinct_cells(surfaces, cell)]
-        path = nodes[:, _path(cell)]
-        spokes = points[path] - points[path[:, :1]]
-        area = polygons.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1)
-        least_area = slack * polygons.norm(spokes).max(axis=1)
+        path = nodes[:, _node_path(cell)]
+        arms = points[path] - points[path[:, :1]]
+        area = polygons.cross(arms[:, :-1], arms[:, 1:]).sum(axis=1)
+        least_area = tolerance * polygons.norm(arms).max(axis=1)
         corners = points[nodes[:, : cell.corners]]
         twisted = _twisted(corners, least_area)
         if twisted.any():
             fold = corners[twisted.argmax()].mean(axis=0)
         path = np.where(area[:, None] < 0, path[:, ::-1], path)
         edge_parts.append(np.column_stack([path[:, :-1].ravel(), path[:, 1:].ravel()]))
-        sure_parts.append(np.repeat(np.abs(area) > least_area, path.shape[1] - 1))
+        oriented_parts.append(np.repeat(np.abs(area) > least_area, path.shape[1] - 1))
     edges = np.concatenate(edge_parts)
-    sure = np.concatenate(sure_parts)
+    oriented = np.concatenate(oriented_parts)
     proper = edges[:, 0] != edges[:, 1]
     edges = edges[proper]
-    sure = sure[proper]
+    oriented = oriented[proper]
 
-    one_way, uses = np.unique(edges[sure, 0] * _BASE + edges[sure, 1], return_counts=True)
+    directed_codes, uses = np.unique(
+        edges[oriented, 0] * _BASE + edges[oriented, 1], return_counts=True
+    )
     if (uses > 1).any():
-        fold = points[decode(one_way)[uses.argmax()]].mean(axis=0)
+        fold = points[decode(directed_codes)[uses.argmax()]].mean(axis=0)
     codes, first, counts = np.unique(encode(*edges.T), return_index=True, return_counts=True)
-    on_rim = first[counts == 1]
-    return Cover(codes[counts == 1], edges[on_rim], sure[on_rim], fold)
+    first_uses = first[counts == 1]
+    return Coverage(codes[counts == 1], edges[first_uses], oriented[first_uses], fold)
 
 
 def find_overlap(
-    cover: Cover, loops: list[list[int]], points: Floats, slack: float
+    coverage: Coverage, loops: list[list[int]], points: Floats, tolerance: float
 ) -> Floats | None:
-    """A place that several cells cover.
+    """Return a point that several cells cover, or None.
 
-    With every cell turned anticlockwise the inner edges cancel, so the rim winds around a place
-    once for each cell that covers it. If the rim does not cross itself, a look beside each of its
-    loops is enough, and one beside the edges that hang on them.
+    With all cells anticlockwise the interior edges cancel, so the winding number of the free edges
+    around a point is the number of cells that cover it. If the free edges do not cross, it is
+    enough to test one point beside each of their `loops`, and one beside the remaining edges.
     """
-    if cover.fold is not None or not len(cover.rim):
-        return cover.fold
-    start, end = points[cover.directed.T]
-    for i, j in polygons.close_pairs(start, end, slack):
-        through = polygons.crossing(start[i], end[i], start[j], end[j], slack)
+    if coverage.fold is not None or not len(coverage.free):
+        return coverage.fold
+    start, end = points[coverage.directed.T]
+    for i, j in polygons.close_pairs(start, end, tolerance):
+        through = polygons.crossing(start[i], end[i], start[j], end[j], tolerance)
         if through is not None:
             return through
-    on_loops = [np.searchsorted(cover.rim, loop_edges(loop)) for loop in loops]
-    others = np.setdiff1d(np.arange(len(cover.rim)), np.concatenate(on_loops))
+    on_loops = [np.searchsorted(coverage.free, loop_edges(loop)) for loop in loops]
+    others = np.setdiff1d(np.arange(len(coverage.free)), np.concatenate(on_loops))
     for edges in (*on_loops, others):
-        for edge in edges[cover.sure[edges]][:1]:
+        for edge in edges[coverage.oriented[edges]][:1]:
             middle = (start[edge] + end[edge]) / 2
             along = end[edge] - start[edge]
             beside = middle + 1e-4 * np.array([-along[1], along[0]])
@@ -136,10 +160,8 @@ def find_overlap(
     return None
 
 
-Graph = dict[int, set[int]]
-
-
 def graph_of(edges: Ints) -> Graph:
+    """Return the neighbours of each node of `edges` (edges, 2)."""
     graph: Graph = {}
     pairs: Any = edges.tolist()
     for a, b in pairs:
@@ -149,7 +171,7 @@ def graph_of(edges: Ints) -> Graph:
 
 
 def _prune(graph: Graph) -> None:
-    """Remove every branch that has a loose end."""
+    """Remove from the graph, in place, every branch that has a loose end."""
     loose = [node for node, others in graph.items() if len(others) == 1]
     while loose:
         node = loose.pop()
@@ -160,7 +182,7 @@ def _prune(graph: Graph) -> None:
 
 
 def take_component(graph: Graph, seed: int) -> Graph:
-    """Remove the part that is connected to `seed`, and return it."""
+    """Remove from the graph the connected component of `seed`, and return that component."""
     component = {}
     waiting = [seed]
     while waiting:
@@ -172,7 +194,10 @@ def take_component(graph: Graph, seed: int) -> Graph:
 
 
 def _outer_walk(graph: Graph, points: list[list[float]]) -> list[int]:
-    """Walk anticlockwise around the outside of a connected graph, always turning most right."""
+    """Return the nodes anticlockwise around the outside of a connected graph.
+
+    The walk starts at the leftmost node, and always takes the rightmost turn.
+    """
 
     def heading(a: int, b: int) -> float:
         return math.atan2(points[b][1] - points[a][1], points[b][0] - points[a][0])
@@ -193,7 +218,7 @@ def _outer_walk(graph: Graph, points: list[list[float]]) -> list[int]:
 
 
 def outer_loops(edges: Ints, points: Floats) -> list[list[int]]:
-    """The nodes around each connected part, without its loose branches and inner edges.
+    """Return the nodes around each connected component, without loose branches and inner edges.
 
     Each loop starts at its lowest node number, so the result does not depend on the axes.
     """

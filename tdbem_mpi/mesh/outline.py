@@ -1,10 +1,9 @@
-"""The coarsest description of a boundary: checked, oriented loops of named segments.
+"""`Outline`: a boundary before it is divided into elements, and the true curve that it stands for.
 
-The true curve over each straight segment.
-
-A segment's two `bends` are the angles between it and the curve at its start and its end. They are
-positive where the body bulges. Equal bends give an arc of a circle, and unequal ones a blend of
-two arcs.
+In 2D an outline consists of checked and oriented loops of straight segments. Over each segment the
+true curve is given by two *bends*: the angles between the segment and the curve at its start and
+at its end, positive where the body is convex. Equal bends give a circular arc, and unequal ones a
+blend of two arcs. The *sag* of a segment is its largest distance from that curve.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,44 +11,60 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.runtime.messages import BadKeyError, format_point
 
-WHOLE = "boundary"  # names all of a body's boundary, unless a side has this name
-MAX_LOOPS = 1000
+WHOLE_BOUNDARY = "boundary"  # names all of a body's boundary, unless a side has this name
+MAX_LOOPS = 1000  # finding which loops lie within which takes quadratic time
+
+# These limits tell the corners of a polygon from the facets of a curve. They were chosen by trial.
+_CORNER_DEGREES = off_round(40, 1)  # a node that turns by more is a corner
+_CORNER_RATIO = off_round(
+    2, 0.2
+)  # and so is one that turns this many times as much as its neighbours
+_REENTRANT_DEGREES = off_round(15, -1)  # a re-entrant corner that turns by less is not graded
+_STRAIGHT_RATIO = off_round(
+    3, 0.1
+)  # a segment this many times as long as both neighbours is straight
+_NEGLIGIBLE_ANGLE = 1e-6  # radians: what the rounding of coordinates leaves on a straight side
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Points in a row. Segment i starts at point i, and a closed chain returns to point 0."""
+    """A polyline with named sides. Segment i starts at point i. It may be a closed loop."""
 
     points: Floats
-    sides: Mapping[str, Bools]  # for each name, the segments that have it
+    sides: Mapping[str, Bools]  # for each name, the mask of the segments that have it
     closed: bool = True
 
     def reversed(self) -> "Chain":
+        """Return this closed chain run in the other direction, from the same first point."""
         sides = {name: member[::-1] for name, member in self.sides.items()}
         return Chain(np.roll(self.points[::-1], 1, axis=0), sides)
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
+    """A boundary of segments (2D) or triangles (3D), with what is known of its true shape."""
+
     mesh: Mesh
-    sag: Floats  # how far the true curve may lie from each segment
-    bends: Floats  # (segments, 2): the curve on which new nodes lie, as in curves.py
-    circular: Bools  # the segments of disks and circular holes
-    numbers: Mapping[str, str] = field(default_factory=dict)  # group numbers of named sides
-    ignored: Mapping[str, str] = field(default_factory=dict)  # why other groups are no sides
+    sag: Floats  # (segments,): how far the true curve may lie from each
+    bends: Floats  # (segments, 2): the curve on which new nodes lie
+    circular: Bools  # (segments,): those of disks and circular holes
+    numbers: Mapping[str, str] = field(default_factory=dict)  # each side's name by its Gmsh number
+    ignored: Mapping[str, str] = field(default_factory=dict)  # why each other group is not a side
 
 
 def straight_outline(mesh: Mesh) -> Outline:
+    """Return the outline whose true shape is the mesh itself: without sag or bends."""
     count = len(mesh.elements)
     return Outline(mesh, np.zeros(count), np.zeros((count, 2)), np.zeros(count, dtype=bool))
 
 
-def join(chains: Sequence[Chain], bounded: bool) -> Mesh:
+def join_chains(chains: Sequence[Chain], bounded: bool) -> Mesh:
+    """Return the mesh of the chains' segments. Without named sides, all form `WHOLE_BOUNDARY`."""
     elements: list[Ints] = []
     sides: dict[str, list[Ints]] = {}
     first = 0  # only a lone chain is open, so this counts both nodes and elements
@@ -64,10 +79,11 @@ def join(chains: Sequence[Chain], bounded: bool) -> Mesh:
     joined = np.concatenate(elements)
     named = {name: np.concatenate(parts) for name, parts in sides.items()}
     points = np.concatenate([chain.points for chain in chains])
-    return Mesh(points, joined, named or {WHOLE: np.arange(len(joined))}, bounded)
+    return Mesh(points, joined, named or {WHOLE_BOUNDARY: np.arange(len(joined))}, bounded)
 
 
 def check_resolution(points: Floats, key: str) -> None:
+    """Refuse points whose extent is too small beside their distance from the origin."""
     extent = polygons.size(points)
     if extent < 1e-30 or np.abs(points).max() > 1e9 * extent:
         raise BadKeyError(
@@ -78,7 +94,7 @@ def check_resolution(points: Floats, key: str) -> None:
 
 
 def check_points(mesh: Mesh, key: str) -> None:
-    """Of segments, in any dimension."""
+    """Refuse a mesh of segments, in any dimension, in which a segment has no length."""
     check_resolution(mesh.points, key)
     if mesh.diameters.min() <= polygons.tolerance(mesh.points):
         point = mesh.points[mesh.elements[mesh.diameters.argmin(), 0]]
@@ -87,7 +103,17 @@ def check_points(mesh: Mesh, key: str) -> None:
         )
 
 
+def open_polyline(points: Floats, key: str) -> Mesh:
+    """Return the segments through `points` (count, 2), which must be distinct, without sides."""
+    if len(points) < 2:
+        raise BadKeyError(key, f"found {len(points)}. Give at least 2.")
+    mesh = replace(join_chains([Chain(points, {}, closed=False)], bounded=False), sides={})
+    check_points(mesh, key)
+    return mesh
+
+
 def _check_simple(mesh: Mesh, key: str) -> None:
+    """Refuse segments that have no length, or that cross or touch one another."""
     check_points(mesh, key)
     touch = polygons.self_contact(mesh.points, mesh.elements, polygons.tolerance(mesh.points))
     if touch is not None:
@@ -98,48 +124,53 @@ def _check_simple(mesh: Mesh, key: str) -> None:
         )
 
 
-def _depths(loops: Sequence[Chain]) -> list[int]:
-    """The number of loops around each loop."""
+def _nesting_depths(loops: Sequence[Chain]) -> list[int]:
+    """Return, for each loop, the number of other loops that enclose it."""
     firsts = np.array([loop.points[0] for loop in loops])
     depths = [0] * len(loops)
     for i, loop in enumerate(loops):
         boxed = (firsts >= loop.points.min(axis=0)) & (firsts <= loop.points.max(axis=0))
         for j in np.flatnonzero(boxed.all(axis=1)):
-            depths[j] += i != j and polygons.encloses(loop.points, firsts[j])
+            if i != j and polygons.encloses(loop.points, firsts[j]):
+                depths[j] += 1
     return depths
 
 
 def _orient(loops: Sequence[Chain], exterior: bool, key: str) -> list[Chain]:
-    """The outer loop first and anticlockwise, then holes or cavities, clockwise."""
-    depths = _depths(loops)
+    """Return the outer loop first and anticlockwise, then the holes or cavities, clockwise."""
+    depths = _nesting_depths(loops)
     oriented: list[Chain] = []
     for i in sorted(range(len(loops)), key=depths.__getitem__):
         outer = not exterior and not oriented
-        if not outer and depths[i] != (not exterior):
+        if not outer and depths[i] != (0 if exterior else 1):
             found = "inside a hole or cavity" if depths[i] else "outside the rest of the body"
             raise BadKeyError(
                 key,
-                f"the loop through {format_point(loops[i].points[0])} lies {found}. A body is one piece: "
-                "give each piece its own [bodies.NAME], from a mesh with a physical surface as its "
-                'region, or set domain = "exterior" for cavities.',
+                f"the loop through {format_point(loops[i].points[0])} lies {found}. A body is one "
+                "piece: give each piece its own [bodies.NAME], with its own points or cells, or a "
+                "physical surface of a mesh file as its region. For cavities, set "
+                'domain = "exterior".',
             )
-        spokes = loops[i].points - loops[i].points[0]
-        anticlockwise = polygons.cross(spokes[:-1], spokes[1:]).sum() > 0
+        arms = loops[i].points - loops[i].points[0]
+        anticlockwise = polygons.cross(arms[:-1], arms[1:]).sum() > 0
         oriented.append(loops[i] if anticlockwise == outer else loops[i].reversed())
     return oriented
 
 
 def boundary_mesh(chains: Sequence[Chain], exterior: bool, key: str) -> Mesh:
-    """Check one open chain or several loops, and put the body on their left."""
+    """Return the mesh of one open chain or of several loops, checked, with the body on its left."""
     if len(chains) > MAX_LOOPS:
         raise BadKeyError(key, f"it has more than {MAX_LOOPS} loops. Leave out the small holes.")
-    mesh = join(chains, bounded=False)
+    mesh = join_chains(chains, bounded=False)
     _check_simple(mesh, key)
-    return join(_orient(chains, exterior, key), not exterior) if chains[0].closed else mesh
+    return join_chains(_orient(chains, exterior, key), not exterior) if chains[0].closed else mesh
 
 
-def turns(mesh: Mesh) -> Floats:
-    """The change of direction at the start of each element. It is negative where re-entrant."""
+def turning_angles(mesh: Mesh) -> Floats:
+    """Return the angle by which a 2D boundary turns at the start of each element.
+
+    It is in radians, and negative at a re-entrant corner.
+    """
     arriving = mesh.tangents[polygons.successors(mesh)[0]]
     return np.arctan2(
         polygons.cross(arriving, mesh.tangents), polygons.dot(arriving, mesh.tangents)
@@ -147,41 +178,41 @@ def turns(mesh: Mesh) -> Floats:
 
 
 def estimate_sag(mesh: Mesh) -> Floats:
-    """An arc that turns by a small angle lies length * angle / 8 from its chord."""
-    first = turns(mesh)
+    """Return a bound on the sag of each segment, estimated from the angles at its two ends.
+
+    An arc that turns by a small angle lies length * angle / 8 from its chord. The margin of 1.25,
+    and the 55 degrees beyond which a node is a corner, were chosen by trial.
+    """
+    first = turning_angles(mesh)
     ends = np.array([first, first[polygons.successors(mesh)[1]]])
-    least, most = np.sort(np.abs(ends), axis=0)
+    smaller, larger = np.sort(np.abs(ends), axis=0)
     gentle = np.radians(55)
-    between_bends = np.minimum(most, 2 * least) * (ends[0] * ends[1] > 0)
-    angle = np.where(most < gentle, between_bends, least * (least < gentle))
+    between_bends = np.minimum(larger, 2 * smaller) * (ends[0] * ends[1] > 0)
+    angle = np.where(larger < gentle, between_bends, smaller * (smaller < gentle))
     return 1.25 * mesh.lengths * angle / 8
 
 
 def reentrant_corners(outline: Outline) -> Bools:
-    """Which segments start at a re-entrant corner, as opposed to a vertex of a faceted curve."""
-    angle = -np.degrees(turns(outline.mesh))
+    """Return the mask of segments that start at a re-entrant corner, not at a facet of a curve."""
+    angle = -np.degrees(turning_angles(outline.mesh))
     beside = angle[np.array(polygons.successors(outline.mesh))]
-    # The limits avoid round angles and ratios, which rounding would put on either side.
-    faceted = (angle < 41) & ((beside > angle / 2.2) & (beside < 41)).any(axis=0)
-    return (angle > 14) & ~faceted & ~outline.circular
-
-
-# The limits avoid round angles and ratios, which rounding would put on either side.
-_SHARPEST = np.radians(41)  # a larger turn is a corner
-_ABRUPT = 2.2  # and so is one that is this many times the turns beside it
-_LONG = 3.1  # a segment that is this many times as long as both neighbours is straight
-_ROUNDING = 1e-6
+    similar = (beside > angle / _CORNER_RATIO) & (beside < _CORNER_DEGREES)
+    faceted = (angle < _CORNER_DEGREES) & similar.any(axis=0)
+    return (angle > _REENTRANT_DEGREES) & ~faceted & ~outline.circular
 
 
 def _on_arc(bend: Floats, fraction: Floats) -> Floats:
-    """(points, 2): the distances along the chord and outward from it, in chord lengths."""
-    reach = fraction * np.sinc(bend * fraction / np.pi) / np.sinc(bend / np.pi)
+    """Return points (count, 2) at a `fraction` of the length of circular arcs with a given `bend`.
+
+    The coordinates are along the chord and outward from it, in chord lengths.
+    """
+    distance = fraction * np.sinc(bend * fraction / np.pi) / np.sinc(bend / np.pi)
     angle = bend * (1 - fraction)
-    return reach[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    return distance[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
 
 
 def on_curve(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Floats:
-    """The points (count, 2) at some `fractions` of the way along the curves of `segments`."""
+    """Return the points (count, 2) at given `fractions` along the true curves of `segments`."""
     start, end = mesh.points[mesh.elements[segments].T]
     first = _on_arc(bends[segments, 0], fractions)
     second = _on_arc(bends[segments, 1], fractions)
@@ -191,66 +222,73 @@ def on_curve(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Fl
 
 
 def headings(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Floats:
-    """The direction of the curve at such points, as an angle from the x axis."""
+    """Return the true curve's angle from the x axis at given `fractions` along `segments`."""
     first, second = bends[segments].T
-    nudge = 1e-5
+    delta = 1e-5
 
     def local(at: Floats) -> Floats:
         return (1 - at[:, None]) * _on_arc(first, at) + at[:, None] * _on_arc(second, at)
 
-    along, outward = (local(fractions + nudge) - local(fractions - nudge)).T
+    along, outward = (local(fractions + delta) - local(fractions - delta)).T
     relative = np.where(first == second, first * (2 * fractions - 1), -np.arctan2(outward, along))
     return np.asarray(np.arctan2(*mesh.tangents[segments].T[::-1]) + relative)
 
 
 def arc_lengths(mesh: Mesh, bends: Floats) -> Floats:
+    """Return the length of the true curve over each segment."""
     return np.asarray(mesh.lengths / np.sinc(bends.mean(axis=1) / np.pi))
 
 
 def sag_of(mesh: Mesh, bends: Floats) -> Floats:
-    """How far the curve lies from each segment, at most."""
+    """Return the largest distance between each segment and the curve that its `bends` give."""
     return np.asarray(mesh.lengths / 2 * np.tan(np.abs(bends).max(axis=1) / 2))
 
 
-def outline_of_parts(whole: Outline, parts: Mesh, parent: Ints, directions: Floats) -> Outline:
-    """The same curve in shorter segments. `directions` (2, parts) are its headings at both ends."""
+def outline_of_parts(coarse: Outline, parts: Mesh, parent: Ints, directions: Floats) -> Outline:
+    """Return the outline of the mesh `parts`, which follows the curve of `coarse` more finely.
+
+    `parent` is the coarse segment of each part. `directions` (2, parts) are the curve's angles from
+    the x axis at the start and at the end of each part.
+    """
     angles = directions - np.arctan2(*parts.tangents.T[::-1])
     bends = ((angles + np.pi) % (2 * np.pi) - np.pi).T * [-1, 1]
-    bends[np.abs(bends) < _ROUNDING] = 0
-    sag = np.where(whole.bends[parent].any(axis=1), sag_of(parts, bends), whole.sag[parent])
-    return replace(whole, mesh=parts, sag=sag, bends=bends, circular=whole.circular[parent])
+    bends[np.abs(bends) < _NEGLIGIBLE_ANGLE] = 0
+    sag = np.where(coarse.bends[parent].any(axis=1), sag_of(parts, bends), coarse.sag[parent])
+    return replace(coarse, mesh=parts, sag=sag, bends=bends, circular=coarse.circular[parent])
 
 
 def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
-    """The bends of a smooth curve through the nodes of closed loops, and which segments start at
-    a corner. Circles, straight sides and the fillets between them are found exactly.
+    """Fit a smooth curve through the nodes of closed loops, keeping their corners.
+
+    Return its bends (segments, 2), and the mask of the segments that start at a corner. Circles,
+    straight sides and the fillets between them are found exactly.
     """
     before, after = polygons.successors(mesh)
     lengths = mesh.lengths
-    turn = turns(mesh)
-    turn[np.abs(turn) < _ROUNDING] = 0
-    gentle = np.abs(turn) * (np.abs(turn) < _SHARPEST)
+    turn = turning_angles(mesh)
+    turn[np.abs(turn) < _NEGLIGIBLE_ANGLE] = 0
+    gentle = np.where(np.abs(turn) < np.radians(_CORNER_DEGREES), np.abs(turn), 0.0)
     corner = np.abs(turn) > np.minimum(
-        _SHARPEST, _ABRUPT * np.maximum(gentle[before], gentle[after])
+        np.radians(_CORNER_DEGREES), _CORNER_RATIO * np.maximum(gentle[before], gentle[after])
     )
     start, end = mesh.points[mesh.elements.T]
     spans = np.where(corner, np.inf, polygons.norm(end - start[before]))
     at_start = 2 * np.sin(turn) / spans  # curvatures
     at_end = at_start[after]
     bent = np.where(corner | corner[after], at_start + at_end != 0, at_start * at_end > 0)
-    bent &= lengths < _LONG * np.maximum(lengths[before], lengths[after])
+    bent &= lengths < _STRAIGHT_RATIO * np.maximum(lengths[before], lengths[after])
     bent &= bent[before] | bent[after]  # a lone one is a chamfer
     # Where a curve ends, the node's own curvature is not the curve's.
     ends = np.abs([at_start, at_end])
     inner = np.where([bent[before] & ~corner, bent[after] & ~corner[after]], ends, np.inf).min(0)
-    curvature = np.where(np.isfinite(inner), inner, ends.max(axis=0)) * bent
-    # The two segments at a node share its turn as their own arcs would.
+    curvature = np.where(bent, np.where(np.isfinite(inner), inner, ends.max(axis=0)), 0.0)
+    # The two segments at a node divide its turn between them, as their own arcs would.
     weight = np.arcsin(np.minimum(curvature * lengths / 2, 1))
     total = weight + weight[before]
     corner |= (total == 0) & (turn != 0)
-    share = turn / np.where(total > 0, total, np.inf) * ~corner
-    first = weight * share
-    second = weight * share[after]
+    ratio = turn / np.where(total > 0, total, np.inf) * ~corner
+    first = weight * ratio
+    second = weight * ratio[after]
     bends = np.column_stack(
         [np.where(corner, second, first), np.where(corner[after], first, second)]
     )
@@ -258,10 +296,18 @@ def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
 
 
 def bends_of_line(points: Floats) -> Floats:
-    """The same for an open line. There and back it is a loop, with a corner at each end."""
+    """Return the bends (segments, 2) of a smooth curve through the points of an open polyline.
+
+    Run there and back, the polyline is a loop with a corner at each end, as `estimate_bends` needs.
+    """
     loop = np.vstack([points, points[-2:0:-1]])
     nodes = np.arange(len(loop))
     mesh = Mesh(loop, np.column_stack([nodes, np.roll(nodes, -1)]), {})
     bends = estimate_bends(mesh)[0][: len(points) - 1]
     bent = np.pad(bends.any(axis=1), 1)
-    return np.asarray(bends * (bent[:-2] | bent[2:])[:, None])  # the way back is no neighbour
+    return np.asarray(bends * (bent[:-2] | bent[2:])[:, None])  # a lone bent segment is a chamfer
+
+
+WHOLE = WHOLE_BOUNDARY  # ALIAS
+turns = turning_angles  # ALIAS
+join = join_chains  # ALIAS

@@ -1,26 +1,35 @@
-"""From a model's faces to the triangles of one surface, open or closed, and not yet oriented.
+"""A triangulated surface in 3D, and the checks that it bounds a body.
 
-Merging the nodes that a file has more than once, exactly or but for rounding.
+A boundary must be closed, a manifold, free of self-intersections, and orientable. A crack must be
+the same, but open. Each connected part of a surface is a *shell*; a shell inside another is the
+wall of a cavity. The checks raise `MeshError`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.mesh import topology
-from tdbem_mpi.mesh.io.raw_mesh import NONE, FileError, Model
+from tdbem_mpi.mesh.io.raw_mesh import MeshError
 from tdbem_mpi.runtime.messages import format_point
+
+_PAIRS_AT_ONCE = 20_000  # in the search for crossings; it bounds the memory
+_FOLD_ANGLE = 1e-6  # radians: neighbours at a smaller angle lie on each other
+_TOUCHING = 1e-10  # of the surface's size: triangles that are closer touch
+_FLATNESS = 0.02  # thickness over extent below which an open surface is reported as flat
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class Triangulation:
+    """The triangles of a surface and the sides that they belong to, before they become a `Mesh`."""
+
     points: Floats  # (nodes, 3), not all of them in use
     triangles: Ints  # (triangles, 3)
     names: tuple[str, ...]  # of the sides
-    members: Bools  # (triangles, sides)
+    in_side: Bools  # (triangles, sides): whether each triangle belongs to each side
 
     @cached_property
     def corners(self) -> Floats:
@@ -35,196 +44,314 @@ class Surface:
         return area_vectors(self.corners) / self.areas[:, None]
 
     @cached_property
-    def aspects(self) -> Floats:
-        """Each triangle's length over its height."""
+    def aspect_ratios(self) -> Floats:
+        """Each triangle's longest edge, divided by its height over that edge."""
         return np.asarray(edge_lengths(self.corners).max(axis=1) / heights(self.corners))
 
     @cached_property
     def size(self) -> float:
         return size_of(self.corners.reshape(-1, 3))
 
-    def place(self, point: Floats) -> str:
-        """For a message, without the digits that rounding leaves."""
-        return format_point(np.round(point, 6 - int(np.floor(np.log10(self.size)))))
+    def rounded(self, point: Floats) -> Floats:
+        """Return a point rounded to about a millionth of the surface's size, for a message."""
+        return np.round(point, 6 - int(np.floor(np.log10(self.size))))
 
-    def compact(self) -> "Surface":
-        """With only the nodes in use."""
+    def format_point(self, point: Floats) -> str:
+        return format_point(self.rounded(point))
+
+    def compact(self) -> "Triangulation":
+        """Return the surface without the nodes that no triangle uses."""
         used, triangles = np.unique(self.triangles, return_inverse=True)
         return replace(self, points=self.points[used], triangles=triangles.reshape(-1, 3))
 
-    def part(self, kept: Bools) -> "Surface":
-        return replace(self, triangles=self.triangles[kept], members=self.members[kept])
+    def part(self, mask: Bools) -> "Triangulation":
+        """Return the surface of the triangles in `mask`."""
+        return replace(self, triangles=self.triangles[mask], in_side=self.in_side[mask])
 
 
 def size_of(points: Floats) -> float:
+    """Return the diagonal of the points' bounding box."""
     return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 
 def area_vectors(corners: Floats) -> Floats:
-    """Each triangle's normal times its area."""
+    """Return the normal times the area of each triangle with `corners` (triangles, 3, 3)."""
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
 
 
 def edge_lengths(corners: Floats) -> Floats:
+    """Return (triangles, 3): the length of the edge from each corner to the next."""
     return np.asarray(np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2))
 
 
 def heights(corners: Floats) -> Floats:
-    """Over each triangle's longest edge."""
+    """Return the height of each triangle over its longest edge."""
     areas = np.linalg.norm(area_vectors(corners), axis=1)
     return np.asarray(2 * areas / edge_lengths(corners).max(axis=1))
 
 
-def outer_rows(model: Model, rows: Ints) -> Ints:
-    """The faces that bound one volume only. Where there is no volume, each face once."""
-    rows = np.unique(rows)
-    bounding = rows[model.owners[rows] != NONE]
-    rows = bounding if bounding.size else rows
-    _, first, uses = np.unique(
-        topology.face_labels(model.faces[rows]), return_index=True, return_counts=True
-    )
-    return np.sort(rows[first[uses == 1] if bounding.size else first])
+def _tree_order(centres: Floats) -> Ints:
+    """Return the triangles as the leaves of a binary tree, padded to 2^k by repeating some.
+
+    Each run of 2^j leaves is split in half across the longest axis of its centres.
+    """
+    count = 1 << (len(centres) - 1).bit_length()
+    order = np.arange(count) * len(centres) // count
+    width = count
+    while width > 2:
+        runs = order.reshape(-1, width)
+        axes = np.ptp(centres[runs], axis=1).argmax(axis=1)
+        ranks = np.argsort(centres[runs, axes[:, None]], axis=1, kind="stable")
+        order = np.take_along_axis(runs, ranks, axis=1).ravel()
+        width = width // 2
+    return order
 
 
-def _halves(points: Floats, quads: Ints) -> Ints:
-    """(quads, 2, 3), cut along the shorter diagonal unless that lies outside."""
-    cuts = quads[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
-    areas = area_vectors(points[cuts.reshape(-1, 3)]).reshape(-1, 2, 2, 3)
-    inside = (areas[:, :, 0] * areas[:, :, 1]).sum(axis=2) > 0
-    lengths = np.linalg.norm(points[quads[:, 2:]] - points[quads[:, :2]], axis=2)
-    shorter = lengths[:, 1] < lengths[:, 0] * (1 - 1e-6)  # rounding must not choose
-    second = np.where(inside[:, 0] == inside[:, 1], shorter, inside[:, 1])
-    return np.asarray(cuts[np.arange(len(quads)), second.astype(int)])
+def _near_pairs(corners: Floats, tolerance: float) -> Iterator[Ints]:
+    """Yield batches (pairs, 2) of triangles whose bounding boxes meet, by descending a box tree."""
+    order = _tree_order(corners.mean(axis=1))
+    levels = [(corners.min(axis=1)[order] - tolerance, corners.max(axis=1)[order])]
+    while len(levels[-1][0]) > 1:
+        low, high = levels[-1]
+        levels.append((np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2])))
+    waiting = [(len(levels) - 1, np.zeros((1, 2), dtype=np.int64))]
+    while waiting:
+        level, pairs = waiting.pop()
+        low, high = levels[level]
+        a, b = pairs.T
+        pairs = pairs[((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1) & (a <= b)]
+        if level == 0:
+            yield order[pairs]
+            continue
+        children = (2 * pairs[:, None] + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])).reshape(-1, 2)
+        waiting += [
+            (level - 1, children[k : k + _PAIRS_AT_ONCE])
+            for k in range(0, len(children), _PAIRS_AT_ONCE)
+        ]
 
 
-def triangles_of(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
-    """The triangles with three different corners, and the face of each."""
-    quad = faces[:, 3] != NONE
-    triangles = np.concatenate([faces[~quad, :3], _halves(points, faces[quad]).reshape(-1, 3)])
-    parents = np.concatenate([np.flatnonzero(~quad), np.repeat(np.flatnonzero(quad), 2)])
-    order = np.argsort(parents, kind="stable")
-    order = order[(triangles != np.roll(triangles, 1, axis=1)).all(axis=1)[order]]
-    return triangles[order], parents[order]
+def _separating_axes(first: Floats, second: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Yield pairs of vectors whose cross products are the axes of the separating axis test.
+
+    If two triangles are disjoint, their projections onto one of these axes are disjoint.
+    """
+    own, other = (np.roll(t, -1, axis=1) - t for t in (first, second))
+    normal = area_vectors(second)
+    yield other[:, 0], other[:, 1]
+    for edge in (*other.transpose(1, 0, 2), *own.transpose(1, 0, 2)):
+        yield normal, edge
+    yield own[:, 0], own[:, 1]
+    for i, j in np.ndindex(3, 3):
+        yield own[:, i], other[:, j]
 
 
-def _quartered(model: Model, faces: Ints) -> tuple[Floats, Ints, Ints]:
-    """Four faces for each curved one: the points, the faces, and the parent of each."""
-    points = [model.points]
-    found = []
-    triangle = faces[:, 3] == NONE
-    groups = faces[triangle, :3], faces[~triangle]
-    ends = np.concatenate(
-        [np.stack([g, np.roll(g, -1, axis=1)], -1).reshape(-1, 2) for g in groups]
-    )
-    labels = topology.labels_of(np.sort(ends, axis=1))
-    edges = ends[np.unique(labels, return_index=True)[1]]
-    points.append(model.points[edges].mean(axis=1) + model.bulges_of(edges)[:, 0])
-    middles = np.where(ends[:, 0] == ends[:, 1], ends[:, 0], len(model.points) + labels)
-    small, large = np.split(middles, [groups[0].size])
-    nodes = np.column_stack([groups[0], small.reshape(-1, 3), np.full(len(groups[0]), NONE)])
-    found.append(nodes[:, [[0, 3, 5, 6], [3, 1, 4, 6], [5, 4, 2, 6], [3, 4, 5, 6]]])
-    centres = sum(map(len, points)) + np.arange(len(groups[1]))
-    points.append(model.points[groups[1]].mean(axis=1) + model.bulges_of(groups[1]).sum(axis=1) / 2)
-    nodes = np.column_stack([groups[1], large.reshape(-1, 4), centres])
-    found.append(nodes[:, [[0, 4, 8, 7], [4, 1, 5, 8], [8, 5, 2, 6], [7, 8, 6, 3]]])
-    parents = np.repeat(np.concatenate([np.flatnonzero(triangle), np.flatnonzero(~triangle)]), 4)
-    return np.concatenate(points), np.concatenate(found).reshape(-1, 4), parents
+def _intersect(first: Floats, second: Floats, tolerance: float) -> Bools:
+    """Return whether the triangles of each pair come within `tolerance` of each other.
+
+    Both arrays are (pairs, 3, 3). The first triangle may be a segment, with one end given twice.
+    """
+    undecided = np.arange(len(first))
+    first = first - second[:, :1]
+    second = second - second[:, :1]
+    for u, v in _separating_axes(first, second):
+        axis = np.cross(u[undecided], v[undecided])
+        a, b = (np.einsum("pkc,pc->kp", t[undecided], axis) for t in (first, second))
+        gap = np.maximum(a.min(axis=0) - b.max(axis=0), b.min(axis=0) - a.max(axis=0))
+        undecided = undecided[gap <= tolerance * np.linalg.norm(axis, axis=1)]
+    return np.isin(np.arange(len(first)), undecided)
 
 
-def _members(model: Model, rows: Ints) -> tuple[tuple[str, ...], Bools]:
-    """The sides' names, and which of these faces each one has, (faces, sides)."""
-    labels = topology.face_labels(model.faces)
-    faces = model.faces[rows]
-    masks = {name: np.isin(labels[rows], labels[own]) for name, own in model.sides.items()}
-    for name, nodes in model.node_sets.items():
-        masks[name] = (np.isin(faces, nodes) | (faces == NONE)).all(axis=1)
-    return tuple(masks), np.array(list(masks.values()), dtype=bool).reshape(-1, len(rows)).T
+def _common_point(first: Floats, second: Floats, tolerance: float) -> Floats:
+    """Return a point of two intersecting triangles (3, 3).
+
+    The first is quartered again and again, each time keeping a quarter that still meets the second.
+    """
+    for _ in range(30):
+        nodes = np.concatenate([first, (first + np.roll(first, -1, axis=0)) / 2])
+        quarters = nodes[[[3, 4, 5], [0, 3, 5], [3, 1, 4], [5, 4, 2]]]
+        first = quarters[_intersect(quarters, np.array([second] * 4), tolerance).argmax()]
+    return np.asarray(first.mean(axis=0))
 
 
-def _without_caps(surface: Surface) -> Surface:
-    """Exporters close a T-junction with a triangle of no area. Cut its neighbour in two instead."""
-    triangles = surface.triangles.copy()
-    members = surface.members.copy()
-    thin = 1e-6 * surface.size
-    for _ in range(20):  # caps may lie on one another
-        corners = surface.points[triangles]
-        lengths = edge_lengths(corners)
-        caps = heights(corners) < np.minimum(thin, 1e-4 * lengths.min(axis=1))
-        if not caps.any():
-            break
-        edges = topology.edges_of(triangles)
-        taken = np.zeros(len(triangles), dtype=bool)
-        twin = np.full(triangles.size, NONE)
-        twin[edges.first] = edges.second
-        twin[edges.second] = edges.first
-        for cap in np.flatnonzero(caps):
-            k = lengths[cap].argmax()
-            other, j = divmod(twin[3 * cap + k], 3)
-            waits = caps[other] and lengths[other].argmax() != j
-            if edges.uses[3 * cap + k] != 2 or taken[[cap, other]].any() or waits:
-                continue
-            middle = triangles[cap, k - 1]
-            start, end, apex = np.roll(triangles[other], -j)
-            triangles[cap] = (start, middle, apex)
-            triangles[other] = (middle, end, apex)
-            members[cap] = members[other]
-            taken[[cap, other]] = True
-    return replace(surface, triangles=triangles, members=members)
+def _crossing_among(points: Floats, pairs: Ints, tolerance: float) -> Floats | None:
+    """Return a point where the two triangles of some pair cross or fold onto each other, or None.
+
+    `pairs` (pairs, 2, 3) holds the nodes of the triangles.
+    """
+    equal = pairs[:, 0, :, None] == pairs[:, 1, None, :]
+    shared = np.stack([equal.any(axis=2), equal.any(axis=1)], axis=1)
+    count = shared[:, 0].sum(axis=1)
+    pairs = np.take_along_axis(pairs, np.argsort(shared, axis=2, kind="stable"), axis=2)
+    # The shared corners now come last. Two triangles with one in common meet elsewhere only if
+    # the far edge of one meets the other.
+    disjoint, at_vertex, at_edge = (pairs[count == k] for k in range(3))
+    first = points[
+        np.concatenate([disjoint[:, 0], at_vertex[:, 0, [0, 1, 1]], at_vertex[:, 1, [0, 1, 1]]])
+    ]
+    second = points[np.concatenate([disjoint[:, 1], at_vertex[:, 1], at_vertex[:, 0]])]
+    crossed = _intersect(first, second, tolerance)
+    if crossed.any():
+        k = crossed.argmax()
+        return _common_point(first[k], second[k], tolerance)
+    start = points[at_edge[:, 0, 1]]
+    end = points[at_edge[:, 0, 2]]
+    normals = np.cross((end - start)[:, None], points[at_edge[:, :, 0]] - start[:, None])
+    normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
+    folded = np.linalg.norm(normals[:, 0] - normals[:, 1], axis=1) < _FOLD_ANGLE
+    if folded.any():
+        k = folded.argmax()
+        return np.asarray((start[k] + end[k]) / 2)
+    return None
 
 
-def surface_of(model: Model, rows: Ints, curved: bool) -> Surface:
-    """Of a welded model's outer faces. `curved` passes it through the middles of their edges."""
-    rows = outer_rows(model, rows)
-    points = model.points
-    faces = model.faces[rows]
-    parents = np.arange(len(rows))
-    if curved and model.bulges:
-        points, faces, parents = _quartered(model, faces)
-    triangles, sources = triangles_of(points, faces)
-    if not len(triangles):
-        raise FileError("has no boundary with an area. Check it for cells that stand twice.")
-    names, members = _members(model, rows)
-    return _without_caps(Surface(points, triangles, names, members[parents[sources]]))
+def find_crossing(points: Floats, triangles: Ints, tolerance: float) -> Floats | None:
+    """Return a point where two triangles come within `tolerance` of each other, or None.
+
+    The nodes and edges that they share do not count.
+    """
+    for pairs in _near_pairs(points[triangles], tolerance):
+        point = _crossing_among(points, triangles[pairs], tolerance)
+        if point is not None:
+            return point
+    return None
 
 
-_SAME_PLACE = 1e-9  # of the size: any two nodes this close are one
-_SEAMS = 1e-6, 1e-5, 1e-4  # the same for nodes on open edges, since files round their numbers
-
-
-def _merged(model: Model, nodes: Ints, reach: float) -> Model:
-    """The lowest of `nodes` stands for all those within reach of it."""
-    place = topology.labels_of(model.points[nodes])  # an STL file repeats each node many times
-    distinct = nodes[np.unique(place, return_index=True)[1]]
-    pairs = KDTree(model.points[distinct]).query_pairs(reach, output_type="ndarray")
-    label = topology.components(len(distinct), pairs[:, 0], pairs[:, 1])[place]
-    number = np.arange(len(model.points))
-    number[nodes] = nodes[np.unique(label, return_index=True)[1]][label]
-    return model.renumbered(number)
-
-
-def _open_nodes(model: Model, rows: Ints) -> Ints:
-    edges = topology.edges_of(triangles_of(model.points, model.faces[outer_rows(model, rows)])[0])
-    return np.unique(edges.ends[edges.uses == 1])
-
-
-def welded(model: Model, rows: Ints) -> Model:
-    """The model with the nodes of these faces merged. A touching body keeps its own."""
-    faces = model.faces[rows]
-    nodes = np.unique(faces[faces != NONE])
-    points = model.points[nodes]
-    if not (np.abs(points) < 1e30).all():
-        raise FileError("has coordinates that are not finite. Export it again.")
-    size = size_of(points)
-    if size < 1e-30 or np.abs(points).max() > 1e9 * size:
-        raise FileError(
-            f"has a size, {size:g}, that is lost in the rounding of its coordinates. Check them "
-            "and the scale, or move the body toward the origin."
+def check_closed(surface: Triangulation) -> None:
+    """Refuse a surface with a free edge, which only one triangle has."""
+    edges = topology.half_edges(surface.triangles)
+    free = np.flatnonzero(edges.uses == 1)
+    if not free.size:
+        return
+    longest = free[edge_lengths(surface.corners).ravel()[free].argmax()]
+    start, end = (surface.format_point(point) for point in surface.points[edges.ends[longest]])
+    remedy = "Close the gap. If Gmsh made the file, put every surface in a physical group."
+    array_remedy = "Give the cells of the whole boundary, or those of the whole volume."
+    points = surface.corners.reshape(-1, 3)
+    centred = points - points.mean(axis=0)
+    if np.linalg.svd(centred, compute_uv=False)[2] < _FLATNESS * np.linalg.norm(centred):
+        as_crack = 'For a crack, set shape = "space" and add a [[crack]].'
+        remedy = (
+            "It is flat. Give it a thickness; or, for a 2D case, draw it in the x-y plane and "
+            f"name the .msh file that gmsh -2 makes of it. {as_crack}"
         )
-    model = _merged(model, nodes, _SAME_PLACE * size + 4e-15 * np.abs(points).max())
-    for reach in _SEAMS:
-        if not (rim := _open_nodes(model, rows)).size:
-            break
-        trial = _merged(model, rim, reach * size)
-        if reach == _SEAMS[0] or not _open_nodes(trial, rows).size:
-            model = trial
-    return model
+        array_remedy = f"It is flat. For a 2D case, give nodes with only x and y. {as_crack}"
+    raise MeshError(
+        f"is open: {free.size} edges have a triangle on one side only, as from {start} to {end}. "
+        f"{remedy}",
+        array_remedy=array_remedy,
+    )
+
+
+def _next_half_edge(edges: Ints) -> Ints:
+    """Return the half-edge that follows each one around its triangle."""
+    return np.asarray(edges // 3 * 3 + (edges + 1) % 3)
+
+
+def check_manifold(surface: Triangulation) -> None:
+    """Refuse an edge with more than two triangles, and a node whose triangles form several fans."""
+    edges = topology.half_edges(surface.triangles)
+    nodes = surface.triangles.ravel()
+    if edges.uses.max() > 2:
+        k = np.argmax(edges.uses > 2)
+        start, end = (surface.format_point(point) for point in surface.points[edges.ends[k]])
+        raise MeshError(
+            f"is not a manifold: {edges.uses[k]} triangles share the edge from {start} to {end}. "
+            "Remove the faces inside the body, and unite or separate the solids that touch."
+        )
+    # The corners at a node must form one fan, linked across the edges between them.
+    first = edges.first
+    second = edges.second
+    along = nodes[first] == nodes[second]
+    near = np.where(along, second, _next_half_edge(second))
+    far = np.where(along, _next_half_edge(second), second)
+    fans = topology.components(nodes.size, np.r_[first, _next_half_edge(first)], np.r_[near, far])
+    counts = np.bincount(nodes[np.unique(fans, return_index=True)[1]])
+    if counts.max() > 1:
+        node = np.argmax(counts > 1)
+        raise MeshError(
+            f"is not a manifold: {counts[node]} parts of it meet in the point "
+            f"{surface.format_point(surface.points[node])}. Join them over an area, or "
+            "separate them."
+        )
+
+
+def check_no_crossing(surface: Triangulation) -> None:
+    """Refuse a triangle of no area, and triangles that cross or touch without sharing nodes."""
+    tolerance = _TOUCHING * surface.size
+    degenerate = heights(surface.corners) < tolerance
+    if degenerate.any():
+        centre = surface.corners[degenerate.argmax()].mean(axis=0)
+        raise MeshError(
+            f"has a triangle of no area at {surface.format_point(centre)}. Mesh it again."
+        )
+    point = find_crossing(surface.points, surface.triangles, tolerance)
+    if point is not None:
+        raise MeshError(
+            f"crosses or touches itself at {surface.format_point(point)}. Unite the solids that "
+            "overlap or touch, and mesh a thin or sharply bent place more finely.",
+            array_remedy="Check the nodes there, and that each cell lists its corners in order.",
+        )
+
+
+def oriented(surface: Triangulation) -> tuple[Triangulation, Ints]:
+    """Return a manifold with each shell oriented as its first triangle is, and each triangle's
+    shell.
+    """
+    edges = topology.half_edges(surface.triangles)
+    count = len(surface.triangles)
+    first = edges.first // 3
+    second = edges.second // 3
+    # Item t is triangle t as it is, and item count + t is its reverse.
+    opposed = count * (edges.ends[edges.first, 0] == edges.ends[edges.second, 0])
+    orientations = topology.components(
+        2 * count, np.r_[first, first + count], np.r_[second + opposed, second + count - opposed]
+    ).reshape(2, count)
+    one_sided = orientations[0] == orientations[1]
+    if one_sided.any():
+        corner = surface.corners[one_sided.argmax(), 0]
+        raise MeshError(
+            "cannot be oriented: it is one-sided, like a Moebius strip, through "
+            f"{surface.format_point(corner)}. Look there for faces that cross."
+        )
+    triangles = np.where(
+        (orientations[0] > orientations[1])[:, None], surface.triangles[:, ::-1], surface.triangles
+    )
+    return replace(surface, triangles=triangles), topology.components(count, first, second)
+
+
+def cone_volumes(corners: Floats) -> Floats:
+    """Return the signed volume of the tetrahedron between each triangle and one common point.
+
+    Over a closed shell they add up to the volume that it encloses.
+    """
+    return np.asarray(np.linalg.det(corners - corners.mean(axis=(0, 1))) / 6)
+
+
+def enclosed_volume(surface: Triangulation) -> float:
+    """Return the volume inside a closed, oriented surface. It is negative around a cavity."""
+    return float(cone_volumes(surface.corners).sum())
+
+
+def _winding_number(corners: Floats, point: Floats) -> float:
+    """Return the solid angle of triangles at a point, over 4 pi (Van Oosterom and Strackee)."""
+    rays = corners - point
+    rays /= np.linalg.norm(rays, axis=2, keepdims=True)
+    cosines = (rays * np.roll(rays, 1, axis=1)).sum(axis=(1, 2))
+    return float(np.arctan2(np.linalg.det(rays), 1 + cosines).sum() / (2 * np.pi))
+
+
+def enclosing_shells(surface: Triangulation, shells: Ints) -> list[list[int]]:
+    """Return, for each shell, the shells that it lies inside.
+
+    `shells` has the shell of each triangle. They must be closed and oriented, and must not cross.
+    """
+    order = np.argsort(shells, kind="stable")
+    parts = np.split(surface.corners[order], np.cumsum(np.bincount(shells))[:-1])
+    samples = np.array([part[0, 0] for part in parts])
+    around: list[list[int]] = [[] for _ in parts]
+    for outer, part in enumerate(parts):
+        boxed = (samples > part.min(axis=(0, 1))) & (samples < part.max(axis=(0, 1)))
+        for inner in np.flatnonzero(boxed.all(axis=1)):
+            if inner != outer and abs(_winding_number(part, samples[inner])) > 0.5:
+                around[inner].append(outer)
+    return around

@@ -1,6 +1,6 @@
-"""Which triangles meet where. Edge k of a triangle runs from its corner k to the next.
+"""Connectivity from node numbers alone: equal rows, connected components, and half-edges.
 
-Which things are alike, or joined, among the nodes, edges and faces of an unoriented surface.
+Half-edge 3 t + k runs from corner k of triangle t to the next corner.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,10 @@ from tdbem_mpi.arrays import Ints
 
 
 def opposite_half_edges(elements: Ints) -> Ints:
-    """For each edge (elements, 3), the opposite edge as 3 element + k, or -1 on a rim."""
+    """Return (triangles, 3): the half-edge that runs against each one, or -1 on a free edge.
+
+    The triangles must be oriented consistently.
+    """
     start = elements.ravel()
     end = np.roll(elements, -1, axis=1).ravel()
     count = int(elements.max()) + 1
@@ -25,13 +28,16 @@ def opposite_half_edges(elements: Ints) -> Ints:
 
 
 def components(count: int, first: Ints, second: Ints) -> Ints:
-    """A label for each of `count` items, shared by those that pairs link. Item 0 has label 0."""
+    """Return the connected component of each of `count` items, where first[i] links to second[i].
+
+    Item 0 is in component 0.
+    """
     links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
     return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
 
 
-def labels_of(rows: np.ndarray) -> Ints:
-    """A label for each row, shared by equal rows."""
+def row_labels(rows: np.ndarray) -> Ints:
+    """Return a label, from 0, for each row of an array. Equal rows get equal labels."""
     order = np.lexsort(rows.T)
     labels = np.zeros(len(rows), dtype=np.int64)
     labels[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
@@ -39,29 +45,32 @@ def labels_of(rows: np.ndarray) -> Ints:
 
 
 def face_labels(faces: Ints) -> Ints:
-    """A label for each face, shared by those with the same corners in any order or number."""
+    """Return a label for each face (faces, corners). Faces with the same set of nodes share one.
+
+    The order of the nodes, repeats, and padding with -1 make no difference.
+    """
     corners = np.sort(faces, axis=1)
     corners[:, 1:][corners[:, 1:] == corners[:, :-1]] = -1
-    return labels_of(np.sort(corners, axis=1))
+    return row_labels(np.sort(corners, axis=1))
 
 
 def equal_pairs(labels: Ints) -> tuple[Ints, Ints]:
-    """Pairs of items that chain together all those with one label."""
+    """Return index pairs (first, second) that link all items with one label into a chain."""
     order = np.argsort(labels, kind="stable")
     same = labels[order[1:]] == labels[order[:-1]]
     return order[:-1][same], order[1:][same]
 
 
-class Edges(NamedTuple):
-    """Edge 3 t + k runs from corner k of triangle t to the next."""
+class HalfEdges(NamedTuple):
+    """The half-edges of triangles that need not be oriented consistently, or form a manifold."""
 
-    ends: Ints  # (edges, 2)
-    uses: Ints  # (edges,): how many triangles have that edge, either way round
-    first: Ints  # with `second`, the pairs of edges that coincide
+    ends: Ints  # (half-edges, 2): the start and end nodes
+    uses: Ints  # (half-edges,): how many triangles have that edge, in either direction
+    first: Ints  # half-edges first[i] and second[i] join the same two nodes
     second: Ints
 
 
-def edges_of(triangles: Ints) -> Edges:
+def half_edges(triangles: Ints) -> HalfEdges:
     ends = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1).reshape(-1, 2)
-    labels = labels_of(np.sort(ends, axis=1))
-    return Edges(ends, np.bincount(labels)[labels], *equal_pairs(labels))
+    labels = row_labels(np.sort(ends, axis=1))
+    return HalfEdges(ends, np.bincount(labels)[labels], *equal_pairs(labels))

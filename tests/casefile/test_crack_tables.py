@@ -39,7 +39,7 @@ def test_a_lone_parallelogram_is_regular(level):
     assert -mesh.normals[0] == pytest.approx(np.sqrt(0.5) * np.array([0, -1, 1]))
 
 
-def test_a_turned_rectangle_that_is_typed_to_a_few_digits_is_regular():
+def test_a_rotated_rectangle_that_is_typed_to_a_few_digits_is_regular():
     corners = [[0, 0, 0], [25.981, 15, 0], [22.231, 21.495, -12.99], [-3.75, 6.496, -12.99]]
     mesh = mesh_of(SPACE, line(*corners, h=3.1))
     assert mesh.is_even_sheet
@@ -140,7 +140,7 @@ def test_the_default_step_follows_the_crack():
     assert case.steps == 20
 
 
-def test_notices_of_ligaments_and_absorbers():
+def test_warnings_of_ligaments_and_absorbers():
     case = cracked(PLATE, line([0.5, 0.95], [1.5, 0.95]))
     (notice,) = load_case(case).warnings
     at, radius, h = re.search(r"at = \[(.*)\], radius = (.*), h = (.*)\.", notice).groups()

@@ -101,8 +101,8 @@ def documents():
 @given(data=st.data())
 def test_any_value_at_any_key(documents, data):
     tables = copy.deepcopy(data.draw(st.sampled_from(documents)))
-    spots = list(places(tables))
-    parent, key = spots[data.draw(st.integers(0, len(spots) - 1))]
+    entries = list(places(tables))
+    parent, key = entries[data.draw(st.integers(0, len(entries) - 1))]
     parent[key] = data.draw(values)
     assert_result_or_refusal(tables)
 

@@ -57,7 +57,7 @@ def test_refusal(setting, words):
     assert words in refusal(solid(), setting)
 
 
-def test_the_plane_has_no_third_axis():
+def test_a_2d_case_has_no_third_axis():
     assert "two-dimensional" in refusal(square(boundary={"on": "top", "pressure": "nz"}))
     assert "Give one number" in refusal(square(motion={"spin": [0, 0, 1]}))
     assert "Give two components" in refusal(square(), {"motion.velocity.2": 1})

@@ -87,7 +87,7 @@ def test_an_inclusion_in_a_file_of_curves():
     assert area(mesh_of(saved("inclusion-curves", region="core"))) == 1
 
 
-def test_a_surface_that_was_not_cut_out_gives_a_notice():
+def test_a_surface_that_was_not_cut_out_gives_a_warning():
     case = load_case(square(geometry=saved("uncut-curves")))
     assert area(case.bodies[0].mesh) == 15
     assert "surface 2" in case.warnings[0] and "taken as a hole" in case.warnings[0]

@@ -6,7 +6,9 @@ import struct
 import numpy as np
 import pytest
 
-from tdbem_mpi.mesh.io.reading import read_solid
+from tdbem_mpi.diagnostics.mesh_input import mesh_warnings
+from tdbem_mpi.mesh.boundary import BodyOptions, checked_boundary
+from tdbem_mpi.mesh.io import read_mesh_file
 from tdbem_mpi.mesh.rigid_body import mass_properties
 from tdbem_mpi.mesh.topology import opposite_half_edges
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -58,10 +60,14 @@ def binary_stl(triangles):
 
 
 def read(content, name="part.stl", region=None, scale=1.0, h=None, exterior=False, warnings=None):
-    """Unless `notices` takes them, there must be none."""
+    """Return the boundary in a file. It must give no warnings, unless a list is passed for them."""
     found = [] if warnings is None else warnings
     content = content.encode() if isinstance(content, str) else content
-    mesh = read_solid(content, name, region, scale, h, exterior, "geometry", found)
+    raw = read_mesh_file(content, name, "geometry", h and h / (scale or 1.0))
+    options = BodyOptions(region=region, scale=scale, h=h, exterior=exterior)
+    outline, findings = checked_boundary(raw, 3, options)
+    found += mesh_warnings(raw, findings, "geometry")
+    mesh = outline.mesh
     assert warnings is not None or not found
     assert (opposite_half_edges(mesh.elements) >= 0).all()
     assert np.unique(mesh.elements).size == len(mesh.points)

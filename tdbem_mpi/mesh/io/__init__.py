@@ -1,1 +1,71 @@
-"""Bodies in three dimensions from mesh files and drawings. `reading.py` is the way in."""
+"""The readers of mesh files and of arrays. Each gives a `RawMesh`, and checks only its format.
+
+Whether the cells form a sound body is checked afterwards, in `mesh/boundary.py`. To add a format,
+write a reader that returns a `RawMesh`, and list it in `_FORMATS` and `read_mesh_file`.
+"""
+
+import re
+from dataclasses import replace
+from pathlib import PurePath
+
+from tdbem_mpi.mesh.io.abaqus import read_abaqus
+from tdbem_mpi.mesh.io.gmsh_file import read_gmsh
+from tdbem_mpi.mesh.io.gmsh_process import mesh_with_gmsh, sanitised_script
+from tdbem_mpi.mesh.io.raw_mesh import MeshError, RawMesh
+from tdbem_mpi.mesh.io.stl_obj import read_obj, read_stl
+from tdbem_mpi.runtime.messages import BadKeyError
+from tdbem_mpi.runtime.text import decode
+
+_FORMATS = {
+    ".stl": "stl",
+    ".obj": "obj",
+    ".inp": "inp",
+    ".geo": "geo",
+    ".step": "step",
+    ".stp": "step",
+}
+_UNSUPPORTED = ".ply .off .vtk .vtu .mesh .med .bdf .nas .xdmf .iges .igs .brep .3mf .sldprt .fcstd"
+
+
+def file_format(content: bytes, name: str) -> str:
+    """Return "msh", "stl", "obj", "inp", "geo", "step" or "unsupported".
+
+    A Gmsh mesh is recognised by its content, and the other formats by the suffix of `name`.
+    """
+    if re.search(r"\$MeshFormat\s", decode(content[:40_000])):
+        return "msh"
+    suffix = PurePath(name.strip()).suffix.lower()
+    if suffix in _UNSUPPORTED.split():
+        return "unsupported"
+    return _FORMATS.get(suffix, "msh")
+
+
+def read_mesh_file(content: bytes, name: str, table_key: str, h: float | None = None) -> RawMesh:
+    """Return the nodes, cells and groups of a mesh file, in the file's own units.
+
+    A CAD drawing (.geo or .step) is meshed by Gmsh, with elements of size `h` in those units.
+    `table_key` is the case table that names the file, such as "geometry", for messages.
+    """
+    kind = file_format(content, name)
+    try:
+        match kind:
+            case "msh":
+                raw = read_gmsh(content, name, f"{table_key}.file")
+            case "stl":
+                raw = read_stl(content)
+            case "obj":
+                raw = read_obj(content)
+            case "inp":
+                raw = read_abaqus(content)
+            case "geo":
+                raw = mesh_with_gmsh(sanitised_script(content), ".geo", h)
+            case "step":
+                raw = mesh_with_gmsh(content, ".step", h)
+            case _:
+                raise MeshError(
+                    "has a format that is not supported. Save it as .msh, .stl, .obj, .inp or "
+                    ".step; Gmsh and 'meshio convert' can do that."
+                )
+    except MeshError as error:
+        raise BadKeyError(f"{table_key}.{error.key}", f"'{name}' {error}") from None
+    return replace(raw, name=name, format=kind)

@@ -1,28 +1,60 @@
-"""The elements, sets and surfaces of an Abaqus or CalculiX input file.
+"""The reader of Abaqus and CalculiX input files (.inp): their elements, sets and surfaces.
 
-meshio cannot serve here: it keeps only the last block of nodes, and knows neither instances nor
-surfaces.
-
-The keywords of an Abaqus or CalculiX input file, sorted into its parts and its instances.
+The keywords are first sorted into *scopes*: the instances of parts, and what stands outside them.
+Each scope numbers its own nodes and elements. meshio cannot serve here: it keeps only the last
+block of nodes, and knows neither instances nor surfaces.
 """
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
-from tdbem_mpi.mesh.io.raw_mesh import Builder, FileError, Model, Region
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.mesh.io.raw_mesh import (
+    EDGES,
+    FACES,
+    NONE,
+    Block,
+    CellSet,
+    MeshError,
+    RawMesh,
+    Sets,
+    cell_type,
+)
 from tdbem_mpi.runtime.text import decode
 
-_MESH = "NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"
+_MESH_KEYWORDS = "NODE", "ELEMENT", "NSET", "ELSET", "SURFACE"
 _GENERATORS = "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT"
+# The names of continuum and of shell elements, which end in their number of nodes.
+_SOLID_TYPE = re.compile(r"(?:[ADEQ]?C3D|DCC3D|SC|CSS)(\d+)")
+_SHELL_TYPE = re.compile(r"(?:D?S|STRI|R3D|S?F?M3D|CPS|CPE)([34689])")
+_SOLID_SHAPES = {
+    4: "tetra",
+    10: "tetra",
+    5: "pyramid",
+    6: "prism",
+    15: "prism",
+    8: "hexahedron",
+    20: "hexahedron",
+}
+_SHELL_SHAPES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+# The edges of a quadratic element, in the order in which Abaqus lists their middle nodes.
+_ABAQUS_EDGES = {
+    "triangle": "01 12 20",
+    "quad": "01 12 23 30",
+    "tetra": "01 12 20 03 13 23",
+    "prism": "01 12 20 34 45 53 03 14 25",
+    "hexahedron": "01 12 23 30 45 56 67 74 04 15 26 37",
+}
 
 
 @dataclass
-class Keyword:
+class _Keyword:
+    """A line that starts with *, with its options and the data rows that follow it."""
+
     name: str  # in capitals, without spaces
     options: dict[str, str]
     line: int
@@ -32,25 +64,26 @@ class Keyword:
     def words(self) -> list[str]:
         return [word for row in self.rows for word in row if word]
 
-    def fault(self, problem: str) -> FileError:
-        return FileError(f"has *{self.name} in line {self.line}, {problem}")
+    def error(self, problem: str) -> MeshError:
+        return MeshError(f"has *{self.name} in line {self.line}, {problem}")
 
 
 @dataclass
-class Scope:
-    """An instance of a part, or else all that stands outside the parts. It has its own numbers."""
+class _Scope:
+    """An instance of a part, or all that stands outside the parts. It has its own numbering."""
 
     name: str
-    keywords: list[Keyword] = field(default_factory=list)
-    placement: Keyword | None = None
+    keywords: list[_Keyword] = field(default_factory=list)
+    placement: _Keyword | None = None  # the *Instance, whose rows translate and rotate it
 
 
-def _cells(line: str) -> list[str]:
-    return [cell.strip().strip('"') for cell in line.split(",")]
+def _fields(line: str) -> list[str]:
+    return [word.strip().strip('"') for word in line.split(",")]
 
 
-def _keywords(text: str) -> Iterator[Keyword]:
-    keyword = Keyword("", {}, 0)
+def _keywords(text: str) -> Iterator[_Keyword]:
+    """Yield the keywords of a file in order, without its comments."""
+    keyword = _Keyword("", {}, 0)
     pending = ""
     for number, line in enumerate(text.split("\n"), 1):
         line = line.strip()
@@ -61,60 +94,67 @@ def _keywords(text: str) -> Iterator[Keyword]:
         elif line.startswith("*"):
             yield keyword
         else:
-            keyword.rows.append(_cells(line))
+            keyword.rows.append(_fields(line))
             pending = ""
             continue
-        name, *options = _cells(line[1:])
+        name, *options = _fields(line[1:])
         pairs = (option.partition("=") for option in options if option)
         values = {key.replace(" ", "").upper(): value.strip(' "') for key, _, value in pairs}
-        keyword = Keyword(name.replace(" ", "").upper(), values, number)
+        keyword = _Keyword(name.replace(" ", "").upper(), values, number)
         pending = line if line.endswith(",") else ""
     yield keyword
 
 
-def _check(keyword: Keyword) -> None:
-    if keyword.name == "INCLUDE" or (keyword.name in _MESH and "INPUT" in keyword.options):
-        raise keyword.fault(
+def _check_supported(keyword: _Keyword) -> None:
+    """Refuse a keyword that reads another file, or that generates nodes or elements."""
+    if keyword.name == "INCLUDE" or (keyword.name in _MESH_KEYWORDS and "INPUT" in keyword.options):
+        raise keyword.error(
             "which reads another file. Name the file that holds the mesh, or paste it in."
         )
     generates = keyword.name in _GENERATORS and (keyword.rows or keyword.name != "SYSTEM")
     if generates or (keyword.name == "NODE" and keyword.options.get("SYSTEM", "R").upper() != "R"):
-        raise keyword.fault(
+        raise keyword.error(
             "which computes nodes or elements. Export a mesh that lists them all, in x, y and z."
         )
 
 
-def read_scopes(content: bytes) -> list[Scope]:
-    """The instances, and last what stands outside them. Without instances, the parts stand in."""
-    outside = current = Scope("")
-    parts: dict[str, Scope] = {}
+def _read_scopes(content: bytes) -> list[_Scope]:
+    """Return the instances, then the scope outside them. Without instances, the parts are used."""
+    outside = _Scope("")
+    current = outside
+    parts: dict[str, _Scope] = {}
     instances = []
     for keyword in _keywords(decode(content)):
-        _check(keyword)
+        _check_supported(keyword)
         name = keyword.options.get("NAME", "")
         if keyword.name == "PART":
-            current = parts[name.upper()] = Scope(name)
+            current = _Scope(name)
+            parts[name.upper()] = current
         elif keyword.name == "INSTANCE":
             part = parts.get(keyword.options.get("PART", "").upper())
             if part is None:
-                raise keyword.fault("whose part is not in the file. Export the whole model.")
-            current = Scope(name, list(part.keywords), keyword)
+                raise keyword.error("whose part is not in the file. Export the whole model.")
+            current = _Scope(name, list(part.keywords), keyword)
             instances.append(current)
         elif keyword.name in ("ENDPART", "ENDINSTANCE"):
             current = outside
-        elif keyword.name in _MESH:
+        elif keyword.name in _MESH_KEYWORDS:
             current.keywords.append(keyword)
     return [*(instances or parts.values()), outside]
 
 
-def numbers(row: list[str]) -> list[float]:
-    """An empty field is 0, and Fortran writes an exponent with D."""
+def _reals(row: list[str]) -> list[float]:
+    """Return a data row as numbers. An empty field is 0, and an exponent may be written with D."""
     return [float(word.upper().replace("D", "E") or 0) for word in row]
 
 
-def placed(points: Floats, placement: Keyword) -> Floats:
-    """An instance is shifted, and then turned by some degrees about a line through two points."""
-    rows = [numbers(row) for row in placement.rows]
+def _placed(points: Floats, placement: _Keyword) -> Floats:
+    """Return an instance's points, translated and then rotated as its *Instance says.
+
+    The first row is the translation. The second has two points on the axis, and the angle in
+    degrees.
+    """
+    rows = [_reals(row) for row in placement.rows]
     if rows:
         points = points + np.array([*rows[0], 0, 0][:3])
     if len(rows) < 2:
@@ -127,42 +167,36 @@ def placed(points: Floats, placement: Keyword) -> Floats:
     axis = (towards - origin) / np.linalg.norm(towards - origin)
     arms = points - origin
     along = np.outer(arms @ axis, axis)
-    turned = (arms - along) * np.cos(angle) + np.cross(axis, arms) * np.sin(angle)
-    return np.asarray(origin + along + turned)
-
-
-_SOLID = re.compile(r"(?:[ADEQ]?C3D|DCC3D|SC|CSS)(\d+)")
-_SHELL = re.compile(r"(?:D?S|STRI|R3D|S?F?M3D|CPS|CPE)([34689])")
-_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "prism", 15: "prism"}
-_SOLIDS |= {8: "hexahedron", 20: "hexahedron"}
-_SHELLS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
-_CURVED = {  # the corners, and the edges in the order of their middle nodes
-    "triangle": (3, "01 12 20"),
-    "quad": (4, "01 12 23 30"),
-    "tetra": (4, "01 12 20 03 13 23"),
-    "pyramid": (5, ""),
-    "prism": (6, "01 12 20 34 45 53 03 14 25"),
-    "hexahedron": (8, "01 12 23 30 45 56 67 74 04 15 26 37"),
-}
+    rotated = (arms - along) * np.cos(angle) + np.cross(axis, arms) * np.sin(angle)
+    return np.asarray(origin + along + rotated)
 
 
 @dataclass
 class _Numbering:
-    """The nodes or the elements of one scope. An element is the rows of its faces."""
+    """The nodes or the elements of one scope, as indices that count through the whole file."""
 
-    items: dict[int, list[int]] = field(default_factory=dict)
-    sets: dict[str, list[list[int]]] = field(default_factory=dict)  # by name in capitals
+    items: dict[int, int] = field(default_factory=dict)  # by their numbers in the scope
+    sets: dict[str, list[int]] = field(default_factory=dict)  # by name in capitals
+
+
+def _members_of(sets: dict[str, list[int]], name: str) -> list[int]:
+    """Return the set with this name in any letter case, after adding it to `sets` if it is new."""
+    spelling = next((other for other in sets if other.upper() == name.upper()), name)
+    return sets.setdefault(spelling, [])
 
 
 class _Names:
-    """The nodes or the elements of all scopes, and their sets under the names that users see."""
+    """The numberings of the nodes, or of the elements, of all scopes.
 
-    def __init__(self, scopes: list[Scope]) -> None:
+    `public` has the sets that a case may name: those not marked internal, merged over the scopes.
+    """
+
+    def __init__(self, scopes: list[_Scope]) -> None:
         self.scopes = {scope.name.upper(): _Numbering() for scope in scopes}
-        self.shown: dict[str, list[int]] = {}
+        self.public: dict[str, list[int]] = {}
 
-    def find(self, word: str, scope: str) -> list[list[int]]:
-        """A number or a set, which may follow the name of its instance and a dot."""
+    def find(self, word: str, scope: str) -> list[int]:
+        """Return the indices that `word` means: a number or a set, perhaps after "instance."."""
         word = word.upper()
         own = self.scopes[scope.upper()]
         head, _, tail = word.partition(".")
@@ -173,12 +207,14 @@ class _Names:
             return own.sets[word]
         return [own.items[int(word)]] if int(word) in own.items else []
 
-    def extend(self, name: str, members: list[list[int]], scope: Scope, keyword: Keyword) -> None:
+    def extend(self, name: str, members: list[int], scope: _Scope, keyword: _Keyword) -> None:
+        """Add `members` to a set of a scope, and to the public set unless it is internal."""
         self.scopes[scope.name.upper()].sets.setdefault(name.upper(), []).extend(members)
         if "INTERNAL" not in keyword.options:
-            _show(self.shown, name, members)
+            _members_of(self.public, name).extend(members)
 
-    def read_set(self, scope: Scope, keyword: Keyword) -> None:
+    def read_set(self, scope: _Scope, keyword: _Keyword) -> None:
+        """Read an *Nset or *Elset, which lists numbers and sets, or generates ranges of numbers."""
         source = keyword.options.get("INSTANCE", scope.name)
         words = keyword.words
         if "GENERATE" in keyword.options:
@@ -191,112 +227,159 @@ class _Names:
         self.extend(keyword.options[keyword.name], members, scope, keyword)
 
 
-def _show(shown: dict[str, list[int]], name: str, members: list[list[int]]) -> None:
-    """Letter case does not tell names apart. The first spelling is kept."""
-    spelling = next((other for other in shown if other.upper() == name.upper()), name)
-    shown.setdefault(spelling, []).extend(row for member in members for row in member)
-
-
 @contextmanager
-def _reading(keyword: Keyword) -> Iterator[None]:
+def _reading(keyword: _Keyword) -> Iterator[None]:
+    """Turn a failure to parse the rows of `keyword` into a `MeshError` that names its line."""
     try:
         yield
-    except FileError:
+    except MeshError:
         raise
     except KeyError as error:
-        raise keyword.fault(f"which needs {error}, but that is missing. Export it again.") from None
+        raise keyword.error(f"which needs {error}, but that is missing. Export it again.") from None
     except (ValueError, IndexError):
-        raise keyword.fault("whose numbers are damaged or cut short. Export it again.") from None
+        raise keyword.error("whose numbers are damaged or cut short. Export it again.") from None
 
 
-def _read_nodes(scope: Scope, nodes: _Names, first: int) -> Floats:
+def _read_nodes(scope: _Scope, nodes: _Names, first: int) -> Floats:
+    """Return the points (nodes, 3) of a scope, and enter them in `nodes` from the index `first`."""
     points: list[list[float]] = []
     own = nodes.scopes[scope.name.upper()].items
     for keyword in (keyword for keyword in scope.keywords if keyword.name == "NODE"):
         with _reading(keyword):
-            members = [[first + len(points) + k] for k in range(len(keyword.rows))]
+            members = [first + len(points) + k for k in range(len(keyword.rows))]
             own.update(zip((int(row[0]) for row in keyword.rows), members, strict=True))
-            points += [[*numbers(row[1:4]), 0, 0, 0][:3] for row in keyword.rows]
+            points += [[*_reals(row[1:4]), 0, 0, 0][:3] for row in keyword.rows]
         if name := keyword.options.get("NSET"):
             nodes.extend(name, members, scope, keyword)
     found = np.array(points, dtype=float).reshape(-1, 3)
     if scope.placement is None:
         return found
     with _reading(scope.placement):
-        return placed(found, scope.placement)
+        return _placed(found, scope.placement)
 
 
-def _add_elements(keyword: Keyword, nodes: _Numbering, builder: Builder) -> dict[int, list[int]]:
-    """The rows of each element's faces. Beams, springs and masses have none."""
-    kind = keyword.options["TYPE"].upper()
-    solid = _SOLID.match(kind)
-    shell = _SHELL.match(kind)
-    if not (match := solid or shell):
-        return {}
-    count = int(match[1])
-    shape = (_SOLIDS if solid else _SHELLS).get(count)
-    if shape is None:
-        raise keyword.fault(f"of the unknown type {kind}. Use C3D4, C3D8, C3D10 or C3D20.")
-    table = np.array([int(word) for word in keyword.words]).reshape(-1, 1 + count)
-    cells = np.array([nodes.items[n][0] for n in table[:, 1:].ravel().tolist()], dtype=np.int64)
-    cells = cells.reshape(-1, count)
-    corners, edges = _CURVED[shape]
-    if count > corners and len(cells):
-        builder.curve(cells, edges, corners, 2)
-    return dict(zip(table[:, 0].tolist(), builder.add(shape, cells).tolist(), strict=True))
+def _in_gmsh_order(cells: Ints, shape: str) -> Ints:
+    """Reorder the mid-edge nodes of quadratic elements from Abaqus's order to Gmsh's."""
+    corners = cell_type(shape).corners
+    edges = [set(edge) for edge in _ABAQUS_EDGES[shape].split()]
+    middles = [corners + edges.index(set(edge)) for edge in EDGES[shape]]
+    return cells[:, [*range(corners), *middles]]
 
 
-def _surface_faces(keyword: Keyword, scope: Scope, elements: _Names) -> list[list[int]]:
-    """A line has elements, and the label of one of their faces. Without it, all are meant."""
-    faces = []
-    for word, label, *_ in ([*row, ""] for row in keyword.rows):
-        members = elements.find(word, scope.name) if word else []
-        if number := re.fullmatch(r"S([1-6])", label.upper()):
-            members = [[own[int(number[1]) - 1]] if len(own) > 1 else own for own in members]
-        faces += members
-    return faces
+class _Deck:
+    """Collects the elements, sets and surfaces of an input file, keyword by keyword."""
+
+    def __init__(self, scopes: list[_Scope]) -> None:
+        self._nodes = _Names(scopes)
+        self._elements = _Names(scopes)
+        self._points = np.zeros((0, 3))
+        for scope in scopes:
+            points = _read_nodes(scope, self._nodes, len(self._points))
+            self._points = np.concatenate([self._points, points])
+        self._blocks: list[Block] = []
+        self._face_counts: list[int] = []  # of each cell
+        self._instances: dict[str, list[int]] = {}  # their cells
+        self._surface_cells: dict[str, list[int]] = {}
+        self._surface_faces: dict[str, list[int]] = {}  # the face of each of those cells
+
+    def read(self, keyword: _Keyword, scope: _Scope) -> None:
+        """Take in one *Element, *Nset, *Elset or *Surface. The nodes are read already."""
+        if keyword.name == "ELEMENT":
+            cells = self._read_elements(keyword, scope)
+            _members_of(self._instances, scope.name).extend(cells)
+            if "ELSET" in keyword.options:
+                self._elements.extend(keyword.options["ELSET"], cells, scope, keyword)
+        elif keyword.name == "NSET":
+            self._nodes.read_set(scope, keyword)
+        elif keyword.name == "ELSET":
+            self._elements.read_set(scope, keyword)
+        elif keyword.name == "SURFACE" and "COMBINE" not in keyword.options:
+            kind = keyword.options.get("TYPE", "ELEMENT").upper()
+            if kind == "ELEMENT":
+                self._read_element_surface(keyword, scope)
+            elif kind == "NODE":
+                nodes = [n for row in keyword.rows for n in self._nodes.find(row[0], scope.name)]
+                _members_of(self._nodes.public, keyword.options["NAME"]).extend(nodes)
+
+    def _read_elements(self, keyword: _Keyword, scope: _Scope) -> list[int]:
+        """Add an *Element block, and return its cells. Beams, springs and masses give none."""
+        kind = keyword.options["TYPE"].upper()
+        solid = _SOLID_TYPE.match(kind)
+        match = solid or _SHELL_TYPE.match(kind)
+        if not match:
+            return []
+        count = int(match[1])
+        shape = (_SOLID_SHAPES if solid else _SHELL_SHAPES).get(count)
+        if shape is None:
+            raise keyword.error(f"of the unknown type {kind}. Use C3D4, C3D8, C3D10 or C3D20.")
+        table = np.array([int(word) for word in keyword.words]).reshape(-1, 1 + count)
+        if not len(table):
+            return []
+        index_of = self._nodes.scopes[scope.name.upper()].items
+        indices = [index_of[number] for number in table[:, 1:].ravel().tolist()]
+        nodes = np.array(indices, dtype=np.int64).reshape(-1, count)
+        quadratic = count > cell_type(shape).corners
+        if quadratic:
+            nodes = _in_gmsh_order(nodes, shape)
+        self._blocks.append(Block(cell_type(shape, quadratic), nodes))
+        added = {n: cell for cell, n in enumerate(table[:, 0].tolist(), len(self._face_counts))}
+        self._face_counts += [len(FACES[shape])] * len(nodes)
+        self._elements.scopes[scope.name.upper()].items.update(added)
+        return list(added.values())
+
+    def _read_element_surface(self, keyword: _Keyword, scope: _Scope) -> None:
+        """Add a *Surface. Each row has elements and a face, S1 to S6; no face means all faces."""
+        cells = []
+        faces = []
+        for word, label, *_ in ([*row, ""] for row in keyword.rows):
+            number = re.fullmatch(r"S([1-6])", label.upper())
+            members = self._elements.find(word, scope.name) if word else []
+            for cell in members:
+                count = self._face_counts[cell]
+                face = int(number[1]) - 1 if number and count > 1 else NONE
+                if face >= count:
+                    raise ValueError("the element has no such face")
+                cells.append(cell)
+                faces.append(face)
+        _members_of(self._surface_cells, keyword.options["NAME"]).extend(cells)
+        _members_of(self._surface_faces, keyword.options["NAME"]).extend(faces)
+
+    def raw_mesh(self) -> RawMesh:
+        """Return what was read. Of sets with one name, a surface wins, and then a node set.
+
+        A face that is picked in Abaqus/CAE gives a node set and an element set of one name. The
+        elements beneath it have other faces on the boundary too, so the nodes decide.
+        """
+        sides = [
+            CellSet(name, _indices(cells), _indices(self._surface_faces[name]))
+            for name, cells in self._surface_cells.items()
+        ]
+        taken = {side.name.upper() for side in sides}
+        node_sets = {
+            name: _indices(nodes)
+            for name, nodes in self._nodes.public.items()
+            if name.upper() not in taken
+        }
+        taken |= {name.upper() for name in node_sets}
+        for name, cells in self._elements.public.items():
+            if name.upper() not in taken:
+                sides.append(CellSet(name, _indices(cells)))
+        named = self._elements.public | self._instances
+        instances_first = sorted(named, key=lambda name: name not in self._instances)
+        regions = [CellSet(k, _indices(named[k])) for k in instances_first if k and named[k]]
+        return RawMesh(self._points, self._blocks, sets=Sets(regions, sides, node_sets))
 
 
-def read_abaqus(content: bytes) -> Model:
-    scopes = read_scopes(content)
-    nodes = _Names(scopes)
-    elements = _Names(scopes)
-    surfaces = dict[str, list[int]]()
-    points = np.zeros((0, 3))
+def _indices(items: list[int]) -> Ints:
+    return np.array(items, dtype=np.int64)
+
+
+def read_abaqus(content: bytes) -> RawMesh:
+    """Return the solid and shell elements of an input file, with each instance in its place."""
+    scopes = _read_scopes(content)
+    deck = _Deck(scopes)
     for scope in scopes:
-        points = np.concatenate([points, _read_nodes(scope, nodes, len(points))])
-    builder = Builder(points)
-    bodies = dict[str, list[int]]()
-    for scope, keyword in ((own, keyword) for own in scopes for keyword in own.keywords):
-        options = keyword.options
-        kind = keyword.options.get("TYPE", "ELEMENT").upper()
-        with _reading(keyword):
-            if keyword.name == "ELEMENT":
-                added = _add_elements(keyword, nodes.scopes[scope.name.upper()], builder)
-                elements.scopes[scope.name.upper()].items.update(added)
-                _show(bodies, scope.name, list(added.values()))
-                if "ELSET" in options:
-                    elements.extend(options["ELSET"], list(added.values()), scope, keyword)
-            elif keyword.name in ("NSET", "ELSET"):
-                (nodes if keyword.name == "NSET" else elements).read_set(scope, keyword)
-            elif keyword.name == "SURFACE" and "COMBINE" in options:
-                continue
-            elif keyword.name == "SURFACE" and kind == "ELEMENT":
-                _show(surfaces, options["NAME"], _surface_faces(keyword, scope, elements))
-            elif keyword.name == "SURFACE" and kind == "NODE":
-                members = [node for row in keyword.rows for node in nodes.find(row[0], scope.name)]
-                _show(nodes.shown, options["NAME"], members)
-    # A face that is picked in Abaqus/CAE gives a node set and an element set of one name. The
-    # elements beneath it have other faces on the boundary too, so the nodes decide.
-    taken = {name.upper() for name in surfaces}
-    node_sets = {name: own for name, own in nodes.shown.items() if name.upper() not in taken}
-    taken |= {name.upper() for name in node_sets}
-    sides = surfaces | {k: rows for k, rows in elements.shown.items() if k.upper() not in taken}
-    named = {name: rows for name, rows in (elements.shown | bodies).items() if name and rows}
-    order = sorted(named, key=lambda name: name not in bodies)
-    return replace(
-        builder.model(),
-        regions=[Region(name, None, np.array(named[name])) for name in order],
-        sides={name: np.array(rows, dtype=np.int64) for name, rows in sides.items()},
-        node_sets={name: np.array(own, dtype=np.int64) for name, own in node_sets.items()},
-    )
+        for keyword in scope.keywords:
+            with _reading(keyword):
+                deck.read(keyword, scope)
+    return deck.raw_mesh()

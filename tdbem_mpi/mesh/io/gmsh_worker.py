@@ -1,6 +1,6 @@
-"""The program in which Gmsh runs. It imports nothing of this package.
+"""The script that runs Gmsh in a subprocess of `gmsh_process.py`. It imports none of the package.
 
-It reads `task.json` and the file named there from its working folder. It leaves `mesh.msh`, of
+It reads `task.json` and the file named there from its working folder. It writes `mesh.msh`, of
 second-order triangles, or else `failure.json`.
 """
 
@@ -15,31 +15,34 @@ from typing import Any
 
 import numpy as np
 
-_POINT, _LINE, _TRIANGLE = 15, 1, 2  # Gmsh's types of element
-_PER_TURN = 9  # elements around a hole or a rod that is small beside h
-_AUTOMATIC = re.compile("Open CASCADE|(SOLID|NONE)$", re.IGNORECASE)  # names that nobody gave
-_CORNER = math.radians(30)
+# Gmsh's numbers for the types of element.
+_POINT = 15
+_LINE = 1
+_TRIANGLE = 2
+_PER_CIRCLE = 9  # elements around a hole or a rod that is small beside h
+_DEFAULT_NAME = re.compile("Open CASCADE|(SOLID|NONE)$", re.IGNORECASE)  # names that nobody gave
+_CORNER_ANGLE = math.radians(30)  # a patch border that turns by more keeps a node there
 
 
 class TooFineError(Exception):
-    """Holds an estimate of the number of triangles."""
+    """The element size is too small. The argument estimates the number of triangles."""
 
 
-def _set(gmsh: Any, **options: float) -> None:
+def _set_mesh_options(gmsh: Any, **options: float) -> None:
     for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
 
 
-def _limit_size(gmsh: Any, h: float, most: int) -> None:
-    """Smaller sizes that a script asks for stay in force."""
+def _limit_size(gmsh: Any, h: float, max_triangles: int) -> None:
+    """Make `h` the largest element size. Smaller sizes that a script asks for stay in force."""
     boxes = np.array([gmsh.model.getBoundingBox(*face) for face in gmsh.model.getEntities(2)])
     extents = np.sort(boxes[:, 3:] - boxes[:, :3], axis=1)
     count = (extents[:, 1] * extents[:, 2]).sum() / h / h
-    if count > 2 * most:
+    if count > 2 * max_triangles:
         raise TooFineError(2 * count)
     largest = h / gmsh.option.getNumber("Mesh.MeshSizeFactor")
     for name in ("MeshSizeMin", "MeshSizeMax"):
-        _set(gmsh, **{name: min(gmsh.option.getNumber(f"Mesh.{name}"), largest)})
+        _set_mesh_options(gmsh, **{name: min(gmsh.option.getNumber(f"Mesh.{name}"), largest)})
     # Without a size at its ends, a curve would get a tenth of the body's size, even below h.
     ends = gmsh.model.getEntities(0)
     sizes = (
@@ -51,7 +54,10 @@ def _limit_size(gmsh: Any, h: float, most: int) -> None:
 
 
 def _grade_from_curves(gmsh: Any, h: float) -> None:
-    """Small elements stay near their curves. By default Gmsh fills whole faces with them."""
+    """Grow the elements to size `h` away from curves with small ones.
+
+    By default, Gmsh fills a whole face with elements as small as those on its curves.
+    """
     if (gmsh.GMSH_API_VERSION_MAJOR, gmsh.GMSH_API_VERSION_MINOR) < (4, 10):
         return
     fields = gmsh.model.mesh.field
@@ -60,15 +66,16 @@ def _grade_from_curves(gmsh: Any, h: float) -> None:
     fields.setNumber(field, "SizeMax", h)
     fields.setNumber(field, "DistMax", h)
     fields.setAsBackgroundMesh(field)
-    _set(gmsh, MeshSizeExtendFromBoundary=0)
+    _set_mesh_options(gmsh, MeshSizeExtendFromBoundary=0)
 
 
 def _open_step(gmsh: Any, name: str, h: float | None) -> None:
+    """Load a STEP file, and make each face and solid a physical group with its name or number."""
     gmsh.model.occ.importShapes(name)
     gmsh.model.occ.synchronize()
     box = np.array(gmsh.model.getBoundingBox(-1, -1))
     size = h or math.dist(box[:3], box[3:]) / 10
-    _set(gmsh, MeshSizeFromCurvature=_PER_TURN, MeshSizeMin=size / 4)
+    _set_mesh_options(gmsh, MeshSizeFromCurvature=_PER_CIRCLE, MeshSizeMin=size / 4)
     for dimension in (2, 3):
         paths = {n: gmsh.model.getEntityName(d, n) for d, n in gmsh.model.getEntities(dimension)}
         labels = {n: path.rpartition("/")[2].partition(" & ")[0] for n, path in paths.items()}
@@ -76,22 +83,26 @@ def _open_step(gmsh: Any, name: str, h: float | None) -> None:
         for number, label in labels.items():
             gmsh.model.addPhysicalGroup(dimension, [number], number)
             # Faces may share a name, and are then one side. Solids that do keep their numbers.
-            if label and not _AUTOMATIC.match(label) and (dimension == 2 or uses[label] == 1):
+            if label and not _DEFAULT_NAME.match(label) and (dimension == 2 or uses[label] == 1):
                 gmsh.model.setPhysicalName(dimension, number, label)
 
 
-def _left_of(triangles: Any, labels: Any) -> dict[tuple[int, int], int]:
-    """For each edge, the label of the triangle on its left."""
+def _labels_left_of_edges(triangles: Any, labels: Any) -> dict[tuple[int, int], int]:
+    """Return, for each directed edge (start, end), the label of the triangle on its left."""
     edges = zip(triangles.ravel().tolist(), np.roll(triangles, -1, 1).ravel().tolist(), strict=True)
     return dict(zip(edges, np.repeat(labels, 3).tolist(), strict=True))
 
 
-def _seams(left: dict[tuple[int, int], int]) -> list[tuple[int, int]]:
+def _interfaces(left: dict[tuple[int, int], int]) -> list[tuple[int, int]]:
+    """Return the edges between triangles of different labels, each once."""
     return [(a, b) for (a, b), label in left.items() if label < left[b, a]]
 
 
-def _sheets(gmsh: Any, points: Any, triangles: Any, pieces: Any) -> Any:
-    """The sheet of each triangle: Gmsh cuts the pieces until it can lay each one flat."""
+def _parametrisable_charts(gmsh: Any, points: Any, triangles: Any, pieces: Any) -> Any:
+    """Return the chart of each triangle.
+
+    A chart is a part of a piece that Gmsh can map onto a plane. Gmsh cuts the pieces until it can.
+    """
     mesh = gmsh.model.mesh
     for piece in range(pieces.max() + 1):
         surface = gmsh.model.addDiscreteEntity(2)
@@ -99,35 +110,39 @@ def _sheets(gmsh: Any, points: Any, triangles: Any, pieces: Any) -> Any:
         if piece == 0:
             mesh.addNodes(2, surface, np.arange(len(points)) + 1, points.ravel())
         mesh.addElementsByType(surface, _TRIANGLE, own + 1, triangles[own].ravel() + 1)
-    if seams := _seams(_left_of(triangles, pieces)):
-        mesh.addElementsByType(gmsh.model.addDiscreteEntity(1), _LINE, [], np.ravel(seams) + 1)
+    interfaces = _interfaces(_labels_left_of_edges(triangles, pieces))
+    if interfaces:
+        mesh.addElementsByType(gmsh.model.addDiscreteEntity(1), _LINE, [], np.ravel(interfaces) + 1)
     mesh.classifySurfaces(math.pi, True, True, math.pi)
-    sheets = np.zeros(len(triangles), dtype=int)
-    for sheet, (_, surface) in enumerate(gmsh.model.getEntities(2)):
-        sheets[mesh.getElementsByType(_TRIANGLE, surface)[0].astype(int) - 1] = sheet
+    charts = np.zeros(len(triangles), dtype=int)
+    for chart, (_, surface) in enumerate(gmsh.model.getEntities(2)):
+        charts[mesh.getElementsByType(_TRIANGLE, surface)[0].astype(int) - 1] = chart
     gmsh.clear()
-    return sheets
+    return charts
 
 
-def _turns(line: Any) -> Any:
-    """The angles at the inner points of a line (points, 3)."""
+def _turning_angles(line: Any) -> Any:
+    """Return the angles by which a polyline (points, 3) turns at its inner points."""
     chords = np.diff(line, axis=0)
     chords /= np.linalg.norm(chords, axis=1, keepdims=True)
     return np.arccos(np.clip((chords[1:] * chords[:-1]).sum(axis=1), -1, 1))
 
 
-def _curves(points: Any, seams: Any, borders: set[frozenset[int]]) -> Iterator[list[int]]:
-    """The edges between sheets, as runs of nodes from one junction or corner to the next.
+def _curves(points: Any, interfaces: Any, borders: set[frozenset[int]]) -> Iterator[list[int]]:
+    """Yield the edges between charts, as runs of nodes from one junction or corner to the next.
 
-    Only a border has corners. A cut zigzags along the old edges, which must leave no trace.
+    Only the `borders` of patches have corners. A cut inside a patch zigzags along the old edges,
+    which must leave no trace in the new mesh.
     """
     links = defaultdict(list)
-    for start, end in seams:
+    for start, end in interfaces:
         links[start].append(end)
         links[end].append(start)
     stops = {node for node, near in links.items() if len(near) != 2}
     for node, (before, after, *_) in links.items():
-        if {node, before} in borders and _turns(points[[before, node, after]])[0] > _CORNER:
+        if {node, before} in borders and _turning_angles(points[[before, node, after]])[
+            0
+        ] > _CORNER_ANGLE:
             stops.add(node)
     for start in [*sorted(stops), *sorted(links)]:
         while links[start]:
@@ -139,18 +154,22 @@ def _curves(points: Any, seams: Any, borders: set[frozenset[int]]) -> Iterator[l
 
 
 def _open_patches(gmsh: Any, name: str, h: float) -> None:
-    """Oriented triangles in patches, which are cut into pieces. Patch k becomes group k + 1."""
+    """Build a Gmsh geometry from the triangles in an .npz file that `remeshing.py` wrote.
+
+    The triangles are oriented, and labelled with patches and with pieces of patches. Patch k
+    becomes the physical group k + 1.
+    """
     data = np.load(name)
     model = gmsh.model
     mesh = gmsh.model.mesh
     points = data["points"]
     triangles = data["triangles"]
     patches = data["patches"]
-    sheets = _sheets(gmsh, points, triangles, data["pieces"])
-    left = _left_of(triangles, sheets)
-    borders = set(map(frozenset, _seams(_left_of(triangles, patches))))
-    curves = list(_curves(points, _seams(left), borders))
-    rims = defaultdict(list)
+    charts = _parametrisable_charts(gmsh, points, triangles, data["pieces"])
+    left = _labels_left_of_edges(triangles, charts)
+    borders = set(map(frozenset, _interfaces(_labels_left_of_edges(triangles, patches))))
+    curves = list(_curves(points, _interfaces(left), borders))
+    chart_boundaries = defaultdict(list)
     for number, node in enumerate(sorted({run[k] for run in curves for k in (0, -1)})):
         model.addDiscreteEntity(0, node + 1)
         model.setCoordinates(node + 1, *points[node])
@@ -160,24 +179,25 @@ def _open_patches(gmsh: Any, name: str, h: float) -> None:
     for number, run in enumerate(curves, 1):
         model.addDiscreteEntity(1, number, [run[0] + 1, run[-1] + 1])
         mesh.addElementsByType(number, _LINE, [], np.repeat(run, 2)[1:-1] + 1)
-        rims[left[run[0], run[1]]].append(number)
-        rims[left[run[1], run[0]]].append(-number)
-        count = round(_turns(points[run]).sum() * _PER_TURN / (2 * math.pi))
+        chart_boundaries[left[run[0], run[1]]].append(number)
+        chart_boundaries[left[run[1], run[0]]].append(-number)
+        count = round(_turning_angles(points[run]).sum() * _PER_CIRCLE / (2 * math.pi))
         length = np.linalg.norm(np.diff(points[run], axis=0), axis=1).sum()
         if set(run[:2]) in borders and count > max(length / h, 1):
             mesh.setTransfiniteCurve(number, count + 1)
-    for sheet, rim in sorted(rims.items()):
-        model.addDiscreteEntity(2, sheet + 1, rim)
-        mesh.addElementsByType(sheet + 1, _TRIANGLE, [], triangles[sheets == sheet].ravel() + 1)
+    for chart, boundary in sorted(chart_boundaries.items()):
+        model.addDiscreteEntity(2, chart + 1, boundary)
+        mesh.addElementsByType(chart + 1, _TRIANGLE, [], triangles[charts == chart].ravel() + 1)
     mesh.reclassifyNodes()
     mesh.createGeometry()
     _grade_from_curves(gmsh, h)
-    _set(gmsh, Algorithm=int(data["algorithm"]))
+    _set_mesh_options(gmsh, Algorithm=int(data["algorithm"]))
     for patch in range(patches.max() + 1):
-        model.addPhysicalGroup(2, np.unique(sheets[patches == patch]) + 1, patch + 1)
+        model.addPhysicalGroup(2, np.unique(charts[patches == patch]) + 1, patch + 1)
 
 
-def _mesh(gmsh: Any, name: str, h: float | None, most: int) -> None:
+def _mesh(gmsh: Any, name: str, h: float | None, max_triangles: int) -> None:
+    """Mesh the surfaces of the file `name` with second-order triangles, into mesh.msh."""
     gmsh.initialize(["gmsh"], False)  # without the user's own options
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.option.setNumber("General.AbortOnError", 2)
@@ -190,17 +210,18 @@ def _mesh(gmsh: Any, name: str, h: float | None, most: int) -> None:
     else:
         _open_patches(gmsh, name, h or 0.0)
     if h and gmsh.model.getEntities(2):
-        _limit_size(gmsh, h, most)
-    _set(gmsh, ElementOrder=1, MaxNumThreads1D=1, MaxNumThreads2D=1, NbPartitions=0)
+        _limit_size(gmsh, h, max_triangles)
+    _set_mesh_options(gmsh, ElementOrder=1, MaxNumThreads1D=1, MaxNumThreads2D=1, NbPartitions=0)
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.splitQuadrangles(2.0)  # whatever their quality
-    _set(gmsh, SecondOrderLinear=0, HighOrderOptimize=0)
+    _set_mesh_options(gmsh, SecondOrderLinear=0, HighOrderOptimize=0)
     gmsh.model.mesh.setOrder(2)
-    _set(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=1, SaveParametric=0, Format=1)
+    _set_mesh_options(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=1, SaveParametric=0, Format=1)
     gmsh.write("mesh.msh")
 
 
 def main() -> None:
+    """Do the task. A failure is recorded as "missing" (no Gmsh), "fine" (too fine) or "failed"."""
     task = json.loads(Path("task.json").read_text())
     signal.alarm(task["seconds"])  # ends this process even if the run that started it is killed
     kind = "missing"
@@ -208,7 +229,7 @@ def main() -> None:
         import gmsh
 
         kind = "failed"
-        _mesh(gmsh, task["name"], task["h"], task["most"])
+        _mesh(gmsh, task["name"], task["h"], task["max_triangles"])
     except Exception as error:
         kind = "fine" if isinstance(error, TooFineError) else kind
         Path("failure.json").write_text(json.dumps([kind, " ".join(str(error).split())]))

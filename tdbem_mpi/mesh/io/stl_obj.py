@@ -1,33 +1,30 @@
-"""STL files, as text or binary.
+"""The readers of STL files, as text or binary, and of Wavefront OBJ files.
 
-meshio cannot serve here: it drops the solids' names, and takes a binary file with bytes to spare
-for text.
-
-Wavefront OBJ files.
-
-meshio cannot serve here: it drops the groups' names, misreads numbers that count from the end,
-and fails unless a file has as many normals as vertices.
+meshio cannot serve here. It drops the names of solids and groups, takes a binary STL file with
+trailing bytes for text, misreads negative OBJ indices, and needs as many normals as vertices.
 """
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.mesh.io.raw_mesh import Builder, FileError, Model, Region, joined
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.mesh.io.raw_mesh import Block, CellSet, MeshError, RawMesh, Sets, cell_type
 from tdbem_mpi.runtime.messages import brief, format_point
 from tdbem_mpi.runtime.text import decode
 
-_HEADER = 84
+_HEADER = 84  # bytes of a binary STL file: a title, and the number of facets
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _SOLID = re.compile(r"^[ \t]*solid\b(.*)$", re.MULTILINE | re.IGNORECASE)
 _VERTEX = re.compile(r"\bvertex\s+(\S+)\s+(\S+)\s+(\S+)", re.IGNORECASE)
-_AGAIN = "Export it again."
+_EXPORT_AGAIN = "Export it again."
 
 
 def _binary_corners(content: bytes) -> Floats | None:
-    """Only the length tells a binary file: many begin with "solid", as text does."""
+    """Return the corners (3 * triangles, 3) of a binary STL file, or None if it is not one.
+
+    Only the length tells a binary file: many begin with "solid", as text files do.
+    """
     count = int.from_bytes(content[_HEADER - 4 : _HEADER], "little")
     end = _HEADER + count * _FACET.itemsize
     if not count or len(content) < end or len(content[end:].strip(b"\0\x1a")) >= _FACET.itemsize:
@@ -36,18 +33,22 @@ def _binary_corners(content: bytes) -> Floats | None:
 
 
 def _text_corners(text: str) -> Floats:
+    """Return the corners (3 * triangles, 3) of the facets in the text of one STL solid."""
     try:  # some exporters write their locale's decimal comma
         corners = np.array(_VERTEX.findall(text.replace(",", ".")), dtype=float).reshape(-1, 3)
     except ValueError as error:
-        raise FileError(f"has a vertex that is not three numbers ({error}). {_AGAIN}") from None
+        raise MeshError(
+            f"has a vertex that is not three numbers ({error}). {_EXPORT_AGAIN}"
+        ) from None
     if len(corners) != 3 * text.lower().count("endloop"):
-        raise FileError(f"is cut short, or has a facet that is no triangle. {_AGAIN}")
+        raise MeshError(f"is cut short, or has a facet that is no triangle. {_EXPORT_AGAIN}")
     return corners
 
 
-def _solids(content: bytes) -> list[tuple[str, Floats]]:
-    """The name of each solid, and its corners (3 triangles, 3)."""
-    if (corners := _binary_corners(content)) is not None:
+def _stl_solids(content: bytes) -> list[tuple[str, Floats]]:
+    """Return the name and the corners (3 * triangles, 3) of each solid in an STL file."""
+    corners = _binary_corners(content)
+    if corners is not None:
         return [("", corners)]
     before, *parts = _SOLID.split(decode(content))
     named = zip(["", *parts[::2]], [before, *parts[1::2]], strict=True)
@@ -55,29 +56,31 @@ def _solids(content: bytes) -> list[tuple[str, Floats]]:
     return [(name, corners) for name, corners in solids if len(corners)]
 
 
-def read_stl(content: bytes) -> Model:
-    solids = _solids(content)
+def read_stl(content: bytes) -> RawMesh:
+    """Return the triangles of an STL file, each with its own nodes. A solid is a named set."""
+    solids = _stl_solids(content)
     if not solids:
-        raise FileError(f"has no triangles: it is empty, cut short, or no STL file. {_AGAIN}")
+        raise MeshError(
+            f"has no triangles: it is empty, cut short, or no STL file. {_EXPORT_AGAIN}"
+        )
     points = np.concatenate([corners for _, corners in solids])
-    builder = Builder(points)
-    rows = builder.add("triangle", np.arange(len(points)).reshape(-1, 3)).ravel()
-    parts = np.split(rows, np.cumsum([len(corners) // 3 for _, corners in solids])[:-1])
+    triangles = Block(cell_type("triangle"), np.arange(len(points)).reshape(-1, 3))
     several = len(solids) > 1
-    regions = [
-        Region(name or str(number), number if several else None, own)
-        for number, ((name, _), own) in enumerate(zip(solids, parts, strict=True), 1)
-        if name or several
-    ]
-    members: dict[str, list[Ints]] = {}
-    for region in regions:
-        members.setdefault(region.name, []).append(region.rows)
-    sides = {name: joined(own) for name, own in members.items()}
-    return replace(builder.model(), regions=regions, sides=sides)
+    sets = []
+    first = 0
+    for number, (name, corners) in enumerate(solids, 1):
+        cells = first + np.arange(len(corners) // 3)
+        first += len(cells)
+        if name or several:
+            sets.append(CellSet(name or str(number), cells, number=number if several else None))
+    return RawMesh(points, [triangles], sets=Sets(regions=sets, sides=sets, node_sets={}))
 
 
 def _best_ear(points: Floats, normal: Floats) -> int | None:
-    """The convex corner with the shortest cut across it, whose triangle holds no other corner."""
+    """Return the corner of a flat polygon to cut off next, or None if there is none.
+
+    It is the convex corner with the shortest diagonal whose triangle holds no other corner.
+    """
     before = np.roll(points, 1, axis=0)
     after = np.roll(points, -1, axis=0)
     slack = 1e-9 * normal @ normal
@@ -93,36 +96,39 @@ def _best_ear(points: Floats, normal: Floats) -> int | None:
     return None
 
 
-def _triangles(points: Floats, polygon: list[int]) -> list[list[int]]:
-    """Of a flat polygon, which need not be convex."""
+def _triangulate(points: Floats, polygon: list[int]) -> list[list[int]]:
+    """Split a flat polygon, which need not be convex, into triangles by ear clipping."""
     if len(polygon) == 3:
         return [polygon]
-    spokes = points[polygon] - points[polygon[0]]
-    normal = np.cross(spokes, np.roll(spokes, -1, axis=0)).sum(axis=0)
+    arms = points[polygon] - points[polygon[0]]
+    normal = np.cross(arms, np.roll(arms, -1, axis=0)).sum(axis=0)
     left = list(polygon)
     triangles = []
     while len(left) > 3:
         k = _best_ear(points[left], normal)
         if k is None:
-            raise FileError(
-                f"has a polygon that crosses itself or has no area, at {format_point(points[left[0]])}. "
-                "Export it as triangles."
+            raise MeshError(
+                "has a polygon that crosses itself or has no area, at "
+                f"{format_point(points[left[0]])}. Export it as triangles."
             )
         triangles.append([left[k - 1], left[k], left[(k + 1) % len(left)]])
         del left[k]
     return [*triangles, left]
 
 
-def _polygon(words: list[str], known: int) -> list[int]:
-    """A corner is vertex/texture/normal. A negative number counts back from the last vertex."""
+def _obj_polygon(words: list[str], known: int) -> list[int]:
+    """Return the vertex indices, from 0, of an OBJ face whose corners are vertex/texture/normal.
+
+    A negative number counts back from the last of the `known` vertices.
+    """
     numbers = [int(word.partition("/")[0]) for word in words]
     if len(numbers) < 3 or not all(-known <= n < 2**31 and n for n in numbers):
         raise ValueError
     return [n - 1 if n > 0 else known + n for n in numbers]
 
 
-def _parse(text: str) -> tuple[Floats, list[list[int]], dict[str, list[int]]]:
-    """The points, the polygons, and the polygons of each object and group."""
+def _parse_obj(text: str) -> tuple[Floats, list[list[int]], dict[str, list[int]]]:
+    """Return an OBJ file's points, its polygons, and the polygons of each object and group."""
     points: list[list[float]] = []
     polygons: list[list[int]] = []
     members: dict[str, list[int]] = {}
@@ -136,11 +142,11 @@ def _parse(text: str) -> tuple[Floats, list[list[int]], dict[str, list[int]]]:
             elif kind == "f":
                 for name in {*current["o"], *current["g"]}:
                     members[name].append(len(polygons))
-                polygons.append(_polygon(words, len(points)))
+                polygons.append(_obj_polygon(words, len(points)))
         except ValueError:
-            raise FileError(f"has the damaged line {brief(line)}. Export it again.") from None
+            raise MeshError(f"has the damaged line {brief(line)}. Export it again.") from None
         if kind == "surf":
-            raise FileError("has free-form surfaces. Export it as polygons, or as a STEP file.")
+            raise MeshError("has free-form surfaces. Export it as polygons, or as a STEP file.")
         if kind in current:
             # By the standard "g a b" is two groups, but exporters also write names with spaces.
             names = [" ".join(words), *(words if kind == "g" else ())]
@@ -149,22 +155,20 @@ def _parse(text: str) -> tuple[Floats, list[list[int]], dict[str, list[int]]]:
     return np.array(points).reshape(-1, 3), polygons, members
 
 
-def read_obj(content: bytes) -> Model:
-    points, polygons, members = _parse(decode(content))
-    if (highest := max(map(max, polygons), default=-1)) >= len(points):
-        raise FileError(f"uses vertex {highest + 1}, but has {len(points)}. Export it again.")
-    builder = Builder(points)
-    sources = []
-    pieces = [[p] if len(p) == 4 else _triangles(points, p) for p in polygons]
-    for shape, corners in (("triangle", 3), ("quad", 4)):
-        own = [
-            (i, cell) for i, cells in enumerate(pieces) for cell in cells if len(cell) == corners
-        ]
-        builder.add(shape, np.array([cell for _, cell in own], dtype=np.int64).reshape(-1, corners))
-        sources += [i for i, _ in own]
-    source = np.array(sources)
-    sides: dict[str, Ints] = {
-        name: np.flatnonzero(np.isin(source, own)) for name, own in members.items() if own
-    }
-    regions = [Region(name, None, rows) for name, rows in sides.items()]
-    return replace(builder.model(), regions=regions, sides=sides)
+def read_obj(content: bytes) -> RawMesh:
+    """Return the triangles and quadrilaterals of an OBJ file. Objects and groups are named sets."""
+    points, polygons, members = _parse_obj(decode(content))
+    highest = max(map(max, polygons), default=-1)
+    if highest >= len(points):
+        raise MeshError(f"uses vertex {highest + 1}, but has {len(points)}. {_EXPORT_AGAIN}")
+    pieces = [[p] if len(p) == 4 else _triangulate(points, p) for p in polygons]
+    blocks = []
+    parents = []  # the polygon of each cell
+    for cell in (cell_type("triangle"), cell_type("quad")):
+        found = [(i, p) for i, parts in enumerate(pieces) for p in parts if len(p) == cell.corners]
+        if found:
+            blocks.append(Block(cell, np.array([piece for _, piece in found], dtype=np.int64)))
+            parents += [i for i, _ in found]
+    parent = np.array(parents)
+    sets = [CellSet(k, np.flatnonzero(np.isin(parent, own))) for k, own in members.items() if own]
+    return RawMesh(points, blocks, sets=Sets(regions=sets, sides=sets, node_sets={}))

@@ -19,7 +19,7 @@ from solid_files import (
     volume,
 )
 
-from tdbem_mpi.mesh.io.reading import holds_solid
+from tdbem_mpi.casefile.validation import dimension_of_file
 
 PLANE_MESHES = sorted((Path(__file__).parents[2] / "data" / "gmsh").glob("*.msh"))
 BRICK = CORNERS[[0, 4, 6, 2, 1, 5, 7, 3]]
@@ -76,16 +76,16 @@ def test_what_meshio_writes_is_read(tmp_path, name, options):
         tmp_path / name, points, {"triangle": nodes.reshape(-1, 3)}, **options
     )
     content = (tmp_path / name).read_bytes()
-    assert holds_solid(content, name)
+    assert dimension_of_file(content, name) == 3
     assert volume(read(content, name)) == pytest.approx(8)
 
 
-def test_plane_meshes_stay_plane_and_load_nothing_of_the_solids():
-    assert not any(holds_solid(path.read_bytes(), "named.stl") for path in PLANE_MESHES)
-    assert not holds_solid(b"$MeshFormat\n4.1 0 8\n", "cut-short.msh")
+def test_2d_meshes_stay_2d_and_import_no_3d_extractor():
+    assert all(dimension_of_file(path.read_bytes(), "named.stl") == 2 for path in PLANE_MESHES)
+    assert dimension_of_file(b"$MeshFormat\n4.1 0 8\n", "cut-short.msh") == 2
     code = (
         "import sys, tdbem_mpi; tdbem_mpi.load_case('steel-part'); "
-        "print([m for m in sys.modules if m in ('gmsh', 'meshio') or m.endswith('io.raw_mesh')])"
+        "print([m for m in sys.modules if m in ('gmsh', 'meshio') or m.endswith('.faces_3d')])"
     )
     assert execute([sys.executable, "-c", code]).stdout == "[]\n"
 

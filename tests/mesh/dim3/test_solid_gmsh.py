@@ -9,8 +9,8 @@ import pytest
 from solid_files import binary_stl, lathe, read, refused, side_areas, text_stl, volume
 
 from tdbem_mpi import load_case
+from tdbem_mpi.casefile.validation import dimension_of_file
 from tdbem_mpi.mesh.io import gmsh_process
-from tdbem_mpi.mesh.io.reading import holds_solid
 from tdbem_mpi.runtime.launcher import run_python
 
 pytestmark = pytest.mark.skipif(not find_spec("gmsh"), reason="Gmsh is not installed")
@@ -66,7 +66,7 @@ def test_a_hollow_box_in_every_format(saved, version, dimension, binary):
     script = HOLLOW + 'Physical Volume("again") = {3};'
     options = {"MshFileVersion": version, "Binary": binary, "SaveAll": dimension == 2}
     content = saved(script, dimension, **options)
-    assert holds_solid(content, "a.msh")
+    assert dimension_of_file(content, "a.msh") == 3
     for region in (None, "part"):
         mesh = read(content, "a.msh", region)
         assert volume(mesh) == pytest.approx(5.5)
@@ -79,10 +79,10 @@ def test_a_cavity_that_was_not_saved_is_not_taken_for_solid(saved):
     assert "-save_all" in refused(content, "a.msh")
 
 
-def test_a_plane_face_of_a_surface_mesh_stays_a_plane_body(saved):
+def test_a_plane_face_of_a_surface_mesh_stays_a_2d_body(saved):
     content = saved(HOLLOW + 'Physical Surface("all") = Surface{:};', 2)
-    assert holds_solid(content, "a.msh", "all")
-    assert not holds_solid(content, "a.msh", "top")
+    assert dimension_of_file(content, "a.msh", "all") == 3
+    assert dimension_of_file(content, "a.msh", "top") == 2
 
 
 @pytest.mark.parametrize(("version", "dimension"), [(2.2, 3), (4.1, 3), (4.1, 2)])

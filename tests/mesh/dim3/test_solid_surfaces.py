@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from scipy.spatial.transform import Rotation
 from solid_files import binary_stl, cube, lathe, read, refused, side_areas, text_stl, volume
 
-from tdbem_mpi.mesh.checks import find_crossing
+from tdbem_mpi.mesh.surface_3d import find_crossing
 
 
 def places(message):

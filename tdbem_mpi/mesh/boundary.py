@@ -1,0 +1,170 @@
+"""The one way from a `RawMesh`, of a file or of arrays, to a checked boundary or crack.
+
+    file or arrays --io/--> RawMesh --checked_boundary--> Outline, and findings to warn of
+
+The work is done by `boundary_2d.py` and `boundary_3d.py`. The 3D modules are imported only when
+they are needed, so that a 2D case does not wait for them.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from tdbem_mpi.mesh import boundary_2d
+from tdbem_mpi.mesh.generate.subdivision import check_count
+from tdbem_mpi.mesh.io.arrays import has_constant_z
+from tdbem_mpi.mesh.io.raw_mesh import LARGEST_COORDINATE, Finding, RawMesh, errors_of
+from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, Outline, open_polyline, straight_outline
+
+if TYPE_CHECKING:
+    from tdbem_mpi.mesh.surface_3d import Triangulation
+
+_VOLUME_ERROR = 0.02  # a larger relative error in the volume of a generated mesh is reported
+_SUGGESTED_TRIANGLES = 1000  # the warning on slivers offers the h that gives about so many
+
+
+class BodyOptions(NamedTuple):
+    """What a case's geometry table says about the body in a mesh."""
+
+    key: str = "geometry"  # of that table, for messages
+    region: str | None = None  # the part of the mesh that is the body
+    scale: float | None = None  # the factor on the coordinates
+    h: float | None = None  # after scaling: the size to which a 3D surface may be remeshed
+    exterior: bool = False  # whether the body is the infinite domain around the mesh
+    cracks: tuple[str, ...] = ()  # the groups that are cracks, and so no part of the boundary
+
+
+def dimension_of(raw: RawMesh, region: str | None = None) -> int:
+    """Return 2 for a Gmsh mesh without volume cells in a plane z = constant, and otherwise 3.
+
+    If `region` names a physical surface, only that surface need lie in such a plane.
+    """
+    if raw.blocks_of(3):
+        return 3
+    groups = raw.find_groups(2, region) if region is not None else set()
+    blocks = [block for block in raw.blocks_of(2) if groups.intersection(block.groups)]
+    if groups and not blocks:
+        surfaces = [s for s in raw.entities_of(2).values() if groups.intersection(s.groups)]
+        curves = {curve for surface in surfaces for curve in surface.boundary}
+        blocks = [block for block in raw.blocks_of(1) if block.entity in curves]
+    blocks = blocks or raw.blocks_of(1) + raw.blocks_of(2)
+    # An empty mesh, or one with coordinates that are not finite, is left to the 2D checks.
+    if not blocks:
+        return 2
+    points = raw.points[np.concatenate([block.nodes.ravel() for block in blocks])]
+    if not (np.abs(points) <= LARGEST_COORDINATE).all():
+        return 2
+    return 2 if has_constant_z(points) else 3
+
+
+def checked_boundary(
+    raw: RawMesh, dimension: int, options: BodyOptions
+) -> tuple[Outline, list[Finding]]:
+    """Return the closed boundary of one body, with outward normals, and the findings to warn of.
+
+    A mesh that bounds no body, or several, raises `BadKeyError`.
+    """
+    if dimension == 2:
+        outline, findings = boundary_2d.extract_outline(
+            raw,
+            options.key,
+            region=options.region,
+            scale=options.scale or 1.0,
+            exterior=options.exterior,
+            cracks=options.cracks,
+        )
+    else:
+        with errors_of(raw, options.key):
+            mesh, findings = _boundary_3d(raw, options)
+        outline = straight_outline(mesh)
+    return outline, [*skipped_findings(raw), *findings]
+
+
+def skipped_findings(raw: RawMesh) -> list[Finding]:
+    """Return a finding for each thing that the reader of the mesh left out."""
+    return [Finding("skipped", {"what": what}) for what in raw.skipped]
+
+
+def checked_crack(
+    raw: RawMesh, dimension: int, groups: list[str] | None, scale: float, table_key: str
+) -> Mesh:
+    """Return one open curve (2D) or open surface (3D), oriented as its first cell is.
+
+    It consists of the named `groups`, or of the whole mesh if they are None. `table_key` is the
+    key of the crack's table, such as "crack[0]".
+    """
+    if dimension == 2:
+        points = scale * boundary_2d.crack_curve(raw, groups, table_key)
+        key = raw.key(table_key) if raw.from_arrays else f"{table_key}.curve"
+        check_count(len(points), key)
+        return open_polyline(points, key)
+    from tdbem_mpi.mesh.boundary_3d import crack_surface
+    from tdbem_mpi.mesh.faces_3d import faces_of
+
+    with errors_of(raw, table_key):
+        return crack_surface(faces_of(raw).scaled(scale), groups)
+
+
+def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding]]:
+    """Return the boundary of a 3D body, and the findings on its quality.
+
+    If `h` is given, an STL or OBJ surface is remeshed to it, and so is any mesh with slivers.
+    """
+    from tdbem_mpi.mesh.boundary_3d import choose_body, without_cracks
+    from tdbem_mpi.mesh.faces_3d import faces_of
+    from tdbem_mpi.mesh.remeshing import SLIVER_ASPECT, mean_sags, remeshed
+    from tdbem_mpi.mesh.surface_3d import enclosed_volume
+
+    from_cad = raw.format in ("geo", "step")
+    tessellated = raw.format in ("stl", "obj")
+    faces = without_cracks(faces_of(raw), options.cracks).scaled(options.scale or 1.0)
+    surface, faces, findings = choose_body(
+        faces, options.region, options.exterior, curved=not from_cad
+    )
+    volume = enclosed_volume(surface)
+    generated = from_cad
+    if from_cad:  # Gmsh's mid-edge nodes lie on the drawing, and so give its volume
+        sags = mean_sags(surface, faces.midside_offsets(surface.triangles))
+        findings += _volume_findings(volume, volume + float(surface.areas @ sags))
+    elif options.h and (tessellated or surface.aspect_ratios.max() > SLIVER_ASPECT):
+        surface, size = remeshed(surface, options.h, options.exterior)
+        generated = True
+        if not tessellated:
+            findings.append(Finding("remeshed_for_slivers"))
+        if size < options.h:
+            findings.append(Finding("remeshed_finer", {"size": size}))
+        findings += _volume_findings(enclosed_volume(surface), volume)
+    if raw.format == "step" and options.scale is None:
+        findings.append(Finding("step_in_millimetres", {"size": surface.size}))
+    count_key = raw.key(options.key) if raw.from_arrays else f"{options.key}.h"
+    check_count(len(surface.triangles), count_key)
+    findings += _sliver_findings(surface, generated)
+
+    surface = surface.compact()
+    masks = zip(surface.names, surface.in_side.T, strict=True)
+    sides = {name: np.flatnonzero(mask) for name, mask in masks if mask.any()}
+    sides = sides or {WHOLE_BOUNDARY: np.arange(len(surface.triangles))}
+    return Mesh(surface.points, surface.triangles, sides, bounded=not options.exterior), findings
+
+
+def _volume_findings(volume: float, true_volume: float) -> list[Finding]:
+    error = volume / true_volume - 1
+    return [Finding("wrong_volume", {"error": error})] if abs(error) > _VOLUME_ERROR else []
+
+
+def _sliver_findings(surface: "Triangulation", generated: bool) -> list[Finding]:
+    """Report slivers. `generated` tells that Gmsh made the triangles, and not the user."""
+    from tdbem_mpi.mesh.remeshing import EQUILATERAL_AREA, SLIVER_ASPECT
+
+    ratios = surface.aspect_ratios
+    if ratios.max() <= SLIVER_ASPECT:
+        return []
+    details = {
+        "count": np.count_nonzero(ratios > SLIVER_ASPECT),
+        "ratio": ratios.max(),
+        "point": surface.rounded(surface.corners[ratios.argmax()].mean(axis=0)),
+        "h": np.sqrt(surface.areas.sum() / (_SUGGESTED_TRIANGLES * EQUILATERAL_AREA)),
+        "triangles": _SUGGESTED_TRIANGLES,
+    }
+    return [Finding("generated_slivers" if generated else "slivers", details)]

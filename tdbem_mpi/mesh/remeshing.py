@@ -1,0 +1,192 @@
+"""Remeshing a closed surface with triangles of one size, as STL files need.
+
+The surface is divided into *patches* at its sharp edges, at the borders of its sides and around
+its large flat faces. Gmsh meshes each patch anew. The new nodes are then moved outward or inward a
+little, so that the body keeps its volume.
+"""
+
+import io
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
+from tdbem_mpi.mesh import topology
+from tdbem_mpi.mesh.boundary_3d import choose_body
+from tdbem_mpi.mesh.faces_3d import faces_of
+from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS
+from tdbem_mpi.mesh.io.gmsh_process import LOWER_H, MeshingError, mesh_with_gmsh, too_many_triangles
+from tdbem_mpi.mesh.io.raw_mesh import MeshError
+from tdbem_mpi.mesh.surface_3d import Triangulation, check_no_crossing, enclosed_volume
+
+EQUILATERAL_AREA = 3**0.5 / 4  # of a triangle with sides of 1
+SLIVER_ASPECT = 10  # a triangle with a larger aspect ratio is a sliver; chosen by trial
+_SHARP_ANGLE = np.radians(off_round(40, 0.3))  # between normals, above which an edge is sharp
+_FLAT_ANGLE = 1e-4  # and below which two triangles are coplanar, but for the file's rounding
+_CUT_DIRECTION = np.array([0.83, 0.47, 0.3])  # arbitrary but fixed, so cuts of coaxial tubes meet
+_ALGORITHMS = 6, 1  # Gmsh's Frontal-Delaunay, and MeshAdapt, which copes better with tight bends
+_SIZE_FACTORS = np.array([1, 0.7, 0.5, 0.35])  # on h, tried in turn until Gmsh succeeds
+
+
+def _patches(surface: Triangulation, h: float) -> tuple[Ints, Bools]:
+    """Return the patch of each triangle, and whether each patch is flat.
+
+    A patch ends at a sharp edge, at the border of a side, and around a flat face that is large
+    beside `h`. A small or narrow flat face is taken as a facet of a curved one.
+    """
+    edges = topology.half_edges(surface.triangles)
+    count = len(surface.triangles)
+    first = edges.first // 3
+    second = edges.second // 3
+    normals = surface.normals
+    ends = edges.ends[edges.first]
+    angles = 2 * np.arcsin(
+        np.minimum(np.linalg.norm(normals[first] - normals[second], axis=1) / 2, 1)
+    )
+    plane = topology.components(count, first[angles < _FLAT_ANGLE], second[angles < _FLAT_ANGLE])
+    border_lengths = np.linalg.norm(np.diff(surface.points[ends], axis=1), axis=2).ravel()
+    border_lengths *= plane[first] != plane[second]
+    perimeters = np.bincount(
+        np.r_[plane[first], plane[second]], np.r_[border_lengths, border_lengths]
+    )
+    areas = np.bincount(plane, surface.areas)
+    wide = np.where(((areas > 3 * h * h) & (4 * areas > h * perimeters))[plane], plane, -1)
+    smooth = (angles < _SHARP_ANGLE) & (wide[first] == wide[second])
+    smooth &= (surface.in_side[first] == surface.in_side[second]).all(axis=1)
+    patches = topology.components(count, first[smooth], second[smooth])
+    planes = np.bincount(patches[np.unique(topology.row_labels(np.c_[patches, plane]), True)[1]])
+    return patches, planes == 1
+
+
+def _pieces(surface: Triangulation, patches: Ints, flat: Bools) -> Ints:
+    """Return the piece of each triangle: its patch, or a lengthwise third of a tube or a cone.
+
+    Gmsh maps each piece onto a plane, which would distort a whole tube, and flatten the apex of a
+    cone.
+    """
+    thirds = np.zeros(len(patches), dtype=np.int64)
+    for patch in np.flatnonzero(~flat):
+        normals = surface.normals[patches == patch]
+        spreads, axes = np.linalg.eigh(np.cov(normals.T, bias=True))
+        if spreads[0] < 0.01 * spreads[2] and spreads[1] > max(spreads[2] / 4, 1e-3):  # a ring
+            across = np.cross(axes[:, 0], _CUT_DIRECTION)
+            angles = np.arctan2(normals @ across, normals @ np.cross(across, axes[:, 0]))
+            thirds[patches == patch] = np.round(angles * 1.5 / np.pi) % 3
+    edges = topology.half_edges(surface.triangles)
+    first = edges.first // 3
+    second = edges.second // 3
+    labels = 3 * patches + thirds
+    inner = labels[first] == labels[second]
+    return topology.components(len(patches), first[inner], second[inner])
+
+
+def _npz_bytes(**arrays: np.ndarray) -> bytes:
+    """Return the arrays as an .npz file without timestamps, so equal arrays give equal bytes."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as file:
+                np.save(file, array)
+    return content.getvalue()
+
+
+def mean_sags(surface: Triangulation, midside_offsets: Floats) -> Floats:
+    """Return the mean distance, along the normal, from each triangle to the curved surface.
+
+    `midside_offsets` (triangles, 3, 3) runs from the middle of each straight edge to the curved
+    edge.
+    """
+    return np.asarray((midside_offsets.mean(axis=1) * surface.normals).sum(axis=1))
+
+
+def _node_shifts(surface: Triangulation, sags: Floats, flat: Bools) -> Floats:
+    """Return the node displacements (nodes, 3) that lift each triangle by its sag, by least
+    squares.
+
+    The triangles in the mask `flat` have a large weight, which keeps their nodes in their plane.
+    """
+    normals = surface.normals
+    weights = np.where(flat, 1e9, 1.0)
+    matrices = np.tile(0.2 * np.eye(3), (len(surface.points), 1, 1))
+    loads = np.zeros((len(surface.points), 3, 1))
+    for nodes in surface.triangles.T:
+        np.add.at(matrices, nodes, np.einsum("t,ti,tj->tij", weights, normals, normals))
+        np.add.at(loads[..., 0], nodes, (sags * ~flat)[:, None] * normals)
+    return np.asarray(np.linalg.solve(matrices, loads)[..., 0])
+
+
+def _with_volume(
+    surface: Triangulation, sags: Floats, flat: Bools, old: Triangulation
+) -> Triangulation:
+    """Move the nodes of curved patches, by bisection, until `surface` has the volume of `old`.
+
+    Flat triangles cut into a curved face, and so lose volume. The nodes stay within the old
+    bounding box, so that a body that touched a floor does not penetrate it.
+    """
+    lifted = surface.points + _node_shifts(surface, sags, flat)
+    outward = _node_shifts(surface, np.abs(sags), flat)
+    box = (old.points.min(axis=0), old.points.max(axis=0))
+    volume = enclosed_volume(old)
+
+    def moved(factor: float) -> Triangulation:
+        return replace(surface, points=np.clip(lifted + factor * outward, *box))
+
+    low = -2.0
+    high = 2.0
+    for _ in range(40):
+        factor = (low + high) / 2
+        if enclosed_volume(moved(factor)) < volume:
+            low = factor
+        else:
+            high = factor
+    return moved(low)
+
+
+def _remesh_once(old: Triangulation, h: float, algorithm: int, exterior: bool) -> Triangulation:
+    """Remesh a surface to size `h` with one of Gmsh's algorithms, or raise `MeshingError`."""
+    patches, flat = _patches(old, h)
+    # Gmsh has absolute tolerances, so it gets a body of about unit size at the origin.
+    centre = old.points.mean(axis=0)
+    unit = 2.0 ** np.round(np.log2(old.size))
+    content = _npz_bytes(
+        points=(old.points - centre) / unit,
+        triangles=old.triangles,
+        patches=patches,
+        pieces=_pieces(old, patches, flat),
+        algorithm=np.array(algorithm),
+    )
+    raw = mesh_with_gmsh(content, ".npz", float(h / unit))
+    mesh = faces_of(replace(raw, points=raw.points * unit + centre))
+    try:
+        new, mesh, _ = choose_body(replace(mesh, regions=()), None, exterior, curved=False)
+        patch = np.array(new.names, dtype=np.int64)[new.in_side.argmax(axis=1)] - 1
+        new = _with_volume(
+            new, mean_sags(new, mesh.midside_offsets(new.triangles)), flat[patch], old
+        )
+        check_no_crossing(new)
+    except MeshError as error:
+        raise MeshingError(f"cannot be remeshed: the result {error.problem}. {LOWER_H}") from None
+    members = old.in_side[np.unique(patches, return_index=True)[1]][patch]
+    return replace(new, names=old.names, in_side=members)
+
+
+def remeshed(surface: Triangulation, h: float, exterior: bool) -> tuple[Triangulation, float]:
+    """Return the remeshed surface and its element size: `h`, or less if Gmsh failed at `h`."""
+    old = surface.compact()
+    failures = []
+    for size in h * _SIZE_FACTORS:
+        count = surface.areas.sum() / (EQUILATERAL_AREA * size) / size
+        if count > MAX_ELEMENTS:
+            raise too_many_triangles(count)
+        found = []
+        for algorithm in _ALGORITHMS:
+            try:
+                found.append(_remesh_once(old, size, algorithm, exterior))
+            except MeshingError as error:
+                failures.append(error)
+            if found and found[-1].aspect_ratios.max() <= SLIVER_ASPECT / 2:
+                break
+        if found:
+            return min(found, key=lambda new: new.aspect_ratios.max()), size
+    raise failures[-1]
