@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from tdbem_mpi.casefile import schema
-from tdbem_mpi.casefile.series.record import read_series, run_times
+from tdbem_mpi.casefile.series import read_series, run_times
 from tdbem_mpi.casefile.source import read_named_file
 from tdbem_mpi.mesh.io import read_mesh_file
 from tdbem_mpi.mesh.io.arrays import read_arrays
@@ -129,7 +129,7 @@ class Context:
         # Rounding in a time must not carry it off the end of the record.
         times = np.r_[times[0] - tolerance, times, times[-1] + tolerance]
         beyond = 0.0 if table.outside == "zero" else None
-        series = fields.Recorded(times, np.pad(record.values, 1, mode="edge"), beyond)
+        series = fields.TimeSeries(times, np.pad(record.values, 1, mode="edge"), beyond)
         rule = fields.FormulaRule(("t", (series, 1)))
         return Varying(f"{self.source}: {key}", rule, TIME)
 

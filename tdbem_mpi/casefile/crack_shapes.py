@@ -44,6 +44,10 @@ from tdbem_mpi.mesh.outline import (
     straight_outline,
     turning_angles,
 )
+from tdbem_mpi.mesh.proximity import (
+    bounding_diagonal,
+    coincidence_tolerance,
+)
 from tdbem_mpi.mesh.topology import opposite_half_edges
 from tdbem_mpi.runtime.messages import BadKeyError, format_point
 
@@ -295,7 +299,7 @@ def _corners(table: schema.Crack, key: str) -> Floats:
     """Return the corners (count, 3) of a polygonal crack, without a repeat of the first."""
     corners = np.array(table.points).reshape(-1, 3)
     check_count(len(corners), key)
-    if len(corners) > 3 and math.dist(corners[0], corners[-1]) <= polygons.tolerance(corners):
+    if len(corners) > 3 and math.dist(corners[0], corners[-1]) <= coincidence_tolerance(corners):
         corners = corners[:-1]
     if len(corners) < 3:
         raise BadKeyError(key, f"found {len(corners)}. Give at least 3 corners, in order.")
@@ -309,7 +313,7 @@ def _plane_of(corners: Floats, key: str) -> tuple[Mesh, Floats]:
     The origin of the loop is the mean of the corners.
     """
     arms = corners - corners.mean(axis=0)
-    size = polygons.size(corners)
+    size = bounding_diagonal(corners)
     axes = np.linalg.svd(arms, full_matrices=False)[2]
     heights = np.abs(arms @ axes[2])
     if heights.max() > _FLAT * size:
@@ -326,7 +330,7 @@ def _plane_of(corners: Floats, key: str) -> tuple[Mesh, Floats]:
     axes = np.array([np.cross(second, normal), second])
     loop = join_chains([Chain(arms @ axes.T, {})], bounded=True)
     check_points(replace(loop, points=corners), key)
-    touch = polygons.self_contact(loop.points, loop.elements, 1e-6 * size)
+    touch = polygons.self_intersection(loop.points, loop.elements, 1e-6 * size)
     if touch is not None:
         where = format_point(corners.mean(axis=0) + touch @ axes)
         raise BadKeyError(

@@ -34,7 +34,11 @@ from tdbem_mpi.mesh.outline import (
     straight_outline,
     turning_angles,
 )
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
+from tdbem_mpi.mesh.proximity import (
+    closest_barycentric,
+    coincidence_tolerance,
+    from_barycentric,
+)
 from tdbem_mpi.model.case import field_at
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name
 
@@ -79,7 +83,7 @@ def _chain(table: schema.Geometry | schema.Hole, closed: bool, key: str) -> Chai
     points = np.array(table.points, dtype=float)
     check_count(len(points), f"{key}.points")
     if closed and len(points) > 3:
-        repeats_first = polygons.norm(points[0] - points[-1]) <= polygons.tolerance(points)
+        repeats_first = polygons.norm(points[0] - points[-1]) <= coincidence_tolerance(points)
         points = points[:-1] if repeats_first else points
     minimum = 3 if closed else 2
     if len(points) < minimum:

@@ -14,7 +14,6 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.context import Context
-from tdbem_mpi.casefile.default_step import UnmeshedBody, bodies_of
 from tdbem_mpi.casefile.geometry_2d import (
     BaseMesh,
     read_mesh_boundary,
@@ -23,9 +22,9 @@ from tdbem_mpi.casefile.geometry_2d import (
     with_where_sides,
 )
 from tdbem_mpi.casefile.half_plane import LARGE_SURFACE, SURFACE, shortest_absorber, surface_grid
+from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, bodies_of
 from tdbem_mpi.diagnostics.mesh_input import sphere_count_warning, sphere_volume_warning
 from tdbem_mpi.fracture.crack_mesh import Crack
-from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate import rectangles, spheres
 from tdbem_mpi.mesh.generate.rectangles import Rectangle, lattice, lattice_triangles, surround
 from tdbem_mpi.mesh.generate.refinement_3d import Surface, bisected, estimate_sag, quartered
@@ -40,11 +39,15 @@ from tdbem_mpi.mesh.generate.subdivision import (
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, check_resolution, straight_outline
+from tdbem_mpi.mesh.proximity import (
+    closest_barycentric,
+    coincidence_tolerance,
+    from_barycentric,
+)
 from tdbem_mpi.mesh.rigid_body import mass_properties
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
 from tdbem_mpi.mesh.topology import opposite_half_edges
 from tdbem_mpi.model.case import Circle, Clearance, Contact, Plane, field_at
-from tdbem_mpi.model.fields import unchecked
+from tdbem_mpi.model.fields import zero_where_undefined
 from tdbem_mpi.runtime.messages import BadKeyError
 
 _MIN_LAYER_ELEMENTS = 4  # elements, at least, across the absorbing layer
@@ -153,12 +156,12 @@ def _walls_of_body(
     There is one for each of its triangles within `distance_limit` of the sphere. If the two are
     `in_contact`, the nearest place also gives one that is tangent to the sphere.
     """
-    if other.layout.ball is not None:
-        arm = other.layout.ball.centre - sphere.centre
-        distance = np.linalg.norm(arm) - other.layout.ball.radius
+    if other.base_mesh.ball is not None:
+        arm = other.base_mesh.ball.centre - sphere.centre
+        distance = np.linalg.norm(arm) - other.base_mesh.ball.radius
         arms = unit(arm[None]) * distance  # a cavity's wall lies the other way
     else:
-        mesh = other.layout.boundary.outline.mesh
+        mesh = other.base_mesh.boundary.outline.mesh
         corners = mesh.points[mesh.elements] - sphere.centre
         arms = from_barycentric(closest_barycentric(corners, np.zeros(3)), corners)
     distances = np.linalg.norm(arms, axis=1)
@@ -194,7 +197,9 @@ def _clearances(
             walls.append(sphere.radius * unit(centre - sphere.centre))
         elif isinstance(obstacle, Clearance):
             gaps = field_at(
-                unchecked(obstacle.clearance), mesh.points + distance_limit * directions, 0.0
+                zero_where_undefined(obstacle.clearance),
+                mesh.points + distance_limit * directions,
+                0.0,
             )
             clearances = np.where(gaps < 0, 0, clearances)
     for other, body in enumerate(bodies):
@@ -221,7 +226,7 @@ def final_mesh_3d(
     The sag is the largest distance from the true surface. A sphere's nodes are moved outward until
     its flat triangles enclose the true volume.
     """
-    base = bodies[index].layout.boundary
+    base = bodies[index].base_mesh.boundary
     surface = Surface(base.outline.mesh, base.outline.sag, base.normals)
     for _ in range(level):
         surface = quartered(surface)
@@ -247,7 +252,7 @@ def _grid_lines(table: schema.Geometry, key: str) -> list[Floats]:
     ends = np.array([table.from_, table.to])
     low = ends.min(axis=0)
     high = ends.max(axis=0)
-    flat = high - low <= polygons.tolerance(ends)
+    flat = high - low <= coincidence_tolerance(ends)
     if flat.any():
         axis = flat.argmax()
         raise BadKeyError(

@@ -35,7 +35,10 @@ from tdbem_mpi.mesh.outline import (
     estimate_sag,
     straight_outline,
 )
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import (
+    closest_points,
+    coincidence_tolerance,
+)
 from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point, suggest
 
 _KEEP_GROUPS = "Save it with Mesh.MshFileVersion = 4.1: in 2.2, Mesh.SaveAll empties the groups."
@@ -309,7 +312,7 @@ def _find_gap(strays: Ints, on_loops: Ints, points: Floats, mesh: Mesh) -> Float
             if polygons.norm(tips[0] - tips[1]) < 0.5 * length:
                 return np.asarray(tips[0])
     samples = np.concatenate([points[ends], points[strays].mean(axis=1)])
-    outside = nearest(mesh, samples).depth < -polygons.tolerance(mesh.points)
+    outside = closest_points(mesh, samples).depth < -coincidence_tolerance(mesh.points)
     return samples[outside.argmax()] if outside.any() else None
 
 
@@ -470,7 +473,7 @@ def extract_outline(
     doubled = merged[used[merged[used] != used]]
     if has_surfaces:
         edges, loops = _loops_of_surfaces(
-            raw, merged, points, polygons.tolerance(points[used]), key
+            raw, merged, points, coincidence_tolerance(points[used]), key
         )
         if must_be_joined:
             _check_one_body(raw, key)

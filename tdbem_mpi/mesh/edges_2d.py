@@ -14,6 +14,10 @@ from scipy.spatial import KDTree
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.mesh import polygons, topology
 from tdbem_mpi.mesh.io.raw_mesh import Block, CellType, concatenated
+from tdbem_mpi.mesh.proximity import (
+    coincidence_tolerance,
+    winding_number,
+)
 
 _BASE = 2**31  # an edge is coded as low node * _BASE + high node
 
@@ -53,7 +57,7 @@ def cell_edges(cell: CellType, nodes: Ints) -> Ints:
 def merged_nodes(points: Floats, used: Ints) -> Ints:
     """Return, for each node, the lowest of the `used` nodes that coincide with it, or itself."""
     tree = KDTree(points[used])
-    pairs = tree.query_pairs(polygons.tolerance(points[used]), output_type="ndarray")
+    pairs = tree.query_pairs(coincidence_tolerance(points[used]), output_type="ndarray")
     label = topology.components(len(used), pairs[:, 0], pairs[:, 1])
     number = np.arange(len(points))
     number[used] = used[np.unique(label, return_index=True)[1][label]]
@@ -155,7 +159,7 @@ def find_overlap(
             middle = (start[edge] + end[edge]) / 2
             along = end[edge] - start[edge]
             beside = middle + 1e-4 * np.array([-along[1], along[0]])
-            if polygons.winding(start, end, beside) > 1.5:
+            if winding_number(points[coverage.directed], beside) > 1.5:
                 return middle
     return None
 

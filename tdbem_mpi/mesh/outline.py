@@ -14,6 +14,11 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.proximity import (
+    bounding_diagonal,
+    coincidence_tolerance,
+    encloses,
+)
 from tdbem_mpi.runtime.messages import BadKeyError, format_point
 
 WHOLE_BOUNDARY = "boundary"  # names all of a body's boundary, unless a side has this name
@@ -84,7 +89,7 @@ def join_chains(chains: Sequence[Chain], bounded: bool) -> Mesh:
 
 def check_resolution(points: Floats, key: str) -> None:
     """Refuse points whose extent is too small beside their distance from the origin."""
-    extent = polygons.size(points)
+    extent = bounding_diagonal(points)
     if extent < 1e-30 or np.abs(points).max() > 1e9 * extent:
         raise BadKeyError(
             key,
@@ -96,7 +101,7 @@ def check_resolution(points: Floats, key: str) -> None:
 def check_points(mesh: Mesh, key: str) -> None:
     """Refuse a mesh of segments, in any dimension, in which a segment has no length."""
     check_resolution(mesh.points, key)
-    if mesh.diameters.min() <= polygons.tolerance(mesh.points):
+    if mesh.diameters.min() <= coincidence_tolerance(mesh.points):
         point = mesh.points[mesh.elements[mesh.diameters.argmin(), 0]]
         raise BadKeyError(
             key, f"the point {format_point(point)} is repeated. Remove one of the two."
@@ -115,7 +120,9 @@ def open_polyline(points: Floats, key: str) -> Mesh:
 def _check_simple(mesh: Mesh, key: str) -> None:
     """Refuse segments that have no length, or that cross or touch one another."""
     check_points(mesh, key)
-    touch = polygons.self_contact(mesh.points, mesh.elements, polygons.tolerance(mesh.points))
+    touch = polygons.self_intersection(
+        mesh.points, mesh.elements, coincidence_tolerance(mesh.points)
+    )
     if touch is not None:
         raise BadKeyError(
             key,
@@ -131,7 +138,7 @@ def _nesting_depths(loops: Sequence[Chain]) -> list[int]:
     for i, loop in enumerate(loops):
         boxed = (firsts >= loop.points.min(axis=0)) & (firsts <= loop.points.max(axis=0))
         for j in np.flatnonzero(boxed.all(axis=1)):
-            if i != j and polygons.encloses(loop.points, firsts[j]):
+            if i != j and encloses(loop.points, firsts[j]):
                 depths[j] += 1
     return depths
 
@@ -171,7 +178,7 @@ def turning_angles(mesh: Mesh) -> Floats:
 
     It is in radians, and negative at a re-entrant corner.
     """
-    arriving = mesh.tangents[polygons.successors(mesh)[0]]
+    arriving = mesh.tangents[mesh.neighbours[:, 0]]
     return np.arctan2(
         polygons.cross(arriving, mesh.tangents), polygons.dot(arriving, mesh.tangents)
     )
@@ -184,7 +191,7 @@ def estimate_sag(mesh: Mesh) -> Floats:
     and the 55 degrees beyond which a node is a corner, were chosen by trial.
     """
     first = turning_angles(mesh)
-    ends = np.array([first, first[polygons.successors(mesh)[1]]])
+    ends = np.array([first, first[mesh.neighbours[:, 1]]])
     smaller, larger = np.sort(np.abs(ends), axis=0)
     gentle = np.radians(55)
     between_bends = np.minimum(larger, 2 * smaller) * (ends[0] * ends[1] > 0)
@@ -195,7 +202,7 @@ def estimate_sag(mesh: Mesh) -> Floats:
 def reentrant_corners(outline: Outline) -> Bools:
     """Return the mask of segments that start at a re-entrant corner, not at a facet of a curve."""
     angle = -np.degrees(turning_angles(outline.mesh))
-    beside = angle[np.array(polygons.successors(outline.mesh))]
+    beside = angle[outline.mesh.neighbours.T]
     similar = (beside > angle / _CORNER_RATIO) & (beside < _CORNER_DEGREES)
     faceted = (angle < _CORNER_DEGREES) & similar.any(axis=0)
     return (angle > _REENTRANT_DEGREES) & ~faceted & ~outline.circular
@@ -263,7 +270,7 @@ def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
     Return its bends (segments, 2), and the mask of the segments that start at a corner. Circles,
     straight sides and the fillets between them are found exactly.
     """
-    before, after = polygons.successors(mesh)
+    before, after = mesh.neighbours.T
     lengths = mesh.lengths
     turn = turning_angles(mesh)
     turn[np.abs(turn) < _NEGLIGIBLE_ANGLE] = 0

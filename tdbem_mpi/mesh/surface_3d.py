@@ -14,6 +14,9 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.mesh import topology
 from tdbem_mpi.mesh.io.raw_mesh import MeshError
+from tdbem_mpi.mesh.proximity import (
+    winding_number,
+)
 from tdbem_mpi.runtime.messages import format_point
 
 _PAIRS_AT_ONCE = 20_000  # in the search for crossings; it bounds the memory
@@ -332,14 +335,6 @@ def enclosed_volume(surface: Triangulation) -> float:
     return float(cone_volumes(surface.corners).sum())
 
 
-def _winding_number(corners: Floats, point: Floats) -> float:
-    """Return the solid angle of triangles at a point, over 4 pi (Van Oosterom and Strackee)."""
-    rays = corners - point
-    rays /= np.linalg.norm(rays, axis=2, keepdims=True)
-    cosines = (rays * np.roll(rays, 1, axis=1)).sum(axis=(1, 2))
-    return float(np.arctan2(np.linalg.det(rays), 1 + cosines).sum() / (2 * np.pi))
-
-
 def enclosing_shells(surface: Triangulation, shells: Ints) -> list[list[int]]:
     """Return, for each shell, the shells that it lies inside.
 
@@ -352,6 +347,6 @@ def enclosing_shells(surface: Triangulation, shells: Ints) -> list[list[int]]:
     for outer, part in enumerate(parts):
         boxed = (samples > part.min(axis=(0, 1))) & (samples < part.max(axis=(0, 1)))
         for inner in np.flatnonzero(boxed.all(axis=1)):
-            if inner != outer and abs(_winding_number(part, samples[inner])) > 0.5:
+            if inner != outer and abs(winding_number(part, samples[inner])) > 0.5:
                 around[inner].append(outer)
     return around

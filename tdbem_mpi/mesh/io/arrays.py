@@ -12,8 +12,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.mesh import polygons, topology
+from tdbem_mpi.mesh import topology
 from tdbem_mpi.mesh.io.raw_mesh import EDGES, FACES, NONE, Block, CellType, RawMesh, cell_type
+from tdbem_mpi.mesh.proximity import (
+    coincidence_tolerance,
+)
 from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point
 
 TRANSPOSE_HINT = "If each column is a cell, as in scikit-fem, give the transpose."
@@ -103,7 +106,7 @@ def dimension_of_arrays(nodes: Floats, cells: Ints, table_key: str) -> int:
 
 def has_constant_z(points: Floats) -> bool:
     """Return whether `points` (count, 3) lie in one plane z = constant, up to rounding."""
-    return bool(np.ptp(points[:, 2]) <= 100 * polygons.tolerance(points[:, :2]))
+    return bool(np.ptp(points[:, 2]) <= 100 * coincidence_tolerance(points[:, :2]))
 
 
 def _check_distinct(cells: Ints, table_key: str) -> None:
