@@ -25,8 +25,13 @@ from tdbem_mpi.casefile.half_plane import LARGE_SURFACE, SURFACE, shortest_absor
 from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, bodies_of
 from tdbem_mpi.diagnostics.mesh_input import sphere_count_warning, sphere_volume_warning
 from tdbem_mpi.fracture.crack_mesh import Crack
-from tdbem_mpi.mesh.generate import rectangles, spheres
-from tdbem_mpi.mesh.generate.rectangles import Rectangle, lattice, lattice_triangles, surround
+from tdbem_mpi.mesh.generate import flat_shapes, spheres
+from tdbem_mpi.mesh.generate.flat_shapes import (
+    Rectangle,
+    absorbing_layer,
+    lattice,
+    lattice_triangles,
+)
 from tdbem_mpi.mesh.generate.refinement_3d import Surface, bisected, estimate_sag, quartered
 from tdbem_mpi.mesh.generate.sizing import GROWTH, Sizing
 from tdbem_mpi.mesh.generate.spheres import TrueSphere
@@ -106,7 +111,7 @@ def _rectangle_mesh(grid_lines: list[Floats], sizing: Sizing) -> Mesh:
     rectangle = Rectangle(2, 0.0, (grid_lines[0], grid_lines[1]))
     points, elements = rectangle.mesh(sizing, np.ones([x.size - 1 for x in grid_lines], dtype=bool))
     return Mesh(
-        rectangle.in_space(points), elements, {SURFACE: np.arange(len(elements))}, bounded=False
+        rectangle.to_3d(points), elements, {SURFACE: np.arange(len(elements))}, bounded=False
     )
 
 
@@ -138,10 +143,10 @@ def _with_graded_layer(surface: Mesh, length: float, sizing: Sizing, grow_slowly
             f"found {length:g}. Give at least one cell, {sizing.h:g}, or remove the key.",
         )
     sizes = _layer_sizes(sizing.h, length, grow_slowly)
-    points, elements = surround(rectangle, surface.points[rim, :2], sizing, sizes)
+    points, elements = absorbing_layer(rectangle, surface.points[rim, :2], sizing, sizes)
     numbers = np.r_[rim, len(surface.points) + np.arange(len(points) - rim.size)]
     return Mesh(
-        np.vstack([surface.points, rectangle.in_space(points[rim.size :])]),
+        np.vstack([surface.points, rectangle.to_3d(points[rim.size :])]),
         np.vstack([surface.elements, numbers[elements]]),
         {**surface.sides, WHOLE_BOUNDARY: np.arange(len(surface.elements))},
         bounded=False,
@@ -237,9 +242,9 @@ def final_mesh_3d(
     if sphere is None or sphere.exterior:
         return Subdivision(mesh, parent, np.zeros((2, 0))), surface.sag
     clearances = _clearances(index, sphere, mesh, bodies, contacts)
-    corrected = sphere.swollen(mesh, np.where(sphere.in_zones(mesh), 0, clearances))
+    corrected = sphere.with_true_volume(mesh, np.where(sphere.in_zones(mesh), 0, clearances))
     if corrected is None:  # refinement zones that cover most of the sphere must move outward too
-        corrected = sphere.swollen(mesh, clearances)
+        corrected = sphere.with_true_volume(mesh, clearances)
     if corrected is None:
         missing = 1 - mass_properties(mesh).volume / sphere.volume
         warnings.append(sphere_volume_warning(key, missing))
@@ -265,7 +270,7 @@ def _grid_lines(table: schema.Geometry, key: str) -> list[Floats]:
 
 
 def _box(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
-    mesh = rectangles.box(_grid_lines(table, key), sizing)
+    mesh = flat_shapes.box(_grid_lines(table, key), sizing)
     if table.domain == "exterior":
         return replace(mesh, elements=mesh.elements[:, ::-1].copy(), bounded=False)
     return mesh
