@@ -1,18 +1,25 @@
-"""`tdbem export`"""
+"""`tdbem export`: write a result's histories as CSV, or its fields as XDMF for ParaView."""
 
 import argparse
 from pathlib import Path
 
 from mpi4py import MPI
 
+from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError
+from tdbem_mpi.io.result import Result
 from tdbem_mpi.post import csv_export
-from tdbem_mpi.post.cracks import cracks
-from tdbem_mpi.post.csv_export import body_columns, contact_columns
-from tdbem_mpi.post.files import FRAMES, check_suffix, check_target, reading, spread_steps
-from tdbem_mpi.post.interior.energy import grid_fields
+from tdbem_mpi.post.cracks import stored_cracks
+from tdbem_mpi.post.files import (
+    DEFAULT_FRAMES,
+    check_suffix,
+    check_target,
+    evenly_spaced_steps,
+    reading,
+)
+from tdbem_mpi.post.interior.fields import FIELD_NAMES, grid_fields
 from tdbem_mpi.post.xdmf import data_path, write_xdmf
-from tdbem_mpi.runtime.parallel import on_root
+from tdbem_mpi.runtime.parallel import Comm, on_root
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,12 +48,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--frames",
         type=int,
         metavar="N",
-        help=f"write N evenly spread times (default: all, but {FRAMES} with a grid, with "
+        help=f"write N evenly spread times (default: all, but {DEFAULT_FRAMES} with a grid, with "
         "--energy, and for the XDMF of cracks)",
     )
 
 
 def run(options: argparse.Namespace) -> None:
+    """Check the options, and write the export. Collective."""
     comm = MPI.COMM_WORLD
     path = options.file
     is_csv = check_suffix(path, (".csv", ".xdmf")) == ".csv"
@@ -57,31 +65,39 @@ def run(options: argparse.Namespace) -> None:
     if not is_csv:
         on_root(comm, lambda: check_target(data_path(path), options.result))
     with reading(options.result, comm) as result:
-        costly = options.energy or (not is_csv and (options.interior or cracks(result)))
-        steps = spread_steps(
-            result, FRAMES if options.frames is None and costly else options.frames
-        )
+        frames = options.frames
+        is_costly = options.energy if is_csv else options.interior or stored_cracks(result)
+        if frames is None and is_costly:
+            frames = DEFAULT_FRAMES
+        steps = evenly_spaced_steps(result, frames)
         if is_csv:
-            columns = csv_export.history_columns(result, steps)
-            if options.interior:
-                columns |= csv_export.probe_columns(result, steps, comm)
-            if options.energy:
-                columns |= csv_export.energy_columns(result, steps, comm)
-            folder = options.result.parent
-            if options.bodies:
-                motion = on_root(comm, lambda: body_columns(result, steps, folder))
-                if shared := sorted(motion.keys() & columns.keys()):
-                    raise CaseError(
-                        f"--bodies: a probe and a body would share the column {shared[0]!r}."
-                        " Export --bodies and --interior to two files."
-                    )
-                columns |= motion
-            if options.contacts:
-                columns |= on_root(comm, lambda: contact_columns(result, steps, folder))
-            if options.cracks:
-                columns |= csv_export.crack_columns(result, steps)
+            columns = _csv_columns(result, options, steps, comm)
             on_root(comm, lambda: csv_export.write_csv(path, columns))
         else:
-            names = ("displacement", "velocity", "stress")
-            interior = grid_fields(result, steps, comm, names) if options.interior else []
+            interior = grid_fields(result, steps, comm, FIELD_NAMES) if options.interior else []
             on_root(comm, lambda: write_xdmf(path, result, steps, interior))
+
+
+def _csv_columns(
+    result: Result, options: argparse.Namespace, steps: Ints, comm: Comm
+) -> csv_export.Columns:
+    """Return the columns that every table has, and those that the flags add. Collective."""
+    folder = options.result.parent
+    columns = csv_export.history_columns(result, steps)
+    if options.interior:
+        columns |= csv_export.probe_columns(result, steps, comm)
+    if options.energy:
+        columns |= csv_export.energy_columns(result, steps, comm)
+    if options.bodies:
+        motion = on_root(comm, lambda: csv_export.body_columns(result, steps, folder))
+        if clashes := sorted(motion.keys() & columns.keys()):
+            raise CaseError(
+                f"--bodies: a probe and a body would share the column {clashes[0]!r}."
+                " Export --bodies and --interior to two files."
+            )
+        columns |= motion
+    if options.contacts:
+        columns |= on_root(comm, lambda: csv_export.contact_columns(result, steps, folder))
+    if options.cracks:
+        columns |= csv_export.crack_columns(result, steps)
+    return columns

@@ -1,6 +1,6 @@
-"""`tdbem plot`
+"""`tdbem plot`: draw a result as a figure or an animation, and print its peaks.
 
-The flags of `tdbem plot`, and which of them go together.
+This file reads the flags, checks that they go together, and calls the figures of `post.plots`.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,45 +17,63 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Result
-from tdbem_mpi.post.cracks import has_boundary, required_cracks
+from tdbem_mpi.io.result import Result, stored_run
+from tdbem_mpi.post.cracks import required_cracks
 from tdbem_mpi.post.files import (
-    FRAMES,
+    DEFAULT_FRAMES,
     check_suffix,
     check_target,
+    evenly_spaced_steps,
     nearest_step,
     reading,
-    spread_steps,
 )
-from tdbem_mpi.post.interior.energy import energy_balance, grid_fields
-from tdbem_mpi.post.interior.grid_3d import Cut
+from tdbem_mpi.post.interior.energy import energy_balance
+from tdbem_mpi.post.interior.fields import grid_fields
+from tdbem_mpi.post.interior.grids import Cut
 from tdbem_mpi.post.interior.probes import probe_fields
-from tdbem_mpi.post.plots.bodies_2d import Scene, shape_snapshots, stress_snapshots
-from tdbem_mpi.post.plots.bodies_3d import CutScene, Shaded
-from tdbem_mpi.post.plots.cracks import draw_jump, draw_rupture, intensity_panels, intensity_report
-from tdbem_mpi.post.plots.figures import PANELS, arrange, mapped_contacts, overview
-from tdbem_mpi.post.plots.histories import draw_energy, draw_probe_stress, probe_values
-from tdbem_mpi.post.plots.legends import MEASURES, boundary_peak, contact_report, peak_of
-from tdbem_mpi.post.plots.maps_3d import contact_maps, jump_maps, rupture_maps, solid_overview
-from tdbem_mpi.post.plots.saving import Snapshots, house_style, save_animation, save_figure
-from tdbem_mpi.post.stress import COMPONENTS
+from tdbem_mpi.post.peaks import boundary_peak, contact_report, intensity_report, peak_of
+from tdbem_mpi.post.plots.bodies_2d import Scene2D, shape_snapshots, stress_snapshots
+from tdbem_mpi.post.plots.bodies_3d import CutScene, ShadedScene
+from tdbem_mpi.post.plots.figures import (
+    PANELS,
+    arrange,
+    intensity_panels,
+    overview_2d,
+    overview_3d,
+    required_contacts,
+)
+from tdbem_mpi.post.plots.histories import draw_energy, draw_probe_stress, probe_stresses
+from tdbem_mpi.post.plots.maps_3d import contact_maps, jump_maps, rupture_maps
+from tdbem_mpi.post.plots.saving import Snapshots, figure_style, save_animation, save_figure
+from tdbem_mpi.post.plots.space_time import draw_jump, draw_rupture
+from tdbem_mpi.post.stress import COMPONENTS, STRESS_MEASURES, StressMeasure
 from tdbem_mpi.runtime.messages import brief
 from tdbem_mpi.runtime.parallel import Comm, on_root
 
-MAPS = ("pressure", "friction")
-JUMPS = ("slip", "opening")
-# By dimension, the kinds that show one time in a panel.
-SNAPSHOTS = {2: ("shape", "stress"), 3: ("shape", "stress", "displacement", *MAPS, *JUMPS)}
-SIDE_BY_SIDE = 6
-_MOST_PANELS = 36
-_MOST_FRAMES = 2000
-_MOST_SLENDER = 100  # a window's long side over its short one
-_VIEWS = {"front": (-90, 0), "back": (90, 0), "left": (180, 0), "right": (0, 0)}
-_VIEWS |= {"top": (-90, 90), "bottom": (-90, -90)}
+_CONTACT_KINDS = ("pressure", "friction")
+_JUMP_KINDS = ("slip", "opening")
+# By dimension, the kinds whose panels each show one time.
+_SNAPSHOT_KINDS = {
+    2: ("shape", "stress"),
+    3: ("shape", "stress", "displacement", *_CONTACT_KINDS, *_JUMP_KINDS),
+}
+_DEFAULT_PANELS = 6  # side by side in one figure
+_MAX_PANELS = 36  # side by side in one figure
+_MAX_FRAMES = 2000  # of an animation or of the energy
+_MAX_ASPECT = 100  # a --zoom window's long side over its short one
+# The azimuth and elevation, in degrees, of each side that --view can name.
+_VIEWS = {
+    "front": (-90, 0),
+    "back": (90, 0),
+    "left": (180, 0),
+    "right": (0, 0),
+    "top": (-90, 90),
+    "bottom": (-90, -90),
+}
 
 
-def _numbers(text: str) -> list[float]:
-    """None of them, unless all are finite."""
+def _parse_numbers(text: str) -> list[float]:
+    """Return the numbers of a list with commas between; an empty list unless all are finite."""
     try:
         numbers = [float(word) for word in text.split(",")]
     except ValueError:
@@ -62,9 +81,9 @@ def _numbers(text: str) -> list[float]:
     return numbers if all(abs(number) < 1e100 for number in numbers) else []
 
 
-def _window(text: str) -> Floats:
-    """The lowest and the highest corner of X0,X1,Y0,Y1 or of X0,X1,Y0,Y1,Z0,Z1."""
-    numbers = _numbers(text)
+def _parse_zoom(text: str) -> Floats:
+    """Return the lowest and the highest corner of X0,X1,Y0,Y1 or of X0,X1,Y0,Y1,Z0,Z1."""
+    numbers = _parse_numbers(text)
     sides = np.diff(numbers)[::2]
     if len(numbers) not in (4, 6):
         advice = (
@@ -73,15 +92,16 @@ def _window(text: str) -> Floats:
         )
     elif not sides.min() > 0:
         advice = "The order is X0,X1,Y0,Y1, with X0 below X1 and Y0 below Y1"
-    elif sides.max() > _MOST_SLENDER * sides.min():
-        advice = f"All axes have one scale, so keep the sides within a factor of {_MOST_SLENDER}"
+    elif sides.max() > _MAX_ASPECT * sides.min():
+        advice = f"All axes have one scale, so keep the sides within a factor of {_MAX_ASPECT}"
     else:
         return np.reshape(numbers, (-1, 2)).T
     raise argparse.ArgumentTypeError(f"found {brief(text)}. {advice}")
 
 
-def _view(text: str) -> tuple[float, ...]:
-    angles = _VIEWS.get(text.strip().lower()) or _numbers(text)
+def _parse_view(text: str) -> tuple[float, ...]:
+    """Return the eye's azimuth and elevation in degrees, from two angles or a side's name."""
+    angles = _VIEWS.get(text.strip().lower()) or _parse_numbers(text)
     if len(angles) != 2 or abs(angles[1]) > 90:
         raise argparse.ArgumentTypeError(
             f"found {brief(text)}. Give {', '.join(_VIEWS)}, or AZIMUTH,ELEVATION in degrees, "
@@ -90,17 +110,19 @@ def _view(text: str) -> tuple[float, ...]:
     return math.fmod(angles[0], 360), angles[1]
 
 
-def _cut(text: str) -> tuple[int, float]:
+def _parse_cut(text: str) -> tuple[int, float]:
+    """Return the axis and its value, from a plane such as "y=0"."""
     name, _, level = (word.strip() for word in text.lower().partition("="))
-    if name not in ("x", "y", "z") or len(_numbers(level)) != 1:
+    if name not in ("x", "y", "z") or len(_parse_numbers(level)) != 1:
         raise argparse.ArgumentTypeError(
             f"found {brief(text)}. Give x, y or z with its value on the plane, as in y=0"
         )
     return "xyz".index(name), float(level)
 
 
-def _rate(text: str) -> float:
-    if len(numbers := _numbers(text)) != 1 or numbers[0] <= 0:
+def _parse_slip_rate(text: str) -> float:
+    numbers = _parse_numbers(text)
+    if len(numbers) != 1 or numbers[0] <= 0:
         raise argparse.ArgumentTypeError(f"found {brief(text)}. Give a slip rate above 0")
     return numbers[0]
 
@@ -119,35 +141,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         type=str.lower,
-        choices=[*PANELS, *SNAPSHOTS[2], "probe-stress", "energy", "intensity", *JUMPS, "rupture"],
+        choices=[
+            *PANELS,
+            *_SNAPSHOT_KINDS[2],
+            "probe-stress",
+            "energy",
+            "intensity",
+            *_JUMP_KINDS,
+            "rupture",
+        ],
         help="what to draw (default: overview; for an animation or with --time, shape; "
         "with --component or --cut, stress; with --threshold, rupture)",
     )
     parser.add_argument(
         "--component",
         type=str.lower,
-        choices=list(MEASURES),
+        choices=list(STRESS_MEASURES),
         help="the stress to show (default: mises; for probe-stress, all but principal)",
     )
     parser.add_argument(
         "--zoom",
-        type=_window,
+        type=_parse_zoom,
         metavar="X0,X1,Y0,Y1",
         help="the window of a picture, or of the overview's shape; "
         "a shaded picture in 3D takes a box, with ,Z0,Z1 added",
     )
     parser.add_argument(
         "--view",
-        type=_view,
+        type=_parse_view,
         metavar="SIDE|AZIMUTH,ELEVATION",
         help=f"in 3D, where to look from: {', '.join(_VIEWS)}, or two angles in degrees",
     )
     parser.add_argument(
-        "--cut", type=_cut, metavar="AXIS=VALUE", help="in 3D, show the stress on a plane, as y=0"
+        "--cut",
+        type=_parse_cut,
+        metavar="AXIS=VALUE",
+        help="in 3D, show the stress on a plane, as y=0",
     )
     parser.add_argument(
         "--threshold",
-        type=_rate,
+        type=_parse_slip_rate,
         metavar="RATE",
         help="the slip rate that marks the rupture time (default: 0.1%% of the largest)",
     )
@@ -157,8 +190,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--frames",
         type=int,
         metavar="N",
-        help=f"the number of times (default: {SIDE_BY_SIDE} side by side, "
-        f"{FRAMES} for an animation or the energy)",
+        help=f"the number of times (default: {_DEFAULT_PANELS} side by side, "
+        f"{DEFAULT_FRAMES} for an animation or the energy)",
     )
 
 
@@ -166,139 +199,172 @@ def _either(kinds: tuple[str, ...]) -> str:
     return f"{', '.join(kinds[:-1])} or {kinds[-1]}"
 
 
-def _check_space(options: argparse.Namespace, kind: str, d: int) -> None:
-    """The flags that depend on the dimension."""
-    corners = 0 if options.zoom is None else options.zoom.shape[1]
+def _is_animated(path: Path) -> bool:
+    return path.suffix.lower() == ".gif"
+
+
+def _default_kind(options: argparse.Namespace, path: Path) -> str:
+    """Return the kind of figure that the other flags and the file's suffix imply."""
+    if options.component or options.cut:
+        return "stress"
+    if options.threshold:
+        return "rupture"
+    return "shape" if _is_animated(path) or options.time is not None else "overview"
+
+
+def _check_flags(options: argparse.Namespace, kind: str, path: Path, d: int) -> None:
+    """Refuse flags that do not go with this `kind` of figure, for a result in `d` dimensions."""
+    snapshots = _SNAPSHOT_KINDS[d]
+    if options.component and kind not in ("stress", "probe-stress"):
+        raise CaseError(f"--component goes with --kind stress or probe-stress, not {kind}.")
+    if options.threshold and kind != "rupture":
+        raise CaseError(f"--threshold goes with --kind rupture, not {kind}.")
+    zoomable = (*snapshots, "overview") if d == 2 else (*snapshots, "rupture", "overview")
+    if options.zoom is not None and kind not in zoomable:
+        raise CaseError(f"--zoom goes with --kind {_either(zoomable)}, not {kind}.")
     if d == 2:
-        asked = {
-            "--view": options.view,
-            "--cut": options.cut,
-            f"--component {options.component}": "z" in (options.component or ""),
-            "--zoom with six numbers": corners == 3,
-        }
-        for flag in (flag for flag, value in asked.items() if value):
+        _check_flags_2d(options)
+    else:
+        _check_flags_3d(options, kind)
+    _check_time_flags(options, kind, path, snapshots)
+
+
+def _check_flags_2d(options: argparse.Namespace) -> None:
+    """Refuse the flags that only a 3D result can take."""
+    given = {
+        "--view": options.view,
+        "--cut": options.cut,
+        f"--component {options.component}": "z" in (options.component or ""),
+        "--zoom with six numbers": options.zoom is not None and options.zoom.shape[1] == 3,
+    }
+    for flag, is_given in given.items():
+        if is_given:
             raise CaseError(f"{flag} is for results in 3D, and this one is in 2D. Leave it out.")
-        return
+
+
+def _check_flags_3d(options: argparse.Namespace, kind: str) -> None:
+    """Refuse a --cut, --view or --zoom that does not suit this kind of 3D picture."""
     if options.cut and kind != "stress":
         raise CaseError(f"--cut goes with --kind stress, not {kind}.")
-    flat = options.cut or kind in (*MAPS, *JUMPS, "rupture")
-    if options.view and (flat or kind not in (*SNAPSHOTS[3], "overview")):
+    is_flat = options.cut or kind in (*_CONTACT_KINDS, *_JUMP_KINDS, "rupture")
+    if options.view and (is_flat or kind not in (*_SNAPSHOT_KINDS[3], "overview")):
         raise CaseError(
             "--view turns the shaded pictures: --kind overview, shape, displacement, and stress "
             "without --cut. Leave it out."
         )
-    if corners == 3 and flat:
+    if options.zoom is None:
+        return
+    if options.zoom.shape[1] == 3 and is_flat:
         raise CaseError("--zoom: this picture is flat. Give four numbers, along its two axes.")
-    if corners == 2 and not flat:
+    if options.zoom.shape[1] == 2 and not is_flat:
         raise CaseError(
             "--zoom: a shaded picture needs a box. Give six numbers X0,X1,Y0,Y1,Z0,Z1, or choose a "
             "flat picture with --cut or --kind pressure."
         )
 
 
-def chosen_kind(options: argparse.Namespace, path: Path, d: int) -> str:
-    """The kind to draw of a result in `d` dimensions, if the other options suit it."""
-    timed = options.time is not None
-    animated = is_animated(path)
-    snapshots = SNAPSHOTS[d]
-    plain = "rupture" if options.threshold else "shape" if animated or timed else "overview"
-    kind: str = options.kind or ("stress" if options.component or options.cut else plain)
-    if options.component and kind not in ("stress", "probe-stress"):
-        raise CaseError(f"--component goes with --kind stress or probe-stress, not {kind}.")
-    if options.threshold and kind != "rupture":
-        raise CaseError(f"--threshold goes with --kind rupture, not {kind}.")
-    zoomed = (*snapshots, "overview") if d == 2 else (*snapshots, "rupture", "overview")
-    if options.zoom is not None and kind not in zoomed:
-        raise CaseError(f"--zoom goes with --kind {_either(zoomed)}, not {kind}.")
-    _check_space(options, kind, d)
-    if animated and (timed or kind not in snapshots):
+def _check_time_flags(
+    options: argparse.Namespace, kind: str, path: Path, snapshots: tuple[str, ...]
+) -> None:
+    """Refuse an animation, --time or --frames for a kind that is not among the `snapshots`."""
+    has_time = options.time is not None
+    if _is_animated(path) and (has_time or kind not in snapshots):
         raise CaseError(
             f"{path}: an animation shows --kind {_either(snapshots)} over all times. "
             "For anything else, end the name in .png or .pdf."
         )
-    if timed and kind not in snapshots:
+    if has_time and kind not in snapshots:
         raise CaseError(f"--time goes with --kind {_either(snapshots)}, not {kind}.")
-    if options.frames is not None:
-        if kind not in (framed := (*snapshots, "energy")):
-            raise CaseError(f"--frames goes with --kind {_either(framed)}, not {kind}.")
-        most = _MOST_PANELS if kind in snapshots and not animated else _MOST_FRAMES
-        if not 2 <= options.frames <= most:
-            raise CaseError(f"--frames {options.frames}: choose from 2 to {most} for {path}.")
-    return kind
+    if options.frames is None:
+        return
+    with_frames = (*snapshots, "energy")
+    if kind not in with_frames:
+        raise CaseError(f"--frames goes with --kind {_either(with_frames)}, not {kind}.")
+    limit = _MAX_PANELS if kind in snapshots and not _is_animated(path) else _MAX_FRAMES
+    if not 2 <= options.frames <= limit:
+        raise CaseError(f"--frames {options.frames}: choose from 2 to {limit} for {path}.")
 
 
-def is_animated(path: Path) -> bool:
-    return path.suffix.lower() == ".gif"
+def _stress_measure(options: argparse.Namespace) -> StressMeasure:
+    return STRESS_MEASURES[options.component or "mises"]
 
 
-__all__ = ["add_arguments", "run"]
-
-
-def _steps(options: argparse.Namespace, result: Result, side_by_side: bool) -> Ints:
+def _shown_steps(options: argparse.Namespace, result: Result, side_by_side: bool) -> Ints:
+    """Return the steps that --time or --frames ask for, or the default ones."""
     if options.time is not None:
         return np.array([nearest_step(result, options.time)])
     if not side_by_side:
-        return spread_steps(result, options.frames or FRAMES)
-    count = options.frames or SIDE_BY_SIDE
-    return spread_steps(result, count + 1)[-count:]  # nothing has moved at the first time
+        return evenly_spaced_steps(result, options.frames or DEFAULT_FRAMES)
+    count = options.frames or _DEFAULT_PANELS
+    return evenly_spaced_steps(result, count + 1)[-count:]  # nothing has moved at the first time
 
 
-def _inner_stress(
+def _interior_snapshots(
     result: Result, options: argparse.Namespace, steps: Ints, comm: Comm
 ) -> Callable[[], Snapshots]:
-    """Every rank calls, to share the fields. The picture is left to one."""
+    """Compute the stress inside the bodies, and return a function that makes its pictures.
+
+    All ranks call this and compute the fields together. Only one calls the returned function.
+    """
     names = ("displacement", "stress")
-    measure = MEASURES[options.component or "mises"]
     if options.cut:
-        cut = CutScene(result, steps, options.zoom, Cut(*options.cut))
-        interior = grid_fields(result, steps, comm, names, on_root(comm, cut.grids))
-        return partial(cut.snapshots, interior, measure)
-    scene = Scene(result, steps, options.zoom, filled=True)
+        cut_scene = CutScene(result, steps, options.zoom, Cut(*options.cut))
+        interior = grid_fields(result, steps, comm, names, on_root(comm, cut_scene.grids))
+        return partial(cut_scene.snapshots, interior, _stress_measure(options))
+    scene = Scene2D(result, steps, options.zoom, filled=True)
     interior = grid_fields(result, steps, comm, names, on_root(comm, scene.grids))
-    return partial(stress_snapshots, scene, interior, measure)
+    return partial(stress_snapshots, scene, interior, _stress_measure(options))
 
 
-def _of_boundary(
+def _boundary_snapshots(
     result: Result, options: argparse.Namespace, kind: str, steps: Ints, animated: bool
 ) -> Snapshots:
-    if result._dimension == 2:
-        return shape_snapshots(Scene(result, steps, options.zoom))
-    asked = steps if animated or options.frames or options.time is not None else None
-    if kind in MAPS:
-        return contact_maps(result, mapped_contacts(result), kind, asked, options.zoom)
-    if kind in JUMPS:
-        return jump_maps(required_cracks(result, f"--kind {kind}"), kind, asked, options.zoom)
-    if kind == "stress" and not has_boundary(result):
-        raise CaseError("all of space has no boundary to show the stress on. Add --cut, as in y=0.")
-    shaded = Shaded(result, steps, options.zoom, options.view)
+    """Return the pictures that need no interior fields: shapes, and maps of contacts and cracks."""
+    run = stored_run(result)
+    if run.dimension == 2:
+        return shape_snapshots(Scene2D(result, steps, options.zoom))
+    # Unless times are asked for, a map shows the time of its own peak.
+    map_steps = steps if animated or options.frames or options.time is not None else None
+    if kind in _CONTACT_KINDS:
+        return contact_maps(result, required_contacts(result), kind, map_steps, options.zoom)
+    if kind in _JUMP_KINDS:
+        return jump_maps(required_cracks(result, f"--kind {kind}"), kind, map_steps, options.zoom)
+    colour_by: StressMeasure | Literal["displacement"] | None = None
     if kind == "stress":
-        shaded.colour_by_stress(MEASURES[options.component or "mises"])
-    elif kind == "displacement" and has_boundary(result):
-        shaded.colour_by_displacement()
-    return shaded.snapshots()
+        if not run.has_boundary:
+            raise CaseError(
+                "the body is a full space, with no boundary to show the stress on. "
+                "Add --cut, as in y=0."
+            )
+        colour_by = _stress_measure(options)
+    elif kind == "displacement" and run.has_boundary:
+        colour_by = "displacement"
+    return ShadedScene(result, steps, options.zoom, options.view, colour_by).snapshots()
 
 
 def _plot_snapshots(
     result: Result, options: argparse.Namespace, kind: str, path: Path, comm: Comm
 ) -> list[str]:
-    steps = _steps(options, result, not is_animated(path))
-    make: Callable[[], Snapshots]
-    if kind == "stress" and (result._dimension == 2 or options.cut):
-        make = _inner_stress(result, options, steps, comm)
+    """Save pictures at one or more times, and return lines on the peak stress. Collective."""
+    animated = _is_animated(path)
+    steps = _shown_steps(options, result, side_by_side=not animated)
+    make_snapshots: Callable[[], Snapshots]
+    if kind == "stress" and (stored_run(result).dimension == 2 or options.cut):
+        make_snapshots = _interior_snapshots(result, options, steps, comm)
     else:
-        make = partial(_of_boundary, result, options, kind, steps, is_animated(path))
+        make_snapshots = partial(_boundary_snapshots, result, options, kind, steps, animated)
 
     def draw() -> list[str]:
-        snapshots = make()
-        if is_animated(path):
+        snapshots = make_snapshots()
+        if animated:
             save_animation(path, snapshots.frames())
         else:
             save_figure(path, snapshots.figure())
-        if kind != "stress" or not snapshots.key:
+        if kind != "stress" or not snapshots.scale:
             return []
-        measure = MEASURES[options.component or "mises"]
-        lines = [f"peak {measure.label} in the picture: {snapshots.key.peak}"]
-        if has_boundary(result):
+        measure = _stress_measure(options)
+        lines = [f"peak {measure.label} in the picture: {snapshots.scale.peak}"]
+        if stored_run(result).has_boundary:
             peak = boundary_peak(result, measure)
             lines.append(f"peak {measure.label} on the boundary, at any time: {peak}")
         return lines
@@ -307,55 +373,62 @@ def _plot_snapshots(
 
 
 def _plot_probe_stress(result: Result, component: str | None, path: Path, comm: Comm) -> list[str]:
+    """Save the stress at the probes over time, and return a line on each one's peak. Collective."""
     if not result.probes:
         raise CaseError(
             "the result has no probes. Add a [[probe]] to the case, or use --kind stress."
         )
     fields = probe_fields(result, np.arange(len(result.time)), comm)
-    names = [component] if component else [*COMPONENTS[result._dimension], "mises"]
-    measures = [MEASURES[name] for name in names]
+    names = [component] if component else [*COMPONENTS[stored_run(result).dimension], "mises"]
+    measures = [STRESS_MEASURES[name] for name in names]
     panels = [partial(draw_probe_stress, result=result, fields=fields, measure=m) for m in measures]
     on_root(comm, lambda: save_figure(path, arrange(panels)))
-    values = probe_values(result, fields, measures[-1])
-    places = result["probes/at"]
+    values = probe_stresses(result, fields, measures[-1])
+    points = result["probes/at"]
     return [
-        f"peak {measures[-1].label} of {name}: {peak_of(values[:, [i]], result.time, places[[i]])}"
+        f"peak {measures[-1].label} of {name}: {peak_of(values[:, [i]], result.time, points[[i]])}"
         for i, name in enumerate(result.probes)
     ]
 
 
-def _figure(result: Result, options: argparse.Namespace, kind: str) -> Figure:
+def _history_figure(result: Result, options: argparse.Namespace, kind: str) -> Figure:
+    """Return a figure that covers the whole run, and needs no interior fields."""
+    is_3d = stored_run(result).dimension == 3
+    if kind == "overview" and is_3d:
+        return overview_3d(result, options.zoom, options.view)
+    if kind == "overview":
+        return arrange(overview_2d(result, options.zoom))
     if kind == "intensity":
         return arrange(intensity_panels(result))
-    if kind in (*JUMPS, "rupture"):
-        shown = required_cracks(result, f"--kind {kind}")
-        if result._dimension == 3:
-            return rupture_maps(shown, options.threshold, options.zoom).figure()
-        draw: Callable[..., None] = partial(draw_jump, kind=kind)
-        if kind == "rupture":
-            draw = partial(draw_rupture, threshold=options.threshold)
-        return arrange([partial(draw, crack=crack) for crack in shown])
-    if kind != "overview":
-        return arrange(PANELS[kind](result))
-    if result._dimension == 2:
-        return arrange(overview(result, options.zoom))
-    return solid_overview(result, options.zoom, options.view)
+    if kind in _JUMP_KINDS:
+        cracks = required_cracks(result, f"--kind {kind}")
+        return arrange([partial(draw_jump, crack=crack, kind=kind) for crack in cracks])
+    if kind == "rupture":
+        cracks = required_cracks(result, "--kind rupture")
+        if is_3d:
+            return rupture_maps(cracks, options.threshold, options.zoom).figure()
+        return arrange(
+            [partial(draw_rupture, crack=c, threshold=options.threshold) for c in cracks]
+        )
+    return arrange(PANELS[kind](result))
 
 
 def _plot(result: Result, options: argparse.Namespace, path: Path, comm: Comm) -> list[str]:
-    """Every rank calls. Returns the peaks, as lines to print."""
-    kind = chosen_kind(options, path, result._dimension)
+    """Save the figure that the options ask for, and return lines on its peaks. Collective."""
+    d = stored_run(result).dimension
+    kind = options.kind or _default_kind(options, path)
+    _check_flags(options, kind, path, d)
     lines = []
-    if kind in SNAPSHOTS[result._dimension]:
+    if kind in _SNAPSHOT_KINDS[d]:
         lines = _plot_snapshots(result, options, kind, path, comm)
     elif kind == "probe-stress":
         lines = _plot_probe_stress(result, options.component, path, comm)
     elif kind == "energy":
-        energy = energy_balance(result, _steps(options, result, side_by_side=False), comm)
+        energy = energy_balance(result, _shown_steps(options, result, side_by_side=False), comm)
         panel = partial(draw_energy, result=result, energy=energy)
         on_root(comm, lambda: save_figure(path, arrange([panel])))
     else:
-        on_root(comm, lambda: save_figure(path, _figure(result, options, kind)))
+        on_root(comm, lambda: save_figure(path, _history_figure(result, options, kind)))
     if kind in ("overview", "force", "pressure"):
         lines += contact_report(result)
     if kind in ("overview", "intensity"):
@@ -364,11 +437,13 @@ def _plot(result: Result, options: argparse.Namespace, path: Path, comm: Comm) -
 
 
 def run(options: argparse.Namespace) -> None:
+    """Save the figure, and print its peaks. Collective."""
     comm = MPI.COMM_WORLD
     path = options.output or options.result.parent / (options.result.stem + ".png")
     check_suffix(path, (".png", ".pdf", ".gif"))
     on_root(comm, lambda: check_target(path, options.result))
-    with reading(options.result, comm) as result, house_style():
+    with reading(options.result, comm) as result, figure_style():
         lines = _plot(result, options, path, comm)
-    for line in lines if comm.rank == 0 else ():
-        print("".join(c if c.isprintable() else " " for c in line))
+    if comm.rank == 0:
+        for line in lines:
+            print("".join(c if c.isprintable() else " " for c in line))

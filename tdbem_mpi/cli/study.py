@@ -1,4 +1,4 @@
-"""`tdbem study`"""
+"""`tdbem study`: solve a case on a sequence of refined levels, and report its convergence."""
 
 import argparse
 import logging
@@ -28,12 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--refine", choices=REFINEMENTS, default="both", help="what a level halves (default: both)"
     )
-    part = parser.add_mutually_exclusive_group()
-    part.add_argument("--level", type=int, metavar="K", help="run level K alone; the case is 0")
-    part.add_argument("--collect", action="store_true", help="run nothing; tabulate the levels")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--level", type=int, metavar="K", help="run level K alone; the case is 0")
+    mode.add_argument("--collect", action="store_true", help="run nothing; tabulate the levels")
 
 
-def _check(options: argparse.Namespace) -> None:
+def _check_options(options: argparse.Namespace) -> None:
+    """Refuse a bad --levels, --level or -o before anything runs."""
     count = options.levels
     level = options.level
     if count is None and level is None and not options.collect:
@@ -48,6 +49,7 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _can_resume(path: Path, case: Case) -> bool:
+    """Return whether the result `path` has a checkpoint of this case. Warn of a stale result."""
     set_aside_if_damaged(path)
     if os.path.isfile(path):
         _LOG.warning(f"{path} is of another case, and will be replaced.")
@@ -55,7 +57,10 @@ def _can_resume(path: Path, case: Case) -> bool:
 
 
 def solve_once(case: Case, path: Path, comm: Comm) -> None:
-    """Collective. Leave the case's result in `path`, using what an earlier attempt left."""
+    """Make sure that `path` holds the case's result. Collective.
+
+    A finished result of this case is reused, and a checkpoint of it is resumed.
+    """
     with messages_to_stderr(comm.rank == 0):
         if on_root(comm, lambda: holds(path, case)):
             _LOG.info(f"Kept {path}, which is finished")
@@ -68,17 +73,19 @@ def solve_once(case: Case, path: Path, comm: Comm) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    """Solve the levels that the options ask for, and then report on them. Collective."""
     comm = checked_world()
     folder = options.output
-    on_root(comm, lambda: _check(options))
-    from tdbem_mpi.post.study.report import collect, level_path  # slow to import
+    on_root(comm, lambda: _check_options(options))
+    from tdbem_mpi.post.study_report import collect_levels, level_path  # slow to import
 
-    def count_present() -> int:
+    def levels_in_folder() -> int:
+        """Return the number of levels up to the finest one that has a file, and at least 2."""
         present = [k for k in range(MAX_LEVEL + 1) if os.path.isfile(level_path(folder, k))]
         return max([1, *present]) + 1
 
     if options.level is None:
-        levels = list(range(options.levels or on_root(comm, count_present)))
+        levels = list(range(options.levels or on_root(comm, levels_in_folder)))
     else:
         levels = [options.level]
     with shared_errors(comm):  # all levels first, so that none is refused after hours of work
@@ -88,4 +95,4 @@ def run(options: argparse.Namespace) -> None:
         for level, case in zip(levels, cases, strict=True):
             solve_once(case, level_path(folder, level), comm)
     if options.level is None:
-        on_root(comm, lambda: collect(cases, folder))
+        on_root(comm, lambda: collect_levels(cases, folder))

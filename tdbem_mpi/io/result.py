@@ -1,13 +1,18 @@
-"""The result of a run, in the user's units.
+"""The result of a run, in the user's units, and how it is read from a file.
 
-Large histories that stay in their file, and are read as they are used.
+`Result` is the public face: datasets by their path. Each of its names is a promise to users, so
+what only this package needs (the bodies with their meshes, the names of contacts and cracks) is on
+`StoredRun`, which `stored_run(result)` returns. Post-processing uses these two and nothing else.
+
+`open_result` reads a whole file into memory. `map_result` leaves large histories in the file as
+memory maps, and `row_blocks` passes through such a history in bounded memory.
 """
 
 import json
 import mmap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import IO, TYPE_CHECKING, Any
 
@@ -20,71 +25,26 @@ from tdbem_mpi.io.migration import contact_names, missing_rows, stored_case
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Body, Case, Material
 
-_LARGE = 2**26  # bytes of a dataset that is worth leaving in the file
-_BLOCK = 2**22  # bytes of the rows that are looked at together
-
-
-def mapped_or_read(stream: IO[bytes], dataset: Any) -> NDArray[Any]:
-    """An h5py dataset of the open file `stream`. One that is mapped cannot be changed."""
-    if dataset.nbytes > _LARGE and (offset := dataset.id.get_offset()) is not None:
-        skipped = offset % mmap.ALLOCATIONGRANULARITY
-        with suppress(OSError):  # some file systems cannot map
-            pages = mmap.mmap(
-                stream.fileno(),
-                skipped + dataset.nbytes,
-                access=mmap.ACCESS_READ,
-                offset=offset - skipped,
-            )
-            return np.ndarray(dataset.shape, dataset.dtype, pages, skipped)
-    return np.asarray(dataset[()])
-
-
-def release(datasets: Iterable[NDArray[Any]]) -> None:
-    """Let what has been read of the mapped ones leave the memory."""
-    for dataset in datasets:
-        if isinstance(dataset.base, mmap.mmap):
-            dataset.base.madvise(mmap.MADV_DONTNEED)
-
-
-def row_blocks(history: NDArray[Any]) -> Iterator[slice]:
-    """Cuts a history into blocks of rows. If it is mapped, each leaves the memory after its use."""
-    length = max(_BLOCK // max(history[:1].nbytes, 1), 1)
-    for first in range(0, len(history), length):
-        yield slice(first, min(first + length, len(history)))
-        release([history])
-
-
-def row_peaks(history: NDArray[Any]) -> NDArray[Any]:
-    """The largest magnitude in each row."""
-    axes = tuple(range(1, history.ndim))
-    return np.concatenate([abs(history[rows]).max(axes, initial=0) for rows in row_blocks(history)])
-
-
 if TYPE_CHECKING:
     from tdbem_mpi.runtime.parallel import Comm
 
+# The values of /contact/state.
 OPEN = 0
 STICK = 1
 SLIP = 2
 
+_MAPPED_BYTES = 2**26  # `map_result` leaves a larger dataset in the file
+_ROW_BLOCK_BYTES = 2**22  # of one of the `row_blocks`: more memory, against more calls of NumPy
+
 
 def format_version(case: Case) -> int:
-    """The oldest format whose readers understand the result of a case."""
+    """Return the oldest file format whose readers understand the result of this case."""
     if any(body.mesh.cracks or body.waves for body in case.bodies):
         return 4
     if case.dimension == 3:
         return 3
     spinning = any(np.any(body.spin) for body in case.bodies)
     return 2 if spinning or case.start == "equilibrium" else 1
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One body of a result: material, mesh and motion, without its loads."""
-
-    body: Body
-    nodes: slice  # its rows of /mesh/points
-    elements: slice  # its rows of /mesh/elements
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,50 +61,46 @@ class Result:
     def __getitem__(self, path: str) -> NDArray[Any]:
         return self._datasets[path.strip("/")]
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A communicator cannot be pickled, and means nothing in another process."""
-        return vars(self) | {"_comm": None}
-
     def __contains__(self, path: str) -> bool:
         return path.strip("/") in self._datasets
 
-    @property
-    def _dimension(self) -> int:
-        return int(self.points.shape[1])
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the data only: a communicator means nothing in another process."""
+        return {"_datasets": self._datasets, "_attributes": self._attributes, "_comm": None}
 
     @property
     def time(self) -> Floats:
-        """(N + 1,)"""
+        """The times (N + 1,) of the rows of every history."""
         return self["time"]
 
     @property
     def points(self) -> Floats:
-        """(nodes, d) in d dimensions, body after body."""
+        """The reference positions (nodes, d) of the nodes in d dimensions, body after body."""
         return self["mesh/points"]
 
     @property
     def elements(self) -> Ints:
-        """(elements, d), rows of `points`."""
+        """The nodes (elements, d) of each boundary element, as rows of `points`."""
         return self["mesh/elements"]
 
     @property
     def displacement(self) -> Floats:
-        """(N + 1, nodes, d)"""
+        """The displacement (N + 1, nodes, d); at the nodes of a crack, the displacement jump."""
         return self["displacement"]
 
     @property
     def traction(self) -> Floats:
-        """(N + 1, elements, traction_degree + 1, d)"""
+        """The boundary traction (N + 1, elements, traction_degree + 1, d) in each step."""
         return self["traction"]
 
     @property
     def work(self) -> Floats:
-        """(N + 1,): the accumulated work of all boundary tractions."""
+        """The accumulated work (N + 1,) of all boundary tractions."""
         return self["work"]
 
     @property
     def contact_force(self) -> Floats:
-        """(N + 1, d): the total force on the sides that the contacts name with `on`."""
+        """The total force (N + 1, d) on the sides that the contacts name with `on`."""
         return self["contact/force"]
 
     @property
@@ -155,7 +111,7 @@ class Result:
 
     @property
     def case(self) -> dict[str, Any]:
-        """The resolved case, as tables of plain values."""
+        """The case with its defaults filled in, as tables of plain values."""
         return stored_case(self._attributes["case"])
 
     @property
@@ -169,43 +125,158 @@ class Result:
         write(path, self._datasets, self._attributes, comm or self._comm)
 
     @cached_property
-    def _largest(self) -> Floats:
-        """(N + 1,): the largest component of the displacement."""
-        return row_peaks(self.displacement)
+    def _stored_run(self) -> "StoredRun":
+        return StoredRun(self._datasets, self._attributes, self._comm)
+
+    @property
+    def _parts(self) -> "tuple[StoredBody, ...]":  # ALIAS
+        return self._stored_run.bodies
+
+
+@dataclass(frozen=True, eq=False)
+class StoredBody:
+    """One body of a result, and where its nodes and elements lie in the datasets."""
+
+    index: int  # among the result's bodies
+    model: Body  # its material, mesh, initial motion and gravity, but no loads or supports
+    nodes: slice  # its rows of /mesh/points
+    elements: slice  # its rows of /mesh/elements
+
+    @property
+    def name(self) -> str:
+        """The body's name. The one body of a case without a `bodies` table has the name ""."""
+        return self.model.name
+
+    @property
+    def mesh(self) -> Mesh:
+        """The body's reference mesh, with nodes and elements that count from its own first."""
+        return self.model.mesh
+
+    @property
+    def material(self) -> Material:
+        return self.model.material
+
+    @property
+    def body(self) -> Body:  # ALIAS
+        return self.model
+
+
+class StoredRun:
+    """What a result says about its run, decoded for use inside the package. See `stored_run`."""
+
+    # It does not refer to its `Result`, since a cycle would delay the freeing of the histories.
+    def __init__(
+        self,
+        datasets: Mapping[str, NDArray[Any]],
+        attributes: Mapping[str, Any],
+        comm: "Comm | None",
+    ) -> None:
+        self._datasets = datasets
+        self._attributes = attributes
+        self.comm = comm  # the communicator of the solve; None if the result comes from a file
+
+    @property
+    def dimension(self) -> int:
+        return int(self._datasets["mesh/points"].shape[1])
 
     @cached_property
-    def _parts(self) -> tuple[Part, ...]:
-        parts = []
-        for entry in json.loads(self._attributes["bodies"]):
-            nodes = slice(*entry["nodes"])
-            elements = slice(*entry["elements"])
-            sides = {name: np.array(e, dtype=np.int64) for name, e in entry["sides"].items()}
-            local = self.elements[elements] - nodes.start
-            cracks = {name: sides[name] for name in entry.get("cracks", ())}
-            mouths = np.array(entry.get("mouths", ()), dtype=np.int64).reshape(-1, 3)
-            mesh = Mesh(self.points[nodes], local, sides, entry["bounded"], None, cracks, mouths)
-            material = Material(entry["density"], entry["cp"], entry["cs"], entry["plane"])
-            velocity = tuple(entry["velocity"])
-            gravity = tuple(entry["gravity"])
-            body = Body(
-                entry["name"], material, mesh, velocity, gravity, spin=entry.get("spin", 0.0)
-            )
-            body = body.bearing(entry.get("borne_gravity", np.zeros(mesh.dimension)))
-            parts.append(Part(body, nodes, elements))
-        return tuple(parts)
+    def bodies(self) -> tuple[StoredBody, ...]:
+        """The bodies, in the order of the case."""
+        entries = json.loads(self._attributes["bodies"])
+        return tuple(self._decode_body(index, entry) for index, entry in enumerate(entries))
+
+    def _decode_body(self, index: int, entry: Mapping[str, Any]) -> StoredBody:
+        """Rebuild a body from its entry in the file's `bodies` attribute."""
+        nodes = slice(*entry["nodes"])
+        elements = slice(*entry["elements"])
+        sides = {name: np.array(side, dtype=np.int64) for name, side in entry["sides"].items()}
+        mesh = Mesh(
+            points=self._datasets["mesh/points"][nodes],
+            elements=self._datasets["mesh/elements"][elements] - nodes.start,
+            sides=sides,
+            bounded=entry["bounded"],
+            cracks={name: sides[name] for name in entry.get("cracks", ())},
+            mouths=np.array(entry.get("mouths", ()), dtype=np.int64).reshape(-1, 3),
+        )
+        model = Body(
+            name=entry["name"],
+            material=Material(entry["density"], entry["cp"], entry["cs"], entry["plane"]),
+            mesh=mesh,
+            velocity=tuple(entry["velocity"]),
+            gravity=tuple(entry["gravity"]),
+            spin=entry.get("spin", 0.0),
+        )
+        model = model.bearing(entry.get("borne_gravity", np.zeros(mesh.dimension)))
+        return StoredBody(index, model, nodes, elements)
+
+    @property
+    def has_boundary(self) -> bool:
+        """Whether any body has a boundary. A full plane or full space has only cracks."""
+        return any(len(body.mesh.boundary.elements) for body in self.bodies)
+
+    @property
+    def has_waves(self) -> bool:
+        """Whether the case has an incident plane wave."""
+        return "waves/0/body" in self._datasets
+
+    def _names(self, attribute: str) -> list[str]:
+        return list(json.loads(self._attributes.get(attribute, "[]")))
+
+    @property
+    def contact_names(self) -> list[str]:
+        """The name of each contact. An unnamed contact is called by its index."""
+        return self._names("contacts")
+
+    @property
+    def crack_names(self) -> list[str]:
+        """The name of each crack, body after body."""
+        return self._names("cracks")
+
+    @property
+    def support_names(self) -> list[str]:
+        """The name of each side with a Dirichlet condition, in the order of /supports/force."""
+        return self._names("supports")
+
+    @property
+    def crack_nodes(self) -> Ints:
+        """The nodes of all cracks, as rows of /mesh/points."""
+        return np.flatnonzero(np.concatenate([body.mesh.crack_nodes for body in self.bodies]))
+
+    @property
+    def contacts(self) -> list[int]:
+        """The indices of the contacts that have contact points."""
+        return np.unique(self._datasets.get("contact/group", [])).tolist()
+
+    @property
+    def boundary_contacts(self) -> list[int]:
+        """The indices of the contacts on boundaries, leaving out those between crack faces."""
+        if not self.contacts:
+            return []
+        on_cracks = np.isin(self._datasets["contact/nodes"][:, 0], self.crack_nodes)
+        return np.unique(self._datasets["contact/group"][~on_cracks]).tolist()
+
+    def contact_points(self, contact: int) -> Ints:
+        """Return the indices of one contact's points in the datasets of /contact."""
+        return np.flatnonzero(self._datasets["contact/group"] == contact)
+
+    @cached_property
+    def largest_displacement(self) -> Floats:
+        """The largest magnitude (N + 1,) of any displacement component at each time."""
+        return row_peaks(self._datasets["displacement"])
+
+    def release_memory(self) -> None:
+        """Drop from memory what has been read of the memory-mapped datasets."""
+        _release_pages(self._datasets.values())
 
 
-def _read(path: FilePath, values: Callable[[IO[bytes], Any], NDArray[Any]]) -> Result:
-    datasets: dict[str, NDArray[Any]] = {}
+def stored_run(result: Result) -> StoredRun:
+    """Return the package's own view of a result. It is made once for each result."""
+    return result._stored_run
 
-    def read(name: str, item: Any) -> None:
-        if isinstance(item, import_h5py().Dataset):
-            datasets[name] = values(stream, item)
 
-    with opened_with_stream(path) as (file, stream):
-        file.visititems(read)
-        attributes = dict(file.attrs, contacts=contact_names(file.attrs))
-        return Result(datasets | missing_rows(file, slice(None)), attributes)
+def with_dataset(result: Result, path: str, values: NDArray[Any]) -> Result:
+    """Return a result that has `values` at `path`, and shares its other datasets with `result`."""
+    return replace(result, _datasets={**result._datasets, path: values})
 
 
 def open_result(path: FilePath) -> Result:
@@ -214,5 +285,56 @@ def open_result(path: FilePath) -> Result:
 
 
 def map_result(path: FilePath) -> Result:
-    """Like `open_result`, but large histories stay in the file."""
-    return _read(path, mapped_or_read)
+    """Open a result or a checkpoint, leaving large histories in the file as read-only maps."""
+    return _read(path, _map_if_large)
+
+
+def _read(path: FilePath, load: Callable[[IO[bytes], Any], NDArray[Any]]) -> Result:
+    """Open a result file. `load(stream, dataset)` turns each h5py dataset into an array."""
+    datasets: dict[str, NDArray[Any]] = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, import_h5py().Dataset):
+            datasets[name] = load(stream, item)
+
+    with opened_with_stream(path) as (file, stream):
+        file.visititems(visit)
+        attributes = dict(file.attrs, contacts=contact_names(file.attrs))
+        return Result(datasets | missing_rows(file, slice(None)), attributes)
+
+
+def _map_if_large(stream: IO[bytes], dataset: Any) -> NDArray[Any]:
+    """Return an h5py dataset of the open file `stream`, as a memory map if it is large."""
+    offset = dataset.id.get_offset() if dataset.nbytes > _MAPPED_BYTES else None
+    if offset is not None:
+        padding = offset % mmap.ALLOCATIONGRANULARITY
+        with suppress(OSError):  # some file systems cannot map
+            pages = mmap.mmap(
+                stream.fileno(),
+                padding + dataset.nbytes,
+                access=mmap.ACCESS_READ,
+                offset=offset - padding,
+            )
+            return np.ndarray(dataset.shape, dataset.dtype, pages, padding)
+    return np.asarray(dataset[()])
+
+
+def _release_pages(datasets: Iterable[NDArray[Any]]) -> None:
+    """Tell the operating system that the pages of the memory-mapped datasets may be dropped."""
+    for dataset in datasets:
+        if isinstance(dataset.base, mmap.mmap):
+            dataset.base.madvise(mmap.MADV_DONTNEED)
+
+
+def row_blocks(history: NDArray[Any]) -> Iterator[slice]:
+    """Yield a history's rows in blocks. A memory-mapped block is dropped from memory after use."""
+    length = max(_ROW_BLOCK_BYTES // max(history[:1].nbytes, 1), 1)
+    for first in range(0, len(history), length):
+        yield slice(first, min(first + length, len(history)))
+        _release_pages([history])
+
+
+def row_peaks(history: NDArray[Any]) -> NDArray[Any]:
+    """Return the largest magnitude in each row of a history."""
+    axes = tuple(range(1, history.ndim))
+    return np.concatenate([abs(history[rows]).max(axes, initial=0) for rows in row_blocks(history)])

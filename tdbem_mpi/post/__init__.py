@@ -1,1 +1,4 @@
-"""Interior fields, exports, plots and studies. They read results, nothing else. Private."""
+"""Post-processing: boundary and interior fields, exports, plots and refinement studies.
+
+It reads results, through `Result` and `StoredRun` of `io/result.py`, and never runs the solver.
+"""

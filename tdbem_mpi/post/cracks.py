@@ -1,6 +1,5 @@
-"""What exports, plots and studies ask of a result's cracks."""
+"""The cracks of a result: their opening, slip, rupture time and stress intensity factors."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -9,133 +8,138 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Part, Result, row_blocks
+from tdbem_mpi.io.result import Result, StoredBody, row_blocks, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
 
-_RUPTURING = 1e-3  # of the largest slip rate; the default threshold
+_RUPTURE_FRACTION = 1e-3  # the default slip rate that marks rupture, over the largest slip rate
+_ROUNDING = 1e-6  # a slip under this fraction of the largest opening is rounding error
+
+Rows = int | slice | Ints  # of a history
 
 
 @dataclass(frozen=True, eq=False)
-class Crack:
+class StoredCrack:
+    """One crack of a result. The displacement that is stored at its nodes is the jump across it."""
+
     result: Result
     name: str
-    index: int  # in /cracks/group
+    index: int  # its value in /cracks/group
     nodes: slice  # its rows of /mesh/points
     mesh: Mesh  # of this crack alone, with nodes that count from its first
 
     @cached_property
     def normals(self) -> Floats:
-        """(nodes, d): the crack's own, which point to the face whose displacement counts plus."""
+        """The crack's unit normals (nodes, d), which point to the face that is plus in the jump."""
         sums = np.zeros(self.mesh.points.shape)
         np.subtract.at(sums, self.mesh.elements, self.mesh.normals[:, None])
         return np.asarray(sums / np.linalg.norm(sums, axis=1, keepdims=True))
 
-    def opening(self, rows: int | slice | Ints) -> Floats:
-        """(..., nodes)"""
+    def opening(self, rows: Rows) -> Floats:
+        """Return the normal part (..., nodes) of the displacement jump at some times."""
         jump = self.result.displacement[rows, self.nodes]
         return np.asarray(np.einsum("...nd,nd->...n", jump, self.normals))
 
-    def slip(self, rows: int | slice | Ints) -> Floats:
-        """(..., nodes, d): the part of the jump along the crack."""
+    def slip(self, rows: Rows) -> Floats:
+        """Return the tangential part (..., nodes, d) of the displacement jump at some times."""
         jump = self.result.displacement[rows, self.nodes]
         return np.asarray(jump - self.opening(rows)[..., None] * self.normals)
 
-    def measure(self, kind: str, rows: int | slice | Ints) -> Floats:
-        """(..., nodes): the `opening`, or the `slip`: in 2D along the line, in 3D its size."""
+    def scalar_jump(self, kind: str, rows: Rows) -> Floats:
+        """Return the "opening" or the "slip" (..., nodes). Slip has a sign in 2D, but not in 3D."""
         if kind == "opening":
             return self.opening(rows)
         if self.mesh.dimension == 3:
-            return _sizes(self.slip(rows))
+            return _magnitudes(self.slip(rows))
         return np.asarray((self.slip(rows) * self.normals[:, ::-1] * [1, -1]).sum(axis=-1))
 
     @cached_property
     def peaks(self) -> dict[str, Floats]:
-        """The largest magnitude of each `measure`, at each time."""
+        """The largest magnitude (N + 1,) on the crack of the "opening" and of the "slip"."""
         kinds = "opening", "slip"
         blocks = [
-            [abs(self.measure(kind, rows)).max(axis=1) for kind in kinds]
+            [abs(self.scalar_jump(kind, rows)).max(axis=1) for kind in kinds]
             for rows in row_blocks(self.result.displacement)
         ]
         return dict(zip(kinds, np.hstack(blocks), strict=True))
 
     @property
-    def main_kind(self) -> str:
+    def dominant_kind(self) -> str:
+        """Whichever of "opening" and "slip" reaches the larger magnitude."""
         return max(self.peaks, key=lambda kind: self.peaks[kind].max())
 
     def _slip_rates(self) -> Iterator[tuple[Floats, Floats]]:
-        """For some steps at a time, their middles and the rates (steps, nodes)."""
+        """Yield, block by block, the steps' middle times and their slip rates (steps, nodes)."""
         for rows in row_blocks(self.result.displacement):
-            wider = slice(max(rows.start - 1, 0), rows.stop)
-            time = self.result.time[wider]
+            overlapping = slice(max(rows.start - 1, 0), rows.stop)
+            time = self.result.time[overlapping]
             if len(time) > 1:
-                rates = _sizes(np.diff(self.slip(wider), axis=0)) / np.diff(time)[:, None]
-                yield (time[1:] + time[:-1]) / 2, rates
+                increments = _magnitudes(np.diff(self.slip(overlapping), axis=0))
+                yield (time[1:] + time[:-1]) / 2, increments / np.diff(time)[:, None]
 
     def default_threshold(self) -> float:
-        """A slip that is only rounding beside the opening, or none at all, never passes it."""
-        rate = max((rates.max() for _, rates in self._slip_rates()), default=0.0)
-        noise = 1e-6 * self.peaks["opening"].max() / (self.result.time[-1] or 1.0)
-        return float(max(_RUPTURING * rate, noise))
+        """Return the default slip rate that marks rupture. Rounding errors never exceed it."""
+        largest = max((rates.max() for _, rates in self._slip_rates()), default=0.0)
+        noise = _ROUNDING * self.peaks["opening"].max() / (self.result.time[-1] or 1.0)
+        return float(max(_RUPTURE_FRACTION * largest, noise))
 
     def rupture_times(self, threshold: float) -> Floats:
-        """(nodes,): the middle of the first step with a higher slip rate, or else NaN."""
+        """Return when each node's slip rate first exceeds `threshold`; NaN if it never does."""
         times = np.full(len(self.normals), np.nan)
         for middles, rates in self._slip_rates():
-            passed = rates > threshold
-            times = np.fmin(times, np.where(passed.any(axis=0), middles[passed.argmax(0)], np.nan))
+            above = rates > threshold
+            times = np.fmin(times, np.where(above.any(axis=0), middles[above.argmax(0)], np.nan))
         return times
 
     @cached_property
     def tips(self) -> Ints:
-        """Its rows of /cracks/nodes."""
+        """The crack's rows of /cracks/nodes: its tips in 2D, the edges of its front in 3D."""
         return np.flatnonzero(self.result["cracks/group"] == self.index)
 
-    def intensities(self) -> dict[str, Floats]:
-        """K (N + 1, modes), by the end of a column's name.
+    def intensity_factors(self) -> dict[str, Floats]:
+        """Return the stress intensity factors (N + 1, modes), by the suffix of their CSV columns.
 
-        In 2D that of each tip. In 3D the largest along the front: of mode I, and of the other
-        modes' magnitudes.
+        In 2D each tip has an entry, "_start" or "_end". In 3D the one entry "" holds the maxima
+        along the front: of K_I, and of the magnitudes of K_II and K_III.
         """
         factors = self.result["cracks/intensity"][:, self.tips]
         if self.mesh.dimension == 3:
             factors[..., 1:] = abs(factors[..., 1:])
             return {"": factors.max(axis=1)}
         nodes = self.result["cracks/nodes"][self.tips, 0] - self.nodes.start
-        ends = np.where(np.isin(nodes, self.mesh.elements[:, 0]), "_start", "_end")
-        return dict(zip(ends.tolist(), factors.swapaxes(0, 1), strict=True))
+        suffixes = np.where(np.isin(nodes, self.mesh.elements[:, 0]), "_start", "_end")
+        return dict(zip(suffixes.tolist(), factors.swapaxes(0, 1), strict=True))
 
 
-def _sizes(vectors: Floats) -> Floats:
+def _magnitudes(vectors: Floats) -> Floats:
     return np.asarray(np.sqrt(np.einsum("...d,...d->...", vectors, vectors)))
 
 
-def _alone(part: Part, elements: Ints) -> tuple[slice, Mesh]:
-    corners = part.body.mesh.elements[elements]
-    mesh = part.body.mesh
-    first = int(corners.min())
-    stop = int(corners.max()) + 1
-    nodes = slice(part.nodes.start + first, part.nodes.start + stop)
-    return nodes, Mesh(mesh.points[first:stop], corners - first, {}, bounded=False)
+def _crack_mesh(body: StoredBody, elements: Ints) -> tuple[slice, Mesh]:
+    """Return the rows of /mesh/points of the crack with these elements, and a mesh of it alone."""
+    element_nodes = body.mesh.elements[elements]
+    first = int(element_nodes.min())
+    stop = int(element_nodes.max()) + 1
+    nodes = slice(body.nodes.start + first, body.nodes.start + stop)
+    return nodes, Mesh(body.mesh.points[first:stop], element_nodes - first, {}, bounded=False)
 
 
-@lru_cache(maxsize=1)  # their peaks take a pass through the whole history
-def cracks(result: Result) -> list[Crack]:
-    names = json.loads(result._attributes.get("cracks", "[]"))
-    found = [_alone(part, own) for part in result._parts for own in part.body.mesh.cracks.values()]
-    return [Crack(result, names[index], index, *own) for index, own in enumerate(found)]
+@lru_cache(maxsize=1)  # their `peaks` take a pass through the whole history
+def stored_cracks(result: Result) -> list[StoredCrack]:
+    """Return the cracks of all bodies of a result."""
+    run = stored_run(result)
+    names = run.crack_names
+    meshes = [
+        _crack_mesh(body, crack) for body in run.bodies for crack in body.mesh.cracks.values()
+    ]
+    return [
+        StoredCrack(result, names[index], index, nodes, mesh)
+        for index, (nodes, mesh) in enumerate(meshes)
+    ]
 
 
-def required_cracks(result: Result, request: str) -> list[Crack]:
-    if not (found := cracks(result)):
-        raise CaseError(f"{request}: the result has no cracks. Add a [[crack]] to the case.")
-    return found
-
-
-def crack_nodes(result: Result) -> Ints:
-    """Those of all bodies, as rows of /mesh/points."""
-    return np.flatnonzero(np.concatenate([part.body.mesh.crack_nodes for part in result._parts]))
-
-
-def has_boundary(result: Result) -> bool:
-    """The whole plane and all of space have none."""
-    return any(len(part.body.mesh.boundary.elements) for part in result._parts)
+def required_cracks(result: Result, flag: str) -> list[StoredCrack]:
+    """Return the result's cracks. If there are none, refuse the `flag` that asked for them."""
+    cracks = stored_cracks(result)
+    if not cracks:
+        raise CaseError(f"{flag}: the result has no cracks. Add a [[crack]] to the case.")
+    return cracks

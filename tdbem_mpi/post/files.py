@@ -1,8 +1,7 @@
-"""Writing a file that is made from a result: check the name early, and replace it in one go.
+"""The files of `tdbem export` and `tdbem plot`.
 
-Opening a result for a command that works on it.
-
-The choice of times for a picture, an animation or an export.
+Both commands check the output's name before any work, open the result, select some of its times,
+and replace the output atomically.
 """
 
 import os
@@ -19,9 +18,11 @@ from tdbem_mpi.io.scratch import flush_to_disk, scratch_beside
 from tdbem_mpi.post.interior.probes import with_interior_probes
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
+DEFAULT_FRAMES = 61  # the number of times, where each costs an interior field or a picture
+
 
 def check_suffix(path: Path, suffixes: Sequence[str]) -> str:
-    """The suffix that selects the format, in lower case."""
+    """Return the path's suffix in lower case. Refuse it unless it is one of `suffixes`."""
     if path.suffix.lower() not in suffixes:
         choices = " or ".join([", ".join(suffixes[:-1]), suffixes[-1]])
         raise CaseError(f"{path}: unknown format. End the name in {choices}.")
@@ -29,7 +30,7 @@ def check_suffix(path: Path, suffixes: Sequence[str]) -> str:
 
 
 def check_target(path: Path, source: Path) -> None:
-    """Refuse a file that cannot be written, or that is the result `source` itself."""
+    """Refuse an output file that cannot be written, or that is the result `source` itself."""
     if not os.path.isdir(path.parent):
         raise CaseError(f"{path}: the folder {path.parent} does not exist. Create it first.")
     if not os.path.exists(path):
@@ -41,18 +42,8 @@ def check_target(path: Path, source: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch name, and move that file to `path` once it is complete."""
-    target = Path(os.path.realpath(path))
-    with storage_errors(path), scratch_beside(target) as scratch:
-        yield scratch
-        flush_to_disk(scratch)
-        os.replace(scratch, target)
-
-
-@contextmanager
 def reading(path: Path, comm: Comm) -> Iterator[Result]:
-    """Every rank gets the result. A request that it cannot meet is refused under its name."""
+    """Open a result on every rank. A CaseError in the block gets the file's name in front."""
     with shared_errors(comm):
         result = map_result(path)
     try:
@@ -61,11 +52,8 @@ def reading(path: Path, comm: Comm) -> Iterator[Result]:
         raise CaseError(f"{path}: {error}") from None
 
 
-FRAMES = 61  # the default wherever each time costs a field or a picture
-
-
-def spread_steps(result: Result, frames: int | None) -> Ints:
-    """At most `frames` steps from the first to the last, as evenly as can be. None means all."""
+def evenly_spaced_steps(result: Result, frames: int | None) -> Ints:
+    """Return at most `frames` steps from the first to the last, or all steps for None."""
     count = len(result.time)
     if frames is None or frames >= count:
         return np.arange(count)
@@ -75,8 +63,19 @@ def spread_steps(result: Result, frames: int | None) -> Ints:
 
 
 def nearest_step(result: Result, time: float) -> int:
+    """Return the index of the stored time nearest to `time`. Refuse a time outside the run."""
     times = result.time
-    slack = (times[1] - times[0]) / 2 if len(times) > 1 else 0.0
-    if not times[0] - slack <= time <= times[-1] + slack:
+    half_step = (times[1] - times[0]) / 2 if len(times) > 1 else 0.0
+    if not times[0] - half_step <= time <= times[-1] + half_step:
         raise CaseError(f"--time {time:g}: choose a time from {times[0]:g} to {times[-1]:g}.")
     return int(abs(times - time).argmin())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield the name of a scratch file to write, and move that file to `path` once complete."""
+    target = Path(os.path.realpath(path))
+    with storage_errors(path), scratch_beside(target) as scratch:
+        yield scratch
+        flush_to_disk(scratch)
+        os.replace(scratch, target)

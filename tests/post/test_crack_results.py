@@ -16,12 +16,13 @@ from xdmf_files import array, read
 from tdbem_mpi import interior_fields, load_case, solve
 from tdbem_mpi.cli import main
 from tdbem_mpi.io import result as mapped
-from tdbem_mpi.io.result import map_result
+from tdbem_mpi.io.result import map_result, stored_run
 from tdbem_mpi.mesh.proximity import nearest
-from tdbem_mpi.post.cracks import cracks
-from tdbem_mpi.post.interior.energy import energy_balance, whole_grid
-from tdbem_mpi.post.plots.bodies_2d import Scene
-from tdbem_mpi.post.plots.figures import main_forces
+from tdbem_mpi.post.cracks import stored_cracks
+from tdbem_mpi.post.interior.energy import energy_balance
+from tdbem_mpi.post.interior.grids import body_grid
+from tdbem_mpi.post.plots.bodies_2d import Scene2D
+from tdbem_mpi.post.plots.figures import overview_force_panels
 
 SQUARE = {"shape": "polygon", "points": [[0, 0], [2, 0], [2, 2], [0, 2]], "h": 0.2}
 NOTCH = {"name": "c", "points": [[1, 2], [1, 1.5], [1.3, 1]], "h": 0.1, "grading": 2}
@@ -106,25 +107,25 @@ def test_a_probe_on_a_fault_has_the_slip_rate_and_the_friction(tmp_path):
     np.testing.assert_allclose(columns["sxz_p"][[0, -5]] / LOAD, [9.99, 9.98], rtol=2e-4)
 
 
-def test_free_flight_strains_no_cracked_body_and_carries_its_crack():
+def test_rigid_body_motion_strains_no_cracked_body_and_carries_its_crack():
     result = notched(0, 1)
     points = np.array([[0.99, 1.99], [1.01, 1.7], [1.3, 0.98], [1, 1.5], [1, 2]])
     fields = interior_fields(result, points)
-    body = result._parts[0].body
+    body = stored_run(result).bodies[0].model
     np.testing.assert_allclose(
         fields.displacement, body.rigid_body_motion(result.time, points), atol=1e-8
     )
     assert abs(fields.stress).max() < 1e-9
-    scene = Scene(result, np.array([5]))
-    exact = scene.place(
+    scene = Scene2D(result, np.array([5]))
+    exact = scene.displaced(
         0, result.points, body.rigid_body_motion(result.time[[5]], result.points)[0]
     )
     np.testing.assert_allclose(scene.faces(0, 5), [exact] * 2, atol=1e-3)
 
 
 def test_the_drawn_faces_meet_the_corners_of_the_mouth():
-    scene = Scene(notched(), np.array([40]))
-    a, b, c = notched()._parts[0].body.mesh.mouths[0]
+    scene = Scene2D(notched(), np.array([40]))
+    a, b, c = stored_run(notched()).bodies[0].mesh.mouths[0]
     faces = scene.faces(0, 40)
     np.testing.assert_allclose(faces[:, c], faces[0, [a, b]], atol=1e-9)
     assert np.linalg.norm(faces[0, a] - faces[0, b]) > 0.02
@@ -134,18 +135,18 @@ def test_a_picture_stays_filled_while_a_wave_carries_the_body_away():
     wave = {"kind": "P", "direction": [1, 2], "stress": f"{LOAD} * (t < 2)"}
     result = solve(line_case(8, end=3, prestress=None, wave=wave))
     steps = np.array([5, 20])
-    scene = Scene(result, steps, filled=True)
-    (box,) = scene.boxes()
+    scene = Scene2D(result, steps, filled=True)
+    (box,) = scene.visible_boxes()
     corners = np.stack(np.meshgrid(*box.T), axis=-1).reshape(-1, 2)
-    drawn = scene.place(0, corners, interior_fields(result, corners, steps=steps).displacement)
+    drawn = scene.displaced(0, corners, interior_fields(result, corners, steps=steps).displacement)
     assert scene.magnification > 1
     assert ((drawn < scene.view[0]) | (drawn > scene.view[1])).all()
-    assert main_forces(result) == []
+    assert overview_force_panels(result) == []
 
 
 def test_the_overview_of_a_struck_cavity_shows_its_stress_for_the_work():
     result = solve(load_case("tunnel", {"geometry.elements": 24, "time.end": 0.008}))
-    (panel,) = main_forces(result)
+    (panel,) = overview_force_panels(result)
     axes = Figure().add_subplot()
     panel(axes)
     assert axes.lines[0].get_ydata().max() == pytest.approx(25.6e6 * np.sqrt(13 / 16), rel=0.03)
@@ -159,20 +160,20 @@ def test_the_energy_of_a_cracked_body_is_what_was_supplied():
 @pytest.mark.parametrize("make", [notched, griffith, fault])
 def test_no_cell_of_a_grid_reaches_through_a_crack(make):
     result = make()
-    grid = whole_grid(result, result._parts[0], MPI.COMM_SELF)
-    mesh = cracks(result)[0].mesh
+    grid = body_grid(result, stored_run(result).bodies[0], MPI.COMM_SELF)
+    mesh = stored_cracks(result)[0].mesh
     ends = grid.points[np.dstack([grid.cells, np.roll(grid.cells, 1, axis=1)]).reshape(-1, 2)]
     heights = [nearest(mesh, at).depth for at in ends.swapaxes(0, 1)]
     across = heights[0] * heights[1] < -1e-20
-    share = (heights[0][across] / (heights[0] - heights[1])[across])[:, None]
-    met = nearest(mesh, (1 - share) * ends[across, 0] + share * ends[across, 1])
+    fraction = (heights[0][across] / (heights[0] - heights[1])[across])[:, None]
+    met = nearest(mesh, (1 - fraction) * ends[across, 0] + fraction * ends[across, 1])
     inner = ~np.isin(mesh.elements[met.element], mesh.rim).any(axis=1)
     assert not (inner & (abs(met.depth) < 1e-6)).any()
     assert grid.measures.min() > 0
 
 
 def test_the_rupture_time_follows_the_load():
-    (crack,) = cracks(fault())
+    (crack,) = stored_cracks(fault())
     times = crack.rupture_times(5e-3 * LOAD)
     x, y, _ = crack.mesh.points.T
     inner = (abs(y) < 0.1) & (abs(x) < 1.6)
@@ -189,7 +190,7 @@ def test_xdmf_has_a_block_of_cracks(tmp_path):
     result = notched()
     assert main(["export", saved(result, tmp_path), str(path), "--frames", "2"]) == 0
     blocks = read(path, result.time[-1])[1]
-    cracked = result._parts[0].body.mesh.crack_nodes
+    cracked = stored_run(result).bodies[0].mesh.crack_nodes
     for index, (name, nodes) in enumerate([("displacement", ~cracked), ("jump", cracked)]):
         values = array(blocks.GetBlock(index), name)[:, :2]
         np.testing.assert_array_equal(values, result.displacement[-1, nodes])
@@ -224,13 +225,13 @@ def test_a_picture_that_cannot_be_is_refused(tmp_path, capsys, flags, advice):
 
 
 def test_mapped_histories_are_the_stored_ones(tmp_path, monkeypatch):
-    monkeypatch.setattr(mapped, "_LARGE", 1000)
-    monkeypatch.setattr(mapped, "_BLOCK", 10_000)
+    monkeypatch.setattr(mapped, "_MAPPED_BYTES", 1000)
+    monkeypatch.setattr(mapped, "_ROW_BLOCK_BYTES", 10_000)
     result = map_result(saved(fault(), tmp_path))
     assert not result.displacement.flags.writeable
-    times = cracks(result)[0].rupture_times(5e-3 * LOAD)
+    times = stored_cracks(result)[0].rupture_times(5e-3 * LOAD)
     monkeypatch.undo()
-    np.testing.assert_array_equal(times, cracks(fault())[0].rupture_times(5e-3 * LOAD))
+    np.testing.assert_array_equal(times, stored_cracks(fault())[0].rupture_times(5e-3 * LOAD))
     np.testing.assert_array_equal(result.displacement, fault().displacement)
 
 

@@ -14,7 +14,7 @@ from small_runs import CASES, oddly_named, saved, solved, truncated
 from tdbem_mpi import solve
 from tdbem_mpi.cli import main
 from tdbem_mpi.post.plots.figures import PANELS, arrange
-from tdbem_mpi.post.plots.histories import draw_friction, draw_pressure
+from tdbem_mpi.post.plots.space_time import draw_friction, draw_pressure
 
 
 def plot(result, folder, name, *flags):
@@ -23,7 +23,7 @@ def plot(result, folder, name, *flags):
 
 
 def coloured(path):
-    """The share of a picture that is neither white, grey nor black."""
+    """The fraction of a picture that is neither white, grey nor black."""
     with Image.open(path) as image:
         return (np.ptp(np.asarray(image.convert("RGB")), axis=2) > 20).mean()
 

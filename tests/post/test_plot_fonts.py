@@ -5,7 +5,7 @@ import warnings
 import pytest
 from matplotlib.figure import Figure
 
-from tdbem_mpi.post.plots.saving import house_style, save_animation, save_figure
+from tdbem_mpi.post.plots.saving import figure_style, save_animation, save_figure
 
 IN_NO_FONT = "\U0003fffd"  # not assigned in Unicode
 IN_STIX = "\N{MATHEMATICAL BOLD SCRIPT CAPITAL A}"  # Matplotlib ships that font too
@@ -20,8 +20,8 @@ def labelled(name):
 
 
 @pytest.mark.parametrize("name", ["a.png", "a.pdf", "a.gif"])
-def test_letters_that_no_font_has_give_one_notice(tmp_path, caplog, name):
-    with house_style():
+def test_letters_that_no_font_has_give_one_warning(tmp_path, caplog, name):
+    with figure_style():
         if name.endswith("gif"):
             save_animation(tmp_path / name, [labelled(IN_NO_FONT), labelled(IN_NO_FONT)])
         else:
@@ -31,7 +31,7 @@ def test_letters_that_no_font_has_give_one_notice(tmp_path, caplog, name):
 
 
 def test_another_font_is_used_if_it_has_the_letters(tmp_path, caplog):
-    with house_style():
+    with figure_style():
         warnings.filterwarnings("error", "Glyph")
         save_figure(tmp_path / "a.png", labelled(f"probe {IN_STIX}"))
     assert caplog.messages == []

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from small_runs import BAR, CASES, solved
 
 from tdbem_mpi import load_case, solve
-from tdbem_mpi.post.plots.bodies_2d import Scene, draw_shape
+from tdbem_mpi.post.plots.bodies_2d import Scene2D, draw_shape
 
 BALL = {"shape": "disk", "center": [0, 1], "radius": 1, "elements": 32}
 
@@ -18,7 +18,7 @@ def run(case, overrides=None):
 
 
 def every_step(result, zoom=None):
-    return Scene(result, np.arange(len(result.time)), zoom)
+    return Scene2D(result, np.arange(len(result.time)), zoom)
 
 
 def top(scene, step):
@@ -64,13 +64,13 @@ def test_a_ball_that_presses_with_one_node_stays_out_of_the_floor(zoom):
         assert scene.nodes(0, step)[:, 1].min() > top(scene, step) - 1e-3 * scene.size
 
 
-def test_the_view_follows_a_long_flight():
+def test_the_view_follows_a_long_rigid_body_motion():
     result = run(CASES["impact"] | {"contact": [], "motion": {"velocity": [100, 0]}})
-    scene = Scene(result, np.array([60]))
+    scene = Scene2D(result, np.array([60]))
     assert scene.magnification == 1
     np.testing.assert_allclose(scene.view, [(149.92, -0.08), (150.58, 1.08)])
-    zoomed = Scene(result, np.array([60]), np.array([(150.1, 0.1), (150.2, 0.2)]))
-    np.testing.assert_allclose(zoomed.boxes()[0], [(0.1, 0.1), (0.2, 0.2)], atol=0.005)
+    zoomed = Scene2D(result, np.array([60]), np.array([(150.1, 0.1), (150.2, 0.2)]))
+    np.testing.assert_allclose(zoomed.visible_boxes()[0], [(0.1, 0.1), (0.2, 0.2)], atol=0.005)
 
 
 def test_a_plane_that_slides_and_rises_carries_its_marks_and_the_body():

@@ -1,4 +1,4 @@
-"""Exact fields in space, and results that hold them on a boundary of triangles."""
+"""Exact fields in 3D, and results that hold them on a boundary of triangles."""
 
 from dataclasses import dataclass
 
@@ -24,8 +24,10 @@ def block(h, to=(1, 1, 1)):
 
 
 def hooke(gradient):
-    swelling = np.trace(gradient, axis1=-2, axis2=-1)[..., None, None]
-    return as_components(MU * (gradient + gradient.swapaxes(-1, -2)) + LAME * swelling * np.eye(3))
+    dilatation = np.trace(gradient, axis1=-2, axis2=-1)[..., None, None]
+    return as_components(
+        MU * (gradient + gradient.swapaxes(-1, -2)) + LAME * dilatation * np.eye(3)
+    )
 
 
 @dataclass(frozen=True)

@@ -1,128 +1,180 @@
-"""The layer under the boundary, where the stress of the potential cannot be trusted.
+"""The thin layer under the boundary, where the stress of the potentials cannot be trusted.
 
 A piecewise linear displacement has a stress that is singular at every node; the ripple dies out
-within half an element. In that layer we interpolate between the boundary's own value and the
-potential at an anchor beneath it. A crack has such a layer on each side.
+within half an element. So the stress at a point in that layer is interpolated between two others:
+
+- its foot, the closest point of the boundary, where Hooke's law gives the stress;
+- its anchor, a point just beneath the layer, where the potentials give it.
+
+A crack has such a layer on each side.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.io.result import Result, StoredBody
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.proximity import nearest
 from tdbem_mpi.mesh.simplices import ClosestPoints, from_barycentric
+from tdbem_mpi.post.stress import as_components, as_tensors
+from tdbem_mpi.post.tractions import BoundaryTraction
 
-_THICKNESS = 0.45  # in element lengths
-_ASIDE = 1e-4  # of an element: a point on a crack moves this far off it
-_CLOSEST = 1e-9  # nearer than this many shortest elements, a point is on the boundary
-
-
-class Layer(NamedTuple):
-    foot: ClosestPoints  # the place on the boundary that is nearest to each point
-    inside: Bools  # (points,): not on the boundary
-    anchors: Floats  # (points, d): beneath the layer, the point itself
-    weight: Floats  # (points,): the anchor's share, from 0 on the boundary to 1 beneath the layer
-
-    def feet(self, chosen: Bools) -> ClosestPoints:
-        return ClosestPoints(
-            self.foot.element[chosen], self.foot.barycentric[chosen], self.foot.depth[chosen]
-        )
+_THICKNESS = 0.45  # of the layer, in element sizes
+_OFF_CRACK = 1e-4  # in element sizes: a point on a crack moves this far off it
+_ON_BOUNDARY = 1e-9  # in sizes of the smallest element: a closer point lies on the boundary
+_BATCH_SIZE = 2**16  # elements times steps that are evaluated at once, to bound the memory
 
 
-def margin(mesh: Mesh) -> float:
-    """The depth within which a point is on the boundary."""
-    return float(max(_CLOSEST * mesh.diameters.min(), 8 * np.spacing(abs(mesh.points).max())))
+class BoundaryLayer(NamedTuple):
+    """How each of some points lies in the layer under the boundary."""
+
+    feet: ClosestPoints  # the closest point of the boundary
+    inside: Bools  # (points,): in the body, and not on its boundary
+    anchors: Floats  # (points, d); a point beneath the layer is its own anchor
+    weight: Floats  # (points,): of the anchor, from 0 on the boundary to 1 beneath the layer
 
 
-def reach_outside(mesh: Mesh) -> Floats:
-    """How far outside each element a point still counts as on it: the true curve bulges, and
-    coordinates are typed to six digits.
+def select_feet(feet: ClosestPoints, mask: Bools) -> ClosestPoints:
+    """Return the closest boundary points of those points that `mask` marks."""
+    return ClosestPoints(feet.element[mask], feet.barycentric[mask], feet.depth[mask])
+
+
+def foot_positions(mesh: Mesh, feet: ClosestPoints) -> Floats:
+    """Return the coordinates (points, d) of closest points on the mesh."""
+    return from_barycentric(feet.barycentric, mesh.points[mesh.elements[feet.element]])
+
+
+def boundary_tolerance(mesh: Mesh) -> float:
+    """Return the depth up to which a point inside the body counts as on its boundary."""
+    return float(max(_ON_BOUNDARY * mesh.diameters.min(), 8 * np.spacing(abs(mesh.points).max())))
+
+
+def outside_tolerance(mesh: Mesh) -> Floats:
+    """Return how far outside each element a user's point still counts as on it.
+
+    A curved boundary bulges beyond its flat elements, and coordinates are typed to six digits.
     """
-    turn = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
+    angle = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
     size = np.linalg.norm(np.ptp(mesh.points, axis=0))
-    return np.asarray(0.3 * turn * mesh.diameters + 1e-6 * size)
+    return np.asarray(0.3 * angle * mesh.diameters + 1e-6 * size)
 
 
-def foot_points(mesh: Mesh, found: ClosestPoints) -> Floats:
-    return from_barycentric(found.barycentric, mesh.points[mesh.elements[found.element]])
+def at_crack_tips(mesh: Mesh, feet: ClosestPoints) -> Bools:
+    """Return which of the closest points are at a crack's tip or, in 3D, on its front."""
+    on_front = np.isin(mesh.elements[feet.element], mesh.tips)
+    return np.asarray((feet.barycentric * on_front).sum(axis=1) > 1 - 1e-9)
 
 
-def at_tips(mesh: Mesh, found: ClosestPoints) -> Bools:
-    """Which of the places are at a crack's tip, or on its front."""
-    on_front = np.isin(mesh.elements[found.element], mesh.tips)
-    return np.asarray((found.barycentric * on_front).sum(axis=1) > 1 - 1e-9)
+def move_off_cracks(mesh: Mesh, points: Floats, side: float = 1) -> Floats:
+    """Return the points, with those on a crack moved just off it.
 
-
-def off_cracks(mesh: Mesh, points: Floats, side: float = 1) -> Floats:
-    """Points on a crack move to the `side` that its normal points to, or with -1 to the other."""
+    They move to the side that the crack's normal points to, or with `side` -1 to the other.
+    """
     if not mesh.cracks:
         return points
-    found = nearest(mesh, points)
+    feet = nearest(mesh, points)
+    tolerance = boundary_tolerance(mesh)
+    on_crack = mesh.crack_elements[feet.element] & (feet.depth <= tolerance)
+    elements = feet.element[on_crack]
+    # Moving toward the element's centre too keeps clear of kinks and crack mouths.
+    to_centre = mesh.points[mesh.elements[elements]].mean(axis=1) - points[on_crack]
+    offset = (_OFF_CRACK * mesh.sizes[elements, None]).clip(4 * tolerance) * mesh.normals[elements]
     moved = points.copy()
-    on = mesh.crack_elements[found.element] & (found.depth <= margin(mesh))
-    elements = found.element[on]
-    # Moving toward the element's centre too keeps clear of kinks and mouths.
-    inward = mesh.points[mesh.elements[elements]].mean(axis=1) - points[on]
-    aside = (_ASIDE * mesh.sizes[elements, None]).clip(4 * margin(mesh)) * mesh.normals[elements]
-    moved[on] += 10 * _ASIDE * inward - side * aside
+    moved[on_crack] += 10 * _OFF_CRACK * to_centre - side * offset
     return moved
 
 
-def _pushed(mesh: Mesh, points: Floats, found: ClosestPoints, depth: Floats) -> Floats:
-    """The points, moved straight away from their feet until they lie at least `depth` from them."""
-    clear = found.depth > margin(mesh)
-    away = (points - foot_points(mesh, found)) / np.where(clear, found.depth, 1.0)[:, None]
-    away[~clear] = -mesh.normals[found.element[~clear]]
-    return points + np.maximum(depth - found.depth, 0)[:, None] * away
+def _push_inward(mesh: Mesh, points: Floats, feet: ClosestPoints, depth: Floats) -> Floats:
+    """Return the points, moved straight away from their feet to at least `depth` from them."""
+    inside = feet.depth > boundary_tolerance(mesh)
+    direction = (points - foot_positions(mesh, feet)) / np.where(inside, feet.depth, 1.0)[:, None]
+    direction[~inside] = -mesh.normals[feet.element[~inside]]
+    return points + np.maximum(depth - feet.depth, 0)[:, None] * direction
 
 
-def _anchors(
-    mesh: Mesh, points: Floats, foot: ClosestPoints, thickness: Floats
+def _find_anchors(
+    mesh: Mesh, points: Floats, feet: ClosestPoints, thickness: Floats
 ) -> tuple[Floats, Floats]:
-    """The deepest places found near the points, and their depths.
+    """Return, for points in the layer, nearby points as deep as can be found, and their depths.
 
-    In a corner one push meets the other side, so it takes several. A thin body needs short ones.
+    In a corner, one push inward comes close to the other side, so it takes several. A body that
+    is thinner than two layers needs shorter pushes.
     """
     anchors = points.copy()
-    depths = foot.depth.copy()
-    for share in (1, 1 / 2, 1 / 4):
+    depths = feet.depth.copy()
+    for fraction in (1, 1 / 2, 1 / 4):
         trial = points
-        found = foot
+        trial_feet = feet
         for _ in range(3):
-            if (depths > 0.99 * share * thickness).all():
+            if (depths > 0.99 * fraction * thickness).all():
                 return anchors, depths
-            trial = _pushed(mesh, trial, found, share * thickness)
-            found = nearest(mesh, trial)
-            better = found.depth > np.maximum(depths, 0.3 * np.linalg.norm(trial - points, axis=1))
+            trial = _push_inward(mesh, trial, trial_feet, fraction * thickness)
+            trial_feet = nearest(mesh, trial)
+            distance = np.linalg.norm(trial - points, axis=1)
+            better = trial_feet.depth > np.maximum(depths, 0.3 * distance)
             anchors[better] = trial[better]
-            depths[better] = found.depth[better]
+            depths[better] = trial_feet.depth[better]
     return anchors, depths
 
 
-def find_layer(mesh: Mesh, points: Floats) -> Layer:
-    """A point outside the body counts as on the boundary."""
-    foot = nearest(mesh, points)
-    inside = foot.depth > margin(mesh)
-    thickness = _THICKNESS * mesh.sizes[foot.element]
-    shallow = inside & (foot.depth < thickness)
+def locate_in_layer(mesh: Mesh, points: Floats) -> BoundaryLayer:
+    """Return each point's foot, anchor and weight. A point outside counts as on the boundary."""
+    feet = nearest(mesh, points)
+    inside = feet.depth > boundary_tolerance(mesh)
+    thickness = _THICKNESS * mesh.sizes[feet.element]
+    shallow = inside & (feet.depth < thickness)
     anchors = points.copy()
     weight = inside.astype(float)
     if shallow.any():
-        feet = ClosestPoints(foot.element[shallow], foot.barycentric[shallow], foot.depth[shallow])
-        anchors[shallow], depths = _anchors(mesh, points[shallow], feet, thickness[shallow])
-        weight[shallow] = feet.depth / depths
-    weight[inside & at_tips(mesh, foot)] = 1  # ahead of a tip there is no face to take a value from
-    return Layer(foot, inside, anchors, weight)
+        anchors[shallow], depths = _find_anchors(
+            mesh, points[shallow], select_feet(feet, shallow), thickness[shallow]
+        )
+        weight[shallow] = feet.depth[shallow] / depths
+    weight[inside & at_crack_tips(mesh, feet)] = 1  # ahead of a tip there is no face
+    return BoundaryLayer(feet, inside, anchors, weight)
 
 
 def twice_as_deep(mesh: Mesh, feet: ClosestPoints, anchors: Floats) -> Floats:
-    """A crack's face has no stretch of its own, so its stress is extrapolated from the anchor and
-    this point. Where there is no room for it, it is the anchor again.
+    """Return points twice as far from their feet as the anchors are, where the body has space.
+
+    Elsewhere return the anchor again. The strain of a crack's face is not stored, so the stress
+    there is extrapolated from the anchor and this second point.
     """
     if not len(anchors):
         return anchors
-    away = anchors - foot_points(mesh, feet)
-    clear = nearest(mesh, anchors + away).depth > np.linalg.norm(away, axis=1)
-    return np.asarray(anchors + clear[:, None] * away)
+    offset = anchors - foot_positions(mesh, feet)
+    fits = nearest(mesh, anchors + offset).depth > np.linalg.norm(offset, axis=1)
+    return np.where(fits[:, None], anchors + offset, anchors)
+
+
+def match_face_traction(
+    result: Result, body: StoredBody, feet: ClosestPoints, steps: Ints, stress: Floats
+) -> Floats:
+    """Correct a `stress` (steps, feet, components) on crack faces, so that it gives their traction.
+
+    That traction is known from the faces' loads and contact. The correction is the smallest
+    symmetric tensor that does it.
+    """
+    mesh = body.mesh
+    foot_nodes = mesh.elements[feet.element]
+    neighbourhood = np.flatnonzero(np.isin(mesh.elements, foot_nodes).any(axis=1))
+    traction = BoundaryTraction(result, body, neighbourhood)
+    elements = np.searchsorted(neighbourhood, feet.element)
+    normals = mesh.normals[feet.element]
+    tensors = as_tensors(stress)
+    weights = np.where(np.isin(foot_nodes, mesh.tips), 0.0, feet.barycentric)  # no contact at a tip
+    unknown = traction.unknown[elements].any(axis=1) | ~weights.any(axis=1)
+    weights[~unknown] /= weights[~unknown].sum(axis=1, keepdims=True)
+    later = np.flatnonzero(steps > 0)  # the initial stress needs no correction
+    length = max(_BATCH_SIZE // len(neighbourhood), 1)
+    for first in range(0, len(later), length):
+        rows = later[first : first + length]
+        known = np.einsum("spnd,pn->spd", traction.at_times(steps[rows])[:, elements], weights)
+        residual = known - np.einsum("spij,pj->spi", tensors[rows], normals)
+        residual[:, unknown] = 0
+        residual -= (residual * normals).sum(axis=2, keepdims=True) * normals / 2
+        dyad = residual[..., :, None] * normals[:, None, :]
+        tensors[rows] += dyad + dyad.swapaxes(-1, -2)
+    return as_components(tensors)

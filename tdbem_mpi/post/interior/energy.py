@@ -1,56 +1,29 @@
-"""The energy inside the bodies: a check on the work that does not hold by construction.
+"""The energy balance of a run: kinetic plus strain energy, against the energy supplied.
 
-The fields on a grid in each body.
+The first two are integrated from the interior fields, so the balance is an independent check of the
+work that the solver records.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Part, Result
+from tdbem_mpi.io.result import Result, stored_run
 from tdbem_mpi.mesh.rigid_body import mass_properties
-from tdbem_mpi.post.boundary_fields import absorbing
-from tdbem_mpi.post.interior.cells import Grid
-from tdbem_mpi.post.interior.fields import body_fields, point_fields
-from tdbem_mpi.post.interior.grid_2d import make_grid
-from tdbem_mpi.post.interior.grid_3d import fill
-from tdbem_mpi.post.stress import prestress, strain_energy, von_mises
-from tdbem_mpi.runtime.parallel import Comm, on_root
-
-Interior = Sequence[tuple[Grid, dict[str, Floats]]]  # for each body; (times, points, ...) fields
-
-
-def whole_grid(result: Result, part: Part, comm: Comm) -> Grid:
-    """Collective. It fills a body, or a window on an unbounded one."""
-    if result._dimension == 2:
-        return on_root(comm, partial(make_grid, part.body.mesh))
-    return on_root(comm, partial(fill, part.body.mesh, ~absorbing(result, part)))
-
-
-def grid_fields(
-    result: Result, steps: Ints, comm: Comm, names: Sequence[str], grids: Sequence[Grid] = ()
-) -> Interior:
-    """For each body its grid and the named fields at its points; `stress` brings `von_mises`.
-
-    Without `grids`, each body gets its whole one.
-    """
-    found = []
-    for index, part in enumerate(result._parts):
-        grid = grids[index] if grids else whole_grid(result, part, comm)
-        fields = point_fields(result, part, grid.points, steps, comm, names)
-        if "stress" in fields:
-            fields["von_mises"] = von_mises(fields["stress"], part.body.material)
-        found.append((grid, fields))
-    return found
+from tdbem_mpi.post.interior.fields import point_fields, representation_fields
+from tdbem_mpi.post.interior.grids import body_grid
+from tdbem_mpi.post.stress import prestress, strain_energy
+from tdbem_mpi.runtime.parallel import Comm
 
 
 @dataclass(frozen=True, eq=False)
-class Energy:
-    """Sums over all bodies, in 2D per unit thickness. Exactly, kinetic + strain = supplied."""
+class EnergyBalance:
+    """Energies (times,) of all bodies together, in 2D per unit thickness.
+
+    For the exact solution, kinetic + strain = supplied.
+    """
 
     time: Floats
     kinetic: Floats
@@ -58,36 +31,38 @@ class Energy:
     supplied: Floats  # initial energy, work of gravity and work of the tractions
 
 
-def energy_balance(result: Result, steps: Ints, comm: Comm) -> Energy:
-    """Integrate the fields over each body's grid. Every rank calls."""
-    if not all(part.body.mesh.bounded for part in result._parts):
+def energy_balance(result: Result, steps: Ints, comm: Comm) -> EnergyBalance:
+    """Return the energies at `steps`, by integrating over a grid in each body. Collective."""
+    run = stored_run(result)
+    if not all(body.mesh.bounded for body in run.bodies):
         raise CaseError(
             "the energy check needs bounded bodies, and this result has an unbounded one. Use the "
             "work instead: 'tdbem plot --kind force', or the plain CSV export."
         )
-    steps = np.r_[0, steps]  # the start may be strained and displaced
+    steps = np.r_[0, steps]  # the initial state may be strained and displaced
     kinetic = np.zeros(len(steps))
     strain = np.zeros(len(steps))
     supplied = result.work[steps]
-    for part in result._parts:
-        body = part.body
-        material = part.body.material
-        grid = whole_grid(result, part, comm)
-        gravity = np.add(body.gravity, body.borne_gravity)
-        names = ("velocity", "stress", *(["displacement"] if gravity.any() else []))
-        if result._dimension == 2:
+    for body in run.bodies:
+        grid = body_grid(result, body, comm)
+        gravity = np.add(body.model.gravity, body.model.borne_gravity)
+        names = ["velocity", "stress"]
+        if gravity.any():
+            names.append("displacement")
+        if run.dimension == 2:
             points = grid.centroids
             volumes = grid.measures
-            fields = body_fields(result, part, points, steps, comm, names)
-        else:  # at the points, since there are six tetrahedra for each
+            fields = representation_fields(result, body, points, steps, comm, names)
+        else:  # at the grid's points, since there are six tetrahedra for each of them
             points = grid.points
-            fields = point_fields(result, part, points, steps, comm, names)
-            volumes = grid.barycentric * mass_properties(body.mesh).volume / grid.measures.sum()
-        masses = material.density * volumes
+            volumes = grid.nodal_measures * mass_properties(body.mesh).volume / grid.measures.sum()
+            fields = point_fields(result, body, points, steps, comm, names)
+        masses = body.material.density * volumes
         kinetic += (fields["velocity"] ** 2).sum(axis=-1) @ masses / 2
-        # Like the work, the energy is that of the change from a prestress.
-        strain += strain_energy(fields["stress"] - prestress(result, points), material) @ volumes
+        # Like the work, the strain energy counts only the change from the prestress.
+        stress = fields["stress"] - prestress(result, points)
+        strain += strain_energy(stress, body.material) @ volumes
         if gravity.any():
             supplied += (fields["displacement"] - fields["displacement"][0]) @ gravity @ masses
     supplied += kinetic[0] + strain[0]
-    return Energy(result.time[steps[1:]], kinetic[1:], strain[1:], supplied[1:])
+    return EnergyBalance(result.time[steps[1:]], kinetic[1:], strain[1:], supplied[1:])

@@ -1,18 +1,21 @@
-"""Fields at points of the bodies, with the share of each rank.
+"""Displacement, velocity and stress at points of one body.
 
-The faces of cracks: where they move, and the traction that they are known to bear.
+The field is the sum of
 
-The fields of a result's plane waves, which add to those that the boundary scatters.
+- the retarded potentials of the boundary's displacement and traction since the start;
+- the static field of a start from equilibrium;
+- the incident plane waves;
+- the body's rigid-body motion without loads, and the prestress.
 
-The static field in a body that starts from equilibrium.
-
-Less its weight field, it is u = V psi - K u with Kelvin's kernels.
+`representation_fields` gives that sum at points inside. `point_fields` serves anywhere, also on and
+just under the boundary, and `grid_fields` on grids that fill the bodies. Each rank integrates over
+its owned range of the elements, and all ranks get the whole fields.
 """
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
 
 import numpy as np
 from mpi4py import MPI
@@ -21,155 +24,31 @@ from scipy.interpolate import RBFInterpolator
 from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.gravity import GravityField
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Part, Result, row_blocks
+from tdbem_mpi.io.result import Result, StoredBody, row_blocks, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.simplices import ClosestPoints
-from tdbem_mpi.model.case import Body, Wave
+from tdbem_mpi.model.case import Wave
 from tdbem_mpi.model.fields import Constant
-from tdbem_mpi.post.boundary_fields import BoundaryFields, Tractions
-from tdbem_mpi.post.interior.boundary_layer import find_layer, off_cracks, twice_as_deep
-from tdbem_mpi.post.stress import COMPONENTS, as_components, as_tensors, prestress
+from tdbem_mpi.post.boundary_fields import BoundaryFields
+from tdbem_mpi.post.interior.boundary_layer import (
+    locate_in_layer,
+    match_face_traction,
+    move_off_cracks,
+    select_feet,
+    twice_as_deep,
+)
+from tdbem_mpi.post.interior.grids import Grid, body_grid
+from tdbem_mpi.post.stress import COMPONENTS, as_components, prestress, von_mises
 from tdbem_mpi.runtime.messages import format_point
 from tdbem_mpi.runtime.parallel import Comm, gather, root_first, shared_errors
 
-_SAMPLES = 80  # on each crack
-_BESIDE = 0.02  # of an element's size
-_VALUES = 2**16  # elements times steps at once, to bound the memory
+FIELD_NAMES = "displacement", "velocity", "stress"
+# The mean displacement of a crack's faces is interpolated from at most so many samples, each a
+# pair of points at this fraction of an element's size from the crack.
+_CRACK_SAMPLES = 80
+_SAMPLE_OFFSET = 0.02
 
-
-def _spread_out(points: Floats) -> Ints:
-    """Some of the points, each as far as can be from those before it."""
-    chosen = [0]
-    distances = np.full(len(points), np.inf)
-    while len(chosen) < min(_SAMPLES, len(points)):
-        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
-        chosen.append(int(distances.argmax()))
-    return np.array(chosen)
-
-
-def between_faces(mesh: Mesh, nodal: Floats, inside: Callable[[Floats], Floats]) -> Floats:
-    """`nodal` (steps, nodes, d), with the mean displacement of both faces in place of each jump.
-
-    `inside` gives the displacement at points in the body. The mean is smooth, so a few serve.
-    """
-    centres = mesh.points[mesh.elements].mean(axis=1)
-    picks = [own[_spread_out(centres[own])] for own in mesh.cracks.values()]
-    picked = np.concatenate(picks)
-    aside = _BESIDE * (2 * mesh.measures / mesh.diameters ** (mesh.dimension - 2))[picked, None]
-    aside = aside * mesh.normals[picked]
-    sides = np.split(inside(np.vstack([centres[picked] + aside, centres[picked] - aside])), 2, 1)
-    means = np.split(np.mean(sides, axis=0), np.cumsum(list(map(len, picks)))[:-1], axis=1)
-    found = nodal.copy()
-    for own, pick, mean in zip(mesh.cracks.values(), picks, means, strict=True):
-        nodes = np.unique(mesh.elements[own])
-        mouths = mesh.mouths[np.isin(mesh.mouths[:, 2], nodes)]
-        places = np.vstack([centres[pick], mesh.points[mouths[:, 2]]])
-        values = np.hstack([mean, nodal[:, mouths[:, :2]].mean(axis=2)]).swapaxes(0, 1)
-        smooth = RBFInterpolator(places, values, kernel="linear")
-        found[:, nodes] = smooth(mesh.points[nodes]).swapaxes(0, 1)
-    return found
-
-
-def with_face_traction(
-    result: Result, part: Part, feet: ClosestPoints, steps: Ints, stress: Floats
-) -> Floats:
-    """`stress` (steps, feet, components), changed so that it meets the faces' loads and contact."""
-    mesh = part.body.mesh
-    around = np.flatnonzero(np.isin(mesh.elements, mesh.elements[feet.element]).any(axis=1))
-    tractions = Tractions(result, part, around)
-    places = np.searchsorted(around, feet.element)
-    normals = mesh.normals[feet.element]
-    tensors = as_tensors(stress)
-    shares = feet.barycentric * ~np.isin(
-        mesh.elements[feet.element], mesh.tips
-    )  # a tip has no contact
-    unknown = tractions.unknown[places].any(axis=1) | ~shares.any(axis=1)
-    shares /= shares.sum(axis=1, keepdims=True) + unknown[:, None]
-    later = np.flatnonzero(steps > 0)  # the start is known
-    length = max(_VALUES // len(around), 1)
-    for rows in (later[first : first + length] for first in range(0, len(later), length)):
-        known = np.einsum("spnd,pn->spd", tractions.at_times(steps[rows])[:, places], shares)
-        lack = known - np.einsum("spij,pj->spi", tensors[rows], normals)
-        lack[:, unknown] = 0
-        lack -= (lack * normals).sum(axis=2, keepdims=True) * normals / 2
-        dyad = lack[..., :, None] * normals[:, None, :]
-        tensors[rows] += dyad + dyad.swapaxes(-1, -2)
-    return as_components(tensors)
-
-
-def has_waves(result: Result) -> bool:
-    return "waves/0/body" in result
-
-
-def _stored_waves(result: Result, part: Part) -> Iterator[tuple[Wave, float, Floats]]:
-    """Each with its interval, and the pulse's means over those."""
-    for number in itertools.count():
-        group = f"waves/{number}"
-        if f"{group}/body" not in result:
-            return
-        if result._parts[result[f"{group}/body"]].nodes != part.nodes:
-            return
-        direction, polarization, origin, speed = (result[f"{group}/{n}"] for n in Wave.GEOMETRY)
-        wave = Wave(f"wave[{number}]", direction, polarization, origin, float(speed), Constant(0.0))
-        yield wave, float(result[f"{group}/interval"]), result[f"{group}/stress"]
-
-
-def add_incident(
-    fields: dict[str, Floats], result: Result, part: Part, points: Floats, steps: Ints
-) -> None:
-    """Velocity and stress are means over one step about each time; at 0, over the last interval."""
-    material = part.body.material
-    time = result.time[steps, None]
-    for wave, interval, means in _stored_waves(result, part):
-        clock = interval * np.arange(means.size + 1)
-        impulse = np.r_[0, interval * means.cumsum()]
-        half = result.case["time"]["step"] / 2
-        before, after = (np.where(time > 0, half, at_start) for at_start in (interval, 0))
-        own = time - wave.delay(points)
-        for point in points[(own + after).max(axis=0, initial=0) > clock[-1]][:1]:
-            raise CaseError(
-                f"{format_point(point)} lies so far upstream that {wave.key} has not been stored for it."
-                " Put a probe there, and run the case again."
-            )
-        if "displacement" in fields:
-            shift = np.interp(own, clock, impulse)
-            fields["displacement"] += shift[..., None] * wave.velocity(material)
-        stress = np.interp(own + after, clock, impulse) - np.interp(own - before, clock, impulse)
-        units = {
-            "velocity": wave.velocity(material),
-            "stress": as_components(wave.tensor(material)),
-        }
-        for name in units.keys() & fields.keys():
-            fields[name] += (stress / (before + after))[..., None] * units[name]
-
-
-# From a body, its u and psi, and some points to their displacement and stress, side by side.
-Representation = Callable[[Body, Floats, Floats, Floats], Floats]
-
-
-def static_fields(
-    result: Result, part: Part, points: Floats, represent: Representation, comm: Comm
-) -> dict[str, Floats]:
-    """Collective. The `displacement` and `stress` of the first row, each (points, components)."""
-    body = part.body
-    mesh = part.body.mesh
-    d = result._dimension
-    u = result.displacement[0, part.nodes]
-    psi = result.traction[0, part.elements]
-    values = np.zeros((len(points), d + len(COMPONENTS[d])))
-    if u.any() or psi.any():
-        weight = GravityField(body, np.array(body.borne_gravity))
-        u = u - weight.displacement(mesh.points) * ~mesh.crack_nodes[:, None]
-        psi = psi - weight.traction(psi.shape[1]) * ~mesh.crack_elements[:, None, None]
-        with shared_errors(comm):
-            mine = represent(body, u, psi, points[owned_range(len(points), comm.rank, comm.size)])
-        values = gather(mine, len(points), comm)
-        values[:, :d] += weight.displacement(points)
-        values[:, d:] += as_components(weight.stress(points))
-    return {"displacement": values[:, :d], "stress": values[:, d:]}
-
-
-NAMES = "displacement", "velocity", "stress"
+# For each body its grid, and the fields (times, points, ...) at the grid's points by name.
+GridFields = Sequence[tuple[Grid, dict[str, Floats]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,136 +66,284 @@ class Fields:
 
 
 def zero_fields(steps: Ints, points: Floats, names: Sequence[str]) -> dict[str, Floats]:
+    """Return an array of zeros (steps, points, components) for each of the named fields."""
     count, d = points.shape
     widths = {name: len(COMPONENTS[d]) if name == "stress" else d for name in names}
     return {name: np.zeros((len(steps), count, width)) for name, width in widths.items()}
 
 
-class _Formula(NamedTuple):
-    potential: Callable[[Body, float, Floats, Floats, Floats], Any]
-    static_values: Representation
-    compile_kernels: Callable[[], None]
+def representation_fields(
+    result: Result,
+    body: StoredBody,
+    points: Floats,
+    steps: Ints,
+    comm: Comm,
+    names: Sequence[str] = FIELD_NAMES,
+) -> dict[str, Floats]:
+    """Return the named fields (steps, points, components) at points inside a body. Collective.
+
+    The stress is accurate only beneath the boundary layer; `point_fields` has no such limit.
+    """
+    fields = zero_fields(steps, points, names)
+    if not len(points):
+        return fields
+    root_first(comm, _potentials(body.mesh.dimension).compile_kernels)
+    later = steps > 0  # at time 0 the retarded potentials are zero
+    if later.any():
+        for name, values in _retarded_fields(
+            result, body, points, steps[later], comm, names
+        ).items():
+            fields[name][later] = values
+    for name, values in _static_fields(result, body, points, comm).items():
+        if name in fields:
+            fields[name] += values
+    _add_incident_waves(fields, result, body, points, steps)
+    time = result.time[steps]
+    if "stress" in fields:
+        fields["stress"] += prestress(result, points)
+    if "displacement" in fields:
+        fields["displacement"] += body.model.rigid_body_motion(time, points)
+    if "velocity" in fields:
+        fields["velocity"] += body.model.initial_velocity(points)
+        fields["velocity"] += time[:, None, None] * np.array(body.model.gravity)
+    return fields
 
 
-def _formula(dimension: int) -> _Formula:
+def point_fields(
+    result: Result, body: StoredBody, points: Floats, steps: Ints, comm: Comm, names: Sequence[str]
+) -> dict[str, Floats]:
+    """Return the named fields (steps, points, components) anywhere in or on a body. Collective.
+
+    A point outside the body stands for the closest point of its boundary.
+    """
+    fields = zero_fields(steps, points, names)
+    if not len(steps) or not len(points):
+        return fields
+    mesh = body.mesh
+    points = move_off_cracks(mesh, points)
+    layer = locate_in_layer(mesh, points)
+    inside = np.flatnonzero(layer.inside)
+    foot_on_crack = mesh.crack_elements[layer.feet.element]
+    near_boundary = (layer.weight < 1) & ~foot_on_crack
+    near_crack = (layer.weight < 1) & foot_on_crack
+
+    # Start with the values at the feet.
+    if near_boundary.any():
+        feet = select_feet(layer.feet, near_boundary)
+        boundary = BoundaryFields(result, body)
+        for name, values in boundary.at_points(
+            feet.element, feet.barycentric, steps, names
+        ).items():
+            fields[name][:, near_boundary] = values
+
+    # Displacement and velocity are accurate up to the boundary; only the stress needs the anchors.
+    motion_names = [name for name in names if name != "stress"]
+    if motion_names:
+        motion = representation_fields(result, body, points[inside], steps, comm, motion_names)
+        for name, values in motion.items():
+            fields[name][:, inside] = values
+    if "stress" in names:
+        stress = fields["stress"]
+        feet = select_feet(layer.feet, near_crack)
+        deeper = twice_as_deep(mesh, feet, layer.anchors[near_crack])
+        deep_points = np.vstack([layer.anchors[inside], deeper])
+        deep = representation_fields(result, body, deep_points, steps, comm, ["stress"])["stress"]
+        at_anchors, at_deeper = np.split(deep, [len(inside)], axis=1)
+        if near_crack.any():
+            extrapolated = 2 * at_anchors[:, near_crack[inside]] - at_deeper
+            stress[:, near_crack] = match_face_traction(result, body, feet, steps, extrapolated)
+        stress[:, inside] += layer.weight[inside, None] * (at_anchors - stress[:, inside])
+    return fields
+
+
+def grid_fields(
+    result: Result, steps: Ints, comm: Comm, names: Sequence[str], grids: Sequence[Grid] = ()
+) -> GridFields:
+    """Return each body's grid with the named fields on it; "stress" adds "von_mises". Collective.
+
+    Without `grids`, each body gets a grid that fills it.
+    """
+    interior = []
+    for body in stored_run(result).bodies:
+        grid = grids[body.index] if grids else body_grid(result, body, comm)
+        fields = point_fields(result, body, grid.points, steps, comm, names)
+        if "stress" in fields:
+            fields["von_mises"] = von_mises(fields["stress"], body.material)
+        interior.append((grid, fields))
+    return interior
+
+
+def _potentials(dimension: int) -> ModuleType:
+    """Return the module with `Potential`, `static_values` and `compile_kernels` of a dimension."""
+    # Imported late, so that a 2D run loads nothing of 3D.
     if dimension == 2:
         from tdbem_mpi.post.interior import potential_2d
 
-        return _Formula(
-            potential_2d.Potential, potential_2d.static_values, potential_2d.compile_kernels
-        )
+        return potential_2d
     from tdbem_mpi.post.interior import potential_3d
 
-    return _Formula(
-        potential_3d.Potential, potential_3d.static_values, potential_3d.compile_kernels
-    )
+    return potential_3d
 
 
-def _changes(result: Result, part: Part) -> tuple[Floats, Floats]:
-    """The boundary's displacement and traction since the start, beyond free flight.
+def _boundary_data(result: Result, body: StoredBody) -> tuple[Floats, Floats]:
+    """Return the changes of a body's displacement u and traction psi since the start.
 
-    A mean about the last time reaches half a step further, so the last step is repeated.
+    The rigid-body motion without loads is taken off u. Both have N + 2 rows: a mean about the
+    last time reaches half a step further, so the last step is repeated.
     """
-    stored = result.displacement[:, part.nodes]
-    outer = part.body.mesh.boundary.points
+    stored = result.displacement[:, body.nodes]
+    boundary = body.mesh.boundary.points
     u = np.empty((len(stored) + 1, *stored.shape[1:]))
     for rows in row_blocks(result.displacement):
         u[rows] = stored[rows] - stored[0]
-    u[:-1, : len(outer)] -= part.body.rigid_body_motion(result.time, outer)
+    u[:-1, : len(boundary)] -= body.model.rigid_body_motion(result.time, boundary)
     u[-1] = 2 * u[-2] - u[-3]
-    psi = result.traction[:, part.elements]
-    if not len(outer):  # the tractions on the two faces of a crack cancel
+    psi = result.traction[:, body.elements]
+    if not len(boundary):  # the tractions on the two faces of a crack cancel
         return u, np.broadcast_to(0.0, (len(u), *psi.shape[1:]))
     psi = np.concatenate([psi, psi[-1:]])
     psi -= psi[0].copy()
     return u, psi
 
 
-def body_fields(
-    result: Result,
-    part: Part,
-    points: Floats,
-    steps: Ints,
-    comm: Comm,
-    names: Sequence[str] = NAMES,
+def _retarded_fields(
+    result: Result, body: StoredBody, points: Floats, steps: Ints, comm: Comm, names: Sequence[str]
 ) -> dict[str, Floats]:
-    """The named fields at points known to be inside one body. Each rank takes some elements."""
-    fields = zero_fields(steps, points, names)
-    formula = _formula(result._dimension)
-    if not len(points):
-        return fields
-    root_first(comm, formula.compile_kernels)
-    if (later := steps > 0).any():  # the initial state is known; no mean is needed
-        count = len(part.body.mesh.elements)
-        step = float(result.time[1] - result.time[0])
-        mine = range(count)[owned_range(count, comm.rank, comm.size)]
-        with shared_errors(comm):
-            potential = formula.potential(part.body, step, *_changes(result, part), points)
-            for name, values in potential.evaluate(mine, steps[later], names).items():
-                fields[name][later] = values
-        for values in fields.values():
-            comm.Allreduce(MPI.IN_PLACE, values)
-    for name, values in static_fields(result, part, points, formula.static_values, comm).items():
-        if name in fields:
-            fields[name] += values
-    add_incident(fields, result, part, points, steps)
-    time = result.time[steps]
-    if "stress" in fields:
-        fields["stress"] += prestress(result, points)
-    if "displacement" in fields:
-        fields["displacement"] += part.body.rigid_body_motion(time, points)
-    if "velocity" in fields:
-        fields["velocity"] += part.body.initial_velocity(points)
-        fields["velocity"] += time[:, None, None] * np.array(part.body.gravity)
+    """Return the named fields of V psi - K u at steps after the start. Collective."""
+    count = len(body.mesh.elements)
+    owned = range(count)[owned_range(count, comm.rank, comm.size)]
+    step = float(result.time[1] - result.time[0])
+    with shared_errors(comm):
+        u, psi = _boundary_data(result, body)
+        potential = _potentials(body.mesh.dimension).Potential(body.model, step, u, psi, points)
+        partial_sums = potential.evaluate(owned, steps, names)
+        fields = {name: np.ascontiguousarray(partial_sums.pop(name)) for name in names}
+    for values in fields.values():
+        comm.Allreduce(MPI.IN_PLACE, values)
     return fields
 
 
-def point_fields(
-    result: Result, part: Part, points: Floats, steps: Ints, comm: Comm, names: Sequence[str]
+def _static_fields(
+    result: Result, body: StoredBody, points: Floats, comm: Comm
 ) -> dict[str, Floats]:
-    """The named fields anywhere in one body: from the potential, and in the layer under the
-    boundary from the boundary's own values too. A point outside stands for the nearest one on it.
+    """Return the "displacement" and "stress" (points, components) at time 0. Collective.
+
+    They are zero unless the run starts from equilibrium. Then they are a particular solution for
+    gravity, plus V psi - K u with Kelvin's kernels for the rest of the boundary data.
     """
-    fields = zero_fields(steps, points, names)
-    if not len(steps) or not len(points):
-        return fields
-    mesh = part.body.mesh
-    points = off_cracks(mesh, points)
-    layer = find_layer(mesh, points)
-    by_crack = mesh.crack_elements[layer.foot.element]
-    inside = np.flatnonzero(layer.inside)
-    near = (layer.weight < 1) & ~by_crack
-    on_faces = (layer.weight < 1) & by_crack
-    if near.any():
-        elements = layer.foot.element[near]
-        shares = layer.foot.barycentric[near]
-        on_boundary = BoundaryFields(result, part).at(elements, shares, steps, names)
-        for name in names:
-            fields[name][:, near] = on_boundary[name]
-    # Displacement and velocity are good up to the boundary; only the stress needs the anchors.
-    if motion := [name for name in names if name != "stress"]:
-        for name, values in body_fields(result, part, points[inside], steps, comm, motion).items():
-            fields[name][:, inside] = values
-    if "stress" in names:
-        feet = layer.feet(on_faces)
-        deeper = twice_as_deep(mesh, feet, layer.anchors[on_faces])
-        places = np.vstack([layer.anchors[inside], deeper])
-        stress = body_fields(result, part, places, steps, comm, ["stress"])["stress"]
-        anchored, beyond = np.split(stress, [len(inside)], axis=1)
-        if on_faces.any():
-            outward = 2 * anchored[:, on_faces[inside]] - beyond
-            fields["stress"][:, on_faces] = with_face_traction(result, part, feet, steps, outward)
-        at_feet = fields["stress"][:, inside]
-        fields["stress"][:, inside] += layer.weight[inside, None] * (anchored - at_feet)
-    return fields
+    mesh = body.mesh
+    d = mesh.dimension
+    u = result.displacement[0, body.nodes]
+    psi = result.traction[0, body.elements]
+    values = np.zeros((len(points), d + len(COMPONENTS[d])))
+    if u.any() or psi.any():
+        gravity = GravityField(body.model, np.array(body.model.borne_gravity))
+        u = u - gravity.displacement(mesh.points) * ~mesh.crack_nodes[:, None]
+        psi = psi - gravity.traction(psi.shape[1]) * ~mesh.crack_elements[:, None, None]
+        owned = points[owned_range(len(points), comm.rank, comm.size)]
+        with shared_errors(comm):
+            owned_values = _potentials(d).static_values(body.model, u, psi, owned)
+        values = gather(owned_values, len(points), comm)
+        values[:, :d] += gravity.displacement(points)
+        values[:, d:] += as_components(gravity.stress(points))
+    return {"displacement": values[:, :d], "stress": values[:, d:]}
 
 
-def moved_nodes(result: Result, part: Part, steps: Ints, comm: Comm) -> Floats:
-    """(steps, nodes, d): the displacement; on a crack, the mean of its faces'. Every rank calls."""
+def _stored_waves(result: Result, body: StoredBody) -> Iterator[tuple[Wave, float, Floats]]:
+    """Yield each wave in a body, with its sampling interval and its mean stress in each one."""
+    for number in itertools.count():
+        group = f"waves/{number}"
+        if f"{group}/body" not in result or result[f"{group}/body"] != body.index:
+            return
+        direction, polarization, origin, speed = (result[f"{group}/{n}"] for n in Wave.GEOMETRY)
+        wave = Wave(f"wave[{number}]", direction, polarization, origin, float(speed), Constant(0.0))
+        yield wave, float(result[f"{group}/interval"]), result[f"{group}/stress"]
 
-    def inside(points: Floats) -> Floats:
-        return body_fields(result, part, points, steps, comm, ["displacement"])["displacement"]
 
-    mesh = part.body.mesh
-    nodal = result.displacement[steps, part.nodes]
-    return between_faces(mesh, nodal, inside) if mesh.cracks else nodal
+def _add_incident_waves(
+    fields: dict[str, Floats], result: Result, body: StoredBody, points: Floats, steps: Ints
+) -> None:
+    """Add the fields of the incident plane waves to `fields`, which hold the scattered ones.
+
+    Velocity and stress are means over one step about each time; at time 0, over the sampling
+    interval before it.
+    """
+    time = result.time[steps, None]
+    for wave, interval, means in _stored_waves(result, body):
+        sample_times = interval * np.arange(means.size + 1)
+        impulse = np.r_[0, interval * means.cumsum()]  # the time integral of the stress
+        half_step = result.case["time"]["step"] / 2
+        before = np.where(time > 0, half_step, interval)
+        after = np.where(time > 0, half_step, 0)
+        retarded = time - wave.delay(points)
+        not_stored = (retarded + after).max(axis=0, initial=0) > sample_times[-1]
+        if not_stored.any():
+            raise CaseError(
+                f"{format_point(points[not_stored][0])} lies so far upstream that {wave.key} has"
+                " not been stored for it. Put a probe there, and run the case again."
+            )
+        unit_velocity = wave.velocity(body.material)  # for a stress of 1
+        if "displacement" in fields:
+            integral = np.interp(retarded, sample_times, impulse)
+            fields["displacement"] += integral[..., None] * unit_velocity
+        amplitude = np.interp(retarded + after, sample_times, impulse)
+        amplitude -= np.interp(retarded - before, sample_times, impulse)
+        amplitude /= before + after
+        if "velocity" in fields:
+            fields["velocity"] += amplitude[..., None] * unit_velocity
+        if "stress" in fields:
+            fields["stress"] += amplitude[..., None] * as_components(wave.tensor(body.material))
+
+
+def midsurface_displacement(result: Result, body: StoredBody, steps: Ints, comm: Comm) -> Floats:
+    """Return the displacement (steps, nodes, d) at which to show a body's nodes. Collective.
+
+    On the boundary it is the stored one. On a crack, where the jump is stored, it is the mean of
+    the two faces' displacements.
+    """
+
+    def displacement_at(points: Floats) -> Floats:
+        fields = representation_fields(result, body, points, steps, comm, ["displacement"])
+        return fields["displacement"]
+
+    nodal = result.displacement[steps, body.nodes]
+    return _with_face_means(body.mesh, nodal, displacement_at) if body.mesh.cracks else nodal
+
+
+def _farthest_point_sample(points: Floats) -> Ints:
+    """Return the indices of a few of the points, each as far as can be from those before it."""
+    sample = [0]
+    distances = np.full(len(points), np.inf)
+    while len(sample) < min(_CRACK_SAMPLES, len(points)):
+        distances = np.minimum(distances, np.linalg.norm(points - points[sample[-1]], axis=1))
+        sample.append(int(distances.argmax()))
+    return np.array(sample)
+
+
+def _with_face_means(
+    mesh: Mesh, nodal: Floats, displacement_at: Callable[[Floats], Floats]
+) -> Floats:
+    """Return `nodal` (steps, nodes, d), with the mean of both faces in place of each crack's jump.
+
+    `displacement_at` evaluates the displacement inside the body. The mean is smooth, so it is
+    interpolated from a few pairs of points on either side of each crack, and from its mouths.
+    """
+    centres = mesh.points[mesh.elements].mean(axis=1)
+    samples = [crack[_farthest_point_sample(centres[crack])] for crack in mesh.cracks.values()]
+    sampled = np.concatenate(samples)
+    sizes = 2 * mesh.measures / mesh.diameters ** (mesh.dimension - 2)
+    offsets = _SAMPLE_OFFSET * sizes[sampled, None] * mesh.normals[sampled]
+    both_sides = displacement_at(
+        np.vstack([centres[sampled] + offsets, centres[sampled] - offsets])
+    )
+    all_means = np.mean(np.split(both_sides, 2, axis=1), axis=0)
+    means = np.split(all_means, np.cumsum([len(sample) for sample in samples])[:-1], axis=1)
+    displacement = nodal.copy()
+    for crack, sample, mean in zip(mesh.cracks.values(), samples, means, strict=True):
+        nodes = np.unique(mesh.elements[crack])
+        mouths = mesh.mouths[np.isin(mesh.mouths[:, 2], nodes)]
+        positions = np.vstack([centres[sample], mesh.points[mouths[:, 2]]])
+        values = np.hstack([mean, nodal[:, mouths[:, :2]].mean(axis=2)]).swapaxes(0, 1)
+        interpolant = RBFInterpolator(positions, values, kernel="linear")
+        displacement[:, nodes] = interpolant(mesh.points[nodes]).swapaxes(0, 1)
+    return displacement

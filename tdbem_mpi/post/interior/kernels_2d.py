@@ -1,14 +1,17 @@
-"""The kernels of u = V psi - K u and of its derivatives, as polynomials in r on thin shells.
+"""The kernels of u = V psi - K u in 2D and of its derivatives, and their integral on an element.
 
 Units: density, cS and the time step are 1. Vectors are complex numbers, and x - y = r e. With
 b = psi - 2i u' and w = conj(n) u, the integrand of the representation formula is
 
     u = a b + d e^2 conj(b) - e (E_P Re w + i E_S Im w)
 
-where a, d and E depend on r and time alone. The mean stress is 2 (cP^2 - 1) Re du/dz and the
-deviator (xx - yy)/2 + i xy is 2 du/dconj(z); both are again such functions times powers of e.
+where the radial functions a, d and E depend on r and time alone. The mean stress is
+2 (cP^2 - 1) Re du/dz and the deviator (xx - yy)/2 + i xy is 2 du/dconj(z); both are again such
+functions times powers of e.
 
-The integral along one element, split where it passes from shell to shell about a point.
+The range of r is divided into thin shells. `shell_kernels` approximates the radial functions by
+polynomials in r on each. `integrate_element` splits an element where it passes from one shell about
+a point to the next, and integrates the pieces.
 """
 
 import math
@@ -17,38 +20,50 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from numpy.polynomial import legendre
 from numpy.polynomial.legendre import leggauss
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.bem.dim2.kernels import curvature, integrated
-from tdbem_mpi.runtime.compiled import cached, kernel
+from tdbem_mpi.runtime.compiled import kernel
 
-POWERS = 4  # the polynomials are cubic
-SHELL = 1.0  # the widest shell, in steps of the S front
+POWERS = 4  # the polynomials in r are cubic
+SHELL_WIDTH = 1.0  # of the widest shell, in steps of the S front: accuracy, against time
 _LATE = 32.0  # steps behind the S front from which kernels are sampled, not differenced
-_NEAR = 5.0  # steps about a front within which the quadrature in r follows it
+_NEAR_FRONT = 5.0  # steps about a wave front within which the quadrature in r is split at it
 
-# The radial functions: those of u, of du/dz, and of du/dconj(z).
+# Gauss rules in r: for a shell without a wave front, and for each piece of a shell with one.
+_SHELL_NODES, _SHELL_WEIGHTS = leggauss(POWERS)
+_PIECE_NODES, _PIECE_WEIGHTS = leggauss(12)
+# The Gram matrix of the powers of x on [-1, 1], for L2 projections onto them.
+_GRAM = (_SHELL_NODES ** np.arange(POWERS)[:, None] * _SHELL_WEIGHTS) @ (
+    _SHELL_NODES[:, None] ** np.arange(POWERS)
+)
+# Gauss rules along an element: 4 points for a piece that is short for its distance, then 10.
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.hstack([leggauss(4), leggauss(10)])
+
+# The indices of the radial functions: a, d, E_P and E_S of u, then those of du/dz and du/dconj(z).
 A, D, EP, ES, A_DZ, EP_DZ, A_DZBAR, D_DZBAR, EP_DZBAR, ES_DZBAR = range(10)
 
 
 class Term(NamedTuple):
     """A radial function, convolved in time with one of the boundary densities."""
 
-    function: int
+    function: int  # one of A, D, EP, ...
+    # b has the parts "traction" (psi) and "slope" (-2i u'), where a "*" takes the conjugate.
+    # w has the parts "normal" (Re w) and "tangent" (Im w).
     density: str
 
 
 class Channel(NamedTuple):
-    """Adds e^harmonic times the sum of its terms to an output."""
+    """The terms of one output that share the factor e^harmonic."""
 
-    output: str
+    output: str  # "displacement", "velocity", "dz" for du/dz or "dzbar" for du/dconj(z)
     harmonic: int
     terms: tuple[Term, ...]
 
 
-def _forces(function: int, suffix: str = "") -> tuple[Term, Term]:
+def _force_terms(function: int, suffix: str = "") -> tuple[Term, Term]:
+    """Return the two terms in which a radial function acts on b, or with suffix "*" on conj(b)."""
     return Term(function, "traction" + suffix), Term(function, "slope" + suffix)
 
 
@@ -57,16 +72,16 @@ CHANNELS = (
         channel
         for output in ("displacement", "velocity")
         for channel in (
-            Channel(output, 0, _forces(A)),
+            Channel(output, 0, _force_terms(A)),
             Channel(output, 1, (Term(EP, "normal"), Term(ES, "tangent"))),
-            Channel(output, 2, _forces(D, "*")),
+            Channel(output, 2, _force_terms(D, "*")),
         )
     ),
-    Channel("dz", -1, _forces(A_DZ)),
+    Channel("dz", -1, _force_terms(A_DZ)),
     Channel("dz", 0, (Term(EP_DZ, "normal"),)),
-    Channel("dzbar", 1, _forces(A_DZBAR)),
+    Channel("dzbar", 1, _force_terms(A_DZBAR)),
     Channel("dzbar", 2, (Term(EP_DZBAR, "normal"), Term(ES_DZBAR, "tangent"))),
-    Channel("dzbar", 3, _forces(D_DZBAR, "*")),
+    Channel("dzbar", 3, _force_terms(D_DZBAR, "*")),
 )
 
 # How often the response to a traction is integrated in time, and then differenced. Velocity and
@@ -75,19 +90,23 @@ _TIME_OPERATORS = {"displacement": (1, 1), "velocity": (1, 2), "dz": (2, 2), "dz
 
 
 def shell_edges(nearest: float, farthest: float) -> Floats:
-    """Radii that cover the distances: geometric up to three shell widths, then evenly spaced."""
-    below = max(0, math.ceil(2 * math.log2(3 * SHELL / nearest))) + 1
-    inner = 3 * 2 ** (-np.arange(below, 0, -1) / 2)
-    return SHELL * np.concatenate([inner, np.arange(3.0, max(farthest / SHELL, 3) + 2)])
+    """Return the radii between shells that cover the distances from `nearest` to `farthest`.
+
+    They grow geometrically up to three shell widths, and are evenly spaced from there.
+    """
+    inner_count = max(0, math.ceil(2 * math.log2(3 * SHELL_WIDTH / nearest))) + 1
+    inner = 3 * 2 ** (-np.arange(inner_count, 0, -1) / 2)
+    return SHELL_WIDTH * np.concatenate([inner, np.arange(3.0, max(farthest / SHELL_WIDTH, 3) + 2)])
 
 
 @kernel
-def _add(
+def _add_radial_functions(
     order: int, late: bool, time: float, r: float, cp: float, weight: float, total: Floats
 ) -> None:
-    """Add r^2 times the radial functions, integrated `order` times in time, to `total` (10,).
+    """Add `weight` r^2 times the radial functions, integrated `order` times in time, to `total`.
 
-    A function is right only at the orders where a channel uses it.
+    `total` is (10,). `late` selects the formulas for long after the S front, where `order` may be 0
+    or negative. A function is right only at the orders where a channel uses it.
     """
     if late:
         p = curvature(r, cp * time)
@@ -97,12 +116,15 @@ def _add(
         p = integrated(r, cp * time, time > r)
         s = integrated(r, time, time > r)
         k = order - 1
-    slow = 1 / cp ** (order + 1)
-    fp = p[k] * slow
-    dp = p[3 + k] * slow
-    ep = p[5 + k] * slow / r
-    lp = p[0] * slow * cp**2
-    fs, ds, es, ls = s[k], s[3 + k], s[5 + k] / r, s[0]  # l is f_(k-2), the Laplacian of f_k
+    p_scale = 1 / cp ** (order + 1)
+    fp = p[k] * p_scale
+    dp = p[3 + k] * p_scale
+    ep = p[5 + k] * p_scale / r
+    lp = p[0] * p_scale * cp**2  # l is f_(k-2), the Laplacian of f_k
+    fs = s[k]
+    ds = s[3 + k]
+    es = s[5 + k] / r
+    ls = s[0]
     weight *= r * r / (4 * math.pi)
     total[A] += weight * (fp + fs)
     total[D] += weight * (dp - ds)
@@ -117,36 +139,39 @@ def _add(
 
 
 @kernel
-def _differences(order: int, count: int, times: Floats, radii: Floats, cp: float) -> Floats:
-    """Central differences of order `count` about `times`: (times, radii, 10).
+def _time_differences(order: int, count: int, times: Floats, radii: Floats, cp: float) -> Floats:
+    """Return central differences in time (times, radii, 10) of r^2 times the radial functions.
 
-    Such a difference is the mean of a derivative under a B-spline. Late, where differencing
-    would cancel, the spline's three-point Gauss rule gives that mean.
+    The functions are integrated `order` times, and then differenced `count` times. Such a
+    difference is the mean of a derivative under a B-spline. Long after the front, where
+    differencing would cancel, the spline's three-point Gauss rule gives that mean.
     """
     values = np.zeros((len(times), len(radii), 10))
-    spread = math.sqrt(count / 4 - 0.1)
-    side = count / (24 * spread**2)
+    gauss_offset = math.sqrt(count / 4 - 0.1)
+    outer_weight = count / (24 * gauss_offset**2)
     for i, time in enumerate(times):
         for j, r in enumerate(radii):
             if time - r > _LATE:
                 for m in range(-1, 2):
-                    weight = side if m else 1 - 2 * side
-                    _add(order - count, True, time + m * spread, r, cp, weight, values[i, j])
+                    weight = outer_weight if m else 1 - 2 * outer_weight
+                    _add_radial_functions(
+                        order - count, True, time + m * gauss_offset, r, cp, weight, values[i, j]
+                    )
             elif cp * (time + count / 2) > r:
                 weight = 1.0
                 for m in range(count + 1):
-                    _add(order, False, time + count / 2 - m, r, cp, weight, values[i, j])
+                    _add_radial_functions(
+                        order, False, time + count / 2 - m, r, cp, weight, values[i, j]
+                    )
                     weight *= (m - count) / (m + 1)
     return values
 
 
-_NODES, _WEIGHTS = legendre.leggauss(POWERS)
-_PIECE_NODES, _PIECE_WEIGHTS = legendre.leggauss(12)
-_GRAM = (_NODES ** np.arange(POWERS)[:, None] * _WEIGHTS) @ _NODES[:, None] ** np.arange(POWERS)
-
-
 def _front_rule(inner: float, outer: float, cp: float) -> tuple[Floats, Floats]:
-    """Points and weights on [-1, 1] for a shell, split where a front stands at a half step."""
+    """Return a quadrature rule on [-1, 1] for the shell between the radii `inner` and `outer`.
+
+    It is split wherever the P or S front stands at a multiple of half a step.
+    """
     fronts = [c / 2 * np.arange(math.ceil(2 * inner / c), 2 * outer / c) for c in (1.0, cp)]
     cuts = np.unique(np.concatenate([[inner, outer], *fronts]))
     cuts = 2 * (cuts - inner) / (outer - inner) - 1
@@ -159,29 +184,31 @@ def _front_rule(inner: float, outer: float, cp: float) -> tuple[Floats, Floats]:
 def shell_kernels(
     inner: float, outer: float, cp: float, lags: int, channels: list[Channel]
 ) -> Floats:
-    """L2 projections of r^2 times each term's kernel: (terms, POWERS, lags), from lag -1 on.
+    """Return r^2 times each term's kernel on one shell, as polynomials: (terms, POWERS, lags).
 
-    They are coefficients of the powers of a variable that runs from -1 to 1 across the shell.
+    These are L2 projections, as coefficients of the powers of a variable that runs from -1 to 1
+    across the shell. The lags start at -1.
     """
     middle = (inner + outer) / 2
     half = (outer - inner) / 2
     rules = [
         (middle + half * x, np.linalg.solve(_GRAM, x ** np.arange(POWERS)[:, None] * weights))
-        for x, weights in ((_NODES, _WEIGHTS), _front_rule(inner, outer, cp))
+        for x, weights in ((_SHELL_NODES, _SHELL_WEIGHTS), _front_rule(inner, outer, cp))
     ]
     times = np.arange(lags) - 0.5
-    near = np.minimum(abs(times - middle), abs(times - middle / cp)) < _NEAR
+    near = np.minimum(abs(times - middle), abs(times - middle / cp)) < _NEAR_FRONT
 
     @cache
-    def table(order: int, count: int, nodal: bool) -> Floats:
+    def table(order: int, count: int, of_displacement: bool) -> Floats:
+        """Return the polynomials (lags, POWERS, 10) of all radial functions for a time operator."""
         values = np.empty((lags, POWERS, 10))
-        for chosen, (radii, projection) in zip((~near, near), rules, strict=True):
-            values[chosen] = projection @ _differences(
-                order + nodal, count, times[chosen], radii, cp
-            )
+        if of_displacement:
+            order += 1
+        for mask, (radii, projection) in zip((~near, near), rules, strict=True):
+            values[mask] = projection @ _time_differences(order, count, times[mask], radii, cp)
         # A displacement is a hat in time, not a box. Its further difference comes last, so that
         # the errors of the rules telescope and a large steady displacement does not amplify them.
-        return np.diff(values, axis=0, prepend=0) if nodal else values
+        return np.diff(values, axis=0, prepend=0) if of_displacement else values
 
     return np.array(
         [
@@ -192,13 +219,9 @@ def shell_kernels(
     )
 
 
-# Four points for a piece that is short for its distance, then ten for the others.
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.hstack([leggauss(4), leggauss(10)])
-
-
-@cached
+# The next two may reorder their sums, to vectorise. They are cached within `integrate_element`.
 @njit(fastmath=True, error_model="numpy")
-def _moments(
+def _fill_moments(
     z: complex,
     tangent: complex,
     length: float,
@@ -208,31 +231,35 @@ def _moments(
 ) -> None:
     """Fill `moments` (5, POWERS, 2) with the integrals of e^m x^power shape / r^2, m = -1 .. 3.
 
-    `piece` holds two distances from the element's start, and x runs from -1 to 1 over `shell`.
+    The integrals run over a `piece` of an element, given by two distances from the element's start.
+    `z` is the field point relative to that start, x runs from -1 to 1 between the radii `shell`,
+    and shape is either of the two linear shape functions.
     """
     moments[:] = 0
     half = (piece[1] - piece[0]) / 2
     middle = (piece[0] + piece[1]) / 2
-    for g in range(4) if abs(half) < 0.04 * shell[0] else range(4, 14):
+    is_short = abs(half) < 0.04 * shell[0]
+    rule = range(4) if is_short else range(4, 14)
+    for g in rule:
         s = middle + half * _GAUSS_NODES[g]
         offset = z - s * tangent
         r = math.sqrt(offset.real**2 + offset.imag**2)
         e = offset * (1 / r)
         x = (2 * r - shell[0] - shell[1]) / (shell[1] - shell[0])
-        end = s / length
-        turn = e.conjugate() * (abs(half) * _GAUSS_WEIGHTS[g] / (r * r))
+        end = s / length  # the shape function of the element's end
+        factor = e.conjugate() * (abs(half) * _GAUSS_WEIGHTS[g] / (r * r))
         for m in range(5):
             power = 1.0
             for k in range(POWERS):
-                moments[m, k, 0] += turn * (power * (1 - end))
-                moments[m, k, 1] += turn * (power * end)
+                moments[m, k, 0] += factor * (power * (1 - end))
+                moments[m, k, 1] += factor * (power * end)
                 power *= x
-            turn *= e
+            factor *= e
 
 
-@cached
 @njit(fastmath=True, error_model="numpy")
-def _apply(moments: Complexes, history: Floats, routes: Ints, total: Floats) -> None:
+def _add_moments(moments: Complexes, history: Floats, routes: Ints, total: Floats) -> None:
+    """Add the products of a piece's `moments` with its shell's `history` to one point's `total`."""
     for channel in range(len(routes)):
         real = total[routes[channel, 0], 0]
         imag = total[routes[channel, 0], 1]
@@ -248,11 +275,10 @@ def _apply(moments: Complexes, history: Floats, routes: Ints, total: Floats) -> 
                 imag[f] += start.real * b + start.imag * a + end.real * d + end.imag * c
 
 
-@cached
-@njit(error_model="numpy")
+@kernel
 def integrate_element(
     points: Complexes,
-    chosen: Ints,
+    selected: Ints,
     tangent: complex,
     length: float,
     edges: Floats,
@@ -260,7 +286,9 @@ def integrate_element(
     routes: Ints,
     totals: Floats,
 ) -> None:
-    """Add what lies between the radii `edges[0]` and `edges[-1]` to the `chosen` points' totals.
+    """Add the integral over one element to the `totals` of the `selected` points.
+
+    It covers the part of the element that lies from `edges[0]` to `edges[-1]` away from a point.
 
     points:  (points,), measured from the element's start
     history: (shells, channels, POWERS, 4, columns), kernels already convolved with densities;
@@ -269,7 +297,7 @@ def integrate_element(
     totals:  (points, outputs, 2, columns), real and imaginary parts
     """
     moments = np.empty((5, POWERS, 2), dtype=np.complex128)
-    for p in chosen:
+    for p in selected:
         local = points[p] * tangent.conjugate()
         foot = float(local.real)
         height = abs(float(local.imag))
@@ -286,7 +314,7 @@ def integrate_element(
                 stop = min(high, math.sqrt(max((outer - height) * (outer + height), 0.0)))
                 if stop > low:
                     piece = (foot + sign * low, foot + sign * stop)
-                    _moments(points[p], tangent, length, piece, (inner, outer), moments)
-                    _apply(moments, history[shell], routes, totals[p])
+                    _fill_moments(points[p], tangent, length, piece, (inner, outer), moments)
+                    _add_moments(moments, history[shell], routes, totals[p])
                     low = stop
                 shell += 1

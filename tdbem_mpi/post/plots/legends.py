@@ -1,14 +1,6 @@
-"""The largest values with their time and place, which a clipped colour scale would hide.
+"""The lettering that panels share: names from the case, the time axis, and colour scales."""
 
-The numbers that a plot can show of a stress, by the names that `--component` takes.
-
-Users' names as labels.
-
-Colour scales, and the bars that explain them.
-"""
-
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,171 +8,112 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.io.result import Result
-from tdbem_mpi.model.case import Material
-from tdbem_mpi.post.boundary_fields import BoundaryFields, real_boundary
-from tdbem_mpi.post.contacts import contact_name, contacts, pressure_peaks
-from tdbem_mpi.post.stress import COMPONENTS, as_tensors, von_mises
-from tdbem_mpi.runtime.messages import format_point_among
+from tdbem_mpi.arrays import Floats
+from tdbem_mpi.io.result import Result, stored_run
+from tdbem_mpi.post.cracks import StoredCrack
+from tdbem_mpi.post.peaks import Peak
+from tdbem_mpi.post.stress import StressMeasure
+
+_COVERED_AREA = 0.995  # the fraction of each frame's area whose stress a colour scale must span
 
 
-class Measure(NamedTuple):
-    label: str
-    of: Callable[[Floats, Material], Floats]  # from stresses (..., components)
-    signed: bool = True
-
-
-def _largest_principal(stress: Floats, _: Material) -> Floats:
-    return np.linalg.eigvalsh(as_tensors(stress))[..., -1]
-
-
-def _component(name: str) -> Measure:
-    row, column = map("xyz".index, name)
-    return Measure(f"stress {name}", lambda stress, _: as_tensors(stress)[..., row, column])
-
-
-MEASURES = {
-    "mises": Measure("von Mises stress", von_mises, signed=False),
-    **{name: _component(name) for name in COMPONENTS[3]},
-    "principal": Measure("largest principal stress", _largest_principal),
-}
-
-
-def plain(text: str, most: int = 28) -> str:
-    """Text that Matplotlib shows as it stands, on one line and not as mathtext."""
+def literal_text(text: str, max_length: int = 28) -> str:
+    """Return a user's text as a label: on one line, shortened, and safe from mathtext."""
     text = "".join(c if c.isprintable() else " " for c in text)
-    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+    if len(text) > max_length:
+        text = text[: max_length - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def slave_sides_label(result: Result, contact: int) -> str:
+    """Return a label that lists the sides that a contact names with `on`."""
+    on = result.case["contact"][contact]["on"]
+    return literal_text(", ".join(map(str, on)) if isinstance(on, list) else str(on))
 
 
 def contact_title(result: Result, contact: int) -> str:
-    """A contact's name, or else its index and its sides."""
-    name = contact_name(result, contact)
-    return f"{name}: {contact_label(result, contact)}" if name == str(contact) else plain(name)
+    """Return a contact's name as a label or, if it has none, its index and its slave sides."""
+    name = stored_run(result).contact_names[contact]
+    if name == str(contact):
+        return f"{name}: {slave_sides_label(result, contact)}"
+    return literal_text(name)
 
 
-def contact_label(result: Result, contact: int) -> str:
-    """The sides that a contact names with `on`."""
-    on = result.case["contact"][contact]["on"]
-    return plain(", ".join(map(str, on)) if isinstance(on, list) else str(on))
+def rupture_title(crack: StoredCrack, times: Floats, threshold: float) -> str:
+    """Return the title of a panel of a crack's rupture `times`, which states the `threshold`."""
+    verb = "passes" if np.isfinite(times).any() else "never passes"
+    return f"crack {literal_text(crack.name)}\nthe slip rate {verb} {threshold:.3g}"
 
 
-def time_axis(axes: Axes, result: Result) -> None:
+def set_time_axis(axes: Axes, result: Result) -> None:
+    """Label the horizontal axis as time, and make it span the run."""
     axes.set_xlabel("time $t$")
     axes.locator_params("x", steps=[1, 2, 5, 10])  # the further digit of 2.5 makes labels collide
     if len(result.time) > 1:
         axes.set_xlim(result.time[0], result.time[-1])
 
 
-@dataclass(frozen=True, eq=False)
-class Peak:
-    value: float
-    time: float
-    place: str  # a reference position
-    body: str = ""
-
-    def __str__(self) -> str:
-        owner = f" in {self.body}" if self.body else ""
-        return f"{self.value:.4g} at t = {self.time:.4g}, {self.place}{owner}"
+def set_view(axes: Axes, view: Floats, labels: Sequence[str] = ("$x$", "$y$")) -> None:
+    """Make the axes show the window `view` (two corners), with one scale for both directions."""
+    axes.set(xlim=view[:, 0], ylim=view[:, 1], xlabel=labels[0], ylabel=labels[1])
+    axes.set_aspect("equal")
+    axes.locator_params(min_n_ticks=1, steps=[1, 2, 5, 10])
 
 
-def peak_of(values: Floats, time: Floats, places: Floats, body: str = "") -> Peak:
-    """The value of largest magnitude among `values` (times, places), with its sign."""
-    row, column = np.unravel_index(abs(values).argmax(), values.shape)
-    place = format_point_among(places[column], places)
-    return Peak(float(values[row, column]), float(time[row]), place, body)
+class ColourScale(NamedTuple):
+    """A mapping from values to colours, with what its colour bar says."""
 
-
-def highest(peaks: Iterable[Peak]) -> Peak:
-    return max(peaks, key=lambda peak: abs(peak.value))
-
-
-def boundary_values(result: Result, measure: Measure) -> Iterator[tuple[Ints, Floats, Floats, str]]:
-    """Of all boundaries, without the absorbers of open ground: some steps at a time, the values
-    (steps, places), those places, and the body's name.
-    """
-    for part in result._parts:
-        body = part.body
-        boundary = BoundaryFields(result, part)
-        real = real_boundary(result, part)
-        places = body.mesh.points[body.mesh.elements[real].ravel()]
-        for batch in boundary.batches(np.arange(len(result.time))):
-            values = measure.of(boundary.at_ends("stress", batch)[:, real], body.material)
-            yield batch, values.reshape(len(batch), -1), places, body.name
-
-
-def boundary_peak(result: Result, measure: Measure) -> Peak:
-    return highest(
-        peak_of(values, result.time[steps], places, body)
-        for steps, values, places, body in boundary_values(result, measure)
-    )
-
-
-def contact_places(result: Result, points: Ints) -> Floats:
-    return np.asarray(result.points[result["contact/nodes"][points]].mean(axis=1))
-
-
-def pressure_peak(result: Result, contact: int) -> Peak:
-    points = np.flatnonzero(result["contact/group"] == contact)
-    step = pressure_peaks(result, points).argmax(keepdims=True)
-    pressure = result["contact/pressure"][np.ix_(step, points)]
-    return peak_of(pressure, result.time[step], contact_places(result, points))
-
-
-def contact_report(result: Result) -> list[str]:
-    """A line for each contact."""
-    lines = []
-    for contact in contacts(result):
-        force = np.linalg.norm(result["contacts/force"][:, contact], axis=1)
-        found = (
-            f"peak force {force.max():.4g} at t = {result.time[force.argmax()]:.4g}; "
-            f"peak pressure {pressure_peak(result, contact)}"
-        )
-        lines.append(f"contact {contact_name(result, contact)}: {found if force.any() else 'open'}")
-    return lines
-
-
-_KEPT = 0.995  # the share of a frame's area that a scale of stress must cover
-
-
-class Key(NamedTuple):
     colours: ScalarMappable
     label: str = ""
-    extend: str = "neither"
-    peak: Peak | None = None  # for the heading
-    names: Sequence[str] = ()  # of the values 0, 1, ...
+    extend: str = "neither"  # the ends of the bar beyond which values lie, as Matplotlib names them
+    peak: Peak | None = None  # for the figure's heading
+    categories: Sequence[str] = ()  # the names of the values 0, 1, ..., if they are discrete
 
-    def add_to(self, panels: Sequence[Axes], aspect: float = 20) -> None:
-        style = {"extend": self.extend, "label": self.label, "aspect": aspect}
-        bar = panels[0].figure.colorbar(self.colours, ax=list(panels), **style)  # type: ignore[arg-type]
-        if self.names:
-            bar.set_ticks(range(len(self.names)), labels=self.names)
-
-
-def pressure_key(peak: float) -> Key:
-    return Key(ScalarMappable(Normalize(0, peak or 1.0), "YlOrRd"), "contact pressure")
+    def add_colour_bar(self, panels: Sequence[Axes], aspect: float = 20) -> None:
+        """Draw one colour bar beside the panels."""
+        bar = panels[0].figure.colorbar(
+            self.colours, ax=list(panels), extend=self.extend, label=self.label, aspect=aspect
+        )
+        if self.categories:
+            bar.set_ticks(range(len(self.categories)), labels=self.categories)
 
 
-def friction_key() -> Key:
-    colours = ListedColormap(["white", "#1f3b73", "#f2a65a"])
-    return Key(ScalarMappable(Normalize(-0.5, 2.5), colours), names=("open", "stick", "slip"))
+def pressure_scale(peak: float) -> ColourScale:
+    """Return the colours of contact pressures from 0 to `peak`."""
+    return ColourScale(ScalarMappable(Normalize(0, peak or 1.0), "YlOrRd"), "contact pressure")
 
 
-def _covering(sizes: Floats, areas: Floats) -> float:
-    """The least value that the `sizes` at some points stay under on most of their `areas`."""
+def friction_scale() -> ColourScale:
+    """Return the colours of the three states of a contact point: open, stick and slip."""
+    colours = ScalarMappable(Normalize(-0.5, 2.5), ListedColormap(["white", "#1f3b73", "#f2a65a"]))
+    return ColourScale(colours, categories=("open", "stick", "slip"))
+
+
+def range_scale(label: str, low: float, high: float) -> ColourScale:
+    """Return colours for values from `low` to `high`: from 0 up, or symmetric if signs differ."""
+    if low < -0.01 * high:
+        top = max(high, -low)
+        return ColourScale(ScalarMappable(Normalize(-top, top), "RdBu_r"), label)
+    return ColourScale(ScalarMappable(Normalize(0, high or 1.0), "viridis"), label)
+
+
+def _area_quantile(magnitudes: Floats, areas: Floats) -> float:
+    """Return the value that `magnitudes` at points stay under on nearly all of their `areas`."""
     if not areas.any():
         return 0.0
-    order = np.argsort(sizes)
+    order = np.argsort(magnitudes)
     covered = np.cumsum(areas[order])
-    return float(sizes[order[np.searchsorted(covered, _KEPT * covered[-1])]])
+    return float(magnitudes[order[np.searchsorted(covered, _COVERED_AREA * covered[-1])]])
 
 
-def stress_key(measure: Measure, values: Floats, areas: Floats, peak: Peak) -> Key:
-    """One scale for `values` (frames, points), which stand for `areas` of the same shape.
+def stress_scale(measure: StressMeasure, values: Floats, areas: Floats, peak: Peak) -> ColourScale:
+    """Return one scale for stress `values` (frames, points), at points that stand for `areas`.
 
-    It leaves out the highest values, which singular corners would set.
+    It clips the highest values, or else the singularities at corners would set it.
     """
-    top = max(map(_covering, abs(values), areas)) or abs(peak.value) or 1.0
+    top = max(map(_area_quantile, abs(values), areas)) or abs(peak.value) or 1.0
     if measure.signed:
-        return Key(ScalarMappable(Normalize(-top, top), "RdBu_r"), measure.label, "both", peak)
-    return Key(ScalarMappable(Normalize(0, top), "viridis"), measure.label, "max", peak)
+        colours = ScalarMappable(Normalize(-top, top), "RdBu_r")
+        return ColourScale(colours, measure.label, extend="both", peak=peak)
+    colours = ScalarMappable(Normalize(0, top), "viridis")
+    return ColourScale(colours, measure.label, extend="max", peak=peak)

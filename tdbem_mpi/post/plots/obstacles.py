@@ -1,79 +1,97 @@
-"""The rigid obstacles at one step, as they are drawn.
+"""The rigid obstacles as they are drawn: outlines in a flat picture, triangles in a shaded one.
 
-An obstacle keeps its shape. Its motion and its smallest initial gap are magnified with the
-displacement, so it touches the drawn body when it touches the real one. Outlines are in the plane.
-
-Each contact as a picture needs it: the two sides, and the gap that a magnification widens.
+An obstacle keeps its shape under magnification. Its motion and its smallest initial gap are
+magnified with the displacement, so that it touches the drawn body when it touches the real one.
+The gaps between two bodies are widened in the same way.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Polygon
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.io.result import OPEN, Result
+from tdbem_mpi.io.result import OPEN, Result, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.polygons import norm
 from tdbem_mpi.mesh.proximity import nearest
-from tdbem_mpi.post.contacts import outer_contacts
+from tdbem_mpi.post.interior.grids import Cut
+from tdbem_mpi.post.plots.rendering import Surface, quad_triangles, screen_axes, solid_colour
+
+_GREY = 0.88, 0.88, 0.87
+# A plane that slides carries marks that show its motion: so many across the picture.
+_STROKES_2D = 16
+_SQUARES_3D = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Touch:
-    """A contact, seen from its point of smallest initial gap."""
+class InitialGap:
+    """The smallest initial gap of one contact, which a magnified picture widens."""
 
     contact: int
-    points: Ints
-    body: int
-    other: int | None  # None for a rigid obstacle
-    gap: float  # 0 if the contact never closes
-    normal: Floats
+    points: Ints  # all of the contact's points
+    slave: int  # the body
+    master: int | None  # the body, or None for a rigid obstacle
+    width: float  # 0 if the contact never closes
+    normal: Floats  # at the point of the smallest gap
 
 
-def find_touches(result: Result) -> list[Touch]:
-    touches = []
-    for contact in outer_contacts(result):
-        points = np.flatnonzero(result["contact/group"] == contact)
-        gaps = result["contact/gap"][0, points]
-        first = points[gaps.argmin()]
+def initial_gaps(result: Result) -> list[InitialGap]:
+    """Return the smallest initial gap of each contact, but for those between crack faces."""
+    run = stored_run(result)
+    gaps = []
+    for contact in run.boundary_contacts:
+        points = run.contact_points(contact)
+        widths = result["contact/gap"][0, points]
+        closest = points[widths.argmin()]
+        node = result["contact/nodes"][closest, 0]
         against = f"obstacles/{contact}/against"
-        body = sum(part.nodes.stop <= result["contact/nodes"][first, 0] for part in result._parts)
-        other = int(result[against]) if against in result else None
         closes = (result["contact/state"][:, points] != OPEN).any()
-        gap = float(gaps.min()) if closes and np.isfinite(gaps.min()) else 0.0
-        touches.append(Touch(contact, points, body, other, gap, result["contact/normal"][first]))
-    return touches
+        gap = InitialGap(
+            contact=contact,
+            points=points,
+            slave=next(body.index for body in run.bodies if node < body.nodes.stop),
+            master=int(result[against]) if against in result else None,
+            width=float(widths.min()) if closes and np.isfinite(widths.min()) else 0.0,
+            normal=result["contact/normal"][closest],
+        )
+        gaps.append(gap)
+    return gaps
 
 
-def parting_shifts(result: Result, touches: list[Touch]) -> Floats:
-    """How far each body moves, for each unit of magnification, to widen gaps between them."""
-    shifts = np.zeros((len(result._parts), result._dimension))
+def separating_shifts(result: Result, gaps: list[InitialGap]) -> Floats:
+    """Return the shifts (bodies, d), per unit of magnification, that widen gaps between bodies."""
+    run = stored_run(result)
+    shifts = np.zeros((len(run.bodies), run.dimension))
     placed = set()
-    for touch in touches:
-        if touch.other is None:
+    for gap in gaps:
+        if gap.master is None:
             continue
-        if touch.body not in placed:
-            shifts[touch.body] = shifts[touch.other] + touch.gap * touch.normal
-        elif touch.other not in placed:
-            shifts[touch.other] = shifts[touch.body] - touch.gap * touch.normal
-        placed |= {touch.body, touch.other}
+        if gap.slave not in placed:
+            shifts[gap.slave] = shifts[gap.master] + gap.width * gap.normal
+        elif gap.master not in placed:
+            shifts[gap.master] = shifts[gap.slave] - gap.width * gap.normal
+        placed |= {gap.slave, gap.master}
     return shifts
 
 
-_MARKS = 16  # across the view, on a plane that slides
-
-
 @dataclass(frozen=True, eq=False)
-class Wall:
+class DrawnPlane:
+    """A rigid plane, or in 2D a straight line, where it is drawn."""
+
     point: Floats  # on its face; it moves with the plane
     normal: Floats
-    slides: bool
+    slides: bool  # whether the case gives it a `shift`
 
-    def depth(self, mesh: Mesh) -> float:
-        """How far a drawn body reaches into it."""
+    def penetration(self, mesh: Mesh) -> float:
+        """Return how deep a drawn body reaches into the plane; negative if they are apart."""
         return float(((self.point - mesh.points) @ self.normal).max())
 
     def outlines(self, view: Floats) -> list[Floats]:
+        """Return one rectangle that covers the obstacle's part of a flat picture's `view`."""
         axes = np.array([(self.normal[1], -self.normal[0]), self.normal])
         along, height = axes @ (view.mean(axis=0) - self.point)
         far = float(norm(view[1] - view[0]))
@@ -81,90 +99,172 @@ class Wall:
         corners = [(along - far, 0), (along + far, 0), (along + far, back), (along - far, back)]
         return [self.point + corners @ axes]
 
-    def marks(self, view: Floats) -> Floats:
-        """Short strokes (count, 2, 2) that are fixed to its face."""
+    def strokes(self, view: Floats) -> Floats:
+        """Return short strokes (count, 2, 2) that are fixed to the face, in a flat picture."""
         tangent = np.array([self.normal[1], -self.normal[0]])
-        pitch = norm(view[1] - view[0]) / _MARKS
+        pitch = norm(view[1] - view[0]) / _STROKES_2D
         middle = np.rint((view.mean(axis=0) - self.point) @ tangent / pitch)
-        starts = self.point + np.outer(pitch * (middle + np.arange(-_MARKS, _MARKS)), tangent)
+        distances = pitch * (middle + np.arange(-_STROKES_2D, _STROKES_2D))
+        starts = self.point + np.outer(distances, tangent)
         return np.stack([starts, starts - 0.3 * pitch * (tangent + self.normal)], axis=1)
+
+    def on_cut(self, cut: Cut) -> "DrawnPlane | None":
+        """Return the line in which a cut meets the plane, or None if they are parallel."""
+        normal = self.normal[cut.axes]
+        length = np.linalg.norm(normal)
+        if length < 1e-6:
+            return None
+        offset = (self.point[cut.axis] - cut.level) * self.normal[cut.axis] / length**2
+        return DrawnPlane(self.point[cut.axes] + offset * normal, normal / length, self.slides)
+
+    def surface(self, box: Floats) -> Surface:
+        """Return a slab that reaches a little beyond the `box`, chequered if the plane slides."""
+        tangents = screen_axes(self.normal)[:2]
+        size = np.ptp(box, axis=0).max()
+        middle = box.mean(axis=0)
+        middle = middle - (middle - self.point) @ self.normal * self.normal
+        half_sides = abs(tangents) @ (box[1] - box[0]) / 2 + 0.15 * size
+        top = middle + np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * half_sides @ tangents
+        back = top - 0.04 * size * self.normal
+        sides = quad_triangles(np.roll(top, -1, axis=0), top, back, np.roll(back, -1, axis=0))
+        corners = np.vstack([quad_triangles(*top), quad_triangles(*back[::-1]), sides])
+        pitch = 2 * half_sides.max() / _SQUARES_3D
+        contrast = 0.1 if self.slides else 0.0
+
+        def chequer(positions: Floats) -> Floats:
+            odd = np.floor((positions - self.point) @ tangents.T / pitch).sum(axis=1) % 2
+            return np.outer(1 - contrast * odd, _GREY)
+
+        return solid_colour(corners, _GREY)._replace(values=corners, paint=chequer)
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
-    """A disk or a ball."""
+class DrawnSphere:
+    """A rigid sphere, or in 2D a circle, where it is drawn."""
 
     center: Floats
     radius: float
 
-    def depth(self, mesh: Mesh) -> float:
+    def penetration(self, mesh: Mesh) -> float:
+        """Return how deep a drawn body reaches into the sphere; negative if they are apart."""
         return float(self.radius + nearest(mesh, self.center[None]).depth[0])
 
     def outlines(self, view: Floats) -> list[Floats]:
-        """Half of the vertices go to the arc that a close view shows."""
+        """Return one polygon, with half of its vertices on the arc that a close `view` shows."""
         x, y = view.mean(axis=0) - self.center
         span = np.pi / max(1.0, np.pi * self.radius / float(norm(view[1] - view[0])))
-        turns = np.linspace(-1, 1, 361)
-        angle = np.arctan2(y, x) + np.union1d(np.pi * turns, span * turns)
+        fractions = np.linspace(-1, 1, 361)
+        angle = np.arctan2(y, x) + np.union1d(np.pi * fractions, span * fractions)
         return [self.center + self.radius * np.c_[np.cos(angle), np.sin(angle)]]
+
+    def on_cut(self, cut: Cut) -> "DrawnSphere | None":
+        """Return the circle in which a cut meets the sphere, or None if it misses."""
+        square = self.radius**2 - (self.center[cut.axis] - cut.level) ** 2
+        return DrawnSphere(self.center[cut.axes], np.sqrt(square)) if square > 0 else None
+
+    def surface(self, box: Floats) -> Surface:
+        """Return triangles that get finer toward the `box`, which may show only a small cap."""
+        toward = box.mean(axis=0) - self.center
+        axes = screen_axes(unit(toward) if toward.any() else np.eye(3)[2])
+        polar, azimuth = np.meshgrid(
+            np.pi * np.linspace(0, 1, 81) ** 2, np.linspace(0, 2 * np.pi, 97)
+        )
+        local = [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
+        n = np.dstack(local) @ axes
+        normals = quad_triangles(n[:-1, :-1], n[:-1, 1:], n[1:, 1:], n[1:, :-1])
+        return solid_colour(self.center + self.radius * normals, _GREY, normals)
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """A clearance, which is known only at the contact points."""
+class DrawnClearance:
+    """An obstacle that the case gives as a clearance. It is known only at the contact points."""
 
-    face: Floats  # (points, d)
+    face: Floats  # (points, d): where it is drawn
     normal: Floats  # (points, d)
-    nodes: Ints  # (points,): one that each belongs to
+    nodes: Ints  # (points,): a node of each contact point
     gap: Floats  # (points,), as drawn
-    apart: Bools  # (points,): whether the next point is no neighbour
+    ends_run: Bools  # (points,): whether the next point is no neighbour along the boundary
+    elements: Ints  # of the whole result
 
-    def depth(self, mesh: Mesh) -> float:
-        """That of the body which it belongs to."""
+    def penetration(self, mesh: Mesh) -> float:
+        """Return how deep the contact's own body is drawn in the obstacle, whatever the `mesh`."""
         return float(-self.gap.min(initial=0))
 
     def outlines(self, view: Floats) -> list[Floats]:
-        """A strip behind each run of points."""
+        """Return a thin strip behind each run of neighbouring points, in 2D."""
         if not len(self.face):
             return []
         back = self.face - 0.04 * np.ptp(view, axis=0).max() * self.normal
-        order = np.roll(np.arange(len(back)), -1 - int(self.apart.argmax()))
-        runs = np.split(order, np.flatnonzero(self.apart[order]) + 1)
+        order = np.roll(np.arange(len(back)), -1 - int(self.ends_run.argmax()))
+        runs = np.split(order, np.flatnonzero(self.ends_run[order]) + 1)
         return [np.concatenate([self.face[run], back[run[::-1]]]) for run in runs if len(run)]
 
+    def triangles(self) -> Floats:
+        """Return a triangle (count, 3, 3) opposite each element that has three contact points."""
+        point_at_node = np.full(self.elements.max() + 1, -1)
+        point_at_node[self.nodes] = np.arange(len(self.nodes))
+        points = point_at_node[self.elements]
+        return self.face[points[(points >= 0).all(axis=1)]]
 
-Obstacle = Wall | Round | Profile
+    def surface(self, box: Floats) -> Surface:
+        """Return the obstacle's `triangles` in grey, whatever the `box`."""
+        return solid_colour(self.triangles(), _GREY)
 
 
-def _profile(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Profile:
+DrawnObstacle = DrawnPlane | DrawnSphere | DrawnClearance
+
+
+def _drawn_clearance(
+    result: Result, initial: InitialGap, step: int, magnification: float, shift: Floats
+) -> DrawnClearance:
+    """Return a clearance's obstacle at one step, from the gaps at its contact points."""
     gaps = result["contact/gap"]
-    points = touch.points[np.isfinite(gaps[[0, step]][:, touch.points]).all(axis=0)]
+    points = initial.points[np.isfinite(gaps[[0, step]][:, initial.points]).all(axis=0)]
     nodes = result["contact/nodes"][points]
     normal = result["contact/normals"][step, points]
-    shape = gaps[0, points] - touch.gap
-    gap = shape + m * (gaps[step, points] - shape)
-    at = result.points[nodes].mean(axis=1)
-    moved = m * (result.displacement[step, nodes].mean(axis=1) * normal).sum(axis=1)
+    profile = gaps[0, points] - initial.width  # the obstacle's shape, which is not magnified
+    gap = profile + magnification * (gaps[step, points] - profile)
+    positions = result.points[nodes].mean(axis=1)
+    lift = magnification * (result.displacement[step, nodes].mean(axis=1) * normal).sum(axis=1)
     weight = result["contact/weight"][points]
-    apart = np.linalg.norm(np.roll(at, -1, axis=0) - at, axis=1) > weight + np.roll(weight, -1)
-    return Profile(at + shift + (moved - gap)[:, None] * normal, normal, nodes[:, 0], gap, apart)
+    to_next = np.linalg.norm(np.roll(positions, -1, axis=0) - positions, axis=1)
+    return DrawnClearance(
+        face=positions + shift + (lift - gap)[:, None] * normal,
+        normal=normal,
+        nodes=nodes[:, 0],
+        gap=gap,
+        ends_run=to_next > weight + np.roll(weight, -1),
+        elements=result.elements,
+    )
 
 
-def drawn_obstacle(result: Result, touch: Touch, step: int, m: float, shift: Floats) -> Obstacle:
-    """A contact's obstacle at the magnification `m`, where its body is drawn moved by `shift`."""
-    path = f"obstacles/{touch.contact}/"
+def drawn_obstacle(
+    result: Result, gap: InitialGap, step: int, magnification: float, shift: Floats
+) -> DrawnObstacle:
+    """Return the rigid obstacle of one contact at one step, for a body drawn moved by `shift`."""
+    group = f"obstacles/{gap.contact}/"
 
     def magnified(name: str) -> Floats:
-        values = result[path + name]
-        return np.asarray(values[0] + m * (values[step] - values[0]))
+        values = result[group + name]
+        return np.asarray(values[0] + magnification * (values[step] - values[0]))
 
-    widened = shift - (m - 1) * touch.gap * touch.normal
-    if path + "offset" in result:
-        normal = result[path + "normal"]
-        slides = path + "shift" in result
+    widened = shift - (magnification - 1) * gap.width * gap.normal
+    if group + "offset" in result:
+        normal = result[group + "normal"]
+        slides = group + "shift" in result
         slide = magnified("shift") if slides else np.zeros(len(normal))
         height = magnified("offset") - slide @ normal  # the offset includes the shift
-        return Wall(widened + slide + height * normal, normal, slides)
-    if path + "radius" in result:
-        return Round(magnified("center") + widened, max(float(magnified("radius")), 0.0))
-    return _profile(result, touch, step, m, shift)
+        return DrawnPlane(widened + slide + height * normal, normal, slides)
+    if group + "radius" in result:
+        return DrawnSphere(magnified("center") + widened, max(float(magnified("radius")), 0.0))
+    return _drawn_clearance(result, gap, step, magnification, shift)
+
+
+def draw_obstacle(axes: Axes, obstacle: DrawnObstacle, view: Floats) -> None:
+    """Draw an obstacle in grey, behind the bodies of a flat picture with this `view`."""
+    style = {"facecolor": "0.82", "edgecolor": "0.35", "lw": 0.8, "zorder": 0.5}
+    for outline in obstacle.outlines(view):
+        axes.add_artist(Polygon(outline, closed=True, **style))
+    if isinstance(obstacle, DrawnPlane) and obstacle.slides:
+        strokes = list(obstacle.strokes(view))
+        axes.add_collection(LineCollection(strokes, colors="0.35", lw=0.6, zorder=0.6))

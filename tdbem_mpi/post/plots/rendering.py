@@ -1,6 +1,7 @@
-"""Which triangle each pixel sees. Sorting triangles by depth would go wrong on graded meshes.
+"""A small renderer of triangles: a depth buffer, with light, shadows and the lines of the mesh.
 
-Surfaces as an image: light, shadows, the lines of the mesh, and obstacles to see through.
+Matplotlib sorts whole triangles by depth, which goes wrong on graded meshes. Here each pixel finds
+the nearest triangle for itself.
 """
 
 import math
@@ -12,20 +13,32 @@ from scipy.ndimage import gaussian_filter
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.normals import unit
+from tdbem_mpi.mesh.topology import opposite_half_edges
 from tdbem_mpi.runtime.compiled import kernel
+
+# These, and the factors of light and shade below, were chosen by trial.
+_LIGHT = unit(np.array([-0.42, 0.72, 0.55]))  # toward the light, in the screen's axes
+_HALFWAY = unit(_LIGHT + np.array([0, 0, 1]))  # between the light and the eye, for highlights
+_OBSTACLE_OPACITY = 0.3  # in front of a body
+_CRACK_OPACITY = 0.85  # behind a plain boundary
+_CRACK_OPACITY_UNDER_FIELD = 0.25  # behind a boundary whose colours show a field
+_SHADOW_PIXELS = 500  # along the longer side of the shadow map
 
 
 class Raster(NamedTuple):
-    """Rows run upward."""
+    """Which triangle each pixel of an image shows, and where. Rows run upward."""
 
-    triangle: Ints  # (rows, columns): -1 for none
-    barycentric: Floats  # (rows, columns, 3): of its corners
+    triangle: Ints  # (rows, columns): the nearest to the eye, or -1 for none
+    barycentric: Floats  # (rows, columns, 3): of the pixel in that triangle
     height: Floats  # (rows, columns): toward the eye
 
 
 @kernel
-def _fill(corners: Floats, raster: Raster) -> None:
-    """`corners` (triangles, 3, 3) are in pixels, whose centres are at whole numbers."""
+def _fill_raster(corners: Floats, raster: Raster) -> None:
+    """Enter triangles into the raster, at the pixels where they are nearer than what it holds.
+
+    `corners` (triangles, 3, 3) hold column, row and height. Pixel centres are at integers.
+    """
     rows, columns = raster.height.shape
     for t in range(len(corners)):
         x0 = corners[t, 0, 0]
@@ -34,31 +47,33 @@ def _fill(corners: Floats, raster: Raster) -> None:
         y0 = corners[t, 0, 1]
         y1 = corners[t, 1, 1]
         y2 = corners[t, 2, 1]
-        twice = (x1 - x0) * (y2 - y0) - (x2 - x0) * (y1 - y0)
+        twice_area = (x1 - x0) * (y2 - y0) - (x2 - x0) * (y1 - y0)
         left = max(min(x0, x1, x2), 0.0)
         right = min(max(x0, x1, x2), columns - 1.0)
         bottom = max(min(y0, y1, y2), 0.0)
         top = min(max(y0, y1, y2), rows - 1.0)
-        if abs(twice) < 1e-9 or left > right or bottom > top:
+        if abs(twice_area) < 1e-9 or left > right or bottom > top:
             continue
         for row in range(math.ceil(bottom), math.floor(top) + 1):
             for column in range(math.ceil(left), math.floor(right) + 1):
-                b = ((column - x0) * (y2 - y0) - (x2 - x0) * (row - y0)) / twice
-                c = ((x1 - x0) * (row - y0) - (column - x0) * (y1 - y0)) / twice
+                b = ((column - x0) * (y2 - y0) - (x2 - x0) * (row - y0)) / twice_area
+                c = ((x1 - x0) * (row - y0) - (column - x0) * (y1 - y0)) / twice_area
                 a = 1 - b - c
                 height = a * corners[t, 0, 2] + b * corners[t, 1, 2] + c * corners[t, 2, 2]
                 if min(a, b, c) > -1e-9 and height > raster.height[row, column]:
                     raster.triangle[row, column] = t
                     raster.height[row, column] = height
-                    shares = raster.barycentric[row, column]
-                    shares[0] = a
-                    shares[1] = b
-                    shares[2] = c
+                    barycentric = raster.barycentric[row, column]
+                    barycentric[0] = a
+                    barycentric[1] = b
+                    barycentric[2] = c
 
 
 class Screen:
-    """A parallel projection. The rows of `axes` point right, up and toward the eye, and `view`
-    holds two corners in the first two of these coordinates.
+    """A parallel projection onto an image with so many `pixels` along its longer side.
+
+    The rows of `axes` (3, 3) point right, up and toward the eye. `view` holds two corners of the
+    image in the first two of these coordinates.
     """
 
     def __init__(self, axes: Floats, view: Floats, pixels: int) -> None:
@@ -69,20 +84,21 @@ class Screen:
         self.pitch = sides / self._counts
 
     def in_pixels(self, points: Floats) -> Floats:
-        """(..., 3): column, row and height."""
-        found = points @ self.axes.T
-        found[..., :2] = (found[..., :2] - self.view[0]) / self.pitch - 0.5
-        return np.asarray(found)
+        """Return the column, the row and the height toward the eye of `points` (..., 3)."""
+        pixels = points @ self.axes.T
+        pixels[..., :2] = (pixels[..., :2] - self.view[0]) / self.pitch - 0.5
+        return np.asarray(pixels)
 
-    def look_at(self, corners: Floats) -> Raster:
+    def rasterise(self, corners: Floats) -> Raster:
+        """Return which of the triangles with `corners` (triangles, 3, 3) each pixel shows."""
         shape = int(self._counts[1]), int(self._counts[0])
         raster = Raster(np.full(shape, -1), np.zeros((*shape, 3)), np.full(shape, -np.inf))
-        _fill(self.in_pixels(corners), raster)
+        _fill_raster(self.in_pixels(corners), raster)
         return raster
 
 
-def axes_toward(eye: Floats) -> Floats:
-    """Those of a screen that is seen from this direction, with z up; from above or below, y."""
+def screen_axes(eye: Floats) -> Floats:
+    """Return the axes of a `Screen` seen from the direction `eye`, with z up where possible."""
     right = np.cross([0.0, 0.0, 1.0], eye)
     if np.linalg.norm(right) < 1e-9:
         right = np.array([np.sign(eye[2]), 0.0, 0.0])
@@ -90,95 +106,128 @@ def axes_toward(eye: Floats) -> Floats:
     return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
-_LIGHT = unit(np.array([-0.42, 0.72, 0.55]))  # in the screen's axes
-_HALFWAY = unit(_LIGHT + np.array([0, 0, 1]))  # between it and the eye
-_VEIL = 0.3  # the opacity of an obstacle in front of a body
-_CLEARLY, _FAINTLY = 0.85, 0.25  # that of a crack behind the boundary
-_SHADOW_PIXELS = 500
-
-
 class Surface(NamedTuple):
+    """Triangles to render, with the values that colour them."""
+
     corners: Floats  # (triangles, 3, 3)
     normals: Floats  # (triangles, 3, 3)
     values: Floats  # (triangles, 3, ...), linear on each triangle
     paint: Callable[[Floats], Floats]  # from such values to red, green and blue
-    lined: bool = False  # whether the edges are drawn
+    show_edges: bool = False  # whether the lines of the mesh are drawn
 
 
-def interpolated(raster: Raster, values: Floats) -> Floats:
-    """(pixels that see a triangle, ...) from the `values` (triangles, 3, ...) at the corners."""
-    seen = raster.triangle >= 0
+def solid_colour(
+    corners: Floats, colour: tuple[float, ...], normals: Floats | None = None
+) -> Surface:
+    """Return triangles (count, 3, 3) as a surface of one colour; without `normals`, faceted."""
+    if normals is None:
+        facet = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+        normals = facet[:, None].repeat(3, axis=1)
+    return Surface(corners, normals, corners[..., 0], lambda x: np.tile(colour, (len(x), 1)))
+
+
+def quad_triangles(a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
+    """Return two triangles (count, 3, 3) for each quadrilateral with these corners (..., 3)."""
+    return np.stack([a, b, c, a, c, d], axis=-2).reshape(-1, 3, 3)
+
+
+def free_edges(triangles: Ints) -> Ints:
+    """Return the nodes (edges, 2) of the edges that belong to only one of the triangles."""
+    edges = np.dstack([triangles, np.roll(triangles, -1, axis=1)])
+    return edges[opposite_half_edges(triangles) < 0]
+
+
+def pixel_values(raster: Raster, values: Floats) -> Floats:
+    """Interpolate corner `values` (triangles, 3, ...) at the pixels that show a triangle."""
+    covered = raster.triangle >= 0
     return np.asarray(
-        np.einsum("pk,pk...->p...", raster.barycentric[seen], values[raster.triangle[seen]])
+        np.einsum("pk,pk...->p...", raster.barycentric[covered], values[raster.triangle[covered]])
     )
 
 
-def line_strength(screen: Screen, raster: Raster, corners: Floats) -> Floats:
-    """For the pixels that see a triangle: 1 on an edge. Lines fade where they would crowd."""
-    flat = screen.in_pixels(corners)[..., :2]
-    edges = np.roll(flat, -1, axis=1) - np.roll(flat, 1, axis=1)  # opposite each corner
-    twice = abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0])
+def edge_strength(screen: Screen, raster: Raster, corners: Floats) -> Floats:
+    """Return how strongly to draw the mesh's lines at each pixel that shows a triangle: 0 to 1.
+
+    The lines fade where triangles are so small that they would crowd.
+    """
+    projected = screen.in_pixels(corners)[..., :2]
+    edges = np.roll(projected, -1, axis=1) - np.roll(projected, 1, axis=1)  # opposite each corner
+    twice_area = abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0])
     width = max(raster.height.shape) / 900
-    altitudes = twice[:, None] / np.linalg.norm(edges, axis=2).clip(1e-9) / width
-    seen = raster.triangle >= 0
-    distances = (raster.barycentric[seen] * altitudes[raster.triangle[seen]]).min(axis=1)
-    fading = (altitudes.min(axis=1) / 8).clip(0, 1)[raster.triangle[seen]]
+    altitudes = twice_area[:, None] / np.linalg.norm(edges, axis=2).clip(1e-9) / width
+    covered = raster.triangle >= 0
+    distances = (raster.barycentric[covered] * altitudes[raster.triangle[covered]]).min(axis=1)
+    fading = (altitudes.min(axis=1) / 8).clip(0, 1)[raster.triangle[covered]]
     return np.asarray((1.3 - distances).clip(0, 1) * fading)
 
 
-def _owners(surfaces: Sequence[Surface]) -> Ints:
+def _surface_indices(surfaces: Sequence[Surface]) -> Ints:
+    """Return the index of each triangle's surface, for the triangles of all surfaces in turn."""
     return np.repeat(np.arange(len(surfaces)), [len(surface.corners) for surface in surfaces])
 
 
-def _shaded(screen: Screen, places: Floats, owners: Ints, casters: Sequence[Surface]) -> Floats:
-    """1 where another of the `casters` than its owner keeps the light from a place."""
-    axes = axes_toward(_LIGHT @ screen.axes)
-    flat = places @ axes[:2].T
-    view = np.array([flat.min(axis=0), flat.max(axis=0)])
-    lamp = Screen(axes, view + screen.pitch * [[-1], [1]], _SHADOW_PIXELS)
-    lit = lamp.look_at(np.concatenate([surface.corners for surface in casters]))
-    column, row, height = lamp.in_pixels(places).T
+def _in_shadow(
+    screen: Screen, positions: Floats, owners: Ints, casters: Sequence[Surface]
+) -> Floats:
+    """Return 1 for the `positions` (count, 3) that lie in a shadow, and 0 for the others.
+
+    `owners` names the surface that each position lies on. Only the other `casters` shadow it.
+    """
+    axes = screen_axes(_LIGHT @ screen.axes)
+    projected = positions @ axes[:2].T
+    view = np.array([projected.min(axis=0), projected.max(axis=0)])
+    from_light = Screen(axes, view + screen.pitch * [[-1], [1]], _SHADOW_PIXELS)
+    lit = from_light.rasterise(np.concatenate([surface.corners for surface in casters]))
+    column, row, height = from_light.in_pixels(positions).T
     at = np.rint(row).astype(int), np.rint(column).astype(int)
-    other = _owners(casters)[lit.triangle[at]] != owners
+    other = _surface_indices(casters)[lit.triangle[at]] != owners
     return np.asarray(other & (lit.height[at] > height), dtype=float)
 
 
-def _layer(
-    screen: Screen, surfaces: Sequence[Surface], casters: Sequence[Surface], relief: float
+def _render_layer(
+    screen: Screen, surfaces: Sequence[Surface], casters: Sequence[Surface], contrast: float
 ) -> tuple[Floats, Floats]:
-    """The colours (rows, columns, 3) and the heights of the nearest of the surfaces."""
+    """Return the lit colours (rows, columns, 3) and the heights of the nearest of the surfaces.
+
+    `casters` throw shadows on them. `contrast`, from 0 to 1, scales the light and shade.
+    """
     corners = np.concatenate([surface.corners for surface in surfaces])
-    raster = screen.look_at(corners)
-    seen = raster.triangle >= 0
+    raster = screen.rasterise(corners)
+    covered = raster.triangle >= 0
     image = np.ones(raster.barycentric.shape)
-    if not seen.any():
+    if not covered.any():
         return image, raster.height
-    owners = _owners(surfaces)[raster.triangle]
+    owners = _surface_indices(surfaces)[raster.triangle]
     first = 0
-    lines, shadow = np.zeros((2, *seen.shape))
-    lines[seen] = line_strength(screen, raster, corners)
+    lines = np.zeros(covered.shape)
+    shadow = np.zeros(covered.shape)
+    lines[covered] = edge_strength(screen, raster, corners)
     if casters:
-        own = owners[seen] if casters is surfaces else np.array(-1)
-        shadow[seen] = _shaded(screen, interpolated(raster, corners), own, casters)
+        own = owners[covered] if casters is surfaces else np.array(-1)  # none shadows itself
+        shadow[covered] = _in_shadow(screen, pixel_values(raster, corners), own, casters)
     for index, surface in enumerate(surfaces):
-        mine = seen & (owners == index)
-        part = raster._replace(triangle=np.where(mine, raster.triangle - first, -1))
+        mask = covered & (owners == index)
+        masked = raster._replace(triangle=np.where(mask, raster.triangle - first, -1))
         first += len(surface.corners)
         # Either side of a triangle may be seen.
         facing = np.where(surface.normals.sum(axis=1) @ screen.axes[2] < -0.8, -1.0, 1.0)
-        normals = interpolated(part, surface.normals * facing[:, None, None]) @ screen.axes.T
+        normals = pixel_values(masked, surface.normals * facing[:, None, None]) @ screen.axes.T
         normals = unit(normals)
-        sun = (normals @ _LIGHT).clip(0)
-        if shadow[mine].any():
-            blurred = gaussian_filter([shadow * mine, 1.0 * mine], (0, *[max(seen.shape) / 90] * 2))
-            sun *= 1 - 0.7 * blurred[0][mine] / blurred[1][mine]
-        light = 0.42 + 0.48 * sun + 0.2 * abs(normals[:, 2])
-        light = (1 + relief * (light - 1)) * (1 - 0.3 * surface.lined * lines[mine])
-        colours = surface.paint(interpolated(part, surface.values))[:, :3]
-        gloss = 0.22 * relief * sun * (normals @ _HALFWAY).clip(0) ** 40
+        diffuse = (normals @ _LIGHT).clip(0)
+        if shadow[mask].any():
+            blurred = gaussian_filter(
+                [shadow * mask, 1.0 * mask], (0, *[max(covered.shape) / 90] * 2)
+            )
+            diffuse *= 1 - 0.7 * blurred[0][mask] / blurred[1][mask]
+        light = 0.42 + 0.48 * diffuse + 0.2 * abs(normals[:, 2])
+        light = 1 + contrast * (light - 1)
+        if surface.show_edges:
+            light *= 1 - 0.3 * lines[mask]
+        colours = surface.paint(pixel_values(masked, surface.values))[:, :3]
+        highlight = 0.22 * contrast * diffuse * (normals @ _HALFWAY).clip(0) ** 40
         # Dark colours would show no shade.
-        colours += (1 - relief) * 0.22 * (sun**2)[:, None] * (1 - colours)
-        image[mine] = colours * light[:, None] + gloss[:, None]
+        colours += (1 - contrast) * 0.22 * (diffuse**2)[:, None] * (1 - colours)
+        image[mask] = colours * light[:, None] + highlight[:, None]
     return image, raster.height
 
 
@@ -187,22 +236,27 @@ def render(
     bodies: Sequence[Surface],
     cracks: Sequence[Surface],
     obstacles: Sequence[Surface],
-    mapped: bool,
+    shows_field: bool,
 ) -> Floats:
-    """(rows, columns, 3) on white. Colours that are `mapped` from values get little shade.
+    """Return an RGB image (rows, columns, 3) of bodies, cracks and obstacles on white.
 
-    The faces of `cracks` show through the bodies; faintly, where those are mapped.
+    Cracks show through the bodies, and bodies through the obstacles. If the bodies' colours show a
+    field (`shows_field`), they get little shade, and cracks are only faint.
     """
     if not bodies:
-        return np.asarray(_layer(screen, cracks, (), 0.7)[0].clip(0, 1))
-    image, height = _layer(screen, bodies, () if mapped else bodies, 0.4 if mapped else 1.0)
+        return np.asarray(_render_layer(screen, cracks, (), 0.7)[0].clip(0, 1))
+    image, height = _render_layer(
+        screen, bodies, () if shows_field else bodies, 0.4 if shows_field else 1.0
+    )
     if cracks:
-        faces, depth = _layer(screen, cracks, (), 0.7)
-        opacity = np.isfinite(depth)[..., None] * (_FAINTLY if mapped else _CLEARLY)
+        faces, depth = _render_layer(screen, cracks, (), 0.7)
+        opacity = np.isfinite(depth)[..., None] * (
+            _CRACK_OPACITY_UNDER_FIELD if shows_field else _CRACK_OPACITY
+        )
         image += opacity * (faces - image)
     if obstacles:
-        rigid, rigid_height = _layer(screen, obstacles, bodies, 1.0)
+        rigid, rigid_height = _render_layer(screen, obstacles, bodies, 1.0)
         ahead = rigid_height > height + screen.pitch[0] / 2
-        opacity = np.where(np.isfinite(height), _VEIL * ahead, 1.0)[..., None]
+        opacity = np.where(np.isfinite(height), _OBSTACLE_OPACITY * ahead, 1.0)[..., None]
         image += opacity * (rigid - image)
     return np.asarray(image.clip(0, 1))

@@ -1,13 +1,12 @@
-"""Where the bodies and obstacles are drawn, in either dimension.
+"""Where the deformed bodies and their obstacles are drawn, in 2D and in 3D.
 
-Shapes are not magnified, so where curved ones meet, magnified displacements push them into each
-other. The factor is lowered until that cannot be seen.
-
-One measure of the stress on flat grids in the bodies: its colours and its peak.
+Displacements are magnified, but shapes are not. So where curved bodies meet, magnification pushes
+them into each other, and the factor is lowered until that cannot be seen.
 """
 
 from dataclasses import replace
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,200 +16,252 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import OPEN, Part, Result
+from tdbem_mpi.io.result import OPEN, Result, StoredBody, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.proximity import nearest
-from tdbem_mpi.post.cracks import crack_nodes, has_boundary
-from tdbem_mpi.post.interior.energy import Interior
-from tdbem_mpi.post.interior.fields import has_waves, moved_nodes
-from tdbem_mpi.post.plots.legends import Measure, highest, peak_of, stress_key
-from tdbem_mpi.post.plots.obstacles import Obstacle, drawn_obstacle, find_touches, parting_shifts
+from tdbem_mpi.post.interior.fields import GridFields, midsurface_displacement
+from tdbem_mpi.post.peaks import highest, peak_of
+from tdbem_mpi.post.plots.legends import stress_scale
+from tdbem_mpi.post.plots.obstacles import (
+    DrawnObstacle,
+    drawn_obstacle,
+    initial_gaps,
+    separating_shifts,
+)
+from tdbem_mpi.post.stress import StressMeasure
+from tdbem_mpi.runtime.messages import digits_among
 
-_VISIBLE = 0.15  # the largest drawn displacement, over the size of the subject
-_OVERLAP = 1e-3  # what magnifying may add to an overlap, over that size: less than a line's width
-_SMALL = 0.4  # a subject under this share of the ground's extent gets a close view
-_CLOSEST = 1e-5  # the smallest window, over the bodies' size; triangulating needs the other digits
-_GRADED = 8  # ground whose elements differ by this factor was refined for its contact
+# As fractions of the size of what a picture shows:
+_MAX_DISPLACEMENT = 0.15  # the largest drawn displacement
+_MAX_OVERLAP = 1e-3  # what magnification may add to a penetration: less than a line's width
+
+_CLOSE_UP = 0.4  # something under this fraction of an open boundary's extent gets a close-up
+_GRADED = 8  # an open boundary whose elements differ by this factor was refined for its contact
+_MIN_ZOOM = 1e-5  # the smallest window over the bodies' size; triangulating needs the other digits
 
 
 def extent(points: Floats) -> float:
+    """Return the longest side of the bounding box of `points` (count, d)."""
     return float(np.ptp(points, axis=0).max())
 
 
-def small_subject(result: Result, grounds: list[Floats]) -> tuple[Ints, float] | None:
-    """The nodes and size of a small thing on wide ground: bodies, cracks or a contact zone.
+def bounding_box(points: Floats) -> Floats:
+    """Return the lowest and the highest corner of the box around `points` (..., d)."""
+    points = points.reshape(-1, points.shape[-1])
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
-    `grounds` holds the points that are shown of each open line or surface.
+
+def format_box(box: Floats, names: str) -> str:
+    """Return a box as text, "x from 0 to 1, y from 2 to 3", with these `names` for its axes."""
+    digits = digits_among(box)
+    rows = zip(names, *box, strict=True)
+    return ", ".join(f"{name} from {a:.{digits}g} to {b:.{digits}g}" for name, a, b in rows)
+
+
+class CloseUp(NamedTuple):
+    """The small part of a model that a picture shows by default."""
+
+    nodes: Ints  # rows of /mesh/points
+    size: float
+
+
+def find_close_up(result: Result, open_boundaries: list[Floats]) -> CloseUp | None:
+    """Return the bodies, cracks or contact zone on a much wider open boundary, if there is such.
+
+    `open_boundaries` holds the shown points of each open line or surface, such as a half-space's.
     """
-    others = [part for part in result._parts if not part.body.mesh.rim.size]
-    if not grounds:
+    if not open_boundaries:
         return None
-    if others:
-        nodes = np.concatenate([np.arange(part.nodes.start, part.nodes.stop) for part in others])
-        size = max(extent(part.body.mesh.points) for part in others)
-    elif len(nodes := crack_nodes(result)):
+    run = stored_run(result)
+    closed = [body for body in run.bodies if not body.mesh.rim.size]
+    if closed:
+        nodes = np.concatenate([np.arange(body.nodes.start, body.nodes.stop) for body in closed])
+        size = max(extent(body.mesh.points) for body in closed)
+    elif len(run.crack_nodes):
+        nodes = run.crack_nodes
         size = 1.5 * extent(result.points[nodes])
     else:
         nodes = result["contact/nodes"][(result["contact/state"] != OPEN).any(axis=0)].ravel()
-        sizes = result._parts[0].body.mesh.diameters
-        if not len(nodes) or sizes.max() < _GRADED * sizes.min():
+        diameters = run.bodies[0].mesh.diameters
+        if not len(nodes) or diameters.max() < _GRADED * diameters.min():
             return None
-        size = 2 * extent(result.points[nodes]) + 8 * sizes.min()
-    return (nodes, size) if size < _SMALL * max(map(extent, grounds)) else None
+        size = 2 * extent(result.points[nodes]) + 8 * diameters.min()
+    return CloseUp(nodes, size) if size < _CLOSE_UP * max(map(extent, open_boundaries)) else None
 
 
-def check_window(size: float, whole: float) -> None:
-    """Refuse a zoom of this `size` if it is out of all proportion to the bodies."""
-    if not _CLOSEST * whole <= size <= whole / _CLOSEST:
+def check_zoom_size(size: float, bodies_size: float) -> None:
+    """Refuse a --zoom window whose `size` is out of all proportion to that of the bodies."""
+    if not _MIN_ZOOM * bodies_size <= size <= bodies_size / _MIN_ZOOM:
+        smallest = 1.01 * _MIN_ZOOM * bodies_size
+        largest = 0.99 * bodies_size / _MIN_ZOOM
         raise CaseError(
-            f"--zoom: the window is {size:g} across, and the bodies are {whole:g}. Choose "
-            f"one from {1.01 * _CLOSEST * whole:.3g} to {0.99 * whole / _CLOSEST:.3g} across."
+            f"--zoom: the window is {size:g} across, and the bodies are {bodies_size:g}. Choose "
+            f"one from {smallest:.3g} to {largest:.3g} across."
         )
 
 
-def _depth_in(host: Mesh, points: Floats) -> float:
-    """How deep the deepest of the points lies in a body; 0 if none is inside."""
-    if host.bounded:
-        low = host.points.min(axis=0)
-        high = host.points.max(axis=0)
+def _penetration(mesh: Mesh, points: Floats) -> float:
+    """Return how deep the deepest of the points lies in the body of `mesh`; 0 if none is inside."""
+    if mesh.bounded:
+        low, high = bounding_box(mesh.points)
         points = points[((points > low) & (points < high)).all(axis=1)]
-    return float(nearest(host, points).depth.max(initial=0)) if len(points) else 0.0
+    return float(nearest(mesh, points).depth.max(initial=0)) if len(points) else 0.0
 
 
-def _moved(result: Result, part: Part, steps: Ints, filled: bool) -> Floats | None:
-    """The displacement (steps, nodes, d) that is drawn, where it is not the stored one."""
-    if not part.body.mesh.cracks:
+def _cracked_displacement(
+    result: Result, body: StoredBody, steps: Ints, filled: bool
+) -> Floats | None:
+    """Return the displacement (steps, nodes, d) to draw of a body with cracks; None without."""
+    if not body.mesh.cracks:
         return None
-    if filled or has_boundary(result):
-        return moved_nodes(result, part, steps, MPI.COMM_SELF)
-    return np.broadcast_to(0.0, (len(steps), *part.body.mesh.points.shape))
+    if filled or stored_run(result).has_boundary:
+        return midsurface_displacement(result, body, steps, MPI.COMM_SELF)
+    return np.broadcast_to(0.0, (len(steps), *body.mesh.points.shape))
 
 
-class Staging:
-    """The drawn positions at some `steps`, for a picture of something of this `size`.
+class Scene:
+    """The drawn positions of bodies and obstacles at some `steps`, with one magnification for all.
 
-    In the whole plane or space a crack opens about its place at rest, unless the picture is
-    `filled` with the body's own displaced points.
+    `size` is that of what the picture shows. In a full plane or full space, a crack opens about its
+    reference position, unless the picture is `filled` with the body's displaced interior points.
     """
 
-    view: Floats  # two corners of a flat picture
+    view: Floats  # the lower left and upper right corner of the picture; subclasses choose it
 
     def __init__(self, result: Result, steps: Ints, size: float, filled: bool = False) -> None:
+        run = stored_run(result)
         self.result = result
+        self.bodies = run.bodies
         self.steps = steps
         self.size = size
-        # A wave moves the edge of a picture by up to so much against the nodes.
-        self.sway = _VISIBLE * size * has_waves(result)
-        self._moved = [_moved(result, part, steps, filled) for part in result._parts]
-        self._touches = find_touches(result)
-        self._shifts = parting_shifts(result, self._touches)
+        # An incident wave may move the picture's edge by so much more than it moves the nodes.
+        self.wave_margin = _MAX_DISPLACEMENT * size if run.has_waves else 0.0
+        self._cracked = [_cracked_displacement(result, b, steps, filled) for b in self.bodies]
+        self._gaps = initial_gaps(result)
+        self._shifts = separating_shifts(result, self._gaps)
         self.magnification = 1.0
-        self._magnify()
+        self._choose_magnification()
 
-    def place(self, body: int, points: Floats, displacement: Floats | float) -> Floats:
+    def displaced(self, body: int, points: Floats, displacement: Floats | float) -> Floats:
+        """Return where reference `points` of a body are drawn when they have a `displacement`."""
         m = self.magnification
         return points + m * displacement + (m - 1) * self._shifts[body]
 
-    def flat(self, places: Floats) -> Floats:
-        """The coordinates in the picture."""
-        return places
+    def project(self, positions: Floats) -> Floats:
+        """Return the picture's two coordinates (..., 2) of drawn positions (..., d)."""
+        return positions
 
     def nodes(self, body: int, steps: int | Ints) -> Floats:
-        """Where a body's nodes are drawn, (nodes, d) or (steps, nodes, d). Those of a crack are
-        midway between its faces.
+        """Return where a body's nodes are drawn: (nodes, d) for one step, else (steps, nodes, d).
+
+        The nodes of a crack lie midway between its faces.
         """
-        part = self.result._parts[body]
-        moved = self._moved[body]
-        if moved is None:
-            displacement = self.result.displacement[steps, part.nodes]
+        cracked = self._cracked[body]
+        if cracked is None:
+            displacement = self.result.displacement[steps, self.bodies[body].nodes]
         else:
-            displacement = moved[np.searchsorted(self.steps, steps)]
-        return self.place(body, part.body.mesh.points, displacement)
+            displacement = cracked[np.searchsorted(self.steps, steps)]
+        return self.displaced(body, self.bodies[body].mesh.points, displacement)
 
     def faces(self, body: int, step: int) -> Floats:
-        """(2, nodes, d): the `nodes`, with those of a crack on one face and on the other."""
-        part = self.result._parts[body]
-        jump = self.result.displacement[step, part.nodes] * part.body.mesh.crack_nodes[:, None]
+        """Return a body's drawn nodes twice (2, nodes, d): with those of cracks on either face."""
+        stored = self.bodies[body]
+        jump = self.result.displacement[step, stored.nodes] * stored.mesh.crack_nodes[:, None]
         return self.nodes(body, step) + self.magnification / 2 * np.array([jump, -jump])
 
     def all_nodes(self) -> Floats:
-        """(steps, nodes, d), body after body."""
-        return np.hstack([self.nodes(body, self.steps) for body in range(len(self._shifts))])
+        """Return where the nodes of all bodies are drawn at all of the steps: (steps, nodes, d)."""
+        return np.hstack([self.nodes(body.index, self.steps) for body in self.bodies])
 
-    def obstacles(self, step: int) -> list[Obstacle]:
-        """The rigid obstacles."""
+    def drawn_boundary(self, body: int, step: int) -> Mesh:
+        """Return the mesh of a body's boundary, without cracks, where it is drawn at one step."""
+        mesh = self.bodies[body].mesh.boundary
+        return replace(mesh, points=self.nodes(body, step)[: len(mesh.points)])
+
+    def obstacles(self, step: int) -> list[DrawnObstacle]:
+        """Return the rigid obstacles where they are drawn at one step."""
         m = self.magnification
-        rigid = [t for t in self._touches if t.other is None]
-        shifts = (m - 1) * self._shifts
-        return [drawn_obstacle(self.result, t, step, m, shifts[t.body]) for t in rigid]
-
-    def overlaps(self, step: int) -> Floats:
-        """How deep each drawn body lies in each obstacle and in each other body."""
-        outer = enumerate(part.body.mesh.boundary for part in self.result._parts)
-        meshes = [replace(m, points=self.nodes(i, step)[: len(m.points)]) for i, m in outer]
-        depths = [obstacle.depth(mesh) for obstacle in self.obstacles(step) for mesh in meshes]
-        depths += [_depth_in(host, guest.points) for host, guest in permutations(meshes, 2)]
-        return np.maximum(depths, 0.0)
-
-    def _magnify(self) -> None:
-        """Take the largest round factor that keeps the motion in view and the shapes apart."""
-        moved = [abs(own).max() for own in self._moved if own is not None]
-        largest = max([self.result._largest.max(), *moved])
-        most = _VISIBLE * self.size / largest if largest else 1.0
-        decades = range(int(np.log10(max(most, 1))) + 1)
-        factors = [k * 10.0**n for n in decades for k in (1, 2, 5) if 1 < k * 10.0**n <= most]
-        if not factors:
-            return
-        allowed = {step: self.overlaps(step) + _OVERLAP * self.size for step in self.steps}
-        for factor in reversed(factors):
-            self.magnification = factor
-            if all((self.overlaps(step) <= limit).all() for step, limit in allowed.items()):
-                return
-        self.magnification = 1.0
+        return [
+            drawn_obstacle(self.result, gap, step, m, (m - 1) * self._shifts[gap.slave])
+            for gap in self._gaps
+            if gap.master is None
+        ]
 
     def title(self, step: int) -> str:
+        """Return a panel's title, which states the time and the magnification."""
         m = self.magnification
         width, height = np.ptp(self.view, axis=0)
         scale = "true scale" if m == 1 else rf"displacements $\times$ {m:g}"
-        comma = "\n" if height > 1.2 * width else ", "
-        return f"$t$ = {self.result.time[step]:.4g}{comma}{scale}"
+        separator = "\n" if height > 1.2 * width else ", "
+        return f"$t$ = {self.result.time[step]:.4g}{separator}{scale}"
+
+    def _penetrations(self, step: int) -> Floats:
+        """Return how deep each drawn body lies in each obstacle and in each other body."""
+        meshes = [self.drawn_boundary(body.index, step) for body in self.bodies]
+        depths = [
+            obstacle.penetration(mesh) for obstacle in self.obstacles(step) for mesh in meshes
+        ]
+        depths += [_penetration(mesh, other.points) for mesh, other in permutations(meshes, 2)]
+        return np.maximum(depths, 0.0)
+
+    def _choose_magnification(self) -> None:
+        """Take the largest round factor that keeps the motion in view and the shapes apart."""
+        cracked = [abs(u).max() for u in self._cracked if u is not None]
+        largest = max([stored_run(self.result).largest_displacement.max(), *cracked])
+        limit = _MAX_DISPLACEMENT * self.size / largest if largest else 1.0
+        decades = range(int(np.log10(max(limit, 1))) + 1)
+        factors = [k * 10.0**n for n in decades for k in (1, 2, 5) if 1 < k * 10.0**n <= limit]
+        if not factors:
+            return
+        allowed = {step: self._penetrations(step) + _MAX_OVERLAP * self.size for step in self.steps}
+        for factor in reversed(factors):
+            self.magnification = factor
+            if all((self._penetrations(step) <= depths).all() for step, depths in allowed.items()):
+                return
+        self.magnification = 1.0
 
 
 class StressMap:
-    """`interior` is that of `grid_fields` at the scene's steps."""
+    """One measure of the stress as colours on flat grids, in a 2D scene or on a cut.
 
-    def __init__(self, scene: Staging, interior: Interior, measure: Measure) -> None:
+    `interior` holds the displacement and stress from `grid_fields`, at the scene's steps.
+    """
+
+    def __init__(self, scene: Scene, interior: GridFields, measure: StressMeasure) -> None:
         self._cells: list[Ints] = []
-        self._places: list[Floats] = []  # for each body (frames, points, 2), as drawn
+        self._positions: list[Floats] = []  # for each body (frames, points, 2), as drawn
         self._values: list[Floats] = []  # for each body (frames, points)
         time = scene.result.time[scene.steps]
         peaks = []
-        areas = []  # for each body (frames, points): what a point stands for in the view
-        for index, (grid, fields) in enumerate(interior):
+        areas = []  # for each body (frames, points): the area of a point, or 0 if it is out of view
+        for body, (grid, fields) in zip(scene.bodies, interior, strict=True):
             if not len(grid.cells):
                 continue
-            body = scene.result._parts[index].body
-            places = scene.flat(scene.place(index, grid.points, fields["displacement"]))
+            drawn = scene.project(scene.displaced(body.index, grid.points, fields["displacement"]))
             values = measure.of(fields["stress"], body.material)
-            in_view = ((places >= scene.view[0]) & (places <= scene.view[1])).all(axis=2)
+            in_view = ((drawn >= scene.view[0]) & (drawn <= scene.view[1])).all(axis=2)
             peaks.append(peak_of(values * in_view, time, grid.points, body.name))
-            areas.append(in_view * grid.barycentric)
+            areas.append(in_view * grid.nodal_measures)
             self._cells.append(grid.cells)
-            self._places.append(places)
+            self._positions.append(drawn)
             self._values.append(values)
-        self.key = stress_key(measure, np.hstack(self._values), np.hstack(areas), highest(peaks))
+        self.scale = stress_scale(
+            measure, np.hstack(self._values), np.hstack(areas), highest(peaks)
+        )
 
     def triangulations(self, frame: int) -> list[Triangulation]:
-        grids = zip(self._places, self._cells, strict=True)
-        return [Triangulation(at[frame, :, 0], at[frame, :, 1], cells) for at, cells in grids]
+        """Return the bodies' grids where they are drawn. A frame counts the scene's steps."""
+        grids = zip(self._positions, self._cells, strict=True)
+        return [Triangulation(xy[frame, :, 0], xy[frame, :, 1], cells) for xy, cells in grids]
 
     def draw(self, axes: Axes, frame: int) -> None:
+        """Fill the bodies with the colours of the stress at the scene's step number `frame`."""
         for triangulation, values in zip(self.triangulations(frame), self._values, strict=True):
             axes.tripcolor(
                 triangulation,
                 values[frame],
                 shading="gouraud",
-                cmap=self.key.colours.cmap,
-                norm=Normalize(*self.key.colours.get_clim()),
+                cmap=self.scale.colours.cmap,
+                norm=Normalize(*self.scale.colours.get_clim()),
                 rasterized=True,
             )

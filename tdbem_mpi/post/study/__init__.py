@@ -1,1 +1,1 @@
-"""Refinement studies: solve on nested meshes, then measure errors and orders. Private."""
+"""Aliases only."""  # ALIAS

@@ -57,7 +57,7 @@ def test_no_depth_is_worse_than_the_boundary_under_a_node_or_in_a_corner():
     assert wave_errors(polygon(0.05, SQUARE, HOLE), points, 0.025).max() < 0.015
 
 
-def test_a_turning_body_has_no_stress():
+def test_a_rotating_body_has_no_stress():
     mesh = uneven_circle(12)
     time = 0.1 * np.arange(4)
     u = time[:, None, None] * mesh.points[:, ::-1] * [-1, 1]
@@ -105,7 +105,7 @@ def test_hertz_on_and_under_both_surfaces():
         np.testing.assert_allclose(stress, exact, atol=0.02 * pressure)
 
 
-def test_the_stress_turns_with_a_curve_between_its_nodes():
+def test_the_stress_rotates_with_a_curve_between_its_nodes():
     result = solved("cavity")
     points = np.linspace(*result.points[:2], 5)
     equivalent = interior_fields(result, points, steps=[-1]).von_mises

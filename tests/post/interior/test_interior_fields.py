@@ -137,7 +137,7 @@ def test_nothing_asked_gives_empty_arrays(two_bodies):
     assert interior_fields(two_bodies[0], [(0.5, 0.5)], steps=[]).velocity.shape == (0, 1, 2)
 
 
-def test_chosen_times_match_the_whole_history():
+def test_selected_times_match_the_whole_history():
     result = wave_result(polygon(0.25, SQUARE), PlaneWave(), 0.1, 120)
     points = [(0.4, 0.02)]
     steps = [120, 3, 0, 17, 3]
@@ -145,7 +145,7 @@ def test_chosen_times_match_the_whole_history():
     assert_same(few, replace(whole, **{k: v[steps] for k, v in vars(whole).items()}))
 
 
-def test_free_flight_has_no_stress():
+def test_rigid_body_motion_has_no_stress():
     mesh = polygon(0.25, SQUARE)
     time = 0.1 * np.arange(9)
     rigid_body_motion = time[:, None] * [3, 0] + time[:, None] ** 2 / 2 * [0, -10]

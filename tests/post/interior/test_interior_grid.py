@@ -9,8 +9,9 @@ from mpi4py import MPI
 
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.post.interior.energy import energy_balance, grid_fields
-from tdbem_mpi.post.interior.grid_2d import make_grid
+from tdbem_mpi.post.interior.energy import energy_balance
+from tdbem_mpi.post.interior.fields import grid_fields
+from tdbem_mpi.post.interior.grids import triangle_grid
 
 NOTCHED = [(0, 0), (2, 0), (2, 1), (1.013, 1), (1, 0.2), (0.99, 0.93), (0, 0.93)]
 SHAPES = {
@@ -27,7 +28,7 @@ SHAPES = {
 @pytest.mark.parametrize("name", SHAPES)
 def test_triangles_cover_the_body_exactly(name):
     mesh, area = SHAPES[name]
-    grid = make_grid(mesh)
+    grid = triangle_grid(mesh)
     assert grid.measures.min() > 0
     assert grid.measures.sum() == pytest.approx(area, rel=1e-8)
 
@@ -36,7 +37,7 @@ def test_triangles_cover_the_body_exactly(name):
 def test_a_window_is_filled_finely_and_the_body_still_exactly(width):
     mesh, area = SHAPES["hole"]
     box = np.array([(0.3, 0.3)]) + np.array([[-width / 2], [width / 2]])
-    grid = make_grid(mesh, box)
+    grid = triangle_grid(mesh, box)
     within = (abs(grid.centroids - 0.3) < 0.45 * width).all(axis=1)
     assert within.sum() > 3000
     assert grid.measures[within].max() < 1e-3 * width**2
@@ -45,7 +46,7 @@ def test_a_window_is_filled_finely_and_the_body_still_exactly(width):
 
 def test_the_grid_is_finer_by_refined_elements():
     x = np.sinh(np.linspace(-6, 6, 61))
-    grid = make_grid(Mesh(np.c_[x, 0 * x], np.c_[:60, 1:61], {}, bounded=False))
+    grid = triangle_grid(Mesh(np.c_[x, 0 * x], np.c_[:60, 1:61], {}, bounded=False))
     assert grid.measures[np.hypot(*grid.centroids.T) < 0.5].max() < 0.2**2
 
 
@@ -59,7 +60,7 @@ def test_grid_holds_the_uniform_stress_behind_a_wave(name):
 
 
 @pytest.mark.parametrize("kind", ["P", "S"])
-def test_a_plane_wave_shares_its_energy_equally(kind):
+def test_a_plane_wave_has_equal_kinetic_and_strain_energy(kind):
     result = wave_result(polygon(0.1, SQUARE, HOLE), PlaneWave(kind), 0.05, 80)
     result = replace(result, _datasets={**result._datasets, "work": result.time})
     energy = energy_balance(result, np.array([0, 80]), MPI.COMM_SELF)

@@ -1,12 +1,16 @@
 """The shells against a plain quadrature of u = V psi - K u, on data as rough as data can be."""
 
+import re
+
 import numpy as np
 import pytest
 from exact_results import MATERIAL, make_result, polygon
 from mpi4py import MPI
+from numba.extending import is_jitted
 
+from tdbem_mpi.io.result import stored_run
 from tdbem_mpi.post.interior import kernels_2d
-from tdbem_mpi.post.interior.fields import body_fields
+from tdbem_mpi.post.interior.fields import representation_fields
 
 STEP = 0.1
 STEPS = 12
@@ -95,10 +99,21 @@ def test_white_noise_on_the_boundary(point, monkeypatch):
     expected = plain_fields(np.array(point), u, psi)
     speed = np.diff(u, axis=0).std() / STEP
     scales = u.std(), speed, MATERIAL.density * MATERIAL.cp * speed
-    for width, tolerance in ((kernels_2d.SHELL, 1e-2), (kernels_2d.SHELL / 16, 1e-3)):
-        monkeypatch.setattr(kernels_2d, "SHELL", width)
+    for width, tolerance in ((kernels_2d.SHELL_WIDTH, 1e-2), (kernels_2d.SHELL_WIDTH / 16, 1e-3)):
+        monkeypatch.setattr(kernels_2d, "SHELL_WIDTH", width)
         at = np.array([point])
         steps = np.array([10])
-        found = body_fields(result, result._parts[0], at, steps, MPI.COMM_SELF).values()
+        found = representation_fields(
+            result, stored_run(result).bodies[0], at, steps, MPI.COMM_SELF
+        ).values()
         for values, exact, scale in zip(found, expected, scales, strict=True):
             np.testing.assert_allclose(values[0, 0], exact, atol=tolerance * scale)
+
+
+def test_every_cached_kernel_is_named_after_the_digest_of_its_imports():
+    """Otherwise numba would load stale code after a change in an imported file."""
+    kernels = [value for value in vars(kernels_2d).values() if is_jitted(value)]
+    cached = [each.py_func for each in kernels if each.stats.cache_path]
+    assert kernels_2d.integrate_element.py_func in cached
+    for function in cached:
+        assert re.fullmatch(function.__name__ + "_[0-9a-f]+", function.__qualname__)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tdbem_mpi import Result
-from tdbem_mpi.post.study import convergence, report
-from tdbem_mpi.post.study.convergence import measure
+from tdbem_mpi.post import convergence, study_report
+from tdbem_mpi.post.convergence import measure_convergence
 
 
 def lines(level, *fields, work=0.0):
@@ -41,14 +41,14 @@ def parabola(x, t):
 
 def test_norms_add_over_bodies_and_never_mix_them():
     fields = (lambda x, t: x * t, lambda x, t: 3 + 0 * x)
-    assert convergence.norm(lines(1, *fields)) == pytest.approx(math.sqrt(8 / 9 + 18))
-    assert convergence.distance(lines(0, *fields), lines(2, *fields)) < 1e-14
+    assert convergence.l2_norm(lines(1, *fields)) == pytest.approx(math.sqrt(8 / 9 + 18))
+    assert convergence.l2_distance(lines(0, *fields), lines(2, *fields)) < 1e-14
     other = lines(2, fields[0], lambda x, t: 3 + t)
-    assert convergence.distance(lines(0, *fields), other) == pytest.approx(math.sqrt(8 / 3))
+    assert convergence.l2_distance(lines(0, *fields), other) == pytest.approx(math.sqrt(8 / 3))
 
 
 def test_the_interpolation_error_of_a_parabola_is_exact(monkeypatch):
-    monkeypatch.setattr(convergence, "_VALUES_AT_ONCE", 50)  # several batches of steps
+    monkeypatch.setattr(convergence, "_BATCH_SIZE", 50)  # several batches of steps
     exact = [(lambda x, y, t: np.array(0.0), lambda x, y, t: x**2 + t**2)]
     error = convergence.exact_error(lines(2, lambda x, t: x**2 + t**2), exact)
     h = 1 / 8
@@ -57,22 +57,24 @@ def test_the_interpolation_error_of_a_parabola_is_exact(monkeypatch):
 
 
 def test_orders_are_not_biased_by_the_finest_level():
-    study = measure([lines(k, parabola, work=5 - 0.5**k) for k in range(4)])
+    study = measure_convergence([lines(k, parabola, work=5 - 0.5**k) for k in range(4)])
     assert study.l2_order[2:] == pytest.approx([2, 2])
     assert study.energy_order[2:] == pytest.approx([1, 1])
     assert study.energy_error == pytest.approx([1, 0.5, 0.25, 0.125])
-    assert report.as_text(study).count("is in its asymptotic range") == 2
+    assert study_report.as_text(study).count("is in its asymptotic range") == 2
 
 
 def test_an_erratic_work_gets_no_limit():
-    study = measure([lines(k, parabola, work=w) for k, w in enumerate([1, 3, 2, 2.5])])
+    study = measure_convergence([lines(k, parabola, work=w) for k, w in enumerate([1, 3, 2, 2.5])])
     assert study.energy_error[:3] == pytest.approx([1.5, 0.5, 0.5])
-    assert "no Richardson limit" in report.as_text(study)
-    assert "work is not yet in its asymptotic range" in report.as_text(study)
+    assert "no Richardson limit" in study_report.as_text(study)
+    assert "work is not yet in its asymptotic range" in study_report.as_text(study)
 
 
 def test_a_body_at_rest_gives_a_report_without_orders(tmp_path):
-    report.write(measure([lines(k, lambda x, t: 0 * x) for k in range(3)]), tmp_path)
+    study_report.write_report(
+        measure_convergence([lines(k, lambda x, t: 0 * x) for k in range(3)]), tmp_path
+    )
     text = (tmp_path / "study.txt").read_text()
     assert "The work is 0" in text
     assert "L2 error has converged to rounding error" in text

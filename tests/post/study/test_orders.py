@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from tdbem_mpi.post.study.convergence import changes, doubt, orders, richardson
+from tdbem_mpi.post.convergence import changes, orders, richardson, why_not_asymptotic
 
 
 @pytest.mark.parametrize("order", [0.5, 1, 2])
@@ -11,7 +11,7 @@ def test_a_power_law_gives_back_its_limit_and_order(order, factor):
     values = [7 + factor * 0.5 ** (order * level) for level in range(4)]
     assert richardson(values) == pytest.approx(7, abs=1e-12)
     assert orders([abs(change) for change in changes(values)])[2:] == pytest.approx([order] * 2)
-    assert doubt(changes(values)) is None
+    assert why_not_asymptotic(changes(values)) is None
 
 
 @pytest.mark.parametrize(
@@ -31,8 +31,8 @@ def test_there_is_no_limit_where_the_law_does_not_fit(values):
         ([0, 1, 1.5, 1.625], "1.00 and 2.00"),
     ],
 )
-def test_each_kind_of_doubt_is_named(values, reason):
-    assert reason in doubt(changes(values))
+def test_each_reason_against_an_asymptotic_range_is_named(values, reason):
+    assert reason in why_not_asymptotic(changes(values))
 
 
 def test_rounding_errors_have_no_order():

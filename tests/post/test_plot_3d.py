@@ -10,7 +10,7 @@ from small_runs import oddly_named, saved, truncated
 from small_solids import CASES, solved
 
 from tdbem_mpi.cli import main
-from tdbem_mpi.post.plots.bodies_3d import Shaded
+from tdbem_mpi.post.plots.bodies_3d import ShadedScene
 from tdbem_mpi.post.plots.maps_3d import contact_maps
 from tdbem_mpi.post.plots.rendering import Screen
 
@@ -29,14 +29,14 @@ def test_triangles_that_cross_hide_each_other_pixel_by_pixel():
     huge = [(-900, -900, 0), (900, -900, 0), (0, 900, 0)]
     small = [(0, -1, -0.25), (1, 0.5, 0.75), (0, 2, -0.25)]
     screen = Screen(np.eye(3), np.array([[0, 0.4], [0.5, 0.6]]), 50)
-    raster = screen.look_at(np.array([huge, small], dtype=float))
+    raster = screen.rasterise(np.array([huge, small], dtype=float))
     x = (np.arange(50) + 0.5) / 100
     assert (raster.triangle == (x > 0.25)).all()
     np.testing.assert_allclose(raster.height[7], np.maximum(x - 0.25, 0), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_overview_of_any_solid_with_any_names(tmp_path, name):
+def test_the_overview_of_any_3d_body_with_any_names(tmp_path, name):
     result = solved(name)  # a half-space's side has a fixed name
     assert colourful(plot(result if name == "dent" else oddly_named(result), tmp_path, ""))
 
@@ -84,7 +84,7 @@ def test_a_map_puts_the_pressure_where_it_is():
 @pytest.mark.parametrize(("azimuth", "expected"), [(180, "a"), (0, "b")])
 def test_the_nearer_body_hides_the_other(azimuth, expected):
     axes = Figure().add_subplot()
-    Shaded(solved("pair"), np.array([0]), None, (azimuth, 0)).draw(axes, 0)
+    ShadedScene(solved("pair"), np.array([0]), None, (azimuth, 0)).draw(axes, 0)
     image = axes.images[0].get_array()
     red, _, blue = image[image.shape[0] // 2, image.shape[1] // 2]
     assert ("a" if blue > red else "b") == expected
@@ -106,7 +106,7 @@ def test_the_nearer_body_hides_the_other(azimuth, expected):
         ("--kind pressure --zoom 5,6,5,6", "is not in this window"),
     ],
 )
-def test_refusals_in_space(tmp_path, capsys, flags, message):
+def test_refusals_in_3d(tmp_path, capsys, flags, message):
     assert main(["plot", saved(solved("bar"), tmp_path), *flags.split()]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "result.png").exists()

@@ -11,7 +11,7 @@ from small_solids import CASES, STEEL, solved
 
 from tdbem_mpi import CaseError, interior_fields, solve
 from tdbem_mpi.post.interior.energy import energy_balance
-from tdbem_mpi.post.interior.grid_3d import Cut, fill, fill_cut
+from tdbem_mpi.post.interior.grids import Cut, cut_grid, tetrahedron_grid
 from tdbem_mpi.post.stress import as_tensors
 
 INSIDE = np.random.default_rng(0).uniform(0.25, 0.75, (6, 3))
@@ -65,7 +65,7 @@ def test_a_uniform_static_stress_under_a_far_larger_rigid_motion(rigid):
     assert abs(fields.displacement - points @ gradient.T - 1e3 * rigid).max() < 1e-4
 
 
-def test_free_flight_with_spin_has_no_stress():
+def test_rigid_body_motion_with_spin_has_no_stress():
     mesh = block(0.5)
     time = np.linspace(0, 3, 7)
     velocity = [1, 2, 3]
@@ -133,10 +133,10 @@ def test_the_largest_shear_stress_under_hertz_pressure():
 @pytest.mark.parametrize("level", [0.0, 0.25, 0.3, 1.0])
 def test_grids_fill_a_body_and_a_cut_along_faces_or_nodes(level):
     mesh = block(0.25, (2, 1, 0.5))
-    cut = fill_cut(mesh, Cut(1, level), np.array([[-1.0, -1], [3, 3]]))
+    cut = cut_grid(mesh, Cut(1, level), np.array([[-1.0, -1], [3, 3]]))
     assert cut.measures.sum() == pytest.approx(1, rel=1e-3)
     if not level:
-        volumes = fill(mesh, np.ones(len(mesh.elements), bool)).measures
+        volumes = tetrahedron_grid(mesh, np.ones(len(mesh.elements), bool)).measures
         assert volumes.min() > 0
         assert volumes.sum() == pytest.approx(1)
 
@@ -146,7 +146,7 @@ def test_a_cut_leaves_a_cavity_open():
     elements = np.vstack([outer.elements, outer.elements[:, ::-1] + len(outer.points)])
     points = np.vstack([outer.points, 0.3 + 0.4 * outer.points])
     mesh = replace(outer, points=points, elements=elements, sides={})
-    cut = fill_cut(mesh, Cut(2, 0.45), np.array([[0.0, 0], [1, 1]]))
+    cut = cut_grid(mesh, Cut(2, 0.45), np.array([[0.0, 0], [1, 1]]))
     assert cut.measures.sum() == pytest.approx(1 - 0.4**2, rel=1e-3)
 
 
@@ -160,7 +160,7 @@ def test_points_are_checked(points, message):
 
 
 @pytest.mark.mpi
-def test_ranks_agree_in_space():
+def test_ranks_agree_in_3d():
     result = exact_result(block(0.5), Wave(), 0.25, 8)
     result.displacement[:] += result.points * MATERIAL.cs  # a static start
     alone, shared = (interior_fields(result, INSIDE[:2], comm=c) for c in (MPI.COMM_SELF, None))

@@ -13,8 +13,8 @@ from vtkmodules.vtkCommonDataModel import VTK_TETRA, VTK_TRIANGLE
 from xdmf_files import array, read
 
 from tdbem_mpi.cli import main
-from tdbem_mpi.post.contacts import contact_traction
-from tdbem_mpi.post.study import convergence
+from tdbem_mpi.post import convergence
+from tdbem_mpi.post.tractions import contact_traction
 
 
 def test_csv_columns(tmp_path):
@@ -72,10 +72,10 @@ def on_cube(h, field):
 def test_norms_on_triangles():
     """Over the unit cube's faces, z^2 sums to 7/3, and the error of its interpolant to 4 h^4/30."""
     coarse, fine = (on_cube(h, lambda x, y, z, t: z * t) for h in (0.5, 0.25))
-    assert convergence.norm(coarse) == pytest.approx(math.sqrt(7 / 9))
-    assert convergence.distance(coarse, fine) < 1e-14
+    assert convergence.l2_norm(coarse) == pytest.approx(math.sqrt(7 / 9))
+    assert convergence.l2_distance(coarse, fine) < 1e-14
     shifted = on_cube(0.25, lambda x, y, z, t: z * t + 1)
-    assert convergence.distance(coarse, shifted) == pytest.approx(math.sqrt(6))
+    assert convergence.l2_distance(coarse, shifted) == pytest.approx(math.sqrt(6))
     exact = [*[lambda x, y, t, z: 0 * z] * 2, lambda x, y, t, z: z**2]
     error = convergence.exact_error(on_cube(0.25, lambda x, y, z, t: z**2 + 0 * t), [exact])
     assert error == pytest.approx(math.sqrt(4 * 0.25**4 / 30))
