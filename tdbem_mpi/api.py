@@ -1,4 +1,4 @@
-"""The ways to run a case. They start MPI and load the solver only when they are called."""
+"""The entry points that run a case. Only a call starts MPI and loads the solver."""
 
 import os
 from collections.abc import Mapping
@@ -17,19 +17,22 @@ Source = Case | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def _with_interior_probes(result: Result, comm: "Comm") -> Result:
+    """Collective. Return the result with the displacement of the probes inside the bodies."""
     from tdbem_mpi.post.interior.probes import with_interior_probes
 
     return with_interior_probes(result, comm)
 
 
 def _collectively_loaded(case: Source, comm: "Comm | None") -> tuple[Case, "Comm"]:
+    """Start MPI, and load a case on all ranks, so that a refusal on one is raised on all."""
     from mpi4py import MPI
 
     from tdbem_mpi.runtime.parallel import shared_errors
 
     comm = MPI.COMM_WORLD if comm is None else comm
     with shared_errors(comm):
-        return case if isinstance(case, Case) else load_case(case), comm
+        loaded = case if isinstance(case, Case) else load_case(case)
+    return loaded, comm
 
 
 def solve(case: Source, comm: "Comm | None" = None) -> Result:
@@ -42,14 +45,14 @@ def solve(case: Source, comm: "Comm | None" = None) -> Result:
     from tdbem_mpi.solver.simulation import simulation
 
     with simulation(loaded, comm) as run:
-        run.sweep()
+        run.solve_spacetime_contact()
         while not run.finished:
             run.advance()
-        return run.result(run.datasets(_with_interior_probes))
+        return run.result(run.final_datasets(_with_interior_probes))
 
 
 def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks":
-    """The blocks S(l) of a case's space-time system. Every rank of `comm` calls.
+    """Assemble the blocks S(l) of a case's space-time system. Every rank of `comm` calls.
 
     `.block(l)` is a distributed PETSc.Mat. `.traction` and `.displacement` are the index sets that
     cut V, -K, K^T and -W from it.
@@ -63,7 +66,10 @@ def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks
 def run_to_file(
     case: Case, path: Path, comm: "Comm", resume: bool = False, every: float | None = None
 ) -> None:
-    """Collective, and private. Solve with checkpoints, `every` so many seconds, into a file."""
+    """Collective, and private. Solve a case into the file `path`, with checkpoints on the way.
+
+    `every` is the time between them in seconds, and `resume` continues from the last one.
+    """
     from tdbem_mpi.solver.run_to_file import solve_to_file
 
     solve_to_file(case, path, comm, resume, every, _with_interior_probes)

@@ -1,8 +1,7 @@
-"""The [[boundary]] and [[contact]] tables, read onto the segments of the outlines.
+"""The [[boundary]] and [[contact]] tables, and the names of bodies and sides that they use.
 
-The mesh is graded toward changes of condition, so conditions come first and elements later.
-
-The meaning of names: which body, and which segments of its outline.
+The mesh is graded toward changes of boundary condition, so conditions come before elements. They
+are read onto the segments of each body's outline, and `on_elements` later moves them to the mesh.
 """
 
 import math
@@ -15,17 +14,22 @@ import numpy as np
 from tdbem_mpi.arrays import Bools
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.context import SPACE_TIME, TIME, Context
+from tdbem_mpi.contact.laws import LAWS, ContactLaw
 from tdbem_mpi.mesh.generate.subdivision import Subdivision
 from tdbem_mpi.mesh.outline import WHOLE, Outline
 from tdbem_mpi.model import case
+from tdbem_mpi.model.case import CIRCLE_KEYS as ROUND  # noqa: F401  # ALIAS
 from tdbem_mpi.model.fields import Constant, PressureComponent
 from tdbem_mpi.model.formula import VARIABLES
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
 
 Selection = dict[int, Bools]  # for each body that is named, a mask over its outline's segments
+_OnSide = TypeVar("_OnSide", case.Traction, case.DirichletCondition, case.Contact, case.OtherBody)
+_Obstacle = case.Plane | case.Clearance | case.Circle | case.OtherBody
 
 
 def find_body(word: str, names: Sequence[str], key: str) -> int:
+    """Return the index of the body that `word` names, or refuse the `key` that holds it."""
     name = match_name(word, names)
     if name is None:
         advice = suggest(word, names) if any(names) else "This case has no [bodies]; remove it."
@@ -34,29 +38,32 @@ def find_body(word: str, names: Sequence[str], key: str) -> int:
 
 
 def find_owner(word: str | None, names: Sequence[str], key: str) -> int:
-    """The body of a table, which need not name a lone one."""
+    """Return the index of the body that a table's `body` key names; optional if there is one."""
     if word is None and len(names) > 1:
         raise BadKeyError(key, f"it is missing. Name one of: {', '.join(names)}.")
     return 0 if word is None else find_body(word, names, key)
 
 
 def _find_side(word: str, outline: Outline) -> Bools | None:
+    """Return a mask over the segments of the side that `word` names or numbers, or None."""
     sides = outline.mesh.sides
     name = match_name(word, sides) or outline.numbers.get(word.strip())
     member = np.zeros(len(outline.mesh.elements), dtype=bool)
     if name is not None:
         member[sides[name]] = True
         return member
-    whole = ~outline.mesh.crack_elements
-    return whole if word.strip().casefold() == WHOLE and whole.any() else None
+    boundary = ~outline.mesh.crack_elements
+    return boundary if word.strip().casefold() == WHOLE and boundary.any() else None
 
 
-def _find(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bools]:
+def _find_body_and_side(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bools]:
+    """Return the body and the mask of segments for "body.side", or for a lone body's "side"."""
     names = list(outlines)
     head, _, tail = word.partition(".")
     readings = [(names[0], word)] if len(names) == 1 else []
-    if body := match_name(head, names):
-        readings.append((body, tail))
+    named_body = match_name(head, names)
+    if named_body:
+        readings.append((named_body, tail))
     for body, side in readings:
         member = _find_side(side, outlines[body])
         if member is not None:
@@ -74,52 +81,55 @@ def _find(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bo
 
 
 def select(words: Sequence[str], outlines: Mapping[str, Outline], key: str) -> Selection:
+    """Return the segments of all sides that the `words` name, for each body that has any."""
     if not words:
         raise BadKeyError(key, "the list is empty. Name at least one side.")
     selection: Selection = {}
     for word in words:
-        body, member = _find(word, outlines, key)
+        body, member = _find_body_and_side(word, outlines, key)
         selection[body] = selection.get(body, False) | member
     return selection
 
 
-def select_one(
+def _select_on_one_body(
     words: Sequence[str], outlines: Mapping[str, Outline], key: str
 ) -> tuple[int, Bools]:
-    """Sides that must all belong to one body."""
+    """Return the body and the mask of segments for sides that must all belong to one body."""
     first, *others = select(words, outlines, key).items()
     if others:
         raise BadKeyError(key, "it names sides of several bodies. Write one [[contact]] for each.")
     return first
 
 
-Placed = TypeVar("Placed", case.Traction, case.DirichletCondition, case.Contact, case.OtherBody)
-Obstacle = case.Plane | case.Clearance | case.Circle | case.OtherBody
-ROUND = {2: "circle", 3: "sphere"}  # the key of a `problem.Circle` in each dimension
-
-
 @dataclass(frozen=True)
 class Conditions:
-    """What acts on one body. Here `elements` still counts the segments of its outline."""
+    """The loads, supports and contacts of one body, before it is meshed.
+
+    Their `elements` still number the segments of its outline.
+    """
 
     tractions: list[case.Traction] = field(default_factory=list)
     displacements: list[case.DirichletCondition] = field(default_factory=list)
     forces: list[case.Force] = field(default_factory=list)
-    touching: list[Bools] = field(default_factory=list)
+    contact_sides: list[Bools] = field(default_factory=list)  # masks over the segments
 
     def pattern(self, segments: int) -> Bools:
-        """(conditions, segments): each fixed component, each load and each contact."""
+        """Return where each condition acts in 2D, as (conditions, segments).
+
+        There is a row for each fixed component, each load and each contact. The mesh is graded
+        toward the points at which a row changes.
+        """
         rows = np.zeros((2 + len(self.tractions), segments), dtype=bool)
         for displacement in self.displacements:
             for axis, component in enumerate(displacement.components):
                 rows[axis, displacement.elements] |= component is not None
         for row, traction in zip(rows[2:], self.tractions, strict=True):
             row[traction.elements] = True
-        return np.vstack([rows, *self.touching])
+        return np.vstack([rows, *self.contact_sides])
 
 
-def on_elements(item: Placed, subdivision: Subdivision) -> Placed:
-    """The same condition, moved from segments to the elements that they were split into."""
+def on_elements(item: _OnSide, subdivision: Subdivision) -> _OnSide:
+    """Return a condition, moved from the outline's segments to the elements that subdivide them."""
     member = np.zeros(subdivision.parent.max() + 1, dtype=bool)
     member[item.elements] = True
     return replace(item, elements=subdivision.elements(member))
@@ -128,6 +138,7 @@ def on_elements(item: Placed, subdivision: Subdivision) -> Placed:
 def read_vector(
     values: Sequence[schema.Value], key: str, variables: Sequence[str], context: Context
 ) -> tuple[case.Field, ...]:
+    """Return a field for each component of a vector, whose formulas may use the `variables`."""
     return tuple(context.field(v, f"{key}[{i}]", variables) for i, v in enumerate(values))
 
 
@@ -142,7 +153,7 @@ def read_boundary(
     conditions: Sequence[Conditions],
     context: Context,
 ) -> None:
-    """Add a table to the conditions of the bodies that it names."""
+    """Add one [[boundary]] table to the `conditions` of the bodies that it names."""
     selection = select(table.on, outlines, f"{key}.on")
     if table.traction is not None and table.pressure is not None:
         raise BadKeyError(key, "it has traction and pressure. To add them, write two tables.")
@@ -154,25 +165,26 @@ def read_boundary(
     if table.pressure is not None:
         pressure = context.field(table.pressure, f"{key}.pressure", VARIABLES)
         loads["pressure"] = tuple(PressureComponent(pressure, i) for i in range(context.dimension))
-    held = tuple(
+    prescribed = tuple(
         None if _is_free(value) else context.field(value, f"{key}.displacement[{i}]", SPACE_TIME)
         for i, value in enumerate(table.displacement or ())
     )
     for body, member in selection.items():
         segments = np.flatnonzero(member)
-        if held and list(outlines.values())[body].mesh.crack_elements[segments].any():
+        if prescribed and list(outlines.values())[body].mesh.crack_elements[segments].any():
             raise BadKeyError(
                 f"{key}.displacement",
                 "a crack takes no displacement. Give its faces a pressure or a traction.",
             )
         for name, load in loads.items():
             conditions[body].tractions.append(case.Traction(f"{key}.{name}", segments, load))
-        if any(component is not None for component in held):
-            fixed = case.DirichletCondition(f"{key}.displacement", segments, held)
+        if any(component is not None for component in prescribed):
+            fixed = case.DirichletCondition(f"{key}.displacement", segments, prescribed)
             conditions[body].displacements.append(fixed)
 
 
-def _only(table: schema.Table, names: Sequence[str], key: str) -> str:
+def _exactly_one(table: schema.Table, names: Sequence[str], key: str) -> str:
+    """Return the one of the keys `names` that a table gives; refuse none, or several."""
     given = [name for name in names if getattr(table, name) is not None]
     if len(given) != 1:
         found = " and ".join(given) or "none"
@@ -180,7 +192,8 @@ def _only(table: schema.Table, names: Sequence[str], key: str) -> str:
     return given[0]
 
 
-def _plane(table: schema.Plane, key: str, context: Context) -> case.Plane:
+def _read_plane(table: schema.Plane, key: str, context: Context) -> case.Plane:
+    """Return a rigid plane, scaled so that its normal has unit length."""
     length = math.hypot(*table.normal)
     if length < 1 / schema.LARGEST:
         raise BadKeyError(f"{key}.normal", "it is zero. Point it from the plane toward the body.")
@@ -192,41 +205,58 @@ def _plane(table: schema.Plane, key: str, context: Context) -> case.Plane:
     )
 
 
-def _weakening(table: schema.Friction, key: str) -> case.Friction:
-    if table.static is None or table.dynamic is None or table.distance is None:
-        raise BadKeyError(
-            key,
-            "slip weakening needs static, dynamic and distance. Give all three, or only coulomb"
-            " for a constant coefficient.",
-        )
-    _only(table, ("coulomb", "tresca", "static"), key)
-    if table.dynamic > table.static:
-        raise BadKeyError(
-            f"{key}.dynamic", f"found {table.dynamic:g}. Give at most static = {table.static:g}."
-        )
-    return case.Friction("coulomb", table.static, table.dynamic, table.distance)
-
-
-def _friction(table: schema.Friction | None, key: str) -> case.Friction | None:
+def _read_friction(table: schema.Friction | None, key: str) -> ContactLaw | None:
+    """Return the contact law that the keys of a `friction` table select, if there is a table."""
     if table is None:
         return None
-    if (table.static, table.dynamic, table.distance) != (None, None, None):
-        return _weakening(table, key)
-    law = _only(table, ("coulomb", "tresca", "static"), key)
-    return case.Friction("coulomb" if law == "coulomb" else "tresca", getattr(table, law))
+    given = {name: value for name, value in table if value is not None}
+    laws = [law.from_table(given, key) for law in LAWS if given.keys() & law.KEYS]
+    _exactly_one(table, [law.KEYS[0] for law in LAWS], key)
+    return laws[0]
 
 
-def _faces(table: schema.Contact, on_cracks: Bools, key: str) -> case.CrackFaces:
+def _read_crack_faces(table: schema.Contact, on_cracks: Bools, key: str) -> case.CrackFaces:
+    """Return the obstacle of a contact on cracks. `on_cracks` has an entry for each segment."""
     if not on_cracks.all():
         raise BadKeyError(
             f"{key}.on", "it names a crack and the boundary. Write one [[contact]] for each."
         )
-    for name in ("plane", "clearance", *ROUND.values(), "against"):
+    for name in ("plane", "clearance", *case.CIRCLE_KEYS.values(), "against"):
         if getattr(table, name) is not None:
             raise BadKeyError(
-                f"{key}.{name}", "the faces of a crack meet only each other. Remove this key."
+                f"{key}.{name}", "the faces of a crack can touch only each other. Remove this key."
             )
     return case.CrackFaces(Constant(0.0))
+
+
+def _read_obstacle(
+    table: schema.Contact,
+    key: str,
+    body: int,
+    outlines: Mapping[str, Outline],
+    conditions: Sequence[Conditions],
+    context: Context,
+) -> _Obstacle:
+    """Return the obstacle that the outer boundary of `body` meets in one [[contact]] table."""
+    kinds = "plane", "clearance", case.CIRCLE_KEYS[context.dimension], "against"
+    key = f"{key}.{_exactly_one(table, kinds, key)}"
+    if table.plane is not None:
+        return _read_plane(table.plane, key, context)
+    if table.clearance is not None:
+        return case.Clearance(context.field(table.clearance, key, SPACE_TIME))
+    circle = table.circle or table.sphere
+    if circle is not None:
+        center = read_vector(circle.center, f"{key}.center", TIME, context)
+        return case.Circle(center, context.field(circle.radius, f"{key}.radius", TIME))
+    other, member = _select_on_one_body(table.against or (), outlines, key)
+    if other == body:
+        raise BadKeyError(key, "a body cannot touch itself. Name a side of another body.")
+    if list(outlines.values())[other].mesh.crack_elements[member].any():
+        raise BadKeyError(
+            key, "it names a crack, which no other body can touch. Name a side of the boundary."
+        )
+    conditions[other].contact_sides.append(member)
+    return case.OtherBody(other, np.flatnonzero(member))
 
 
 def read_contact(
@@ -236,36 +266,27 @@ def read_contact(
     conditions: Sequence[Conditions],
     context: Context,
 ) -> case.Contact:
+    """Return the contact of one [[contact]] table, and add its sides to the bodies' conditions."""
     key = f"contact[{index}]"
-    name = str(index) if table.name is None else table.name
-    body, member = select_one(table.on, outlines, f"{key}.on")
-    conditions[body].touching.append(member)
-    own = ROUND[context.dimension]
-    foreign = ROUND[5 - context.dimension]
-    if getattr(table, foreign) is not None:
-        raise BadKeyError(
-            f"{key}.{foreign}", f"the geometry has {context.dimension} dimensions. Write {own}."
-        )
-    cracks = [outline.mesh.crack_elements for outline in outlines.values()]
-    faces = _faces(table, cracks[body][member], key) if cracks[body][member].any() else None
-    where = key if faces else f"{key}.{_only(table, ('plane', 'clearance', own, 'against'), key)}"
-    obstacle: Obstacle
-    if faces:
-        obstacle = faces
-    elif table.plane is not None:
-        obstacle = _plane(table.plane, where, context)
-    elif table.clearance is not None:
-        obstacle = case.Clearance(context.field(table.clearance, where, SPACE_TIME))
-    elif (ball := table.circle or table.sphere) is not None:
-        center = read_vector(ball.center, f"{where}.center", TIME, context)
-        obstacle = case.Circle(center, context.field(ball.radius, f"{where}.radius", TIME))
+    body, member = _select_on_one_body(table.on, outlines, f"{key}.on")
+    conditions[body].contact_sides.append(member)
+    d = context.dimension
+    for dimension, name in case.CIRCLE_KEYS.items():
+        if dimension != d and getattr(table, name) is not None:
+            raise BadKeyError(
+                f"{key}.{name}", f"the geometry has {d} dimensions. Write {case.CIRCLE_KEYS[d]}."
+            )
+    on_cracks = list(outlines.values())[body].mesh.crack_elements[member]
+    obstacle: _Obstacle
+    if on_cracks.any():
+        obstacle = _read_crack_faces(table, on_cracks, key)
     else:
-        other, facing = select_one(table.against or (), outlines, where)
-        if other == body:
-            raise BadKeyError(where, "a body cannot touch itself. Name a side of another body.")
-        if cracks[other][facing].any():
-            raise BadKeyError(where, "nothing reaches into a crack. Name a side of the boundary.")
-        conditions[other].touching.append(facing)
-        obstacle = case.OtherBody(other, np.flatnonzero(facing))
-    friction = _friction(table.friction, f"{key}.friction")
-    return case.Contact(key, body, np.flatnonzero(member), obstacle, friction, name)
+        obstacle = _read_obstacle(table, key, body, outlines, conditions, context)
+    return case.Contact(
+        key=key,
+        body=body,
+        elements=np.flatnonzero(member),
+        obstacle=obstacle,
+        friction=_read_friction(table.friction, f"{key}.friction"),
+        name=str(index) if table.name is None else table.name,
+    )

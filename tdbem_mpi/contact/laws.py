@@ -1,177 +1,268 @@
-"""The contact problem of one step, which all the solvers share.
+"""Contact laws: frictionless contact, Coulomb and Tresca friction, and the interface for others.
 
-Multipliers are tractions, (points, width): the pressure, and with friction the shear along each
-tangent. With y = free + compliance @ multipliers, which holds the gap and then the slip, a solution
-is a fixed point of multipliers -> project(multipliers - r y), for any r > 0.
+Every law is Signorini's condition for the pressure p, with a bound on the shear traction q:
+
+    gap >= 0,   p >= 0,   p gap = 0,      |q| <= coefficient p + tresca.
+
+Below the bound a point sticks. At the bound it may slip, and q opposes the slip. With tresca = 0
+the admissible tractions form the Coulomb cone, and with coefficient = 0 Tresca's cylinder.
+
+    ContactLaw     the parameters of one [[contact]] table; part of the case, and never changed
+    LawState       what a law remembers from step to step, and its checkpoint
+    FrictionCone   the admissible tractions of one step, with the projection onto them
+
+The solvers see only the `FrictionCone`. Its compiled projection and the derivative of that are in
+projection.py, since this module is imported with every case and must load no compiler.
+
+To add a law, subclass `ContactLaw` in a file of its own, decorate it with `register`, import that
+file in contact/__init__.py, and add its keys to casefile/schema.py.
 """
 
-import math
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.contact.constraints import Csr
-from tdbem_mpi.runtime.compiled import inlined, inner, kernel
+from tdbem_mpi.model.case import Contact, Material, Method
 
-_FREE_ROUNDS = 6
+if TYPE_CHECKING:
+    from tdbem_mpi.contact.constraints import Constraints
+
+# How often the set of points with Tresca friction may grow, before it may only shrink. By trial.
+_GROWING_ROUNDS = 6
 
 
-class Law(NamedTuple):
-    """Arrays (points,). The shear is at most coulomb * pressure + tresca.
+class FrictionCone(NamedTuple):
+    """The admissible tractions at some constraints in one step. All arrays are (constraints,).
 
-    With slip weakening the coefficient is max(coulomb - drop |slip|, floor), for the step's slip.
+    The pressure is not negative, and the shear is at most coefficient * pressure + tresca. Where
+    the coefficient depends on the slip s of the step, it is max(coefficient - slope |s|, floor).
     """
 
-    coulomb: Floats
-    tresca: Floats
-    drop: Floats = np.zeros(0)  # both are empty without weakening
-    floor: Floats = np.zeros(0)
+    coefficient: Floats  # Coulomb's friction coefficient, for a step without slip
+    tresca: Floats  # the part of the bound that does not depend on the pressure; a traction
+    slope: Floats = np.zeros(0)  # per length; empty if no coefficient depends on the slip
+    floor: Floats = np.zeros(0)  # the lowest coefficient; empty if `slope` is
 
-    def at(self, points: Any) -> "Law":
-        return Law(*(values[..., points] if values.size else values for values in self))
+    @property
+    def has_friction(self) -> bool:
+        """Whether any of the constraints can carry a shear traction."""
+        return bool(self.coefficient.any() or self.tresca.any())
+
+    def at(self, constraints: Ints | slice) -> "FrictionCone":
+        """Return the cone of a subset of the constraints."""
+        coefficient = self.coefficient[constraints]
+        tresca = self.tresca[..., constraints]
+        if not self.slope.size:
+            return FrictionCone(coefficient, tresca)
+        return FrictionCone(coefficient, tresca, self.slope[constraints], self.floor[constraints])
+
+    def with_tresca_at(self, mask: Bools) -> "FrictionCone":
+        """Return the cone in which Tresca's bound acts only where `mask` (..., constraints) is."""
+        return self._replace(tresca=self.tresca * mask)
 
     def project(self, trial: Floats) -> Floats:
-        """Onto the tractions that are admissible without slip; `trial` is (..., points, width)."""
-        result = np.empty_like(trial)
-        pressure = result[..., 0] = np.maximum(trial[..., 0], 0)
+        """Return Uzawa's projection of `trial` tractions (..., constraints, components).
+
+        A negative pressure becomes 0: this is the paper's pr_C. The shear is then scaled back onto
+        the Coulomb cone of that pressure, with the coefficient of a step without slip.
+        """
+        projected = np.empty_like(trial)
+        pressure = np.maximum(trial[..., 0], 0)
+        projected[..., 0] = pressure
         if trial.shape[-1] > 1:
             shear = trial[..., 1:]
-            bound = (self.coulomb * pressure + self.tresca)[..., None]
+            bound = (self.coefficient * pressure + self.tresca)[..., None]
             size = np.sqrt((shear * shear).sum(axis=-1, keepdims=True))
-            result[..., 1:] = np.where(
-                size > bound, shear / np.maximum(size, 1e-300) * bound, shear
-            )
-        return result
-
-    def only(self, closed: Bools) -> "Law":
-        """With Tresca's friction at the `closed` points alone."""
-        return self._replace(tresca=self.tresca * closed)
+            on_cone = shear / np.maximum(size, 1e-300) * bound
+            projected[..., 1:] = np.where(size > bound, on_cone, shear)
+        return projected
 
 
-@inlined
-def shear_of(traction: Floats) -> float:
-    square = 0.0
-    for a in range(1, traction.size):
-        square += traction[a] ** 2
-    return math.sqrt(square)
+class LawState(Protocol):
+    """The internal variables of one kind of contact law during a run, for all contacts."""
+
+    def cone(self, cone: FrictionCone, constraints: "Constraints") -> FrictionCone:
+        """Return the `cone` of all constraints, with this law's parameters for the coming step.
+
+        The contact search has already placed the `constraints` for that step.
+        """
+
+    def advance(self, slip: Floats) -> None:
+        """Update the state with the slip (contact points, d - 1) of the step just solved."""
+
+    def checkpoint(self) -> dict[str, Floats]:
+        """Return the datasets, by name, from which `restore` recovers the present state."""
+
+    def restore(self, file: Mapping[str, Any]) -> None:
+        """Read the state from an open result or checkpoint."""
 
 
-@inlined
-def limit_shear(traction: Floats, bound: float) -> None:
-    shear = shear_of(traction)
-    for a in range(1, traction.size if shear > bound else 0):
-        traction[a] = traction[a] / shear * bound
+class ContactLaw:
+    """The law of one contact. The defaults of this base class describe frictionless contact."""
+
+    # Its keys in a `friction` table, as its constructor orders them. The first selects the law.
+    KEYS: ClassVar[tuple[str, ...]] = ()
+
+    distance: Any = None  # ALIAS
+    dynamic: Any = 0.0  # ALIAS
+
+    @property
+    def value(self) -> float:  # ALIAS
+        return max(self.static_bound())
+
+    @property
+    def law(self) -> str:  # ALIAS
+        return self.KEYS[0]
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], key: str) -> "ContactLaw":
+        """Return the law for the given entries of the `friction` table named `key`, or refuse."""
+        return cls(*(table[name] for name in cls.KEYS))
+
+    @classmethod
+    def make_state(
+        cls, laws: Sequence["ContactLaw"], contact_index: Ints, points: int
+    ) -> LawState | None:
+        """Return the initial state of this kind of law, or None if it has no memory.
+
+        `laws` has the law of every contact, of whatever kind. `contact_index` (constraints,) is
+        each constraint's contact, and `points` is the number of all contact points.
+        """
+        return None
+
+    def static_bound(self) -> tuple[float, float]:
+        """Return Coulomb's coefficient and Tresca's bound for surfaces that have not yet slid."""
+        return 0.0, 0.0
+
+    @property
+    def has_friction(self) -> bool:
+        """Whether the contact can carry a shear traction."""
+        return any(self.static_bound())
+
+    def check_method(self, method: Method, key: str) -> None:
+        """Refuse a `method` that cannot solve this law. `key` names the `friction` table."""
+
+    @property
+    def softening(self) -> str | None:
+        """How the contact loses strength as it slides, as a clause for messages; None if never."""
+        return None
+
+    def process_zone_length(self, material: Material, pressure: float) -> float:
+        """Return the length behind a front of slip over which the contact loses its strength."""
+        return np.inf
 
 
-@inlined
-def coefficient(law: Law, i: int, y: Floats) -> float:
-    """Coulomb's at point i, whose gap and slip are `y`."""
-    if not law.drop.size:
-        return float(law.coulomb[i])
-    return float(max(law.coulomb[i] - law.drop[i] * shear_of(y), law.floor[i]))
+LAWS: list[type[ContactLaw]] = []  # the laws that a `friction` table can select
+_Law = TypeVar("_Law", bound=type[ContactLaw])
 
 
-@inner
-def _uzawa_step(x: Floats, y: Floats, rates: Floats, law: Law, found: Floats) -> None:
-    for i in range(len(x)):
-        for a in range(x.shape[1]):
-            found[i, a] = x[i, a] - rates[i, a] * y[i, a]
-        found[i, 0] = max(found[i, 0], 0.0)
-        limit_shear(found[i], coefficient(law, i, y[i]) * found[i, 0] + law.tresca[i])
+def register(law: _Law) -> _Law:
+    """A class decorator that lets case files select a contact law by its `KEYS`."""
+    LAWS.append(law)
+    return law
 
 
-@kernel
-def uzawa_step(x: Floats, y: Floats, rates: Floats, law: Law) -> Floats:
-    """project(x - rates y), with the friction of the slips in y. All are (points, width)."""
-    found = np.empty(x.shape)
-    _uzawa_step(x, y, rates, law, found)
-    return found
+@dataclass(frozen=True)
+class Frictionless(ContactLaw):
+    """Signorini's condition alone, without shear: the law of a contact that has no `friction`."""
 
 
-class StepSolver(Protocol):
-    def __call__(
-        self, compliance: Csr, free: Floats, law: Law, start: Floats
-    ) -> tuple[Floats, int]:
-        """The multipliers, and the number of iterations."""
+@register
+@dataclass(frozen=True)
+class Coulomb(ContactLaw):
+    """Coulomb friction: the traction lies in the Coulomb cone |shear| <= coefficient * pressure."""
+
+    KEYS = ("coulomb",)
+
+    coefficient: float
+
+    def static_bound(self) -> tuple[float, float]:
+        return self.coefficient, 0.0
 
 
-class Posed(Protocol):
-    """A step's problem, but for its law."""
+@register
+@dataclass(frozen=True)
+class Tresca(ContactLaw):
+    """Tresca friction: |shear| <= bound wherever the bodies touch, whatever the pressure."""
 
-    def solve(self, law: Law, start: Floats) -> tuple[Floats, int]:
-        """As `StepSolver`."""
+    KEYS = ("tresca",)
 
-    def scaled_gaps(self, traction: Floats) -> Floats:
-        """Those of the last solution, which has this `traction`, in units of a pressure."""
+    bound: float
 
-
-@kernel
-def rows_of(compliance: Csr, rows: Ints, free: Floats, x: Floats) -> Floats:
-    """Some rows of free + compliance @ x, for flat vectors."""
-    y = np.empty(rows.size)
-    for i, row in enumerate(rows):
-        total = free[row]
-        for k in range(compliance.starts[row], compliance.starts[row + 1]):
-            total += compliance.values[k] * x[compliance.columns[k]]
-        y[i] = total
-    return y
+    def static_bound(self) -> tuple[float, float]:
+        return 0.0, self.bound
 
 
-@kernel
-def stiffness(compliance: Csr, width: int) -> Floats:
-    """One over the compliance of each point on its own, (points,)."""
-    own = np.zeros((compliance.starts.size - 1) // width)
-    for row in range(width * own.size):
-        for k in range(compliance.starts[row], compliance.starts[row + 1]):
-            if compliance.columns[k] == row:
-                own[row // width] = max(own[row // width], compliance.values[k])
-    for point in range(own.size):
-        own[point] = 1 / own[point]
-    return own
+def law_of(contact: Contact) -> ContactLaw:
+    """Return the law of a contact, which is `Frictionless` if the case gives it no friction."""
+    return cast(ContactLaw, contact.friction or Frictionless())
 
 
-class WithCompliance(NamedTuple):
-    """A `Posed` problem."""
-
-    solver: StepSolver
-    compliance: Csr
-    free: Floats
-
-    def solve(self, law: Law, start: Floats) -> tuple[Floats, int]:
-        return self.solver(self.compliance, self.free, law, start)
-
-    def scaled_gaps(self, traction: Floats) -> Floats:
-        width = self.free.shape[1]
-        normal_rows = np.arange(0, self.free.size, width)
-        gaps = rows_of(self.compliance, normal_rows, self.free.ravel(), traction.ravel())
-        return np.asarray(stiffness(self.compliance, width) * gaps)
+def conflicting_keys() -> dict[str, tuple[str, ...]]:
+    """Map the key that selects each law in a `friction` table to the keys of all other laws."""
+    return {
+        law.KEYS[0]: tuple(key for other in LAWS if other is not law for key in other.KEYS)
+        for law in LAWS
+    }
 
 
-def settle(problem: Posed, law: Law, corners: Ints, start: Floats) -> tuple[Floats, int]:
-    """Solve a step. Tresca's bound ignores the pressure, but must not act across an open gap.
+def static_cone(contacts: Sequence[Contact], contact_index: Ints) -> FrictionCone:
+    """Return the cone before any sliding, at points that belong to the contacts `contact_index`."""
+    bounds = np.array([law_of(contact).static_bound() for contact in contacts], float)
+    coefficient, tresca = bounds.reshape(-1, 2).T
+    return FrictionCone(coefficient[contact_index], tresca[contact_index])
 
-    So it acts on a set of points, which is corrected until it is the pressed set. Where friction
-    itself opens a point there is no such set; in the end the set only shrinks.
-    `corners` (count, 2) are points that share a node. A node that touches both walls is left out:
-    it is held without friction, and each wall's shear could glue it to the other wall.
+
+def initial_states(contacts: Sequence[Contact], contact_index: Ints, points: int) -> list[LawState]:
+    """Return a new state for each kind of law among the `contacts` that has a memory.
+
+    `contact_index` (constraints,) is each constraint's contact; `points` counts the contact points.
     """
-    if not np.count_nonzero(law.tresca):
-        return problem.solve(law, start)
-    rough = law.tresca > 0
+    laws = [law_of(contact) for contact in contacts]
+    kinds = dict.fromkeys(type(law) for law in laws)
+    states = [kind.make_state(laws, contact_index, points) for kind in kinds]
+    return [state for state in states if state is not None]
+
+
+def solve_with_tresca_set(
+    solve: Callable[[FrictionCone, Floats], tuple[Floats, int]],
+    scaled_gaps: Callable[[Floats], Floats],
+    cone: FrictionCone,
+    corners: Ints,
+    traction: Floats,
+) -> tuple[Floats, int]:
+    """Solve a step's contact problem, so that Tresca friction acts only on points in contact.
+
+    Tresca's bound ignores the pressure, and would act across an open gap too. So it is applied to
+    a set of points, which is corrected until it equals the active set. Where friction itself opens
+    a point there is no such set; after some rounds the set may therefore only shrink.
+
+    `solve(cone, guess)` returns tractions and its number of iterations, as this function does.
+    `scaled_gaps(traction)` gives the gaps under the last tractions, in units of a pressure.
+    `traction` (constraints, components) is the first guess. `corners` (count, 2) are pairs of
+    constraints at one node. A node that touches both walls of a corner gets no Tresca friction:
+    it is held without it, and each wall's shear could glue it to the other wall.
+    """
+    if not np.count_nonzero(cone.tresca):
+        return solve(cone, traction)
+    frictional = cone.tresca > 0
+    threshold = 1e-8 * cone.tresca.max()  # a pressure that is above rounding errors
+    tresca_set = frictional & (scaled_gaps(0 * traction) < -threshold)
+    other = corners[:, ::-1]
     total = 0
-    faint = 1e-8 * law.tresca.max()  # above rounding
-    closed = rough & (problem.scaled_gaps(0 * start) < -faint)
-    for attempt in range(closed.size + _FREE_ROUNDS + 1):
-        start, iterations = problem.solve(law.only(closed), start)
+    for attempt in range(tresca_set.size + _GROWING_ROUNDS + 1):
+        traction, iterations = solve(cone.with_tresca_at(tresca_set), traction)
         total += iterations
-        touching = problem.scaled_gaps(start) < faint
-        pressed = start[:, 0] > faint
-        # At a corner the gaps are unique; the pressures are too, unless the other wall is rough.
-        other = corners[:, ::-1]
-        pressed[corners] = (pressed[corners] | closed[other]) & touching[corners] & ~touching[other]
-        pressed &= rough if attempt < _FREE_ROUNDS else closed
-        if np.array_equal(pressed, closed):
+        touching = scaled_gaps(traction) < threshold
+        active = traction[:, 0] > threshold
+        # At a corner the gaps are unique. So are the pressures, unless the other wall has friction.
+        on_one_wall = touching[corners] & ~touching[other]
+        active[corners] = (active[corners] | tresca_set[other]) & on_one_wall
+        active &= frictional if attempt < _GROWING_ROUNDS else tresca_set
+        if np.array_equal(active, tresca_set):
             break
-        closed = pressed
-    return start, total
+        tresca_set = active
+    return traction, total

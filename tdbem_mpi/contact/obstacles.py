@@ -1,4 +1,7 @@
-"""All obstacles of a case, with their constraints and contact points in common arrays."""
+"""All obstacles of a case, with their constraints and contact points in common arrays.
+
+Each [[contact]] table has one obstacle: a rigid plane, profile or circle, or another body.
+"""
 
 from typing import Any
 
@@ -6,15 +9,18 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.contact.constraints import evaluate_gaps, unused_constraints
-from tdbem_mpi.contact.history import ContactHistory, Ledger
-from tdbem_mpi.contact.laws import Law
+from tdbem_mpi.contact.laws import static_cone
 from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, recorded_points
+from tdbem_mpi.contact.recording import ContactHistory, PointMap
 from tdbem_mpi.contact.rigid_obstacles import RigidCircle, RigidPlane, RigidProfile
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
 
+# Two constraints at one node form a corner if the cosine between their normals is below this.
+_CORNER_COSINE = 0.99
 
-def describe(contact: Contact, time: Floats) -> dict[str, Any]:
-    """What a result stores of an obstacle."""
+
+def obstacle_datasets(contact: Contact, time: Floats) -> dict[str, Any]:
+    """Return what a result stores of a contact's obstacle, such as its position at each `time`."""
     match contact.obstacle:
         case Plane() as plane:
             sliding = {} if plane.shift is None else {"shift": plane.path(time)}
@@ -27,162 +33,193 @@ def describe(contact: Contact, time: Floats) -> dict[str, Any]:
     return {}
 
 
-def _touching_nodes(case: Case) -> Ints:
+def _concatenate(arrays: list[Any], dtype: Any = float, *row_shape: int) -> Any:
+    """Concatenate arrays along their first axis, also if the list is empty."""
+    return np.concatenate([np.zeros((0, *row_shape), dtype), *arrays])
+
+
+def _contact_nodes(case: Case) -> Ints:
+    """Return the sorted nodes of all sides that may touch, numbered over all bodies."""
     others = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
     sides: list[Contact | OtherBody] = [*case.contacts, *others]
     nodes = [
-        case.bodies[s.body].mesh.elements[s.elements] + case.node_starts[s.body] for s in sides
+        case.bodies[side.body].mesh.elements[side.elements].ravel() + case.node_starts[side.body]
+        for side in sides
     ]
-    return np.unique(_joined([array.ravel() for array in nodes], np.int64))
+    return np.unique(_concatenate(nodes, np.int64))
 
 
-def _joined(arrays: list[Any], dtype: Any = float, *shape: int) -> Any:
-    return np.concatenate([np.zeros((0, *shape), dtype), *arrays])
+def _other_body_is_slave(obstacle: Obstacle) -> bool:
+    """Return whether a contact's constraints lie on the side that it names with `against`."""
+    return obstacle.resolved is not obstacle.recorded
 
 
-def _make_all(case: Case, nodes: Ints) -> list[Obstacle]:
-    found: list[Obstacle] = []
-    point = 0
-    hidden = sum(recorded_points(case, contact).count for contact in case.contacts)
+def _make_obstacles(case: Case, nodes: Ints) -> list[Obstacle]:
+    """Return the obstacle of each contact, with its points numbered as in a `PointMap`."""
+    obstacles: list[Obstacle] = []
+    first = 0
+    first_unrecorded = sum(recorded_points(case, contact).count for contact in case.contacts)
     for contact in case.contacts:
+        obstacle: Obstacle
         match contact.obstacle:
             case Plane() as plane:
-                found.append(RigidPlane(case, contact, plane, nodes, point))
+                obstacle = RigidPlane(case, contact, plane, nodes, first)
             case Clearance() as profile:
-                found.append(RigidProfile(case, contact, profile, nodes, point))
+                obstacle = RigidProfile(case, contact, profile, nodes, first)
             case Circle() as circle:
-                found.append(RigidCircle(case, contact, circle, nodes, point))
+                obstacle = RigidCircle(case, contact, circle, nodes, first)
             case OtherBody() as against:
-                found.append(ElasticBody(case, contact, against, nodes, point, hidden))
-        point += found[-1].recorded.count
-        hidden += found[-1].resolved.count * (found[-1].resolved is not found[-1].recorded)
-    return found
+                obstacle = ElasticBody(case, contact, against, nodes, first, first_unrecorded)
+        obstacles.append(obstacle)
+        first += obstacle.recorded.count
+        if _other_body_is_slave(obstacle):
+            first_unrecorded += obstacle.resolved.count
+    return obstacles
 
 
-def _friction(case: Case, law: str) -> Floats:
-    rough = [contact.friction for contact in case.contacts]
-    return np.array([f.value if f and f.law == law else 0.0 for f in rough])
-
-
-def _make_ledger(case: Case, each: list[Obstacle], starts: Ints) -> Ledger:
-    swapped = np.array([o.resolved is not o.recorded for o in each], dtype=bool)
-    sets = [(index, o.recorded, not swapped[index]) for index, o in enumerate(each)]
-    sets += [(index, o.resolved, True) for index, o in enumerate(each) if swapped[index]]
-    counts = [points.count for _, points, _ in sets]
-    group = np.repeat(np.array([index for index, _, _ in sets], np.int64), counts)
-    own = [
-        starts[index] + np.arange(p.count) if live else np.full(p.count, -1)
-        for index, p, live in sets
+def _make_point_map(case: Case, obstacles: list[Obstacle], starts: Ints) -> PointMap:
+    """`starts` (contacts + 1,) has the first constraint of each obstacle, and then the total."""
+    swapped = np.array([_other_body_is_slave(obstacle) for obstacle in obstacles], dtype=bool)
+    # For each side with contact points: its contact, its points, and whether it is a slave side.
+    sides = [(index, o.recorded, not swapped[index]) for index, o in enumerate(obstacles)]
+    sides += [(index, o.resolved, True) for index, o in enumerate(obstacles) if swapped[index]]
+    contact = _concatenate([np.full(points.count, index) for index, points, _ in sides], np.int64)
+    constraint = [
+        starts[index] + np.arange(points.count) if is_slave else np.full(points.count, -1)
+        for index, points, is_slave in sides
     ]
-    return Ledger(
-        group,
-        _joined([points.weight for _, points, _ in sets]),
-        _joined(own, np.int64),
-        Law(*(_friction(case, law)[group] for law in ("coulomb", "tresca"))),
-        np.zeros(group.size),
-        np.zeros((group.size, 2, case.dimension)),
-        np.repeat(np.arange(len(each)), np.diff(starts)),
-        np.where(swapped, -1.0, 1.0),
+    return PointMap(
+        contact=contact,
+        weight=_concatenate([points.weight for _, points, _ in sides]),
+        constraint=_concatenate(constraint, np.int64),
+        cone=static_cone(case.contacts, contact),
+        constraint_contact=np.repeat(np.arange(len(obstacles)), np.diff(starts)),
+        sign=np.where(swapped, -1.0, 1.0),
+        largest=np.zeros(contact.size),
+        tangential=np.zeros((contact.size, 2, case.dimension)),
     )
 
 
 class Obstacles:
-    def __init__(self, case: Case) -> None:
-        d = case.dimension
-        self.nodes = _touching_nodes(case)
-        self._each = each = _make_all(case, self.nodes)
-        starts = np.cumsum([0] + [o.resolved.count + o.between.size for o in each])
-        self.ledger = _make_ledger(case, each, starts)
-        group = self.ledger.contact
-        at_points = np.isin(np.arange(starts[-1]), self.ledger.own)
-        weight = _joined([np.r_[o.resolved.weight, o.between] for o in each])
-        compliance = np.array([o.compliance for o in each])[group] * ~at_points
-        local_compliance = compliance * (weight if d == 2 else np.sqrt(weight) / 3)
-        searched = np.array([isinstance(o, ElasticBody) for o in each], dtype=bool)
-        self.searching = bool(searched.any())
-        self.constraints = unused_constraints(weight, local_compliance, d, self.searching)
-        for obstacle, first in zip(each, starts, strict=False):
-            obstacle.attach(self.constraints, int(first))
-        # A contact that is narrower than an element has no area for Tresca's friction to act on.
-        self.law = Law(
-            _friction(case, "coulomb")[group], _friction(case, "tresca")[group] * at_points
-        )
-        self.lenient = np.flatnonzero(searched[group] | ~at_points)
-        self.count = sum(o.recorded.count for o in each)  # of the recorded points
-        self.datasets = {
-            "contact/group": self.ledger.group[: self.count],
-            "contact/weight": self.ledger.weight[: self.count],
-            "contact/nodes": _joined([o.recorded.nodes for o in each], np.int64, d),
-            "contact/normal": _joined([o.normal for o in each], float, d),
-        }
-        self.corners = self._corners()
+    """The obstacles of all contacts, which write their constraints into one set of arrays.
 
-    def _corners(self) -> Ints:
-        """Pairs of constraints at one node that are pushed in different directions, (count, 2)."""
-        nodes = _joined(
-            [o.resolved.nodes for o in self._each], np.int64, self.constraints.frame.shape[1]
-        )
-        pushes = [o.normal if o.resolved is o.recorded else o.resolved.inward for o in self._each]
-        normals = _joined(pushes, float, nodes.shape[1])
+    Attributes:
+        nodes: the contact nodes, which are all that may touch, numbered over all bodies.
+        constraints: for each obstacle, one at each slave point, and then some between the nodes.
+        points: how the contact points belong to the constraints and contacts.
+        recorded_count: the number of contact points that a result stores.
+        datasets: what a result stores of those points once, by name.
+        static_cone: the friction cone at the constraints, before any sliding.
+        has_elastic_body: whether any obstacle is another body, and so needs a contact search.
+        moving: the constraints that change their place or their partner from step to step.
+        corners: (count, 2), pairs of constraints that push one node in different directions.
+    """
+
+    def __init__(self, case: Case) -> None:
+        self._d = d = case.dimension
+        self.nodes = _contact_nodes(case)
+        self._obstacles = obstacles = _make_obstacles(case, self.nodes)
+        starts = np.cumsum([0] + [o.resolved.count + o.between.size for o in obstacles])
+        self.points = _make_point_map(case, obstacles, starts)
+        contact = self.points.constraint_contact
+        between_nodes = ~np.isin(np.arange(starts[-1]), self.points.constraint)
+        is_body = np.array([isinstance(o, ElasticBody) for o in obstacles], dtype=bool)
+        self.has_elastic_body = bool(is_body.any())
+        self.moving = np.flatnonzero(is_body[contact] | between_nodes)
+
+        # A constraint between the nodes indents the boundary as a punch of about its size would.
+        weight = _concatenate([np.r_[o.resolved.weight, o.between] for o in obstacles])
+        punch_size = weight if d == 2 else np.sqrt(weight) / 3
+        compliance = np.array([o.compliance for o in obstacles])[contact]
+        local_compliance = np.where(between_nodes, compliance * punch_size, 0.0)
+        self.constraints = unused_constraints(weight, local_compliance, d, self.has_elastic_body)
+        for obstacle, first in zip(obstacles, starts, strict=False):
+            obstacle.attach(self.constraints, int(first))
+
+        # A contact that is narrower than an element has no area for Tresca's friction to act on.
+        self.static_cone = static_cone(case.contacts, contact).with_tresca_at(~between_nodes)
+        self.corners = self._find_corners()
+        self.recorded_count = sum(o.recorded.count for o in obstacles)
+        self.datasets = {
+            "contact/group": self.points.contact[: self.recorded_count],
+            "contact/weight": self.points.weight[: self.recorded_count],
+            "contact/nodes": _concatenate([o.recorded.nodes for o in obstacles], np.int64, d),
+            "contact/normal": _concatenate([o.normal for o in obstacles], float, d),
+        }
+
+    def _find_corners(self) -> Ints:
+        """Return the pairs (count, 2) of constraints that push one node in different directions."""
+        obstacles = self._obstacles
+        nodes = _concatenate([o.resolved.nodes for o in obstacles], np.int64, self._d)
+        directions = [o.resolved.inward if _other_body_is_slave(o) else o.normal for o in obstacles]
+        normals = _concatenate(directions, float, self._d)
         order = np.lexsort(nodes.T)
         pairs = np.column_stack([order[:-1], order[1:]])
-        same = (nodes[pairs[:, 0]] == nodes[pairs[:, 1]]).all(axis=1)
-        pairs = pairs[same & (normals[pairs].prod(axis=1).sum(axis=1) < 0.99)]
-        return np.sort(self.ledger.own[self.ledger.own >= 0])[pairs]
+        same_node = (nodes[pairs[:, 0]] == nodes[pairs[:, 1]]).all(axis=1)
+        cosines = normals[pairs].prod(axis=1).sum(axis=1)
+        at_points = np.sort(self.points.constraint[self.points.constraint >= 0])
+        return at_points[pairs[same_node & (cosines < _CORNER_COSINE)]]
 
     @property
     def fixed(self) -> bool:
-        """Whether only offsets and motions change in the prepared steps."""
-        return all(obstacle.fixed for obstacle in self._each)
+        """Whether all constraints keep their directions and nodes through the prepared steps."""
+        return all(obstacle.fixed for obstacle in self._obstacles)
 
     def prepare(self, time: Floats) -> None:
-        for obstacle in self._each:
+        """Evaluate the obstacles' given motion for the block of steps between the `time`s."""
+        for obstacle in self._obstacles:
             obstacle.prepare(time)
 
-    def place(self, k: int, before: Floats, increment: Floats) -> None:
-        """As `Obstacle.place`."""
-        for obstacle in self._each:
-            obstacle.place(k, before, increment)
+    def place(self, k: int, displacement: Floats, increment: Floats) -> None:
+        """Search for contact, and set the constraints of step k of the prepared block.
 
-    def unpressed(self, steps: int) -> ContactHistory:
-        """Rows to fill in."""
-        pressed = ContactHistory.zeros(
-            steps, self.ledger.own.size, len(self._each), self.constraints.frame.shape[1]
+        The contact nodes start the step at `displacement` (nodes, d), and would move by
+        `increment` without contact forces.
+        """
+        for obstacle in self._obstacles:
+            obstacle.place(k, displacement, increment)
+
+    def empty_history(self, steps: int) -> ContactHistory:
+        """Return a history of `steps` rows without contact forces, and with the initial normals."""
+        history = ContactHistory.zeros(
+            steps, self.points.contact.size, len(self._obstacles), self._d
         )
-        pressed.normal[:, : self.count] = self.datasets["contact/normal"]
-        return pressed
+        history.normal[:, : self.recorded_count] = self.datasets["contact/normal"]
+        return history
 
-    def at_rest(self) -> ContactHistory:
-        """The row of the undisplaced bodies at the start."""
-        rest = np.zeros((self.nodes.size, self.constraints.frame.shape[1]))
-        pressed = self.unpressed(1)
+    def place_undeformed(self) -> ContactHistory:
+        """Set the constraints for the undeformed bodies at t = 0; return that state as one row."""
+        zero = np.zeros((self.nodes.size, self._d))
+        history = self.empty_history(1)
         self.prepare(np.zeros(2))
-        self.place(0, rest, rest)
-        gaps = self.gaps(np.zeros((self.nodes.max(initial=0) + 1, rest.shape[1])))
-        gaps[self.lenient] = np.maximum(gaps[self.lenient], 0)
-        pressed.gap[0] = np.append(gaps, np.inf)[self.ledger.own]
-        return pressed
+        self.place(0, zero, zero)
+        gaps = self.gaps(np.zeros((self.nodes.max(initial=0) + 1, self._d)))
+        gaps[self.moving] = np.maximum(gaps[self.moving], 0)
+        history.gap[0] = np.append(gaps, np.inf)[self.points.constraint]  # -1 reads the infinity
+        return history
 
     def gaps(self, displacement: Floats) -> Floats:
-        """Those of the constraints as they were last placed, for a displacement of all nodes."""
+        """Return the gaps of the constraints as last placed, for a displacement (all nodes, d)."""
         moved = displacement[self.nodes]
         y = np.empty(self.constraints.motion.shape)
         gaps = np.empty(len(y))
         evaluate_gaps(self.constraints, moved, 0 * moved, False, y, gaps)
         return gaps
 
-    def opposite(self, displacement: Floats) -> tuple[Floats, Ints]:
-        """For displacements (steps, all nodes, d): each recorded point's distance from the other
-        body and the nearest element there; 0 and -1 against a rigid obstacle.
+    def distances_to_other_body(self, displacement: Floats) -> tuple[Floats, Ints]:
+        """Return each recorded point's distance from the other body, and the nearest element there.
+
+        `displacement` is (steps, all nodes, d), and both results are (steps, recorded points).
+        Against a rigid obstacle they are 0 and -1.
         """
-        shape = (len(displacement), self.count)
-        first = 0
+        shape = (len(displacement), self.recorded_count)
         distances = np.zeros(shape)
         elements = np.full(shape, -1)
-        for obstacle in self._each:
-            own = slice(first, first := first + obstacle.recorded.count)
+        first = 0
+        for obstacle in self._obstacles:
+            points = slice(first, first + obstacle.recorded.count)
+            first = points.stop
             if isinstance(obstacle, ElasticBody):
-                distances[:, own], elements[:, own], _ = obstacle.opposite(
-                    displacement[:, self.nodes]
-                )
+                nearest = obstacle.opposite(displacement[:, self.nodes])
+                distances[:, points], elements[:, points], _ = nearest
         return distances, elements

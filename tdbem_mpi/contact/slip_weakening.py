@@ -1,48 +1,111 @@
-"""Slip-weakening friction: the coefficient falls linearly with the path that a point has slid."""
+"""Slip-weakening friction: Coulomb's coefficient falls linearly with the path that a point slides.
+
+    coefficient = static - (static - dynamic) min(path / distance, 1)
+
+The path adds up the slip in whatever direction, so the surface never heals. A step uses the
+coefficient at the middle of its own slip, which makes the law implicit and of second order.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
-from tdbem_mpi.contact.laws import Law
-from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.model.case import Case
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.contact.laws import ContactLaw, FrictionCone, register
+from tdbem_mpi.model.case import Material, Method
+from tdbem_mpi.runtime.messages import BadKeyError
+
+if TYPE_CHECKING:
+    from tdbem_mpi.contact.constraints import Constraints
+
+_DATASET = "contact/path"  # how far each contact point has slid by the last stored step
 
 
-class SlipWeakening:
-    """It keeps the slip paths of the contact points, and gives each step's law."""
+@register
+@dataclass(frozen=True)
+class SlipWeakening(ContactLaw):
+    """Coulomb friction whose coefficient falls from `static` to `dynamic` over a slip distance."""
 
-    def __init__(self, case: Case, obstacles: Obstacles) -> None:
-        self._obstacles = obstacles
-        contact = obstacles.ledger.contact
-        laws = [each.friction for each in case.contacts]
-        self._fall = np.array([f.value - f.dynamic if f and f.distance else 0 for f in laws])[
-            contact
-        ]
-        self._distance = np.array([(f and f.distance) or np.inf for f in laws])[contact]
-        self.path = np.zeros(obstacles.ledger.own.size)
+    KEYS = ("static", "dynamic", "distance")
 
-    def law(self) -> Law:
-        """For the constraints as they are placed. Each has the mean path of the points it presses.
+    static: float
+    dynamic: float
+    distance: float
 
-        A step's friction is that at the middle of its slip.
-        """
-        constraints = self._obstacles.constraints
-        static = self._obstacles.law
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], key: str) -> "SlipWeakening":
+        if any(name not in table for name in cls.KEYS):
+            raise BadKeyError(
+                key,
+                "slip weakening needs static, dynamic and distance. Give all three, or only coulomb"
+                " for a constant coefficient.",
+            )
+        law = cls(table["static"], table["dynamic"], table["distance"])
+        if law.dynamic > law.static:
+            raise BadKeyError(
+                f"{key}.dynamic", f"found {law.dynamic:g}. Give at most static = {law.static:g}."
+            )
+        return law
+
+    @classmethod
+    def make_state(cls, laws: Sequence[ContactLaw], contact_index: Ints, points: int) -> "SlipPath":
+        drop = np.zeros(len(laws))
+        distance = np.full(len(laws), np.inf)
+        for index, law in enumerate(laws):
+            if isinstance(law, cls):
+                drop[index] = law.static - law.dynamic
+                distance[index] = law.distance
+        return SlipPath(drop[contact_index], distance[contact_index], points)
+
+    def static_bound(self) -> tuple[float, float]:
+        return self.static, 0.0
+
+    def check_method(self, method: Method, key: str) -> None:
+        if method.solver == "uzawa-spacetime":
+            raise BadKeyError(
+                key, 'slip weakening must be solved step by step. Set method.solver = "newton".'
+            )
+
+    @property
+    def softening(self) -> str | None:
+        return "friction weakens" if self.dynamic < self.static else None
+
+    def process_zone_length(self, material: Material, pressure: float) -> float:
+        """Return 9 pi / 32 * shear modulus * distance / strength drop, as for a slow front."""
+        shear_modulus = material.density * material.cs**2
+        strength_drop = (self.static - self.dynamic) * pressure
+        return 9 * np.pi / 32 * shear_modulus * self.distance / strength_drop
+
+
+class SlipPath:
+    """The `LawState` of slip weakening: the length of the path that each contact point has slid."""
+
+    def __init__(self, drop: Floats, distance: Floats, points: int) -> None:
+        """`drop` (constraints,) is static - dynamic, and 0 at the constraints of other laws."""
+        self._drop = drop
+        self._distance = distance
+        self._path = np.zeros(points)
+
+    def cone(self, cone: FrictionCone, constraints: "Constraints") -> FrictionCone:
+        """Return the weakened cone. A constraint has the mean path of the points that it loads."""
         most = int(constraints.point_count.max(initial=0))
-        shares = constraints.fraction[:, :most] * (
-            np.arange(most) < constraints.point_count[:, None]
+        used = np.arange(most) < constraints.point_count[:, None]
+        fractions = constraints.fraction[:, :most] * used
+        path = (fractions * self._path[constraints.point[:, :most]]).sum(axis=1)
+        path /= np.maximum(fractions.sum(axis=1), 1e-300)
+        return cone._replace(
+            coefficient=cone.coefficient - self._drop * np.minimum(path / self._distance, 1),
+            slope=self._drop / self._distance / 2,  # the middle of the step's slip counts
+            floor=cone.coefficient - self._drop,
         )
-        paths = (shares * self.path[constraints.point[:, :most]]).sum(axis=1)
-        paths /= np.maximum(shares.sum(axis=1), 1e-300)
-        coulomb = static.coulomb - self._fall * np.minimum(paths / self._distance, 1)
-        drop = self._fall / self._distance / 2
-        return Law(coulomb, static.tresca, drop, static.coulomb - self._fall)
 
-    def slide(self, slip: Floats) -> None:
-        """Add a step's slip (points, d - 1)."""
-        self.path = self.path + np.sqrt(np.einsum("pa,pa->p", slip, slip))
+    def advance(self, slip: Floats) -> None:
+        self._path = self._path + np.sqrt(np.einsum("pa,pa->p", slip, slip))
 
+    def checkpoint(self) -> dict[str, Floats]:
+        return {_DATASET: self._path}
 
-def weakening_of(case: Case, obstacles: Obstacles) -> SlipWeakening | None:
-    weakens = any(contact.friction and contact.friction.distance for contact in case.contacts)
-    return SlipWeakening(case, obstacles) if weakens else None
+    def restore(self, file: Mapping[str, Any]) -> None:
+        self._path = file[_DATASET][()]

@@ -1,6 +1,20 @@
-"""Contact in the time loop: from a step's free solution to its tractions, and back."""
+"""The contact problem of one time step: predict, search, solve for the tractions, and correct.
 
-from typing import Any, Protocol
+`ContactStep.solve` is the algorithm. Its subclasses are the three ways to find the tractions:
+
+    ComplianceStep      condenses the step onto the constraints that may close, and gives that
+                        small problem to Newton's method or to Uzawa's iteration
+    InexactUzawaStep    iterates on the tractions and all dofs together, for very many points
+    ReplayStep          applies tractions that the space-time Uzawa iteration has found before
+
+"Nodes" are the contact nodes, `Obstacles.nodes`. Every rank follows all constraints, and takes the
+same decisions from the same numbers.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,217 +26,340 @@ from tdbem_mpi.contact.constraints import (
     evaluate_gaps,
     nodal_forces,
 )
-from tdbem_mpi.contact.history import record
-from tdbem_mpi.contact.laws import Posed, StepSolver, WithCompliance, settle
+from tdbem_mpi.contact.laws import FrictionCone, LawState, solve_with_tresca_set
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.slip_weakening import SlipWeakening
+from tdbem_mpi.contact.projection import ContactProblem, ContactSolver
+from tdbem_mpi.contact.recording import ContactHistory, record_step
 from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
-from tdbem_mpi.contact.solvers.newton import Newton
-from tdbem_mpi.contact.solvers.uzawa import MAX_ITERATIONS, Iteration, StepUzawa
 from tdbem_mpi.model.case import Case
-from tdbem_mpi.runtime.parallel import Comm
+
+TRACTION_DATASET = "contact/restart"  # the last step's tractions at the constraints
+_ROUNDING = 1e-12  # of the predictor's penetration: a gap above minus this much counts as open
 
 
 class Structure(Protocol):
-    """The bodies, seen at the nodes that may touch. Arrays are (nodes, d); calls are collective."""
+    """The elastic bodies as contact sees them: from forces to displacement increments.
 
-    free: Bools  # False where a support holds a node
+    Both are (nodes, d), at the contact nodes. The methods are collective.
+    """
 
-    def increments(self, forces: Floats | None) -> Floats:
-        """Solve the present step with these forces added to its loads."""
+    free: Bools  # (nodes, d): False where a Dirichlet condition holds a node
+
+    def increments(self, loads: Floats, forces: Floats | None) -> Floats:
+        """Solve the present step under its `loads` and the contact `forces`, and keep the solution.
+
+        Only the structure reads `loads`; the contact step passes them on.
+        """
 
     def response(self, forces: Floats) -> Floats:
-        """What the forces alone add to a step's increments."""
+        """Return the increments that contact `forces` alone cause within one step."""
 
 
-class ContactStep:
-    """Every rank follows all contact points, and takes the same decisions from the same numbers."""
+class _Correction(NamedTuple):
+    """The solution of a step with contact forces."""
+
+    increment: Floats  # (nodes, d): of the displacement, with the rigid-body motion
+    forces: Floats  # (nodes, d)
+    iterations: int
+
+
+class _Candidates(NamedTuple):
+    """The constraints that a solver is given."""
+
+    indices: Ints  # among all constraints
+    corners: Ints  # (count, 2): pairs at one node, as positions in `indices`
+
+
+class ContactStep(ABC):
+    """Solves the time steps of a structure with contact, and holds the contact state between them.
+
+    Attributes:
+        displacement: (nodes, d), at the end of the last step.
+        traction: (constraints, d), in the last step: the pressure, and then the shear.
+        components: how many of those are unknown: d with friction, and otherwise 1.
+        rigid_body_increments: (steps, nodes, d), of the free motion in the prepared block.
+    """
+
+    def __init__(
+        self, case: Case, obstacles: Obstacles, structure: Structure, law_states: Sequence[LawState]
+    ) -> None:
+        """Without `law_states`, every contact keeps its static friction."""
+        self._case = case
+        self.obstacles = obstacles
+        self.structure = structure
+        self._law_states = law_states
+        self._mean_gap = case.method.constraint == "mean"
+        self.components = case.dimension if obstacles.static_cone.has_friction else 1
+        count = obstacles.constraints.weight.size
+        self.displacement = np.zeros(structure.free.shape)
+        self.traction = np.zeros((count, case.dimension))
+        self._is_candidate = np.zeros(count, dtype=bool)
+        self._candidates: _Candidates | None = None  # None until the solver is set up for them
+        self._y = np.empty((count, case.dimension))  # the constrained gap, and the slip
+        self._end_gaps = np.full(count + 1, np.inf)  # the last is read for the constraint -1
+
+    def __getitem__(self, _: int) -> "ContactStep":  # ALIAS
+        return self
+
+    def prepare(self, first_step: int, time: Floats) -> None:
+        """Evaluate the given motions for the block of steps between the `time`s."""
+        self.obstacles.prepare(time)
+        motion = self._case.rigid_body_motion(time, self.obstacles.nodes)
+        self.rigid_body_increments = np.diff(motion, axis=0)
+        self._first_step = first_step
+        self._fixed = self.obstacles.fixed
+        self._candidates = None
+
+    def solve(
+        self, k: int, loads: Floats, out: ContactHistory, keep_penetration: bool = True
+    ) -> Floats | None:
+        """Collective. Solve step k of the prepared block under `loads`, and fill row k of `out`.
+
+        Return the contact forces (nodes, d), or None if nothing touches. The structure is left
+        with the step's solution. With `keep_penetration`, a moving constraint that starts the step
+        inside its obstacle is not pushed out, since that would add energy.
+        """
+        obstacles = self.obstacles
+        constraints = obstacles.constraints
+
+        # 1. Predict the step without contact forces, and search for contact along that motion.
+        increment = self._predict(k, loads)
+        obstacles.place(k, self.displacement, increment)
+        if keep_penetration and obstacles.moving.size:
+            carry_over(constraints, obstacles.moving, self.displacement, self.traction)
+        if not self._fixed:
+            self._clear_candidates()
+        least_gap = self._evaluate_gaps(increment)
+
+        # 2. Ask the contact laws for the admissible tractions.
+        cone = obstacles.static_cone
+        for state in self._law_states:
+            cone = state.cone(cone, constraints)
+
+        # 3. Find the tractions, and solve the step again with their forces.
+        correction = self._correct(k, loads, cone, least_gap)
+
+        # 4. Record the step, and advance the state.
+        out.gap[k] = self._end_gaps[obstacles.points.constraint]
+        if correction is None:
+            forces = None
+            self._clear_candidates()
+            self.traction[:] = 0
+        else:
+            increment, forces, out.iterations[k] = correction
+            points = obstacles.points
+            record_step(constraints, self.traction, self._y, cone, increment, points, out, k)
+            if self._first_step + k == 0:  # a body may start a little inside its obstacle
+                out.obstacle_travel[k] -= min(least_gap, 0)
+        self.displacement = self.displacement + increment
+        for state in self._law_states:
+            state.advance(out.slip[k])
+        return forces
+
+    correct = solve  # ALIAS
+
+    def start_from(self, displacement: Floats, traction: Floats | None) -> None:
+        """Continue from the displacement (all nodes, d), and from earlier tractions if they fit."""
+        self.displacement = displacement[self.obstacles.nodes]
+        if traction is not None and traction.shape == self.traction.shape:
+            self.traction = traction.copy()
+
+    def checkpoint(self) -> dict[str, Floats]:
+        """Return the datasets that `restore` needs, besides the displacement."""
+        datasets = {TRACTION_DATASET: self.traction.copy()}
+        for state in self._law_states:
+            datasets |= state.checkpoint()
+        return datasets
+
+    def restore(self, file: Mapping[str, Any], step: int) -> None:
+        """Continue from the last `step` of an open result or checkpoint."""
+        traction = file[TRACTION_DATASET][()] if TRACTION_DATASET in file else None
+        self.start_from(file["displacement"][step], traction)
+        if step > 0:
+            for state in self._law_states:
+                state.restore(file)
+
+    def _predict(self, k: int, loads: Floats) -> Floats:
+        """Return the displacement increment (nodes, d) of step k without contact forces."""
+        return self.rigid_body_increments[k] + self.structure.increments(loads, None)
+
+    @abstractmethod
+    def _correct(
+        self, k: int, loads: Floats, cone: FrictionCone, least_gap: float
+    ) -> _Correction | None:
+        """Solve step k with contact, or return None if the predictor is already its solution.
+
+        On entry the gaps and slips are those of the predictor, whose least gap is `least_gap`.
+        On return they and `traction` are those of the solution.
+        """
+
+    def _evaluate_gaps(self, increment: Floats) -> float:
+        """Update the gaps and slips for a displacement `increment`, and return the least gap."""
+        constraints = self.obstacles.constraints
+        return evaluate_gaps(
+            constraints, self.displacement, increment, self._mean_gap, self._y, self._end_gaps
+        )
+
+    def _nodal_forces(self) -> Floats:
+        return nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))
+
+    def _penetration(self, least_gap: float) -> float:
+        """Return the deepest penetration among the constraints that a pressure can move."""
+        if least_gap >= 0:
+            return 0.0
+        unmarked = np.zeros(len(self._y), dtype=bool)
+        constraints = self.obstacles.constraints
+        return max(-add_candidates(constraints, self._y, 0.0, self.structure.free, unmarked), 0.0)
+
+    def _clear_candidates(self) -> None:
+        self._is_candidate[:] = False
+        self._candidates = None
+
+    def _add_candidates(self, gap: float) -> bool:
+        """Add the movable constraints whose gap is below `gap`; return whether any are new."""
+        constraints = self.obstacles.constraints
+        least = add_candidates(constraints, self._y, gap, self.structure.free, self._is_candidate)
+        if least == np.inf:
+            return False
+        self._candidates = None
+        return True
+
+    def _list_candidates(self) -> _Candidates:
+        indices = np.flatnonzero(self._is_candidate)
+        corners = self.obstacles.corners
+        among_candidates = corners[self._is_candidate[corners].all(axis=1)]
+        return _Candidates(indices, np.searchsorted(indices, among_candidates))
+
+    def _solve_for_tractions(
+        self,
+        solve: Callable[[FrictionCone, Floats], tuple[Floats, int]],
+        scaled_gaps: Callable[[Floats], Floats],
+        cone: FrictionCone,
+        candidates: _Candidates,
+    ) -> int:
+        """Replace `traction` by the solution on the candidates; return the solver's iterations.
+
+        The last tractions are the first guess. See `solve_with_tresca_set` for the two functions.
+        """
+        indices, corners = candidates
+        guess = self.traction[indices, : self.components]
+        solution, iterations = solve_with_tresca_set(
+            solve, scaled_gaps, cone.at(indices), corners, guess
+        )
+        self.traction = np.zeros(self._y.shape)
+        self.traction[indices, : self.components] = solution
+        return iterations
+
+
+class ComplianceStep(ContactStep):
+    """Finds the tractions from the compliance of the candidates: the constraints that may close."""
 
     def __init__(
         self,
         case: Case,
         obstacles: Obstacles,
         structure: Structure,
-        comm: Comm,
-        joint: InexactUzawa | None = None,
-        weakening: SlipWeakening | None = None,
+        law_states: Sequence[LawState],
+        solver: ContactSolver,
     ) -> None:
-        """With `joint`, that solves the steps, and there is no compliance."""
-        self._joint = joint
-        self.weakening = weakening
-        self.case = case
-        self.obstacles = obstacles
-        self.structure = structure
-        self.comm = comm
-        method = case.method
-        self.law = obstacles.law
-        self.mean = method.constraint == "mean"
-        self.width = case.dimension if self.law.coulomb.any() or self.law.tresca.any() else 1
+        super().__init__(case, obstacles, structure, law_states)
+        self._solver = solver
         self.compliance = Compliance(structure.response, structure.free)
-        self._solver: StepSolver = Newton(method.tolerance, method.max_iterations, comm)
-        if method.solver == "uzawa":
-            limits = method.tolerance or 1e-10, method.max_iterations or MAX_ITERATIONS
-            self._solver = StepUzawa(Iteration(*limits, comm))
-        elif method.solver == "uzawa-spacetime":  # its limits are not those of its rehearsal
-            self._solver = Newton(None, None, comm)
-        count = self.law.coulomb.size
-        self.displacement = np.zeros(structure.free.shape)
-        self.traction = np.zeros((count, case.dimension))  # of the constraints, in their frames
-        self._chosen = np.zeros(count, dtype=bool)  # the constraints that the solver is given
-        self._problem: tuple[Ints, Ints] | None = None  # as from `_pose`
-        self._y = np.empty((count, case.dimension))  # the constrained gaps, and the slip
-        self._gaps = np.full(count + 1, np.inf)  # at the step's end; the last stands for none
-        self.known: tuple[Floats, int] | None = None  # tractions of all steps, and their sweeps
-        self.watcher: Any = None  # if set, it is called after each step
 
-    def restore(self, displacement: Floats, traction: Floats | None) -> None:
-        """Go on from the displacement of all nodes, and an earlier value of `self.traction`."""
-        self.displacement = displacement[self.obstacles.nodes]
-        if traction is not None and traction.shape == self.traction.shape:
-            self.traction = traction.copy()
-
-    def prepare(self, start: int, time: Floats) -> None:
-        """Begin a stretch of steps, from step `start`, between the `time`s."""
-        self.obstacles.prepare(time)
-        self.rigid_body_motion = np.diff(
-            self.case.rigid_body_motion(time, self.obstacles.nodes), axis=0
-        )
-        self.pressed = self.obstacles.unpressed(time.size - 1)
-        self._start = start
-        self._fixed = self.obstacles.fixed
-        self._problem = None
-
-    def rates(self, points: Any) -> Floats | None:
-        """Uzawa's rates, if the case gives rho: the paper multiplies it by a mass matrix."""
-        rho = self.case.method.rho
-        weight = self.obstacles.constraints.weight[points]
-        return rho * self.case.step * weight / (1 + self.mean) if rho else None
-
-    def _measure(self, increment: Floats) -> float:
+    def _correct(
+        self, k: int, loads: Floats, cone: FrictionCone, least_gap: float
+    ) -> _Correction | None:
+        """Solve for the constraints whose gap is below the predictor's deepest penetration, and
+        again with any others that the solution makes penetrate.
+        """
+        penetration = self._penetration(least_gap)
+        if not penetration:
+            return None
         constraints = self.obstacles.constraints
-        return evaluate_gaps(
-            constraints, self.displacement, increment, self.mean, self._y, self._gaps
-        )
-
-    def _apply(self, k: int) -> Floats:
-        forces = nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))
-        return self.rigid_body_motion[k] + self.structure.increments(forces)
-
-    def _pose(self) -> tuple[Ints, Ints]:
-        """Set up the chosen constraints. Return them, and those of them that share a corner."""
-        chosen = np.flatnonzero(self._chosen)
-        corners = self.obstacles.corners
-        if self._joint:
-            self._joint.pose(self.obstacles.constraints, chosen, self.width)
-        else:
-            self._compliance = self.compliance.of(self.obstacles.constraints, chosen, self.width)
-        if isinstance(self._solver, StepUzawa):
-            self._solver.rates = self.rates(chosen)
-        return chosen, np.searchsorted(chosen, corners[self._chosen[corners].all(axis=1)])
-
-    def _settle(self, k: int, posed: Posed, chosen: Ints, corners: Ints) -> None:
-        start = self.traction[chosen, : self.width]
-        self.traction = np.zeros(self._y.shape)
-        found, iterations = settle(posed, self.law.at(chosen), corners, start)
-        self.traction[chosen, : self.width] = found
-        self.pressed.iterations[k] += iterations
-
-    def _choose(self, level: float) -> float:
-        """Add the constraints with a gap below `level`; return the least gap among the new ones."""
-        return add_candidates(
-            self.obstacles.constraints, self._y, level, self.structure.free, self._chosen
-        )
-
-    def _press(self, k: int, depth: float) -> Floats:
-        """Solve for the constraints that are about to close, and for any more that then do."""
-        free = self._y[:, : self.width].copy()
-        closing = -1e-12 * depth
+        free = self._y[:, : self.components].copy()
+        allowed_gap = -_ROUNDING * penetration
+        iterations = 0
         while True:
-            if self._choose(depth) < np.inf or self._problem is None:
-                self._problem = self._pose()
-            chosen, corners = self._problem
-            posed = WithCompliance(self._solver, self._compliance, free[chosen])
-            self._settle(k, posed, chosen, corners)
-            increment = self._apply(k)
-            if self._measure(increment) >= closing or self._choose(closing) == np.inf:
-                return increment
-            self._problem = None
-
-    def _press_jointly(self, k: int, joint: InexactUzawa) -> Floats:
-        """Solve for all constraints that a pressure can move. `_y` must be that of free flight."""
-        if self._choose(np.inf) < np.inf or self._problem is None:
-            self._problem = self._pose()
-        chosen, corners = self._problem
-        joint.begin(self._y[chosen, : self.width])
-        self._settle(k, joint, chosen, corners)
-        forces = nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))
-        increment = self.rigid_body_motion[k] + joint.equations.accept(joint.x, forces)
-        self._measure(increment)
-        return np.asarray(increment)
-
-    def _depth(self, least: float) -> float:
-        """How far the free solution enters the obstacles, at points that a pressure can move."""
-        if least >= 0:
-            return 0.0
-        unmarked = np.zeros(len(self._y), dtype=bool)
-        return max(
-            -add_candidates(
-                self.obstacles.constraints, self._y, 0.0, self.structure.free, unmarked
-            ),
-            0.0,
-        )
-
-    def correct(self, k: int) -> None:
-        """Collective. Leave the structure with the solution of the stretch's step k."""
-        obstacles = self.obstacles
-        out = self.pressed
-        loaded = True
-        # The solution without contact shows whether there is any, and guides a search.
-        lasting = (
-            self._joint and not obstacles.searching and self._start + k and self.traction.any()
-        )
-        increment = self.rigid_body_motion[k] + (0 if lasting else self.structure.increments(None))
-        obstacles.place(k, self.displacement, increment)
-        if self.weakening:
-            self.law = self.weakening.law()
-        if obstacles.lenient.size:
-            carry_over(obstacles.constraints, obstacles.lenient, self.displacement, self.traction)
-        if not self._fixed:
-            self._chosen[:] = False
-            self._problem = None
-        least = self._measure(increment)
-        if self.known is not None:
-            self.traction = self.known[0][self._start + k]
-            out.iterations[k] = self.known[1]
-            increment = self._apply(k)
-            self._measure(increment)
-        elif self._joint and (lasting or self._depth(least)):
-            if not lasting:
-                self._measure(self.rigid_body_motion[k])
-            increment = self._press_jointly(k, self._joint)
-        elif depth := self._depth(least):
-            increment = self._press(k, depth)
-        else:
-            self._chosen[:] = False
-            self.traction[:] = 0
-            self._problem = None
-            loaded = False
-        out.gap[k] = self._gaps[obstacles.ledger.own]
-        if loaded:
-            record(
-                obstacles.constraints,
-                self.traction,
-                self._y,
-                self.law,
-                increment,
-                obstacles.ledger,
-                out,
-                k,
+            self._add_candidates(penetration)
+            if self._candidates is None:
+                self._candidates = self._list_candidates()
+                indices = self._candidates.indices
+                self._matrix = self.compliance.of(constraints, indices, self.components)
+                self._weight = constraints.weight[indices]
+            problem = ContactProblem(self._matrix, free[self._candidates.indices], self._weight)
+            iterations += self._solve_for_tractions(
+                partial(self._solver.solve, problem), problem.scaled_gaps, cone, self._candidates
             )
-            if self._start + k == 0:  # a body may start a little inside its obstacle
-                out.pushed[k] -= min(least, 0)
-        self.displacement = self.displacement + increment
-        if self.weakening:
-            self.weakening.slide(out.slip[k])
-        if self.watcher:
-            self.watcher()
+            forces = self._nodal_forces()
+            increment = self.rigid_body_increments[k] + self.structure.increments(loads, forces)
+            least_gap = self._evaluate_gaps(increment)
+            if least_gap >= allowed_gap or not self._add_candidates(allowed_gap):
+                return _Correction(increment, forces, iterations)
+
+
+class InexactUzawaStep(ContactStep):
+    """Finds the tractions of all constraints together with the dofs, and needs no compliance."""
+
+    def __init__(
+        self,
+        case: Case,
+        obstacles: Obstacles,
+        structure: Structure,
+        law_states: Sequence[LawState],
+        solver: InexactUzawa,
+    ) -> None:
+        super().__init__(case, obstacles, structure, law_states)
+        self._solver = solver
+
+    def _skips_predictor(self, k: int) -> bool:
+        """Return whether step k can save the solve without contact forces.
+
+        That solve only shows whether anything touches, and guides the search between bodies.
+        """
+        if self.obstacles.has_elastic_body or self._first_step + k == 0:
+            return False
+        return bool(self.traction.any())
+
+    def _predict(self, k: int, loads: Floats) -> Floats:
+        if self._skips_predictor(k):
+            return np.array(self.rigid_body_increments[k])
+        return super()._predict(k, loads)
+
+    def _correct(
+        self, k: int, loads: Floats, cone: FrictionCone, least_gap: float
+    ) -> _Correction | None:
+        solver = self._solver
+        if not self._skips_predictor(k):
+            if not self._penetration(least_gap):
+                return None
+            self._evaluate_gaps(self.rigid_body_increments[k])  # the gaps if all dofs are zero
+        self._add_candidates(np.inf)
+        if self._candidates is None:
+            self._candidates = self._list_candidates()
+            solver.set_up(self.obstacles.constraints, self._candidates.indices, self.components)
+        solver.begin_step(loads, self._y[self._candidates.indices, : self.components])
+        iterations = self._solve_for_tractions(
+            solver.solve, solver.scaled_gaps, cone, self._candidates
+        )
+        increment = self.rigid_body_increments[k] + solver.finish_step()
+        self._evaluate_gaps(increment)
+        return _Correction(increment, self._nodal_forces(), iterations)
+
+
+class ReplayStep(ContactStep):
+    """Applies the tractions that the space-time Uzawa iteration has found for all steps at once."""
+
+    def __init__(
+        self, case: Case, obstacles: Obstacles, structure: Structure, tractions: Floats, sweeps: int
+    ) -> None:
+        """`tractions` is (steps, constraints, d). Every step reports the `sweeps` as iterations."""
+        super().__init__(case, obstacles, structure, law_states=())
+        self._tractions = tractions
+        self._sweeps = sweeps
+
+    def _correct(self, k: int, loads: Floats, cone: FrictionCone, least_gap: float) -> _Correction:
+        self.traction = self._tractions[self._first_step + k]
+        forces = self._nodal_forces()
+        increment = self.rigid_body_increments[k] + self.structure.increments(loads, forces)
+        self._evaluate_gaps(increment)
+        return _Correction(increment, forces, self._sweeps)

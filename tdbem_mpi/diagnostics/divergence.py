@@ -1,4 +1,4 @@
-"""Watches a run for a blow-up. What can wait for the end is in review/."""
+"""The check during a run that its solution has not blown up."""
 
 import numpy as np
 from mpi4py import MPI
@@ -9,13 +9,14 @@ from tdbem_mpi.errors import SolverError
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.rigid_body import mass_properties
 from tdbem_mpi.runtime.parallel import Comm
-from tdbem_mpi.solver.time_loop import Forcing, StepBlock
 
-_GROWTH = 50  # times all that has driven the bodies so far; a pulse that focuses reaches about 2
+_GROWTH = 50  # times the scaled sum of the loads so far; a pulse that focuses reaches about 2
 
 
-def _leverage(mesh: Mesh) -> float:
-    """Long steps turn a small force into a large increment, most of all on a thin or free body."""
+def _amplification(mesh: Mesh) -> float:
+    """Return about how much larger than a scaled load its increment can be, on a mesh in units of
+    cP dt. Long steps turn a small force into a large increment, most of all on a thin or free body.
+    """
     d = mesh.dimension
     narrowest = (mesh.measures / mesh.diameters ** (d - 2)).min()
     lightness = len(mesh.points) / mass_properties(mesh).volume if mesh.bounded and d == 3 else 1
@@ -23,32 +24,40 @@ def _leverage(mesh: Mesh) -> float:
 
 
 class DivergenceCheck:
-    """Each rank looks at its own unknowns."""
+    """Stops a run if a displacement increment exceeds 50 times a scaled sum of the loads so far."""
 
     def __init__(self, dofs: DofMap, comm: Comm) -> None:
         self._comm = comm
-        self._nodal = dofs.row_scale[owned_range(dofs.size, comm.rank, comm.size)] != 0
-        self._leverage = max(_leverage(space.mesh) for space in dofs.spaces)
-        self._driven = 0.0
+        self._is_displacement = dofs.row_scale[owned_range(dofs.size, comm.rank, comm.size)] != 0
+        self._amplification = max(_amplification(space.mesh) for space in dofs.spaces)
+        self._load_sum = 0.0
 
     def resume(self, *state: Floats) -> None:
-        """Collective. Count this rank's parts of a restored state as what has driven the bodies."""
-        self._driven = self._comm.allreduce(sum(np.abs(x).max(initial=0) for x in state), MPI.MAX)
+        """Collective. Start the sum of the loads from the size of the restored dofs in `state`."""
+        local = sum(np.abs(x).max(initial=0) for x in state)
+        self._load_sum = self._comm.allreduce(local, MPI.MAX)
 
-    def check(self, stretch: StepBlock, forcing: Forcing) -> None:
-        """Collective. A step's increment cannot far outgrow all those that the data cause."""
-        increments = np.where(np.isnan(stretch.x), np.inf, stretch.x * self._nodal)
-        data = (
-            forcing.right[: len(stretch.x)],
-            forcing.rigid_body_motion[: len(stretch.x)],
-            increments,
-        )
-        largest = np.array([np.abs(values).max(axis=1, initial=0) for values in data])
+    def check(
+        self,
+        x: Floats,
+        right: Floats,
+        rigid_body_increments: Floats,
+        obstacle_travel: float,
+        end_time: float,
+    ) -> None:
+        """Collective. Raise SolverError if the dofs x of a block of steps have blown up.
+
+        The arrays are (steps, this rank's dofs); `right` is the right-hand side of the loads.
+        `obstacle_travel` is how far the obstacles have pushed the bodies during the block.
+        """
+        increments = np.where(np.isnan(x), np.inf, x * self._is_displacement)
+        arrays = right, rigid_body_increments, increments
+        largest = np.array([np.abs(values).max(axis=1, initial=0) for values in arrays])
         self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        self._driven += largest[:2].sum() + (stretch.contact.pushed.sum() if stretch.contact else 0)
-        if not largest[2].max() <= _GROWTH * self._leverage * self._driven:
+        self._load_sum += largest[:2].sum() + obstacle_travel
+        if not largest[2].max() <= _GROWTH * self._amplification * self._load_sum:
             raise SolverError(
-                f"The solution blew up before t = {forcing.time[len(stretch.x)]:g}. Use"
+                f"The solution blew up before t = {end_time:g}. Use"
                 ' method.formulation = "symmetric", method.constraint = "end" and a time.step'
                 " between 0.25 and 2 times h/cp. In three dimensions, try method.quadrature ="
                 ' "fine", and a lower grading on cracks.'

@@ -1,4 +1,4 @@
-"""The history sum, the first-block solve and the time loop. Private.
+"""A run: the block Toeplitz system, the static start, the time loop and the recorder. Private.
 
-The start from static equilibrium. `start.py` is the way in.
+simulation.py puts the parts together, and time_loop.py marches the steps.
 """

@@ -1,13 +1,11 @@
-"""Turns stretches of steps into the datasets of a result.
+"""The recorder, which turns the solved blocks of steps into the datasets of a result.
 
-The rows of a result's contact datasets.
-
-Bringing the time loop to the last step of a stored run.
+The time loop distributes the dofs over the ranks. The recorder transposes that: each rank keeps
+complete rows, of the steps that are distributed to it cyclically. Row 0 is the initial state.
 """
 
 import json
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,76 +16,45 @@ from tdbem_mpi._version import __version__
 from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.incident_waves import wave_datasets
-from tdbem_mpi.contact.history import ContactHistory
-from tdbem_mpi.contact.obstacles import Obstacles, describe
+from tdbem_mpi.contact.obstacles import Obstacles, obstacle_datasets
+from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.fracture.intensity import IntensityFactors
 from tdbem_mpi.io.balances import reactions
-from tdbem_mpi.io.hdf5 import opened
 from tdbem_mpi.io.migration import at_present_points, contact_totals, missing_rows
 from tdbem_mpi.io.result import OPEN, SLIP, STICK, format_version
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm, CyclicArray, distribute_rows, owned_rows
-from tdbem_mpi.solver.reactions import Motion, Reactions
-from tdbem_mpi.solver.static_start import Start
-from tdbem_mpi.solver.time_loop import Forcing, StepBlock, TimeLoop
+from tdbem_mpi.solver.reactions import Reactions, RigidVelocities
+from tdbem_mpi.solver.static_start import InitialState
+from tdbem_mpi.solver.time_loop import Forcing, StepBlock
 
+Datasets = dict[str, NDArray[Any] | CyclicArray]  # by their names in a result
 
-def contact_rows(
-    obstacles: Obstacles, pressed: ContactHistory, displacement: Floats
-) -> dict[str, Any]:
-    """`displacement` (steps, nodes, d) is that at the end of the same steps."""
-    ledger = obstacles.ledger
-    recorded = slice(obstacles.count)
-    pressure = pressed.traction[:, recorded, 0]
-    gap = pressed.gap[:, recorded]
-    shear = pressed.traction[:, recorded, 1:]
-    slip = pressed.slip[:, recorded]
-    if shear.shape[-1] == 1:  # a curve has one tangent
-        shear = shear[..., 0]
-        slip = slip[..., 0]
-    state = np.where(pressure > 0, np.where(pressed.stuck[:, recorded], STICK, SLIP), OPEN)
-    distance, partner = obstacles.opposite(displacement)
-    resolved = ledger.own >= 0
-    contacts = ledger.sense.size
-    totals = contact_totals(
-        pressed.traction[:, resolved, 0], ledger.group[resolved], ledger.weight[resolved], contacts
-    )
-    return totals | {
-        "iterations": pressed.iterations,
-        "contacts/force": pressed.force,
-        "contact/force": pressed.force.sum(axis=1),
-        "contact/normals": pressed.normal[:, recorded],
-        "contact/pressure": pressure,
-        "contact/shear": shear,
-        "contact/gap": np.where(np.isfinite(gap), gap, distance),
-        "contact/slip": slip,
-        "contact/state": state.astype(np.int8),
-        "contact/partner": np.where(pressure > 0, partner, -1).astype(np.int32),
-    }
-
-
-RESTART = "contact/restart"  # the last step's tractions at the solver's own constraints
-PATH = "contact/path"  # with slip weakening, how far each point has slid by then
+_ROWS_PER_READ = 256  # when a run is resumed; it bounds the memory
 
 
 def _attributes(case: Case, ranks: int) -> dict[str, Any]:
+    """Return the attributes of a result that are known before the run."""
     bodies = []
-    node = 0
-    element = 0
-    for body in case.bodies:
+    first_element = 0
+    for index, body in enumerate(case.bodies):
         mesh = body.mesh
-        gravity = np.add(body.gravity, body.borne_gravity).tolist()
-        bodies.append(
-            vars(body.material)
-            | {"name": body.name, "velocity": body.velocity, "gravity": gravity}
-            | {"spin": body.spin, "borne_gravity": body.borne_gravity}
-            | {"nodes": [node, node := node + len(mesh.points)], "bounded": mesh.bounded}
-            | {"elements": [element, element := element + len(mesh.elements)]}
-            | {"sides": {name: side.tolist() for name, side in mesh.sides.items()}}
-        )
+        entry = vars(body.material) | {
+            "name": body.name,
+            "velocity": body.velocity,
+            "gravity": np.add(body.gravity, body.borne_gravity).tolist(),
+            "spin": body.spin,
+            "borne_gravity": body.borne_gravity,
+            "nodes": case.node_starts[index : index + 2].tolist(),
+            "bounded": mesh.bounded,
+            "elements": [first_element, first_element + len(mesh.elements)],
+            "sides": {name: side.tolist() for name, side in mesh.sides.items()},
+        }
         if mesh.cracks:
-            bodies[-1]["cracks"] = {name: own.tolist() for name, own in mesh.cracks.items()}
-            bodies[-1]["mouths"] = mesh.mouths.tolist()
+            entry["cracks"] = {name: crack.tolist() for name, crack in mesh.cracks.items()}
+            entry["mouths"] = mesh.mouths.tolist()
+        bodies.append(entry)
+        first_element += len(mesh.elements)
     return {
         "format_version": format_version(case),
         "version": __version__,
@@ -99,194 +66,248 @@ def _attributes(case: Case, ranks: int) -> dict[str, Any]:
     }
 
 
-def _fixed_datasets(case: Case) -> dict[str, NDArray[Any]]:
-    starts = case.node_starts
+def _mesh_and_probe_datasets(case: Case) -> dict[str, NDArray[Any]]:
     probes = case.probes
-    elements = [body.mesh.elements + at for body, at in zip(case.bodies, starts, strict=False)]
     return {
-        "mesh/points": np.vstack([body.mesh.points for body in case.bodies]),
-        "mesh/elements": np.vstack(elements),
+        "mesh/points": case.all_points,
+        "mesh/elements": case.all_elements,
         "probes/at": np.array([probe.at for probe in probes], float).reshape(-1, case.dimension),
         "probes/body": np.array([probe.body for probe in probes], dtype=np.int64),
         "probes/inside": np.array([probe.element is None for probe in probes], dtype=np.int8),
     }
 
 
-def _probe_terms(case: Case) -> tuple[Ints, Floats]:
-    """The nodes (probes, d) that give each probe on the boundary, and their shares."""
+def _probe_interpolation(case: Case) -> tuple[Ints, Floats]:
+    """Return the nodes and the barycentric coordinates, both (probes, d), of each probe.
+
+    A probe inside a body has coordinates of 0: it is filled in after the run.
+    """
     nodes = np.zeros((len(case.probes), case.dimension), np.int64)
-    shares = np.zeros(nodes.shape)
+    barycentric = np.zeros(nodes.shape)
     for i, probe in enumerate(case.probes):
         if probe.element is not None:
             mesh = case.bodies[probe.body].mesh
             nodes[i] = mesh.elements[probe.element] + case.node_starts[probe.body]
-            shares[i] = probe.barycentric
-    return nodes, shares
+            barycentric[i] = probe.barycentric
+    return nodes, barycentric
+
+
+def _contact_rows(
+    obstacles: Obstacles, history: ContactHistory, displacement: Floats
+) -> dict[str, Any]:
+    """Return the rows of the contact datasets for the steps of a `history`.
+
+    `displacement` (steps, all nodes, d) is that at the end of the same steps.
+    """
+    points = obstacles.points
+    recorded = slice(obstacles.recorded_count)
+    pressure = history.traction[:, recorded, 0]
+    gap = history.gap[:, recorded]
+    shear = history.traction[:, recorded, 1:]
+    slip = history.slip[:, recorded]
+    if shear.shape[-1] == 1:  # in 2D there is one tangent
+        shear = shear[..., 0]
+        slip = slip[..., 0]
+    state = np.where(pressure > 0, np.where(history.stuck[:, recorded], STICK, SLIP), OPEN)
+    distance, partner = obstacles.distances_to_other_body(displacement)
+    slave = points.constraint >= 0
+    contacts = points.sign.size
+    totals = contact_totals(
+        history.traction[:, slave, 0], points.contact[slave], points.weight[slave], contacts
+    )
+    return totals | {
+        "iterations": history.iterations,
+        "contacts/force": history.force,
+        "contact/force": history.force.sum(axis=1),
+        "contact/normals": history.normal[:, recorded],
+        "contact/pressure": pressure,
+        "contact/shear": shear,
+        "contact/gap": np.where(np.isfinite(gap), gap, distance),
+        "contact/slip": slip,
+        "contact/state": state.astype(np.int8),
+        "contact/partner": np.where(pressure > 0, partner, -1).astype(np.int32),
+    }
 
 
 class Recorder:
-    """Each rank keeps whole rows, of the steps that are dealt to it."""
+    """Collects the datasets and attributes of a result, block by block.
+
+    Attributes:
+        attributes: those of the result, by name.
+        histories: the datasets that have a row for each step, by name.
+        velocities: the bodies' rigid velocities.
+        summed_increments: this rank's displacement dofs, summed over the steps so far.
+    """
 
     def __init__(
-        self, case: Case, dofs: DofMap, obstacles: Obstacles, start: Start, comm: Comm
+        self, case: Case, dofs: DofMap, obstacles: Obstacles, initial: InitialState, comm: Comm
     ) -> None:
         self._case = case
         self._dofs = dofs
+        self._obstacles = obstacles
+        self._initial = initial
         self._comm = comm
-        self._own = owned_range(dofs.size, comm.rank, comm.size)
-        self.start = start
-        self.preload = start.right(dofs, self._own)
+        self._owned = owned = owned_range(dofs.size, comm.rank, comm.size)
+        self._is_displacement = dofs.row_scale[owned] != 0
+        self._preload = initial.right_side(dofs, owned)
+        self._probes = _probe_interpolation(case)
+        self._reactions = Reactions(case, dofs, owned, comm)
+        self.velocities = RigidVelocities(case, dofs, owned, comm)
         self.attributes = _attributes(case, comm.size)
-        self.motion = Motion(case, dofs, self._own, comm)
-        self.reactions = Reactions(case, dofs, self._own, comm)
-        self.attributes["supports"] = json.dumps([side.name for side in self.reactions.sides])
-        self.obstacles = obstacles
-        self._probes = _probe_terms(case)
-        self._fixed = _fixed_datasets(case) | obstacles.datasets | wave_datasets(case)
-        self._tips = None
+        self.attributes["supports"] = json.dumps([side.name for side in self._reactions.sides])
+        self._constant = _mesh_and_probe_datasets(case) | obstacles.datasets | wave_datasets(case)
+        self._intensity = None
         if any(body.mesh.cracks for body in case.bodies):
-            self._tips = IntensityFactors(case, self._fixed["contact/nodes"])
-            self._fixed |= self._tips.fixed
-            self.attributes["cracks"] = json.dumps([crack.name for crack in self._tips.cracks])
-        # Running totals: this rank's displacement unknowns, the work and the dissipation.
-        self.moved = np.zeros(self._own.stop - self._own.start)
-        self.work = self.dissipation = 0.0
-        self.restart = np.zeros((0, 0))  # the dataset RESTART
-        self.path: Floats | None = None
-        first = self._boundary_rows(np.zeros((1, dofs.size)), np.zeros(1))
-        first |= contact_rows(
-            obstacles, start.pressed or obstacles.at_rest(), first["displacement"]
-        )
-        first |= {"work": np.zeros(1), "contact/dissipation": np.zeros(1)}
-        first["supports/force"] = self.reactions.at_start(start)
+            self._intensity = IntensityFactors(case, self._constant["contact/nodes"])
+            self._constant |= self._intensity.fixed
+            self.attributes["cracks"] = json.dumps([crack.name for crack in self._intensity.cracks])
+
+        self.summed_increments = np.zeros(owned.stop - owned.start)
+        self._work = 0.0
+        self._dissipation = 0.0
+        self._rows = 0  # recorded so far, on all ranks together
+        first = self._initial_row()
         self.histories = {
             name: CyclicArray.zeros((case.steps + 1, *row.shape[1:]), row.dtype, comm)
             for name, row in first.items()
         }
-        self.rows = 0
-        self.append({name: row[owned_rows(0, comm)] for name, row in first.items()}, 1)
+        self._append({name: row[owned_rows(0, comm)] for name, row in first.items()}, 1)
 
-    def append(self, mine: Mapping[str, NDArray[Any]], count: int) -> None:
-        """Add `count` rows to every history. This rank gives those that are dealt to it."""
+    def _initial_row(self) -> dict[str, Any]:
+        """Return the row of every history at t = 0."""
+        row = self._boundary_rows(np.zeros((1, self._dofs.size)), np.zeros(1))
+        contact = self._initial.contact or self._obstacles.place_undeformed()
+        row |= _contact_rows(self._obstacles, contact, row["displacement"])
+        return row | {
+            "work": np.zeros(1),
+            "contact/dissipation": np.zeros(1),
+            "supports/force": self._reactions.at_start(self._initial),
+        }
+
+    def _append(self, rows: Mapping[str, NDArray[Any]], count: int) -> None:
+        """Add `count` rows to every history. `rows` holds those of them that this rank owns."""
         for name, history in self.histories.items():
-            history.put(self.rows, mine[name])
-        self.rows += count
+            history.put(self._rows, rows[name])
+        self._rows += count
 
     def _boundary_rows(self, values: Floats, time: Floats) -> dict[str, Any]:
-        """`values` (rows, all unknowns) hold the change since the start, beyond free flight."""
+        """Return the rows of the displacement, the traction and the probes at some `time`s.
+
+        `values` (times, all dofs) hold the change since t = 0, in the user's units, and without
+        the free rigid-body motion.
+        """
         dofs = self._dofs
-        nodes, shares = self._probes
-        values = np.column_stack([values, np.zeros(len(values))])  # read by the number -1
+        initial = self._initial
+        nodes, barycentric = self._probes
+        values = np.column_stack([values, np.zeros(len(values))])  # the dof -1 reads this zero
         rigid_body_motion = self._case.rigid_body_motion(time, np.arange(len(dofs.displacement)))
-        displacement = values[:, dofs.displacement] + rigid_body_motion + self.start.displacement
+        displacement = values[:, dofs.displacement] + rigid_body_motion + initial.displacement
         return {
             "displacement": displacement,
-            "traction": values[:, dofs.traction] + self.start.traction,
-            "probes/displacement": (displacement[:, nodes] * shares[..., None]).sum(axis=2),
+            "traction": values[:, dofs.traction] + initial.traction,
+            "probes/displacement": (displacement[:, nodes] * barycentric[..., None]).sum(axis=2),
         }
 
-    def add(self, stretch: StepBlock, forcing: Forcing) -> None:
-        """Collective. Record a stretch."""
-        steps = len(stretch.x)
+    def _work_per_step(self, block: StepBlock, forcing: Forcing) -> Floats:
+        """Collective. Return the work (steps,) of the loads, the supports and contact."""
+        steps = len(block.x)
+        nodal = self._is_displacement
+        forces = block.right + self._preload - forcing.incident[:steps]
+        increments = block.x + forcing.rigid_body_increments[:steps]
+        work = (forces * increments)[:, nodal] @ (1 / self._dofs.row_scale[self._owned][nodal])
+        self._comm.Allreduce(MPI.IN_PLACE, work)
+        return np.asarray(work)
+
+    def add(self, block: StepBlock, forcing: Forcing) -> None:
+        """Collective. Record a `block` of steps that was solved under this `forcing`."""
+        steps = len(block.x)
         comm = self._comm
-        mine = owned_rows(self.rows, self._comm)
-        row_scale = self._dofs.row_scale[self._own]
-        nodal = row_scale != 0
-        moved = self.moved + np.cumsum(stretch.x * nodal, axis=0)
-        values = np.where(nodal, moved, stretch.x * self._dofs.unit[self._own])
-        rows = self._boundary_rows(
-            distribute_rows(values, self.rows, comm), forcing.time[1 : steps + 1][mine]
-        )
+        owned_steps = owned_rows(self._rows, comm)
+        summed = self.summed_increments + np.cumsum(block.x * self._is_displacement, axis=0)
+        values = np.where(self._is_displacement, summed, block.x * self._dofs.unit[self._owned])
+        time = forcing.time[1 : steps + 1][owned_steps]
+        rows = self._boundary_rows(distribute_rows(values, self._rows, comm), time)
 
-        forces = stretch.right + self.preload - forcing.incident[:steps]
-        power = (forces * (stretch.x + forcing.rigid_body_motion[:steps]))[:, nodal] @ (
-            1 / row_scale[nodal]
-        )
-        comm.Allreduce(MPI.IN_PLACE, power)
-        pressed = stretch.contact or self.obstacles.unpressed(steps)
-        work = self.work + np.cumsum(power)
-        lost = self.dissipation + np.cumsum(pressed.lost)
-        rows |= contact_rows(self.obstacles, pressed.rows(mine), rows["displacement"])
+        contact = block.contact or self._obstacles.empty_history(steps)
+        work = self._work + np.cumsum(self._work_per_step(block, forcing))
+        dissipation = self._dissipation + np.cumsum(contact.dissipation)
+        rows |= _contact_rows(self._obstacles, contact.rows(owned_steps), rows["displacement"])
         rows |= {
-            "work": work[mine],
-            "contact/dissipation": lost[mine],
-            "supports/force": self.reactions.during(stretch, forcing, mine, rows["traction"]),
+            "work": work[owned_steps],
+            "contact/dissipation": dissipation[owned_steps],
+            "supports/force": self._reactions.during(block, forcing, owned_steps, rows["traction"]),
         }
-        self.moved = moved[-1]
-        self.work = work[-1]
-        self.dissipation = lost[-1]
-        self.motion.add(self.rows, stretch, forcing)
-        self.restart = stretch.traction
-        self.path = stretch.path
-        self.append(rows, steps)
+        self.summed_increments = summed[-1]
+        self._work = work[-1]
+        self._dissipation = dissipation[-1]
+        self.velocities.add(self._rows, block, forcing)
+        self._append(rows, steps)
 
-    def datasets(self) -> dict[str, NDArray[Any] | CyclicArray]:
-        """All that has been recorded so far."""
-        time = self._case.time[: self.rows]
-        found: dict[str, NDArray[Any] | CyclicArray] = {
-            "time": time,
-            RESTART: self.restart,
-            **self._fixed,
-        }
-        if self.path is not None:
-            found[PATH] = self.path
+    def add_summary(self, summary: str) -> None:
+        """Store the summary of the finished run, as JSON, among the attributes."""
+        self.attributes["summary"] = summary
+
+    def datasets(self) -> Datasets:
+        """Return all that has been recorded so far."""
+        rows = self._rows
+        time = self._case.time[:rows]
+        datasets: Datasets = {"time": time, **self._constant}
         for index, contact in enumerate(self._case.contacts):
-            for name, values in describe(contact, time).items():
-                found[f"obstacles/{index}/{name}"] = np.array(values)
-        if self._tips:
-            own = (self.histories[name] for name in ("displacement", "contact/pressure"))
-            factors = self._tips.of(*(history.head(self.rows).local for history in own))
-            found["cracks/intensity"] = CyclicArray(factors, self.rows, self._comm)
-        found |= self.motion.datasets(self.rows)
-        return found | {name: history.head(self.rows) for name, history in self.histories.items()}
+            for name, values in obstacle_datasets(contact, time).items():
+                datasets[f"obstacles/{index}/{name}"] = np.array(values)
+        histories = {name: history.head(rows) for name, history in self.histories.items()}
+        if self._intensity:
+            displacement = histories["displacement"].local
+            factors = self._intensity.of(displacement, histories["contact/pressure"].local)
+            datasets["cracks/intensity"] = CyclicArray(factors, rows, self._comm)
+        return datasets | self.velocities.datasets(rows) | histories
 
+    def restore(self, file: Any, replay: Callable[[Floats, int], None]) -> None:
+        """Collective. Read all steps of an open result or checkpoint into this new recorder.
 
-_ROWS = 256  # read at a time
-
-
-def _own_values(dofs: DofMap, own: slice, traction: Floats, moved: Floats) -> Floats:
-    """Stored tractions and displacements beyond free flight, as (rows, this rank's unknowns)."""
-    values = np.empty((len(moved), own.stop - own.start))
-    for numbers, stored in ((dofs.traction, traction), (dofs.displacement, moved)):
-        mine = (numbers >= own.start) & (numbers < own.stop)
-        values[:, numbers[mine] - own.start] = stored[:, mine]
-    return values / dofs.unit[own]
-
-
-def restore(path: Path, case: Case, dofs: DofMap, loop: TimeLoop, record: Recorder) -> None:
-    """Collective. Bring a new loop and record to the last step stored in `path`."""
-    own = loop.system.own
-    comm = loop.system.comm
-    nodal = dofs.row_scale[own] != 0
-    nodes = np.arange(len(dofs.displacement))
-    with opened(path) as file:
+        `replay(x, steps)` is given this rank's dofs x of the stored `steps`, some rows at a time.
+        """
         steps = len(file["time"]) - 1
+        nodal = self._is_displacement
+        for start in range(1, steps + 1, _ROWS_PER_READ):
+            rows = self._read_rows(file, slice(start, start + _ROWS_PER_READ))
+            values = self._owned_values(rows, start)
+            increments = np.diff(values, axis=0, prepend=self.summed_increments[None])
+            replay(np.where(nodal, increments, values), steps)
+            self.summed_increments = values[-1] * nodal
+            owned_steps = owned_rows(start, self._comm)
+            self._append({name: row[owned_steps] for name, row in rows.items()}, len(values))
+        self.velocities.restore(file)
+        self._work = file["work"][steps]
+        self._dissipation = file["contact/dissipation"][steps]
+
+    def _read_rows(self, file: Any, steps: slice) -> dict[str, Any]:
+        """Return some stored rows of every history, and derive those that an older format lacks."""
+        rows = {name: file[name][steps] for name in self.histories if name in file}
+        missing = missing_rows(file, steps)
+        if missing:
+            distances = self._obstacles.distances_to_other_body(rows["displacement"])[0]
+            rows = at_present_points(rows | missing, file, self._obstacles.datasets, distances)
+        if "supports/force" not in rows:
+            rows["supports/force"] = reactions(self._reactions.sides, rows["traction"])
         inside = file["probes/inside"][()] == 1
-        for start in range(1, steps + 1, _ROWS):
-            some = slice(start, start + _ROWS)
-            rows = {name: file[name][some] for name in record.histories if name in file}
-            if missing := missing_rows(file, some):
-                distances = record.obstacles.opposite(rows["displacement"])[0]
-                rows = at_present_points(rows | missing, file, record.obstacles.datasets, distances)
-            if "supports/force" not in rows:
-                rows["supports/force"] = reactions(record.reactions.sides, rows["traction"])
-            rows["probes/displacement"][:, inside] = 0  # filled in at the end
-            count = len(rows["work"])
-            moved = rows["displacement"] - case.rigid_body_motion(
-                case.step * np.arange(start, start + count), nodes
-            )
-            traction = rows["traction"] - record.start.traction
-            values = _own_values(dofs, own, traction, moved - record.start.displacement)
-            increments = np.diff(values, axis=0, prepend=record.moved[None])
-            loop.replay(np.where(nodal, increments, values), steps)
-            record.moved = values[-1] * nodal
-            record.append({name: row[owned_rows(start, comm)] for name, row in rows.items()}, count)
-        record.motion.restore(file)
-        record.work = file["work"][steps]
-        record.dissipation = file["contact/dissipation"][steps]
-        if loop.contact:
-            traction = file[RESTART][()] if RESTART in file else None
-            loop.contact[0].restore(file["displacement"][steps], traction)
-            record.restart = loop.contact[0].traction.copy()
-            if (weakening := loop.contact[0].weakening) and steps:
-                record.path = weakening.path = file[PATH][()]
+        rows["probes/displacement"][:, inside] = 0  # they are filled in after the run
+        return rows
+
+    def _owned_values(self, rows: Mapping[str, Any], start: int) -> Floats:
+        """Return the stored `rows` from step `start` on as (rows, this rank's dofs).
+
+        This undoes `_boundary_rows` and the dofs' units, so the displacement is still summed.
+        """
+        dofs = self._dofs
+        owned = self._owned
+        count = len(rows["work"])
+        time = self._case.step * np.arange(start, start + count)
+        rigid_body_motion = self._case.rigid_body_motion(time, np.arange(len(dofs.displacement)))
+        displacement = rows["displacement"] - rigid_body_motion - self._initial.displacement
+        traction = rows["traction"] - self._initial.traction
+        values = np.empty((count, owned.stop - owned.start))
+        for numbers, stored in ((dofs.traction, traction), (dofs.displacement, displacement)):
+            is_owned = (numbers >= owned.start) & (numbers < owned.stop)
+            values[:, numbers[is_owned] - owned.start] = stored[:, is_owned]
+        return values / dofs.unit[owned]

@@ -15,26 +15,31 @@ from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.progress import messages_to_stderr, progress
-from tdbem_mpi.solver.simulation import Completion, Simulation, check_stored_mesh, simulation
+from tdbem_mpi.solver.simulation import InteriorProbes, Simulation, check_stored_mesh, simulation
 
 _LOG = logging.getLogger("tdbem_mpi")
 _INTERVAL = 60.0  # seconds between checkpoints, unless writing would take over 5% of the time
-_DUE, _STOP = 1, 2  # votes: rank 0 keeps the clock, but a signal may reach any rank
+# The ranks' votes after each step, which are summed.
+_CHECKPOINT_DUE = 1  # from rank 0 alone, which keeps the clock
+_STOP = 2  # from any rank that a signal has reached
 
 
 @contextmanager
 def _stop_requests() -> Iterator[threading.Event]:
-    """Catch SIGTERM and SIGUSR1, unless the caller ignores them or handles them outside Python."""
+    """Yield an event that SIGTERM and SIGUSR1 set, in place of ending the process.
+
+    A signal that the caller ignores, or handles outside Python, is left alone.
+    """
     requested = threading.Event()
-    before = {}
+    previous_handlers = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGTERM, signal.SIGUSR1):
             if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                before[number] = signal.signal(number, lambda *_: requested.set())
+                previous_handlers[number] = signal.signal(number, lambda *_: requested.set())
     try:
         yield requested
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
 
 
@@ -43,6 +48,7 @@ def _stopped(where: str) -> StoppedError:
 
 
 def _march(run: Simulation, output: Output, every: float | None, stop: threading.Event) -> None:
+    """Collective. March to the end, with a checkpoint when one is due or a `stop` is requested."""
     root = run.comm.rank == 0
     checkpoint = output.checkpoint
     due = time.monotonic() + (_INTERVAL if every is None else every)
@@ -50,7 +56,9 @@ def _march(run: Simulation, output: Output, every: float | None, stop: threading
 
         def vote() -> int:
             report(run.loop.step)
-            return _STOP * stop.is_set() + _DUE * (root and time.monotonic() >= due)
+            if stop.is_set():
+                return _STOP
+            return _CHECKPOINT_DUE if root and time.monotonic() >= due else 0
 
         while not run.finished:
             votes = run.advance(vote)
@@ -58,7 +66,7 @@ def _march(run: Simulation, output: Output, every: float | None, stop: threading
                 continue
             began = time.monotonic()
             with event("Output"):
-                output.write_checkpoint(run.record.datasets(), run.record.attributes)
+                output.write_checkpoint(run.checkpoint_datasets(), run.recorder.attributes)
             if votes >= _STOP:
                 raise _stopped(f"after step {run.loop.step} of {run.case.steps}, in {checkpoint}")
             now = time.monotonic()
@@ -67,11 +75,17 @@ def _march(run: Simulation, output: Output, every: float | None, stop: threading
 
 
 def solve_to_file(
-    case: Case, path: Path, comm: Comm, resume: bool, every: float | None, complete: Completion
+    case: Case,
+    path: Path,
+    comm: Comm,
+    resume: bool,
+    every: float | None,
+    interior_probes: InteriorProbes,
 ) -> None:
-    """Collective. `resume` continues the checkpoint, or else the result, if there is one.
+    """Collective. Solve a case, and write its result to `path`.
 
-    `every` is the time between checkpoints, in seconds.
+    `resume` continues the checkpoint, or else the result, if there is one. `every` is the time
+    between checkpoints, in seconds.
     """
     path = Path(path)
     began = time.monotonic()
@@ -80,25 +94,25 @@ def solve_to_file(
         _stop_requests() as stop,
         taken_output(path, comm) as output,
     ):
-        start = output.find_start(resume)
-        if start:
+        stored = output.find_start(resume)
+        if stored:
             with shared_errors(comm):
-                case = continued_case(case, start)
-                check_stored_mesh(case, start)
+                case = continued_case(case, stored)
+                check_stored_mesh(case, stored)
 
         def poll() -> None:
             if comm.allreduce(stop.is_set()):
-                raise _stopped("during the space-time sweeps, which have no checkpoint")
+                raise _stopped("during the space-time Uzawa iteration, which has no checkpoint")
 
         elements = sum(len(body.mesh.elements) for body in case.bodies)
         _LOG.info(f"{case.source}: {elements} elements, {case.steps} steps, {comm.size} rank(s)")
         with simulation(case, comm) as run:
             _LOG.info(f"Assembled {run.dofs.size} unknowns in {time.monotonic() - began:.1f} s")
-            run.sweep(poll)
-            if start:
-                run.resume(start)
-                _LOG.info(f"Resumed from step {run.loop.step} of {start}")
+            run.solve_spacetime_contact(poll)
+            if stored:
+                run.resume(stored)
+                _LOG.info(f"Resumed from step {run.loop.step} of {stored}")
             _march(run, output, every, stop)
             with event("Output"):
-                output.write_result(run.datasets(complete), run.record.attributes)
+                output.write_result(run.final_datasets(interior_probes), run.recorder.attributes)
         _LOG.info(f"Wrote {path} after {time.monotonic() - began:.1f} s")

@@ -1,6 +1,7 @@
-"""One run, from a case to its datasets: set-up, the stretches of the time loop, clean-up.
+"""One run, from a case to its datasets.
 
-A mesher may decide otherwise on another machine, so a case alone does not fix a 3D mesh.
+`simulation` checks that the run can start, compiles the kernels, and assembles a `Simulation`.
+That marches block after block of steps, records each, and reviews the finished run.
 """
 
 import json
@@ -14,151 +15,119 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap, make_dof_map
 from tdbem_mpi.bem.loads import Loads
+from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.slip_weakening import weakening_of
-from tdbem_mpi.contact.solvers.spacetime_uzawa import solve_spacetime
-from tdbem_mpi.contact.step import ContactStep
+from tdbem_mpi.contact.solvers.uzawa import spacetime_uzawa
+from tdbem_mpi.contact.step import ComplianceStep, ReplayStep
 from tdbem_mpi.diagnostics.divergence import DivergenceCheck
 from tdbem_mpi.diagnostics.finished_run import FinishedRun
 from tdbem_mpi.diagnostics.summary import review, summary_lines
 from tdbem_mpi.errors import CaseError, SolverError, TdbemError
 from tdbem_mpi.io.hdf5 import opened
 from tdbem_mpi.io.result import Result
-from tdbem_mpi.model.case import Case
-from tdbem_mpi.runtime.parallel import Comm, CyclicArray, shared_errors
+from tdbem_mpi.model.case import Case, OtherBody
+from tdbem_mpi.runtime.parallel import Comm, CyclicArray, root_first, shared_errors
 from tdbem_mpi.runtime.petsc import event
-from tdbem_mpi.solver.contact_interface import Surface, joint_solver
+from tdbem_mpi.runtime.simd import link
 from tdbem_mpi.solver.memory import estimate_memory, memory_shortage, steps_per_block
-from tdbem_mpi.solver.recorder import Recorder, restore
-from tdbem_mpi.solver.static_start import find_start
+from tdbem_mpi.solver.recorder import Datasets, Recorder
+from tdbem_mpi.solver.static_start import find_initial_state
 from tdbem_mpi.solver.system import PoincareSteklov
-from tdbem_mpi.solver.time_loop import Forcing, TimeLoop, make_forcing
-from tdbem_mpi.solver.warmup import compile_once
+from tdbem_mpi.solver.time_loop import Forcing, TimeLoop, make_forcing, make_time_loop
 
-
-def _whole_mesh(case: Case) -> tuple[Floats, Ints]:
-    meshes = [body.mesh for body in case.bodies]
-    elements = [mesh.elements + at for mesh, at in zip(meshes, case.node_starts, strict=False)]
-    return np.vstack([mesh.points for mesh in meshes]), np.vstack(elements)
-
-
-def _has_mesh(case: Case, points: Floats, elements: Ints) -> bool:
-    own_points, own_elements = _whole_mesh(case)
-    slack = 1e-9 * np.ptp(points, axis=0).max()
-    return np.array_equal(own_elements, elements) and np.allclose(own_points, points, 1e-14, slack)
-
-
-def check_ranks_agree(case: Case, comm: Comm) -> None:
-    """Collective."""
-    if case.dimension == 2 or comm.size == 1:
-        return
-    agree = comm.allgather(_has_mesh(case, *comm.bcast(_whole_mesh(case))))
-    if not all(agree):
-        raise CaseError(
-            f"{case.source}: geometry: rank {agree.index(False)} has another mesh than rank 0. Use "
-            "nodes of one kind, or set XDG_CACHE_HOME to a folder that all of them share."
-        )
-
-
-def check_stored_mesh(case: Case, path: Path) -> None:
-    with opened(path) as file:
-        points = file["mesh/points"][()]
-        elements = file["mesh/elements"][()]
-    if case.dimension == 3 and not _has_mesh(case, points, elements):
-        raise CaseError(
-            f"{case.source}: geometry: it now gives another mesh than the one in {path}. Resume "
-            "where the run began, with the same versions, or start afresh without --resume."
-        )
-
+# Fills in the probes inside the bodies. That takes post-processing, which lies above this layer.
+InteriorProbes = Callable[[Result, Comm], Result]
 
 _LOG = logging.getLogger("tdbem_mpi")
-_NEGLIGIBLE = 5e6  # entries of all blocks; so few are not worth an estimate of the memory
-_ABANDONED: list[ExitStack] = []
-Completion = Callable[[Result, Comm], Result]  # fills in the probes inside the bodies
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """The ranks fill the cores, so each takes one BLAS thread unless the user says otherwise."""
-    if os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS"):
-        return nullcontext()
-    return _blas().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
-
-
-def _warn(messages: Sequence[str], comm: Comm) -> None:
-    for message in messages if comm.rank == 0 else ():
-        _LOG.warning(message)
+_FEW_ENTRIES = 5e6  # of all Toeplitz blocks; so few (40 MB) are not worth an estimate of the memory
+_NEVER_FREED: list[ExitStack] = []  # the PETSc objects of runs that may have failed on one rank
+_WARMED_UP: set[str] = set()  # the names of the `warm_up_cases` that this process has run
 
 
 class Simulation:
-    """Every method is collective."""
+    """An assembled case that is marched and recorded. Every method is collective."""
 
     def __init__(self, case: Case, dofs: DofMap, comm: Comm, cleanup: ExitStack) -> None:
-        case, start = find_start(case, dofs, comm)
-        _warn(start.warnings, comm)
+        """Find the initial state, and assemble. The PETSc objects live until `cleanup` closes."""
+        case, initial = find_initial_state(case, dofs, comm)
+        _warn(initial.warnings, comm)
         self.case = case
         self.comm = comm
         self.dofs = dofs
+        self._initial = initial
         with event("Assembly"):
-            self.system = system = PoincareSteklov(dofs, case.steps, case.method, comm, cleanup)
+            self.system = PoincareSteklov(dofs, case.steps, case.method, comm, cleanup)
         with shared_errors(comm):
             obstacles = Obstacles(case)
-            self._loads = Loads(case, dofs, system.own)
-            self.record = Recorder(case, dofs, obstacles, start, comm)
-        contact = None
-        if case.contacts:
-            surface = Surface(system, dofs, obstacles.nodes, cleanup)
-            joint = joint_solver(case, dofs, obstacles, system, surface, cleanup)
-            weakening = weakening_of(case, obstacles)
-            # Contact works with totals; the right-hand side has the static forces taken off.
-            contact = ContactStep(case, obstacles, surface, comm, joint, weakening), surface
-            contact[0].restore(start.displacement, start.contact_traction)
-        self.loop = TimeLoop(system, contact)
-        self._health = DivergenceCheck(dofs, comm)
+            self._loads = Loads(case, dofs, self.system.own)
+            self.recorder = Recorder(case, dofs, obstacles, initial, comm)
+        # Contact works with total forces, so the loads have the static forces taken off.
+        self._preload = initial.right_side(dofs, self.system.own)
+        self.loop = make_time_loop(case, dofs, self.system, obstacles, cleanup)
+        if self.loop.contact:
+            self.loop.contact.start_from(initial.displacement, initial.contact_traction)
+        self._divergence = DivergenceCheck(dofs, comm)
 
-    def _prepare(self, start: int, stop: int) -> Forcing:
-        """Evaluate what the case gives for a stretch of steps."""
-        time = self.case.step * np.arange(start, stop + 1, dtype=float)
-        with shared_errors(self.comm):
-            if self.loop.contact:
-                self.loop.contact[0].prepare(start, time)
-            return make_forcing(self._loads, self.dofs, self.system.own, time, self.record.preload)
+    @property
+    def record(self) -> Recorder:  # ALIAS
+        return self.recorder
 
     @property
     def finished(self) -> bool:
         return self.loop.step == self.case.steps
 
-    def sweep(self, poll: Callable[[], None] = lambda: None) -> None:
-        """Find all multipliers before the first step, if the case asks for that."""
-        if self.case.method.solver != "uzawa-spacetime" or not self.loop.contact:
-            return
-        coupling, surface = self.loop.contact
-        forcing = self._prepare(0, self.case.steps)
+    def _prepare(self, start: int, stop: int) -> Forcing:
+        """Evaluate the loads and the obstacles' motion for the steps from `start` to `stop`."""
+        time = self.case.step * np.arange(start, stop + 1, dtype=float)
+        with shared_errors(self.comm):
+            if self.loop.contact:
+                self.loop.contact.prepare(start, time)
+            return make_forcing(self._loads, self.dofs, self.system.own, time, self._preload)
 
-        def rehearse() -> None:
-            self.loop.run(forcing, lambda: False)
+    def solve_spacetime_contact(self, poll: Callable[[], None] = lambda: None) -> None:
+        """For the solver "uzawa-spacetime", find the contact tractions of all steps at once.
+
+        The time loop then replays them. `poll` is called often, and may raise to stop.
+        """
+        case = self.case
+        contact = self.loop.contact
+        surface = self.loop.surface
+        if case.method.solver != "uzawa-spacetime" or surface is None:
+            return
+        assert isinstance(contact, ComplianceStep)
+        forcing = self._prepare(0, case.steps)
+
+        def trial_run(after_step: Callable[[], None]) -> None:
+            self.loop.run(forcing, after_step)
             self.system.reset()
 
-        free = surface.march(forcing.right, None)
+        free_increments = surface.march(forcing.right, None)
+        impulse_response = partial(surface.march, None)
         with event("Contact"):
-            solve_spacetime(coupling, free, partial(surface.march, None), rehearse, poll)
+            tractions, sweeps = spacetime_uzawa(
+                case, contact, free_increments, impulse_response, trial_run, poll, self.comm
+            )
+        replay = ReplayStep(case, contact.obstacles, surface, tractions, sweeps)
+        replay.start_from(self._initial.displacement, self._initial.contact_traction)
+        self.loop = TimeLoop(self.system, replay, surface)
 
     def resume(self, path: Path) -> None:
-        restore(path, self.case, self.dofs, self.loop, self.record)
-        self._health.resume(self.system.x.array_r, self.record.moved)
+        """Bring this new simulation to the last step of the result or checkpoint at `path`."""
+        with opened(path) as file:
+            self.recorder.restore(file, self.loop.replay)
+            self.loop.restore(file)
+        self._divergence.resume(self.system.x.array_r, self.recorder.summed_increments)
 
     def advance(self, vote: Callable[[], int] | None = None) -> int:
-        """March one stretch, or less if a rank votes. Return the sum of the votes."""
+        """March and record one block of steps. Return the sum of the ranks' last votes.
+
+        Every rank calls its `vote` after each step. A vote other than 0 ends the block early.
+        """
         votes = np.zeros(1, np.int64)
 
         def interrupted() -> bool:
@@ -169,68 +138,64 @@ class Simulation:
 
         length = max(steps_per_block(self.dofs), self.comm.size)  # each rank records a row
         forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
-        stretch = self.loop.run(forcing, interrupted)
+        block = self.loop.run(forcing, interrupted)
+        steps = len(block.x)
         with event("Output"):
-            self._health.check(stretch, forcing)
-            self.record.add(stretch, forcing)
+            self._divergence.check(
+                x=block.x,
+                right=forcing.right[:steps],
+                rigid_body_increments=forcing.rigid_body_increments[:steps],
+                obstacle_travel=block.contact.obstacle_travel.sum() if block.contact else 0.0,
+                end_time=forcing.time[steps],
+            )
+            self.recorder.add(block, forcing)
         return int(votes[0])
 
-    def _review(self, datasets: dict[str, NDArray[Any] | CyclicArray]) -> dict[str, CyclicArray]:
-        """Store and log the summary, and return the datasets that come with it."""
-        run = FinishedRun(self.case, datasets, self.record.motion.balance.shapes, self.comm)
-        summary, overlaps = review(run, self.case.warnings)
-        self.record.attributes["summary"] = json.dumps(summary)
-        if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
-            _LOG.info("\n".join(summary_lines(run, summary)))
-        _warn(summary["warnings"][len(self.case.warnings) :], self.comm)  # those came at the start
-        return overlaps
+    def checkpoint_datasets(self) -> Datasets:
+        """Return the datasets of the steps so far, with the state that a resumed run needs."""
+        return self.recorder.datasets() | self.loop.checkpoint()
 
-    def datasets(self, complete: Completion) -> dict[str, NDArray[Any] | CyclicArray]:
-        """The datasets of the finished run, with the probes inside the bodies filled in."""
-        datasets = self.record.datasets()
+    def final_datasets(self, interior_probes: InteriorProbes) -> Datasets:
+        """Review the finished run, and return all datasets of its result."""
+        datasets = self.checkpoint_datasets()
         with event("Output"):
             datasets |= self._review(datasets)
         if all(probe.element is not None for probe in self.case.probes):
             return datasets
-        result = complete(self.result(datasets), self.comm)
+        result = interior_probes(self.result(datasets), self.comm)
         return datasets | {"probes/displacement": result["probes/displacement"]}
 
-    def result(self, datasets: dict[str, NDArray[Any] | CyclicArray]) -> Result:
-        whole = {k: v.gathered() if isinstance(v, CyclicArray) else v for k, v in datasets.items()}
-        return Result(whole, self.record.attributes, self.comm)
+    def _review(self, datasets: Datasets) -> dict[str, CyclicArray]:
+        """Store and log the summary with its warnings, and return the datasets of penetration."""
+        run = FinishedRun(self.case, datasets, self.recorder.velocities.balance.shapes, self.comm)
+        summary, penetration = review(run, self.case.warnings)
+        self.recorder.add_summary(json.dumps(summary))
+        if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
+            _LOG.info("\n".join(summary_lines(run, summary)))
+        new_warnings = summary["warnings"][len(self.case.warnings) :]
+        _warn(new_warnings, self.comm)
+        return penetration
 
-
-def _require_memory(case: Case, dofs: DofMap, comm: Comm) -> None:
-    """Collective. Refuse a run that cannot fit, before it allocates."""
-    if case.steps * (dofs.size + 100) ** 2 < _NEGLIGIBLE:
-        return
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    here = node.size
-    node.Free()
-    with shared_errors(comm):
-        if problem := memory_shortage(case, dofs, estimate_memory(case, dofs), comm.size, here):
-            raise CaseError(f"{case.source}: {problem}")
-
-
-def _solve_alone(case: Case) -> None:
-    with ExitStack() as cleanup:
-        run = Simulation(case, make_dof_map(case), MPI.COMM_SELF, cleanup)
-        run.advance()
-        shapes = run.record.motion.balance.shapes
-        review(FinishedRun(case, run.record.datasets(), shapes, MPI.COMM_SELF), ())
+    def result(self, datasets: Datasets) -> Result:
+        """Gather the `datasets` into a `Result` on every rank."""
+        gathered = {
+            name: data.gathered() if isinstance(data, CyclicArray) else data
+            for name, data in datasets.items()
+        }
+        return Result(gathered, self.recorder.attributes, self.comm)
 
 
 @contextmanager
 def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
-    """Assemble a case; free its PETSc objects afterwards, on all ranks together."""
+    """Collective. Assemble a case; free its PETSc objects afterwards, on all ranks together."""
     with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
         try:
-            check_ranks_agree(case, comm)
+            _check_ranks_have_same_mesh(case, comm)
             _warn(case.warnings, comm)
             with shared_errors(comm):
                 dofs = make_dof_map(case)
             _require_memory(case, dofs, comm)
-            if compile_once(case, comm, _solve_alone):  # the kernels have taken memory too
+            if compile_once(case, comm):  # the kernels have taken memory too
                 _require_memory(case, dofs, comm)
             yield Simulation(case, dofs, comm, cleanup)
         except SolverError as error:
@@ -239,5 +204,152 @@ def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
             raise
         except BaseException:
             if comm.size > 1:  # perhaps on this rank alone, where a collective call would hang
-                _ABANDONED.append(cleanup.pop_all())
+                _NEVER_FREED.append(cleanup.pop_all())
             raise
+
+
+def _warn(messages: Sequence[str], comm: Comm) -> None:
+    if comm.rank == 0:
+        for message in messages:
+            _LOG.warning(message)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _one_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread unless the user says otherwise, since the ranks fill the cores."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS"):
+        return nullcontext()
+    return _blas().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
+def _require_memory(case: Case, dofs: DofMap, comm: Comm) -> None:
+    """Collective. Refuse a run that cannot fit in memory, before it allocates."""
+    if case.steps * (dofs.size + 100) ** 2 < _FEW_ENTRIES:
+        return
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    ranks_on_node = node.size
+    node.Free()
+    with shared_errors(comm):
+        estimate = estimate_memory(case, dofs)
+        problem = memory_shortage(case, dofs, estimate, comm.size, ranks_on_node)
+        if problem:
+            raise CaseError(f"{case.source}: {problem}")
+
+
+def _has_mesh(case: Case, points: Floats, elements: Ints) -> bool:
+    """Return whether the bodies of a case have these points and elements, up to rounding."""
+    if not np.array_equal(case.all_elements, elements):
+        return False
+    tolerance = 1e-9 * np.ptp(points, axis=0).max()
+    return np.allclose(case.all_points, points, rtol=1e-14, atol=tolerance)
+
+
+def _check_ranks_have_same_mesh(case: Case, comm: Comm) -> None:
+    """Collective. Refuse a 3D run whose ranks differ: a mesher may do so between machines."""
+    if case.dimension == 2 or comm.size == 1:
+        return
+    points, elements = comm.bcast((case.all_points, case.all_elements))
+    agree = comm.allgather(_has_mesh(case, points, elements))
+    if not all(agree):
+        raise CaseError(
+            f"{case.source}: geometry: rank {agree.index(False)} has another mesh than rank 0. Use"
+            " compute nodes of one kind, or set XDG_CACHE_HOME to a folder that all of them share."
+        )
+
+
+def check_stored_mesh(case: Case, path: Path) -> None:
+    """Refuse to resume a 3D run if the mesher now gives another mesh than the stored one."""
+    with opened(path) as file:
+        points = file["mesh/points"][()]
+        elements = file["mesh/elements"][()]
+    if case.dimension == 3 and not _has_mesh(case, points, elements):
+        raise CaseError(
+            f"{case.source}: geometry: it now gives another mesh than the one in {path}. Resume on"
+            " the machine where the run began, with the same software versions, or start afresh"
+            " without --resume."
+        )
+
+
+def compile_once(
+    case: Case,
+    comm: Comm,
+    _: object = None,  # ALIAS
+) -> bool:
+    """Collective. Compile or load the kernels that a case needs; return whether any were missing.
+
+    Rank 0 goes first, so that the ranks do not race on numba's cache. Later runs load that cache.
+    """
+    dimension = f"{case.dimension}d"
+    names = [dimension]
+    if any(isinstance(contact.obstacle, OtherBody) for contact in case.contacts):
+        names.append(f"{dimension} bodies")
+    if any(body.mesh.is_even_sheet for body in case.bodies):
+        names.append(f"{dimension} lattice")
+    missing = [name for name in names if name not in _WARMED_UP]
+
+    def warm_up() -> None:
+        if not _WARMED_UP and link():
+            _LOG.info("Compiling the kernels; later runs will load them")
+        for name in missing:
+            _solve_alone(load_case(warm_up_cases()[name]))
+            _WARMED_UP.add(name)
+
+    needed = bool(comm.allreduce(len(missing)))
+    if needed:
+        root_first(comm, warm_up)
+    return needed
+
+
+def _solve_alone(case: Case) -> None:
+    """March and review a warm-up case on this rank alone, without any output."""
+    with ExitStack() as cleanup:
+        run = Simulation(case, make_dof_map(case), MPI.COMM_SELF, cleanup)
+        run.advance()
+        shapes = run.recorder.velocities.balance.shapes
+        review(FinishedRun(case, run.checkpoint_datasets(), shapes, MPI.COMM_SELF), ())
+
+
+def warm_up_cases() -> dict[str, dict[str, Any]]:
+    """Return tiny cases, by name, that between them call every kernel."""
+    material = {"density": 1, "cp": 2, "cs": 1}
+    time = {"end": 24, "step": 2}
+    friction = {"friction": {"coulomb": 0.3}}
+
+    def body(shape: str, keys: dict[str, Any]) -> dict[str, Any]:
+        return {"material": material, "geometry": {"shape": shape} | keys}
+
+    def on_obstacles(tables: dict[str, Any], *obstacles: dict[str, Any]) -> dict[str, Any]:
+        return tables | {"time": time, "contact": [{"on": "boundary"} | o for o in obstacles]}
+
+    def two_bodies(a: dict[str, Any], b: dict[str, Any]) -> dict[str, Any]:
+        contact = {"on": "a.boundary", "against": "b.boundary"}
+        return {"bodies": {"a": a, "b": b}, "time": time, "contact": [contact]}
+
+    def fault(shape: str, points: list[list[int]]) -> dict[str, Any]:
+        return body(shape, {}) | {
+            "crack": [{"name": "fault", "points": points, "h": 1}],
+            "prestress": {"yy": -1e-3},
+            "time": {"end": 1, "step": 0.5},
+        }
+
+    disk = body("disk", {"center": [0, 0], "radius": 1, "elements": 16})
+    upper_disk = body("disk", {"center": [0, 2], "radius": 1, "elements": 16})
+    pin = {"circle": {"center": [0, "-2 + 1e-5 * t"], "radius": 1}} | friction
+    wall = {"plane": {"normal": [1, 0.1], "offset": -2}}
+    cube = body("box", {"from": [-1, -1, -1], "to": [1, 1, 1], "h": 1})
+    ball_by_corner = body("sphere", {"center": [1.7, 1.7, 1.7], "radius": 1, "elements": 20})
+    rigid_ball = {"sphere": {"center": [0, 0, "-2 + 1e-5 * t"], "radius": 1}} | friction
+    wall_3d = {"plane": {"normal": [1, 0.1, 0], "offset": -2}}
+    square_fault = fault("space", [[0, 0, 0], [0, 0, 12], [12, 0, 12], [12, 0, 0]])
+    return {
+        "2d": on_obstacles(disk, pin, wall),
+        "2d bodies": two_bodies(disk, upper_disk),
+        "2d lattice": fault("plane", [[0, 0], [160, 0]]),
+        "3d lattice": square_fault | {"contact": [{"on": "fault"} | friction]},
+        "3d": on_obstacles(cube, rigid_ball, wall_3d),
+        "3d bodies": two_bodies(cube, ball_by_corner),
+    }

@@ -1,15 +1,13 @@
-"""The static state from which a run marches the change.
+"""The state at t = 0: at rest, or in static equilibrium. A run marches the change from it.
 
-Proximal steps toward static balance, each with its contact problem.
+The equilibrium is a static contact problem under the preloads, which are the loads and Dirichlet
+conditions just before t = 0. A body that only contact holds has no static compliance. So the
+problem is solved by proximal steps: in each, a weak spring ties the body's rigid-body motion to
+where the last step left it, and a `ContactStep` finds the tractions. In equilibrium the springs
+carry no force.
 
-Which bodies bear their weight at the start. The others fall.
-
-The static bodies as contact sees them.
-
-A body that only contact holds has no compliance. So in each step a weak spring ties its rigid
-motions to where the last step left them: a proximal step. In balance the springs bear nothing.
-
-The loads and supports that act before the start, at all nodes.
+Only a body that rests on something has its weight balanced. Any other starts to fall at t = 0.
+`find_initial_state`, at the end, is the entry point.
 """
 
 import dataclasses
@@ -25,32 +23,63 @@ from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.gravity import GravityField
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.bem.static import StaticBody, StaticField
-from tdbem_mpi.contact.history import ContactHistory
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.step import ContactStep
+from tdbem_mpi.contact.recording import ContactHistory
+from tdbem_mpi.contact.solvers.newton import Newton
+from tdbem_mpi.contact.step import ComplianceStep
+from tdbem_mpi.diagnostics.static_start import body_phrase, static_start_warnings
 from tdbem_mpi.errors import CaseError, SolverError
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.model.case import Body, Case
+from tdbem_mpi.model.case import Case
 from tdbem_mpi.model.fields import Arguments, FormulaRule, Rule, Varying
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import event
 
-_JUST_BEFORE = -1e-200
+_JUST_BEFORE = -1e-200  # the time at which the preloads are evaluated
+# A spring's stiffness, over that of the softest body. A weaker one would need fewer steps, but
+# make each step's contact problem ill-conditioned. This and the rest were chosen by trial.
+_SPRING = 3e-3
+_LONGEST_STEP = 0.1  # of a body's size: how far its loads alone may move it in a proximal step
+_TOLERANCE = 1e-11  # of the imbalance, which is relative to the forces on a body
+_STALLED_TOLERANCE = 1e-4  # the same, for an imbalance that the steps no longer reduce
+_PATIENCE = 4  # steps without a smaller imbalance, after which the iteration counts as stalled
+_MAX_STEPS = 400
+_UNRESISTED = 0.9999  # a step this long, against the one before, meets no resistance
+_MAX_TRAVEL = 0.1  # of its size: a body that moves farther without resistance has no equilibrium
 
 
 @dataclass(frozen=True, eq=False)
-class Preloads:
-    """Arrays (nodes, d)."""
+class InitialState:
+    """The state at t = 0. Every rank has all of it."""
+
+    displacement: Floats  # (nodes, d)
+    traction: Floats  # (elements, shape functions, d)
+    forces: Floats  # (nodes, d): of the loads, the contacts and the supports
+    loads: Floats  # (nodes, d): of the loads alone
+    contact: ContactHistory | None = None  # one row; None if no contact problem was solved
+    contact_traction: Floats | None = None  # (constraints, d): the tractions behind that row
+    warnings: tuple[str, ...] = ()
+
+    def right_side(self, dofs: DofMap, owned: slice) -> Floats:
+        """Return the initial nodal forces as the `owned` rows of a right-hand side."""
+        forces = np.zeros(dofs.size + 1)  # the last entry takes what has the dof -1
+        forces[dofs.displacement] = self.forces
+        return forces[owned] * dofs.row_scale[owned]
+
+
+@dataclass(frozen=True, eq=False)
+class _Preloads:
+    """The loads and Dirichlet conditions that act before t = 0, as arrays (all nodes, d)."""
 
     forces: Floats
-    held: Bools
-    supports: Floats  # the displacement where it is held
+    held: Bools  # where the displacement is prescribed
+    prescribed: Floats  # the displacement there
 
 
-def _just_before(rule: Rule, arguments: Arguments) -> Any:
-    """So H(t) is a blow at the start, and H(-t) a preload that is released there.
+def _value_just_before(rule: Rule, arguments: Arguments) -> Any:
+    """Evaluate a field just before t = 0: H(t) is then no preload, and H(-t) one that is released.
 
-    A rule that has no value before the start, such as sqrt(t), gives the one at t = 0.
+    A field that has no value there, such as sqrt(t), is evaluated at t = 0.
     """
     try:
         value = rule({**arguments, "t": _JUST_BEFORE})
@@ -59,446 +88,430 @@ def _just_before(rule: Rule, arguments: Arguments) -> Any:
     return value if np.isfinite(value).all() else rule({**arguments, "t": 0.0})
 
 
-def _frozen(item: Any) -> Any:
-    """Some part of a case, in which every field keeps the value it has just before the start."""
+def _frozen_in_time(item: Any) -> Any:
+    """Return a copy of a part of a case, with every field fixed at its value just before t = 0."""
     if isinstance(item, Varying):
-        if isinstance(item.rule, FormulaRule):  # it stays one, so that a narrow load is found
-            return dataclasses.replace(item, rule=item.rule.at_first_of(_JUST_BEFORE, 0.0))
-        return dataclasses.replace(item, rule=partial(_just_before, item.rule))
+        if isinstance(item.rule, FormulaRule):  # it stays a formula, so that a narrow load is found
+            return replace(item, rule=item.rule.at_first_of(_JUST_BEFORE, 0.0))
+        return replace(item, rule=partial(_value_just_before, item.rule))
     if type(item) is tuple:
-        return tuple(map(_frozen, item))
+        return tuple(map(_frozen_in_time, item))
     if dataclasses.is_dataclass(item) and not isinstance(item, Mesh | type):
-        parts = {part.name: _frozen(getattr(item, part.name)) for part in dataclasses.fields(item)}
-        return dataclasses.replace(item, **parts)
+        names = [field.name for field in dataclasses.fields(item)]
+        return replace(item, **{name: _frozen_in_time(getattr(item, name)) for name in names})
     return item
 
 
-def find_preloads(case: Case, dofs: DofMap) -> Preloads:
-    everything = slice(0, dofs.size)
-    numbers = dofs.displacement
-    forces = Loads(_frozen(case), dofs, everything).forces(np.array([0.0, case.step]))
-    supports = Loads(case, dofs, everything).prescribed(np.zeros(1))
-    # The number -1 reads the value that is appended.
-    return Preloads(
-        np.append(forces, 0.0)[numbers],
-        np.append(dofs.prescribed, True)[numbers],
-        np.append(supports, 0.0)[numbers],
+def _find_preloads(case: Case, dofs: DofMap) -> _Preloads:
+    all_dofs = slice(0, dofs.size)
+    node_dofs = dofs.displacement
+    forces = Loads(_frozen_in_time(case), dofs, all_dofs).forces(np.array([0.0, case.step]))
+    prescribed = Loads(case, dofs, all_dofs).prescribed(np.zeros(1))
+    return _Preloads(  # the dof -1 reads the value that is appended
+        forces=np.append(forces, 0.0)[node_dofs],
+        held=np.append(dofs.prescribed, True)[node_dofs],
+        prescribed=np.append(prescribed, 0.0)[node_dofs],
     )
 
 
-def _slack(mesh: Mesh) -> Floats:
-    """(nodes,): a gap up to this is a touch. It covers the room between a curve and its chords."""
-    turn = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
-    slack = np.zeros(len(mesh.points))
-    np.maximum.at(slack, mesh.elements, (0.26 * turn * mesh.diameters)[:, None])
-    return slack + 1e-6 * mesh.diameters.min()
+def _touch_tolerance(mesh: Mesh) -> Floats:
+    """Return the gap (nodes,) up to which a node counts as touching.
+
+    It covers the distance between a curved boundary and its flat elements. For an arc that is a
+    quarter of the element's length times the angle between their normals at its end.
+    """
+    angle = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
+    tolerance = np.zeros(len(mesh.points))
+    np.maximum.at(tolerance, mesh.elements, (0.26 * angle * mesh.diameters)[:, None])
+    return tolerance + 1e-6 * mesh.diameters.min()
 
 
-class Resting:
-    def __init__(self, case: Case, preloads: Preloads, obstacles: Obstacles) -> None:
+class _RestingBodies:
+    """Decides which bodies rest on something at t = 0, and so have their weight balanced."""
+
+    def __init__(self, case: Case, preloads: _Preloads, obstacles: Obstacles) -> None:
         self._obstacles = obstacles
-        self._starts = case.node_starts[:-1]
-        self._body = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1
-        self._slack = np.concatenate([_slack(body.mesh) for body in case.bodies])[obstacles.nodes]
+        self._starts = starts = case.node_starts[:-1]
+        self._body_of_node = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1
+        tolerances = np.concatenate([_touch_tolerance(body.mesh) for body in case.bodies])
+        self._tolerance = tolerances[obstacles.nodes]
         # A crack's tips hold nothing, and the forces on its two faces cancel.
-        self._outer = outer = ~case.crack_nodes[:, None]
-        held = np.logical_or.reduceat(preloads.held & outer, self._starts)
-        forces = preloads.forces * outer
-        # (bodies, d): the gravity that no support takes
-        self.falling: Floats = np.array([body.gravity for body in case.bodies]) * ~held
+        self._on_boundary = ~case.crack_nodes[:, None]
+        held = np.logical_or.reduceat(preloads.held & self._on_boundary, starts)  # (bodies, d)
+        forces = preloads.forces * self._on_boundary
+        self.unsupported_gravity: Floats = np.array([body.gravity for body in case.bodies]) * ~held
         fixed = held.any(axis=1) | [not body.mesh.bounded for body in case.bodies]
-        resultant = np.abs(np.add.reduceat(forces, self._starts) * ~held).sum(axis=1)
-        total = np.add.reduceat(np.abs(forces), self._starts).sum(axis=1)
-        self._anchored = (fixed & ~self.falling.any(axis=1)) | (resultant > 1e-4 * total)
-        self._touches: list[tuple[int, int]] = []  # a body, and what it lies on; -1 is an obstacle
+        supported = fixed & ~self.unsupported_gravity.any(axis=1)
+        resultant = np.abs(np.add.reduceat(forces, starts) * ~held).sum(axis=1)
+        total = np.add.reduceat(np.abs(forces), starts).sum(axis=1)
+        self._anchored = supported | (resultant > 1e-4 * total)  # or a net load presses it on
+        self._lies_on: set[tuple[int, int]] = set()  # a body, and the one beneath; -1 if rigid
 
-    def look(self, displacement: Floats, pushes: Floats) -> None:
-        """Note what each body lies on: what it touches below, or anywhere if it is pressed.
+    def find_touching(self, displacement: Floats, contact_forces: Floats) -> None:
+        """Note what each body lies on: what it touches from above, or at all if contact loads it.
 
-        The arrays are for all nodes.
+        Both arrays are (all nodes, d).
         """
-        if not self._obstacles.nodes.size:
+        obstacles = self._obstacles
+        if not obstacles.nodes.size:
             return
-        constraints = self._obstacles.constraints
-        gaps = self._obstacles.gaps(displacement)
-        pressed = np.logical_or.reduceat((pushes * self._outer).any(axis=1), self._starts)
-        for i in np.flatnonzero(gaps <= 2 * self._slack.max()):
-            terms = i, slice(constraints.terms[i])
-            nodes = constraints.node[terms]
-            factors = constraints.factor[terms]
-            in_crack = not self._outer[self._obstacles.nodes[nodes]].all()
-            if in_crack or gaps[i] > np.abs(factors) @ self._slack[nodes]:
+        constraints = obstacles.constraints
+        gaps = obstacles.gaps(displacement)
+        loaded_nodes = (contact_forces * self._on_boundary).any(axis=1)
+        in_contact = np.logical_or.reduceat(loaded_nodes, self._starts)
+        for i in np.flatnonzero(gaps <= 2 * self._tolerance.max()):
+            nodes = constraints.node[i, : constraints.terms[i]]
+            factors = constraints.factor[i, : constraints.terms[i]]
+            in_crack = not self._on_boundary[obstacles.nodes[nodes]].all()
+            if in_crack or gaps[i] > np.abs(factors) @ self._tolerance[nodes]:
                 continue
             # 1 for the body that is pushed along the normal, and -1 for the one opposite.
-            signs = np.bincount(self._body[nodes], factors, len(self._starts)).round()
+            signs = np.bincount(self._body_of_node[nodes], factors, len(self._starts)).round()
             for body in np.flatnonzero(signs):
-                gravity = self.falling[body]
+                gravity = self.unsupported_gravity[body]
                 lift = -signs[body] * constraints.frame[i, 0] @ gravity
-                if pressed[body] or lift >= 1e-6 * np.linalg.norm(gravity):
-                    self._touches.append(
-                        (body, max(np.flatnonzero(signs == -signs[body]), default=-1))
-                    )
+                if in_contact[body] or lift >= 1e-6 * np.linalg.norm(gravity):
+                    beneath = max(np.flatnonzero(signs == -signs[body]), default=-1)
+                    self._lies_on.add((body, beneath))
 
-    def bodies(self, released: Bools) -> Bools:
-        """Those that a support or a load holds, or that lie on an obstacle or on such a body."""
-        resting = np.append(self._anchored & ~released, True)  # the last stands for the obstacles
-        for _ in released:
-            for body, beneath in set(self._touches):
-                resting[body] |= resting[beneath] and not released[body]
+    def mask(self, released: Bools) -> Bools:
+        """Return which bodies rest: a support or a load holds them, or they lie on a rigid obstacle
+        or on a resting body. The `released` bodies never rest.
+        """
+        resting = np.append(self._anchored & ~released, True)  # the last is for rigid obstacles
+        for _ in range(released.size):  # once for each level of the tallest possible stack
+            for body, beneath in self._lies_on:
+                if resting[beneath] and not released[body]:
+                    resting[body] = True
         return resting[:-1]
 
 
-# A spring's stiffness, over that of the softest body. A weaker one would need fewer steps, but
-# make each step's contact problem ill-conditioned.
-_SPRING = 3e-3
-_LONGEST_STEP = 0.1  # of a body's size, under its loads alone
-
-
-@dataclass(eq=False)
-class Member:
-    """One body."""
+@dataclass(frozen=True, eq=False)
+class _SprungBody:
+    """One body of the static problem, with its proximal spring."""
 
     system: StaticBody
-    nodes: slice
-    boundary: slice  # without those of cracks, whose forces have no resultant
-    size: float
-    spring: float  # force for each displacement, summed over the nodes
-    weight: GravityField
+    nodes: slice  # among those of all bodies
+    boundary: slice  # the same without the nodes of cracks, whose forces have no resultant
+    size: float  # the longest side of its bounding box
+    spring: float  # the stiffness against a translation, summed over the nodes
 
 
-class StaticStructure:
-    """The `Structure` of contact/step.py. Its methods are collective."""
+def _make_sprung_bodies(
+    case: Case, dofs: DofMap, preloads: _Preloads, comm: Comm, cleanup: ExitStack
+) -> list[_SprungBody]:
+    """Collective. Assemble and factor each body's static system, and choose its spring."""
+    shear_modulus = min(body.material.density * body.material.cs**2 for body in case.bodies)
+    bodies = []
+    for index, (body, space) in enumerate(zip(case.bodies, dofs.spaces, strict=True)):
+        nodes = slice(*case.node_starts[index : index + 2])
+        boundary = slice(nodes.start, nodes.start + len(body.mesh.boundary.points))
+        has_traction = space.traction[:, 0, 0] >= 0
+        system = StaticBody(body, case.method, preloads.held[nodes], has_traction, comm, cleanup)
+        size = float(np.ptp(body.mesh.points, axis=0).max())
+        weight = GravityField(body, np.array(body.gravity))
+        load = np.abs(preloads.forces[nodes] - weight.nodal_forces()).sum()
+        stiffness = shear_modulus * size ** (case.dimension - 2)
+        spring = max(_SPRING * stiffness, load / (_LONGEST_STEP * size))
+        bodies.append(_SprungBody(system, nodes, boundary, size, spring))
+    return bodies
+
+
+class _StaticStructure:
+    """The static bodies on their springs: the `Structure` of contact/step.py. It is collective.
+
+    Attributes, all (all nodes, d):
+        applied: the nodal forces of the preloads and of the weight.
+        contact_forces: those of the last proximal step.
+        last_increment: the displacement increment of that step.
+    """
 
     def __init__(
-        self,
-        case: Case,
-        dofs: DofMap,
-        preloads: Preloads,
-        nodes: Ints,
-        comm: Comm,
-        cleanup: ExitStack,
+        self, case: Case, bodies: list[_SprungBody], preloads: _Preloads, contact_nodes: Ints
     ) -> None:
-        """`nodes` are those that may touch."""
         self._case = case
+        self.bodies = bodies
         self.preloads = preloads
-        self._nodes = nodes
-        self.free = ~preloads.held[nodes]
-        self.displacement = np.zeros(preloads.forces.shape)  # of all nodes, before the step
-        self.pushes = np.zeros(preloads.forces.shape)  # the contact forces that were last applied
-        shear = min(body.material.density * body.material.cs**2 for body in case.bodies)
-        self.members: list[Member] = []
-        for index, (body, space) in enumerate(zip(case.bodies, dofs.spaces, strict=True)):
-            own = slice(*case.node_starts[index : index + 2])
-            boundary = slice(own.start, own.start + len(body.mesh.boundary.points))
-            loaded = space.traction[:, 0, 0] >= 0
-            system = StaticBody(body, case.method, preloads.held[own], loaded, comm, cleanup)
-            size = float(np.ptp(body.mesh.points, axis=0).max())
-            weight = GravityField(body, np.array(body.gravity))
-            total = np.abs(preloads.forces[own] - weight.nodal_forces()).sum()
-            stiffness = shear * size ** (case.dimension - 2)
-            spring = max(_SPRING * stiffness, total / (_LONGEST_STEP * size))
-            self.members.append(Member(system, own, boundary, size, spring, weight))
+        self._contact_nodes = contact_nodes
+        self.free = ~preloads.held[contact_nodes]
+        self.contact_forces = np.zeros(preloads.forces.shape)
 
-    def begin(self, gravity: Floats) -> None:
-        """Go back to the undeformed bodies, which are to bear this `gravity` (bodies, d)."""
-        self.displacement = np.zeros(self.displacement.shape)
-        self.pushes = np.zeros(self.pushes.shape)
-        for member, body, borne in zip(self.members, self._case.bodies, gravity, strict=True):
-            member.weight = GravityField(body, borne)
-        # (nodes, d): the loads and the weight, as far as rigid motions feel them
-        self.applied = self.preloads.forces - np.vstack(
-            [member.weight.nodal_forces() for member in self.members]
-        )
-        self._loaded = np.vstack([field.displacement for field in self.fields()])
+    def reset(self, gravity: Floats) -> None:
+        """Remove the contact forces, and load the bodies with this `gravity` (bodies, d)."""
+        self.contact_forces = np.zeros(self.contact_forces.shape)
+        self._weights = [
+            GravityField(body, own) for body, own in zip(self._case.bodies, gravity, strict=True)
+        ]
+        weight_tractions = np.vstack([weight.nodal_forces() for weight in self._weights])
+        self.applied = self.preloads.forces - weight_tractions
+        self._preload_deformation = np.vstack([field.displacement for field in self.fields()])
 
     def fields(self) -> list[StaticField]:
-        """Each body's, under the preloads and the last contact forces."""
-        forces = self.preloads.forces + self.pushes
-        supports = self.preloads.supports
-        return [m.system.field(forces[m.nodes], supports[m.nodes], m.weight) for m in self.members]
+        """Return each body's static solution under the preloads and the last contact forces."""
+        forces = self.preloads.forces + self.contact_forces
+        prescribed = self.preloads.prescribed
+        return [
+            body.system.field(forces[body.nodes], prescribed[body.nodes], weight)
+            for body, weight in zip(self.bodies, self._weights, strict=True)
+        ]
 
-    def _spread(self, forces: Floats | None) -> Floats:
-        everywhere = np.zeros(self.displacement.shape)
-        if forces is not None:
-            everywhere[self._nodes] = forces * self.free
-        return everywhere
+    def increments(self, loads: Floats, forces: Floats | None) -> Floats:
+        """Take a proximal step under the contact `forces`; return it at the contact nodes.
 
-    def _deformation(self, forces: Floats) -> Floats:
-        parts = [(member.system, forces[member.nodes]) for member in self.members]
-        return np.vstack([system.response(own) if own.any() else own for system, own in parts])
-
-    def _rigid(self, start: Floats, forces: Floats) -> Floats:
-        """The rigid part of the displacement `start`, and what the springs yield to `forces`."""
-        parts = []
-        for member in self.members:
-            moved = start[member.nodes]
-            moved = moved + forces[member.nodes] * len(moved) / member.spring
-            parts.append(member.system.motions @ member.system.along_motions(moved))
-        return np.vstack(parts)
-
-    def increments(self, forces: Floats | None) -> Floats:
-        self.pushes = self._spread(forces)
-        rigid = self._rigid(self.displacement, self.applied + self.pushes)
-        self.step = self._loaded + self._deformation(self.pushes) + rigid - self.displacement
-        return np.asarray(self.step[self._nodes])
+        Here `loads` is the displacement (all nodes, d) before the step, where the springs are tied.
+        """
+        displacement = loads
+        self.contact_forces = self._at_all_nodes(forces)
+        rigid = self._rigid_body_motion(displacement, self.applied + self.contact_forces)
+        deformation = self._preload_deformation + self._deformation(self.contact_forces)
+        self.last_increment = deformation + rigid - displacement
+        return np.asarray(self.last_increment[self._contact_nodes])
 
     def response(self, forces: Floats) -> Floats:
-        forces = self._spread(forces)
-        moved = self._deformation(forces) + self._rigid(np.zeros(forces.shape), forces)
-        return np.asarray(moved[self._nodes])
+        """Return the displacement of the contact nodes that contact `forces` alone cause."""
+        forces = self._at_all_nodes(forces)
+        moved = self._deformation(forces) + self._rigid_body_motion(np.zeros(forces.shape), forces)
+        return np.asarray(moved[self._contact_nodes])
 
-    def imbalance(self, before: Floats) -> Floats:
-        """(bodies,): the force on each spring, or else the change of the contact forces from
-        those `before`, relative to the forces that the body bears.
+    def imbalance(self, displacement: Floats, previous_contact_forces: Floats) -> Floats:
+        """Return how far each body is from equilibrium (bodies,), relative to the forces on it.
+
+        That is the larger of its spring's force and the last step's change of its contact forces.
         """
-        errors = np.zeros(len(self.members))
-        for index, member in enumerate(self.members):
-            applied = self.applied[member.nodes]
-            pushes = self.pushes[member.nodes]
-            along = member.system.along_motions(applied + pushes)
+        errors = np.zeros(len(self.bodies))
+        for index, body in enumerate(self.bodies):
+            applied = self.applied[body.nodes]
+            contact_forces = self.contact_forces[body.nodes]
+            along = body.system.along_motions(applied + contact_forces)
             resultant = np.linalg.norm(along) * np.sqrt(len(applied))
-            change = np.abs(pushes - before[member.nodes]).sum()
-            rounding = 1e-5 * member.spring * np.abs(self.displacement).max() + 1e-300
-            loads = np.abs(self.applied[member.boundary]).sum()
-            contact = np.abs(pushes).sum()
-            # A tight fit must not hide a small load that nothing bears.
+            change = np.abs(contact_forces - previous_contact_forces[body.nodes]).sum()
+            rounding = 1e-5 * body.spring * np.abs(displacement).max() + 1e-300
+            loads = np.abs(self.applied[body.boundary]).sum()
+            contact = np.abs(contact_forces).sum()
+            # The large forces of a press fit must not hide a small load that nothing balances.
             scale = loads + 1e-6 * contact if loads else contact
             errors[index] = max(resultant / (scale + rounding), change / (contact + rounding))
         return errors
 
+    def _at_all_nodes(self, forces: Floats | None) -> Floats:
+        """Extend forces at the contact nodes by zeros, and drop those that a support takes."""
+        extended = np.zeros(self.contact_forces.shape)
+        if forces is not None:
+            extended[self._contact_nodes] = forces * self.free
+        return extended
 
-_TOLERANCE = 1e-11
-_NEGLIGIBLE = 1e-4  # an imbalance that no step reduces passes up to this part of the loads
-_PATIENCE = 4
-_MOST_STEPS = 400
-_STEADY = 0.9999  # a step this long, against the last, meets no resistance
-_FARTHEST = 0.1  # of its size: how far a body may move without resistance
+    def _deformation(self, forces: Floats) -> Floats:
+        """Return the displacement, without its rigid part, that nodal `forces` cause."""
+        deformation = np.zeros(forces.shape)
+        for body in self.bodies:
+            if forces[body.nodes].any():
+                deformation[body.nodes] = body.system.response(forces[body.nodes])
+        return deformation
+
+    def _rigid_body_motion(self, displacement: Floats, forces: Floats) -> Floats:
+        """Return the rigid part of `displacement`, plus the springs' extension under `forces`."""
+        parts = []
+        for body in self.bodies:
+            start = displacement[body.nodes]
+            moved = start + forces[body.nodes] * len(start) / body.spring
+            parts.append(body.system.motions @ body.system.along_motions(moved))
+        return np.vstack(parts)
 
 
-def _ratio(step: Floats, last: Floats | None) -> float:
-    """The factor from the `last` step to this one if they are parallel, and otherwise 0."""
-    if last is None or not last.any():
+def _parallel_ratio(step: Floats, previous: Floats | None) -> float:
+    """Return the factor from the `previous` step to this one if they are parallel, or else 0."""
+    if previous is None or not previous.any():
         return 0.0
-    ratio = float(np.vdot(step, last) / np.vdot(last, last))
-    return ratio if np.linalg.norm(step - ratio * last) < 1e-5 * np.linalg.norm(step) else 0.0
+    ratio = float(np.vdot(step, previous) / np.vdot(previous, previous))
+    return ratio if np.linalg.norm(step - ratio * previous) < 1e-5 * np.linalg.norm(step) else 0.0
 
 
-class Relaxation:
-    """Every method is collective, and every rank takes the same decisions."""
+class _ProximalIteration:
+    """Proximal steps toward static equilibrium. Every rank takes the same decisions.
+
+    Attributes:
+        displacement: (all nodes, d), after the last step.
+        history: the last step's contact solution as one row, with the iterations of all steps.
+        contact: the contact step, or None if the case has no contact.
+    """
 
     def __init__(
-        self, case: Case, obstacles: Obstacles, structure: StaticStructure, comm: Comm
+        self, case: Case, obstacles: Obstacles, structure: _StaticStructure, comm: Comm
     ) -> None:
         self._obstacles = obstacles
         self._structure = structure
-        self.pressed: ContactHistory | None = (
-            None  # one row: the last step, with all steps' iterations
-        )
-        self.traction: Floats | None = None  # the last step's `Coupling.traction`
-        self._coupling = None
-        self._lenient = obstacles.lenient
-        if obstacles.nodes.size:  # the choices of the time loop do not suit a dense compliance
-            method = replace(
-                case.method, solver="newton", constraint="end", tolerance=None, max_iterations=None
-            )
-            self._coupling = ContactStep(replace(case, method=method), obstacles, structure, comm)
+        self.displacement = np.zeros(structure.contact_forces.shape)
+        self.history: ContactHistory | None = None
+        self.contact = None
+        if obstacles.nodes.size:
+            # The compliance is dense here, so Newton's method solves whatever the case asks for.
+            static_case = replace(case, method=replace(case.method, constraint="end"))
+            solver = Newton(None, None, comm)
+            self.contact = ComplianceStep(static_case, obstacles, structure, (), solver)
 
     def _step(self) -> None:
-        structure = self._structure
-        coupling = self._coupling
-        last = self.pressed
-        if coupling:
-            # The time loop forgives an overlap that a step starts with. Here the first is a fit.
-            self._obstacles.lenient = self._lenient if last else self._lenient[:0]
-            coupling.prepare(1, np.zeros(2))
-            coupling.restore(
-                structure.displacement, self.traction if last else 0 * coupling.traction
-            )
-            coupling.correct(0)
-            coupling.pressed.iterations[0] += last.iterations[0] if last else 0
-            self.pressed = coupling.pressed
-            self.traction = coupling.traction
+        """Collective. Take one proximal step from `displacement`."""
+        contact = self.contact
+        if contact is None:
+            self._structure.increments(self.displacement, None)
         else:
-            structure.increments(None)
-        structure.displacement = structure.displacement + structure.step
+            previous = self.history
+            contact.prepare(1, np.zeros(2))
+            contact.start_from(self.displacement, None if previous else 0 * contact.traction)
+            self.history = self._obstacles.empty_history(1)
+            # A penetration before the first step is a press fit, and must be pushed out.
+            contact.solve(0, self.displacement, self.history, keep_penetration=previous is not None)
+            if previous:
+                self.history.iterations[0] += previous.iterations[0]
+        self.displacement = self.displacement + self._structure.last_increment
 
-    def _steps_to_touch(self) -> float:
-        """How many more steps like the last close the next gap."""
-        if not self._coupling:
+    def _steps_to_touch(self, step: Floats) -> float:
+        """Return how often `step` (all nodes, d) can be repeated until another gap closes."""
+        if self.contact is None:
             return np.inf
-        now = self._structure.displacement
-        step = self._structure.step
-        gaps = self._obstacles.gaps(now)
-        closing = gaps - self._obstacles.gaps(now + step)
-        coming = (closing > 1e-6 * np.abs(step).max()) & (gaps > 1e-3 * closing)
-        return float((gaps[coming] / closing[coming]).min(initial=np.inf))
+        gaps = self._obstacles.gaps(self.displacement)
+        closing = gaps - self._obstacles.gaps(self.displacement + step)
+        approaching = (closing > 1e-6 * np.abs(step).max()) & (gaps > 1e-3 * closing)
+        return float((gaps[approaching] / closing[approaching]).min(initial=np.inf))
 
     def run(self, gravity: Floats) -> Bools:
-        """Bring the structure into balance under `gravity` (bodies, d), from the undeformed state.
+        """Collective. Find the equilibrium under `gravity` (bodies, d), from the undeformed state.
 
-        Return which bodies have no balance. Where the steps form a geometric series, its sum is
-        taken at once, as far as the next contact.
+        Return which bodies have none. Where the steps form a geometric series, its sum is taken at
+        once, as far as the next contact.
         """
         structure = self._structure
-        members = self._structure.members
-        structure.begin(gravity)
-        self.pressed = None
-        last = None
+        structure.reset(gravity)
+        self.displacement = np.zeros(self.displacement.shape)
+        self.history = None
+        previous = None
         least = np.inf
         stalled = 0
-        travel = np.zeros(len(members))
-        for _ in range(_MOST_STEPS):
-            before = structure.pushes
+        travel = np.zeros(len(structure.bodies))  # without resistance, over each body's size
+        for _ in range(_MAX_STEPS):
+            previous_forces = structure.contact_forces
             self._step()
-            errors = structure.imbalance(before)
-            step = structure.step
-            stalled = stalled + 1 if errors.max() > _STEADY * least else 0
-            least = min(least, errors.max())
-            placed = last is not None  # so the obstacles have seen the deformed bodies
-            if placed and errors.max() < (_NEGLIGIBLE if stalled >= _PATIENCE else _TOLERANCE):
+            step = structure.last_increment
+            errors = structure.imbalance(self.displacement, previous_forces)
+            error = errors.max()
+            stalled = stalled + 1 if error > _UNRESISTED * least else 0
+            least = min(least, error)
+            tolerance = _STALLED_TOLERANCE if stalled >= _PATIENCE else _TOLERANCE
+            # Only from the second step on has the contact search seen the deformed bodies.
+            if previous is not None and error < tolerance:
                 break
-            ratio = _ratio(step, last)
-            last = step
-            if ratio < 0.5 or (ratio > _STEADY and errors.max() < _NEGLIGIBLE):
+            ratio = _parallel_ratio(step, previous)
+            previous = step
+            if ratio < 0.5 or (ratio > _UNRESISTED and error < _STALLED_TOLERANCE):
                 continue
-            remaining = ratio / (1 - ratio) if ratio < 1 else np.inf
-            ahead = min(remaining, self._steps_to_touch(), 1e30)
-            if ratio > _STEADY:
-                lengths = np.array([np.abs(step[m.nodes]).max() / m.size for m in members])
-                travel += ahead * lengths * (errors > _NEGLIGIBLE)
-                if travel.max() > _FARTHEST:
-                    return travel > _FARTHEST
-            structure.displacement = structure.displacement + ahead * step
-            last = None
+            series_sum = ratio / (1 - ratio) if ratio < 1 else np.inf
+            skipped = min(series_sum, self._steps_to_touch(step), 1e30)
+            if ratio > _UNRESISTED:
+                lengths = np.array([np.abs(step[b.nodes]).max() / b.size for b in structure.bodies])
+                travel += np.where(errors > _STALLED_TOLERANCE, skipped * lengths, 0.0)
+                if travel.max() > _MAX_TRAVEL:
+                    return travel > _MAX_TRAVEL
+            self.displacement = self.displacement + skipped * step
+            previous = None
             least = np.inf
-        return errors > _NEGLIGIBLE
+        return errors > _STALLED_TOLERANCE
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
-    """The state at t = 0. Every rank has all of it."""
-
-    displacement: Floats  # (nodes, d)
-    traction: Floats  # (elements, shape functions, d)
-    forces: Floats  # (nodes, d): of the loads, the contacts and the supports
-    loads: Floats  # (nodes, d): of the loads alone
-    pressed: ContactHistory | None = None  # one row; None if no contact was solved for
-    contact_traction: Floats | None = None  # as `Coupling.traction`
-    warnings: tuple[str, ...] = ()  # warnings for the user
-
-    def right(self, dofs: DofMap, own: slice) -> Floats:
-        """The forces, as a rank's rows of a right-hand side."""
-        forces = np.zeros(dofs.size + 1)  # the last takes what has the number -1
-        forces[dofs.displacement] = self.forces
-        return forces[own] * dofs.row_scale[own]
-
-
-def _name(body: Body) -> str:
-    return f"the body '{body.name}'" if body.name else "the body"
-
-
-def _no_balance(case: Case, structure: StaticStructure, index: int) -> CaseError:
-    nodes = structure.members[index].boundary
-    left = (structure.applied + structure.pushes)[nodes]
-    total = np.where(structure.preloads.held[nodes].any(axis=0), 0, left)
-    force = total.sum(axis=0)
-    force[np.abs(force) < 1e-9 * np.abs(left).sum()] = 0
-    rest = f"A force of ({', '.join(f'{x:.3g}' for x in force)})" if force.any() else "A moment"
+def _no_equilibrium(case: Case, structure: _StaticStructure, body: int) -> CaseError:
+    """Return the refusal for a body without equilibrium, which names the unbalanced force."""
+    nodes = structure.bodies[body].boundary
+    forces = (structure.applied + structure.contact_forces)[nodes]
+    net = np.where(structure.preloads.held[nodes].any(axis=0), 0, forces).sum(axis=0)
+    net[np.abs(net) < 1e-9 * np.abs(forces).sum()] = 0
+    what = f"A force of ({', '.join(f'{x:.3g}' for x in net)})" if net.any() else "A moment"
     return CaseError(
-        f"{case.source}: time.start: {_name(case.bodies[index])} has no static equilibrium."
-        f" {rest} is left over, so it would slide, turn or fly off. Hold it with a support, a"
+        f"{case.source}: time.start: {body_phrase(case.bodies[body])} has no static equilibrium."
+        f" {what} is left over, so it would slide, rotate or fly off. Hold it with a support, a"
         ' contact or more friction, switch a load on at the start with "H(t)", or use'
         ' time.start = "rest".'
     )
 
 
-def _balance(
-    case: Case, structure: StaticStructure, relaxation: Relaxation, resting: Resting
+def _balance_weights(
+    case: Case, structure: _StaticStructure, iteration: _ProximalIteration, resting: _RestingBodies
 ) -> tuple[Floats, Bools]:
-    """Relax until the set of bodies that bear their weight is settled.
+    """Collective. Solve for equilibrium again and again, until the set of resting bodies is final.
 
-    Return the gravity that each bears, and the bodies that were let go: they touch something, but
-    are in motion, and have no balance.
+    Return the gravity (bodies, d) that the equilibrium balances, and which bodies were released:
+    they touch something, but have an initial velocity and no equilibrium under their weight.
     """
     gravity = np.array([body.gravity for body in case.bodies])
     moving = np.array([any(body.velocity) or np.any(body.spin) for body in case.bodies])
     released = np.zeros(len(case.bodies), dtype=bool)
-    resting.look(structure.displacement, structure.pushes)
+    resting.find_touching(iteration.displacement, structure.contact_forces)
     tried = None
-    borne = gravity - resting.falling * ~resting.bodies(released)[:, None]
-    while tried is None or not np.array_equal(tried, borne):
-        loose = relaxation.run(borne)
-        leaving = loose & moving & (borne * resting.falling).any(axis=1)
+    while True:
+        balanced = gravity - resting.unsupported_gravity * ~resting.mask(released)[:, None]
+        if tried is not None and np.array_equal(tried, balanced):
+            return balanced, released
+        tried = balanced
+        unbalanced = iteration.run(balanced)
+        leaving = unbalanced & moving & (balanced * resting.unsupported_gravity).any(axis=1)
         if leaving.any():
             released |= leaving
-        elif loose.any():
-            raise _no_balance(case, structure, int(loose.argmax()))
+        elif unbalanced.any():
+            raise _no_equilibrium(case, structure, int(unbalanced.argmax()))
         else:
-            resting.look(structure.displacement, structure.pushes)
-        tried = borne
-        borne = gravity - resting.falling * ~resting.bodies(released)[:, None]
-    return borne, released
+            resting.find_touching(iteration.displacement, structure.contact_forces)
 
 
-def _datum_notices(case: Case, structure: StaticStructure, start: Start, fit: bool) -> list[str]:
-    """In the plane, a net force moves an unbounded body by an amount that depends on a datum."""
-    warnings = []
-    if case.dimension == 2 and (fit or structure.preloads.supports.any()):
-        for body, member in zip(case.bodies, structure.members, strict=True):
-            forces = start.forces[member.boundary]
-            net = np.abs(forces.sum(axis=0)).sum()
-            if not body.mesh.bounded and net > 1e-2 * np.abs(forces).sum():
-                warnings.append(
-                    f"time.start: an overlap or a support puts a net force on {_name(body)}, which"
-                    " is unbounded. In two dimensions that force depends on the size of the mesh,"
-                    " beyond which the body counts as at rest. Preload it with a force instead."
-                )
-    return warnings
-
-
-def _equilibrium(case: Case, dofs: DofMap, comm: Comm, cleanup: ExitStack) -> tuple[Case, Start]:
+def _equilibrium(
+    case: Case, dofs: DofMap, comm: Comm, cleanup: ExitStack
+) -> tuple[Case, InitialState]:
+    """Collective. Return the case with its balanced gravity taken out, and the equilibrium."""
     with shared_errors(comm):
-        preloads = find_preloads(case, dofs)
+        preloads = _find_preloads(case, dofs)
         obstacles = Obstacles(case)
-        obstacles.at_rest()  # places the constraints
-        overlap = -obstacles.gaps(np.zeros(preloads.forces.shape)).min(initial=0)
-    structure = StaticStructure(case, dofs, preloads, obstacles.nodes, comm, cleanup)
-    relaxation = Relaxation(case, obstacles, structure, comm)
+        obstacles.place_undeformed()
+        penetration = -obstacles.gaps(np.zeros(preloads.forces.shape)).min(initial=0)
+    bodies = _make_sprung_bodies(case, dofs, preloads, comm, cleanup)
+    structure = _StaticStructure(case, bodies, preloads, obstacles.nodes)
+    iteration = _ProximalIteration(case, obstacles, structure, comm)
+    resting = _RestingBodies(case, preloads, obstacles)
     try:
-        borne, released = _balance(case, structure, relaxation, Resting(case, preloads, obstacles))
+        gravity, released = _balance_weights(case, structure, iteration, resting)
     except SolverError:
         raise SolverError(
             "time.start: no static equilibrium was found. Check that the obstacles and supports"
-            ' hold the bodies and leave them room, lower the friction, or use time.start = "rest".'
+            " hold the bodies and that the bodies fit between them, lower the friction, or use"
+            ' time.start = "rest".'
         ) from None
     fields = structure.fields()
-    pressed = relaxation.pressed
-    start = Start(
-        np.where(preloads.held, preloads.supports, structure.displacement),
-        np.vstack([field.traction for field in fields]),
-        np.vstack([field.forces for field in fields]),
-        preloads.forces,
-        pressed and pressed._replace(slip=np.zeros(pressed.slip.shape)),
-        relaxation.traction,
+    forces = np.vstack([field.forces for field in fields])
+    history = iteration.history
+    press_fit = penetration > 1e-9 * min(body.size for body in bodies)
+    warnings = static_start_warnings(
+        case.bodies,
+        released=released,
+        boundary_forces=[forces[body.boundary] for body in bodies],
+        displacement_imposed=bool(press_fit or preloads.prescribed.any()),
     )
-    warnings = [
-        f"time.start: {_name(case.bodies[index])} has no static equilibrium where it starts, so its"
-        " weight acts only from t = 0 on. If it should rest there, add friction or a support."
-        for index in np.flatnonzero(released)
-    ]
-    fit = overlap > 1e-9 * min(member.size for member in structure.members)
-    warnings += _datum_notices(case, structure, start, fit)
-    bodies = tuple(body.bearing(part) for body, part in zip(case.bodies, borne, strict=True))
-    return replace(case, bodies=bodies), replace(start, warnings=tuple(warnings))
+    initial = InitialState(
+        displacement=np.where(preloads.held, preloads.prescribed, iteration.displacement),
+        traction=np.vstack([field.traction for field in fields]),
+        forces=forces,
+        loads=preloads.forces,
+        contact=history._replace(slip=np.zeros(history.slip.shape)) if history else None,
+        contact_traction=iteration.contact.traction if iteration.contact else None,
+        warnings=warnings,
+    )
+    marched = [b.with_balanced_gravity(g) for b, g in zip(case.bodies, gravity, strict=True)]
+    return replace(case, bodies=tuple(marched)), initial
 
 
-def find_start(case: Case, dofs: DofMap, comm: Comm) -> tuple[Case, Start]:
-    """Collective. The state at t = 0, and the case to march from it.
+def find_initial_state(case: Case, dofs: DofMap, comm: Comm) -> tuple[Case, InitialState]:
+    """Collective. Return the case to march, and the state at t = 0 from which it starts.
 
-    In that case gravity no longer moves the bodies that bear it.
+    In that case, gravity no longer accelerates a body whose weight the initial state balances.
     """
     if case.start == "rest":
-        nodal = np.zeros(dofs.displacement.shape)
-        return case, Start(nodal, np.zeros(dofs.traction.shape), nodal, nodal)
+        zero = np.zeros(dofs.displacement.shape)
+        traction = np.zeros(dofs.traction.shape)
+        return case, InitialState(displacement=zero, traction=traction, forces=zero, loads=zero)
     with event("Equilibrium"), ExitStack() as cleanup:
         return _equilibrium(case, dofs, comm, cleanup)

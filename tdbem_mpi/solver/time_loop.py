@@ -1,69 +1,135 @@
-"""The time loop. It sees matrices and vectors only, and works in stretches of steps.
+"""Marching on in time, and the coupling of each step to the contact problem.
 
-All that drives the bodies during a stretch of steps, at this rank's unknowns.
+The space-time system is lower triangular and block Toeplitz, so step n solves
+
+    S(0) x(n) = loads(n) + contact forces(n) - sum over l > 0 of S(l) x(n - l).
+
+The dofs x are the traction, and the displacement increment beyond the free rigid-body motion.
+`TimeLoop.run` is that loop. It sees only matrices and vectors, and works in blocks of steps, so
+that loads are evaluated and results recorded for many steps at once. "Rows" are this rank's dofs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
+from tdbem_mpi.bem.history.fft.lattice import find_lattice
 from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT
 from tdbem_mpi.bem.loads import Loads
-from tdbem_mpi.contact.history import ContactHistory
-from tdbem_mpi.contact.step import ContactStep
+from tdbem_mpi.contact.laws import initial_states
+from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.recording import ContactHistory
+from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
+from tdbem_mpi.contact.solvers.newton import Newton
+from tdbem_mpi.contact.solvers.uzawa import StepUzawa
+from tdbem_mpi.contact.step import TRACTION_DATASET, ComplianceStep, ContactStep, InexactUzawaStep
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.runtime.petsc import event
-from tdbem_mpi.solver.contact_interface import Surface
+from tdbem_mpi.model.case import Case, CrackFaces, OtherBody
+from tdbem_mpi.runtime.petsc import event, gatherer, managed
 from tdbem_mpi.solver.system import PoincareSteklov
+
+# By dimension. With fewer contact points, Newton's method is as quick as inexact Uzawa.
+_MANY_CONTACT_POINTS = {2: 1000, 3: 300}
 
 
 @dataclass(frozen=True, eq=False)
 class Forcing:
+    """All that the case gives to drive the bodies during a block of steps."""
+
     time: Floats  # (steps + 1,)
-    rigid_body_motion: Floats  # (steps, rows): the increments of free flight
-    right: Floats  # (steps, rows): the right-hand side, without history and contact
-    incident: Floats  # broadcasts to it: the waves' part of it and of a reaction, which is no force
-    replaced: Floats  # (steps, given rows): what it would hold where an increment is given
+    rigid_body_increments: Floats  # (steps, rows): of the free rigid-body motion
+    # (steps, rows): the right-hand side without the history sum and the contact forces.
+    # A Dirichlet row holds its prescribed increment.
+    right: Floats
+    incident: Floats  # broadcasts to `right`: the incident waves' part, which is no applied force
+    dirichlet_loads: Floats  # (steps, Dirichlet rows): the loads that those rows would have held
 
 
-def make_forcing(loads: Loads, dofs: DofMap, own: slice, time: Floats, preload: Floats) -> Forcing:
-    """`preload` (rows,) is the right-hand side that the static start holds in balance."""
-    rigid_body_motion = np.diff(loads.rigid_body_motion(time), axis=0)
-    right = loads.forces(time) * dofs.row_scale[own] - preload
-    given = dofs.prescribed[own]
+def make_forcing(
+    loads: Loads, dofs: DofMap, owned: slice, time: Floats, preload: Floats
+) -> Forcing:
+    """Evaluate the loads and Dirichlet conditions on the `owned` rows, between the `time`s.
+
+    `preload` (rows,) is the part of the right-hand side that the static start already balances.
+    """
+    rigid_body_increments = np.diff(loads.rigid_body_motion(time), axis=0)
+    right = loads.forces(time) * dofs.row_scale[owned] - preload
     incident = loads.incident(time)
     right += incident
-    replaced = right[:, given]
-    if given.any():
-        right[:, given] = (np.diff(loads.prescribed(time), axis=0) - rigid_body_motion)[:, given]
-    return Forcing(time, rigid_body_motion, right, incident, replaced)
+    dirichlet = dofs.prescribed[owned]
+    dirichlet_loads = right[:, dirichlet]
+    if dirichlet.any():
+        prescribed = np.diff(loads.prescribed(time), axis=0) - rigid_body_increments
+        right[:, dirichlet] = prescribed[:, dirichlet]
+    return Forcing(time, rigid_body_increments, right, incident, dirichlet_loads)
 
 
 @dataclass(frozen=True, eq=False)
 class StepBlock:
-    """What some consecutive steps produced, one row for each."""
+    """The solution of a block of consecutive steps."""
 
-    x: Floats  # this rank's unknowns
-    right: Floats  # their right-hand side with contact; where an increment is given, the reaction
-    contact: ContactHistory | None
-    traction: Floats  # of the contact constraints, in the last of the steps
-    path: Floats | None = None  # with slip weakening, `Weakening.path` after that step
+    x: Floats  # (steps, rows): the dofs
+    right: Floats  # (steps, rows): the loads and contact forces; on a Dirichlet row, the reaction
+    contact: ContactHistory | None  # None if the case has no contact
 
 
 class TimeLoop:
+    """Marches the `system` through its steps. Without contact, the other two arguments are None."""
+
     def __init__(
-        self, system: PoincareSteklov, contact: tuple[ContactStep, Surface] | None
+        self,
+        system: PoincareSteklov,
+        contact: ContactStep | None = None,
+        surface: "ContactSurface | None" = None,
     ) -> None:
         self.system = system
         self.contact = contact
+        self.surface = surface
+        self._contact_event = event("Contact")
 
     @property
     def step(self) -> int:
         """The number of steps done."""
         return self.system.step
+
+    def run(self, forcing: Forcing, after_step: Callable[[], bool | None]) -> StepBlock:
+        """Collective. March through the steps of `forcing`, for which contact must be prepared.
+
+        `after_step` is called on all ranks after every step, and ends the block by returning True.
+        """
+        system = self.system
+        x = np.empty(forcing.right.shape)
+        right = forcing.right.copy()
+        history = self.contact.obstacles.empty_history(len(x)) if self.contact else None
+        for k, loads in enumerate(forcing.right):
+            system.next_step()  # the history sum over all earlier steps
+            if history is None:
+                system.solve(loads)
+            else:
+                self._solve_with_contact(k, right[k], history)
+            x[k] = system.x.array_r
+            if system.supported:
+                right[k, system.given] = system.reactions(right[k])
+            if after_step():
+                break
+        done = slice(k + 1)
+        return StepBlock(x[done], right[done], history.rows(done) if history else None)
+
+    def _solve_with_contact(self, k: int, right: Floats, history: ContactHistory) -> None:
+        """Solve step k of the block under the loads `right`, and add the contact forces to them."""
+        assert self.contact is not None and self.surface is not None
+        try:
+            with self._contact_event:
+                forces = self.contact.solve(k, right, history)
+        except SolverError as error:
+            raise SolverError(f"Step {self.step}: {error}") from None
+        if forces is not None:
+            self.surface.add_forces(right, forces)
 
     def replay(self, x: Floats, total: int) -> None:
         """Take in the next stored steps, of `total` that a resumed run starts from."""
@@ -74,37 +140,149 @@ class TimeLoop:
             self.system.next_step()
             self.system.x.array_w[:] = row
 
-    def _solve_with_contact(self, k: int, loads: Floats) -> Floats:
-        assert self.contact is not None
-        coupling, surface = self.contact
-        surface.loads = loads
-        try:
-            with event("Contact"):
-                coupling.correct(k)
-        except SolverError as error:
-            raise SolverError(f"Step {self.step}: {error}") from None
-        return surface.right
+    def checkpoint(self) -> dict[str, Floats]:
+        """Return the datasets of the state that a resumed run cannot find from the histories."""
+        if self.contact is None:
+            return {TRACTION_DATASET: np.zeros((0, 0))}
+        return self.contact.checkpoint()
 
-    def run(self, forcing: Forcing, interrupted: Callable[[], bool]) -> StepBlock:
-        """March through `forcing`, or until the collective call `interrupted` says so."""
-        system = self.system
-        x = np.empty(forcing.right.shape)
-        right = forcing.right.copy()
-        for k, loads in enumerate(forcing.right):
-            system.next_step()
-            if self.contact:
-                right[k] = self._solve_with_contact(k, loads)
-            else:
-                system.solve(loads)
-            x[k] = system.x.array_r
-            if system.supported:
-                right[k, system.given] = system.reactions(right[k])
-            if interrupted():
-                break
-        done = slice(k + 1)
-        if not self.contact:
-            return StepBlock(x[done], right[done], None, np.zeros((0, 0)))
-        coupling = self.contact[0]
-        pressed = coupling.pressed.rows(done)
-        path = coupling.weakening.path if coupling.weakening else None
-        return StepBlock(x[done], right[done], pressed, coupling.traction.copy(), path)
+    def restore(self, file: Mapping[str, Any]) -> None:
+        """Read what `checkpoint` stored from an open file, after its steps have been replayed."""
+        if self.contact is not None:
+            self.contact.restore(file, self.step)
+
+
+class ContactSurface:
+    """The system as contact sees it: the `Structure` of contact/step.py.
+
+    Forces and increments are (nodes, d) at the contact nodes, and every rank has all of them.
+    `loads` are this rank's rows of a right-hand side.
+    """
+
+    def __init__(
+        self, system: PoincareSteklov, dofs: DofMap, nodes: Ints, cleanup: ExitStack
+    ) -> None:
+        self._system = system
+        owned = system.own
+        node_dofs = dofs.displacement[nodes]
+        self._has_dof = (node_dofs >= 0).astype(float)
+        self.free = (node_dofs >= 0) & ~dofs.prescribed[node_dofs]
+        self._scatter, self._gathered = gatherer(system.x, np.maximum(node_dofs, 0).ravel())
+        managed(cleanup, self._scatter)
+        managed(cleanup, self._gathered)
+        is_owned = (node_dofs >= owned.start) & (node_dofs < owned.stop)
+        self._entries = np.flatnonzero(self.free & is_owned)  # in the flattened forces
+        self._rows = node_dofs.ravel()[self._entries] - owned.start
+        self._row_scale = dofs.row_scale[owned][self._rows]
+        self._no_loads = np.zeros(owned.stop - owned.start)
+
+    def gather(self, vector: Any) -> Floats:
+        """Collective. Return the increments (nodes, d) that a distributed Vec of dofs holds."""
+        self._scatter.scatter(vector, self._gathered)
+        return np.asarray(self._gathered.array_r.reshape(self._has_dof.shape) * self._has_dof)
+
+    def add_forces(self, right: Floats, forces: Floats) -> None:
+        """Add contact `forces` to this rank's rows of a right-hand side, in place."""
+        right[self._rows] += self._row_scale * forces.ravel()[self._entries]
+
+    def increments(self, loads: Floats, forces: Floats | None) -> Floats:
+        """Collective. Solve the present step under the `loads` and the contact `forces`."""
+        if forces is not None:
+            loads = loads.copy()
+            self.add_forces(loads, forces)
+        self._system.solve(loads)
+        return self.gather(self._system.x)
+
+    def response(self, forces: Floats) -> Floats:
+        """Collective. Return the increments that contact `forces` alone cause within one step."""
+        right = self._no_loads.copy()
+        self.add_forces(right, forces)
+        return self.gather(self._system.response(right))
+
+    def march(self, loads: Floats | None, forces: Floats | None) -> Floats:
+        """Collective. Return the increments (steps, nodes, d) of a whole run without obstacles.
+
+        `loads` is (steps, rows), and the `forces` act in the first step alone. Afterwards the
+        system stands before its first step again.
+        """
+        increments = np.empty((self._system.steps, *self._has_dof.shape))
+        for step in range(self._system.steps):
+            self._system.next_step()
+            step_loads = self._no_loads if loads is None else loads[step]
+            increments[step] = self.increments(step_loads, forces if step == 0 else None)
+        self._system.reset()
+        return increments
+
+
+class _FirstBlockEquations:
+    """The system as the inexact Uzawa iteration sees it: its `StepEquations`."""
+
+    def __init__(
+        self, system: PoincareSteklov, surface: ContactSurface, dofs: DofMap, nodes: Ints
+    ) -> None:
+        self._system = system
+        self._surface = surface
+        self.owned = system.own
+        self.size = dofs.size
+        self.node_dofs = dofs.displacement[nodes]
+        self.row_scale = (dofs.row_scale * ~dofs.prescribed)[system.own]
+        self.flexibility = np.abs(self.row_scale / system.first.diagonal)
+
+    def last_solution(self) -> Floats:
+        return np.array(self._system.x.array_r)
+
+    def improved(self, x: Floats, right: Floats) -> Floats:
+        return self._system.improved(x, right)
+
+    def approximate_response(self, right: Floats) -> Floats:
+        return self._system.rough_response(right)
+
+    def accept(self, x: Floats) -> Floats:
+        self._system.x.array_w[:] = x
+        return self._surface.gather(self._system.x)
+
+
+def _suits_inexact_uzawa(case: Case, dofs: DofMap) -> bool:
+    """Return whether the contact problem is better solved without its compliance.
+
+    That is so where a lattice or a crack has many contact points, all of which may close, and on
+    any 3D lattice, where each solve with the first block is an iteration itself.
+    """
+    if case.method.solver == "uzawa-spacetime" or case.method.formulation != "symmetric":
+        return False
+    lattices = [find_lattice(space) for space in dofs.spaces]
+    if case.dimension == 3 and any(lattices):
+        return True
+    points = 0
+    for contact in case.contacts:
+        other = contact.obstacle
+        for side in (contact, other) if isinstance(other, OtherBody) else (contact,):
+            if lattices[side.body] or isinstance(other, CrackFaces):
+                points += side.elements.size // (case.dimension - 1)  # two triangles to a node
+    return points > _MANY_CONTACT_POINTS[case.dimension]
+
+
+def make_time_loop(
+    case: Case, dofs: DofMap, system: PoincareSteklov, obstacles: Obstacles, cleanup: ExitStack
+) -> TimeLoop:
+    """Collective. Return the time loop of a case, with the contact solver that suits it."""
+    if not case.contacts:
+        return TimeLoop(system)
+    method = case.method
+    comm = system.comm
+    surface = ContactSurface(system, dofs, obstacles.nodes, cleanup)
+    points = obstacles.points
+    states = initial_states(case.contacts, points.constraint_contact, points.contact.size)
+    contact: ContactStep
+    if _suits_inexact_uzawa(case, dofs):
+        equations = _FirstBlockEquations(system, surface, dofs, obstacles.nodes)
+        inexact = InexactUzawa(equations, method.tolerance, method.max_iterations, comm)
+        contact = InexactUzawaStep(case, obstacles, surface, states, managed(cleanup, inexact))
+    elif method.solver == "uzawa":
+        contact = ComplianceStep(case, obstacles, surface, states, StepUzawa(case, comm))
+    elif method.solver == "uzawa-spacetime":  # for its trial run, to which its limits do not apply
+        contact = ComplianceStep(case, obstacles, surface, states, Newton(None, None, comm))
+    else:
+        newton = Newton(method.tolerance, method.max_iterations, comm)
+        contact = ComplianceStep(case, obstacles, surface, states, newton)
+    return TimeLoop(system, contact, surface)

@@ -7,7 +7,8 @@ from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
 from tdbem_mpi.contact.constraints import as_csr
-from tdbem_mpi.contact.laws import Law
+from tdbem_mpi.contact.laws import FrictionCone
+from tdbem_mpi.contact.projection import ContactProblem, linearise_projection, uzawa_projection
 from tdbem_mpi.contact.solvers import newton
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
@@ -78,15 +79,47 @@ def test_redundant_element_multipliers_are_solved():
     assert result["contact/pressure"][-1].min() > 0
 
 
-def test_newton_solves_friction_with_a_round_cone():
+def test_the_projection_onto_the_coulomb_cone():
+    """Open, sticking and slipping points, and one whose coefficient falls to 0.5 - 0.02 * 5."""
+    cone = FrictionCone(np.full(4, 0.5), np.zeros(4), np.array([0, 0, 0, 0.02]), np.zeros(4))
+    trial = np.array([[-1, 3, 4], [20, 3, 4], [5, 3, 4], [5, 3, 4]], float)
+    expected = np.array([[0, 0, 0], [20, 3, 4], [5, 1.5, 2], [5, 1.2, 1.6]])
+    assert uzawa_projection(0 * trial, -trial, np.ones((4, 3)), cone) == pytest.approx(expected)
+    assert cone.project(trial)[:3] == pytest.approx(expected[:3])
+
+
+def test_the_derivative_of_the_projection_matches_finite_differences():
+    rng = np.random.default_rng(0)
+    count = 100
+    slope = 0.1 * (np.arange(count) % 2)
+    tresca = np.where(slope == 0, 0.2, 0.0)
+    cone = FrictionCone(np.full(count, 0.8), tresca, slope, np.full(count, 0.7))
+    trial, direction = rng.standard_normal((2, count, 3))
+    trial[:, 0] += 1
+
+    def linearised(at):
+        return linearise_projection(at, 0 * at, np.ones(count), cone)
+
+    change = linearised(trial + 1e-7 * direction)[0] - linearised(trial - 1e-7 * direction)[0]
+    derivative, _, states = linearised(trial)[1:4]
+    assert np.abs(change / 2e-7 - np.einsum("pab,pb->pa", derivative, direction)).max() < 1e-7
+    assert set(states % 4) == {0, 1, 3}
+
+
+def solve_by_newton(matrix, free, cone, max_iterations=None):
+    problem = ContactProblem(as_csr(matrix), free, np.ones(len(free)))
+    return newton.Newton(None, max_iterations, MPI.COMM_SELF).solve(problem, cone, 0 * free)
+
+
+def test_newton_solves_coulomb_friction_in_3d():
     states = set()
     for seed in range(50):
         rng = np.random.default_rng(seed)
         factor = rng.standard_normal((24, 24))
         matrix = np.eye(24) + factor @ factor.T / 24
         free = rng.standard_normal((8, 3)) - [1, 0, 0]
-        law = Law(np.full(8, 0.6), np.zeros(8))
-        x, count = newton.Newton(None, None, MPI.COMM_SELF)(as_csr(matrix), free, law, 0 * free)
+        cone = FrictionCone(np.full(8, 0.6), np.zeros(8))
+        x, count = solve_by_newton(matrix, free, cone)
         y = free + (matrix @ x.ravel()).reshape(8, 3)
         shear = np.linalg.norm(x[:, 1:], axis=1)
         slip = np.linalg.norm(y[:, 1:], axis=1)
@@ -106,18 +139,18 @@ def test_the_safeguard_converges_where_plain_active_sets_cycle(monkeypatch):
             factor = rng.standard_normal((12, 13))  # far more strongly coupled than any mesh
             matrix = factor @ factor.T
             free = rng.standard_normal((6, 2))
-            law = Law(np.ones(6), np.zeros(6))
+            cone = FrictionCone(np.ones(6), np.zeros(6))
             try:
-                x, _ = newton.Newton(None, 200, MPI.COMM_SELF)(as_csr(matrix), free, law, 0 * free)
+                x, _ = solve_by_newton(matrix, free, cone, max_iterations=200)
             except SolverError:
                 count += 1
                 continue
             y = free + (matrix @ x.ravel()).reshape(6, 2)
-            assert np.abs(law.project(x - y) - x).max() < 1e-9
+            assert np.abs(cone.project(x - y) - x).max() < 1e-9
         return count
 
     assert failures() == 0
-    monkeypatch.setattr(newton, "sweep", lambda *arguments: None)
+    monkeypatch.setattr(newton, "gauss_seidel", lambda *arguments: None)
     assert failures() > 3
 
 

@@ -1,4 +1,4 @@
-"""Friction in three dimensions, whose cone is round."""
+"""Friction in 3D, where the Coulomb cone bounds the length of the shear vector."""
 
 import sys
 from pathlib import Path

@@ -3,12 +3,21 @@
 impedance * speed = shear - pressure * coefficient(slip).
 """
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from lattice_cases import ROCK, WEAKENING
+from mpi4py import MPI
 from problems import difference, run
 
-from tdbem_mpi import CaseError, load_case
+from tdbem_mpi import CaseError, load_case, open_result
+from tdbem_mpi.api import run_to_file
+from tdbem_mpi.contact.laws import conflicting_keys
+from tdbem_mpi.diagnostics.finished_run import FinishedRun
+from tdbem_mpi.diagnostics.process_zone import unresolved_process_zones
+from tdbem_mpi.solver.simulation import simulation
 
 PRESSURE = 1e-3
 SHEAR = 0.65e-3
@@ -77,7 +86,46 @@ def test_below_its_strength_a_fault_sticks(half):
     assert (result["contact/state"][1:, 1:-1] == 1).all()
 
 
-def test_a_mesh_that_misses_the_weakening_warns(caplog):
+def test_the_slip_path_survives_a_resume(tmp_path):
+    path = tmp_path / "out.h5"
+    for end in (4, 8):
+        case = load_case(fault(20), {"time.end": end, "time.step": 0.5})
+        run_to_file(case, path, MPI.COMM_SELF, resume=True)
+    resumed = open_result(path)
+    assert difference(resumed["contact/path"], np.abs(resumed["contact/slip"]).sum(axis=0)) < 1e-12
+    unbroken = run(fault(20), {"time.end": 8, "time.step": 0.5})
+    assert difference(resumed.displacement, unbroken.displacement) < 1e-9
+
+
+def test_the_warning_gives_the_length_of_the_process_zone():
+    case = load_case(fault(20), {"time.end": 2, "contact.0.friction.distance": 1e-4})
+    with simulation(case, MPI.COMM_SELF) as started:
+        started.advance()
+        finished = FinishedRun(case, started.checkpoint_datasets(), [None], MPI.COMM_SELF)
+        [warning] = unresolved_process_zones(finished)
+    length = 9 * np.pi / 32 * ROCK["density"] * ROCK["cs"] ** 2 * 1e-4 / (0.1 * PRESSURE)
+    assert f"weakens within about {length:.2g} behind" in warning
+    assert f"Lower h to {length / 3:.2g}." in warning
+
+
+def test_each_law_excludes_the_keys_of_the_others():
+    assert conflicting_keys() == {
+        "coulomb": ("tresca", "static", "dynamic", "distance"),
+        "tresca": ("coulomb", "static", "dynamic", "distance"),
+        "static": ("coulomb", "tresca"),
+    }
+
+
+def test_reading_a_law_loads_no_compiler():
+    change = {"contact.0.friction": WEAKENING}
+    script = (
+        f"import sys, tdbem_mpi; tdbem_mpi.load_case('square-2', {change!r});"
+        " assert not {'numba', 'mpi4py.MPI'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_unresolved_process_zone_warns(caplog):
     run(fault(50), {"time.end": 3})
     assert not caplog.records
     run(fault(50), {"time.end": 3, "contact.0.friction.distance": 1e-4})
@@ -99,7 +147,7 @@ def test_bad_weakening_is_refused(change, message):
 
 
 def test_tpv3_as_it_is_shipped():
-    """The figures are those of a public solution with cells of 100 m; see docs/lattices.md."""
+    """The figures are those of a public solution with cells of 100 m."""
     result = run("tpv3")
     for name, arrival, final in (("inplane", 3.035, 3.141), ("antiplane", 2.934, 2.086)):
         slip = np.maximum.accumulate(result.probes[name][:, 0])

@@ -29,11 +29,11 @@ def unbroken():
     return run("square-2", SETTINGS)
 
 
-def assert_same(path, whole):
+def assert_same(path, expected):
     result = open_result(path)
-    assert np.array_equal(result.time, whole.time)
+    assert np.array_equal(result.time, expected.time)
     for name in ("displacement", "traction", "work", "contact/force", "contact/gap"):
-        assert difference(result[name], whole[name]) < 1e-9, name
+        assert difference(result[name], expected[name]) < 1e-9, name
     assert not path.with_name(path.name + ".checkpoint").exists()
 
 
@@ -175,7 +175,7 @@ def paired_once(monkeypatch):
     monkeypatch.setattr("tdbem_mpi.contact.search.dim2.node_to_segment", search_at_rest)
 
 
-def test_a_file_of_format_1_opens_whole_and_resumes(tmp_path, paired_once):
+def test_a_file_of_format_1_opens_in_full_and_resumes(tmp_path, paired_once):
     """Never write tests/data/format-1.h5 again: it stands for what users have stored."""
     stored = open_result(DATA / "format-1.h5")
     path = tmp_path / "out.h5"
@@ -215,5 +215,7 @@ def test_probes_inside_the_body_go_on_too(tmp_path):
     settings = {"geometry.h": 0.25, "probe.0.at": [0.1, 0.1]}
     for end in (1, 2):
         run_to_file(load_case("square-1", settings | {"time.end": end}), path, MPI.COMM_SELF, True)
-    whole = run("square-1", settings | {"time.end": 2})
-    assert difference(open_result(path)["probes/displacement"], whole["probes/displacement"]) < 1e-9
+    expected = run("square-1", settings | {"time.end": 2})
+    assert (
+        difference(open_result(path)["probes/displacement"], expected["probes/displacement"]) < 1e-9
+    )

@@ -211,8 +211,8 @@ def test_a_ring_is_shrunk_on_a_shaft():
         "shaft": {"geometry": disk([0, 0], 0.5005, 64), "motion": {}},
     }
     result = run(several(bodies, 0.1, contact={"on": "shaft.boundary", "against": "ring.bore"}))
-    yielding = (0.5 / 3 + 2) / 6 + 0.5 / 6  # Lame: of the bore and the shaft, to a unit pressure
-    assert result["contact/pressure"] == pytest.approx(5e-4 / yielding, rel=0.01)
+    compliance = (0.5 / 3 + 2) / 6 + 0.5 / 6  # Lame: of the bore and the shaft, to a unit pressure
+    assert result["contact/pressure"] == pytest.approx(5e-4 / compliance, rel=0.01)
     assert drift(result) < 1e-4
 
 
@@ -267,7 +267,7 @@ def test_a_body_that_nothing_holds_falls_on_a_resting_stack():
     assert force[:, 2].max() > 0.1
 
 
-def test_the_energy_check_counts_the_work_of_a_borne_weight():
+def test_the_energy_check_counts_the_work_of_a_weight_that_starts_in_equilibrium():
     lifted = floor("1e-4 * (1 - cos(t/2))")
     result = run(balanced(6, motion=DOWN, contact=lifted))
     energy = energy_balance(result, np.array([0, 48, 96]), MPI.COMM_SELF)

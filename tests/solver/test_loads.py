@@ -50,7 +50,7 @@ def impulse_of(pressure):
         ("0.3 < t < 0.300001", 1e-6, 1e-4),
         ("x * exp(-((t - 0.4)/1e-6)^2)", 0.5e-6 * ROOT_PI, 1e-5),
         ("where(0.3 < t < 0.3001, x, 0)", 0.5e-4, 1e-3),
-        # Moving, slowly or over the whole side within a step, and a spot in space and time
+        # Moving, slowly or over the whole side within a step, and a narrow and short pulse
         ("abs(x - 0.1 - 0.7*t) < 1e-5", 2e-5, 1e-3),
         ("exp(-((x - 0.1 - 0.7*t)/1e-4)^2)", 1e-4 * ROOT_PI, 1e-3),
         ("abs(t - 0.33 - x/1e4) < 1e-6", 2e-6, 1e-3),

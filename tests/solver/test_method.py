@@ -1,4 +1,4 @@
-"""The choices that make a run lean, against the run without them."""
+"""The options that save dofs and memory, against runs without them."""
 
 import numpy as np
 import pytest

@@ -61,7 +61,7 @@ def test_a_nearly_incompressible_body_is_stable():
     assert speeds[-1] < speeds[1]
 
 
-def test_a_turned_and_renumbered_case_agrees():
+def test_a_rotated_and_renumbered_case_agrees():
     case = load_case(DROP)
     rng = np.random.default_rng(0)
     (body,) = case.bodies
@@ -100,7 +100,7 @@ def test_the_users_solver_replaces_the_inverse():
 
 @pytest.mark.parametrize("end", [6.4, 7])
 def test_a_resumed_run_is_the_unbroken_one(tmp_path, end):
-    """The first stops after 32 steps, when all bursts begin."""
+    """The first stops after 32 steps, where the products of all ranges of lags begin."""
     path = tmp_path / "out.h5"
     run_to_file(load_case(DROP, {"time.end": end}), path, MPI.COMM_SELF)
     run_to_file(load_case(DROP), path, MPI.COMM_SELF, resume=True)
@@ -110,14 +110,14 @@ def test_a_resumed_run_is_the_unbroken_one(tmp_path, end):
 @pytest.mark.mpi
 @pytest.mark.timeout(200)
 @pytest.mark.parametrize("case", [DROP, ROD], ids=["full", "sparse"])
-def test_ranks_agree_in_space(case):
+def test_ranks_agree_in_3d(case):
     shared = run(case)
     alone = run(case, comm=MPI.COMM_SELF)
     for name in ("displacement", "traction", "contact/force"):
         assert difference(shared[name], alone[name]) < 1e-8, name
 
 
-def test_a_plane_run_compiles_nothing_of_space():
+def test_a_2d_run_compiles_nothing_of_3d():
     script = """
 import sys, tdbem_mpi
 from numba.extending import is_jitted

@@ -11,7 +11,7 @@ from tdbem_mpi.post.interior.energy import energy_balance
 TRIANGLE = {"shape": "polygon", "points": [[1, 1], [4, 1], [1, 4]], "h": 0.5}
 
 
-def test_a_free_body_turns_about_its_centre_of_mass(tmp_path):
+def test_a_free_body_rotates_about_its_centre_of_mass(tmp_path):
     motion = {"spin": 0.01, "velocity": [0.02, 0]}
     run(block(geometry=TRIANGLE, motion=motion)).save(tmp_path / "out.h5")
     result = open_result(tmp_path / "out.h5")
@@ -23,7 +23,7 @@ def test_a_free_body_turns_about_its_centre_of_mass(tmp_path):
     assert result._attributes["format_version"] == 2
 
 
-def test_a_support_stops_a_spin_as_the_opposite_turn_of_the_support_would_start_one():
+def test_a_support_stops_a_spin_as_the_opposite_rotation_of_the_support_would_start_one():
     spinning = block(motion={"spin": 0.01}, boundary={"on": "left", "displacement": [0, 0]})
     turned = block(boundary={"on": "left", "displacement": ["0.01*t*(y-0.5)", "0.005*t"]})
     first = run(spinning)

@@ -1,13 +1,14 @@
-"""`rehearse.py plane|space` compiles that dimension's kernels into numba's cache."""
+"""`rehearse.py 2d|3d` compiles that dimension's kernels into numba's cache."""
 
 import logging
 import sys
 
 import tdbem_mpi
-from tdbem_mpi.solver.warmup import _REHEARSALS
+from tdbem_mpi.solver.simulation import warm_up_cases
 
 if __name__ == "__main__":
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)  # these cases are coarse on purpose
-    for name, case in _REHEARSALS.items():
+    sys.argv[1] = {"plane": "2d", "space": "3d"}.get(sys.argv[1], sys.argv[1])  # ALIAS
+    for name, case in warm_up_cases().items():
         if name.startswith(sys.argv[1]):
             tdbem_mpi.solve(case)

@@ -1,14 +1,14 @@
-"""The contact problem of one step for very many points: no compliance, and no exact solve.
+"""The inexact Uzawa iteration: a step's contact problem for very many points.
 
-The unknowns x of the step and the tractions are iterated together. With the first block A, a cheap
-stand-in B for its inverse, and the constraints C as a distributed matrix:
+It needs no compliance, and no exact solve. The dofs x of the step and the tractions are iterated
+together. With the first block A, a cheap approximation B of its inverse, and the constraints C as
+a distributed matrix:
 
     traction <- project(traction - rate (y + C x)),      x <- x + B (right + C^T traction - A x).
 
-With B = A^-1 this is Uzawa's iteration. A step reaches only a few elements, so A is well
-conditioned, and the number of iterations does not grow with the number of points.
-
-Anderson's acceleration of a fixed-point iteration whose vectors the ranks share.
+With B = A^-1 this is Uzawa's iteration. Within a step the waves cross only a few elements, so A is
+well conditioned, and the number of iterations does not grow with the number of points. Anderson
+acceleration reduces it further.
 """
 
 from collections.abc import Callable
@@ -20,212 +20,260 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.contact.constraints import Constraints, constraint_rows
-from tdbem_mpi.contact.laws import Law, uzawa_step
+from tdbem_mpi.contact.laws import FrictionCone
+from tdbem_mpi.contact.projection import uzawa_projection
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import PETSc
 
-_MEMORY = 8  # steps
+TOLERANCE = 1e-12  # the default, for the change of the iterate relative to its size
+MAX_ITERATIONS = 5000  # the default
+# The rest were chosen by trial.
+_ANDERSON_DEPTH = 8  # earlier iterates that are combined
 _SETBACK = 3.0  # times the least residual so far; a worse extrapolation is dropped
+_POWER_ITERATIONS = 8  # for the largest eigenvalue, which limits the rates
+_REESTIMATE = 1.2  # that eigenvalue is estimated again once the candidates grow by this factor
 
 
-def fixed_point(
+def anderson_fixed_point(
     update: Callable[[Floats], Floats], start: Floats, tolerance: float, limit: int, comm: Comm
 ) -> tuple[Floats, int] | None:
-    """Collective. An image under `update` that is nearly its own, and the number of updates.
+    """Collective. Solve z = update(z) for a distributed vector z, with Anderson acceleration.
 
+    Return this rank's part of z and the number of updates, or None if `limit` updates fail.
     Each iterate combines the last images so that their residuals cancel as far as they can. That
-    assumes a linear map. Where a kink spoils it, plain steps go on from the best image, twice as
-    many each time.
+    assumes a linear map. Where a kink of the projection spoils it, plain steps continue from the
+    best image, twice as many each time.
     """
-    changes, moves = np.empty((2, _MEMORY, start.size))  # of the residual, and of the image
-    gram = np.zeros((_MEMORY, _MEMORY))
-    z = start
-    last = best = last_residual = start
-    least = np.inf
-    known = -1
-    plain = 0
-    pause = 1
+    residual_changes, image_changes = np.empty((2, _ANDERSON_DEPTH, start.size))
+    gram = np.zeros((_ANDERSON_DEPTH, _ANDERSON_DEPTH))
+    z = last_image = best_image = last_residual = start
+    least = np.inf  # the least squared residual since the last restart
+    stored = -1  # differences stored since the last restart; -1 if there is no last image either
+    plain_steps = 0  # still to take
+    next_plain_steps = 1
     for count in range(1, limit + 1):
         image = update(z)
         residual = image - z
-        slot = known % _MEMORY
-        used = min(known + 1, _MEMORY)
+        slot = stored % _ANDERSON_DEPTH
+        used = min(stored + 1, _ANDERSON_DEPTH)
         if used:
-            np.subtract(residual, last_residual, out=changes[slot])
-            np.subtract(image, last, out=moves[slot])
-        recent = changes[:used]
+            np.subtract(residual, last_residual, out=residual_changes[slot])
+            np.subtract(image, last_image, out=image_changes[slot])
+        recent = residual_changes[:used]
         squares = residual @ residual, image @ image
-        sums = np.concatenate([squares, recent @ residual, recent @ changes[slot]])
+        sums = np.concatenate([squares, recent @ residual, recent @ residual_changes[slot]])
         comm.Allreduce(MPI.IN_PLACE, sums)
-        if sums[0] <= tolerance**2 * sums[1] < np.inf:
+        residual_square, image_square = sums[:2]
+        if residual_square <= tolerance**2 * image_square < np.inf:
             return image, count
-        if used > 1 and not sums[0] < _SETBACK**2 * least:
-            z = best
-            known = -1
+        if used > 1 and not residual_square < _SETBACK**2 * least:
+            z = best_image
+            stored = -1
             least = np.inf
-            plain = pause
-            pause = 2 * pause
+            plain_steps = next_plain_steps
+            next_plain_steps *= 2
             continue
-        if not np.isfinite(sums[0]):
+        if not np.isfinite(residual_square):
             return None
-        if sums[0] < least:
-            best = image
-            least = sums[0]
-        z = image
-        last = image
+        if residual_square < least:
+            best_image = image
+            least = residual_square
+        z = last_image = image
         last_residual = residual
-        known, plain = (-1, plain - 1) if plain else (known + 1, 0)
+        if plain_steps:
+            stored = -1
+            plain_steps -= 1
+        else:
+            stored += 1
         if used:
             gram[slot, :used] = gram[:used, slot] = sums[2 + used :]
-            matrix = gram[:used, :used] + np.diag(1e-10 * gram.diagonal()[:used] + 1e-300)
-            z = image - np.linalg.solve(matrix, sums[2 : 2 + used]) @ moves[:used]
+            regularised = gram[:used, :used] + np.diag(1e-10 * gram.diagonal()[:used] + 1e-300)
+            z = image - np.linalg.solve(regularised, sums[2 : 2 + used]) @ image_changes[:used]
     return None
 
 
-TOLERANCE = 1e-12
-MAX_ITERATIONS = 5000
-_POWER_STEPS = 8
+class StepEquations(Protocol):
+    """The linear system A x = right of the present step, with the approximate inverse B.
 
+    Plain vectors hold this rank's owned rows. The methods are collective.
+    """
 
-class Equations(Protocol):
-    """The present step's. Plain vectors hold this rank's rows; the methods are collective."""
+    owned: slice  # this rank's rows
+    size: int  # the number of all dofs
+    node_dofs: Ints  # (contact nodes, d): the displacement dofs, or -1 where there is none
+    row_scale: Floats  # turns a nodal force into a right-hand side; 0 where no force can act
+    flexibility: Floats  # about how far a unit force moves its own dof
 
-    own: slice  # the rows
-    size: int
-    numbers: Ints  # (nodes, d): the unknowns of the nodes that may touch, or -1
-    row_scale: Floats  # turns a force into a right-hand side; 0 where none can act
-    give: Floats  # about how far a unit force moves its own unknown
-
-    def guess(self) -> Floats:
-        """The last solution."""
+    def last_solution(self) -> Floats:
+        """Return a copy of the last solution x, as a first guess."""
 
     def improved(self, x: Floats, right: Floats) -> Floats:
-        """x + B (the step's right-hand side + `right` - A x)"""
+        """Return x + B (right - history sum - A x): one preconditioned Richardson step."""
 
-    def rough_response(self, right: Floats) -> Floats:
-        """B `right`"""
+    def approximate_response(self, right: Floats) -> Floats:
+        """Return B `right`."""
 
-    def accept(self, x: Floats, forces: Floats) -> Floats:
-        """Take x as the solution under the `forces` (nodes, d); return the nodes' increments."""
+    def accept(self, x: Floats) -> Floats:
+        """Take x as the step's solution, and return its increments (contact nodes, d)."""
 
 
 class InexactUzawa:
-    """A `Posed` problem. A rank has the constraints at its own unknowns. It is collective."""
+    """The inexact Uzawa solver. Its methods are collective.
+
+    A rank owns the constraints whose first node has its dofs. Call `set_up` whenever the
+    candidates change, and for each step `begin_step`, `solve` and `finish_step`.
+    """
 
     def __init__(
-        self, equations: Equations, tolerance: float | None, limit: int | None, comm: Comm
+        self,
+        equations: StepEquations,
+        tolerance: float | None,
+        max_iterations: int | None,
+        comm: Comm,
     ) -> None:
-        self.equations = equations
+        self._equations = equations
         self._comm = comm
         self._tolerance = max(tolerance or TOLERANCE, 1e-13)
-        self._limit = limit or MAX_ITERATIONS
-        self._objects: list[Any] = []
-        self._estimated = 0
-        self._largest = 1.0
-        self.x = np.zeros(0)  # the last solution
+        self._max_iterations = max_iterations or MAX_ITERATIONS
+        self._petsc_objects: list[Any] = []
+        self._largest_eigenvalue = 1.0
+        self._count_at_estimate = 0  # the number of candidates when that was estimated
 
     def destroy(self) -> None:
-        while self._objects:
-            self._objects.pop().destroy()
+        """Free the PETSc objects."""
+        while self._petsc_objects:
+            self._petsc_objects.pop().destroy()
 
-    def pose(self, constraints: Constraints, chosen: Ints, width: int) -> None:
-        """Build C for the `chosen` constraints, with `width` rows for each, and find the rates."""
-        equations = self.equations
-        own = self.equations.own
-        numbers = equations.numbers.ravel()
-        present = np.flatnonzero(numbers >= 0)
-        to_unknowns = sp.csr_matrix(
-            (np.ones(present.size), (present, numbers[present])), (numbers.size, equations.size)
-        )
-        leading = np.maximum(equations.numbers[constraints.node[chosen, 0]].max(axis=1), 0)
-        self._mine = np.flatnonzero((leading >= own.start) & (leading < own.stop))
-        mine = chosen[self._mine]
-        rows = constraint_rows(constraints, mine, width, len(equations.numbers)) @ to_unknowns
-        rows.sort_indices()
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        sizes = (rows.shape[0], PETSc.DECIDE), (own.stop - own.start, equations.size)
-        self.destroy()
-        self._matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._comm)
-        squares = PETSc.Mat().createAIJ(sizes, csr=(*csr[:2], rows.data**2), comm=self._comm)
-        self._nodal, self._seen = self._matrix.createVecs()
-        self._objects += [self._matrix, squares, self._nodal, self._seen]
-        self._width = width
-        self._count = chosen.size
-        self._weight = constraints.weight[mine, None]
-        self._yielding = constraints.local_compliance[mine, None]
-        # The tangents of a point must share their rate, since the projection is onto a disk.
-        alone = self._weight * self._moved(equations.give, squares) + self._yielding
-        alone[:, 1:] = alone[:, 1:].max(axis=1, keepdims=True, initial=0)
-        self._rates = 1 / np.where(alone > 0, alone, alone[:, :1])
-        if chosen.size > 1.2 * self._estimated:  # otherwise the last estimate still serves
-            self._estimated, self._largest = chosen.size, self._largest_eigenvalue(mine)
-        self._rates /= self._largest
+    def set_up(self, constraints: Constraints, candidates: Ints, components: int) -> None:
+        """Assemble C, with `components` rows for each of the `candidates`, and find the rates."""
+        equations = self._equations
+        node_dofs = equations.node_dofs
+        first_dof = np.maximum(node_dofs[constraints.node[candidates, 0]].max(axis=1), 0)
+        is_owned = (first_dof >= equations.owned.start) & (first_dof < equations.owned.stop)
+        self._owned = np.flatnonzero(is_owned)  # positions among the candidates
+        self._count = candidates.size
+        self._components = components
+        owned = candidates[self._owned]
+        self._weight = constraints.weight[owned, None]
+        self._local_compliance = constraints.local_compliance[owned, None]
+        squared = self._assemble(constraint_rows(constraints, owned, components, len(node_dofs)))
 
-    def _moved(self, x: Floats, matrix: Any = None) -> Floats:
-        """C x, (own constraints, width)."""
-        self._nodal.array_w[:] = x
-        (matrix or self._matrix).mult(self._nodal, self._seen)
-        return np.array(self._seen.array_r).reshape(-1, self._width)
+        diagonal = self._weight * self._at_constraints(equations.flexibility, squared)
+        diagonal += self._local_compliance
+        # Both tangents of a constraint need the same rate, since the projection is onto a disk.
+        diagonal[:, 1:] = diagonal[:, 1:].max(axis=1, keepdims=True, initial=0)
+        self._rates = 1 / np.where(diagonal > 0, diagonal, diagonal[:, :1])
+        if candidates.size > _REESTIMATE * self._count_at_estimate:
+            self._count_at_estimate = candidates.size
+            self._largest_eigenvalue = self._estimate_largest_eigenvalue(owned)
+        self._rates /= self._largest_eigenvalue
 
-    def _right(self, traction: Floats) -> Floats:
-        """What tractions add to the right-hand side."""
-        self._seen.array_w[:] = (self._weight * traction).ravel()
-        self._matrix.multTranspose(self._seen, self._nodal)
-        return np.asarray(self.equations.row_scale * self._nodal.array_r)
+    def begin_step(self, loads: Floats, y: Floats) -> None:
+        """Take a step's right-hand side without contact forces, and its gaps and slips `y`
+        (candidates, components) for x = 0.
+        """
+        self._loads = loads
+        self._y_at_zero = y[self._owned]
+        self._x = self._equations.last_solution()
 
-    def _largest_eigenvalue(self, mine: Ints) -> float:
-        """Of the rates times the compliance, by power iteration."""
-        x = 0.3 + np.cos(mine[:, None] ** 2.0 + np.arange(self._width))
-        size = 1.0
-        for _ in range(_POWER_STEPS):
-            traction = self._rates * x / size
-            x = self._moved(self.equations.rough_response(self._right(traction)))
-            x += self._yielding * traction
-            size = np.sqrt(self._comm.allreduce(np.vdot(x, x)))
-        return float(size)
-
-    def _whole(self, own: Floats) -> Floats:
-        """From this rank's constraints to all that are chosen."""
-        whole = np.zeros((self._count, *own.shape[1:]))
-        whole[self._mine] = own
-        self._comm.Allreduce(MPI.IN_PLACE, whole)
-        return whole
-
-    def begin(self, fixed: Floats) -> None:
-        """`fixed` (chosen, width) are a step's gaps and slips for x = 0."""
-        self._fixed = fixed[self._mine]
-        self.x = self.equations.guess()
-
-    def scaled_gaps(self, traction: Floats) -> Floats:
-        """Those of the last solution, as pressures."""
-        y = self._fixed + self._moved(self.x) + self._yielding * traction[self._mine]
-        return self._whole(self._rates[:, 0] * y[:, 0])
-
-    def solve(self, law: Law, start: Floats) -> tuple[Floats, int]:
-        equations = self.equations
+    def solve(self, cone: FrictionCone, guess: Floats) -> tuple[Floats, int]:
+        """Return the tractions (candidates, components) and the iteration count."""
         rates = self._rates
-        size = self.x.size
-        law = law.at(self._mine)
-        found = start[self._mine]
+        size = self._x.size
+        owned_cone = cone.at(self._owned)
+        projected = guess[self._owned]
 
         def update(state: Floats) -> Floats:
-            """The tractions count as lengths, like x."""
-            nonlocal found
+            """Map x and the tractions to their next values. Over their rates, tractions are
+            lengths like x, so that one norm serves both.
+            """
+            nonlocal projected
             x = state[:size]
             traction = state[size:].reshape(rates.shape) * rates
-            y = self._fixed + self._moved(x) + self._yielding * traction
-            found = uzawa_step(traction, y, rates, law)
-            x = equations.improved(x, self._right(found))
-            return np.concatenate([x, (found / rates).ravel()])
+            y = self._gaps_and_slips(x, traction)
+            projected = uzawa_projection(traction, y, rates, owned_cone)
+            x = self._equations.improved(x, self._loads + self._right_side(projected))
+            return np.concatenate([x, (projected / rates).ravel()])
 
-        state = np.concatenate([self.x, (found / rates).ravel()])
-        solution = fixed_point(update, state, self._tolerance, self._limit, self._comm)
+        start = np.concatenate([self._x, (projected / rates).ravel()])
+        limit = self._max_iterations
+        solution = anderson_fixed_point(update, start, self._tolerance, limit, self._comm)
         if solution is None:
             raise SolverError(
-                f"The contact iteration did not converge in {self._limit} iterations. Shorten"
-                " time.step, raise method.max_iterations or method.tolerance, or check that the"
-                " obstacles and supports leave the body room."
+                f"The contact iteration did not converge in {limit} iterations. Shorten time.step,"
+                " raise method.max_iterations or method.tolerance, or check that the body fits"
+                " between its obstacles and supports."
             )
-        self.x = solution[0][:size]
-        return self._whole(found), solution[1]
+        state, iterations = solution
+        self._x = state[:size]
+        return self._gathered(projected), iterations
+
+    def scaled_gaps(self, traction: Floats) -> Floats:
+        """Return the gaps (candidates,) for the last x and `traction`, in units of a pressure."""
+        y = self._gaps_and_slips(self._x, traction[self._owned])
+        return self._gathered(self._rates[:, 0] * y[:, 0])
+
+    def finish_step(self) -> Floats:
+        """Make the last x the step's solution, and return its increments (contact nodes, d)."""
+        return self._equations.accept(self._x)
+
+    def _assemble(self, nodal_rows: sp.csr_matrix) -> Any:
+        """Make the matrix C from this rank's rows of it, whose columns are (contact nodes * d).
+
+        Return the matrix of its squared entries.
+        """
+        equations = self._equations
+        dofs = equations.node_dofs.ravel()
+        present = np.flatnonzero(dofs >= 0)
+        to_dofs = sp.csr_matrix(
+            (np.ones(present.size), (present, dofs[present])), (dofs.size, equations.size)
+        )
+        rows = nodal_rows @ to_dofs
+        rows.sort_indices()
+        pattern = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+        owned_dofs = equations.owned.stop - equations.owned.start
+        sizes = (rows.shape[0], PETSc.DECIDE), (owned_dofs, equations.size)
+        self.destroy()
+        self._matrix = PETSc.Mat().createAIJ(sizes, csr=(*pattern, rows.data), comm=self._comm)
+        squared = PETSc.Mat().createAIJ(sizes, csr=(*pattern, rows.data**2), comm=self._comm)
+        self._dof_vector, self._constraint_vector = self._matrix.createVecs()
+        self._petsc_objects += [self._matrix, squared, self._dof_vector, self._constraint_vector]
+        return squared
+
+    def _at_constraints(self, x: Floats, matrix: Any) -> Floats:
+        """Return `matrix` times the dofs x, as (owned constraints, components)."""
+        self._dof_vector.array_w[:] = x
+        matrix.mult(self._dof_vector, self._constraint_vector)
+        return np.array(self._constraint_vector.array_r).reshape(-1, self._components)
+
+    def _gaps_and_slips(self, x: Floats, traction: Floats) -> Floats:
+        """Return y (owned constraints, components) for the dofs x and the owned tractions."""
+        moved = self._at_constraints(x, self._matrix)
+        return np.asarray(self._y_at_zero + moved + self._local_compliance * traction)
+
+    def _right_side(self, traction: Floats) -> Floats:
+        """Return what the owned constraints' tractions add to the right-hand side."""
+        self._constraint_vector.array_w[:] = (self._weight * traction).ravel()
+        self._matrix.multTranspose(self._constraint_vector, self._dof_vector)
+        return np.asarray(self._equations.row_scale * self._dof_vector.array_r)
+
+    def _estimate_largest_eigenvalue(self, owned: Ints) -> float:
+        """Return the largest eigenvalue of the compliance times the rates, by power iteration."""
+        # An irregular start that is the same on any number of ranks.
+        y = 0.3 + np.cos(owned[:, None] ** 2.0 + np.arange(self._components))
+        norm = 1.0
+        for _ in range(_POWER_ITERATIONS):
+            traction = self._rates * y / norm
+            x = self._equations.approximate_response(self._right_side(traction))
+            y = self._at_constraints(x, self._matrix)
+            y += self._local_compliance * traction
+            norm = np.sqrt(self._comm.allreduce(np.vdot(y, y)))
+        return float(norm)
+
+    def _gathered(self, owned_values: Floats) -> Floats:
+        """Return the values of all candidates on every rank, from those of the owned ones."""
+        values = np.zeros((self._count, *owned_values.shape[1:]))
+        values[self._owned] = owned_values
+        self._comm.Allreduce(MPI.IN_PLACE, values)
+        return values
