@@ -16,7 +16,7 @@ from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.context import SPACE_TIME, TIME, Context
 from tdbem_mpi.contact.laws import LAWS, ContactLaw
 from tdbem_mpi.mesh.generate.subdivision import Subdivision
-from tdbem_mpi.mesh.outline import WHOLE, Outline
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, Outline
 from tdbem_mpi.model import case
 from tdbem_mpi.model.case import CIRCLE_KEYS as ROUND  # noqa: F401  # ALIAS
 from tdbem_mpi.model.fields import Constant, PressureComponent
@@ -53,7 +53,7 @@ def _find_side(word: str, outline: Outline) -> Bools | None:
         member[sides[name]] = True
         return member
     boundary = ~outline.mesh.crack_elements
-    return boundary if word.strip().casefold() == WHOLE and boundary.any() else None
+    return boundary if word.strip().casefold() == WHOLE_BOUNDARY and boundary.any() else None
 
 
 def _find_body_and_side(word: str, outlines: Mapping[str, Outline], key: str) -> tuple[int, Bools]:
@@ -74,7 +74,7 @@ def _find_body_and_side(word: str, outlines: Mapping[str, Outline], key: str) ->
     choices = [
         f"{body}.{side}" if body else side
         for body, outline in outlines.items()
-        for side in (*outline.mesh.sides, WHOLE)
+        for side in (*outline.mesh.sides, WHOLE_BOUNDARY)
         if _find_side(side, outline) is not None
     ]
     raise BadKeyError(key, f"unknown side {brief(word)}. {suggest(word, choices)}")

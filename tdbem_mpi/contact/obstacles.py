@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.contact.constraints import evaluate_gaps, unused_constraints
+from tdbem_mpi.contact.constraints import allocate_constraints, evaluate_gaps
 from tdbem_mpi.contact.laws import static_cone
 from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, recorded_points
 from tdbem_mpi.contact.recording import ContactHistory, PointMap
@@ -51,7 +51,7 @@ def _contact_nodes(case: Case) -> Ints:
 
 def _other_body_is_slave(obstacle: Obstacle) -> bool:
     """Return whether a contact's constraints lie on the side that it names with `against`."""
-    return obstacle.resolved is not obstacle.recorded
+    return obstacle.slave_points is not obstacle.recorded
 
 
 def _make_obstacles(case: Case, nodes: Ints) -> list[Obstacle]:
@@ -73,7 +73,7 @@ def _make_obstacles(case: Case, nodes: Ints) -> list[Obstacle]:
         obstacles.append(obstacle)
         first += obstacle.recorded.count
         if _other_body_is_slave(obstacle):
-            first_unrecorded += obstacle.resolved.count
+            first_unrecorded += obstacle.slave_points.count
     return obstacles
 
 
@@ -82,7 +82,7 @@ def _make_point_map(case: Case, obstacles: list[Obstacle], starts: Ints) -> Poin
     swapped = np.array([_other_body_is_slave(obstacle) for obstacle in obstacles], dtype=bool)
     # For each side with contact points: its contact, its points, and whether it is a slave side.
     sides = [(index, o.recorded, not swapped[index]) for index, o in enumerate(obstacles)]
-    sides += [(index, o.resolved, True) for index, o in enumerate(obstacles) if swapped[index]]
+    sides += [(index, o.slave_points, True) for index, o in enumerate(obstacles) if swapped[index]]
     contact = _concatenate([np.full(points.count, index) for index, points, _ in sides], np.int64)
     constraint = [
         starts[index] + np.arange(points.count) if is_slave else np.full(points.count, -1)
@@ -105,7 +105,7 @@ class Obstacles:
 
     Attributes:
         nodes: the contact nodes, which are all that may touch, numbered over all bodies.
-        constraints: for each obstacle, one at each slave point, and then some between the nodes.
+        constraints: for each obstacle, one at each slave point, then the sub-element ones.
         points: how the contact points belong to the constraints and contacts.
         recorded_count: the number of contact points that a result stores.
         datasets: what a result stores of those points once, by name.
@@ -119,25 +119,29 @@ class Obstacles:
         self._d = d = case.dimension
         self.nodes = _contact_nodes(case)
         self._obstacles = obstacles = _make_obstacles(case, self.nodes)
-        starts = np.cumsum([0] + [o.resolved.count + o.between.size for o in obstacles])
+        starts = np.cumsum(
+            [0] + [o.slave_points.count + o.subelement_weights.size for o in obstacles]
+        )
         self.points = _make_point_map(case, obstacles, starts)
         contact = self.points.constraint_contact
-        between_nodes = ~np.isin(np.arange(starts[-1]), self.points.constraint)
+        subelement = ~np.isin(np.arange(starts[-1]), self.points.constraint)
         is_body = np.array([isinstance(o, ElasticBody) for o in obstacles], dtype=bool)
         self.has_elastic_body = bool(is_body.any())
-        self.moving = np.flatnonzero(is_body[contact] | between_nodes)
+        self.moving = np.flatnonzero(is_body[contact] | subelement)
 
-        # A constraint between the nodes indents the boundary as a punch of about its size would.
-        weight = _concatenate([np.r_[o.resolved.weight, o.between] for o in obstacles])
+        # A sub-element constraint indents the boundary as a punch of about its size would.
+        weight = _concatenate(
+            [np.r_[o.slave_points.weight, o.subelement_weights] for o in obstacles]
+        )
         punch_size = weight if d == 2 else np.sqrt(weight) / 3
         compliance = np.array([o.compliance for o in obstacles])[contact]
-        local_compliance = np.where(between_nodes, compliance * punch_size, 0.0)
-        self.constraints = unused_constraints(weight, local_compliance, d, self.has_elastic_body)
+        local_compliance = np.where(subelement, compliance * punch_size, 0.0)
+        self.constraints = allocate_constraints(weight, local_compliance, d, self.has_elastic_body)
         for obstacle, first in zip(obstacles, starts, strict=False):
             obstacle.attach(self.constraints, int(first))
 
         # A contact that is narrower than an element has no area for Tresca's friction to act on.
-        self.static_cone = static_cone(case.contacts, contact).with_tresca_at(~between_nodes)
+        self.static_cone = static_cone(case.contacts, contact).with_tresca_at(~subelement)
         self.corners = self._find_corners()
         self.recorded_count = sum(o.recorded.count for o in obstacles)
         self.datasets = {
@@ -150,8 +154,10 @@ class Obstacles:
     def _find_corners(self) -> Ints:
         """Return the pairs (count, 2) of constraints that push one node in different directions."""
         obstacles = self._obstacles
-        nodes = _concatenate([o.resolved.nodes for o in obstacles], np.int64, self._d)
-        directions = [o.resolved.inward if _other_body_is_slave(o) else o.normal for o in obstacles]
+        nodes = _concatenate([o.slave_points.nodes for o in obstacles], np.int64, self._d)
+        directions = [
+            o.slave_points.inward if _other_body_is_slave(o) else o.normal for o in obstacles
+        ]
         normals = _concatenate(directions, float, self._d)
         order = np.lexsort(nodes.T)
         pairs = np.column_stack([order[:-1], order[1:]])
@@ -177,7 +183,7 @@ class Obstacles:
         `increment` without contact forces.
         """
         for obstacle in self._obstacles:
-            obstacle.place(k, displacement, increment)
+            obstacle.write_constraints(k, displacement, increment)
 
     def empty_history(self, steps: int) -> ContactHistory:
         """Return a history of `steps` rows without contact forces, and with the initial normals."""
@@ -220,6 +226,6 @@ class Obstacles:
             points = slice(first, first + obstacle.recorded.count)
             first = points.stop
             if isinstance(obstacle, ElasticBody):
-                nearest = obstacle.opposite(displacement[:, self.nodes])
+                nearest = obstacle.closest_on_other_side(displacement[:, self.nodes])
                 distances[:, points], elements[:, points], _ = nearest
         return distances, elements

@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.contact.constraints import Csr
+from tdbem_mpi.contact.compliance import Csr
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel
 

@@ -19,10 +19,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.contact.compliance import Compliance
 from tdbem_mpi.contact.constraints import (
-    Compliance,
     add_candidates,
-    carry_over,
+    correct_initial_gaps,
     evaluate_gaps,
     nodal_forces,
 )
@@ -126,7 +126,7 @@ class ContactStep(ABC):
         increment = self._predict(k, loads)
         obstacles.place(k, self.displacement, increment)
         if keep_penetration and obstacles.moving.size:
-            carry_over(constraints, obstacles.moving, self.displacement, self.traction)
+            correct_initial_gaps(constraints, obstacles.moving, self.displacement, self.traction)
         if not self._fixed:
             self._clear_candidates()
         least_gap = self._evaluate_gaps(increment)
@@ -284,7 +284,7 @@ class ComplianceStep(ContactStep):
             if self._candidates is None:
                 self._candidates = self._list_candidates()
                 indices = self._candidates.indices
-                self._matrix = self.compliance.of(constraints, indices, self.components)
+                self._matrix = self.compliance.matrix(constraints, indices, self.components)
                 self._weight = constraints.weight[indices]
             problem = ContactProblem(self._matrix, free[self._candidates.indices], self._weight)
             iterations += self._solve_for_tractions(

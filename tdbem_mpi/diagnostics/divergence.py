@@ -28,7 +28,7 @@ class DivergenceCheck:
 
     def __init__(self, dofs: DofMap, comm: Comm) -> None:
         self._comm = comm
-        self._is_displacement = dofs.row_scale[owned_range(dofs.size, comm.rank, comm.size)] != 0
+        self._is_displacement = dofs.is_displacement[owned_range(dofs.size, comm.rank, comm.size)]
         self._amplification = max(_amplification(space.mesh) for space in dofs.spaces)
         self._load_sum = 0.0
 

@@ -23,8 +23,8 @@ def _peak_slipping_pressure(run: FinishedRun) -> Floats:
     """Collective. Return the greatest pressure under which each contact point has slipped."""
     peak = np.zeros(run.gathered("contact/weight").size)
     for chunk in run.chunks():
-        slipping = run.own("contact/state")[chunk] == SLIP
-        pressure = np.where(slipping, run.own("contact/pressure")[chunk], 0.0)
+        slipping = run.owned_rows("contact/state")[chunk] == SLIP
+        pressure = np.where(slipping, run.owned_rows("contact/pressure")[chunk], 0.0)
         peak = np.maximum(peak, pressure.max(axis=0, initial=0))
     run.comm.Allreduce(MPI.IN_PLACE, peak, MPI.MAX)
     return peak

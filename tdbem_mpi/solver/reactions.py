@@ -14,15 +14,15 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.loads import load_resultants
-from tdbem_mpi.io.balances import (
-    Balance,
+from tdbem_mpi.io.migration import derived_velocities
+from tdbem_mpi.model.case import Case
+from tdbem_mpi.model.momentum_balance import (
+    MomentumBalance,
     Support,
-    derived_velocities,
-    reactions,
     stored_velocities,
     supported_sides,
+    traction_resultants,
 )
-from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.solver.static_start import InitialState
 from tdbem_mpi.solver.time_loop import Forcing, StepBlock
@@ -76,7 +76,7 @@ class Reactions:
     def _corrected(self, nodal_sums: Floats, traction: Floats) -> Floats:
         """Return the reactions (rows, sides, d): the sides' nodal forces, plus the correction."""
         shape = len(traction), len(self.sides), self._d
-        return nodal_sums.reshape(shape) + reactions(self._corrections, traction)
+        return nodal_sums.reshape(shape) + traction_resultants(self._corrections, traction)
 
     def at_start(self, initial: InitialState) -> Floats:
         """Return the reactions (1, sides, d) at t = 0."""
@@ -109,7 +109,7 @@ class RigidVelocities:
     def __init__(self, case: Case, dofs: DofMap, owned: slice, comm: Comm) -> None:
         self._case = case
         self._comm = comm
-        self.balance = Balance(case.bodies)
+        self.balance = MomentumBalance(case.bodies)
         self._velocities = np.zeros((case.steps + 1, *self.balance.initial.shape))
         self._velocities[0] = self.balance.initial
         self._bodies: list[_BodyRows] = []

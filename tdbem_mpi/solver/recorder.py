@@ -19,10 +19,10 @@ from tdbem_mpi.bem.incident_waves import wave_datasets
 from tdbem_mpi.contact.obstacles import Obstacles, obstacle_datasets
 from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.fracture.intensity import IntensityFactors
-from tdbem_mpi.io.balances import reactions
 from tdbem_mpi.io.migration import at_present_points, contact_totals, missing_rows
 from tdbem_mpi.io.result import OPEN, SLIP, STICK, format_version
 from tdbem_mpi.model.case import Case
+from tdbem_mpi.model.momentum_balance import traction_resultants
 from tdbem_mpi.runtime.parallel import Comm, CyclicArray, distribute_rows, owned_rows
 from tdbem_mpi.solver.reactions import Reactions, RigidVelocities
 from tdbem_mpi.solver.static_start import InitialState
@@ -148,7 +148,7 @@ class Recorder:
         self._initial = initial
         self._comm = comm
         self._owned = owned = owned_range(dofs.size, comm.rank, comm.size)
-        self._is_displacement = dofs.row_scale[owned] != 0
+        self._is_displacement = dofs.is_displacement[owned]
         self._preload = initial.right_side(dofs, owned)
         self._probes = _probe_interpolation(case)
         self._reactions = Reactions(case, dofs, owned, comm)
@@ -289,7 +289,7 @@ class Recorder:
             distances = self._obstacles.distances_to_other_body(rows["displacement"])[0]
             rows = at_present_points(rows | missing, file, self._obstacles.datasets, distances)
         if "supports/force" not in rows:
-            rows["supports/force"] = reactions(self._reactions.sides, rows["traction"])
+            rows["supports/force"] = traction_resultants(self._reactions.sides, rows["traction"])
         inside = file["probes/inside"][()] == 1
         rows["probes/displacement"][:, inside] = 0  # they are filled in after the run
         return rows

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tdbem_mpi.errors import StoppedError
 from tdbem_mpi.io.checkpoint import continued_case
-from tdbem_mpi.io.output import Output, taken_output
+from tdbem_mpi.io.output import Output, claimed_output
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import event
@@ -92,7 +92,7 @@ def solve_to_file(
     with (
         messages_to_stderr(comm.rank == 0),
         _stop_requests() as stop,
-        taken_output(path, comm) as output,
+        claimed_output(path, comm) as output,
     ):
         stored = output.find_start(resume)
         if stored:

@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap, make_dof_map
+from tdbem_mpi.bem.history.store import StorePlan, plan_stores
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.contact.obstacles import Obstacles
@@ -26,7 +27,7 @@ from tdbem_mpi.contact.solvers.uzawa import spacetime_uzawa
 from tdbem_mpi.contact.step import ComplianceStep, ReplayStep
 from tdbem_mpi.diagnostics.divergence import DivergenceCheck
 from tdbem_mpi.diagnostics.finished_run import FinishedRun
-from tdbem_mpi.diagnostics.summary import review, summary_lines
+from tdbem_mpi.diagnostics.summary import summarise, summary_lines
 from tdbem_mpi.errors import CaseError, SolverError, TdbemError
 from tdbem_mpi.io.hdf5 import opened
 from tdbem_mpi.io.result import Result
@@ -52,7 +53,9 @@ _WARMED_UP: set[str] = set()  # the names of the `warm_up_cases` that this proce
 class Simulation:
     """An assembled case that is marched and recorded. Every method is collective."""
 
-    def __init__(self, case: Case, dofs: DofMap, comm: Comm, cleanup: ExitStack) -> None:
+    def __init__(
+        self, case: Case, dofs: DofMap, plans: Sequence[StorePlan], comm: Comm, cleanup: ExitStack
+    ) -> None:
         """Find the initial state, and assemble. The PETSc objects live until `cleanup` closes."""
         case, initial = find_initial_state(case, dofs, comm)
         _warn(initial.warnings, comm)
@@ -61,7 +64,7 @@ class Simulation:
         self.dofs = dofs
         self._initial = initial
         with event("Assembly"):
-            self.system = PoincareSteklov(dofs, case.steps, case.method, comm, cleanup)
+            self.system = PoincareSteklov(dofs, case.steps, case.method, comm, cleanup, plans)
         with shared_errors(comm):
             obstacles = Obstacles(case)
             self._loads = Loads(case, dofs, self.system.own)
@@ -168,7 +171,7 @@ class Simulation:
     def _review(self, datasets: Datasets) -> dict[str, CyclicArray]:
         """Store and log the summary with its warnings, and return the datasets of penetration."""
         run = FinishedRun(self.case, datasets, self.recorder.velocities.balance.shapes, self.comm)
-        summary, penetration = review(run, self.case.warnings)
+        summary, penetration = summarise(run, self.case.warnings)
         self.recorder.add_summary(json.dumps(summary))
         if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
             _LOG.info("\n".join(summary_lines(run, summary)))
@@ -194,10 +197,11 @@ def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
             _warn(case.warnings, comm)
             with shared_errors(comm):
                 dofs = make_dof_map(case)
-            _require_memory(case, dofs, comm)
+                plans = plan_stores(dofs, case.steps, case.method)
+            _require_memory(case, dofs, plans, comm)
             if compile_once(case, comm):  # the kernels have taken memory too
-                _require_memory(case, dofs, comm)
-            yield Simulation(case, dofs, comm, cleanup)
+                _require_memory(case, dofs, plans, comm)
+            yield Simulation(case, dofs, plans, comm, cleanup)
         except SolverError as error:
             raise SolverError(f"{case.source}: {error}") from None
         except TdbemError:
@@ -226,7 +230,7 @@ def _one_thread() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
 
 
-def _require_memory(case: Case, dofs: DofMap, comm: Comm) -> None:
+def _require_memory(case: Case, dofs: DofMap, plans: Sequence[StorePlan], comm: Comm) -> None:
     """Collective. Refuse a run that cannot fit in memory, before it allocates."""
     if case.steps * (dofs.size + 100) ** 2 < _FEW_ENTRIES:
         return
@@ -234,7 +238,7 @@ def _require_memory(case: Case, dofs: DofMap, comm: Comm) -> None:
     ranks_on_node = node.size
     node.Free()
     with shared_errors(comm):
-        estimate = estimate_memory(case, dofs)
+        estimate = estimate_memory(case, dofs, plans)
         problem = memory_shortage(case, dofs, estimate, comm.size, ranks_on_node)
         if problem:
             raise CaseError(f"{case.source}: {problem}")
@@ -287,7 +291,7 @@ def compile_once(
     names = [dimension]
     if any(isinstance(contact.obstacle, OtherBody) for contact in case.contacts):
         names.append(f"{dimension} bodies")
-    if any(body.mesh.is_even_sheet for body in case.bodies):
+    if any(body.mesh.is_uniform_sheet for body in case.bodies):
         names.append(f"{dimension} lattice")
     missing = [name for name in names if name not in _WARMED_UP]
 
@@ -307,10 +311,12 @@ def compile_once(
 def _solve_alone(case: Case) -> None:
     """March and review a warm-up case on this rank alone, without any output."""
     with ExitStack() as cleanup:
-        run = Simulation(case, make_dof_map(case), MPI.COMM_SELF, cleanup)
+        dofs = make_dof_map(case)
+        plans = plan_stores(dofs, case.steps, case.method)
+        run = Simulation(case, dofs, plans, MPI.COMM_SELF, cleanup)
         run.advance()
         shapes = run.recorder.velocities.balance.shapes
-        review(FinishedRun(case, run.checkpoint_datasets(), shapes, MPI.COMM_SELF), ())
+        summarise(FinishedRun(case, run.checkpoint_datasets(), shapes, MPI.COMM_SELF), ())
 
 
 def warm_up_cases() -> dict[str, dict[str, Any]]:

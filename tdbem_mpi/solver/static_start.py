@@ -20,8 +20,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.gravity import GravityField
-from tdbem_mpi.bem.loads import Loads
+from tdbem_mpi.bem.loads import GravityField, Loads
 from tdbem_mpi.bem.static import StaticBody, StaticField
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.recording import ContactHistory
@@ -92,7 +91,7 @@ def _frozen_in_time(item: Any) -> Any:
     """Return a copy of a part of a case, with every field fixed at its value just before t = 0."""
     if isinstance(item, Varying):
         if isinstance(item.rule, FormulaRule):  # it stays a formula, so that a narrow load is found
-            return replace(item, rule=item.rule.at_first_of(_JUST_BEFORE, 0.0))
+            return replace(item, rule=item.rule.frozen_at(_JUST_BEFORE, 0.0))
         return replace(item, rule=partial(_value_just_before, item.rule))
     if type(item) is tuple:
         return tuple(map(_frozen_in_time, item))

@@ -9,7 +9,7 @@ The dofs x are the traction, and the displacement increment beyond the free rigi
 that loads are evaluated and results recorded for many steps at once. "Rows" are this rank's dofs.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +18,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history.fft.lattice import find_lattice
+from tdbem_mpi.bem.history.store import StorePlan
 from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.contact.laws import initial_states
@@ -113,8 +113,8 @@ class TimeLoop:
             else:
                 self._solve_with_contact(k, right[k], history)
             x[k] = system.x.array_r
-            if system.supported:
-                right[k, system.given] = system.reactions(right[k])
+            if system.has_prescribed:
+                right[k, system.prescribed_rows] = system.reactions(right[k])
             if after_step():
                 break
         done = slice(k + 1)
@@ -226,7 +226,7 @@ class _FirstBlockEquations:
         self.size = dofs.size
         self.node_dofs = dofs.displacement[nodes]
         self.row_scale = (dofs.row_scale * ~dofs.prescribed)[system.own]
-        self.flexibility = np.abs(self.row_scale / system.first.diagonal)
+        self.flexibility = np.abs(self.row_scale / system.first_block.diagonal)
 
     def last_solution(self) -> Floats:
         return np.array(self._system.x.array_r)
@@ -242,7 +242,7 @@ class _FirstBlockEquations:
         return self._surface.gather(self._system.x)
 
 
-def _suits_inexact_uzawa(case: Case, dofs: DofMap) -> bool:
+def _suits_inexact_uzawa(case: Case, plans: Sequence[StorePlan]) -> bool:
     """Return whether the contact problem is better solved without its compliance.
 
     That is so where a lattice or a crack has many contact points, all of which may close, and on
@@ -250,14 +250,13 @@ def _suits_inexact_uzawa(case: Case, dofs: DofMap) -> bool:
     """
     if case.method.solver == "uzawa-spacetime" or case.method.formulation != "symmetric":
         return False
-    lattices = [find_lattice(space) for space in dofs.spaces]
-    if case.dimension == 3 and any(lattices):
+    if any(plan.matrix_free for plan in plans):
         return True
     points = 0
     for contact in case.contacts:
         other = contact.obstacle
         for side in (contact, other) if isinstance(other, OtherBody) else (contact,):
-            if lattices[side.body] or isinstance(other, CrackFaces):
+            if plans[side.body].is_lattice or isinstance(other, CrackFaces):
                 points += side.elements.size // (case.dimension - 1)  # two triangles to a node
     return points > _MANY_CONTACT_POINTS[case.dimension]
 
@@ -274,7 +273,7 @@ def make_time_loop(
     points = obstacles.points
     states = initial_states(case.contacts, points.constraint_contact, points.contact.size)
     contact: ContactStep
-    if _suits_inexact_uzawa(case, dofs):
+    if _suits_inexact_uzawa(case, system.plans):
         equations = _FirstBlockEquations(system, surface, dofs, obstacles.nodes)
         inexact = InexactUzawa(equations, method.tolerance, method.max_iterations, comm)
         contact = InexactUzawaStep(case, obstacles, surface, states, managed(cleanup, inexact))

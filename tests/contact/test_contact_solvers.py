@@ -6,7 +6,7 @@ from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
-from tdbem_mpi.contact.constraints import as_csr
+from tdbem_mpi.contact.compliance import as_csr
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.contact.projection import ContactProblem, linearise_projection, uzawa_projection
 from tdbem_mpi.contact.solvers import newton

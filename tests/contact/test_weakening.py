@@ -147,7 +147,7 @@ def test_bad_weakening_is_refused(change, message):
 
 
 def test_tpv3_as_it_is_shipped():
-    """The figures are those of a public solution with cells of 100 m."""
+    """The figures are from the public solution of G. Ely's Coseis, with cells of 100 m."""
     result = run("tpv3")
     for name, arrival, final in (("inplane", 3.035, 3.141), ("antiplane", 2.934, 2.086)):
         slip = np.maximum.accumulate(result.probes[name][:, 0])

@@ -16,7 +16,7 @@ from random_cases import random_case
 
 from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.contact.search.dim2.node_to_segment import search
+from tdbem_mpi.contact.search.driver import ContactSearch
 from tdbem_mpi.errors import StorageError
 from tdbem_mpi.io.checkpoint import holds
 
@@ -169,10 +169,12 @@ def test_any_other_change_is_refused_by_name(tmp_path, change):
 def paired_once(monkeypatch):
     """The first release paired the stored run's two bodies where they start, for good."""
 
-    def search_at_rest(meeting, displacement, *rest):
-        search(meeting, 0 * displacement, *rest)
+    update = ContactSearch.update
 
-    monkeypatch.setattr("tdbem_mpi.contact.search.dim2.node_to_segment", search_at_rest)
+    def update_at_rest(search, displacement, *rest):
+        update(search, 0 * displacement, *rest)
+
+    monkeypatch.setattr(ContactSearch, "update", update_at_rest)
 
 
 def test_a_file_of_format_1_opens_in_full_and_resumes(tmp_path, paired_once):

@@ -65,11 +65,11 @@ def test_a_struck_free_square_flies_on_for_20000_steps(monkeypatch, few_unknowns
 
 
 @pytest.mark.mpi
-def test_the_history_is_a_distributed_matrix_with_the_first_blocks_rows():
+def test_the_history_sum_has_the_first_blocks_rows():
     comm = MPI.COMM_WORLD
     with simulation(load_case(block(contact=[floor()])), comm) as started:
-        history = started.system.history_matrix
-        first = started.system.first.ksp.getOperators()[0]
+        history = started.system._history_sum
+        first = started.system.first_block.ksp.getOperators()[0]
         assert history.getOwnershipRange() == first.getOwnershipRange()
-        assert history.getSize() == (started.dofs.size,) * 2
+        assert history.getSize() == started.dofs.size
         assert started.system.x.getLocalSize() <= started.dofs.size // comm.size + 1

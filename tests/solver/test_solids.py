@@ -123,7 +123,7 @@ import sys, tdbem_mpi
 from numba.extending import is_jitted
 tdbem_mpi.solve(tdbem_mpi.load_case("disk-on-block", {"time.end": 2e-5}))
 for name, module in list(sys.modules.items()):
-    if name.startswith("tdbem_mpi") and {"space", "solid"} & set(name.split(".")):
+    if name.startswith("tdbem_mpi") and ("dim3" in name or name.endswith("_3d")):
         own = [f for f in vars(module).values() if is_jitted(f) and f.__module__ == name]
         assert not any(f.signatures for f in own), name
 assert not {"gmsh", "tdbem_mpi.bem.dim3.pairs"} & sys.modules.keys()
@@ -133,6 +133,6 @@ assert not {"gmsh", "tdbem_mpi.bem.dim3.pairs"} & sys.modules.keys()
 
 
 def test_very_short_steps_get_a_warning_with_a_remedy():
-    (notice,) = load_case(DROP, {"time.step": 0.005}).warnings
-    step = float(notice.split("at least ")[1].split(",")[0])
-    assert "can blow up" in notice and load_case(DROP, {"time.step": step}).warnings == ()
+    (warning,) = load_case(DROP, {"time.step": 0.005}).warnings
+    step = float(warning.split("at least ")[1].split(",")[0])
+    assert "can blow up" in warning and load_case(DROP, {"time.step": step}).warnings == ()

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tdbem_mpi.arrays import Floats, Ints, owned_range
-from tdbem_mpi.contact.constraints import Csr
+from tdbem_mpi.contact.compliance import Csr
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.contact.projection import (
     ContactProblem,

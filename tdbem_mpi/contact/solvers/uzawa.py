@@ -175,7 +175,7 @@ def _collect_constraints(
         add_candidates(constraints, constraints.offset[:, None], np.inf, free, movable)
         new = np.flatnonzero(movable & (stiffness == 0))
         if new.size:
-            compliance = contact.compliance.of(constraints, new, components)
+            compliance = contact.compliance.matrix(constraints, new, components)
             stiffness[new] = local_stiffness(compliance, components)
         offset = np.where(movable, constraints.offset, 0)
         motion = constraints.motion[:, :components].copy()
