@@ -1,4 +1,7 @@
-"""What a dimension must provide: the integrals of V, K and W over pairs of elements."""
+"""The interface to V, K and W: their integrals over pairs of elements, in 2D or in 3D.
+
+The forms themselves are in dim2/forms.py and dim3/forms.py.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -9,33 +12,36 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.bem.function_space import Clusters, FunctionSpace
 from tdbem_mpi.bem.tail import Tail
 
-# One tile to integrate. Its matrices are the lags from `first` on, and then those of the tail.
-# They lie at `offset` in a flat array, as (rows, columns, stride), with `stride` a multiple of 8.
+# A request to integrate one tile, between the cluster of dofs `rows` and the cluster `columns`. Its
+# matrices are the lags from `first` on, and then the terms of the tail. They lie at `offset` in a
+# flat array, as (rows, columns, stride), where `stride` is their number padded to a multiple of 8.
 JOB = np.dtype(
     [(name, np.int64) for name in ("rows", "columns", "first", "stride", "offset")], align=True
 )
 
 
 class Band(Protocol):
-    """Integrates the pairs within one range of distances, for one range of lags and one tail."""
+    """An integrator for the pairs of elements within one range of distances and of lags."""
 
     def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
         """Add the tiles of [[V, -K], [-K^T, W]] that `jobs` name to `out`."""
 
 
 class ElementPairs(Protocol):
+    """Makes the integrators of V, K and W for one body."""
+
     def band(self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None) -> Band:
-        """In the plane, lags may be left out once the P front has passed all the distances."""
+        """A band for these distances and lags. In 2D, lags behind the P front may be left out."""
 
     def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band:
-        """For one of the paper's blocks alone. With None, lag 0 holds the static operators."""
+        """A band for one of the paper's blocks. With None, its lag 0 holds the static operators."""
 
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
-        """The memory that such a band takes; for planning."""
+        """An estimate of a band's memory, for these distances and `depth` lags."""
 
 
 def element_pairs(space: FunctionSpace, quadrature: str) -> ElementPairs:
-    """A run loads its own dimension only."""
+    """The `ElementPairs` of a body. The other dimension's code is not imported, or compiled."""
     if space.mesh.dimension == 3:
         from tdbem_mpi.bem.dim3.pairs import ElementPairs3D
 
@@ -46,4 +52,5 @@ def element_pairs(space: FunctionSpace, quadrature: str) -> ElementPairs:
 
 
 def padded(depth: Any) -> Any:
+    """A number of lags, rounded up to a multiple of the 8 that the kernels handle at a time."""
     return (depth + 7) // 8 * 8

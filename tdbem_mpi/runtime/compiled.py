@@ -1,4 +1,9 @@
-"""How kernels are compiled."""
+"""How functions are compiled by numba, and how the compiled code is cached on disk.
+
+Use `kernel` for a function that Python calls, and `inner` or `inlined` for one that only compiled
+code calls. With NUMBA_BOUNDSCHECK=1 in the environment, every array index and every access through
+a `MatrixView` is checked; those kernels are cached beside the fast ones.
+"""
 
 import hashlib
 import re
@@ -12,18 +17,29 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
+from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.caches import private_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
+_SETTINGS: Any = numba.config
+CHECK_BOUNDS = bool(_SETTINGS.BOUNDSCHECK)
+# Division by zero gives inf, as in NumPy. Products and sums may be fused, but never reordered.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# No entry from Python or C, and no counting of references to arrays.
 _LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (tdbem_mpi[.\w]*) import (.*)", re.MULTILINE)
 
+if _SETTINGS.DISABLE_JIT:
+    raise CaseError(
+        "NUMBA_DISABLE_JIT is set, but the solver's kernels use vector instructions that Python"
+        " cannot interpret. Unset it. To debug a kernel, set NUMBA_BOUNDSCHECK=1 instead."
+    )
+
 
 @cache
 def _sources(module: str) -> frozenset[Path]:
-    """The file of one of our modules, and of those that it imports, and so on."""
+    """The file of one of our modules, and the files of all that it imports, directly or not."""
     file = _ROOT / f"{module.replace('.', '/')}.py"
     if not file.is_file():
         return frozenset()
@@ -36,13 +52,17 @@ def _sources(module: str) -> frozenset[Path]:
 
 @cache
 def _digest(module: str) -> str:
-    """Numba notices a change only in a kernel's own file, not in the files that it calls into."""
+    """A hash of all source code that the kernels of a module can depend on.
+
+    Numba notices a change only in a kernel's own file, not in the files that it calls into. Nor
+    does it notice whether bounds are checked.
+    """
     content = b"".join(file.read_bytes() for file in sorted(_sources(module)))
-    return hashlib.sha256(content).hexdigest()[:10]
+    return hashlib.sha256(content).hexdigest()[:10] + ("_checked" if CHECK_BOUNDS else "")
 
 
 class _Cache(FunctionCache):
-    """A full disk or quota costs a compilation in the next run, and not this run."""
+    """Numba's disk cache, but a full disk or quota does not stop the run."""
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):
@@ -50,31 +70,33 @@ class _Cache(FunctionCache):
 
 
 def _find_cache(function: Callable[..., Any]) -> _Cache | None:
-    """In one of numba's own places, or else in a private folder; None if none can be written."""
+    """A function's cache in one of numba's usual folders, or else in a private temporary one.
+
+    Return None if no folder can be written.
+    """
     with suppress(RuntimeError):  # numba's word for "no place"
         return _Cache(function)
     folder = private_folder("numba")
     if folder is None:
         return None
-    settings: Any = numba.config
-    before = settings.CACHE_DIR
-    settings.CACHE_DIR = str(folder)
+    before = _SETTINGS.CACHE_DIR
+    _SETTINGS.CACHE_DIR = str(folder)
     try:
         return _Cache(function)
     except RuntimeError:
         return None
     finally:
-        settings.CACHE_DIR = before  # the caller may use numba too
+        _SETTINGS.CACHE_DIR = before  # the caller may use numba too
 
 
 def cache_folder() -> Path | None:
-    """Where the kernels of this file's folder are kept, if anywhere."""
+    """The folder in which the kernels of `runtime` are cached, or None if none can be written."""
     found = _find_cache(cache_folder)
     return Path(found.cache_path) if found else None
 
 
 def cached(compiled: F) -> F:
-    """Use this above `njit` in place of its cache=True, which fails where nothing is writable."""
+    """Give a jitted function a disk cache. Numba's cache=True fails where nothing is writable."""
     dispatcher: Any = compiled
     if is_jitted(compiled) and (found := _find_cache(dispatcher.py_func)):
         dispatcher._cache = found
@@ -82,22 +104,22 @@ def cached(compiled: F) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile on first use and cache on disk. Sums keep their order, for exact cancellations."""
+    """Compile a function on its first call from Python, and cache the machine code on disk."""
     function.__qualname__ += f"_{_digest(function.__module__)}"  # names the cache file
     return cached(numba.njit(**_OPTIONS)(function))  # type: ignore[no-any-return]
 
 
 def inner(function: F) -> F:
-    """A kernel that only other kernels call, and that neither makes nor returns arrays.
+    """Compile a function that only other kernels call, and that allocates no array.
 
-    It needs no way in from Python, no cache of its own and no counting of references, which
+    It needs no entry from Python, no cache of its own and no counting of references, which
     saves time both in compiling and in running.
     """
     return numba.njit(**_OPTIONS, **_LEAN)(function)  # type: ignore[no-any-return]
 
 
 def inlined(function: F) -> F:
-    """An `inner` kernel whose arguments should stay in the caller's registers."""
+    """Like `inner`, but copied into each caller, so that the arguments stay in registers."""
     return numba.njit(**_OPTIONS, **_LEAN, forceinline=True)(function)  # type: ignore[no-any-return]
 
 

@@ -1,9 +1,8 @@
-"""Eight numbers that a kernel treats as one: they add, multiply and divide like a float.
+"""`Lanes`: eight numbers that a kernel treats as one. They add, multiply and divide like a float.
 
 The compiler cannot vectorise a long formula that writes to many places. With this type the formula
-is written once, and runs in vector registers of whatever width the processor has.
-
-Roots and logarithms of `Lanes`. They also take floats, so that one formula serves both.
+is written once, and runs in vector registers of whatever width the processor has. `sqrt`, `log`
+and `greatest` also take floats, so that one formula serves both types.
 """
 
 import math
@@ -14,15 +13,21 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from tdbem_mpi.runtime.compiled import inner
-from tdbem_mpi.runtime.simd import Stack
+from tdbem_mpi.runtime.compiled import inlined, inner
+from tdbem_mpi.runtime.simd import MatrixView, check_entries
 from tdbem_mpi.runtime.simd_codegen import emit_prefetch
 
 WIDTH = 8
 Lanes = Any  # exists only inside kernels
+# For the logarithm:
+_FRACTION = 52  # bits of a double
+_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
+_SERIES = 10  # terms of atanh(s)/s after the first; the next is under 1e-18
 
 
 class _LanesType(types.Type):
+    """Numba's type for a vector of `width` doubles."""
+
     def __init__(self, width: int) -> None:
         super().__init__(f"Lanes{width}")
         self.vector = ir.VectorType(ir.DoubleType(), width)
@@ -34,12 +39,14 @@ _HALF = _LanesType(WIDTH // 2)
 
 @register_model(_LanesType)
 class _Model(models.PrimitiveModel):
+    """Tells numba to keep lanes in an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.vector)
 
 
-def _spread(builder: Any, value: Any, vector: Any) -> Any:
-    """A float in every lane; lanes stay as they are."""
+def _broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    """Emit a copy of a float into every lane. Lanes are returned as they are."""
     if value.type == vector:
         return value
     first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
@@ -47,6 +54,7 @@ def _spread(builder: Any, value: Any, vector: Any) -> Any:
 
 
 def _define(function: Any, instruction: str) -> None:
+    """Teach numba an operator on lanes, or on lanes and a float, by an LLVM instruction."""
     results = {
         operands: kind
         for kind in (_LANES, _HALF)
@@ -55,8 +63,8 @@ def _define(function: Any, instruction: str) -> None:
     type_callable(function)(lambda _: lambda a, b: results.get((a, b)))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        spread = (_spread(builder, value, signature.return_type.vector) for value in arguments)
-        return getattr(builder, instruction)(*spread, flags=("contract",))
+        operands = (_broadcast(builder, value, signature.return_type.vector) for value in arguments)
+        return getattr(builder, instruction)(*operands, flags=("contract",))
 
     for operands in results:
         lower_builtin(function, *operands)(generate)
@@ -83,8 +91,9 @@ def _emit_fetch(context: Any, builder: Any, signature: Any, arguments: Any) -> N
 
 
 def _emit_powers(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the lanes 1, x, x^2, ... by repeated squaring."""
     vector = signature.return_type.vector
-    base = _spread(builder, arguments[0], vector)
+    base = _broadcast(builder, arguments[0], vector)
     found = vector([1.0] * vector.count)
     for bit in range(vector.count.bit_length() - 1):
         wanted = [lane >> bit & 1 for lane in range(vector.count)]
@@ -95,56 +104,77 @@ def _emit_powers(context: Any, builder: Any, signature: Any, arguments: Any) -> 
 
 
 def _emit_leading(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit lanes of which the first `count` are 1 and the others 0."""
     vector = signature.return_type.vector
-    count = _spread(builder, builder.sitofp(arguments[0], ir.DoubleType()), vector)
+    count = _broadcast(builder, builder.sitofp(arguments[0], ir.DoubleType()), vector)
     within = builder.fcmp_ordered("<", vector([float(lane) for lane in range(vector.count)]), count)
     return builder.select(within, vector([1.0] * vector.count), vector(None))
 
 
+def _emit_count(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit the number of lanes of a value; a float has one."""
+    return ir.IntType(64)(getattr(arguments[0].type, "count", 1))
+
+
+_count: Any = intrinsic(lambda _, value: (types.int64(value), _emit_count))
 _load_like: Any = intrinsic(lambda _, address, like: (like(types.int64, like), _emit_load))
 _store: Any = intrinsic(lambda _, address, value: (types.void(types.int64, value), _emit_store))
 _fetch: Any = intrinsic(lambda _, address: (types.void(types.int64), _emit_fetch))
-powers: Any = intrinsic(lambda _, x, like: (like(types.float64, like), _emit_powers))  # 1, x, ...
-leading: Any = intrinsic(lambda _, count: (_LANES(types.int64), _emit_leading))  # ones, then zeros
-# The same with half as many lanes, which take half the time on most processors.
-half_leading: Any = intrinsic(lambda _, count: (_HALF(types.int64), _emit_leading))
+# powers(x, like) is 1, x, x^2, ..., in as many lanes as `like` has.
+powers: Any = intrinsic(lambda _, x, like: (like(types.float64, like), _emit_powers))
+# leading_ones(count) is 1 in the first `count` lanes, and 0 in the others.
+leading_ones: Any = intrinsic(lambda _, count: (_LANES(types.int64), _emit_leading))
+_half_leading_ones: Any = intrinsic(lambda _, count: (_HALF(types.int64), _emit_leading))
+
+
+@inlined
+def zero_lanes() -> Lanes:
+    """Eight zeros."""
+    return leading_ones(0)
+
+
+@inlined
+def zero_half_lanes() -> Lanes:
+    """Four zeros. Arithmetic on four lanes takes half the time on most processors."""
+    return _half_leading_ones(0)
 
 
 @inner
-def load(rows: Stack, row: int) -> Lanes:
+def load(rows: MatrixView, row: int) -> Lanes:
     """The first eight numbers of a row."""
-    return _load_like(rows.address + 8 * row * rows.row, leading(0))
+    check_entries(rows, row * rows.row, row * rows.row + WIDTH - 1)
+    return _load_like(rows.address + 8 * row * rows.row, zero_lanes())
 
 
 @inner
-def number(rows: Stack, row: int, column: int) -> Any:
+def load_entry(rows: MatrixView, row: int, column: int) -> Any:
+    """One entry of a matrix, as a float."""
+    check_entries(rows, row * rows.row + column, row * rows.row + column)
     return _load_like(rows.address + 8 * (row * rows.row + column), 0.0)
 
 
 @inner
-def fetch(rows: Stack, count: int) -> None:
-    """Start to bring some whole rows into the cache."""
+def prefetch_rows(rows: MatrixView, count: int) -> None:
+    """Start to load the first `count` rows of a matrix into the processor's cache."""
     for at in range(0, count * rows.row, WIDTH):
         _fetch(rows.address + 8 * at)
 
 
 @inner
-def store(rows: Stack, row: int, value: Lanes) -> None:
+def store(rows: MatrixView, row: int, value: Lanes) -> None:
+    """Write lanes to the start of a row."""
+    check_entries(rows, row * rows.row, row * rows.row + _count(value) - 1)
     _store(rows.address + 8 * row * rows.row, value)
 
 
 @inner
-def add_to(rows: Stack, row: int, value: Lanes) -> None:
+def add_to(rows: MatrixView, row: int, value: Lanes) -> None:
+    """Add lanes to the start of a row."""
     store(rows, row, _load_like(rows.address + 8 * row * rows.row, value) + value)
 
 
-_FRACTION = 52  # bits of a double
-_ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
-_SERIES = 10  # terms of atanh(s)/s after the first; the next is under 1e-18
-
-
 def _call(builder: Any, name: str, result: Any, x: Any) -> Any:
-    """One of LLVM's own functions."""
+    """Emit a call of one of LLVM's built-in functions, on a float or on lanes."""
     kind = "f64" if x.type == ir.DoubleType() else f"v{WIDTH}f64"
     prototype = ir.FunctionType(result, [x.type])
     function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.{kind}")
@@ -163,7 +193,7 @@ def _emit_greatest(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 
 def _emit_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """With x = 2^e m and m within a factor sqrt(2) of 1, it is e log(2) + 2 atanh((m - 1)/(m + 1)).
+    """Emit log(x) = e log(2) + 2 atanh((m - 1)/(m + 1)), for x = 2^e m with m nearest to 1.
 
     The C library would take the lanes one by one. `x` must be positive, finite and normal.
     """
@@ -184,10 +214,13 @@ def _emit_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     series = reals(2 / (2 * _SERIES + 1))
     for term in reversed(range(_SERIES)):
         series = product_plus(series, square, reals(2 / (2 * term + 1)))
-    whole_part = builder.fmul(builder.sitofp(exponent, reals), reals(math.log(2)))
-    return product_plus(s, series, whole_part)
+    of_exponent = builder.fmul(builder.sitofp(exponent, reals), reals(math.log(2)))
+    return product_plus(s, series, of_exponent)
 
 
 sqrt: Any = intrinsic(lambda _, x: (x(x), _emit_sqrt))
 log: Any = intrinsic(lambda _, x: (x(x), _emit_log))
 greatest: Any = intrinsic(lambda _, x: (types.float64(x), _emit_greatest))  # of the lanes
+
+
+leading = leading_ones  # ALIAS

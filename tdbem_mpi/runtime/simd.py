@@ -1,10 +1,11 @@
-"""Sums of small matrix products, in vector registers.
+"""Strided views of matrices, and sums of their products in vector registers.
 
 BLAS has no call for a sum over many lags of products that are 5 to 50 entries wide, nor for
 single-precision factors in double-precision arithmetic. The loops here are written out as LLVM
 vector code, which keeps a block of the sum in registers for all lags.
 
-Matrix products for use inside compiled kernels.
+Kernels reach memory through a `MatrixView`, because slicing an array in an inner loop costs more
+than the arithmetic. Only this file, lanes.py and the stores of the history see its address.
 """
 
 import math
@@ -19,21 +20,36 @@ from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.runtime.compiled import inner, kernel, runtime_int
-from tdbem_mpi.runtime.simd_codegen import DOUBLE, HEIGHTS, WORD, block_function, pieces, registers
+from tdbem_mpi.runtime.compiled import CHECK_BOUNDS, inlined, inner, kernel, runtime_int
+from tdbem_mpi.runtime.simd_codegen import (
+    DOUBLE,
+    HEIGHTS,
+    WORD,
+    block_function,
+    emit_cover,
+    registers,
+)
+
+_ANY_ADDRESS = 2**63 - 1
 
 
-class Stack(NamedTuple):
-    """Matrices in memory. Entry (i, j) of matrix k lies i row + j column + k next entries on."""
+class MatrixView(NamedTuple):
+    """A sequence of matrices in memory, for use inside kernels. Make one with `view_of`.
 
-    address: int
+    Entry (i, j) of matrix k lies i * row + j * column + k * next entries after the first. The view
+    does not keep its array alive; that is up to the Python code that calls the kernel.
+    """
+
+    address: int  # of the first entry
     row: int
     column: int
     next: int
     size: int  # bytes of an entry: 8, or 4 for single precision
+    lowest: int  # the addresses that may be touched; read only when bounds are checked
+    highest: int
 
 
-class Shape(NamedTuple):
+class ProductShape(NamedTuple):
     """`depth` products of a (rows, inner) with an (inner, columns) matrix."""
 
     rows: int
@@ -42,31 +58,31 @@ class Shape(NamedTuple):
     depth: int
 
 
-class Upcoming(NamedTuple):
-    """Memory that is wanted next. A product fetches it bit by bit, behind its own arithmetic."""
+class Prefetch(NamedTuple):
+    """Memory that the next product needs. The present one caches it as it computes."""
 
     address: int
     size: int  # bytes
 
 
 def _product(entry: Any) -> Any:
-    """The whole product as an intrinsic, for left factors of the LLVM type `entry`."""
+    """An intrinsic that emits the sum of products, for left factors of the LLVM type `entry`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        a, b, out = (Stack(*cgutils.unpack_tuple(builder, item)) for item in arguments[:3])
-        shape = Shape(*cgutils.unpack_tuple(builder, arguments[3]))
+        a, b, out = (MatrixView(*cgutils.unpack_tuple(builder, item)) for item in arguments[:3])
+        shape = ProductShape(*cgutils.unpack_tuple(builder, arguments[3]))
         add = arguments[4]
         sizes = a.row, a.column, a.next, b.row, b.next, out.row, shape.inner, shape.depth
         address, rate = cgutils.unpack_tuple(builder, arguments[5])  # bytes for a multiplication
         ahead = cgutils.alloca_once_value(builder, address)
         trips = builder.mul(*sizes[-2:])
 
-        def at(stack: Stack, kind: Any, offset: Any) -> Any:
-            return builder.gep(builder.inttoptr(stack.address, kind.as_pointer()), [offset])
+        def at(view: MatrixView, kind: Any, offset: Any) -> Any:
+            return builder.gep(builder.inttoptr(view.address, kind.as_pointer()), [offset])
 
         widths = [width for width in (32, 24, 16, 8, 4, 2, 1) if width <= math.prod(registers())]
-        for column, width in pieces(builder, shape.columns, widths):
-            for row, height in pieces(builder, shape.rows, HEIGHTS):
+        for column, width in emit_cover(builder, shape.columns, widths):
+            for row, height in emit_cover(builder, shape.rows, HEIGHTS):
                 left = at(a, entry, builder.mul(row, a.row))
                 right = at(b, DOUBLE, column)
                 target = at(out, DOUBLE, builder.add(builder.mul(row, out.row), column))
@@ -74,8 +90,8 @@ def _product(entry: Any) -> Any:
                 pace = builder.fmul(rate, DOUBLE(height * width))
                 fetch = builder.load(ahead), builder.fptosi(pace, WORD)
                 builder.call(block, [left, right, target, add, *sizes, *fetch])
-                share = builder.fptosi(builder.fmul(pace, builder.sitofp(trips, DOUBLE)), WORD)
-                builder.store(builder.add(builder.load(ahead), share), ahead)
+                fetched = builder.fptosi(builder.fmul(pace, builder.sitofp(trips, DOUBLE)), WORD)
+                builder.store(builder.add(builder.load(ahead), fetched), ahead)
 
     return intrinsic(lambda _, a, b, c, d, e, f: (types.void(a, b, c, d, e, f), generate))
 
@@ -85,21 +101,29 @@ _of_singles = _product(ir.FloatType())
 
 
 @kernel
-def _run(a: Stack, b: Stack, out: Stack, shape: Shape, add: bool, upcoming: Upcoming) -> None:
-    rate = upcoming.size / max(shape.rows * shape.inner * shape.columns * shape.depth, 1)
+def _sum_products(
+    a: MatrixView,
+    b: MatrixView,
+    out: MatrixView,
+    shape: ProductShape,
+    add: bool,
+    prefetch: Prefetch,
+) -> None:
+    """Set or add the sum over k of a[k] @ b[k]. This is the one compiled copy of the loops."""
+    rate = prefetch.size / max(shape.rows * shape.inner * shape.columns * shape.depth, 1)
     if shape.depth < min(shape.inner, 8):  # the two sums commute; the longer one goes inside
-        a = Stack(a.address, a.row, a.next, a.column, a.size)
-        b = Stack(b.address, b.next, 1, b.row, 8)
-        shape = Shape(shape.rows, shape.depth, shape.columns, shape.inner)
+        a = MatrixView(a.address, a.row, a.next, a.column, a.size, 0, 0)
+        b = MatrixView(b.address, b.next, 1, b.row, 8, 0, 0)
+        shape = ProductShape(shape.rows, shape.depth, shape.columns, shape.inner)
     if a.size == 4:
-        _of_singles(a, b, out, shape, add, (upcoming.address, rate))
+        _of_singles(a, b, out, shape, add, (prefetch.address, rate))
     else:
-        _of_doubles(a, b, out, shape, add, (upcoming.address, rate))
+        _of_doubles(a, b, out, shape, add, (prefetch.address, rate))
 
 
 # Numba would copy those loops into every caller, and optimise them again. So callers name them by
-# a symbol, which `link` must have defined before any caller is compiled or loaded.
-_EXAMPLE = *[Stack(0, 0, 0, 0, 0)] * 3, Shape(0, 0, 0, 0), True, Upcoming(0, 0)
+# a symbol, which `link_products` must have defined before any caller is compiled or loaded.
+_EXAMPLE = *[MatrixView(0, 0, 0, 0, 0, 0, 0)] * 3, ProductShape(0, 0, 0, 0), True, Prefetch(0, 0)
 _SIGNATURE = types.void(*map(numba.typeof, _EXAMPLE))
 _SYMBOL = "tdbem_products"
 
@@ -109,124 +133,175 @@ def _call_by_symbol(context: Any, builder: Any, signature: Any, arguments: Any) 
     builder.call(cgutils.get_or_insert_function(builder.module, prototype, _SYMBOL), arguments)
 
 
-_by_symbol: Any = intrinsic(lambda _, a, b, c, shape, add, upcoming: (_SIGNATURE, _call_by_symbol))
+_by_symbol: Any = intrinsic(lambda _, a, b, c, shape, add, prefetch: (_SIGNATURE, _call_by_symbol))
 
 
 @cache
-def link() -> bool:
-    """Return whether the loops had to be compiled, as in the first run after an installation."""
-    dispatcher: Any = _run
+def link_products() -> bool:
+    """Make the product loops available to other kernels. Call it before any of those runs.
+
+    Return whether the loops had to be compiled, as in the first run after an installation.
+    """
+    dispatcher: Any = _sum_products
     compiled: Any = types.CompileResultWAP(dispatcher.get_compile_result(_SIGNATURE))
     llvmlite.binding.add_symbol(_SYMBOL, compiled.address)
     return bool(dispatcher.stats.cache_misses)
 
 
-@inner
-def add_products(a: Stack, b: Stack, out: Stack, shape: Shape) -> None:
-    """out += the sum over k of a[k] @ b[k]. `b` and `out` are doubles with contiguous rows.
+@inlined
+def check_entries(view: MatrixView, first: int, last: int) -> None:
+    """If bounds are checked, raise IndexError unless these offsets lie within the view's array."""
+    if not CHECK_BOUNDS:
+        return
+    start = view.address + view.size * first
+    stop = view.address + view.size * (last + 1)
+    if start < view.lowest or stop > view.highest:
+        raise IndexError("a MatrixView reaches outside its array")
 
-    A Stack does not keep its array alive; that is up to the Python code that calls the kernel.
+
+@inlined
+def _check_matrices(view: MatrixView, rows: int, columns: int, count: int) -> None:
+    """Check the bounds of `count` matrices of a view. Its strides may be negative."""
+    if CHECK_BOUNDS and min(rows, columns, count) > 0:
+        i = (rows - 1) * view.row
+        j = (columns - 1) * view.column
+        k = (count - 1) * view.next
+        check_entries(view, min(i, 0) + min(j, 0) + min(k, 0), max(i, 0) + max(j, 0) + max(k, 0))
+
+
+@inlined
+def _checked_products(
+    a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductShape, add: bool, ahead: Prefetch
+) -> None:
+    if CHECK_BOUNDS:
+        _check_matrices(a, shape.rows, shape.inner, shape.depth)
+        _check_matrices(b, shape.inner, shape.columns, shape.depth)
+        _check_matrices(out, shape.rows, shape.columns, runtime_int(1))
+    _by_symbol(a, b, out, shape, add, ahead)
+
+
+@inner
+def add_products(a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductShape) -> None:
+    """out += the sum over k of a[k] @ b[k]. `b` and `out` are doubles with contiguous rows."""
+    _checked_products(a, b, out, shape, True, Prefetch(a.address, runtime_int(0)))
+
+
+@inner
+def add_products_and_prefetch(
+    a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductShape, prefetch: Prefetch
+) -> None:
+    """out += the sum over k of a[k] @ b[k], while the next product's factors enter the cache."""
+    _checked_products(a, b, out, shape, True, prefetch)
+
+
+@inner
+def set_products(a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductShape) -> None:
+    """out = the sum over k of a[k] @ b[k]. `b` and `out` are doubles with contiguous rows."""
+    _checked_products(a, b, out, shape, False, Prefetch(a.address, runtime_int(0)))
+
+
+@inner
+def view_of(array: Any, offset: int, row: int, next: int) -> MatrixView:
+    """Matrices with contiguous rows, from `offset` entries into a contiguous array of doubles."""
+    start = runtime_int(array.ctypes.data)
+    stop = start + 8 * array.size
+    return MatrixView(start + 8 * offset, runtime_int(row), 1, runtime_int(next), 8, start, stop)
+
+
+@inner
+def view_at(address: int, row: int, column: int, next: int, size: int) -> MatrixView:
+    """Matrices at a bare address. The array is unknown, so its bounds cannot be checked."""
+    strides = runtime_int(row), runtime_int(column), runtime_int(next)
+    return MatrixView(runtime_int(address), *strides, runtime_int(size), 0, _ANY_ADDRESS)
+
+
+@inner
+def transposed(a: MatrixView) -> MatrixView:
+    """A view of the transposes of the matrices."""
+    return MatrixView(a.address, a.column, a.row, a.next, a.size, a.lowest, a.highest)
+
+
+@inner
+def shifted(a: MatrixView, entries: int) -> MatrixView:
+    """A view with the same strides that starts so many entries later."""
+    address = a.address + a.size * entries
+    return MatrixView(address, a.row, a.column, a.next, a.size, a.lowest, a.highest)
+
+
+@inner
+def with_row_stride(a: MatrixView, row: int) -> MatrixView:
+    """A view from the same first entry, whose rows are `row` entries apart."""
+    return MatrixView(a.address, runtime_int(row), a.column, a.next, a.size, a.lowest, a.highest)
+
+
+def padded_row_length(count: int) -> int:
+    """A row length above `count` + 7 that fills an odd number of cache lines.
+
+    Rows of an even number of lines would compete for the same places in the cache.
     """
-    _by_symbol(a, b, out, shape, True, Upcoming(a.address, runtime_int(0)))
-
-
-@inner
-def add_and_fetch(a: Stack, b: Stack, out: Stack, shape: Shape, upcoming: Upcoming) -> None:
-    """The same, for one of a series of matrices that come from the main memory."""
-    _by_symbol(a, b, out, shape, True, upcoming)
-
-
-@inner
-def set_products(a: Stack, b: Stack, out: Stack, shape: Shape) -> None:
-    """The same with = for +=."""
-    _by_symbol(a, b, out, shape, False, Upcoming(a.address, runtime_int(0)))
-
-
-@inner
-def stack(array: Any, offset: int, row: int, next: int) -> Stack:
-    """Matrices with contiguous rows, from `offset` entries into an array of doubles."""
-    address = runtime_int(array.ctypes.data) + 8 * offset
-    return Stack(address, runtime_int(row), 1, runtime_int(next), 8)
-
-
-@inner
-def transposed(a: Stack) -> Stack:
-    return Stack(a.address, a.column, a.row, a.next, a.size)
-
-
-@inner
-def shifted(a: Stack, entries: int) -> Stack:
-    return Stack(a.address + a.size * entries, a.row, a.column, a.next, a.size)
-
-
-def odd_lines(count: int) -> int:
-    """Over `count` + 7 numbers, in an odd number of cache lines, so that rows do not collide."""
     return (count + 15) // 16 * 16 + 8
 
 
-def _aligned(room: Floats, shape: tuple[int, ...]) -> Floats:
-    start = -room.ctypes.data % 64 // 8
-    return room[start : start + room.size - 8].reshape(shape)
+def _aligned(buffer: Floats, shape: tuple[int, ...]) -> Floats:
+    """The part of a buffer with 8 spare numbers that starts on a cache line."""
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + buffer.size - 8].reshape(shape)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Floats:
-    """An array that starts on a cache line."""
+    """An array of zeros that starts on a cache line."""
     return _aligned(np.zeros(math.prod(shape) + 8), shape)
 
 
 def aligned_empty(shape: tuple[int, ...]) -> Floats:
+    """An uninitialised array that starts on a cache line."""
     return _aligned(np.empty(math.prod(shape) + 8), shape)
 
 
-Window = tuple[int, int]  # a row-major matrix: its address, and the entries from row to row
-
-# Compiled code names the routine by a symbol, not by its address, so numba can cache it.
+# Compiled code names BLAS's routine by a symbol, not by its address, so that numba can cache it.
 _DGEMM = "tdbem_dgemm"
 llvmlite.binding.add_symbol(
     _DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
 )
 
 
-def _by_reference(builder: Any, value: Any) -> Any:
-    return builder.bitcast(cgutils.alloca_once_value(builder, value), cgutils.voidptr_t)
+def _emit_dgemm(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    """Emit the call of BLAS for out += a @ b^T, with row-major matrices."""
+
+    def by_reference(value: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, value), cgutils.voidptr_t)
+
+    def integer(value: Any) -> Any:
+        return by_reference(builder.trunc(value, ir.IntType(32)))
+
+    views = [MatrixView(*cgutils.unpack_tuple(builder, item)) for item in arguments[:3]]
+    a, b, out = ([builder.inttoptr(v.address, cgutils.voidptr_t), integer(v.row)] for v in views)
+    rows, inner, columns, _ = map(integer, cgutils.unpack_tuple(builder, arguments[3]))
+    one = by_reference(DOUBLE(1.0))
+    # Fortran sees each row-major matrix transposed, so the factors change places.
+    letters = [by_reference(ir.IntType(8)(ord(letter))) for letter in "TN"]
+    values = [*letters, columns, rows, inner, one, *b, *a, one, *out]
+    prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(values))
+    builder.call(cgutils.get_or_insert_function(builder.module, prototype, _DGEMM), values)
 
 
-@intrinsic
-def _dgemm(_: Any, transpose: Any, shape: Any, a: Any, b: Any, beta: Any, c: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        flags, sizes, *operands = (
-            cgutils.unpack_tuple(builder, arguments[i]) for i in (0, 1, 2, 3, 5)
-        )
-        byte = ir.IntType(8)
-        word = ir.IntType(32)
-        letters = [builder.select(flag, byte(ord("T")), byte(ord("N"))) for flag in flags]
-        m, n, k = (_by_reference(builder, builder.trunc(size, word)) for size in sizes)
-        left, right, out = (
-            [
-                builder.inttoptr(address, cgutils.voidptr_t),
-                _by_reference(builder, builder.trunc(stride, word)),
-            ]
-            for address, stride in operands
-        )
-        one = _by_reference(builder, ir.DoubleType()(1.0))
-        # Fortran sees each row-major matrix transposed, so the factors change places.
-        values = [_by_reference(builder, letter) for letter in letters[::-1]]
-        values += [n, m, k, one, *right, *left, _by_reference(builder, arguments[4]), *out]
-        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 13)
-        builder.call(cgutils.get_or_insert_function(builder.module, prototype, _DGEMM), values)
-
-    pair = types.UniTuple(types.int64, 2)
-    triple = types.UniTuple(types.int64, 3)
-    flags = types.UniTuple(types.boolean, 2)
-    return types.void(flags, triple, pair, pair, types.float64, pair), generate
-
-
-# gemm((transpose_a, transpose_b), (m, n, k), a, b, beta, c) sets C = op(A) op(B) + beta C for
-# row-major matrices, each given by `window`. The caller's caller must keep the arrays alive.
-gemm: Any = _dgemm
+_dgemm: Any = intrinsic(lambda _, a, b, out, shape: (types.void(a, b, out, shape), _emit_dgemm))
 
 
 @inner
-def window(array: Any, offset: int, stride: int) -> Window:
-    """The matrix that starts `offset` entries into `array`, with rows `stride` entries apart."""
-    return numba.int64(array.ctypes.data) + 8 * offset, stride
+def add_row_products(a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductShape) -> None:
+    """out += a @ b^T by BLAS, for one pair of matrices with long contiguous rows."""
+    if CHECK_BOUNDS:
+        _check_matrices(a, shape.rows, shape.inner, runtime_int(1))
+        _check_matrices(b, shape.columns, shape.inner, runtime_int(1))
+        _check_matrices(out, shape.rows, shape.columns, runtime_int(1))
+    _dgemm(a, b, out, shape)
+
+
+Stack = MatrixView  # ALIAS
+Shape = ProductShape  # ALIAS
+Upcoming = Prefetch  # ALIAS
+link = link_products  # ALIAS
+stack = view_of  # ALIAS
+add_and_fetch = add_products_and_prefetch  # ALIAS
+odd_lines = padded_row_length  # ALIAS

@@ -12,7 +12,7 @@ HEIGHTS = (6, 4, 3, 2, 1)  # rows of a block of the sum
 
 
 class _Matrices(NamedTuple):
-    """The values that stand for a `Stack`. The address is a typed pointer."""
+    """The LLVM values that stand for a `MatrixView`. The address is a typed pointer."""
 
     address: Any
     row: Any
@@ -21,7 +21,7 @@ class _Matrices(NamedTuple):
 
 
 def registers() -> tuple[int, int]:
-    """Doubles in a vector register, and how many registers a row of the block may take."""
+    """How many doubles fit a vector register, and how many registers a row of a block may take."""
     features = llvmlite.binding.get_host_cpu_features()
     if features.get("avx512f"):
         return 8, 4
@@ -29,7 +29,7 @@ def registers() -> tuple[int, int]:
 
 
 def emit_prefetch(builder: Any, address: Any) -> None:
-    """Ask for the cache line at an address, which need not be valid."""
+    """Emit a request to load the cache line at an address, which need not be valid."""
     pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
     flag = ir.IntType(32)
     prototype = ir.FunctionType(ir.VoidType(), [pointer.type, flag, flag, flag])
@@ -37,14 +37,15 @@ def emit_prefetch(builder: Any, address: Any) -> None:
     builder.call(prefetch, [pointer, flag(0), flag(2), flag(1)])  # to read, soon, as data
 
 
-def _block(
-    builder: Any, stacks: Any, trips: Any, add: Any, fetch: Any, size: tuple[int, int]
+def _emit_block(
+    builder: Any, views: Any, trips: Any, add: Any, fetch: Any, size: tuple[int, int]
 ) -> None:
-    """Emit one block of the sum.
+    """Emit the loops that compute one block of the sum of products, of `size` rows and columns.
 
-    `fetch` is an address, and the bytes from it on to prefetch in each trip.
+    `trips` are the lengths of the inner dimension and of the sum over matrices. `fetch` is an
+    address, and the bytes from it on to prefetch in each trip.
     """
-    a, b, out = stacks
+    a, b, out = views
     height, width = size
     ahead = cgutils.alloca_once_value(builder, fetch[0])
     lanes = min(width, registers()[0])
@@ -76,14 +77,17 @@ def _block(
             factor = builder.shuffle_vector(factor, factor, first_lane)
             for total, values in zip(row, loaded, strict=True):
                 builder.store(builder.call(fma, [factor, values, builder.load(total)]), total)
-    for places, row in zip(targets, sums, strict=True):
-        for place, total in zip(places, row, strict=True):
-            before = builder.select(add, builder.load(place, align=8), vector(None))
-            builder.store(builder.fadd(before, builder.load(total)), place, align=8)
+    for pointers, row in zip(targets, sums, strict=True):
+        for pointer, total in zip(pointers, row, strict=True):
+            before = builder.select(add, builder.load(pointer, align=8), vector(None))
+            builder.store(builder.fadd(before, builder.load(total)), pointer, align=8)
 
 
 def block_function(module: Any, entry: Any, height: int, width: int) -> Any:
-    """A function of its own, or every call would pay for the set-up of all the blocks."""
+    """An LLVM function that computes one block of the sum, of this height and width.
+
+    Each size has a function of its own, or every call would pay for the set-up of all sizes.
+    """
     pointers = [entry.as_pointer(), DOUBLE.as_pointer(), DOUBLE.as_pointer()]
     prototype = ir.FunctionType(ir.VoidType(), [*pointers, ir.IntType(1), *[WORD] * 10])
     function = ir.Function(module, prototype, f"tdbem_block_{entry}_{height}_{width}")
@@ -92,17 +96,17 @@ def block_function(module: Any, entry: Any, height: int, width: int) -> Any:
     function.attributes.add("optsize")  # unrolling would gain nothing, and takes long to compile
     builder = ir.IRBuilder(function.append_basic_block())
     a, b, out, add, a_row, a_column, a_next, b_row, b_next, out_row, *rest = function.args
-    stacks = (
+    views = (
         _Matrices(a, a_row, a_column, a_next),
         _Matrices(b, b_row, 1, b_next),
         _Matrices(out, out_row, 1, 0),
     )
-    _block(builder, stacks, rest[:2], add, rest[2:], (height, width))
+    _emit_block(builder, views, rest[:2], add, rest[2:], (height, width))
     builder.ret_void()
     return function
 
 
-def pieces(builder: Any, total: Any, sizes: Any) -> Any:
+def emit_cover(builder: Any, total: Any, sizes: Any) -> Any:
     """Emit loops that cover range(total) with pieces of falling `sizes`; yield start and size."""
     done = cgutils.alloca_once_value(builder, WORD(0))
     for size in sizes:

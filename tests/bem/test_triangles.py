@@ -9,7 +9,7 @@ from problems import DATA
 from solid_problems import QUARTER, cuboid, sphere
 
 from tdbem_mpi import load_case, toeplitz_blocks
-from tdbem_mpi.bem.dim3.moments import LEVELS, make_rules
+from tdbem_mpi.bem.dim3.rules import LEVELS, make_rules
 from tdbem_mpi.bem.dofs import make_dof_map
 from tdbem_mpi.bem.element_pairs import element_pairs
 from tdbem_mpi.bem.history.store import assemble

@@ -1,27 +1,37 @@
 """The vector loops against NumPy, for every remainder of rows and columns."""
 
+import os
+
 import numba
 import numpy as np
 import pytest
+from processes import execute, python
 
 from tdbem_mpi.runtime.lanes import WIDTH, load, log, store
-from tdbem_mpi.runtime.simd import Shape, Stack, add_products, link, set_products, stack
+from tdbem_mpi.runtime.simd import (
+    ProductShape,
+    add_products,
+    link_products,
+    set_products,
+    view_at,
+    view_of,
+)
 
 
 @numba.njit
 def product(a, b, out, columns, add):
     rows, inner, depth = a.shape
-    left = Stack(np.int64(a.ctypes.data), inner * depth, depth, 1, np.int64(a.itemsize))
-    stacks = left, stack(b, depth, b.shape[1], -1), stack(out, 0, out.shape[1], 0)
+    left = view_at(np.int64(a.ctypes.data), inner * depth, depth, 1, np.int64(a.itemsize))
+    views = left, view_of(b, depth, b.shape[1], -1), view_of(out, 0, out.shape[1], 0)
     if add:
-        add_products(*stacks, Shape(rows, inner, columns, depth))
+        add_products(*views, ProductShape(rows, inner, columns, depth))
     else:
-        set_products(*stacks, Shape(rows, inner, columns, depth))
+        set_products(*views, ProductShape(rows, inner, columns, depth))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_products_touch_only_their_own_entries(dtype):
-    link()
+    link_products()
     rng = np.random.default_rng(0)
     for _ in range(300):
         rows, inner, columns, depth = rng.integers([1, 0, 1, 1], [20, 12, 75, 12])
@@ -39,7 +49,7 @@ def test_products_touch_only_their_own_entries(dtype):
 @numba.njit
 def logarithms(x, out):
     for row in range(len(x)):
-        store(stack(out, 0, WIDTH, 0), row, log(load(stack(x, 0, WIDTH, 0), row)))
+        store(view_of(out, 0, WIDTH, 0), row, log(load(view_of(x, 0, WIDTH, 0), row)))
 
 
 def test_the_logarithm_of_lanes_is_right_to_rounding():
@@ -48,3 +58,33 @@ def test_the_logarithm_of_lanes_is_right_to_rounding():
     found = np.empty_like(x)
     logarithms(x, found)
     assert (np.abs(found - np.log(x)) <= 5e-16 * np.abs(np.log(x))).all()
+
+
+OVERRUN = """
+import numba, numpy as np
+from tdbem_mpi.runtime.lanes import load, store
+from tdbem_mpi.runtime.simd import view_of
+
+@numba.njit
+def copy_first_row(array, row):
+    view = view_of(array, 0, 8, 0)
+    store(view, row, load(view, 0))
+
+array = np.zeros(24)
+copy_first_row(array[:16], 1)
+print("inside")
+copy_first_row(array[:16], 2)
+"""
+
+
+def test_an_access_beyond_a_view_is_caught_when_bounds_are_checked():
+    done = execute(python("-c", OVERRUN), env=dict(os.environ, NUMBA_BOUNDSCHECK="1"))
+    assert done.stdout == "inside\n"
+    assert "IndexError: a MatrixView reaches outside its array" in done.stderr
+
+
+def test_a_run_without_the_compiler_is_refused_with_the_way_to_debug(tmp_path):
+    environment = dict(os.environ, NUMBA_DISABLE_JIT="1")
+    done = execute(python("-m", "tdbem_mpi", "run", "slit-1"), cwd=tmp_path, env=environment)
+    assert done.returncode == 2
+    assert "NUMBA_BOUNDSCHECK=1" in done.stderr and "Traceback" not in done.stderr

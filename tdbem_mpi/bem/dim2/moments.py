@@ -8,8 +8,6 @@ and e = (x - y)/r, the moments are the double integrals of
 for the Legendre polynomials P_0 and P_1 of each element and the Chebyshev polynomials T. With
 m = 2a + b, row m holds g = 1, rows DEVIATOR + 2m and the next the real and imaginary part for
 e^2, and rows `vector` + 2m and the next those for e/r. Constant tractions need only the first m.
-
-Distances between elements. Points are complex numbers.
 """
 
 import math
@@ -18,19 +16,21 @@ from typing import NamedTuple
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.bem.dim2.kernel_tables import Accuracy, Cells, gauss
+from tdbem_mpi.bem.dim2.kernel_tables import Accuracy, RadialCells, gauss
 from tdbem_mpi.runtime.compiled import inner
-from tdbem_mpi.runtime.simd import gemm, window
+from tdbem_mpi.runtime.simd import ProductShape, add_row_products, view_of
 
-DEVIATOR = 4
-BATCH = 248  # points gathered before their moments are taken
+DEVIATOR = 4  # the first row of the moments with e^2
+BATCH = 248  # quadrature points that are collected before their moments are taken
 
 
 class Workspace(NamedTuple):
+    """The Gauss rules and the work arrays for the integration of one pair of elements."""
+
     rules: tuple[Floats, Floats, Floats, Floats]  # outer and inner; then the same for near pairs
-    level: Floats  # the rule along a curve of constant r
+    contour_rule: Floats  # the rule along a curve of constant r
     vector: int  # the first row of the moments with e/r
-    breaks: Floats
+    breaks: Floats  # where an integral is cut into pieces
     outer: Floats  # (points, 5): position, weight, foot, height, and 1 if the roles are swapped
     points: Floats  # (5, batch): position on each element, x - y, and weight
     factors: Floats  # (rows, batch)
@@ -39,7 +39,10 @@ class Workspace(NamedTuple):
 
 
 def _outer_rule(count: int) -> Floats:
-    """Given enough points, the map 3s^2 - 2s^3 pays: it smooths the ends of each piece."""
+    """The rule for each piece of the outer integral, as rows of points and weights.
+
+    With ten points or more it is mapped by 3s^2 - 2s^3, which smooths square roots at the ends.
+    """
     s, weights = gauss(count)
     if count < 10:
         return gauss(count)
@@ -47,9 +50,9 @@ def _outer_rule(count: int) -> Floats:
 
 
 def make_workspace(
-    cells: Cells, longest: float, accuracy: Accuracy, linear_tractions: bool
+    cells: RadialCells, longest: float, accuracy: Accuracy, linear_tractions: bool
 ) -> Workspace:
-    """Room for any pair of elements no longer than `longest`."""
+    """Rules and work arrays that suffice for any pair of elements no longer than `longest`."""
     reached = np.searchsorted(cells.edges, cells.edges + 2 * longest) - np.arange(cells.edges.size)
     count = int(reached.max()) + 3
     outer = accuracy.outer
@@ -69,8 +72,11 @@ def make_workspace(
 
 
 @inner
-def flush(count: int, cells: Cells, cell: int, slot: int, work: Workspace) -> None:
-    """Add the moments of the first `count` gathered points to the cell's `slot`."""
+def add_moments(count: int, cells: RadialCells, cell: int, slot: int, work: Workspace) -> None:
+    """Add the first `count` quadrature points of `work.points`, all in one cell, to the moments.
+
+    `slot` is the number of that cell among those that the pair meets. The points are overwritten.
+    """
     points = work.points
     factors = work.factors
     chebyshev = work.chebyshev
@@ -78,10 +84,10 @@ def flush(count: int, cells: Cells, cell: int, slot: int, work: Workspace) -> No
     low = cells.edges[cell]
     high = cells.edges[cell + 1]
     start = math.sqrt(front - low)
-    stretch = 2 * (start + math.sqrt(front - high)) / (high - low)
+    scale = 2 * (start + math.sqrt(front - high)) / (high - low)
     for i in range(count):
         r = math.sqrt(points[2, i] ** 2 + points[3, i] ** 2)
-        chebyshev[1, i] = stretch * (r - low) / (start + math.sqrt(abs(front - r))) - 1
+        chebyshev[1, i] = scale * (r - low) / (start + math.sqrt(abs(front - r))) - 1
     for i in range(count):
         chebyshev[0, i] = 1.0
     for j in range(2, chebyshev.shape[0]):
@@ -98,7 +104,7 @@ def flush(count: int, cells: Cells, cell: int, slot: int, work: Workspace) -> No
                 on_x = 2 * points[0, i] - 1
                 on_y = 2 * points[1, i] - 1
                 row[i] = points[4, i] * (on_x if a else 1.0) * (on_y if b else 1.0)
-    for i in range(count):  # the gathered points give way to e^2 and e/r
+    for i in range(count):  # overwrite the points with e^2 and e/r
         x = points[2, i]
         y = points[3, i]
         inverse = 1 / (x * x + y * y)
@@ -115,52 +121,7 @@ def flush(count: int, cells: Cells, cell: int, slot: int, work: Workspace) -> No
         for i in range(count):
             row[i] = shape[i] * factor[i]
     terms = chebyshev.shape[0]
-    out = window(work.moments, slot * terms, work.moments.shape[1])
-    left = window(factors, 0, BATCH)
-    right = window(chebyshev, 0, BATCH)
-    gemm((False, True), (len(factors), terms, count), left, right, 1.0, out)
-
-
-@inner
-def sort(values: Floats, count: int) -> None:
-    for i in range(1, count):
-        value = values[i]
-        j = i
-        while j > 0 and values[j - 1] > value:
-            values[j] = values[j - 1]
-            j -= 1
-        values[j] = value
-
-
-Segment = tuple[complex, complex]  # start, and end minus start
-
-
-@inner
-def _to_segment(point: complex, start: complex, end: complex) -> float:
-    """The squared distance."""
-    along = end - start
-    offset = point - start
-    s = (offset.real * along.real + offset.imag * along.imag) / (along.real**2 + along.imag**2)
-    if s > 0:
-        offset = point - end if s >= 1 else offset - s * along
-    return offset.real**2 + offset.imag**2
-
-
-@inner
-def pair_distances(x: Segment, y: Segment) -> tuple[float, float]:
-    """The least and greatest distance between two elements that do not cross."""
-    nearest = math.inf
-    farthest = 0.0
-    for a in range(2):
-        nearest = min(nearest, _to_segment(x[0] + a * x[1], y[0], y[0] + y[1]))
-        nearest = min(nearest, _to_segment(y[0] + a * y[1], x[0], x[0] + x[1]))
-        for b in range(2):
-            between = x[0] + a * x[1] - y[0] - b * y[1]
-            farthest = max(farthest, between.real**2 + between.imag**2)
-    return math.sqrt(nearest), math.sqrt(farthest)
-
-
-@inner
-def magnitude(z: complex) -> float:
-    """Quicker than abs, which guards against overflow."""
-    return math.sqrt(z.real * z.real + z.imag * z.imag)
+    out = view_of(work.moments, slot * terms, work.moments.shape[1], 0)
+    left = view_of(factors, 0, BATCH, 0)
+    right = view_of(chebyshev, 0, BATCH, 0)
+    add_row_products(left, right, out, ProductShape(len(factors), count, terms, 1))

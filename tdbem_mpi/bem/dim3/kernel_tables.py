@@ -1,11 +1,9 @@
-"""The kernels as polynomials in the distance, over the range that two elements span.
+"""The 3D kernels as polynomials in the distance r, over the range of r that two elements span.
 
-The kernels jump at the fronts, where Gauss points over the elements would be far off. So each is
-first replaced by its best polynomial in s, which runs from -1 to 1 over that range. The weight of
-the fit, (1 - s^2)^2, is about the share of the point pairs at each distance. Slow motions then keep
-the order of the Gauss rule, and nothing arrives before its front.
-
-A store of results by key, for use inside kernels. When it is full, it forgets everything.
+The kernels jump at the wave fronts, where Gauss points over the elements would be far off. So each
+kernel is first replaced by its best polynomial in s, a variable that runs from -1 to 1 over that
+range. The weight of the fit, (1 - s^2)^2, is about the density of point pairs at each distance.
+Slow motions then keep the order of the Gauss rule, and nothing arrives before its front.
 """
 
 import math
@@ -14,86 +12,52 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats, off_round
+from tdbem_mpi.bem.dim3.cache import KeyedCache, hashed, make_cache, reserve
 from tdbem_mpi.bem.dim3.kernels import A2, A3, KERNELS, radial_kernels
 from tdbem_mpi.runtime.compiled import inlined, inner
 from tdbem_mpi.runtime.lanes import WIDTH
-from tdbem_mpi.runtime.simd import Stack, aligned_empty, stack
+from tdbem_mpi.runtime.simd import MatrixView, view_of
 
-_SLOTS = 1 << 16
-
-
-class Memo(NamedTuple):
-    slots: Ints  # (slots, 2): a key or 0, and where its numbers start in the pool
-    pool: Floats
-    used: Ints  # (2,): slots, and numbers of the pool
+EACH_LAG, STATIC = -1, -2  # what the columns of a table are; see `KernelFits.form`
+_STEPS = 8  # the ends of a range are rounded to 1/8 to 1/16 of it, so that pairs factor tables
+_WIDENING = off_round(1, 0.0137)  # of a range, before the unit of that rounding is chosen
 
 
-def make_memo(numbers: int) -> Memo:
-    pool = aligned_empty((numbers,))  # a small body uses so little that zeros would be costly
-    return Memo(np.zeros((_SLOTS, 2), np.int64), pool, np.zeros(2, np.int64))
+class KernelFits(NamedTuple):
+    """What is needed to fit tables of the kernels, and a cache of the tables fitted so far."""
 
-
-@inner
-def mixed(key: int, value: int) -> int:
-    """Fold a value into a key of 64 bits. Two keys meet by chance once in 1e19 times."""
-    product = (key ^ value) * -7046029254386353131
-    return product ^ (product >> 29 & (1 << 35) - 1)
-
-
-@inlined
-def reserve(memo: Memo, key: int, numbers: int) -> tuple[int, bool]:
-    """Where the key's `numbers` start in the pool, and whether they are yet to be filled in."""
-    key = mixed(key, 1) | 1
-    slot = key >> 8 & _SLOTS - 1
-    while memo.slots[slot, 0]:
-        if memo.slots[slot, 0] == key:
-            return memo.slots[slot, 1], False
-        slot = (slot + 1) % _SLOTS
-    if 2 * memo.used[0] > _SLOTS or memo.used[1] + numbers > memo.pool.size:
-        for each in range(_SLOTS):
-            memo.slots[each, 0] = 0
-        memo.used[0] = memo.used[1] = 0
-        slot = key >> 8 & _SLOTS - 1
-    start = memo.used[1]
-    memo.slots[slot, 0] = key
-    memo.slots[slot, 1] = start
-    memo.used[0] += 1
-    memo.used[1] += numbers
-    return start, True
-
-
-EACH_LAG, STATIC = -1, -2  # what the columns of a table are; see `Radial.form`
-_STEPS = 8  # the ends of a range are rounded to 1/8 to 1/16 of it, so that pairs share tables
-
-
-class Radial(NamedTuple):
     cs: float
     form: int  # EACH_LAG, or one column: their STATIC sum, or a lag of the paper's own blocks
-    gauss: Floats  # (2, points): places on [0, 1], and weights
+    gauss: Floats  # (2, points): points on [0, 1], and weights
     duals: Floats  # (terms - 1, WIDTH, WIDTH): from weighted moments to coefficients
-    tables: Memo
-    values: Floats  # (KERNELS + WIDTH,), scratch
+    tables: KeyedCache
+    values: Floats  # (KERNELS + WIDTH,): work array
 
 
-class Table(NamedTuple):
-    """Matrix k of the `coefficients` is kernel k: a row for each power of s, a column a lag.
+class KernelTable(NamedTuple):
+    """The polynomial coefficients of all kernels over one range of distances.
 
-    Rows of zeros fill each matrix up to a multiple of three.
+    Matrix k of `coefficients` belongs to kernel k. It has a row for each power of s, padded with
+    zeros to a multiple of three, and a column for each lag.
     """
 
-    first: int
+    first: int  # the lag of the first column
     columns: int  # a multiple of WIDTH; those after the last lag are zero
-    terms: int
-    coefficients: Stack
+    terms: int  # of each polynomial
+    coefficients: MatrixView
 
 
 def pool_size(lags: float) -> int:
-    """Numbers of the tables that are kept. Too few, and each would be fitted many times."""
+    """How many numbers the cache of tables holds, on a body that spans so many lags.
+
+    With too few, each table would be fitted many times. The limits were chosen by trial.
+    """
     return int(min(max(6e6, 7e4 * lags), 1e8))
 
 
-def make_radial(cs: float, form: int, farthest: float) -> Radial:
+def make_kernel_fits(cs: float, form: int, farthest: float) -> KernelFits:
+    """Set up the fitting of tables for distances up to `farthest`, with an empty cache."""
     s, weights = leggauss(WIDTH + 2)
     monomials = s ** np.arange(WIDTH)[:, None]
     gram = (monomials * weights * (1 - s * s) ** 2) @ monomials.T
@@ -102,44 +66,51 @@ def make_radial(cs: float, form: int, farthest: float) -> Radial:
         duals[terms - 1, :terms, :terms] = np.linalg.inv(gram[:terms, :terms]) / (4 * np.pi)
     largest = KERNELS * (WIDTH + 1) * (int(farthest / cs) + 2 * WIDTH)
     gauss = np.array([(s + 1) / 2, weights / 2])
-    return Radial(
+    return KernelFits(
         cs,
         form,
         gauss,
         duals,
-        make_memo(pool_size(farthest / cs) + largest),
+        make_cache(pool_size(farthest / cs) + largest),
         np.empty(KERNELS + WIDTH),
     )
 
 
 @inner
 def next_front(r: float, cs: float) -> float:
-    """The next distance beyond r at which a front stands at the end of a step."""
+    """The smallest distance beyond r at which a P or an S front stands at the end of a step."""
     return float(min(math.floor(r + 1e-9) + 1, cs * (math.floor(r / cs + 1e-9) + 1)))
 
 
 @inner
 def rounded_range(nearest: float, farthest: float, cs: float) -> tuple[float, float]:
-    """Rounded outward, but not past a front that would add a lag."""
-    unit = math.ldexp(1 / (2 * _STEPS), math.frexp(1.0137 * (farthest - nearest))[1])
+    """Widen a range of distances to round values, so that many pairs can use the same table.
+
+    The range is not widened past a wave front, which would add a lag.
+    """
+    unit = math.ldexp(1 / (2 * _STEPS), math.frexp(_WIDENING * (farthest - nearest))[1])
     low = unit * math.floor(nearest / unit + 1e-6)
     high = unit * math.ceil(farthest / unit - 1e-6)
     return max(low, math.floor(nearest + 1e-9)), min(high, cs * math.ceil(farthest / cs - 1e-7))
 
 
 @inner
-def lag_columns(radial: Radial, nearest: float, farthest: float) -> tuple[int, int]:
-    """The first lag at these distances, and the columns that hold it and all later ones."""
-    if radial.form != EACH_LAG:
-        return max(radial.form, 0), WIDTH
+def lag_columns(fits: KernelFits, nearest: float, farthest: float) -> tuple[int, int]:
+    """The first lag that is not zero at these distances, and the columns of a table for them."""
+    if fits.form != EACH_LAG:
+        return max(fits.form, 0), WIDTH
     first = int(nearest + 1e-9)
-    count = math.ceil(farthest / radial.cs - 1e-7) + 2 - first
+    count = math.ceil(farthest / fits.cs - 1e-7) + 2 - first
     return first, (count + WIDTH - 1) // WIDTH * WIDTH
 
 
 @inner
-def _share(form: int, kernel: int, lag: int) -> int:
-    """How a lag enters a single column. The paper's V is a difference, and its W a sum."""
+def _lag_weight(form: int, kernel: int, lag: int) -> int:
+    """The factor with which a stored lag enters a table of a single column, of this `form`.
+
+    The static operators are the sum of all stored lags. The paper's V(l) is the difference of two
+    stored lags, its K(l) is one of them, and its W(l) is their sum up to l.
+    """
     if form == STATIC:
         return 1
     if kernel >= A3:
@@ -148,50 +119,52 @@ def _share(form: int, kernel: int, lag: int) -> int:
 
 
 @inner
-def _fit(radial: Radial, low: float, high: float, table: Table, out: Floats) -> None:
-    """Fill `out`, the table's coefficients as a flat array."""
-    cs = radial.cs
+def _fit(fits: KernelFits, low: float, high: float, table: KernelTable, out: Floats) -> None:
+    """Fit the kernels over distances from `low` to `high`; `out` is the table's flat array."""
+    cs = fits.cs
     terms = table.terms
-    values = radial.values
-    duals = radial.duals[table.terms - 1]
+    values = fits.values
+    duals = fits.duals[table.terms - 1]
     for i in range(out.size):
         out[i] = 0.0
     start = low
     while start < high:
         end = min(next_front(start, cs), high)
-        for point in range(radial.gauss.shape[1]):
-            r = start + (end - start) * radial.gauss[0, point]
+        for point in range(fits.gauss.shape[1]):
+            r = start + (end - start) * fits.gauss[0, point]
             s = (2 * r - low - high) / (high - low)
-            weight = 2 * radial.gauss[1, point] * (end - start) / (high - low) * (1 - s * s) ** 2
+            weight = 2 * fits.gauss[1, point] * (end - start) / (high - low) * (1 - s * s) ** 2
             for m in range(terms):
                 dual = 0.0
                 for power in range(terms - 1, -1, -1):
                     dual = dual * s + duals[m, power]
                 values[KERNELS + m] = weight * dual
             for lag in range(int(r), int(r / cs) + 3):
-                column = lag - table.first if radial.form == EACH_LAG else 0
+                column = lag - table.first if fits.form == EACH_LAG else 0
                 if not 0 <= column < table.columns:  # a front within rounding of an end
                     continue
                 radial_kernels(r, lag, cs, values)
                 for k in range(KERNELS):
-                    share = 1 if radial.form == EACH_LAG else _share(radial.form, k, lag)
-                    value = share * values[k]
-                    for m in range(terms if value else 0):
+                    factor = 1 if fits.form == EACH_LAG else _lag_weight(fits.form, k, lag)
+                    value = factor * values[k]
+                    if value == 0:
+                        continue
+                    for m in range(terms):
                         at = k * table.coefficients.next + m * table.columns + column
                         out[at] += value * values[KERNELS + m]
         start = end
 
 
 @inlined
-def find_table(radial: Radial, low: float, high: float, terms: int) -> Table:
-    """For distances from `low` to `high`. It lasts until the next call."""
-    first, columns = lag_columns(radial, low, high)
-    key = mixed(terms, int(np.float64(low).view(np.int64)))
-    key = mixed(key, int(np.float64(high).view(np.int64)))
+def find_table(fits: KernelFits, low: float, high: float, terms: int) -> KernelTable:
+    """The table for distances from `low` to `high`, cached or new; valid until the next call."""
+    first, columns = lag_columns(fits, low, high)
+    key = hashed(terms, int(np.float64(low).view(np.int64)))
+    key = hashed(key, int(np.float64(high).view(np.int64)))
     each = (terms + 2) // 3 * 3 * columns
     numbers = KERNELS * each
-    start, new = reserve(radial.tables, key, numbers)
-    table = Table(first, columns, terms, stack(radial.tables.pool, start, columns, each))
+    start, new = reserve(fits.tables, key, numbers)
+    table = KernelTable(first, columns, terms, view_of(fits.tables.pool, start, columns, each))
     if new:
-        _fit(radial, low, high, table, radial.tables.pool[start : start + numbers])
+        _fit(fits, low, high, table, fits.tables.pool[start : start + numbers])
     return table

@@ -1,6 +1,7 @@
-"""The kernels of three dimensions, as functions of the distance r and the lag.
+"""The fundamental solution of 3D elastodynamics, as functions of the distance r and the lag.
 
-Lengths are in cP dt, and the density is 1. The fundamental solution, integrated k times in time, is
+Lengths are in units of cP dt, and the density is 1. With e = (x - y) / r, the fundamental solution,
+integrated k times in time, is
 
     G[k] = a_k I + b_k e e^T,    4 pi a_k = -J_k / r^3 + p_k^S / (cS^2 r),
                                  4 pi b_k = 3 J_k / r^3 + p_k^P / r - p_k^S / (cS^2 r),
@@ -8,9 +9,9 @@ Lengths are in cP dt, and the density is 1. The fundamental solution, integrated
 with p_k^c = (t - r/c)+^(k-1) / (k-1)!, and J_k the integral of s (t - s)+^(k-1) / (k-1)! from r to
 r/cS. The scalar waves are g_c[k] = p_k^c / (4 pi r) and gamma_c[k] = -d g_c[k] / dr.
 
-V, K and W hold kernels with k = 1, 2 and 3, and take as many differences in time (see
-bem/history/increment_form.py). That turns each p_k into a B-spline of k steps, so nothing cancels at late
-lags, and all is zero outside r - 1 < lag < r/cS + 2.
+The stored blocks of V, K and W hold kernels with k = 1, 2 and 3, and take as many differences in
+time (see bem/history/increment_form.py). That turns each p_k into a B-spline of k steps, so nothing
+cancels at late lags, and all is zero outside r - 1 < lag < r/cS + 2.
 """
 
 import math
@@ -18,10 +19,11 @@ import math
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.runtime.compiled import inner
 
-# V's, then K's, then W's. EP and ES are the gammas; FP and FS are g[1], and CURL is g_S[3].
+# The thirteen kernels: those of V, then of K, then of W. Ak and Bk are a_k and b_k; EPk and ESk are
+# gamma_P[k] and gamma_S[k]; FP and FS are g_P[1] and g_S[1]; CURL is g_S[3].
 A1, B1, A2, B2, EP2, ES2, A3, B3, EP3, ES3, FP, FS, CURL = range(13)
 KERNELS = 13
-_GAUSS = 0.5 / math.sqrt(3)
+_GAUSS = 0.5 / math.sqrt(3)  # the two Gauss points of an interval lie this far from its middle
 
 
 @inner
@@ -38,7 +40,10 @@ def _splines(x: float) -> tuple[float, float, float, float, float, float]:
 
 @inner
 def _between_fronts(r: float, lag: int, cs: float) -> tuple[float, float, float]:
-    """J_k / r^2. On each step of the splines two Gauss points are exact."""
+    """J_k / r^2 for k = 1, 2 and 3: the near field, which lasts from the P front to the S front.
+
+    The integrand is a cubic on each step, so two Gauss points for each are exact.
+    """
     first = second = third = 0.0
     for step in range(lag - 2, lag + 1):
         low = max(r, step)
@@ -56,7 +61,7 @@ def _between_fronts(r: float, lag: int, cs: float) -> tuple[float, float, float]
 
 @inner
 def radial_kernels(r: float, lag: int, cs: float, out: Floats) -> None:
-    """Put into `out` (KERNELS,) their values times 4 pi r; the gammas' times 4 pi r^2."""
+    """Put the kernels of one lag into `out`: the gammas times 4 pi r^2, the others times 4 pi r."""
     p = _splines(lag + 1 - r)
     s = _splines(lag + 1 - r / cs)
     near = _between_fronts(r, lag, cs)

@@ -1,6 +1,6 @@
-"""Tiles of [[V, -K], [-K^T, W]] in space, added up from their pairs of triangles.
+"""The tiles of [[V, -K], [-K^T, W]] in 3D, assembled from their pairs of triangles.
 
-The integrals of near pairs, which are costly, kept for pairs of the same shape.
+The integrals of near pairs are costly, so they are cached for other pairs of the same shape.
 """
 
 import math
@@ -9,102 +9,98 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, off_round
+from tdbem_mpi.bem.dim3.cache import KeyedCache, hashed, make_cache, reserve
 from tdbem_mpi.bem.dim3.forms import (
-    RUN,
-    SCRATCH,
-    Batch,
-    Element,
-    Target,
+    W_WORK_ROWS,
+    ElementGeometry,
     add_hypersingular,
-    add_with_tractions,
+    add_single_and_double_layer,
     centres_of,
     element_at,
-    fetch_entries,
     list_elements,
-    make_batch,
     make_triangle,
-    wanted_end,
 )
 from tdbem_mpi.bem.dim3.kernel_tables import (
     EACH_LAG,
     STATIC,
-    Memo,
-    Table,
+    KernelTable,
     lag_columns,
-    make_memo,
-    make_radial,
-    mixed,
+    make_kernel_fits,
     pool_size,
-    reserve,
 )
 from tdbem_mpi.bem.dim3.kernels import A1, A2, A3
-from tdbem_mpi.bem.dim3.moments import (
-    ACCURACIES,
-    LEVELS,
-    ROWS,
-    clear_moments,
-    level_for,
-    set_expansion,
-)
+from tdbem_mpi.bem.dim3.moments import INTEGRAL_ROWS, clear_moments, set_expansion
 from tdbem_mpi.bem.dim3.quadrature import (
     Integrals,
     Workspace,
     add_integrals,
-    distances,
+    distance_range,
+    element_moments,
     make_workspace,
-    whole_moments,
+)
+from tdbem_mpi.bem.dim3.rules import ACCURACIES, LEVELS, level_for
+from tdbem_mpi.bem.dim3.tile_batch import (
+    COLUMN_RUN,
+    Target,
+    TileBatch,
+    make_batch,
+    prefetch_entries,
+    wanted_end,
 )
 from tdbem_mpi.bem.function_space import Clusters, FunctionSpace
 from tdbem_mpi.bem.tail import Tail
 from tdbem_mpi.mesh.vectors import Triple, length, minus
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel, runtime_int
-from tdbem_mpi.runtime.lanes import WIDTH, leading, store
-from tdbem_mpi.runtime.simd import aligned_zeros, shifted, stack
+from tdbem_mpi.runtime.lanes import WIDTH, store, zero_lanes
+from tdbem_mpi.runtime.simd import aligned_zeros, shifted, view_of
 
-NEAR = 2.213  # times the sum of two elements' radii: nearer pairs are worth remembering
-KEPT = 3_000_000  # numbers of such pairs' integrals
+_NEAR = off_round(2.2, 0.013)  # pairs nearer than this times the sum of their radii are cached
+_CACHED = 3_000_000  # how many numbers that cache holds
+_ROUNDING = off_round(0.5, -0.0129)  # added to a coordinate before it is rounded down
 
 
 @inner
 def _shape_key(x: Triple, y: Triple, resolution: float) -> int:
-    """The same for pairs that a shift maps onto each other."""
+    """A hash of the shape of a pair, which is the same for all its translates."""
     key = 0
     for corner in (x[1], x[2], y[0], y[1], y[2]):
         for offset in minus(corner, x[0]):
-            key = mixed(key + 1, math.floor(offset / resolution + 0.4871))
+            key = hashed(key + 1, math.floor(offset / resolution + _ROUNDING))
     return key
 
 
 @inlined
-def recall(
-    memo: Memo, x: Triple, y: Triple, resolution: float, wanted: Integrals
+def _cached_integrals(
+    cache: KeyedCache, x: Triple, y: Triple, resolution: float, wanted: Integrals
 ) -> tuple[Integrals, bool]:
-    """Where the `wanted` integrals are kept, and whether they are yet to be filled in.
+    """Where the `wanted` integrals of a pair are cached, and whether they must yet be computed.
 
-    A shape is kept only when it comes a second time: on an irregular mesh few ever do.
+    A shape is cached only when it occurs a second time, since on an irregular mesh few ever do.
     """
-    key = mixed(mixed(_shape_key(x, y, resolution), wanted.first), wanted.columns)
-    key = mixed(key, wanted.since)
+    key = hashed(hashed(_shape_key(x, y, resolution), wanted.first), wanted.columns)
+    key = hashed(key, wanted.first_kernel)
     width = wanted.columns + WIDTH
-    if reserve(memo, key, runtime_int(0))[1]:
+    if reserve(cache, key, runtime_int(0))[1]:
         return wanted, True
-    skipped = ROWS[wanted.since] * width
-    start, new = reserve(memo, mixed(key, 2), ROWS[-1] * width - skipped)
-    rows = stack(memo.pool, start - skipped, width, 0)
-    return Integrals(rows, wanted.first, wanted.columns, wanted.since, wanted.nearest), new
+    skipped = INTEGRAL_ROWS[wanted.first_kernel] * width
+    start, new = reserve(cache, hashed(key, 2), INTEGRAL_ROWS[-1] * width - skipped)
+    rows = view_of(cache.pool, start - skipped, width, 0)
+    return Integrals(rows, wanted.first, wanted.columns, wanted.first_kernel, wanted.nearest), new
 
 
 class Band3D(NamedTuple):
+    """The `Band` of 3D. One serves all distances and lags."""
+
     elements: Floats  # from `list_elements`
     work: Workspace
-    congruent: Memo  # the integrals of near pairs, by their shape
-    resolution: float  # of those shapes
-    integrals: Floats  # of any other pair
-    scratch: Floats
+    congruent: KeyedCache  # the integrals of near pairs, by their shape
+    resolution: float  # coordinates that differ by less count as equal
+    integrals: Floats  # work array for those of any other pair
+    work_rows: Floats  # for `add_hypersingular`
 
     def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
-        """Zeros may be added to the 8 numbers after the last tile."""
+        """Add the tiles that `jobs` name to `out`, which must have 8 spare numbers after the last."""
         _fill(self, make_batch(rows, columns, jobs, out, centres_of(self.elements)))
         for row, column, _, stride, offset in jobs.tolist():
             if rows is columns and row == column:
@@ -115,82 +111,87 @@ class Band3D(NamedTuple):
 
 @inlined
 def _pair_integrals(
-    band: Band3D, x: Element, y: Element, since: int, last: int
-) -> tuple[Integrals, Table]:
-    """Those from the kernel `since` on; no columns if they start after the lag `last`.
+    band: Band3D, x: ElementGeometry, y: ElementGeometry, first_kernel: int, last: int
+) -> tuple[Integrals, KernelTable]:
+    """The kernels' integrals over two elements; with no columns if they begin after the lag `last`.
 
-    Most pairs need no splitting. They leave only their moments, and a table that has terms.
+    Most pairs need no splitting. For them only `work.moments` is filled, and the table that is
+    returned has terms: the caller expands the moments, eight lags at a time.
     """
     work = band.work
     between = minus(x.centre, y.centre)
-    span = distances(x.corners, y.corners, between)
-    first, columns = lag_columns(work.radial, span[0], span[1])
-    columns *= int(span[0] + 1e-9) <= last
-    rows = stack(band.integrals, 0, columns + WIDTH, 0)
-    found = Integrals(rows, first, columns, since, span[0])
-    table = Table(0, 0, 0, rows)
+    span = distance_range(x.corners, y.corners, between)
+    first, columns = lag_columns(work.fits, span[0], span[1])
+    if int(span[0] + 1e-9) > last:
+        columns = 0
+    rows = view_of(band.integrals, 0, columns + WIDTH, 0)
+    found = Integrals(rows, first, columns, first_kernel, span[0])
+    table = KernelTable(0, 0, 0, rows)
     if not columns:
         return found, table
-    level_x = level_for(work.accuracy, x.radius, span[0], work.radial.cs)
-    level_y = level_for(work.accuracy, y.radius, span[0], work.radial.cs)
-    near = length(between) < NEAR * (x.radius + y.radius)
+    level_x = level_for(work.accuracy, x.radius, span[0], work.fits.cs)
+    level_y = level_for(work.accuracy, y.radius, span[0], work.fits.cs)
+    near = length(between) < _NEAR * (x.radius + y.radius)
     if not near and max(level_x, level_y) < LEVELS:
         levels = (level_x, level_y)
         weight = x.area * y.area
-        table = whole_moments(x.corners, y.corners, levels, weight, span, since, work)
+        table = element_moments(x.corners, y.corners, levels, weight, span, first_kernel, work)
         # Its range is rounded, so its lags can differ from the pair's.
-        return Integrals(rows, table.first, table.columns, since, span[0]), table
+        return Integrals(rows, table.first, table.columns, first_kernel, span[0]), table
     if near:
-        found, new = recall(band.congruent, x.corners, y.corners, band.resolution, found)
+        found, new = _cached_integrals(band.congruent, x.corners, y.corners, band.resolution, found)
         if not new:
             return found, table
     for column in range(0, columns, WIDTH):
-        for row in range(ROWS[since], ROWS[-1]):
-            store(shifted(found.rows, column), row, leading(0))
+        for row in range(INTEGRAL_ROWS[first_kernel], INTEGRAL_ROWS[-1]):
+            store(shifted(found.rows, column), row, zero_lanes())
     add_integrals(x.corners, y.corners, near, work, found)
     return found, table
 
 
 @inlined
-def _add_pair(band: Band3D, batch: Batch, p: int, q: int) -> None:
+def _add_pair(band: Band3D, batch: TileBatch, p: int, q: int) -> None:
+    """Integrate the row element p against the column element q, and add V, K and W to the tiles."""
     end = wanted_end(batch, p, q)
     if not end:
         return
-    fetch_entries(batch, p, q)
+    prefetch_entries(batch, p, q)
     at_x = element_at(band.elements, batch.rows.elements[p])
     at_y = element_at(band.elements, batch.columns.elements[q])
-    tractions = batch.rows.loaded[p] + batch.columns.loaded[q]
+    tractions = batch.rows.has_traction[p] + batch.columns.has_traction[q]
     found, table = _pair_integrals(band, at_x, at_y, (A3, A2, A1)[tractions], end - 1)
     x = make_triangle(at_x, batch.rows, p)
     y = make_triangle(at_y, batch.columns, q)
-    mu = band.work.radial.cs**2
-    scratch = stack(band.scratch, 0, WIDTH, 0)
-    moments = stack(band.work.moments, 0, WIDTH, 0)
+    mu = band.work.fits.cs**2
+    work_rows = view_of(band.work_rows, 0, WIDTH, 0)
+    moments = view_of(band.work.moments, 0, WIDTH, 0)
     weight = 0.5 if batch.mirrored and p == q else 1.0
     for column in range(0, min(found.columns, end - found.first), WIDTH):
         integrals = shifted(found.rows, column)
         if table.terms:
-            integrals = stack(band.integrals, 0, WIDTH, 0)
-            set_expansion(moments, table, column, found.since, integrals)
-        target = Target(batch.places, found.first + column, weight)
-        add_hypersingular(x, y, mu, integrals, target, scratch)
+            integrals = view_of(band.integrals, 0, WIDTH, 0)
+            set_expansion(moments, table, column, found.first_kernel, integrals)
+        target = Target(view_of(batch.entries, 0, 0, 0), batch.places, found.first + column, weight)
+        add_hypersingular(x, y, mu, integrals, target, work_rows)
         if tractions:
-            add_with_tractions(x, y, mu, integrals, target)
+            add_single_and_double_layer(x, y, mu, integrals, target)
     if table.terms:
         clear_moments(moments)
 
 
 @kernel
-def _fill(band: Band3D, batch: Batch) -> None:
+def _fill(band: Band3D, batch: TileBatch) -> None:
+    """Add all pairs of elements of a batch to its tiles."""
     count = batch.columns.elements.size
-    for left in range(0, count, RUN):
+    for left in range(0, count, COLUMN_RUN):
         for p in range(batch.rows.elements.size):
-            for q in range(max(left, p * batch.mirrored), min(left + RUN, count)):
+            first = max(left, p) if batch.mirrored else left
+            for q in range(first, min(left + COLUMN_RUN, count)):
                 _add_pair(band, batch, p, q)
 
 
 class ElementPairs3D:
-    """The `ElementPairs` of three dimensions. Their bands hold the blocks of finite.py."""
+    """The `ElementPairs` of a 3D body. Its blocks are those of bem/history/increment_form.py."""
 
     def __init__(self, space: FunctionSpace, quadrature: str) -> None:
         self._space = space
@@ -201,27 +202,31 @@ class ElementPairs3D:
         mesh = self._space.mesh
         cs = self._space.cs
         farthest = float(np.linalg.norm(np.ptp(mesh.points, axis=0)))
-        work = make_workspace(make_radial(cs, form, farthest), self._accuracy, mesh.diameters.max())
-        largest = ROWS[-1] * (int(farthest / cs) + 4 * WIDTH)
+        work = make_workspace(
+            make_kernel_fits(cs, form, farthest), self._accuracy, mesh.diameters.max()
+        )
+        largest = INTEGRAL_ROWS[-1] * (int(farthest / cs) + 4 * WIDTH)
         return Band3D(
             list_elements(mesh.points[mesh.elements]),
             work,
-            make_memo(KEPT + largest),
+            make_cache(_CACHED + largest),
             1e-11 * float(mesh.diameters.min()),
             aligned_zeros((largest,)),
-            aligned_zeros((SCRATCH * WIDTH,)),
+            aligned_zeros((W_WORK_ROWS * WIDTH,)),
         )
 
     def band(
         self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None
     ) -> Band3D:
-        """One serves all distances and lags."""
+        """The band for all stored lags. It is made once, and serves all distances."""
         self._each_lag = self._each_lag or self._band(EACH_LAG)
         return self._each_lag
 
     def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band3D:
+        """A band for one of the paper's blocks, or for the static operators if `lag` is None."""
         return self._band(STATIC if lag is None else lag)
 
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
+        """An estimate of the band's memory, for these distances and `depth` lags."""
         tables = pool_size(distances[1] / self._space.cs) / 2  # the rest is never touched
-        return 8.0 * min(tables + KEPT, 400 * depth * len(self._space.mesh.elements))
+        return 8.0 * min(tables + _CACHED, 400 * depth * len(self._space.mesh.elements))

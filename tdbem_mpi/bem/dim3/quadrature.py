@@ -1,11 +1,14 @@
-"""The integrals of the kernels, with their geometric factors, over one pair of triangles.
+"""The integrals of the 3D kernels, with their geometric factors, over one pair of triangles.
 
-Pairs of pieces that wait to be integrated, and how a piece is split.
+Elements that do not touch are split into pieces until a Gauss rule suits each pair of pieces.
 
-A piece is a point, an edge or a triangle within an element, given by the barycentric coordinates
-of three corners. Those that it lacks repeat the last.
+Where elements fraction a vertex, an edge or all three corners, a point of each is written as
+w z + (1 - w) m, with m on the shared simplex and z on a face of the element: a corner, an edge or
+the whole. Each shared corner belongs to the face of one element or to that of the other, which
+gives 2, 4 or 6 pairs of faces that do not touch. Those are split into pieces in the same way.
 
-The rules, tables and scratch of the integrals, and their use on pieces that lie apart.
+A piece is given by the barycentric coordinates of three corners; a point or an edge repeats its
+last.
 """
 
 import math
@@ -13,24 +16,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.dim3.kernel_tables import Radial, Table, find_table, next_front, rounded_range
+from tdbem_mpi.arrays import Floats, Ints, off_round
+from tdbem_mpi.bem.dim3.kernel_tables import (
+    KernelFits,
+    KernelTable,
+    find_table,
+    next_front,
+    rounded_range,
+)
 from tdbem_mpi.bem.dim3.moments import (
-    LEVELS,
-    MANY_FRONTS,
     MOMENTS,
-    MOST_POINTS,
-    ROOM,
-    TERMS,
-    Accuracy,
+    POINT_COLUMNS,
     Piece,
-    Rules,
-    Shared,
-    add_apart,
+    SharedSimplex,
     add_expansion,
+    add_separated,
     add_touching,
     clear_moments,
-    fetch_table,
+    prefetch_table,
+)
+from tdbem_mpi.bem.dim3.rules import (
+    LEVELS,
+    MANY_FRONTS,
+    MAX_POINTS,
+    TERMS,
+    Accuracy,
+    Rules,
     level_for,
     make_rules,
 )
@@ -47,66 +58,75 @@ from tdbem_mpi.mesh.vectors import (
     triple_of,
 )
 from tdbem_mpi.runtime.compiled import inlined, inner, runtime_int
-from tdbem_mpi.runtime.lanes import WIDTH, half_leading, leading
-from tdbem_mpi.runtime.simd import Stack, aligned_zeros, shifted, stack
+from tdbem_mpi.runtime.lanes import WIDTH, zero_half_lanes, zero_lanes
+from tdbem_mpi.runtime.simd import MatrixView, aligned_zeros, shifted, view_of
 
-_DEPTH = 400  # of the stack; a split adds at most 15 pairs, and divides the share by 16 then
-_SLENDER = 1.837  # a triangle whose edges differ by more is halved, and not quartered
-WHOLE = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+_DEPTH = 400  # of the stack of pieces; ample, as a split that adds 15 pairs shrinks them 16 times
+_SLENDER = off_round(1.8, 0.037)  # a triangle whose edges differ more is halved, not quartered
+_SMALLER = off_round(0.6, 0.013)  # a piece so much smaller than the other waits with its splitting
+_CORNERS = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
-class Waiting(NamedTuple):
+class PieceStack(NamedTuple):
+    """The pairs of pieces that are yet to be integrated."""
+
     barycentric: Floats  # (_DEPTH, 2, 3, 3): the piece at x, and that at y
-    weights: Floats  # (_DEPTH,): the pair's share of the one that it was split from
+    weights: Floats  # (_DEPTH,): each pair's fraction of the pair of faces that it came from
 
 
-def make_waiting() -> Waiting:
-    return Waiting(np.empty((_DEPTH, 2, 3, 3)), np.empty(_DEPTH))
+def _make_piece_stack() -> PieceStack:
+    return PieceStack(np.empty((_DEPTH, 2, 3, 3)), np.empty(_DEPTH))
 
 
 @inner
-def push(waiting: Waiting, top: int, x: Triple, y: Triple, weight: float) -> int:
+def _push(pieces: PieceStack, top: int, x: Triple, y: Triple, weight: float) -> int:
+    """Put a pair of pieces on the stack, which holds `top` pairs. Return the new count."""
     for corner in range(3):
         for k in range(3):
-            waiting.barycentric[top, 0, corner, k] = x[corner][k]
-            waiting.barycentric[top, 1, corner, k] = y[corner][k]
-    waiting.weights[top] = weight
+            pieces.barycentric[top, 0, corner, k] = x[corner][k]
+            pieces.barycentric[top, 1, corner, k] = y[corner][k]
+    pieces.weights[top] = weight
     return top + 1
 
 
 @inner
-def face(members: int) -> tuple[Triple, int]:
-    """The piece on those corners of an element whose bits are set, and how many they are."""
-    first = 0 if members & 1 else 1 if members & 2 else 2
-    last = 2 if members & 4 else 1 if members & 2 else 0
-    count = (members & 1) + (members >> 1 & 1) + (members >> 2)
-    return (WHOLE[first], WHOLE[1 if count == 3 else last], WHOLE[last]), count
+def _face(corner_bits: int) -> tuple[Triple, int]:
+    """The face of an element on the corners whose bits are set, and its number of corners."""
+    first = 0 if corner_bits & 1 else 1 if corner_bits & 2 else 2
+    last = 2 if corner_bits & 4 else 1 if corner_bits & 2 else 0
+    count = (corner_bits & 1) + (corner_bits >> 1 & 1) + (corner_bits >> 2)
+    return (_CORNERS[first], _CORNERS[1 if count == 3 else last], _CORNERS[last]), count
 
 
 @inlined
-def corners_of(shares: Triple, element: Triple) -> Triple:
-    return combined(shares[0], element), combined(shares[1], element), combined(shares[2], element)
+def _positions(barycentric: Triple, element: Triple) -> Triple:
+    """The corners of a piece in space, from their barycentric coordinates in an element."""
+    return (
+        combined(barycentric[0], element),
+        combined(barycentric[1], element),
+        combined(barycentric[2], element),
+    )
 
 
 @inlined
-def ball(corners: Triple, count: int) -> tuple[Vector, float]:
-    """The centre and the radius of a piece."""
+def _bounding_ball(corners: Triple, count: int) -> tuple[Vector, float]:
+    """The centre and the radius of a piece that has `count` corners."""
     a, b, c = corners
     centre = times(1 / 3, plus(plus(a, b), c)) if count == 3 else times(0.5, plus(a, b))
     return centre, max(length(minus(a, centre)), length(minus(b, centre)), length(minus(c, centre)))
 
 
 @inner
-def split(
-    shares: Triple, corners: Triple, count: int
+def _split(
+    barycentric: Triple, corners: Triple, count: int
 ) -> tuple[int, tuple[Triple, Triple, Triple, Triple]]:
-    """How many equal parts an edge or a triangle falls into, and these parts."""
-    a, b, c = shares
+    """Split an edge or a triangle into equal parts. Return how many, and their corners."""
+    a, b, c = barycentric
     ab = times(0.5, plus(a, b))
     bc = times(0.5, plus(b, c))
     ca = times(0.5, plus(c, a))
     if count == 2:
-        return 2, ((a, ab, ab), (ab, b, b), shares, shares)
+        return 2, ((a, ab, ab), (ab, b, b), barycentric, barycentric)
     edges = (
         length(minus(corners[0], corners[1])),
         length(minus(corners[1], corners[2])),
@@ -115,91 +135,105 @@ def split(
     if max(edges) < _SLENDER * min(edges):
         return 4, ((a, ab, ca), (ab, b, bc), (ca, bc, c), (bc, ca, ab))
     if edges[0] == max(edges):
-        return 2, ((a, ab, c), (ab, b, c), shares, shares)
+        return 2, ((a, ab, c), (ab, b, c), barycentric, barycentric)
     if edges[1] == max(edges):
-        return 2, ((a, b, bc), (a, bc, c), shares, shares)
-    return 2, ((a, b, ca), (ca, b, c), shares, shares)
+        return 2, ((a, b, bc), (a, bc, c), barycentric, barycentric)
+    return 2, ((a, b, ca), (ca, b, c), barycentric, barycentric)
 
 
 class Workspace(NamedTuple):
-    radial: Radial
+    """The rules, tables and work arrays for the integration of pairs of triangles."""
+
+    fits: KernelFits
     accuracy: Accuracy
     rules: Rules
-    waiting: Waiting
-    moments: Floats  # (stretches between fronts, MOMENTS, WIDTH)
-    points: Floats  # scratch
+    pieces: PieceStack
+    moments: Floats  # (intervals between fronts, MOMENTS, WIDTH)
+    points: Floats  # the Gauss points of one piece
     partner: Ints  # (3,): for each corner of x, the corner of y at the same place, or -1
 
 
-def make_workspace(radial: Radial, accuracy: Accuracy, longest: float) -> Workspace:
-    """`longest` is the longest edge of any element."""
-    moments = aligned_zeros((int(2 * longest * (1 + 1 / radial.cs)) + 4, MOMENTS, WIDTH))
-    scratch = np.empty((MOST_POINTS, ROOM)), np.empty(3, np.int64)
-    return Workspace(radial, accuracy, make_rules(), make_waiting(), moments, *scratch)
+def make_workspace(fits: KernelFits, accuracy: Accuracy, longest: float) -> Workspace:
+    """Allocate the work arrays for a mesh whose longest edge is `longest`."""
+    moments = aligned_zeros((int(2 * longest * (1 + 1 / fits.cs)) + 4, MOMENTS, WIDTH))
+    points = np.empty((MAX_POINTS, POINT_COLUMNS))
+    partner = np.empty(3, np.int64)
+    return Workspace(fits, accuracy, make_rules(), _make_piece_stack(), moments, points, partner)
 
 
 @inlined
-def sum_moments(
+def _piece_moments(
     x: Piece,
     y: Piece,
     weight: float,
     span: tuple[float, float],
     level: int,
-    since: int,
+    first_kernel: int,
     work: Workspace,
-) -> Table:
-    """Of pieces whose distances lie in the `span`. Return the table that goes with them."""
-    low, high = rounded_range(span[0], span[1], work.radial.cs)
-    table = find_table(work.radial, low, high, TERMS[level])
-    fetch_table(table, since)
-    moments = stack(work.moments, 0, WIDTH, 0)
+) -> KernelTable:
+    """Add the moments of two pieces that do not touch to `work.moments`.
+
+    Their distances lie within `span`. Return the kernel table that goes with those moments.
+    """
+    low, high = rounded_range(span[0], span[1], work.fits.cs)
+    table = find_table(work.fits, low, high, TERMS[level])
+    prefetch_table(table, first_kernel)
+    moments = view_of(work.moments, 0, WIDTH, 0)
     if table.terms <= WIDTH // 2:
-        add_apart(x, y, weight, (low, high), half_leading(0), work.points, moments)
+        add_separated(x, y, weight, (low, high), zero_half_lanes(), work.points, moments)
     else:
-        add_apart(x, y, weight, (low, high), leading(0), work.points, moments)
+        add_separated(x, y, weight, (low, high), zero_lanes(), work.points, moments)
     return table
 
 
 @inlined
-def whole_moments(
+def element_moments(
     x: Triple,
     y: Triple,
     levels: tuple[int, int],
     weight: float,
     span: tuple[float, float],
-    since: int,
+    first_kernel: int,
     work: Workspace,
-) -> Table:
-    """As `sum_moments`, for two elements that need not be split. `weight` is area times area."""
+) -> KernelTable:
+    """Add the moments of two elements that need no splitting to `work.moments`.
+
+    `weight` is the product of their areas. Return the kernel table that goes with those moments.
+    """
     points = work.rules.points[2]
     sizes = work.rules.sizes[2]
-    at_x = Piece(WHOLE, x, points[levels[0], : sizes[levels[0]]])
-    at_y = Piece(WHOLE, y, points[levels[1], : sizes[levels[1]]])
-    return sum_moments(at_x, at_y, weight, span, max(levels), since, work)
+    at_x = Piece(_CORNERS, x, points[levels[0], : sizes[levels[0]]])
+    at_y = Piece(_CORNERS, y, points[levels[1], : sizes[levels[1]]])
+    return _piece_moments(at_x, at_y, weight, span, max(levels), first_kernel, work)
 
 
 class Integrals(NamedTuple):
-    """Where they go. A column is a lag."""
+    """The kernels' integrals over one pair: a row for each (see INTEGRAL_ROWS), a column a lag."""
 
-    rows: Stack
-    first: int  # lag
-    columns: int  # the rows have room for WIDTH more
-    since: int  # the first kernel that is wanted
-    nearest: float  # no point pair is nearer
+    rows: MatrixView
+    first: int  # the lag of the first column
+    columns: int  # each row has space for WIDTH more
+    first_kernel: int  # the earlier kernels are not needed
+    nearest: float  # a lower bound on the distance between the elements
 
 
 @inner
-def _use_up(moments: Stack, table: Table, out: Integrals) -> None:
-    """Add the integrals of some moments, which end as zero."""
+def _moments_to_integrals(moments: MatrixView, table: KernelTable, out: Integrals) -> None:
+    """Add moments times the coefficients of their table to `out`, and reset the moments to zero."""
     rows = shifted(out.rows, table.first - out.first)
     for column in range(0, min(table.columns, out.first + out.columns - table.first), WIDTH):
-        add_expansion(moments, table, column, out.since, shifted(rows, column), runtime_int(0))
+        add_expansion(
+            moments, table, column, out.first_kernel, shifted(rows, column), runtime_int(0)
+        )
     clear_moments(moments)
 
 
 @inlined
-def distances(x: Triple, y: Triple, between: Vector) -> tuple[float, float]:
-    """The gap of two pieces along the line `between` their centres, and their greatest distance."""
+def distance_range(x: Triple, y: Triple, between: Vector) -> tuple[float, float]:
+    """A lower bound on the distance between two pieces, and their greatest distance.
+
+    The bound is their gap along `between`, the vector between their centres.
+    """
     nearest = math.inf
     farthest = 0.0
     for a in x:
@@ -213,50 +247,55 @@ def distances(x: Triple, y: Triple, between: Vector) -> tuple[float, float]:
 @inlined
 def _integrate(
     elements: tuple[Triple, Triple],
-    members: tuple[int, int],
+    corner_bits: tuple[int, int],
     measure: float,
-    shared: Shared,
+    shared: SharedSimplex,
     work: Workspace,
     out: Integrals,
 ) -> None:
-    """Over the faces of the elements that `members` name, split until the rules suit them."""
+    """Integrate over one face of each element, splitting the faces until the Gauss rules suit them.
+
+    `corner_bits` name the faces. Touching elements add to `work.moments`, others to `out`.
+    """
     accuracy = work.accuracy
     rules = work.rules
-    cs = work.radial.cs
-    whole_x, count_x = face(members[0])
-    whole_y, count_y = face(members[1])
+    cs = work.fits.cs
+    whole_x, count_x = _face(corner_bits[0])
+    whole_y, count_y = _face(corner_bits[1])
     measure /= (1 + (count_x == 3)) * (1 + (count_y == 3))
     least = 0
-    moments = stack(work.moments, 0, WIDTH, 0)
+    moments = view_of(work.moments, 0, WIDTH, 0)
     if shared.corners:
-        radius = max(ball(elements[0], 3)[1], ball(elements[1], 3)[1])
+        radius = max(_bounding_ball(elements[0], 3)[1], _bounding_ball(elements[1], 3)[1])
         least = accuracy.touching + (2 * radius > MANY_FRONTS * cs)
-    top = push(work.waiting, runtime_int(0), whole_x, whole_y, 1.0)
+    top = _push(work.pieces, runtime_int(0), whole_x, whole_y, 1.0)
     while top:
         top -= 1
-        share = work.waiting.weights[top]
-        in_x = triple_of(work.waiting.barycentric[top, 0])
-        in_y = triple_of(work.waiting.barycentric[top, 1])
-        at_x = corners_of(in_x, elements[0])
-        at_y = corners_of(in_y, elements[1])
-        centre_x, radius_x = ball(at_x, count_x)
-        centre_y, radius_y = ball(at_y, count_y)
-        nearest, farthest = distances(at_x, at_y, minus(centre_x, centre_y))
+        fraction = work.pieces.weights[top]
+        in_x = triple_of(work.pieces.barycentric[top, 0])
+        in_y = triple_of(work.pieces.barycentric[top, 1])
+        at_x = _positions(in_x, elements[0])
+        at_y = _positions(in_y, elements[1])
+        centre_x, radius_x = _bounding_ball(at_x, count_x)
+        centre_y, radius_y = _bounding_ball(at_y, count_y)
+        nearest, farthest = distance_range(at_x, at_y, minus(centre_x, centre_y))
         level_x = level_for(accuracy, radius_x, nearest, cs)
         level_y = level_for(accuracy, radius_y, nearest, cs)
-        if max(level_x, level_y) == LEVELS and share > accuracy.smallest:
-            ways_x, parts_x = split(in_x, at_x, count_x)
-            ways_y, parts_y = split(in_y, at_y, count_y)
+        if max(level_x, level_y) == LEVELS and fraction > accuracy.smallest:
+            count_parts_x, parts_x = _split(in_x, at_x, count_x)
+            count_parts_y, parts_y = _split(in_y, at_y, count_y)
             # A piece stays whole if its rule suits it, or while the other is far larger.
-            whole_at_x = level_x < LEVELS or (level_y == LEVELS and radius_x < 0.613 * radius_y)
-            whole_at_y = level_y < LEVELS or (level_x == LEVELS and radius_y < 0.613 * radius_x)
-            ways_x = 1 if whole_at_x else ways_x
-            ways_y = 1 if whole_at_y else ways_y
-            for i in range(ways_x):
-                for j in range(ways_y):
+            whole_at_x = level_x < LEVELS or (level_y == LEVELS and radius_x < _SMALLER * radius_y)
+            whole_at_y = level_y < LEVELS or (level_x == LEVELS and radius_y < _SMALLER * radius_x)
+            count_parts_x = 1 if whole_at_x else count_parts_x
+            count_parts_y = 1 if whole_at_y else count_parts_y
+            for i in range(count_parts_x):
+                for j in range(count_parts_y):
                     part_x = in_x if whole_at_x else parts_x[i]
                     part_y = in_y if whole_at_y else parts_y[j]
-                    top = push(work.waiting, top, part_x, part_y, share / (ways_x * ways_y))
+                    top = _push(
+                        work.pieces, top, part_x, part_y, fraction / (count_parts_x * count_parts_y)
+                    )
             continue
         level_x = min(max(level_x, least), LEVELS - 1)
         level_y = min(max(level_y, least), LEVELS - 1)
@@ -265,22 +304,28 @@ def _integrate(
         x = Piece(in_x, at_x, rule_x)
         y = Piece(in_y, at_y, rule_y)
         if shared.corners:
-            add_touching(x, y, measure * share, shared, cs, work.points, moments)
+            add_touching(x, y, measure * fraction, shared, cs, work.points, moments)
         else:
             span = (max(nearest, out.nearest), farthest)
             level = max(level_x, level_y)
-            table = sum_moments(x, y, measure * share, span, level, out.since, work)
-            _use_up(moments, table, out)
+            table = _piece_moments(x, y, measure * fraction, span, level, out.first_kernel, work)
+            _moments_to_integrals(moments, table, out)
 
 
 @inner
-def _bits(members: int, weight: float) -> tuple[float, float, float]:
-    return times(weight, (float(members & 1), float(members >> 1 & 1), float(members >> 2)))
+def _bits(corner_bits: int, weight: float) -> tuple[float, float, float]:
+    """A vector with `weight` at the corners whose bits are set, and 0 at the others."""
+    return times(
+        weight, (float(corner_bits & 1), float(corner_bits >> 1 & 1), float(corner_bits >> 2))
+    )
 
 
 @inner
 def _product_means(partner: int, at_y: int, unit: float) -> tuple[float, float, float]:
-    """Of v_a u_b over the shared simplex, for the corner a that lies at y's corner `partner`."""
+    """The means of v_a u_b over the shared simplex, for the three shape functions u_b.
+
+    The corner a lies at the other element's corner `partner`; -1 means that it is not shared.
+    """
     if partner < 0:
         return 0.0, 0.0, 0.0
     return plus(_bits(at_y, unit), _bits(1 << partner, unit))
@@ -293,15 +338,15 @@ def _twice_area(corners: Triple) -> float:
 
 @inlined
 def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integrals) -> None:
-    """Add those of two elements to `out`. Only `near` ones can touch."""
+    """Add the kernels' integrals over two elements to `out`. Only `near` elements can touch."""
     partner = work.partner
     at_x = 0
     at_y = 0
     count = 0
     for a in range(3):
         partner[a] = -1
-        for b in range(3 * near):
-            if x[a] == y[b]:
+        for b in range(3):
+            if near and x[a] == y[b]:
                 partner[a] = b
                 at_x = at_x | 1 << a
                 at_y = at_y | 1 << b
@@ -313,7 +358,7 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
         _product_means(partner[1], at_y, product),
         _product_means(partner[2], at_y, product),
     )
-    shared = Shared(count, _bits(at_x, mean), _bits(at_y, mean), products)
+    shared = SharedSimplex(count, _bits(at_x, mean), _bits(at_y, mean), products)
     measure = _twice_area(x) * _twice_area(y) / (1 + (count == 3))
     # Each shared corner goes to the face of x or to that of y.
     for given in range(at_x + 1):
@@ -321,15 +366,17 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
         for a in range(3):
             if given >> a & 1 and partner[a] >= 0:
                 taken |= 1 << partner[a]
-        members = 7 & ~at_x | given, 7 & ~taken
-        if not given & ~at_x and members[0] and members[1]:
-            _integrate((x, y), members, measure, shared, work, out)
+        corner_bits = 7 & ~at_x | given, 7 & ~taken
+        if not given & ~at_x and corner_bits[0] and corner_bits[1]:
+            _integrate((x, y), corner_bits, measure, shared, work, out)
     if count:
-        moments = stack(work.moments, 0, WIDTH, 0)
+        moments = view_of(work.moments, 0, WIDTH, 0)
         low = 0.0
-        farthest = distances(x, y, x[0])[1]
+        farthest = distance_range(x, y, x[0])[1]
         while low < farthest:
-            high = next_front(low, work.radial.cs)
-            _use_up(moments, find_table(work.radial, low, high, runtime_int(WIDTH)), out)
+            high = next_front(low, work.fits.cs)
+            _moments_to_integrals(
+                moments, find_table(work.fits, low, high, runtime_int(WIDTH)), out
+            )
             moments = shifted(moments, MOMENTS * WIDTH)
             low = high
