@@ -18,12 +18,12 @@ def error(found, exact):
 
 
 def test_it_reproduces_the_stored_pentagon():
-    stored, plain = stored_and_plain("pentagon", 51)
+    stored, plain = stored_and_plain("pentagon", 61)
     assert max(map(error, plain, stored)) < 1e-6
 
 
 def test_it_reproduces_the_stored_octahedron():
     """The stored blocks are themselves good to 8e-4."""
-    stored, (v, k, w) = stored_and_plain("octahedron", 14)
+    stored, (v, k, w) = stored_and_plain("octahedron", 16)
     constant = reference.constant_tractions(8, 3)
     assert max(map(error, (constant.T @ v @ constant, constant.T @ k, w), stored)) < 2e-3
