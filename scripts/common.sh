@@ -20,7 +20,7 @@ fail() {
 # install_packages NAME...: install those Debian packages that are missing.
 install_packages() {
     command -v apt-get >/dev/null ||
-        fail "this script needs Debian 12 or 13. See docs/install.md for other systems."
+        fail "this script needs Debian 12 or 13. See docs/guides/install.md for other systems."
     local name missing=() apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq
         -o DPkg::Lock::Timeout=300 -o Acquire::Retries=3 -o Dpkg::Use-Pty=0)
     for name in "$@"; do
@@ -64,7 +64,7 @@ expose_debian_packages() {
     build=$(dpkg-query -W -f '${Depends}' python3-petsc4py-real |
         grep -oE 'python3-petsc4py-real[0-9.]+' | sed -n 1p)
     petsc=$(dpkg -L "$build" | grep -E '/petscdir/.*/dist-packages$' | sed -n 1p) ||
-        fail "the package $build holds no petsc4py. See docs/install.md."
+        fail "the package $build holds no petsc4py. See docs/guides/install.md."
     printf '%s\n' "$petsc" >"$site/petsc4py.pth"
 
     # Debian registers h5py under other names, so pip would hide it behind the serial wheel.

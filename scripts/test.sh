@@ -52,7 +52,7 @@ parallel_tests() {
 # Or else each worker would compile all the kernels for itself. A failure shows in the tests.
 compile_kernels() {
     say "Compiling the kernels"
-    printf '%s\n' plane space |
+    printf '%s\n' 2d 3d |
         timeout --foreground 900 xargs -n 1 -P 2 python tests/support/rehearse.py || true
 }
 

@@ -21,6 +21,7 @@ OUTPUTS = {
     "docs/guides/waves-and-cracks.md": ["tunnel.png", "tunnel.csv", "quake.h5", "fault.csv"],
     "docs/guides/clusters.md": ["square.h5", "submitted"],
     "docs/reference/commands.md": ["square-2.h5"],
+    "docs/reference/meshes.md": ["strip.h5"],
     "docs/reference/python.md": ["ramp.h5"],
 }
 

@@ -17,8 +17,7 @@ from scipy.linalg.blas import dgemm
 from tdbem_mpi import load_case, solve
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.solver.memory import estimate_memory
-from tdbem_mpi.solver.simulation import _solve_alone, simulation
-from tdbem_mpi.solver.warmup import compile_once
+from tdbem_mpi.solver.simulation import compile_once, simulation
 
 COMM = MPI.COMM_WORLD
 WARM_UP = {2: ("square-1", {"geometry.h": 0.25}), 3: ("sphere-cavity", {"geometry.elements": 20})}
@@ -65,8 +64,8 @@ def timed(case: Case) -> dict[str, float]:
         _clock(system.first_block, "solve", spent["solves"])
         searches: list[float] = []  # a part of the contact's time
         if run.loop.contact:
-            _clock(run.loop.contact[0].obstacles, "place", searches)
-            _clock(run.loop.contact[0], "correct", spent["contact"], spent["solves"])
+            _clock(run.loop.contact.obstacles, "place", searches)
+            _clock(run.loop.contact, "solve", spent["contact"], spent["solves"])
         while not run.finished:
             run.advance()
         done = time.perf_counter()
@@ -81,7 +80,7 @@ def timed(case: Case) -> dict[str, float]:
             "flops": COMM.allreduce(2 * sum(store.multiplications for store in stores)),
             "blocks": COMM.allreduce(sum(store.nbytes for store in stores)),
             "unknowns": run.dofs.size,
-            "points": run.record.histories["contact/gap"].shape[1],
+            "points": run.recorder.histories["contact/gap"].shape[1],
             "predicted": estimate_memory(case, run.dofs).total(COMM.size),
         }
 
@@ -89,7 +88,7 @@ def timed(case: Case) -> dict[str, float]:
 def main(request: dict[str, Any]) -> None:
     case = load_case(request["case"], request["overrides"])
     solve(load_case(*WARM_UP[case.dimension]))  # loads the compiled code
-    compile_once(case, COMM, _solve_alone)  # and that of lattices
+    compile_once(case, COMM)  # and that of lattices
     runs = [timed(case)]
     peak = COMM.allreduce(peak_bytes())
     runs += [timed(case) for _ in range(request["repeats"] - 1)]

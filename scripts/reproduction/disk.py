@@ -6,7 +6,7 @@ from reproduction.drawing import LOAD, by_step, error_curves, panels, row_at
 from reproduction.slopes import listed, slope
 from reproduction.workspace import METHODS, SYMMETRIC, Workspace
 from tdbem_mpi import Result
-from tdbem_mpi.post.study.convergence import richardson
+from tdbem_mpi.post.convergence import richardson
 
 COARSEST = {"geometry.elements": 32, "time.step": 0.02}
 CENTRE = {"probe.3": {"name": "centre", "at": [0, 0]}}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from tdbem_mpi import Result
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.post.study.report import mark_levels
+from tdbem_mpi.post.study_report import mark_levels
 
 EXACT: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 LOAD: dict[str, Any] = {"color": "gray", "linewidth": 0.8}

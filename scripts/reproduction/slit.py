@@ -6,7 +6,7 @@ from reproduction.drawing import LOAD, by_step, panels, row_at, surface
 from reproduction.slopes import energy_errors, listed
 from reproduction.workspace import FORMS, SYMMETRIC, Workspace
 from tdbem_mpi import Result, load_case
-from tdbem_mpi.post.study.convergence import changes, orders
+from tdbem_mpi.post.convergence import changes, orders
 
 COARSEST = {"geometry.h": 0.05}
 TESTS = {"slit-1": "Test 1", "slit-2": "Test 2"}

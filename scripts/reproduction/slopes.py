@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from reproduction.drawing import error_curves
 from reproduction.workspace import Workspace
-from tdbem_mpi.post.study.convergence import Convergence, orders, richardson
+from tdbem_mpi.post.convergence import Convergence, orders, richardson
 
 
 def listed(values: Sequence[float], style: str) -> str:

@@ -93,6 +93,3 @@ def point_force_errors(result: Result) -> tuple[float, float]:
     error = result.probes["surface"][:, 2] - exact
     late = np.abs(error[result.time > 25]).max() / np.abs(exact).max()
     return float(np.linalg.norm(error) / np.linalg.norm(exact)), float(late)
-
-
-radiated_share = radiated_fraction  # ALIAS

@@ -3,6 +3,7 @@
 from reproduction import disk, slit, square
 from reproduction.workspace import SYMMETRIC, Settings, Workspace
 from tdbem_mpi import Result, SolverError
+from tdbem_mpi.io.result import stored_run
 
 MAX_SWEEPS = 20_000
 # The disk stops soon after its contact does: later multipliers are zero in the solution.
@@ -36,7 +37,7 @@ def reproduce(space: Workspace) -> None:
         }
         for level, rho in enumerate(rhos[:1] if space.quick else rhos):
             newton = space.solve(name, settings, level)
-            h = newton._parts[0].body.mesh.lengths.max()
+            h = stored_run(newton).bodies[0].mesh.lengths.max()
             given = _outcome(space, name, uzawa | {"method.rho": rho}, level, newton)
             estimated = _outcome(space, name, uzawa, level, newton)
             rows.append([name, f"{h:.3g}", f"{rho:.0e}", given, estimated])

@@ -13,9 +13,9 @@ from mpi4py import MPI
 from tdbem_mpi import Case, Result, open_result
 from tdbem_mpi.casefile.load import refine
 from tdbem_mpi.cli.study import solve_once
+from tdbem_mpi.post.convergence import Convergence
 from tdbem_mpi.post.files import replacing
-from tdbem_mpi.post.study.convergence import Convergence
-from tdbem_mpi.post.study.report import measure_files
+from tdbem_mpi.post.study_report import measure_files
 from tdbem_mpi.runtime.parallel import on_root
 
 WORLD = MPI.COMM_WORLD

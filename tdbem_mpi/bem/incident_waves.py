@@ -30,7 +30,7 @@ from tdbem_mpi.bem.load_quadrature import history_means
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.elements import LagrangeElement
 from tdbem_mpi.model.case import Body, Case, Field, Wave
-from tdbem_mpi.model.fields import unchecked
+from tdbem_mpi.model.fields import zero_where_undefined
 
 _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5  # two points on [0, 1], exact for cubics
 _MIN_DELAY_SPAN = 1e-6  # given to a strip that is parallel to the wave front, not to divide by 0
@@ -224,9 +224,9 @@ def _stored_pulse(case: Case, index: int, wave: Wave, interval: float) -> Floats
     extra_time = _EXTRA_CROSSINGS * _crossing_time(wave, body)
     extra = math.ceil(min(extra_time / interval, _MAX_EXTRA_INTERVALS))
     try:
-        return _interval_means(unchecked(wave.stress), interval, 0, needed + extra)
+        return _interval_means(zero_where_undefined(wave.stress), interval, 0, needed + extra)
     except CaseError:  # a callable may have no values that late
-        return _interval_means(unchecked(wave.stress), interval, 0, needed)
+        return _interval_means(zero_where_undefined(wave.stress), interval, 0, needed)
 
 
 def wave_datasets(case: Case) -> dict[str, NDArray[Any]]:

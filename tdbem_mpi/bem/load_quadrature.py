@@ -18,9 +18,14 @@ from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.elements import AffineMap, LagrangeElement, barycentric_coordinates
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Field, field_at, history_of
-from tdbem_mpi.model.fields import Recorded, program_of, unchecked
+from tdbem_mpi.model.fields import (
+    SeparatedField,
+    TimeSeries,
+    program_of,
+    separate,
+    zero_where_undefined,
+)
 from tdbem_mpi.model.intervals import Interval, enclose, field_bounds
-from tdbem_mpi.model.separation import Separated, separate
 
 
 class RulePair(NamedTuple):
@@ -194,14 +199,14 @@ def history_means(field: Field, time: Floats) -> Floats:
     if program is not None and len(program) == 1 and isinstance(program[0], float):
         return np.full(time.size - 1, program[0])
     match program:  # a recorded time series, or a multiple of one, knows its exact means
-        case ("t", (Recorded() as record, 1)):
+        case ("t", (TimeSeries() as record, 1)):
             return record.means(time)
-        case ("t", (Recorded() as record, 1), float() as scale, (np.multiply, 2)):
+        case ("t", (TimeSeries() as record, 1), float() as scale, (np.multiply, 2)):
             return scale * record.means(time)
 
     def sample(steps: Ints, reference: Floats, depth: int) -> Samples:
         t = time[steps, None] + step * reference[..., 0]
-        values = history_of(unchecked(field) if depth else field, t)
+        values = history_of(zero_where_undefined(field) if depth else field, t)
         if program is None:
             return Samples(values[..., None])
         bounds = enclose(program, {"t": Interval(t[:, 0], t[:, -1])})
@@ -285,7 +290,7 @@ class ElementLoads:
             ]
         except CaseError:  # a switch in time may turn the shape off wherever it is undefined
             self._products = []
-            terms = Separated(rest=field)
+            terms = SeparatedField(rest=field)
         self._rest = terms.rest
 
     def forces(self, time: Floats) -> Floats:
@@ -328,7 +333,7 @@ class ElementLoads:
             t = times[integrals, None]
             points = self._map.points(own, reference)
             normals = self._normals[own, None]
-            values = field_at(unchecked(field) if depth else field, points, t, normals)
+            values = field_at(zero_where_undefined(field) if depth else field, points, t, normals)
             values = np.broadcast_to(values, reference.shape[:2])
             weighted = (values * weights)[..., None] * self._basis(reference)
             bounds = self._bounds(field, own, reference, Interval(t, t))
@@ -348,7 +353,7 @@ class ElementLoads:
             weights = self._error_weights[own]
             t = time[steps[integrals, None]] + reference[..., 0] * (time[1] - time[0])
             means = self._spatial_means(
-                field=unchecked(field) if depth else field,
+                field=zero_where_undefined(field) if depth else field,
                 elements=own.repeat(t.shape[1]),
                 times=t.ravel(),
                 groups=np.unique(t.ravel(), return_inverse=True)[1],

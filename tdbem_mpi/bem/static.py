@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.bem.crack_mouths import Ties, mouth_block
-from tdbem_mpi.bem.dim2.kernels import datum_distance
+from tdbem_mpi.bem.dim2.late_lags import datum_distance
 from tdbem_mpi.bem.dofs import tied_dofs
 from tdbem_mpi.bem.element_pairs import element_pairs
 from tdbem_mpi.bem.function_space import make_function_space

@@ -12,7 +12,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.runtime.compiled import kernel
-from tdbem_mpi.runtime.simd import Shape, add_products, set_products, stack
+from tdbem_mpi.runtime.simd import ProductShape, add_products, set_products, view_of
 
 TAIL_MARGIN = 3  # lags from the last S front to the start of a tail, so that the tail is smooth
 _ROWS_AT_ONCE = 24  # so few dofs stay in the cache for all three products of the recurrence
@@ -105,23 +105,25 @@ def advance_moments(tail: Recurrence, recent: Floats, now: int, moments: Floats)
     """Find a tail's moments for its next `tail.steps` steps, and advance its state past them.
 
     The first of those steps has the column `now` of `recent` (dofs, steps in the window). The
-    result goes into `moments` (dofs, depth * steps or more). Every `Stack` here points into an
+    result goes into `moments` (dofs, depth * steps or more). Every `MatrixView` here points into an
     argument. Return the number of multiplications.
     """
     size, rates = tail.state.shape
     steps = tail.steps
     width = tail.readout[0].size
-    readout = stack(tail.readout, 0, width, 0)
-    response = stack(tail.response, 0, width, 0)
+    readout = view_of(tail.readout, 0, width, 0)
+    response = view_of(tail.response, 0, width, 0)
     for top in range(0, size, _ROWS_AT_ONCE):
         rows = min(_ROWS_AT_ONCE, size - top)
-        state = stack(tail.state, top * rates, rates, 0)
-        entering = stack(recent, top * recent.shape[1] + now - tail.start, recent.shape[1], 0)
-        out = stack(moments, top * moments.shape[1], moments.shape[1], 0)
-        set_products(state, readout, out, Shape(rows, rates, width, 1))
-        add_products(entering, response, out, Shape(rows, steps, width, 1))
+        state = view_of(tail.state, top * rates, rates, 0)
+        entering = view_of(recent, top * recent.shape[1] + now - tail.start, recent.shape[1], 0)
+        out = view_of(moments, top * moments.shape[1], moments.shape[1], 0)
+        set_products(state, readout, out, ProductShape(rows, rates, width, 1))
+        add_products(entering, response, out, ProductShape(rows, steps, width, 1))
         for i in range(top, top + rows):
             for j in range(rates):
                 tail.state[i, j] *= tail.decay[j]
-        add_products(entering, stack(tail.feed, 0, rates, 0), state, Shape(rows, steps, rates, 1))
+        add_products(
+            entering, view_of(tail.feed, 0, rates, 0), state, ProductShape(rows, steps, rates, 1)
+        )
     return size * (width * (rates + steps) + steps * rates)

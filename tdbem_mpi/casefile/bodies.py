@@ -21,17 +21,17 @@ from tdbem_mpi.casefile.conditions import (
     read_vector,
 )
 from tdbem_mpi.casefile.context import SPACE_TIME, Context
+from tdbem_mpi.casefile.crack_shapes import StatedCrack
 from tdbem_mpi.casefile.cracks import add_cracks, cracks_by_body, join_cracks, read_cracks
-from tdbem_mpi.casefile.cracks_2d import StatedCrack
-from tdbem_mpi.casefile.dimension import FULL_SPACES, HALF_SPACES
 from tdbem_mpi.casefile.geometry_2d import (
     BaseMesh,
     full_space_base_mesh,
     read_base_mesh_2d,
-    with_names,
+    with_where_sides,
 )
 from tdbem_mpi.casefile.point_data import locate_force, read_force
 from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, has_only_long_waves, longest_wavelength
+from tdbem_mpi.casefile.validation import FULL_SPACES, HALF_SPACES
 from tdbem_mpi.diagnostics.before_run import ineffective_grading
 from tdbem_mpi.diagnostics.truncation import short_absorber
 from tdbem_mpi.mesh.generate.subdivision import (
@@ -179,7 +179,7 @@ def _read_base_mesh(
                 " it. Remove this key.",
             )
         base = join_cracks(full_space_base_mesh(table, key, cracks, context))
-        return replace(base, outline=with_names(base.outline, table, key, context))
+        return replace(base, outline=with_where_sides(base.outline, table, key, context))
     if context.dimension == 2:
         base = read_base_mesh_2d(table, key, cracks, groups, context)
     else:  # imported here, so that a 2D case loads none of the 3D meshing

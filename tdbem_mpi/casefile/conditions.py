@@ -18,7 +18,6 @@ from tdbem_mpi.contact.laws import LAWS, ContactLaw
 from tdbem_mpi.mesh.generate.subdivision import Subdivision
 from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, Outline
 from tdbem_mpi.model import case
-from tdbem_mpi.model.case import CIRCLE_KEYS as ROUND  # noqa: F401  # ALIAS
 from tdbem_mpi.model.fields import Constant, PressureComponent
 from tdbem_mpi.model.formula import VARIABLES
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest

@@ -10,12 +10,16 @@ from itertools import combinations
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.casefile.conditions import ROUND
-from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import nearest
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
+from tdbem_mpi.mesh.proximity import (
+    bounding_diagonal,
+    closest_barycentric,
+    closest_points,
+    coincidence_tolerance,
+    from_barycentric,
+)
 from tdbem_mpi.model.case import (
+    CIRCLE_KEYS,
     Body,
     Circle,
     Clearance,
@@ -179,7 +183,7 @@ def check_contact(body: Body, contact: Contact) -> None:
     elif isinstance(contact.obstacle, Circle):
         direction = points - [part(0.0, 0.0, 0.0) for part in contact.obstacle.center]
     blocked = np.linalg.norm(direction * ~fixed, axis=1) <= 1e-6 * np.linalg.norm(direction, axis=1)
-    if contact.friction is not None and contact.friction.value > 0:
+    if contact.friction is not None and contact.friction.has_friction:
         blocked = np.asarray(fixed.any(axis=1))
     conflict = blocked & fixed.any(axis=1)
     if conflict.any():
@@ -201,7 +205,7 @@ def _circle_gaps(
     Refuse a radius that is not positive, and an obstacle that lies entirely inside the body.
     """
     *path, radius = (history_of(field, times) for field in (*circle.center, circle.radius))
-    key = f"{contact.key}.{ROUND[mesh.dimension]}"
+    key = f"{contact.key}.{CIRCLE_KEYS[mesh.dimension]}"
     if radius.min() <= 0:
         raise BadKeyError(
             f"{key}.radius",
@@ -218,7 +222,7 @@ def _circle_gaps(
     for a, b in combinations(range(mesh.dimension), 2):
         concavity = ((normals[:, a] - normals[:, b]) * (corners[:, b] - corners[:, a])).sum(axis=1)
         gaps += 0.6 * barycentric[:, a] * barycentric[:, b] * np.maximum(concavity, 0)
-    if gaps.min() >= 0 and nearest(mesh, center[None]).depth[0] > 0:
+    if gaps.min() >= 0 and closest_points(mesh, center[None]).depth[0] > 0:
         raise BadKeyError(
             f"{key}.center",
             f"the obstacle starts inside the body, at {format_point(center)}. Move it outside.",
@@ -251,12 +255,12 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool)
         advice = "Make the clearance 0 or more at t = 0."
     elif isinstance(obstacle, Circle):
         points, gaps = _circle_gaps(mesh, contact, obstacle, times)
-        name = ROUND[mesh.dimension]
+        name = CIRCLE_KEYS[mesh.dimension]
         advice = "Move the center away, or reduce the radius."
     else:
         return
-    interference = MAX_INTERFERENCE * polygons.size(mesh.points)
-    if gaps.min() < -(interference if preloaded else polygons.tolerance(mesh.points)):
+    interference = MAX_INTERFERENCE * bounding_diagonal(mesh.points)
+    if gaps.min() < -(interference if preloaded else coincidence_tolerance(mesh.points)):
         if gaps.min() > -interference:
             advice += ' For a press fit, set time.start = "equilibrium".'
         raise BadKeyError(
@@ -294,7 +298,3 @@ def check_repeats(contacts: Sequence[Contact]) -> None:
             raise BadKeyError(
                 second.key, f"it repeats {first.key} on the same sides. State each contact once."
             )
-
-
-DEEPEST_FIT = MAX_INTERFERENCE  # ALIAS
-middles = element_centres  # ALIAS

@@ -16,9 +16,10 @@ from tdbem_mpi.casefile.context import Context
 from tdbem_mpi.casefile.geometry_2d import read_zones
 from tdbem_mpi.casefile.validation import FULL_SPACES
 from tdbem_mpi.diagnostics.mesh_input import mesh_warnings
-from tdbem_mpi.fracture.crack_mesh import Crack, polygon, unit_disk, unit_square, with_rings
+from tdbem_mpi.fracture.crack_mesh import CrackGeometry, grade_front
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.boundary import checked_crack, skipped_findings
+from tdbem_mpi.mesh.generate.flat_shapes import triangulate_polygon, unit_disk, unit_square
 from tdbem_mpi.mesh.generate.refinement_2d import refined
 from tdbem_mpi.mesh.generate.refinement_3d import Surface, bisected, estimate_sag, quartered
 from tdbem_mpi.mesh.generate.sizing import Sizing
@@ -230,7 +231,7 @@ def _given_curve(stated: StatedCrack, context: Context) -> Outline:
     return replace(straight_outline(mesh), bends=bends, sag=sag_of(mesh, bends))
 
 
-def _read_crack_2d(stated: StatedCrack, context: Context) -> Crack:
+def _read_crack_2d(stated: StatedCrack, context: Context) -> CrackGeometry:
     table = stated.table
     form = stated.form(2)
     key = stated.key
@@ -251,10 +252,10 @@ def _read_crack_2d(stated: StatedCrack, context: Context) -> Crack:
     regular = (
         np.abs(turning_angles(outline.mesh)).max() < 1e-7 and np.ptp(lengths) < 1e-7 * lengths[0]
     )
-    return Crack(table.name, key, outline, stated.grading(2, bool(regular)))
+    return CrackGeometry(table.name, key, outline, stated.grading(2, bool(regular)))
 
 
-def _crack_mesh_2d(crack: Crack, level: int) -> tuple[Subdivision, Floats]:
+def _crack_mesh_2d(crack: CrackGeometry, level: int) -> tuple[Subdivision, Floats]:
     """Halve a 2D crack's elements, and grade them toward its tips, but not toward its mouths."""
     outline = crack.outline
     tips = np.zeros(len(outline.mesh.points), dtype=bool)
@@ -363,7 +364,9 @@ def _polygon(stated: StatedCrack) -> tuple[Surface, bool]:
         misfit = _ALTERNATE @ corners / 4  # of each corner, from the nearest parallelogram
         if np.linalg.norm(misfit) <= _FLAT * loop.lengths.min():
             return _parallelogram(corners - np.outer(_ALTERNATE, misfit), h, f"{key}.h"), True
-    return _flat_surface(corners.mean(axis=0), axes, *polygon(loop, h, f"{key}.h")), False
+    return _flat_surface(
+        corners.mean(axis=0), axes, *triangulate_polygon(loop, h, f"{key}.h")
+    ), False
 
 
 def _given_surface(stated: StatedCrack, context: Context) -> Surface:
@@ -388,7 +391,7 @@ def _with_front_on_circle(mesh: Mesh, circle: tuple[Floats, float] | None) -> Me
     return replace(mesh, points=points)
 
 
-def _read_crack_3d(stated: StatedCrack, context: Context) -> Crack:
+def _read_crack_3d(stated: StatedCrack, context: Context) -> CrackGeometry:
     table = stated.table
     form = stated.form(3)
     circle = None
@@ -408,26 +411,26 @@ def _read_crack_3d(stated: StatedCrack, context: Context) -> Crack:
     outline = replace(
         straight_outline(_with_front_on_circle(surface.mesh, circle)), sag=surface.sag
     )
-    return Crack(table.name, stated.key, outline, stated.grading(3, regular), circle=circle)
+    return CrackGeometry(table.name, stated.key, outline, stated.grading(3, regular), circle=circle)
 
 
-def _crack_mesh_3d(crack: Crack, level: int) -> tuple[Subdivision, Floats]:
+def _crack_mesh_3d(crack: CrackGeometry, level: int) -> tuple[Subdivision, Floats]:
     """Quarter a 3D crack's triangles, and add rings of thin ones along its front."""
     surface = Surface(crack.outline.mesh, crack.outline.sag)
     for _ in range(level):
         surface = quartered(surface)
-    mesh, parent = with_rings(_with_front_on_circle(surface.mesh, crack.circle), crack.grading)
+    mesh, parent = grade_front(_with_front_on_circle(surface.mesh, crack.circle), crack.grading)
     return Subdivision(mesh, parent // 4**level, np.zeros((2, 0))), surface.sag[parent]
 
 
-def read_crack(stated: StatedCrack, context: Context) -> Crack:
+def read_crack(stated: StatedCrack, context: Context) -> CrackGeometry:
     """Return a crack with its base mesh: of size `h`, and refined in its body's zones."""
     if context.dimension == 2:
         return _read_crack_2d(stated, context)
     return _read_crack_3d(stated, context)
 
 
-def crack_mesh(crack: Crack, level: int) -> tuple[Subdivision, Floats]:
+def crack_mesh(crack: CrackGeometry, level: int) -> tuple[Subdivision, Floats]:
     """Return a crack's mesh, halved `level` times and graded, and the sag of each element.
 
     The sag is the element's largest distance from the true curve or surface.

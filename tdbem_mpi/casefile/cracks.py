@@ -2,44 +2,39 @@
 
 A body's cracks are appended to its base mesh as further segments and named sides, so that loads and
 contacts can refer to them. Once meshed, they are checked to lie inside the body and clear of each
-other. cracks_2d.py and cracks_3d.py read and mesh the shape of one crack.
+other. crack_shapes.py reads and meshes the shape of one crack.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from types import ModuleType
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.casefile import cracks_2d, schema
+from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.conditions import find_owner
 from tdbem_mpi.casefile.context import Context
-from tdbem_mpi.casefile.cracks_2d import StatedCrack
+from tdbem_mpi.casefile.crack_shapes import StatedCrack, crack_mesh, read_crack
 from tdbem_mpi.casefile.geometry_2d import BaseMesh
-from tdbem_mpi.fracture.crack_mesh import Crack, with_cracks
+from tdbem_mpi.fracture.crack_mesh import CrackGeometry, with_cracks
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate import subdivision
 from tdbem_mpi.mesh.generate.subdivision import Subdivision
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.outline import WHOLE, straight_outline
-from tdbem_mpi.mesh.proximity import nearest
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, straight_outline
+from tdbem_mpi.mesh.proximity import (
+    bounding_diagonal,
+    closest_barycentric,
+    closest_points,
+    coincidence_tolerance,
+    from_barycentric,
+)
 from tdbem_mpi.runtime.messages import BadKeyError, body_key, brief, format_point, match_name
 
 MAX_CRACKS = 1000  # in one case
 # About so many elements of a crack are tested for lying inside the body. A sample is enough, since
 # the crack is known by then not to cross the boundary.
 _SAMPLE = 16
-
-
-def _crack_reader(dimension: int) -> ModuleType:
-    """Return the module that reads and meshes the cracks of this dimension."""
-    if dimension == 2:
-        return cracks_2d
-    from tdbem_mpi.casefile import cracks_3d  # a 2D case loads none of it
-
-    return cracks_3d
 
 
 def cracks_by_body(
@@ -52,7 +47,7 @@ def cracks_by_body(
             f"there are over {MAX_CRACKS} cracks, which is the limit. Leave out the small ones.",
         )
     names = list(bodies)
-    taken = {"", WHOLE}
+    taken = {"", WHOLE_BOUNDARY}
     owners = [names[find_owner(t.body, names, f"crack[{i}].body")] for i, t in enumerate(tables)]
     found: dict[str, list[StatedCrack]] = {name: [] for name in names}
     for i, (table, owner) in enumerate(zip(tables, owners, strict=True)):
@@ -70,9 +65,9 @@ def cracks_by_body(
     return found
 
 
-def read_cracks(stated: Sequence[StatedCrack], context: Context) -> tuple[Crack, ...]:
+def read_cracks(stated: Sequence[StatedCrack], context: Context) -> tuple[CrackGeometry, ...]:
     """Read the shapes of the cracks in one body."""
-    return tuple(_crack_reader(context.dimension).read_crack(own, context) for own in stated)
+    return tuple(read_crack(own, context) for own in stated)
 
 
 def join_cracks(bare: BaseMesh) -> BaseMesh:
@@ -105,12 +100,11 @@ def add_cracks(
     mesh, and the sag of all its elements.
     """
     outline_mesh = base.outline.mesh
-    mesher = _crack_reader(boundary.mesh.dimension)
     meshes = {}
     parents = [boundary.parent]
     sags = [sag]
     for crack in base.cracks:
-        own, own_sag = mesher.crack_mesh(crack, level)
+        own, own_sag = crack_mesh(crack, level)
         subdivision.check_smallest(own.mesh, f"{crack.key}.{'grading' if crack.grading else 'h'}")
         meshes[crack.name] = own.mesh
         parents.append(outline_mesh.cracks[crack.name][own.parent])
@@ -161,28 +155,28 @@ def _may_touch(mesh: Mesh, tolerance: float) -> Bools:
 def _find_intersection(mesh: Mesh, tolerance: float) -> Floats | None:
     """Return a point where elements that are no neighbours meet within `tolerance`, or None."""
     if mesh.dimension == 2:
-        return polygons.self_contact(mesh.points, mesh.welded, tolerance)
-    from tdbem_mpi.mesh.checks import find_crossing  # a 2D case compiles none of it
+        return polygons.self_intersection(mesh.points, mesh.welded, tolerance)
+    from tdbem_mpi.mesh.surface_3d import find_crossing  # a 2D case compiles none of it
 
     mask = _may_touch(mesh, tolerance)
     return find_crossing(mesh.points, mesh.elements[mask], tolerance) if mask.any() else None
 
 
-def _check_clear(mesh: Mesh, cracks: Sequence[Crack]) -> None:
+def _check_clear(mesh: Mesh, cracks: Sequence[CrackGeometry]) -> None:
     """Refuse a crack that crosses or touches itself, another crack, or the boundary."""
     points = mesh.points[mesh.crack_nodes]
     # Coordinates typed to six digits still count as touching.
     tolerance = min(
-        1e-6 * polygons.size(points),
+        1e-6 * bounding_diagonal(points),
         0.03 * (mesh.measures / mesh.diameters ** (mesh.dimension - 2)).min(),
     )
     point = _find_intersection(mesh, tolerance)
     if point is None:
         return
     distances = _distances(mesh.points[mesh.elements], point)
-    there = distances <= 3 * tolerance + polygons.tolerance(points)
+    there = distances <= 3 * tolerance + coincidence_tolerance(points)
     *others, last = np.unique(_crack_of_elements(mesh)[there])
-    where = format_point(np.round(point, 4 - int(np.floor(np.log10(polygons.size(points))))))
+    where = format_point(np.round(point, 4 - int(np.floor(np.log10(bounding_diagonal(points))))))
     if last < 0:
         problem = (
             f"the boundary touches itself at {where}, to within a millionth of the size of the"
@@ -204,11 +198,11 @@ def _check_clear(mesh: Mesh, cracks: Sequence[Crack]) -> None:
     raise BadKeyError(cracks[last].key, problem)
 
 
-def _check_inside(mesh: Mesh, crack: Crack) -> None:
+def _check_inside(mesh: Mesh, crack: CrackGeometry) -> None:
     """Refuse a crack that lies outside its body."""
     own = mesh.cracks[crack.name]
     centres = mesh.points[mesh.elements[own[:: 1 + own.size // _SAMPLE]]].mean(axis=1)
-    depth = nearest(mesh.boundary, centres).depth
+    depth = closest_points(mesh.boundary, centres).depth
     if depth.min() <= 0:
         raise BadKeyError(
             crack.key,
@@ -217,7 +211,7 @@ def _check_inside(mesh: Mesh, crack: Crack) -> None:
         )
 
 
-def _check_one_piece(mesh: Mesh, cracks: Sequence[Crack]) -> None:
+def _check_one_piece(mesh: Mesh, cracks: Sequence[CrackGeometry]) -> None:
     """Refuse cracks that cut a 2D body in two.
 
     A crack with two mouths may connect two separate loops of the boundary, such as a hole and the
@@ -241,7 +235,7 @@ def _check_one_piece(mesh: Mesh, cracks: Sequence[Crack]) -> None:
         loops[loops == second] = first
 
 
-def _check_cracks(mesh: Mesh, cracks: Sequence[Crack]) -> None:
+def _check_cracks(mesh: Mesh, cracks: Sequence[CrackGeometry]) -> None:
     """Refuse cracks that are misplaced in a body's final mesh, or too coarse to open."""
     _check_clear(mesh, cracks)
     for crack in cracks:

@@ -15,7 +15,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.casefile import half_plane, schema
 from tdbem_mpi.casefile.context import Context
 from tdbem_mpi.diagnostics.mesh_input import mesh_warnings, unused_zone_warning
-from tdbem_mpi.fracture.crack_mesh import Crack, attached, mouth_zones, no_boundary
+from tdbem_mpi.fracture.crack_mesh import CrackGeometry, empty_boundary, mouth_zones, snap_mouths
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.boundary import BodyOptions, checked_boundary
 from tdbem_mpi.mesh.generate import subdivision
@@ -64,7 +64,7 @@ class BaseMesh:
     refined: bool = False  # whether it has refinement zones
     normals: Floats | None = None  # (triangles, 3, 3): in 3D, the true normal at each corner
     ball: "TrueSphere | None" = None  # the exact shape, if the body is a sphere
-    cracks: tuple[Crack, ...] = ()
+    cracks: tuple[CrackGeometry, ...] = ()
     bare: "BaseMesh | None" = None  # the same without cracks, once those are joined to it
 
     @property
@@ -221,7 +221,11 @@ def _distance_to_zone(zone: Zone, outline: Outline) -> float:
 
 
 def warn_of_unused_zones(
-    zones: list[Zone], boundary: Outline, cracks: Sequence[Crack], key: str, context: Context
+    zones: list[Zone],
+    boundary: Outline,
+    cracks: Sequence[CrackGeometry],
+    key: str,
+    context: Context,
 ) -> None:
     """Warn of each refinement zone that reaches neither the boundary nor a crack."""
     outlines = [boundary, *(crack.outline for crack in cracks)]
@@ -255,12 +259,12 @@ def with_where_sides(
 
 
 def full_space_base_mesh(
-    table: schema.Geometry, key: str, cracks: tuple[Crack, ...], context: Context
+    table: schema.Geometry, key: str, cracks: tuple[CrackGeometry, ...], context: Context
 ) -> BaseMesh:
     """Return the base mesh of an infinite plane or space, which has no boundary but its cracks."""
     if table.grading:
         raise BadKeyError(f"{key}.grading", "there is no boundary. Give it in the [[crack]].")
-    outline = straight_outline(no_boundary(context.dimension))
+    outline = straight_outline(empty_boundary(context.dimension))
     zones = read_zones(table)
     warn_of_unused_zones(zones, outline, cracks, key, context)
     return BaseMesh(
@@ -276,7 +280,7 @@ def full_space_base_mesh(
 def read_base_mesh_2d(
     table: schema.Geometry,
     key: str,
-    cracks: tuple[Crack, ...],
+    cracks: tuple[CrackGeometry, ...],
     crack_groups: Sequence[str],
     context: Context,
 ) -> BaseMesh:
@@ -303,13 +307,10 @@ def read_base_mesh_2d(
         corners = corners[even.parent] & (even.fractions[0] == 0)
         warn_of_unused_zones(zones, outline, cracks, key, context)
         outline = refined(outline, corners, [*zones, *mouths.values()], f"{key}.refine")
-        cracks = tuple(attached(crack, outline.mesh.points, mouths) for crack in cracks)
+        cracks = tuple(snap_mouths(crack, outline.mesh.points, mouths) for crack in cracks)
     outline = with_where_sides(outline, table, key, context)
     longest = float(outline.mesh.lengths.max())
     if table.shape == "half-plane":
         outline = half_plane.with_absorbers(outline.mesh, table, bool(cracks))
     counts = np.ones(len(outline.sag), dtype=np.int64)
     return BaseMesh(outline, counts, longest, subdivided, refined=bool(zones), cracks=cracks)
-
-
-with_names = with_where_sides  # ALIAS

@@ -24,7 +24,7 @@ from tdbem_mpi.casefile.geometry_2d import (
 from tdbem_mpi.casefile.half_plane import LARGE_SURFACE, SURFACE, shortest_absorber, surface_grid
 from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, bodies_of
 from tdbem_mpi.diagnostics.mesh_input import sphere_count_warning, sphere_volume_warning
-from tdbem_mpi.fracture.crack_mesh import Crack
+from tdbem_mpi.fracture.crack_mesh import CrackGeometry
 from tdbem_mpi.mesh.generate import flat_shapes, spheres
 from tdbem_mpi.mesh.generate.flat_shapes import (
     Rectangle,
@@ -320,7 +320,7 @@ def _given_mesh(
 def read_base_mesh_3d(
     table: schema.Geometry,
     key: str,
-    cracks: tuple[Crack, ...],
+    cracks: tuple[CrackGeometry, ...],
     crack_groups: Sequence[str],
     context: Context,
 ) -> BaseMesh:

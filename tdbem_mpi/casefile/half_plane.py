@@ -13,7 +13,14 @@ from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.mesh.generate.subdivision import whole_count
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.outline import WHOLE, Chain, Outline, check_resolution, join, straight_outline
+from tdbem_mpi.mesh.outline import (
+    WHOLE_BOUNDARY,
+    Chain,
+    Outline,
+    check_resolution,
+    join_chains,
+    straight_outline,
+)
 from tdbem_mpi.model.case import Material
 from tdbem_mpi.runtime.messages import BadKeyError
 
@@ -45,7 +52,7 @@ def read_surface(table: schema.Geometry, key: str) -> Outline:
         raise BadKeyError(f"{key}.domain", "a half-plane is always y <= 0. Remove this key.")
     points = np.array([[right, 0.0], [left, 0.0]])  # the body lies on the left
     check_resolution(points, key)
-    return straight_outline(join([Chain(points, {SURFACE: np.ones(1, bool)}, False)], False))
+    return straight_outline(join_chains([Chain(points, {SURFACE: np.ones(1, bool)}, False)], False))
 
 
 def surface_widths(table: schema.Geometry) -> Floats:
@@ -131,9 +138,9 @@ def with_absorbers(surface: Mesh, table: schema.Geometry, cracked: bool) -> Outl
     x = surface.points[:, 0]
     x = np.r_[x[0] + right[::-1], x, x[-1] - left]
     count = len(surface.elements)
-    named = {**surface.sides, WHOLE: np.arange(count)}
+    named = {**surface.sides, WHOLE_BOUNDARY: np.arange(count)}
     sides = {name: np.isin(np.arange(x.size - 1), own + right.size) for name, own in named.items()}
-    return straight_outline(join([Chain(np.column_stack([x, 0 * x]), sides, False)], False))
+    return straight_outline(join_chains([Chain(np.column_stack([x, 0 * x]), sides, False)], False))
 
 
 def dashpots(mesh: Mesh, material: Material) -> Floats:

@@ -11,10 +11,10 @@ from itertools import combinations
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.casefile.consistency import DEEPEST_FIT
+from tdbem_mpi.casefile.consistency import MAX_INTERFERENCE
 from tdbem_mpi.mesh.features import curvatures
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.outline import turns
+from tdbem_mpi.mesh.outline import turning_angles
 from tdbem_mpi.mesh.polygons import close_pairs, crossing
 from tdbem_mpi.mesh.proximity import bounding_diagonal, closest_points, coincidence_tolerance
 from tdbem_mpi.model.case import Body, Contact, OtherBody
@@ -115,7 +115,7 @@ def _rounding_tolerance(body: Body) -> float:
 def _concave_sagitta(body: Body, sagittas: Floats) -> float:
     """Return the greatest of a body's `sagittas` (elements,) where its boundary is concave."""
     boundary = body.mesh.boundary
-    concave = (turns(boundary) if boundary.dimension == 2 else curvatures(boundary)) < 0
+    concave = (turning_angles(boundary) if boundary.dimension == 2 else curvatures(boundary)) < 0
     return float(sagittas[: concave.size][concave].max(initial=0.0))
 
 
@@ -156,7 +156,9 @@ def check_initial_penetration(
         for body in pair:
             tolerance += 1.01 * _concave_sagitta(body, sagittas_of[body])
         if {first, second} in fitted:
-            tolerance += DEEPEST_FIT * min(bounding_diagonal(body.mesh.points) for body in pair)
+            tolerance += MAX_INTERFERENCE * min(
+                bounding_diagonal(body.mesh.points) for body in pair
+            )
         boundaries = [body.mesh.boundary for body in pair]
         first_mesh, second_mesh = (replace(mesh, points=mesh.true_points) for mesh in boundaries)
         point = _find_penetration(first_mesh, second_mesh, tolerance)

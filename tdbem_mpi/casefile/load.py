@@ -16,10 +16,8 @@ from tdbem_mpi.casefile.bodies import (
     read_unmeshed_bodies,
 )
 from tdbem_mpi.casefile.context import Context
-from tdbem_mpi.casefile.dimension import fit_dimension, read_dimension
 from tdbem_mpi.casefile.initial_penetration import check_initial_penetration
 from tdbem_mpi.casefile.method import (
-    check_friction,
     default_step,
     read_method,
     read_time,
@@ -34,8 +32,9 @@ from tdbem_mpi.casefile.source import (
     parse_overrides,
     read_toml,
 )
-from tdbem_mpi.casefile.validation import to_document, validate
+from tdbem_mpi.casefile.validation import fit_dimension, read_dimension, to_document, validate
 from tdbem_mpi.casefile.waves import find_wave_body, read_waves
+from tdbem_mpi.contact.laws import law_of
 from tdbem_mpi.diagnostics.before_run import check_case
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.model.case import Case
@@ -126,7 +125,7 @@ def build_case(tables: Tables, levels: Levels, context: Context, short: Collecti
     for contact in contacts:
         consistency.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
         consistency.check_contact(bodies[contact.body], contact)
-        check_friction(contact, method)
+        law_of(contact).check_method(method, f"{contact.key}.friction")
     consistency.check_repeats(contacts)
     check_initial_penetration(bodies, sags, contacts if preloaded else ())
 

@@ -154,16 +154,8 @@ def suit_quadrature(method: Method, tables: schema.Common, bodies: Sequence[Body
     """
     table = tables.method
     if bodies[0].mesh.dimension == 3 and "quadrature" not in table.model_fields_set:
-        regular = any(body.mesh.is_even_sheet for body in bodies)
+        regular = any(body.mesh.is_uniform_sheet for body in bodies)
         rings = max((crack.grading or 0 for crack in tables.crack or ()), default=0)
         if regular or rings > MAX_STABLE_RINGS["default"]:
             table.quadrature = "fine"
     return replace(method, quadrature=table.quadrature)
-
-
-def check_friction(contact: Contact, method: Method) -> None:
-    if method.solver == "uzawa-spacetime" and contact.friction and contact.friction.distance:
-        raise BadKeyError(
-            f"{contact.key}.friction",
-            'slip weakening must be solved step by step. Set method.solver = "newton".',
-        )

@@ -13,7 +13,7 @@ from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.conditions import Conditions, find_owner, read_vector
 from tdbem_mpi.casefile.context import TIME, Context
 from tdbem_mpi.diagnostics.before_run import format_mesh_point, snap_distance
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.model.case import Body, Force, Probe, history_of
 from tdbem_mpi.model.fields import fixed_components
 from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point
@@ -46,7 +46,7 @@ def read_probes(
     for owner in sorted(set(owners)):
         mesh = bodies[owner].mesh
         own = [i for i, body in enumerate(owners) if body == owner]
-        closest = nearest(mesh, np.array([tables[i].at for i in own]))
+        closest = closest_points(mesh, np.array([tables[i].at for i in own]))
         tolerance = snap_distance(mesh)
         for i, element, barycentric, depth in zip(own, *closest, strict=True):
             name = tables[i].name
@@ -86,7 +86,7 @@ def locate_force(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
     `times`.
     """
     mesh = body.mesh
-    (element,), _, (depth,) = nearest(mesh, np.array([force.at]))
+    (element,), _, (depth,) = closest_points(mesh, np.array([force.at]))
     tolerance = snap_distance(mesh)
     on_crack = mesh.crack_elements[element] and depth <= tolerance + sag[element]
     if on_crack or mesh.crack_nodes.all():
@@ -95,7 +95,7 @@ def locate_force(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
             "a point force can act only on the boundary, and not on a crack or at its mouth. Move"
             " it, or load a short part of the crack faces with a pressure or a traction.",
         )
-    (element,), (barycentric,), (depth,) = nearest(mesh.boundary, np.array([force.at]))
+    (element,), (barycentric,), (depth,) = closest_points(mesh.boundary, np.array([force.at]))
     nodes = mesh.elements[element]
     if abs(depth) > tolerance + sag[element]:
         raise BadKeyError(

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.casefile.schema import dotted
+from tdbem_mpi.contact.laws import conflicting_keys
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.runtime.messages import BadKeyError, brief, match_name, suggest
 from tdbem_mpi.runtime.text import UNREADABLE, decode
@@ -43,14 +44,11 @@ _JOINED_LISTS = ("boundary", "contact", "probe", "force", "crack")
 # The keys that hold a list of tables, to which an override may append.
 _LISTS = ("boundary", "contact", "probe", "force", "holes", "refine", "crack", "wave")
 _ZERO_VECTORS = ("velocity", "gravity", "center", "spin")  # an override may set one component
-_SLIP_WEAKENING_KEYS = "static", "dynamic", "distance"
 _REPLACED_KEYS = {  # overriding a key removes these, which would win over it or clash with it
     "h": ("elements",),
     "file": ("sha256", "nodes", "cells", "sides"),
     "nodes": ("file", "sha256"),
-    "coulomb": ("tresca", *_SLIP_WEAKENING_KEYS),
-    "tresca": ("coulomb", *_SLIP_WEAKENING_KEYS),
-    "static": ("coulomb", "tresca"),
+    **conflicting_keys(),
 }
 
 

@@ -52,10 +52,6 @@ class UnmeshedBody:
         """The time in which a P wave crosses the longest element."""
         return self.base_mesh.longest / self.material.cp
 
-    @property
-    def layout(self) -> BaseMesh:  # ALIAS
-        return self.base_mesh
-
 
 def bodies_of(contact: Contact) -> list[int]:
     """Return the indices of a contact's bodies: the slave, and the master unless that is rigid."""

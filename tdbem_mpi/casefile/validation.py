@@ -359,6 +359,3 @@ def to_document(tables: BaseModel) -> dict[str, Any]:
         return {key: plain(item) for key, item in items.items() if item is not None}
 
     return {**plain(tables), **marks}
-
-
-listed = format_vector  # ALIAS

@@ -9,8 +9,7 @@ import numpy as np
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.context import TIME, Context
-from tdbem_mpi.casefile.dimension import FULL_SPACES, HALF_SPACES
-from tdbem_mpi.casefile.validation import listed
+from tdbem_mpi.casefile.validation import FULL_SPACES, HALF_SPACES, format_vector
 from tdbem_mpi.diagnostics.before_run import ANGLE_TOLERANCE
 from tdbem_mpi.model.case import MAX_STEPS, Body, Probe, Wave
 from tdbem_mpi.model.intervals import find_peak
@@ -81,8 +80,8 @@ def _polarization(table: schema.Wave, direction: Floats, key: str) -> Floats:
     if np.linalg.norm(across) < ANGLE_TOLERANCE:
         raise BadKeyError(
             key,
-            f"{listed(table.polarization)} lies along the direction, but an S wave moves across it."
-            ' Give a perpendicular vector, or remove this key and use kind = "P".',
+            f"{format_vector(table.polarization)} lies along the direction, but an S wave moves"
+            ' across it. Give a perpendicular vector, or remove this key and use kind = "P".',
         )
     return np.asarray(across / np.linalg.norm(across))
 

@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 
 from tdbem_mpi._version import __version__
 from tdbem_mpi.errors import CaseError, TdbemError, as_out_of_memory
-from tdbem_mpi.runtime.caches import settle_matplotlib
+from tdbem_mpi.runtime.caches import set_matplotlib_cache
 
 COMMANDS = {
     "run": "solve a case and write an HDF5 result",
@@ -97,7 +97,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
         command = commands.add_parser(name, help=summary, description=summary)
         if name in arguments[:1]:  # import only the one that runs
             if name in _DRAWING:
-                settle_matplotlib()
+                set_matplotlib_cache()
             module = importlib.import_module(f"tdbem_mpi.cli.{name}")
             module.add_arguments(command)
             command.set_defaults(action=module.run)

@@ -21,7 +21,7 @@ from tdbem_mpi.runtime.caches import PRIVATE_PREFIX
 from tdbem_mpi.runtime.launcher import GMSH_REMEDY, LAUNCHER_REMEDY, launcher_mismatch, run_python
 
 _PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "tqdm", "threadpoolctl")
-_INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/install.md."
+_INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/guides/install.md."
 
 
 @dataclass(frozen=True)

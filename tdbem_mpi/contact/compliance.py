@@ -7,18 +7,14 @@ For the map C of `constraints`, the tributary weights W and the first block S(0)
 The columns of S(0)^-1 are solved for when a node first comes into contact, and are then cached.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.contact.constraints import Constraints
 from tdbem_mpi.runtime.compiled import kernel
-
-if TYPE_CHECKING:
-    from tdbem_mpi.contact.constraints import Constraints
 
 # The response to a nodal force decays exponentially along the boundary. It is dropped below this
 # fraction of its value at the loaded node, which is the level of rounding.
@@ -156,5 +152,3 @@ class Compliance:
         if missing.size:
             self._solve_for(missing)
         return as_csr(_dense_compliance(constraints, selected, width, self._cache))
-
-    of = matrix  # ALIAS

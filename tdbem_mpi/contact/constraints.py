@@ -18,9 +18,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.contact.compliance import Compliance as Compliance  # ALIAS
-from tdbem_mpi.contact.compliance import Csr as Csr  # ALIAS
-from tdbem_mpi.contact.compliance import as_csr as as_csr  # ALIAS
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 # The capacity of a mortar constraint, in nodes and in contact points, by dimension. A slave
@@ -239,7 +236,3 @@ def correct_initial_gaps(
         if gap < 0:
             constraints.offset[i] -= gap
             constraints.motion[i, 0] += min(-gap, constraints.sliding_penetration[i])
-
-
-unused_constraints = allocate_constraints  # ALIAS
-carry_over = correct_initial_gaps  # ALIAS

@@ -106,17 +106,6 @@ class ContactLaw:
     # Its keys in a `friction` table, as its constructor orders them. The first selects the law.
     KEYS: ClassVar[tuple[str, ...]] = ()
 
-    distance: Any = None  # ALIAS
-    dynamic: Any = 0.0  # ALIAS
-
-    @property
-    def value(self) -> float:  # ALIAS
-        return max(self.static_bound())
-
-    @property
-    def law(self) -> str:  # ALIAS
-        return self.KEYS[0]
-
     @classmethod
     def from_table(cls, table: Mapping[str, Any], key: str) -> "ContactLaw":
         """Return the law for the given entries of the `friction` table named `key`, or refuse."""

@@ -130,17 +130,6 @@ class Obstacle(Protocol):
         would change in the step without contact.
         """
 
-    def place(self, k: int, before: Floats, increment: Floats) -> None:  # ALIAS
-        self.write_constraints(k, before, increment)
-
-    @property
-    def resolved(self) -> ContactPoints:  # ALIAS
-        return self.slave_points
-
-    @property
-    def between(self) -> Floats:  # ALIAS
-        return self.subelement_weights
-
 
 def body_compliance(case: Case, body: int) -> float:
     """Return a body's term in 1 / E*: (1 - nu^2) / E, or 1 / E in plane stress."""
@@ -238,8 +227,6 @@ class ElasticBody(Obstacle):
             np.ascontiguousarray(u), np.ascontiguousarray(points)
         )
         return distances, self._other_elements[elements], normals
-
-    opposite = closest_on_other_side  # ALIAS
 
     def attach(self, out: Constraints, first: int) -> None:
         self._out = out

@@ -12,7 +12,7 @@ from tdbem_mpi.contact.obstacle import Obstacle, body_compliance, recorded_point
 from tdbem_mpi.contact.search.common import ProfilePeaks
 from tdbem_mpi.mesh.vectors import complete_frame, frames_of
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, Plane, field_at, history_of
-from tdbem_mpi.model.separation import keeps_its_shape
+from tdbem_mpi.model.fields import is_space_plus_time
 from tdbem_mpi.runtime.compiled import kernel
 
 
@@ -102,7 +102,7 @@ class RigidProfile(_RigidObstacle):
     ) -> None:
         super().__init__(case, contact, contact_nodes, first_point)
         self._clearance = profile.clearance
-        self._keeps_shape = keeps_its_shape(profile.clearance)
+        self._keeps_shape = is_space_plus_time(profile.clearance)
         self._initial_peaks: ProfilePeaks | None = None
         varies_along_side = set(getattr(profile.clearance, "variables", ())) - {"t"}
         if self._nodal and varies_along_side:

@@ -98,9 +98,6 @@ class ContactStep(ABC):
         self._y = np.empty((count, case.dimension))  # the constrained gap, and the slip
         self._end_gaps = np.full(count + 1, np.inf)  # the last is read for the constraint -1
 
-    def __getitem__(self, _: int) -> "ContactStep":  # ALIAS
-        return self
-
     def prepare(self, first_step: int, time: Floats) -> None:
         """Evaluate the given motions for the block of steps between the `time`s."""
         self.obstacles.prepare(time)
@@ -155,8 +152,6 @@ class ContactStep(ABC):
         for state in self._law_states:
             state.advance(out.slip[k])
         return forces
-
-    correct = solve  # ALIAS
 
     def start_from(self, displacement: Floats, traction: Floats | None) -> None:
         """Continue from the displacement (all nodes, d), and from earlier tractions if they fit."""

@@ -29,7 +29,7 @@ nor the number of ranks changes them):
                        contact that reaches the end of a half-space's surface
     contact_patch.py   too few nodes in contact
     cracks.py          stress intensity factors that cannot be trusted
-    process_zone.py    too few elements in the zone where friction weakens
+    process_zone.py    too few elements in the process zone of a rupture front
     kinematics.py      large strains and large rotations
 
 To add a warning, write a function that takes a `Case` or a `FinishedRun` and yields messages, and

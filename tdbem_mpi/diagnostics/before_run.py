@@ -6,9 +6,8 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, off_round
 from tdbem_mpi.diagnostics import discretisation, truncation
-from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import bounding_diagonal, closest_points, coincidence_tolerance
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.messages import format_point
 
@@ -40,7 +39,7 @@ def snap_distance(mesh: Mesh) -> float:
 
     It allows for coordinates that are typed to six digits.
     """
-    return 1e-6 * polygons.size(mesh.points) + polygons.tolerance(mesh.points)
+    return 1e-6 * bounding_diagonal(mesh.points) + coincidence_tolerance(mesh.points)
 
 
 def format_mesh_point(point: Floats, mesh: Mesh) -> str:
@@ -61,7 +60,7 @@ def probes_beside_cracks(case: Case) -> Iterator[str]:
         }
         if not mesh.cracks or not interior:
             continue
-        closest = nearest(mesh, np.array([probe.at for probe in interior.values()]))
+        closest = closest_points(mesh, np.array([probe.at for probe in interior.values()]))
         for number, element, barycentric, distance in zip(interior, *closest, strict=True):
             if mesh.crack_elements[element] and distance < _NEAR_CRACK * mesh.sizes[element]:
                 point = format_mesh_point(barycentric @ mesh.points[mesh.elements[element]], mesh)

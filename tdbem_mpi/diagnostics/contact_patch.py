@@ -23,6 +23,7 @@ from tdbem_mpi.diagnostics.finished_run import (
 from tdbem_mpi.mesh.features import curvatures, is_corner, sharp_edges
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import sums
+from tdbem_mpi.mesh.proximity import project_on_segments
 from tdbem_mpi.mesh.topology import components
 from tdbem_mpi.model.case import Body, Circle, Clearance, Contact, OtherBody, history_of
 
@@ -100,10 +101,8 @@ def _find_patch(run: FinishedRun, contact: Contact, pressure: Floats, u: Floats)
 
 def _distance_to_edges(point: Floats, start: Floats, end: Floats) -> float:
     """Return the distance from a point to the nearest of the edges from `start` to `end` (n, 3)."""
-    offsets = point - start
-    along = end - start
-    fractions = np.clip((offsets * along).sum(axis=1) / (along**2).sum(axis=1), 0, 1)
-    return float(np.linalg.norm(offsets - fractions[:, None] * along, axis=1).min(initial=np.inf))
+    offsets = project_on_segments(point, start, end)[1]
+    return float(np.linalg.norm(offsets, axis=1).min(initial=np.inf))
 
 
 def _local_surface(

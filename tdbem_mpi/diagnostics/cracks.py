@@ -8,16 +8,14 @@ below is where the error of a static K reaches about 1%. In 3D, a tip is an edge
 from collections.abc import Iterator
 
 import numpy as np
-from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.diagnostics.finished_run import FinishedRun, contact_label, format_coordinates
-from tdbem_mpi.fracture.intensity import Crack
+from tdbem_mpi.diagnostics.finished_run import FinishedRun, format_coordinates
+from tdbem_mpi.fracture.intensity import CrackTips
 from tdbem_mpi.fracture.tips import Tip
-from tdbem_mpi.io.result import SLIP
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.model.case import Body, Traction, field_at
 from tdbem_mpi.model.fields import (
     element_centres,
@@ -58,7 +56,7 @@ def _is_uniform(load: Traction, mesh: Mesh, elements: Ints) -> bool:
     return bool(np.isin(elements, load.elements).all()) and not any(map(varies_in_space, fields))
 
 
-def _points_behind_tips(mesh: Mesh, crack: Crack) -> Floats:
+def _points_behind_tips(mesh: Mesh, crack: CrackTips) -> Floats:
     """Return points (tips, depths, d) on a straight line from each tip into its crack."""
     points = []
     for tip in crack.tips:
@@ -69,7 +67,7 @@ def _points_behind_tips(mesh: Mesh, crack: Crack) -> Floats:
     return np.array(points)
 
 
-def _uneven_loads(body: Body, crack: Crack, time: Floats, factors: Floats) -> Bools:
+def _uneven_loads(body: Body, crack: CrackTips, time: Floats, factors: Floats) -> Bools:
     """Return for each tip whether the load on the faces just behind it is too far from linear.
 
     The rule for K is exact for linear loads. A deviation p over a tip element of size h changes K
@@ -120,7 +118,7 @@ def _growing_oscillations(factors: Floats) -> Bools:
     return np.asarray((growing & (amplitudes[-1] > _MAX_OSCILLATION * smoothed)).any(axis=1))
 
 
-def _bends_behind_tips(mesh: Mesh, crack: Crack, positions: Floats) -> Bools:
+def _bends_behind_tips(mesh: Mesh, crack: CrackTips, positions: Floats) -> Bools:
     """Return for each tip, at `positions` (tips, d), whether the crack bends too much behind it."""
     own = mesh.cracks[crack.name]
     centres = KDTree(element_centres(mesh, own))
@@ -149,7 +147,7 @@ def _reentrant_corners(mesh: Mesh, tips: list[Tip]) -> Bools:
     return np.asarray((ends[:, 1] == following[:, 0]) & (outward > np.sin(_MAX_INWARD_ANGLE)))
 
 
-def _clearances(mesh: Mesh, crack: Crack, positions: Floats) -> Floats:
+def _clearances(mesh: Mesh, crack: CrackTips, positions: Floats) -> Floats:
     """Return the distance from each tip to the boundary or another crack, whichever is nearer.
 
     In 2D a distant part of the tip's own crack counts too, since a line may curl back on itself.
@@ -157,7 +155,7 @@ def _clearances(mesh: Mesh, crack: Crack, positions: Floats) -> Floats:
     own = mesh.cracks[crack.name]
 
     def distances(elements: Ints, points: Floats) -> Floats:
-        return abs(nearest(Mesh(mesh.points, mesh.elements[elements], {}), points).depth)
+        return abs(closest_points(Mesh(mesh.points, mesh.elements[elements], {}), points).depth)
 
     others = np.delete(np.arange(len(mesh.elements)), own)
     clearances = distances(others, positions) if others.size else np.full(len(positions), np.inf)
@@ -172,7 +170,7 @@ def _clearances(mesh: Mesh, crack: Crack, positions: Floats) -> Floats:
 
 
 def _reasons_for_doubt(
-    body: Body, crack: Crack, positions: Floats, time: Floats, factors: Floats
+    body: Body, crack: CrackTips, positions: Floats, time: Floats, factors: Floats
 ) -> Iterator[tuple[Bools, str]]:
     """Yield pairs of a mask over a crack's tips, and why K is wrong there, with the remedy."""
     mesh = body.mesh
@@ -228,41 +226,3 @@ def unreliable_intensity_factors(run: FinishedRun) -> Iterator[str]:
                     f"crack '{crack.name}': the stress intensity factor K cannot be trusted at"
                     f" ({at}): {reason}."
                 )
-
-
-# TPV3's slip is within 3% with 2.5 elements in this length, and 10% off with 1.7.
-_LEAST = 2.0
-_ADVISED = 3.0
-
-
-def _slipping_pressure(run: FinishedRun) -> Floats:
-    """Collective. The greatest under which each contact point has slipped."""
-    greatest = np.zeros(run.gathered("contact/weight").size)
-    for chunk in run.chunks():
-        pressure = run.own("contact/pressure")[chunk] * (run.own("contact/state")[chunk] == SLIP)
-        greatest = np.maximum(greatest, pressure.max(axis=0, initial=0))
-    run.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)
-    return greatest
-
-
-def unresolved_weakening(run: FinishedRun) -> Iterator[str]:
-    """Collective. Behind a slow front, friction weakens within 9 pi / 32 mu distance / its fall."""
-    for index, contact in enumerate(run.case.contacts):
-        law = contact.friction
-        material = run.case.bodies[contact.body].material
-        if law is None or law.distance is None or law.value == law.dynamic:
-            continue
-        pressure = _slipping_pressure(run) * (run.gathered("contact/group") == index)
-        if not pressure.any():
-            continue
-        weights = run.gathered("contact/weight") * (pressure > 0)
-        size = np.average(weights ** (1 / (run.case.dimension - 1)), weights=weights * pressure)
-        # A mean, since the pressure at an edge may be singular.
-        fall = (law.value - law.dynamic) * np.average(pressure, weights=weights)
-        length = 9 * np.pi / 32 * material.density * material.cs**2 * law.distance / fall
-        if length < _LEAST * size:
-            yield (
-                f"{contact_label(contact)}: friction weakens within about {length:.2g} behind a"
-                f" front of slip, and the elements there are {size:.2g} long. The front's speed"
-                f" then depends on the mesh. Lower h to {length / _ADVISED:.2g}."
-            )

@@ -11,7 +11,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.simplices import closest_barycentric, from_barycentric
+from tdbem_mpi.mesh.proximity import closest_barycentric, from_barycentric
 from tdbem_mpi.model.case import Body, Case, Field, Wave, history_of
 from tdbem_mpi.model.fields import element_centres
 from tdbem_mpi.model.intervals import Peak, find_peak

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.fracture.intensity import Crack, find_cracks
+from tdbem_mpi.fracture.intensity import CrackTips, find_crack_tips
 from tdbem_mpi.mesh.rigid_body import RigidShape
 from tdbem_mpi.model.case import Body, Case, Contact, OtherBody
 from tdbem_mpi.runtime.parallel import Comm, CyclicArray
@@ -83,15 +83,9 @@ class FinishedRun:
         return np.asarray(u - np.tensordot(np.tensordot(u, shape.fit), shape.modes, (1, 2)))
 
     @cached_property
-    def cracks(self) -> list[Crack]:
+    def cracks(self) -> list[CrackTips]:
         """The cracks of all bodies with their tips, in the order of the dataset cracks/group."""
-        return find_cracks(self.case) if "cracks/intensity" in self.datasets else []
-
-    def own(self, name: str) -> NDArray[Any]:  # ALIAS
-        return self.owned_rows(name)
-
-    def rows_of(self, chunk: slice) -> Ints:  # ALIAS
-        return self.row_numbers(chunk)
+        return find_crack_tips(self.case) if "cracks/intensity" in self.datasets else []
 
 
 def sides_of(contact: Contact) -> list[Contact | OtherBody]:
@@ -140,9 +134,3 @@ def refine_advice(body: Body, at: Floats, radius: float, h: float) -> str:
         key = f"bodies.{body.name if bare else toml_string(body.name)}.geometry"
     point = format_coordinates(at, h)
     return f"[[{key}.refine]] with at = [{point}], radius = {radius:.2g}, h = {h:.2g}"
-
-
-first_greatest = first_argmax  # ALIAS
-quoted = toml_string  # ALIAS
-coordinates = format_coordinates  # ALIAS
-refinement = refine_advice  # ALIAS

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Bools, Floats, off_round
 from tdbem_mpi.diagnostics.contact_patch import MIN_CONTACT_POINTS
 from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note, body_label, sides_of
-from tdbem_mpi.mesh.features import edges_of
+from tdbem_mpi.mesh.features import local_edges
 from tdbem_mpi.mesh.rigid_body import RigidShape, rigid_modes
 from tdbem_mpi.model.case import Body, CrackFaces
 
@@ -55,7 +55,7 @@ def _strain_and_bending(body: Body, u: Floats) -> tuple[float, float]:
     rotation exceeds its limit over a sizable zone; without any, both values are 0.
     """
     mesh = body.mesh
-    start, end = (mesh.elements[:, corners] for corners in edges_of(mesh).T)
+    start, end = (mesh.elements[:, corners] for corners in local_edges(mesh).T)
     along = mesh.points[end] - mesh.points[start]
     lengths = np.linalg.norm(along, axis=2, keepdims=True)
     if 2 * np.sqrt(mesh.dimension) * np.abs(u).max(initial=0) < _MAX_STRAIN * lengths.min():

@@ -17,15 +17,15 @@ from tdbem_mpi.diagnostics.finished_run import (
     FinishedRun,
     body_label,
     contact_label,
-    coordinates,
-    first_greatest,
-    quoted,
-    refinement,
+    first_argmax,
+    format_coordinates,
+    refine_advice,
+    toml_string,
 )
 from tdbem_mpi.diagnostics.penetration_search import Penetrations, PenetrationSearch
 from tdbem_mpi.mesh.features import sagittas
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.outline import WHOLE
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY
 from tdbem_mpi.model.case import Body, Contact, OtherBody, Plane
 from tdbem_mpi.runtime.parallel import CyclicArray
 
@@ -103,8 +103,8 @@ def _side_to_name(body: Body, nodes: Ints) -> str:
     """
     sides = body.mesh.sides.items() if body.displacements else ()
     covering = (name for name, elements in sides if _on_elements(body.mesh, elements, nodes).all())
-    name = next(covering, WHOLE)
-    return quoted(f"{body.name}.{name}" if body.name else name)
+    name = next(covering, WHOLE_BOUNDARY)
+    return toml_string(f"{body.name}.{name}" if body.name else name)
 
 
 def _remedy(run: FinishedRun, first: _FirstPenetration) -> str:
@@ -126,7 +126,7 @@ def _remedy(run: FinishedRun, first: _FirstPenetration) -> str:
         return (
             f"{contact_label(first.contact)} covers this place, but the mesh or the time step is"
             " too coarse for it. Halve time.step, and add"
-            f" {refinement(body, at, radius, first.size / 4)}."
+            f" {refine_advice(body, at, radius, first.size / 4)}."
         )
     on = _side_to_name(body, first.nodes)
     if isinstance(other, Contact):
@@ -154,8 +154,10 @@ def _warning(run: FinishedRun, first: _FirstPenetration, greatest_depth: float) 
         entered = "itself" if other == first.body else body_label(bodies[other])
     return (
         f"Overlap: {body_label(bodies[first.body])} penetrates {entered} at t ="
-        f" {first.row * run.case.step:.4g}, near ({coordinates(first.position, first.size)}), and"
-        f" the depth reaches {greatest_depth:.3g}. The result is wrong from then on."
+        f" {first.row * run.case.step:.4g}, near"
+        f" ({format_coordinates(first.position, first.size)}), and"
+        f" the depth reaches {greatest_depth:.3g}."
+        " The result is wrong from then on."
         f" {_remedy(run, first)}"
     )
 
@@ -176,7 +178,7 @@ class _PenetrationLog:
 
     def __init__(self, run: FinishedRun) -> None:
         """Collective."""
-        rows = len(run.own("displacement"))
+        rows = len(run.owned_rows("displacement"))
         self.depth = np.zeros(rows)  # the greatest in each row
         self.ratio = np.zeros(rows)  # the greatest depth over the local element size
         self.first: dict[_Pair, _FirstPenetration] = {}
@@ -218,10 +220,10 @@ class _PenetrationLog:
             return
         self.deepest[pair] = max(self.deepest.get(pair, 0), depth[serious].max())
         earliest = found.row[serious].min()
-        row = int(run.rows_of(chunk)[earliest])
+        row = int(run.row_numbers(chunk)[earliest])
         if pair not in self.first or row < self.first[pair].row:
-            i = first_greatest(np.where(serious & (found.row == earliest), depth, 0.0))
-            u = run.own("displacement")[chunk][earliest, run.nodes(found.body)]
+            i = first_argmax(np.where(serious & (found.row == earliest), depth, 0.0))
+            u = run.owned_rows("displacement")[chunk][earliest, run.nodes(found.body)]
             self.first[pair] = _FirstPenetration(
                 row=row,
                 body=found.body,
@@ -276,12 +278,14 @@ def _crack_penetration(mesh: Mesh, elements: Ints, u: Floats) -> Floats:
 def _check_crack(run: FinishedRun, body: int, name: str, elements: Ints) -> list[str]:
     """Collective. Return a warning if the faces of a crack penetrate on the given `elements`."""
     mesh = run.case.bodies[body].mesh
-    local = run.own("displacement")[:, run.nodes(body)]
+    local = run.owned_rows("displacement")[:, run.nodes(body)]
     crack_nodes = np.unique(mesh.elements[mesh.cracks[name]])
     deepest = np.zeros(run.case.steps + 1)
     limit = 0.0
     for chunk in run.chunks():
-        deepest[run.rows_of(chunk)] = _crack_penetration(mesh, elements, local[chunk]).max(axis=1)
+        deepest[run.row_numbers(chunk)] = _crack_penetration(mesh, elements, local[chunk]).max(
+            axis=1
+        )
         deformation = np.abs(run.deformation(body, chunk))
         limit = max(limit, _CRACK_OF_JUMP * deformation[:, crack_nodes].max(initial=0))
         limit = max(limit, _CRACK_OF_DEFORMATION * deformation.max(initial=0))
@@ -292,14 +296,14 @@ def _check_crack(run: FinishedRun, body: int, name: str, elements: Ints) -> list
         return []
     row = int(serious.argmax())
     u = run.row("displacement", row)[None, run.nodes(body)]
-    element = elements[first_greatest(_crack_penetration(mesh, elements, u)[0])]
-    at = coordinates(mesh.points[mesh.elements[element]].mean(axis=0), mesh.sizes[element])
+    element = elements[first_argmax(_crack_penetration(mesh, elements, u)[0])]
+    at = format_coordinates(mesh.points[mesh.elements[element]].mean(axis=0), mesh.sizes[element])
     side = ".".join(filter(None, [run.case.bodies[body].name, name]))
     return [
         f"The faces of crack '{name}' pass through each other at t = {row * run.case.step:.4g},"
         f" near ({at}), and the depth reaches {deepest.max():.3g}. Add a [[contact]] with on ="
-        f" {quoted(side)}; or, if the crack stands for a slit that is wider than that depth, give"
-        ' it overlap = "intended".'
+        f" {toml_string(side)}; or, if the crack stands for a slit that is wider than that depth,"
+        ' give it overlap = "intended".'
     ]
 
 
@@ -319,8 +323,3 @@ def check_crack_faces(run: FinishedRun) -> list[str]:
             if name not in case.overlaps_intended and unconstrained[elements].any():
                 warnings += _check_crack(run, index, name, elements[unconstrained[elements]])
     return warnings
-
-
-review_overlaps = check_penetration  # ALIAS
-crossed_faces = check_crack_faces  # ALIAS
-Search = PenetrationSearch  # ALIAS

@@ -301,7 +301,7 @@ def _previous_displacements(run: FinishedRun, chunk: slice) -> Floats:
     The rows are distributed cyclically, so the previous rank holds them.
     """
     comm = run.comm
-    local = run.own("displacement")
+    local = run.owned_rows("displacement")
     sent = local[chunk]
     if comm.rank == comm.size - 1:  # its rows precede those of rank 0 in the next cycle
         sent = local[max(chunk.start - 1, 0) : chunk.stop - 1]
@@ -316,8 +316,8 @@ def _displacement_path(run: FinishedRun, chunk: slice) -> tuple[Floats, Ints, in
 
     Also return the time step of each row, and a stride: this rank's rows are 1, 1 + stride, ...
     """
-    local = run.own("displacement")
-    rows = run.rows_of(chunk)
+    local = run.owned_rows("displacement")
+    rows = run.row_numbers(chunk)
     if run.comm.size == 1:
         rows = np.concatenate([np.maximum(rows[:1] - 1, 0), rows])
         return local[rows], rows, 1

@@ -12,10 +12,11 @@ from tdbem_mpi.diagnostics.contact import (
     penetrated_supports,
     unresolved_impacts,
 )
-from tdbem_mpi.diagnostics.cracks import unreliable_intensity_factors, unresolved_weakening
+from tdbem_mpi.diagnostics.cracks import unreliable_intensity_factors
 from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note
 from tdbem_mpi.diagnostics.kinematics import large_rotations, large_strains
-from tdbem_mpi.diagnostics.penetration import crossed_faces, review_overlaps
+from tdbem_mpi.diagnostics.penetration import check_crack_faces, check_penetration
+from tdbem_mpi.diagnostics.process_zone import unresolved_process_zones
 from tdbem_mpi.fracture.intensity import find_peaks, peak_lines
 from tdbem_mpi.runtime.parallel import CyclicArray
 
@@ -23,13 +24,13 @@ from tdbem_mpi.runtime.parallel import CyclicArray
 def check_run(run: FinishedRun) -> list[str]:
     """Collective. Run all checks on a finished run, and return their warnings and `Note`s."""
     checks: list[Callable[[FinishedRun], Iterable[str]]] = [
-        crossed_faces,
+        check_crack_faces,
         penetrated_supports,
         unresolved_impacts,
         unreliable_intensity_factors,
         large_strains,
         large_rotations,
-        unresolved_weakening,
+        unresolved_process_zones,
         contacts_at_surface_ends,
     ]
     return [message for check in checks for message in check(run)]
@@ -71,7 +72,7 @@ def summarise(
     The summary's warnings begin with the `earlier` ones, which were given before the run.
     """
     # The search for penetration is not in the list of checks, because it gives datasets too.
-    datasets, penetrations = review_overlaps(run)
+    datasets, penetrations = check_penetration(run)
     messages = [*earlier, *penetrations, *check_run(run)]
     summary = {
         "contacts": _contact_figures(run),
@@ -118,6 +119,3 @@ def summary_lines(run: FinishedRun, summary: dict[str, Any]) -> Iterator[str]:
             yield f"  {label}: final velocity {velocity}, spin {spin}"
     for note in summary["notes"]:
         yield f"  note: {note}"
-
-
-review = summarise  # ALIAS

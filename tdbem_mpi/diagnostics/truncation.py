@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.mesh import polygons
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import bounding_diagonal, closest_points
 from tdbem_mpi.model.case import (
     Body,
     Case,
@@ -87,7 +86,7 @@ def cracks_beneath_absorbers(case: Case) -> Iterator[str]:
             points = mesh.points[np.unique(mesh.elements[mesh.cracks[table["name"]]])]
             horizontal = points[:, :-1]
             beyond = np.abs(horizontal - np.clip(horizontal, surface.min(0), surface.max(0)))
-            if beyond.max() > 1e-6 * polygons.size(surface):
+            if beyond.max() > 1e-6 * bounding_diagonal(surface):
                 farthest = format_point(points[beyond.max(axis=1).argmax()])
                 yield (
                     f"crack[{number}]: at {farthest} the crack lies beneath the absorber, where the"
@@ -125,7 +124,7 @@ def _first_to_touch(case: Case, index: int, contact: Contact) -> Ints:
     elif isinstance(other, Circle):
         gaps = np.linalg.norm(points - [part(0.0, 0.0, 0.0) for part in other.center], axis=1)
     else:
-        gaps = -nearest(case.bodies[other.body].mesh.boundary, points).depth
+        gaps = -closest_points(case.bodies[other.body].mesh.boundary, points).depth
     return elements[gaps <= gaps.min() + 1e-3 * mesh.diameters.min()]
 
 
@@ -154,7 +153,7 @@ def _emission_times(case: Case, index: int, times: Floats) -> Floats:
             onsets[_first_to_touch(case, index, contact)] = 0
     cracks = np.flatnonzero(mesh.crack_elements)
     if cracks.size:  # the waves of a crack count from where they first meet the boundary
-        element, _, depth = nearest(mesh.boundary, element_centres(mesh, cracks))
+        element, _, depth = closest_points(mesh.boundary, element_centres(mesh, cracks))
         np.minimum.at(onsets, element, onsets[cracks] + depth / body.material.cp)
     return onsets[~mesh.crack_elements]
 

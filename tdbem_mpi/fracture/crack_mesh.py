@@ -2,10 +2,9 @@
 
 In the order in which a case is loaded:
 
-1. A 2D crack may be read from a curve of a Gmsh file.
-2. Where a 2D crack ends on the boundary, in a crack mouth, the boundary is refined and gets a node.
-3. A 3D crack is graded toward its front, where the displacement jump goes as sqrt(distance).
-4. The cracks are appended to the boundary mesh, whose node at each mouth is split in two.
+1. Where a 2D crack ends on the boundary, in a crack mouth, the boundary is refined and gets a node.
+2. A 3D crack is graded toward its front, where the displacement jump goes as sqrt(distance).
+3. The cracks are appended to the boundary mesh, whose node at each mouth is split in two.
 """
 
 import math
@@ -16,18 +15,13 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.mesh import edges_2d, polygons
-from tdbem_mpi.mesh.boundary_2d import curve_blocks, merged_nodes, plane_points
-from tdbem_mpi.mesh.generate.flat_shapes import triangulate_polygon as polygon  # noqa: F401  # ALIAS
-from tdbem_mpi.mesh.generate.flat_shapes import unit_disk as unit_disk  # ALIAS
-from tdbem_mpi.mesh.generate.flat_shapes import unit_square as unit_square  # ALIAS
 from tdbem_mpi.mesh.generate.refinement_2d import Zone
-from tdbem_mpi.mesh.io.gmsh_file import GmshFile
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import Outline, on_curve
 from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.mesh.topology import opposite_half_edges
-from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point, suggest
+from tdbem_mpi.runtime.messages import BadKeyError, format_point
 
 # An end of a crack is a mouth if it lies within this fraction of its element from the boundary.
 _MOUTH_TOLERANCE = off_round(0.02, 0.0013)
@@ -51,15 +45,6 @@ class CrackGeometry:
 # 1. Reading a curve
 
 
-def _check_names(file: GmshFile, words: Sequence[str], key: str) -> None:
-    """Refuse the first of the `words` that names no physical curve of the Gmsh file."""
-    for word in words:
-        if not file.find_groups(1, word):
-            names = file.groups(1).values()
-            advice = suggest(word, names) if names else "Put the crack in a Physical Curve."
-            raise BadKeyError(key, f"'{file.name}' has no physical curve {brief(word)}. {advice}")
-
-
 def _path_along(edges: Ints, points: Floats, key: str) -> list[int]:
     """Return the nodes along `edges` (count, 2), which must form a single open curve."""
     graph = edges_2d.graph_of(edges)
@@ -81,27 +66,6 @@ def _path_along(edges: Ints, points: Floats, key: str) -> list[int]:
             " piece a physical curve and a [[crack]] of its own.",
         )
     return path
-
-
-def read_curve(file: GmshFile, words: Sequence[str] | None, table: str) -> Floats:
-    """Return the points (count, 2) along the physical curves that `words` name, or all curves.
-
-    They run in the direction of the first element. `table` is the crack's key, for messages.
-    """
-    key = f"{table}.{'file' if words is None else 'curve'}"
-    _check_names(file, words or (), key)
-    blocks = file.blocks_of(1) if words is None else curve_blocks(file, words)
-    points, used = plane_points(file, f"{table}.file")
-    merged = merged_nodes(points, used)
-    edges = edges_2d.decode(edges_2d.line_edges(blocks, merged))
-    if not edges.size:
-        raise BadKeyError(
-            key, f"it has no elements in '{file.name}'. Mesh the curve, and save as version 4.1."
-        )
-    path = _path_along(edges, points, key)
-    start, end = merged[blocks[0].nodes[0, :2]].tolist()
-    forward = start in path and end in path[path.index(start) :]
-    return np.asarray(points[path if forward else path[::-1]])
 
 
 # 2. Crack mouths
@@ -297,9 +261,3 @@ def with_cracks(boundary: Mesh, cracks: Mapping[str, Mesh]) -> Mesh:
         uncorrected_points=None if boundary.uncorrected_points is None else uncorrected_points,
         cracks=named,
     )
-
-
-Crack = CrackGeometry  # ALIAS
-no_boundary = empty_boundary  # ALIAS
-with_rings = grade_front  # ALIAS
-attached = snap_mouths  # ALIAS

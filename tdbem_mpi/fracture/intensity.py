@@ -248,8 +248,3 @@ def peak_lines(peaks: Peaks, points: Floats) -> Iterator[str]:
     for name, modes in peaks.items():
         if modes and not any(mode["peak"] for mode in modes.values()):
             yield f"crack {name}: K never rises above 0"
-
-
-Crack = CrackTips  # ALIAS
-find_cracks = find_crack_tips  # ALIAS
-notable = significant_peaks  # ALIAS

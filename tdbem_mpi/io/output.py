@@ -229,6 +229,3 @@ def claimed_output(path: Path, comm: Comm) -> Iterator[Output]:
         if reason and comm.rank == 0:
             _LOG.warning(f"{reason}, so rank 0 writes {path.name} alone.")
         yield Output(path, claim, comm)
-
-
-taken_output = claimed_output  # ALIAS

@@ -128,10 +128,6 @@ class Result:
     def _stored_run(self) -> "StoredRun":
         return StoredRun(self._datasets, self._attributes, self._comm)
 
-    @property
-    def _parts(self) -> "tuple[StoredBody, ...]":  # ALIAS
-        return self._stored_run.bodies
-
 
 @dataclass(frozen=True, eq=False)
 class StoredBody:
@@ -155,10 +151,6 @@ class StoredBody:
     @property
     def material(self) -> Material:
         return self.model.material
-
-    @property
-    def body(self) -> Body:  # ALIAS
-        return self.model
 
 
 class StoredRun:
@@ -206,7 +198,7 @@ class StoredRun:
             gravity=tuple(entry["gravity"]),
             spin=entry.get("spin", 0.0),
         )
-        model = model.bearing(entry.get("borne_gravity", np.zeros(mesh.dimension)))
+        model = model.with_balanced_gravity(entry.get("borne_gravity", np.zeros(mesh.dimension)))
         return StoredBody(index, model, nodes, elements)
 
     @property

@@ -59,7 +59,3 @@ def is_corner(mesh: Mesh, node: int) -> bool:
     """Return whether the true normal jumps at a node: at a corner, or in 3D on a sharp edge."""
     normals = mesh.curve_normals[mesh.elements == node]
     return bool((normals @ normals.T).min() < _SMOOTH_COSINE)
-
-
-edges_of = local_edges  # ALIAS
-bulges = sagittas  # ALIAS

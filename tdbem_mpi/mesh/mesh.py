@@ -114,10 +114,6 @@ class Mesh:
             return False
         return bool(np.abs(self.normals - self.normals[0]).max() < 1e-6)
 
-    @property
-    def is_even_sheet(self) -> bool:  # ALIAS
-        return self.is_uniform_sheet
-
     def _end_nodes(self, elements: Ints) -> Ints:
         """Return the nodes on the border of the line or surface `elements`, except crack mouths."""
         if self.dimension == 3 and elements.size:

@@ -313,8 +313,3 @@ def bends_of_line(points: Floats) -> Floats:
     bends = estimate_bends(mesh)[0][: len(points) - 1]
     bent = np.pad(bends.any(axis=1), 1)
     return np.asarray(bends * (bent[:-2] | bent[2:])[:, None])  # a lone bent segment is a chamfer
-
-
-WHOLE = WHOLE_BOUNDARY  # ALIAS
-turns = turning_angles  # ALIAS
-join = join_chains  # ALIAS

@@ -1,17 +1,11 @@
 """Vector algebra on arrays of 2D vectors, and the search for segments that cross or touch."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import bounding_diagonal as size  # noqa: F401  # ALIAS
-from tdbem_mpi.mesh.proximity import closest_points, project_on_segments, winding_number
-from tdbem_mpi.mesh.proximity import coincidence_tolerance as tolerance  # noqa: F401  # ALIAS
-from tdbem_mpi.mesh.proximity import encloses as encloses  # ALIAS
-from tdbem_mpi.mesh.proximity import project_on_segments as project  # noqa: F401  # ALIAS
+from tdbem_mpi.mesh.proximity import project_on_segments
 
 _PAIRS_AT_ONCE = 500_000  # bounds the memory
 # The direction of the sweep, at 1 radian: sides are unlikely to be perpendicular to it.
@@ -90,25 +84,3 @@ def self_intersection(points: Floats, elements: Ints, margin: float) -> Floats |
         if point is not None:
             return point
     return None
-
-
-self_contact = self_intersection  # ALIAS
-
-
-def successors(mesh: Mesh) -> tuple[Ints, Ints]:  # ALIAS
-    return mesh.neighbours[:, 0], mesh.neighbours[:, 1]
-
-
-class Nearest(NamedTuple):  # ALIAS
-    element: Ints
-    fraction: Floats
-    depth: Floats
-
-
-def nearest(mesh: Mesh, points: Floats) -> Nearest:  # ALIAS
-    element, barycentric, depth = closest_points(mesh, points)
-    return Nearest(element, barycentric[:, 1], depth)
-
-
-def winding(start: Floats, end: Floats, point: Floats) -> float:  # ALIAS
-    return winding_number(np.stack([start, end], axis=1), point)

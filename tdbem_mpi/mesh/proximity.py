@@ -196,6 +196,3 @@ def encloses(loop: Floats, point: Floats) -> bool:
     """Return whether a point lies inside the polygon with the vertices `loop` (count, 2)."""
     segments = np.stack([loop, np.roll(loop, -1, axis=0)], axis=1)
     return abs(winding_number(segments, point)) > 0.5
-
-
-nearest = closest_points  # ALIAS

@@ -148,9 +148,6 @@ class Body:
         remaining = tuple(np.subtract(self.gravity, gravity).tolist())
         return replace(self, gravity=remaining, borne_gravity=tuple(np.ravel(gravity).tolist()))
 
-    def bearing(self, gravity: ArrayLike) -> "Body":  # ALIAS
-        return self.with_balanced_gravity(gravity)
-
     def initial_velocity(self, points: Floats) -> Floats:
         """Return the velocity at t = 0 of the `points` (count, d), with that of the spin."""
         velocity = np.broadcast_to(self.velocity, points.shape)
@@ -227,13 +224,6 @@ class Friction(Protocol):
     @property
     def has_friction(self) -> bool:
         """Whether the contact can carry a shear traction."""
-
-    @property
-    def value(self) -> float: ...  # ALIAS
-    @property
-    def dynamic(self) -> Any: ...  # ALIAS
-    @property
-    def distance(self) -> Any: ...  # ALIAS
 
 
 @dataclass(frozen=True, eq=False)

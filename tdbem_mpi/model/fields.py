@@ -165,9 +165,6 @@ class FormulaRule:
         )
         return FormulaRule((*first, *second, (formula.defined_or, 2)))
 
-    def at_first_of(self, time: float, fallback: float) -> "FormulaRule":  # ALIAS
-        return self.frozen_at(time, fallback)
-
 
 def program_of(field: Field) -> formula.Program | None:
     """Return the postfix program of a constant or a formula, and None for any other field."""
@@ -438,7 +435,3 @@ def is_space_plus_time(field: Field) -> bool:
         else:
             stack.append(0)
     return stack[0] < _MIXED
-
-
-Recorded = TimeSeries  # ALIAS
-unchecked = zero_where_undefined  # ALIAS

@@ -14,7 +14,7 @@ import scipy.linalg
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.elements import LagrangeElement
-from tdbem_mpi.mesh.outline import WHOLE
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY
 from tdbem_mpi.mesh.rigid_body import RigidShape, motion_count
 from tdbem_mpi.model.case import Body
 
@@ -119,7 +119,7 @@ def supported_sides(bodies: Sequence[Body]) -> list[Support]:
         for elements in sides.values():
             missed[elements] = False
         if missed.any():
-            sides[WHOLE] = np.arange(len(mesh.elements))
+            sides[WHOLE_BOUNDARY] = np.arange(len(mesh.elements))
         for name, elements in sides.items():
             label = f"{body.name}.{name}" if body.name else name
             weights = dirichlet[elements] * mesh.measures[elements, None]

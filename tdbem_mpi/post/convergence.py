@@ -17,11 +17,11 @@ from itertools import pairwise
 import numpy as np
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.fracture.intensity import notable
+from tdbem_mpi.fracture.intensity import significant_peaks
 from tdbem_mpi.io.result import Result, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.outline import WHOLE
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.model.case import Field, field_at
 
 _BATCH_SIZE = 200_000  # quadrature points times steps that are held at once, to bound the memory
@@ -46,7 +46,7 @@ def _triangle_rule(points: int) -> tuple[Floats, Floats]:
 
     It is about as accurate as a Gauss rule with so many `points` on a segment.
     """
-    from tdbem_mpi.bem.dim3.moments import LEVELS, make_rules  # a 2D study imports nothing of 3D
+    from tdbem_mpi.bem.dim3.rules import LEVELS, make_rules  # a 2D study imports nothing of 3D
 
     rules = make_rules()
     level = min(points - 2, LEVELS - 1)
@@ -117,7 +117,7 @@ def l2_distance(coarse: Result, fine: Result) -> float:
     fraction = (position - step)[:, None, None]
     total = 0.0
     for body, fine_body in zip(stored_run(coarse).bodies, stored_run(fine).bodies, strict=True):
-        element, barycentric, _ = nearest(body.mesh, _separated_nodes(fine_body.mesh))
+        element, barycentric, _ = closest_points(body.mesh, _separated_nodes(fine_body.mesh))
         element_nodes = body.mesh.elements[element] + body.nodes.start
         terms = [
             coarse.displacement[:, nodes] * weights[:, None]
@@ -209,7 +209,7 @@ def _impact_quantities(result: Result) -> dict[str, float]:
 
 def _crack_quantities(result: Result) -> dict[str, float]:
     """Return each crack's peak stress intensity factors, for the modes that are not negligible."""
-    peaks = notable((result.summary or {}).get("cracks", {}))
+    peaks = significant_peaks((result.summary or {}).get("cracks", {}))
     return {f"peak_{mode}_{name}": abs(entry["peak"]) for name, mode, entry in peaks}
 
 
@@ -242,8 +242,10 @@ def _largest_element(result: Result) -> float:
     diameters = []
     for body in stored_run(result).bodies:
         mesh = body.mesh
-        if mesh.rim.size and WHOLE in mesh.sides:  # that side has no absorbing layer, and no cracks
-            diameters.append(mesh.diameters[mesh.sides[WHOLE]])
+        if (
+            mesh.rim.size and WHOLE_BOUNDARY in mesh.sides
+        ):  # that side has no absorbing layer, and no cracks
+            diameters.append(mesh.diameters[mesh.sides[WHOLE_BOUNDARY]])
             diameters.append(mesh.diameters[mesh.crack_elements])
         else:
             diameters.append(mesh.diameters)

@@ -18,10 +18,11 @@ from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.conditions import Conditions, read_boundary
 from tdbem_mpi.casefile.context import Context
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.balances import Balance, derived_velocities, reactions, supported_sides
+from tdbem_mpi.io.migration import derived_velocities
 from tdbem_mpi.io.result import Result, stored_run
 from tdbem_mpi.mesh.outline import straight_outline
 from tdbem_mpi.model.case import Body
+from tdbem_mpi.model.momentum_balance import MomentumBalance, supported_sides, traction_resultants
 from tdbem_mpi.post.cracks import required_cracks
 from tdbem_mpi.post.files import replacing
 from tdbem_mpi.post.interior.energy import energy_balance
@@ -117,7 +118,7 @@ def contact_columns(result: Result, steps: Ints, folder: Path) -> Columns:
         bodies, _ = _bodies_with_conditions(result, folder)
         supports = supported_sides(bodies)
         names = [side.name for side in supports]
-        forces = reactions(supports, result.traction)
+        forces = traction_resultants(supports, result.traction)
     for index, name in enumerate(names):
         columns |= _vector_columns("reaction_f", f"_{name}", forces[steps, index])
     return columns
@@ -204,7 +205,7 @@ def _bodies_with_conditions(result: Result, folder: Path) -> tuple[list[Body], s
 def _derived_motion(result: Result, folder: Path) -> dict[str, Floats]:
     """Return the datasets of /bodies for a first-release result, from the balance of momentum."""
     bodies, incomplete = _bodies_with_conditions(result, folder)
-    balance = Balance(bodies)
+    balance = MomentumBalance(bodies)
     loads = load_resultants(bodies, result.time)
     velocities = derived_velocities(result, bodies, balance, loads)
     for index in sorted(incomplete):

@@ -22,7 +22,7 @@ from tdbem_mpi.casefile.validation import CALLABLE
 from tdbem_mpi.io.result import Result, StoredBody, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import straight_outline
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.mesh.vectors import frames_of
 from tdbem_mpi.model.case import Field, field_at
 from tdbem_mpi.model.formula import VARIABLES
@@ -159,7 +159,9 @@ class BoundaryTraction:
             self._read_boundary_table(table)
         for table in case.get("force", ()):
             if not body.name or match_name(table.get("body", body.name), [body.name]):
-                loaded = body.mesh.elements[nearest(body.mesh, np.array([table["at"]])).element]
+                loaded = body.mesh.elements[
+                    closest_points(body.mesh, np.array([table["at"]])).element
+                ]
                 self.unknown[np.isin(self._mesh.elements, loaded).any(axis=1)] = True
         for contact, table in enumerate(case.get("contact", ())):
             if "against" in table:

@@ -51,6 +51,3 @@ def set_matplotlib_cache() -> None:
     folder = private_folder("matplotlib")
     if folder:
         os.environ["MPLCONFIGDIR"] = str(folder)
-
-
-settle_matplotlib = set_matplotlib_cache  # ALIAS

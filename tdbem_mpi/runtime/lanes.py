@@ -221,6 +221,3 @@ def _emit_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 sqrt: Any = intrinsic(lambda _, x: (x(x), _emit_sqrt))
 log: Any = intrinsic(lambda _, x: (x(x), _emit_log))
 greatest: Any = intrinsic(lambda _, x: (types.float64(x), _emit_greatest))  # of the lanes
-
-
-leading = leading_ones  # ALIAS

@@ -19,8 +19,8 @@ LAUNCHER_REMEDY = (
 )
 _LAUNCHER_PREFIXES = "OMPI_", "PMI_", "PMIX_", "PRTE_", "ORTE_", "SLURM_"
 GMSH_REMEDY = (
-    "On Debian, run scripts/setup.sh; elsewhere, pip install gmsh, and see docs/install.md for "
-    "the libraries that it needs."
+    "On Debian, run scripts/setup.sh; elsewhere, pip install gmsh, and see docs/guides/install.md"
+    " for the libraries that it needs."
 )
 # Whether every rank of the job will start PETSc. The commands set this before they do; a script may
 # solve on only some of its ranks.

@@ -48,9 +48,6 @@ def cgroup_available(membership: Path, root: Path) -> float:
     return available
 
 
-cgroup_room = cgroup_available  # ALIAS
-
-
 def available_memory(ranks_here: int) -> tuple[float, str]:
     """Return the bytes that this node's ranks may still take, and the name of what limits them."""
     limits = [(math.inf, "")]

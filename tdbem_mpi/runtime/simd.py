@@ -296,12 +296,3 @@ def add_row_products(a: MatrixView, b: MatrixView, out: MatrixView, shape: Produ
         _check_matrices(b, shape.columns, shape.inner, runtime_int(1))
         _check_matrices(out, shape.rows, shape.columns, runtime_int(1))
     _dgemm(a, b, out, shape)
-
-
-Stack = MatrixView  # ALIAS
-Shape = ProductShape  # ALIAS
-Upcoming = Prefetch  # ALIAS
-link = link_products  # ALIAS
-stack = view_of  # ALIAS
-add_and_fetch = add_products_and_prefetch  # ALIAS
-odd_lines = padded_row_length  # ALIAS

@@ -111,6 +111,8 @@ def _remedy(case: Case, dofs: DofMap, need: MemoryEstimate) -> str:
         return f"Lower {key}.elements ({gain})"
     if body.subdivided or case.dimension == 3:
         return f"Raise {key}.h ({gain})"
+    if "cells" in table:
+        return f"Give a mesh with fewer {key}.cells ({gain}; {key}.h only splits them)"
     if "file" in table:
         return f"Mesh '{table['file']}' with larger elements ({gain}; {key}.h only splits them)"
     return f"Give fewer {key}.points ({gain}; {key}.h only splits the sides)"

@@ -34,7 +34,7 @@ from tdbem_mpi.io.result import Result
 from tdbem_mpi.model.case import Case, OtherBody
 from tdbem_mpi.runtime.parallel import Comm, CyclicArray, root_first, shared_errors
 from tdbem_mpi.runtime.petsc import event
-from tdbem_mpi.runtime.simd import link
+from tdbem_mpi.runtime.simd import link_products
 from tdbem_mpi.solver.memory import estimate_memory, memory_shortage, steps_per_block
 from tdbem_mpi.solver.recorder import Datasets, Recorder
 from tdbem_mpi.solver.static_start import find_initial_state
@@ -75,10 +75,6 @@ class Simulation:
         if self.loop.contact:
             self.loop.contact.start_from(initial.displacement, initial.contact_traction)
         self._divergence = DivergenceCheck(dofs, comm)
-
-    @property
-    def record(self) -> Recorder:  # ALIAS
-        return self.recorder
 
     @property
     def finished(self) -> bool:
@@ -122,7 +118,7 @@ class Simulation:
     def resume(self, path: Path) -> None:
         """Bring this new simulation to the last step of the result or checkpoint at `path`."""
         with opened(path) as file:
-            self.recorder.restore(file, self.loop.replay)
+            self.recorder.restore(file, self.system.replay)
             self.loop.restore(file)
         self._divergence.resume(self.system.x.array_r, self.recorder.summed_increments)
 
@@ -281,7 +277,6 @@ def check_stored_mesh(case: Case, path: Path) -> None:
 def compile_once(
     case: Case,
     comm: Comm,
-    _: object = None,  # ALIAS
 ) -> bool:
     """Collective. Compile or load the kernels that a case needs; return whether any were missing.
 
@@ -296,7 +291,7 @@ def compile_once(
     missing = [name for name in names if name not in _WARMED_UP]
 
     def warm_up() -> None:
-        if not _WARMED_UP and link():
+        if not _WARMED_UP and link_products():
             _LOG.info("Compiling the kernels; later runs will load them")
         for name in missing:
             _solve_alone(load_case(warm_up_cases()[name]))

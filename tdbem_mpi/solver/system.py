@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints, owned_range
+from tdbem_mpi.arrays import Floats, owned_range
 from tdbem_mpi.bem.crack_mouths import Ties, with_mouths
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.history import Store, StorePlan
-from tdbem_mpi.bem.history.first_block import FirstBlock, make_first_block
+from tdbem_mpi.bem.history.first_block import make_first_block
 from tdbem_mpi.bem.history.history_sum import HistorySum
 from tdbem_mpi.bem.history.store import plan_stores
 from tdbem_mpi.bem.matrices import distributed_matrix, join_entries, system_entries
@@ -93,18 +93,6 @@ class PoincareSteklov:
         self._right = managed(cleanup, matrix.createVecRight())
         self._work = managed(cleanup, matrix.createVecRight())
         self.history = HistorySum(stores, dofs, steps, method, self.x, cleanup)
-
-    @property
-    def given(self) -> Ints:  # ALIAS
-        return self.prescribed_rows
-
-    @property
-    def supported(self) -> bool:  # ALIAS
-        return self.has_prescribed
-
-    @property
-    def first(self) -> FirstBlock:  # ALIAS
-        return self.first_block
 
     def reset(self) -> None:
         """Go back to before the first step."""

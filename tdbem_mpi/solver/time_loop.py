@@ -19,7 +19,6 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.history.store import StorePlan
-from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.contact.laws import initial_states
 from tdbem_mpi.contact.obstacles import Obstacles
@@ -130,15 +129,6 @@ class TimeLoop:
             raise SolverError(f"Step {self.step}: {error}") from None
         if forces is not None:
             self.surface.add_forces(right, forces)
-
-    def replay(self, x: Floats, total: int) -> None:
-        """Take in the next stored steps, of `total` that a resumed run starts from."""
-        self.system.history.idle_until = (
-            (total - 1) // MAX_STEPS_PER_PRODUCT * MAX_STEPS_PER_PRODUCT
-        )
-        for row in x:
-            self.system.next_step()
-            self.system.x.array_w[:] = row
 
     def checkpoint(self) -> dict[str, Floats]:
         """Return the datasets of the state that a resumed run cannot find from the histories."""

@@ -6,7 +6,8 @@ from mpi4py import MPI
 from problems import DATA
 
 from tdbem_mpi import CaseError, load_case, toeplitz_blocks
-from tdbem_mpi.bem.dim2.kernels import _late_kernels, fit_tail, lag_kernels, tail_kernels
+from tdbem_mpi.bem.dim2.kernels import lag_kernels
+from tdbem_mpi.bem.dim2.late_lags import _late_kernels, fit_tail, tail_kernels
 from tdbem_mpi.bem.dofs import make_dof_map
 from tdbem_mpi.bem.element_pairs import element_pairs
 from tdbem_mpi.bem.function_space import make_function_space

@@ -7,6 +7,7 @@ from model_cases import FLOOR, MATERIAL, SQUARE, circle, polygon, refusal, squar
 
 from tdbem_mpi.casefile.load import load_case, parse_overrides
 from tdbem_mpi.casefile.source import EXAMPLES
+from tdbem_mpi.contact.laws import Coulomb
 from tdbem_mpi.errors import CaseError
 
 CLAMP = {"on": "bottom", "displacement": [0, 0]}
@@ -174,7 +175,7 @@ def test_overrides():
     ]
     case = load_case("square-1", parse_overrides(settings))
     assert (case.method.solver, case.step, case.probes[5].name) == ("uzawa", 0.125, "new")
-    assert [(c.friction.law, c.friction.value) for c in case.contacts] == [("coulomb", 0.3)]
+    assert [c.friction for c in case.contacts] == [Coulomb(0.3)]
     assert case.bodies[0].tractions[0].components[1](0, 0, 1) == -1
 
 

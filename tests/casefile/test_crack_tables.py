@@ -8,7 +8,7 @@ from cracked import CUBE, MATERIAL, OPENED, PENNY, PLANE, PLATE, SPACE, cracked
 
 from tdbem_mpi import CaseError, load_case
 from tdbem_mpi.casefile.load import refine
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.mesh.rigid_body import mass_properties
 
 INNER = {"points": [[0.5, 0], [1.5, 0]]}
@@ -42,7 +42,7 @@ def test_a_lone_parallelogram_is_regular(level):
 def test_a_rotated_rectangle_that_is_typed_to_a_few_digits_is_regular():
     corners = [[0, 0, 0], [25.981, 15, 0], [22.231, 21.495, -12.99], [-3.75, 6.496, -12.99]]
     mesh = mesh_of(SPACE, line(*corners, h=3.1))
-    assert mesh.is_even_sheet
+    assert mesh.is_uniform_sheet
     assert mesh.measures.sum() == pytest.approx(30 * 15, rel=1e-4)
 
 
@@ -85,11 +85,13 @@ def test_halved_and_refined_cracks_stay_round():
     zone = {"refine": [{"at": [1, 0, 0], "radius": 0.1, "h": 0.05}]}
     penny = mesh_of(SPACE | zone, PENNY | {"h": 0.5}, level=1)
     assert np.linalg.norm(penny.points[penny.tips], axis=1) == pytest.approx(1)
-    assert penny.diameters[nearest(penny, np.array([[0.95, 0, 0]])).element] < 0.06
+    assert penny.diameters[closest_points(penny, np.array([[0.95, 0, 0]])).element] < 0.06
     zone = {"refine": [{"at": [0, 1], "radius": 0.1, "h": 0.01}]}
     arc = mesh_of(PLANE | zone, {"center": [0, 0], "radius": 1, "angles": [0, 300]}, level=1)
     assert np.hypot(*arc.points.T) == pytest.approx(1)
-    assert arc.lengths[nearest(arc, np.array([[0.0, 1]])).element] == pytest.approx(0.005, rel=0.01)
+    assert arc.lengths[closest_points(arc, np.array([[0.0, 1]])).element] == pytest.approx(
+        0.005, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,7 +128,7 @@ def test_the_boundary_leaves_out_the_cracks():
     mesh = case.bodies[0].mesh
     assert case.bodies[0].tractions[0].elements.size == len(mesh.boundary.elements)
     assert mass_properties(mesh).volume == pytest.approx(1.9)
-    assert (nearest(mesh.boundary, np.array([[1.01, 0.02], [1.01, -0.02]])).depth > 0).all()
+    assert (closest_points(mesh.boundary, np.array([[1.01, 0.02], [1.01, -0.02]])).depth > 0).all()
 
 
 def test_parts_of_a_fault_have_names():

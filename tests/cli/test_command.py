@@ -13,7 +13,7 @@ from processes import execute, python
 import tdbem_mpi
 from tdbem_mpi import CaseError, open_result
 from tdbem_mpi.cli import main
-from tdbem_mpi.runtime.memory import cgroup_room
+from tdbem_mpi.runtime.memory import cgroup_available
 
 SMALL = ["square-2", "--set", "geometry.h=0.25"]
 
@@ -74,9 +74,9 @@ def test_an_exception_on_one_rank_ends_all(tmp_path):
         "import sys\n"
         "from mpi4py import MPI\n"
         "from tdbem_mpi.cli import main\n"
-        "from tdbem_mpi.bem.history.history_sum import History\n"
+        "from tdbem_mpi.bem.history.history_sum import HistorySum\n"
         "if MPI.COMM_WORLD.rank == 1:\n"
-        "    History.mult = lambda *arguments: 1 / 0\n"
+        "    HistorySum.advance = lambda *arguments: 1 / 0\n"
         "sys.exit(main())\n"
     )
     done = execute(python(script, "run", *SMALL, ranks=2), cwd=tmp_path)
@@ -156,7 +156,7 @@ def test_the_limit_of_a_parent_cgroup_counts(tmp_path, line, folder, limit, used
     (job / limit).write_text("5000\n")
     (job / "memory.stat").write_text(f"file 3000\n{used} 1000\n")
     (tmp_path / "cgroup").write_text(f"3:cpu:/other\n{line}\n")
-    assert cgroup_room(tmp_path / "cgroup", tmp_path) == 4000
+    assert cgroup_available(tmp_path / "cgroup", tmp_path) == 4000
 
 
 def test_files_that_are_no_results_are_refused(tmp_path):

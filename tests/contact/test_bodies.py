@@ -55,12 +55,12 @@ def test_a_uniform_pressure_crosses_the_interface_uniformly(sides):
 
 def test_the_forces_on_the_two_sides_cancel():
     with simulation(load_case("disk-on-block"), MPI.COMM_SELF) as started:
-        coupling = started.loop.contact[0]
+        coupling = started.loop.contact
         started.advance(lambda: int(coupling.traction.any()))
         nodes = coupling.obstacles.nodes
         forces = nodal_forces(coupling.obstacles.constraints, coupling.traction, nodes.size)
         on_disk = nodes < started.case.node_starts[1]
-        result = started.result(started.record.datasets())
+        result = started.result(started.recorder.datasets())
     first = forces[on_disk].sum(axis=0)
     second = forces[~on_disk].sum(axis=0)
     assert difference(first, -second) < 1e-10

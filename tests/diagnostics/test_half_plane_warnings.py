@@ -3,7 +3,7 @@
 import pytest
 from problems import run
 
-from tdbem_mpi.diagnostics.penetration import Search
+from tdbem_mpi.diagnostics.penetration_search import PenetrationSearch
 
 
 def indented(clearance, half):
@@ -28,6 +28,8 @@ def test_a_flat_surface_is_not_searched_against_itself(monkeypatch):
     case = indented("1e-4 * (x^2 - t)", 2)
     searched = []
     run(case)  # and the warm-up case, whose bodies are round
-    monkeypatch.setattr(Search, "_in_body", lambda *arguments: searched.append(arguments))
+    monkeypatch.setattr(
+        PenetrationSearch, "_in_body", lambda *arguments: searched.append(arguments)
+    )
     assert run(case).summary["overlap"]["depth"] == 0
     assert not searched

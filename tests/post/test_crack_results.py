@@ -17,7 +17,7 @@ from tdbem_mpi import interior_fields, load_case, solve
 from tdbem_mpi.cli import main
 from tdbem_mpi.io import result as mapped
 from tdbem_mpi.io.result import map_result, stored_run
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.cracks import stored_cracks
 from tdbem_mpi.post.interior.energy import energy_balance
 from tdbem_mpi.post.interior.grids import body_grid
@@ -163,10 +163,10 @@ def test_no_cell_of_a_grid_reaches_through_a_crack(make):
     grid = body_grid(result, stored_run(result).bodies[0], MPI.COMM_SELF)
     mesh = stored_cracks(result)[0].mesh
     ends = grid.points[np.dstack([grid.cells, np.roll(grid.cells, 1, axis=1)]).reshape(-1, 2)]
-    heights = [nearest(mesh, at).depth for at in ends.swapaxes(0, 1)]
+    heights = [closest_points(mesh, at).depth for at in ends.swapaxes(0, 1)]
     across = heights[0] * heights[1] < -1e-20
     fraction = (heights[0][across] / (heights[0] - heights[1])[across])[:, None]
-    met = nearest(mesh, (1 - fraction) * ends[across, 0] + fraction * ends[across, 1])
+    met = closest_points(mesh, (1 - fraction) * ends[across, 0] + fraction * ends[across, 1])
     inner = ~np.isin(mesh.elements[met.element], mesh.rim).any(axis=1)
     assert not (inner & (abs(met.depth) < 1e-6)).any()
     assert grid.measures.min() > 0

@@ -33,10 +33,11 @@ def test_lambs_problem():
 
 
 def test_hertzian_impact():
+    """The reference values are from `scripts/fem_baseline.py hertz 40`."""
     result = run("hertz-impact")
-    assert result.contact_force[:, 1].max() == pytest.approx(66.3e3, rel=0.02)
-    assert result["contacts/peak_pressure"].max() == pytest.approx(698e6, rel=0.05)
-    assert result["bodies/velocity"][-1, 0, 1] / 0.5 == pytest.approx(0.840, abs=0.01)
+    assert result.contact_force[:, 1].max() == pytest.approx(66.0e3, rel=0.02)
+    assert result["contacts/peak_pressure"].max() == pytest.approx(696.3e6, rel=0.05)
+    assert result["bodies/velocity"][-1, 0, 1] / 0.5 == pytest.approx(0.8398, abs=0.01)
 
 
 def test_a_held_load_on_a_short_surface_goes_on_sinking():

@@ -10,13 +10,13 @@ from tdbem_mpi import load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.bem.dofs import make_dof_map
 from tdbem_mpi.bem.history.store import plan_stores
-from tdbem_mpi.solver.contact_interface import _MANY
 from tdbem_mpi.solver.memory import estimate_memory
+from tdbem_mpi.solver.time_loop import _MANY_CONTACT_POINTS
 
 
 @pytest.fixture(autouse=True)
 def low_thresholds(monkeypatch):
-    monkeypatch.setitem(_MANY, 2, 300)
+    monkeypatch.setitem(_MANY_CONTACT_POINTS, 2, 300)
     monkeypatch.setattr("tdbem_mpi.bem.history.fft.store._MIN_TAIL_LAGS", 0)
 
 
@@ -37,7 +37,7 @@ def test_the_lattice_and_the_tiles_agree(monkeypatch, name):
     assert has_lattice(case)
     result = run(case)
     monkeypatch.setattr("tdbem_mpi.bem.history.fft.lattice._MIN_DOFS", np.inf)
-    monkeypatch.setitem(_MANY, 2, np.inf)
+    monkeypatch.setitem(_MANY_CONTACT_POINTS, 2, np.inf)
     assert not has_lattice(case)
     assert_same(result, run(case), 1e-8)
     if "contact" in case:

@@ -11,6 +11,7 @@ from problems import DATA, block, box, difference, floor, run
 from tdbem_mpi import load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.cli import main
+from tdbem_mpi.io.result import stored_run
 
 CLAMP = {"on": "bottom", "displacement": [0, 0]}
 PUSH = {"on": "top", "traction": ["1e-3 * t", -1e-3]}
@@ -58,7 +59,7 @@ def test_a_collision_keeps_momentum_and_agrees_with_the_displacement():
     angular = spin @ [1 / 6, 5 / 6] + 0.5 * velocity[:, 0, 0] - velocity[:, 0, 1]
     assert angular == pytest.approx(0.5e-3, rel=0.02)  # about the centre of b
     late = result.time > 10
-    u = result.displacement[:, result._parts[1].nodes].mean(axis=1)
+    u = result.displacement[:, stored_run(result).bodies[1].nodes].mean(axis=1)
     assert np.polyfit(result.time[late], u[late, 0], 1)[0] == pytest.approx(
         velocity[-1, 1, 0], rel=0.02
     )

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tdbem_mpi.io.result import stored_run
+
 MATERIAL = {"density": 1, "cp": "sqrt(3)", "cs": 1}
 MODULUS = 8 / 3  # E / (1 - nu^2)
 P = 1e-4
@@ -27,9 +29,9 @@ def cracked(geometry, *cracks, **tables):
 
 def openings(result, name="c"):
     """The normal jump at each corner of each element, (times, elements, d), and their measures."""
-    part = next(part for part in result._parts if name in part.body.mesh.cracks)
-    mesh = part.body.mesh
-    own = part.body.mesh.cracks[name]
+    part = next(part for part in stored_run(result).bodies if name in part.mesh.cracks)
+    mesh = part.mesh
+    own = part.mesh.cracks[name]
     jumps = result.displacement[:, part.nodes][:, mesh.elements[own]]
     return -np.einsum("secd,ed->sec", jumps, mesh.normals[own]), mesh.measures[own]
 

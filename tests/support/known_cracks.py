@@ -7,6 +7,7 @@ from tdbem_mpi import solve
 MATERIAL = {"density": 1.0, "cp": 3**0.5, "cs": 1.0}
 LOAD = 1e-4
 # K over its static value after a sudden load, from Galerkin solutions in the Laplace domain.
+# scripts/reference_values.py recomputes them, and the 2.66 of Chen's plate.
 TIMES = 1, 1.5, 2, 3, 4, 6
 LINE = [[0.7897, 0.977, 1.149, 1.225, 1.128, 0.975], [1.0393, 1.116, 1.122, 1.079, 1.010, 1.002]]
 LINE_PEAKS = 1.3072, 1.1762

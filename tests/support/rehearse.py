@@ -8,7 +8,6 @@ from tdbem_mpi.solver.simulation import warm_up_cases
 
 if __name__ == "__main__":
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)  # these cases are coarse on purpose
-    sys.argv[1] = {"plane": "2d", "space": "3d"}.get(sys.argv[1], sys.argv[1])  # ALIAS
     for name, case in warm_up_cases().items():
         if name.startswith(sys.argv[1]):
             tdbem_mpi.solve(case)

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from tdbem_mpi import solve
+from tdbem_mpi.io.result import stored_run
 
 STEEL = {"density": 7850, "young": 210e9, "poisson": 0.3}
 RADIUS = 0.005
@@ -98,11 +99,11 @@ def deepest_overlap(result):
     """Of any node in any other body, in lengths of the longer of the two bodies' elements."""
     z = (result.points + result.displacement) @ [1, 1j]
     deepest = 0.0
-    for body, other in itertools.permutations(result._parts, 2):
+    for body, other in itertools.permutations(stored_run(result).bodies, 2):
         start = z[:, other.nodes]
         along = np.roll(start, -1, axis=1) - start
         inside = ((z[:, body.nodes, None] - start[:, None]) * (abs(along) / along)[:, None]).imag
-        size = max(part.body.mesh.lengths.max() for part in (body, other))
+        size = max(part.mesh.lengths.max() for part in (body, other))
         deepest = max(deepest, inside.min(axis=2).max() / size)
     return deepest
 
@@ -116,7 +117,9 @@ def impacts(result):
 
 def rigid_balance(result):
     """The change of momentum over its scale, and the greatest rigid energy over the first."""
-    masses = np.array([_mass_and_inertia(result.points[p.nodes] @ [1, 1j]) for p in result._parts])
+    masses = np.array(
+        [_mass_and_inertia(result.points[p.nodes] @ [1, 1j]) for p in stored_run(result).bodies]
+    )
     velocity = result["bodies/velocity"]
     spin = result["bodies/spin"]
     momentum = np.einsum("b,sbd->sd", masses[:, 0], velocity)
@@ -131,7 +134,7 @@ def rigid_motion_error(result):
     step = result.time[1]
     travel = step * (velocity[1:] + velocity[:-1]).sum(axis=0) / 2
     errors = []
-    for part, shift in zip(result._parts, travel, strict=True):
+    for part, shift in zip(stored_run(result).bodies, travel, strict=True):
         z = result.points[part.nodes] @ [1, 1j]
         twice = (z.conj() * np.roll(z, -1)).imag
         centre = (twice * (z + np.roll(z, -1))).sum() / (3 * twice.sum())

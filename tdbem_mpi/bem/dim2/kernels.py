@@ -189,7 +189,3 @@ def lag_kernels(radii: Floats, lags: Ints, cs: float) -> Floats:
                 for j in range(lags.size):
                     out[cell, k, first + lane, j] = found[j, k, lane]
     return out
-
-
-integrated = time_integrals  # ALIAS
-curvature = second_derivatives  # ALIAS

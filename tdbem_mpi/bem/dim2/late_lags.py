@@ -15,8 +15,7 @@ import scipy.linalg
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dim2.kernels import A1, A2, A3, B1, B2, B3, EP2, EP3, ES2, ES3, lag_kernels
-from tdbem_mpi.bem.history.tiling import MARGIN
-from tdbem_mpi.bem.tail import Tail
+from tdbem_mpi.bem.tail import TAIL_MARGIN, Tail
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import MAX_STEPS
 
@@ -59,8 +58,8 @@ def fit_tail(start: int, cs: float, tolerance: float) -> Tail:
     count = round(7 * math.log(MAX_STEPS))
     spread = np.geomspace(4, MAX_STEPS + 4, count).round().astype(np.int64)
     lags = start - 4 + np.unique(np.r_[4:12, spread])  # the first eight, then ever farther apart
-    farthest = cs * (start - MARGIN)
-    crowded = cs * (start - np.geomspace(MARGIN, start, 12)[:-1])  # toward the last front
+    farthest = cs * (start - TAIL_MARGIN)
+    crowded = cs * (start - np.geomspace(TAIL_MARGIN, start, 12)[:-1])  # toward the last front
     radii = np.r_[crowded, farthest * np.array([0.1, 0.02])]
     weight = np.minimum(lags / start, min(_MAX_WEIGHT, 1e11 * tolerance))
     samples = _late_kernels(radii[:, None], lags, cs)[1][:, :, 0] * weight

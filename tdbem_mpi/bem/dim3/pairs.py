@@ -100,7 +100,7 @@ class Band3D(NamedTuple):
     work_rows: Floats  # for `add_hypersingular`
 
     def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
-        """Add the tiles that `jobs` name to `out`, which must have 8 spare numbers after the last."""
+        """Add the tiles that `jobs` name to `out`, which needs 8 spare numbers at its end."""
         _fill(self, make_batch(rows, columns, jobs, out, centres_of(self.elements)))
         for row, column, _, stride, offset in jobs.tolist():
             if rows is columns and row == column:

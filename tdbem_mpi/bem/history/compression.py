@@ -25,7 +25,15 @@ from tdbem_mpi.arrays import Floats, off_round
 from tdbem_mpi.bem.history.tiling import steps_per_product
 from tdbem_mpi.bem.tail import Tail
 from tdbem_mpi.runtime.compiled import inner, kernel
-from tdbem_mpi.runtime.simd import Shape, Stack, add_products, link, set_products, stack, transposed
+from tdbem_mpi.runtime.simd import (
+    ProductShape,
+    add_products,
+    link_products,
+    set_products,
+    transposed,
+    view_of,
+    with_row_stride,
+)
 
 # With a tighter `method.compression`, single precision and factors in space would be too coarse.
 _MIN_SPATIAL_COMPRESSION = 1e-8
@@ -108,7 +116,7 @@ class PackedBlocks:
     """
 
     def __init__(self, compression: float, dofs: int) -> None:
-        link()
+        link_products()
         self._tolerance = spatial_tolerance(compression, dofs)
         self._parts = [np.zeros(0, PART)]
         self._values: list[Floats] = []  # the parts point into these
@@ -222,9 +230,9 @@ def _gram(matrices: Floats, sampled: bool, work: Floats) -> Floats:
             for j in range(columns):
                 samples[sample, j, i] = weight * matrices[i, j, k]
     gram = np.empty((rows, rows))
-    flat = stack(samples, 0, rows, 0)
-    shape = Shape(rows, count * columns, rows, 1)
-    set_products(transposed(flat), flat, stack(gram, 0, rows, 0), shape)
+    flat = view_of(samples, 0, rows, 0)
+    shape = ProductShape(rows, count * columns, rows, 1)
+    set_products(transposed(flat), flat, view_of(gram, 0, rows, 0), shape)
     return gram
 
 
@@ -248,13 +256,13 @@ def _dominant_basis(gram: Floats, allowed: float, max_rank: int) -> Floats:
     size = len(gram)
     trace = np.trace(gram)
     basis = np.empty((max_rank + 1, size))  # the row after a new vector holds its image
-    matrix = stack(gram, 0, size, 0)
-    one_row = Shape(1, size, size, 1)
+    matrix = view_of(gram, 0, size, 0)
+    one_row = ProductShape(1, size, size, 1)
     allowed = max(allowed, 3e-15 * trace)  # anything smaller is rounding
     rank = 0
     while rank < max_rank and trace > allowed:
-        vector = stack(basis, rank * size, size, 0)
-        image = stack(basis, (rank + 1) * size, size, 0)
+        vector = view_of(basis, rank * size, size, 0)
+        image = view_of(basis, (rank + 1) * size, size, 0)
         for i in range(size):  # a fixed pseudo-random start
             hashed = (17 * rank + 1597 * (i + 1) * (i + 2 + rank)) & 2047
             basis[rank, i] = hashed / 2048 - _START_SHIFT
@@ -275,8 +283,8 @@ def _dominant_basis(gram: Floats, allowed: float, max_rank: int) -> Floats:
         half = _dot(basis, rank, rank + 1) / 2
         for i in range(size):
             basis[rank + 1, i] = half * basis[rank, i] - basis[rank + 1, i]
-        w_then_q = Stack(image.address, -size, 1, 0, 8)  # the two rows of `basis`, read upward
-        add_products(transposed(vector), w_then_q, matrix, Shape(size, 2, size, 1))
+        w_then_q = with_row_stride(image, -size)  # the two rows of `basis`, read upward
+        add_products(transposed(vector), w_then_q, matrix, ProductShape(size, 2, size, 1))
         rank += 1
         trace = 0.0
         for i in range(size):
@@ -290,14 +298,16 @@ def _core_matrices(matrices: Floats, u: Floats, v: Floats, work: Floats) -> Floa
     rows, columns, depth = matrices.shape
     stride = matrices.strides[1] // 8
     for i in range(rows):
-        source = stack(matrices, i * columns * stride, stride, 0)
-        out = stack(work, i * len(v) * depth, depth, 0)
-        set_products(stack(v, 0, columns, 0), source, out, Shape(len(v), columns, depth, 1))
+        source = view_of(matrices, i * columns * stride, stride, 0)
+        out = view_of(work, i * len(v) * depth, depth, 0)
+        set_products(
+            view_of(v, 0, columns, 0), source, out, ProductShape(len(v), columns, depth, 1)
+        )
     core = np.empty((len(u), len(v), depth))
     width = len(v) * depth
-    source = stack(work, 0, width, 0)
-    out = stack(core, 0, width, 0)
-    set_products(stack(u, 0, rows, 0), source, out, Shape(len(u), rows, width, 1))
+    source = view_of(work, 0, width, 0)
+    out = view_of(core, 0, width, 0)
+    set_products(view_of(u, 0, rows, 0), source, out, ProductShape(len(u), rows, width, 1))
     return core
 
 

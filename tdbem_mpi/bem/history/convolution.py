@@ -4,7 +4,7 @@ A lag of at least b reads only steps that are b or more old. So every b steps, o
 product adds its contribution to the sums of the next b steps, which wait in an array of pending
 sums. The matrices of a tail act in the same way on its moments (bem/tail.py).
 
-The kernels address matrices through `Stack`s of runtime/simd.py, which keep nothing alive. A
+The kernels address matrices through `MatrixView`s of runtime/simd.py, which keep nothing alive. A
 part's address points into the arrays of the `PackedBlocks`, and all others into the kernel's
 arguments. The `Convolution` holds both.
 """
@@ -19,17 +19,18 @@ from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, steps_per_produc
 from tdbem_mpi.bem.tail import advance_moments, make_recurrence
 from tdbem_mpi.runtime.compiled import inner, kernel, runtime_int
 from tdbem_mpi.runtime.simd import (
-    Shape,
-    Stack,
-    Upcoming,
-    add_and_fetch,
+    MatrixView,
+    Prefetch,
+    ProductShape,
     add_products,
+    add_products_and_prefetch,
     aligned_zeros,
-    odd_lines,
+    padded_row_length,
     set_products,
     shifted,
-    stack,
     transposed,
+    view_at,
+    view_of,
 )
 
 # The window of recent steps moves on by this many at a time: more take memory, fewer take copies.
@@ -62,16 +63,16 @@ class Convolution:
             self._tails.append((recurrence, tail_parts[tail_parts["lag"] == start]))
         ends = lag_parts["lag"] + np.maximum(lag_parts["depth"], lag_parts["span"])
         self._longest_lag = max([int(ends.max(initial=1)), *blocks.tails])
-        self._recent = aligned_zeros((size, odd_lines(self._longest_lag + WINDOW_SHIFT)))
+        self._recent = aligned_zeros((size, padded_row_length(self._longest_lag + WINDOW_SHIFT)))
         self._pending = aligned_zeros((size, _PENDING_COLUMNS))
         tail_depth = max((tail.depth for tail in blocks.tails.values()), default=0)
         moment_columns = MAX_STEPS_PER_PRODUCT * tail_depth
-        self._moments = aligned_zeros((size, odd_lines(moment_columns)))
+        self._moments = aligned_zeros((size, padded_row_length(moment_columns)))
         columns_read = max(moment_columns, int(lag_parts["depth"].max(initial=0)))
         rank = np.maximum(parts["row_rank"], parts["column_rank"]).max(initial=0)
         self._scratch = aligned_zeros(((columns_read + 3 * MAX_STEPS_PER_PRODUCT) * rank,))
         linear_rows = size if lag_parts["span"].any() else 0
-        linear_sums = aligned_zeros((linear_rows, odd_lines(2 * MAX_STEPS_PER_PRODUCT)))
+        linear_sums = aligned_zeros((linear_rows, padded_row_length(2 * MAX_STEPS_PER_PRODUCT)))
         self._window = Window(self._recent, linear_sums, self._scratch)
 
     def reset(self) -> None:
@@ -141,22 +142,22 @@ class Convolution:
 
 
 @inner
-def _factors(part: Any) -> tuple[Stack, Stack, Stack]:
+def _factors(part: Any) -> tuple[MatrixView, MatrixView, MatrixView]:
     """Return U, the B_k and V of a factored part. All three point into its stored numbers."""
-    core = Stack(part.address, part.column_rank * part.depth, part.depth, 1, part.bytes)
+    core = view_at(part.address, part.column_rank * part.depth, part.depth, 1, part.bytes)
     address = part.address + part.bytes * part.row_rank * core.row
-    u = Stack(address, 1, part.height, 0, part.bytes)
+    u = view_at(address, 1, part.height, 0, part.bytes)
     address += part.bytes * part.row_rank * part.height
-    return u, core, Stack(address, 1, part.width, 0, part.bytes)
+    return u, core, view_at(address, 1, part.width, 0, part.bytes)
 
 
 @inner
 def _apply_factored(
-    factors: tuple[Stack, Stack, Stack],
+    factors: tuple[MatrixView, MatrixView, MatrixView],
     ranks: tuple[int, int],
-    source: Stack,
-    sums: Stack,
-    shape: Shape,
+    source: MatrixView,
+    sums: MatrixView,
+    shape: ProductShape,
     scratch: int,
 ) -> int:
     """Add U (the sum over k of B_k V^T source[k]) to `sums`, and return the multiplications.
@@ -168,24 +169,24 @@ def _apply_factored(
     count = shape.columns
     back = (shape.depth - 1) * max(-source.next, 0)  # columns that are read before source[0]
     width = ((shape.depth - 1) * abs(source.next) + count + 7) // 8 * 8
-    projected = Stack(scratch, width, 1, source.next, 8)
-    reduced = Stack(scratch + 8 * ranks[1] * width, count, 1, 0, 8)
-    projection = Shape(ranks[1], shape.inner, width, 1)
+    projected = view_at(scratch, width, 1, source.next, 8)
+    reduced = view_at(scratch + 8 * ranks[1] * width, count, 1, 0, 8)
+    projection = ProductShape(ranks[1], shape.inner, width, 1)
     set_products(transposed(v), shifted(source, -back), projected, projection)
-    product = Shape(ranks[0], ranks[1], count, shape.depth)
+    product = ProductShape(ranks[0], ranks[1], count, shape.depth)
     set_products(core, shifted(projected, back), reduced, product)
-    add_products(u, reduced, sums, Shape(shape.rows, ranks[0], count, 1))
+    add_products(u, reduced, sums, ProductShape(shape.rows, ranks[0], count, 1))
     return ranks[1] * shape.inner * width + ranks[0] * count * (ranks[1] * shape.depth + shape.rows)
 
 
 @inner
-def _memory_of(part: Any) -> Upcoming:
+def _memory_of(part: Any) -> Prefetch:
     """Return the address and the size of a part's stored numbers, for prefetching."""
     rows = part.row_rank
     columns = part.column_rank
     factored = rows * (columns * part.depth + part.height) + columns * part.width
     numbers = factored or part.height * part.width * part.depth
-    return Upcoming(part.address, part.bytes * numbers)
+    return Prefetch(part.address, part.bytes * numbers)
 
 
 @inner
@@ -193,29 +194,29 @@ def _apply_part(
     part: Any,
     depth: int,
     count: int,
-    source: Stack,
-    sums: Stack,
+    source: MatrixView,
+    sums: MatrixView,
     scratch: Floats,
-    upcoming: Upcoming,
+    upcoming: Prefetch,
 ) -> int:
     """Add the sum over k < `depth` of A_k source[k] to `count` columns of `sums`.
 
     Off the diagonal, the transposed tile is applied too. `source` and `sums` have a row for each
     dof of this rank. `upcoming` is prefetched meanwhile. Return the number of multiplications.
     """
-    direct = Shape(part.height, part.width, count, depth)
-    mirrored = Shape(part.width, part.height, count, depth)
+    direct = ProductShape(part.height, part.width, count, depth)
+    mirrored = ProductShape(part.width, part.height, count, depth)
     to_rows = shifted(source, part.left * source.row), shifted(sums, part.top * sums.row)
     to_columns = shifted(source, part.top * source.row), shifted(sums, part.left * sums.row)
     off_diagonal = part.top != part.left
     if part.row_rank == 0:
-        matrices = Stack(part.address, part.width * part.depth, part.depth, 1, part.bytes)
+        matrices = view_at(part.address, part.width * part.depth, part.depth, 1, part.bytes)
         products = 2 if off_diagonal else 1
         size = upcoming.size // products
-        add_and_fetch(matrices, *to_rows, direct, Upcoming(upcoming.address, size))
+        add_products_and_prefetch(matrices, *to_rows, direct, Prefetch(upcoming.address, size))
         if off_diagonal:
-            rest = Upcoming(upcoming.address + size, size)
-            add_and_fetch(transposed(matrices), *to_columns, mirrored, rest)
+            rest = Prefetch(upcoming.address + size, size)
+            add_products_and_prefetch(transposed(matrices), *to_columns, mirrored, rest)
         return products * part.height * part.width * count * depth
     u, core, v = _factors(part)
     ranks = (part.row_rank, part.column_rank)
@@ -250,21 +251,27 @@ def _fill_linear_sums(part: Any, top: int, rows: int, count: int, now: int, wind
 
 @inner
 def _apply_lags(
-    part: Any, reached: int, count: int, now: int, window: Window, sums: Stack, upcoming: Upcoming
+    part: Any,
+    reached: int,
+    count: int,
+    now: int,
+    window: Window,
+    sums: MatrixView,
+    upcoming: Prefetch,
 ) -> int:
     """Add a part's lags to the sums of `count` steps, the first of which has the column `now`.
 
     Lags from `reached` on are skipped: they would read steps before the start of the run. Return
     the number of multiplications.
     """
-    source = stack(window.recent, now - part.lag, window.recent.shape[1], -1)
+    source = view_of(window.recent, now - part.lag, window.recent.shape[1], -1)
     depth = min(part.depth, reached - part.lag)
     if depth <= 0:
         return 0
     if part.span:
         _fill_linear_sums(part, part.top, part.height, count, now, window)
         _fill_linear_sums(part, part.left, part.width, count, now, window)
-        source = stack(window.linear_sums, 0, window.linear_sums.shape[1], MAX_STEPS_PER_PRODUCT)
+        source = view_of(window.linear_sums, 0, window.linear_sums.shape[1], MAX_STEPS_PER_PRODUCT)
     return _apply_part(part, depth, count, source, sums, window.scratch, upcoming)
 
 
@@ -289,7 +296,7 @@ def _advance(
         recent[i, now - 1] = last[i]
     target = n % MAX_STEPS_PER_PRODUCT
     done = 0
-    sums = stack(pending, target, _PENDING_COLUMNS, 0)
+    sums = view_of(pending, target, _PENDING_COLUMNS, 0)
     for index in range(len(parts)):
         part = parts[index]
         upcoming = _memory_of(parts[min(index + 1, len(parts) - 1)])
@@ -317,11 +324,11 @@ def _apply_parts(
     constant history, which every lag reads. Return the number of multiplications.
     """
     done = 0
-    out = stack(sums, target, sums.shape[1], 0)
+    out = view_of(sums, target, sums.shape[1], 0)
     for part in parts:
         columns_per_term = part.steps if tail else 0
-        read = stack(source, part.term * columns_per_term, source.shape[1], columns_per_term)
-        no_prefetch = Upcoming(part.address, runtime_int(0))
+        read = view_of(source, part.term * columns_per_term, source.shape[1], columns_per_term)
+        no_prefetch = Prefetch(part.address, runtime_int(0))
         done += _apply_part(part, part.depth, count, read, out, scratch, no_prefetch)
     return done
 
@@ -343,18 +350,20 @@ def _add_lag_moments(parts: Any, x: Floats, weights: Floats, work: Floats, sums:
             weights[0, 1] = part.lag * part.span + ages
             weights[1, 0] = ages
             weights[1, 1] = ages * (part.lag + (2 * part.span - 1) / 3)
-        entries = Stack(part.address, part.depth, 1, 0, part.bytes)
-        shape = Shape(part.height * part.width, part.depth, 2, 1)
-        set_products(entries, stack(weights, 0, 2, 0), stack(work, 0, 2, 0), shape)
+        entries = view_at(part.address, part.depth, 1, 0, part.bytes)
+        shape = ProductShape(part.height * part.width, part.depth, 2, 1)
+        set_products(entries, view_of(weights, 0, 2, 0), view_of(work, 0, 2, 0), shape)
         for moment in range(2):
-            summed = Stack(stack(work, moment, 0, 0).address, 2 * part.width, 2, 0, 8)
+            summed = view_at(view_of(work, moment, 0, 0).address, 2 * part.width, 2, 0, 8)
             top = part.top * count
             left = part.left * count
             out = moment * size * count
-            direct = Shape(part.height, part.width, count, 1)
-            add_products(summed, stack(x, left, count, 0), stack(sums, out + top, count, 0), direct)
+            direct = ProductShape(part.height, part.width, count, 1)
+            add_products(
+                summed, view_of(x, left, count, 0), view_of(sums, out + top, count, 0), direct
+            )
             if top != left:
-                mirrored = Shape(part.width, part.height, count, 1)
-                source = stack(x, top, count, 0)
-                target = stack(sums, out + left, count, 0)
+                mirrored = ProductShape(part.width, part.height, count, 1)
+                source = view_of(x, top, count, 0)
+                target = view_of(sums, out + left, count, 0)
                 add_products(transposed(summed), source, target, mirrored)

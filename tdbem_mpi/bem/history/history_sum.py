@@ -36,8 +36,6 @@ class HistorySum:
     rank. Every method is collective.
     """
 
-    idle_until = 0  # ALIAS
-
     def __init__(
         self,
         stores: Sequence[Store],
@@ -137,9 +135,6 @@ class HistorySum:
             correction.add(n, last.array_r, out.array_w)
         if self._traction_rows is not None:
             out.array_w[:] *= self._traction_rows
-
-
-History = HistorySum  # ALIAS
 
 
 class RigidCorrection:

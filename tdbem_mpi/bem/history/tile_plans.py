@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.dim2.kernels import fit_tail
+from tdbem_mpi.bem.dim2.late_lags import fit_tail
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history.compression import tail_tolerance
 from tdbem_mpi.bem.history.tiling import (

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.dim2.kernels import expected_terms
+from tdbem_mpi.bem.dim2.late_lags import expected_terms
 from tdbem_mpi.bem.element_pairs import JOB, Band, ElementPairs, element_pairs, padded
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history import Memory, Store, StorePlan

@@ -19,7 +19,6 @@ from scipy.spatial.distance import cdist
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.tail import TAIL_MARGIN as MARGIN  # noqa: F401  # ALIAS
 from tdbem_mpi.bem.tail import tail_start
 
 # The numbers of steps that one matrix product may serve. A lag of at least b reads only steps that

@@ -126,9 +126,6 @@ class Rectangle:
         found[:, self.axes] = points
         return found
 
-    def in_space(self, points: Floats) -> Floats:  # ALIAS
-        return self.to_3d(points)
-
     def depth(self, points: Floats) -> Floats:
         """Return the distance of in-plane `points` from the rim, which is negative outside."""
         low, high = self.corners

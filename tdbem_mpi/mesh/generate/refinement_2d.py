@@ -16,7 +16,7 @@ from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.mesh import outline as curves
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.subdivision import check_count, check_smallest, whole_count
-from tdbem_mpi.mesh.outline import Chain, Outline, join
+from tdbem_mpi.mesh.outline import Chain, Outline, join_chains
 from tdbem_mpi.mesh.proximity import project_on_segments
 
 # These values were chosen by trial.
@@ -244,7 +244,7 @@ def refined(outline: Outline, corners: Bools, zones: Sequence[Zone], key: str) -
         at_ends = loop.headings(positions[1:], -nudge)
         directions.append([at_starts, at_ends])
         parents.append(parent)
-    fine = join(chains, mesh.bounded)
+    fine = join_chains(chains, mesh.bounded)
     parent = np.concatenate(parents)
     check_count(len(parent), key)
     check_smallest(fine, key)

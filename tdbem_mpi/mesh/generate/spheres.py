@@ -28,7 +28,7 @@ from tdbem_mpi.mesh.generate.sizing import (
 )
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
-from tdbem_mpi.mesh.outline import WHOLE
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY
 from tdbem_mpi.mesh.proximity import closest_barycentric, from_barycentric
 
 EDGE = 1.2  # the mean edge of an icosahedral mesh with n divisions, in units of radius / n
@@ -146,7 +146,7 @@ class TrueSphere:
         """
         elements = np.ascontiguousarray(elements[:, ::-1]) if self.exterior else elements
         points = self.centre + self.radius * directions
-        sides = {WHOLE: np.arange(len(elements))}
+        sides = {WHOLE_BOUNDARY: np.arange(len(elements))}
         normals = directions[elements] * (-1 if self.exterior else 1)
         mesh = Mesh(points, elements, sides, not self.exterior)
         return Surface(mesh, self.sag(mesh), normals)
@@ -206,6 +206,3 @@ class TrueSphere:
                 low = middle
         points = self.centre + self.radius * arms * radii(high)[:, None]
         return replace(mesh, points=points, uncorrected_points=mesh.points)
-
-    def swollen(self, mesh: Mesh, room: Floats) -> Mesh | None:  # ALIAS
-        return self.with_true_volume(mesh, room)

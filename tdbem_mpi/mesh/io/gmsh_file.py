@@ -335,6 +335,3 @@ def read_gmsh(content: bytes, name: str, key: str) -> RawMesh:
         ) from None
     except (ValueError, IndexError):
         raise BadKeyError(key, f"'{name}' is damaged or unreadable. {_SAVE_AGAIN}") from None
-
-
-GmshFile = RawMesh  # ALIAS

@@ -16,8 +16,7 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.io.result import Result, StoredBody
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import nearest
-from tdbem_mpi.mesh.simplices import ClosestPoints, from_barycentric
+from tdbem_mpi.mesh.proximity import ClosestPoints, closest_points, from_barycentric
 from tdbem_mpi.post.stress import as_components, as_tensors
 from tdbem_mpi.post.tractions import BoundaryTraction
 
@@ -74,7 +73,7 @@ def move_off_cracks(mesh: Mesh, points: Floats, side: float = 1) -> Floats:
     """
     if not mesh.cracks:
         return points
-    feet = nearest(mesh, points)
+    feet = closest_points(mesh, points)
     tolerance = boundary_tolerance(mesh)
     on_crack = mesh.crack_elements[feet.element] & (feet.depth <= tolerance)
     elements = feet.element[on_crack]
@@ -111,7 +110,7 @@ def _find_anchors(
             if (depths > 0.99 * fraction * thickness).all():
                 return anchors, depths
             trial = _push_inward(mesh, trial, trial_feet, fraction * thickness)
-            trial_feet = nearest(mesh, trial)
+            trial_feet = closest_points(mesh, trial)
             distance = np.linalg.norm(trial - points, axis=1)
             better = trial_feet.depth > np.maximum(depths, 0.3 * distance)
             anchors[better] = trial[better]
@@ -121,7 +120,7 @@ def _find_anchors(
 
 def locate_in_layer(mesh: Mesh, points: Floats) -> BoundaryLayer:
     """Return each point's foot, anchor and weight. A point outside counts as on the boundary."""
-    feet = nearest(mesh, points)
+    feet = closest_points(mesh, points)
     inside = feet.depth > boundary_tolerance(mesh)
     thickness = _THICKNESS * mesh.sizes[feet.element]
     shallow = inside & (feet.depth < thickness)
@@ -145,7 +144,7 @@ def twice_as_deep(mesh: Mesh, feet: ClosestPoints, anchors: Floats) -> Floats:
     if not len(anchors):
         return anchors
     offset = anchors - foot_positions(mesh, feet)
-    fits = nearest(mesh, anchors + offset).depth > np.linalg.norm(offset, axis=1)
+    fits = closest_points(mesh, anchors + offset).depth > np.linalg.norm(offset, axis=1)
     return np.where(fits[:, None], anchors + offset, anchors)
 
 

@@ -22,7 +22,7 @@ from mpi4py import MPI
 from scipy.interpolate import RBFInterpolator
 
 from tdbem_mpi.arrays import Floats, Ints, owned_range
-from tdbem_mpi.bem.gravity import GravityField
+from tdbem_mpi.bem.loads import GravityField
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.io.result import Result, StoredBody, row_blocks, stored_run
 from tdbem_mpi.mesh.mesh import Mesh

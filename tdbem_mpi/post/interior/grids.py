@@ -18,8 +18,8 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.io.result import Result, StoredBody
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.polygons import norm, project, tolerance
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.polygons import norm
+from tdbem_mpi.mesh.proximity import closest_points, coincidence_tolerance, project_on_segments
 from tdbem_mpi.mesh.rigid_body import mass_properties
 from tdbem_mpi.post.interior.boundary_layer import at_crack_tips
 from tdbem_mpi.post.tractions import absorbing_elements
@@ -74,16 +74,16 @@ def _split_along_cracks(grid: Grid, mesh: Mesh) -> Grid:
     """Return the grid with each point on a crack split in two, just off either face."""
     if not mesh.cracks or not len(grid.cells):
         return grid
-    feet = nearest(mesh, grid.points)
+    feet = closest_points(mesh, grid.points)
     on_crack = mesh.crack_elements[feet.element] & ~at_crack_tips(mesh, feet)
-    on_crack &= feet.depth <= tolerance(mesh.points[mesh.crack_nodes])
+    on_crack &= feet.depth <= coincidence_tolerance(mesh.points[mesh.crack_nodes])
     corners = grid.points[grid.cells]
     doubled = on_crack[grid.cells]
     corners[doubled] += _INTO_CELL * (grid.centroids[:, None] - corners)[doubled]
     keys = 2 * grid.cells  # plus 1 on one side of a crack
     if doubled.any():
         faces = Mesh(mesh.points, mesh.elements[mesh.crack_elements], {})
-        keys[doubled] += nearest(faces, corners[doubled]).depth > 0
+        keys[doubled] += closest_points(faces, corners[doubled]).depth > 0
     _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
     return Grid(corners.reshape(keys.size, -1)[firsts], numbers.reshape(keys.shape))
 
@@ -136,7 +136,7 @@ def _lattice_2d(mesh: Mesh, box: Floats, spacing: float) -> Floats:
         if not new.any() or sum(map(len, levels[1:])) + new.sum() > 2 * _POINTS_2D:
             break
         levels.append(low + pitch / 2**level * indices[new])
-    clear = [p[nearest(mesh, p).depth > 0.6 * spacing / 2**k] for k, p in enumerate(levels)]
+    clear = [p[closest_points(mesh, p).depth > 0.6 * spacing / 2**k] for k, p in enumerate(levels)]
     return np.concatenate(clear)
 
 
@@ -147,7 +147,7 @@ def _boundary_points_2d(mesh: Mesh, box: Floats, spacing: float) -> tuple[Ints, 
     """
     pieces = np.ceil(mesh.lengths / spacing - 1e-6).clip(1).astype(int)
     start, end = mesh.points[mesh.elements.T]
-    middle, offset = project(box.mean(axis=0), start, end)
+    middle, offset = project_on_segments(box.mean(axis=0), start, end)
     radius = norm(box[1] - box[0]) / 2
     reach = np.where(norm(offset) <= radius, radius / mesh.lengths, 0.0)
     first, stop = np.ceil(pieces * np.clip([middle - reach, middle + reach], 0, 1)).astype(int)
@@ -202,7 +202,7 @@ def triangle_grid(mesh: Mesh, box: Floats | None = None) -> Grid:
         element = np.append(element, element[start[missing]])
         fraction = np.append(fraction, middle[missing])
     centroids = Grid(points, triangles).centroids
-    inside = nearest(mesh, centroids).depth > 1e-6 * min(spacing, mesh.lengths.min())
+    inside = closest_points(mesh, centroids).depth > 1e-6 * min(spacing, mesh.lengths.min())
     return _split_along_cracks(Grid(points, triangles[inside]), mesh)
 
 
@@ -249,7 +249,7 @@ def _clear_of_boundary(mesh: Mesh, points: Floats, widths: Floats, cut: Cut | No
     Points for tetrahedra keep further from a crack, or cells would reach through it. Points on a
     cut may touch a crack that is parallel to the cut.
     """
-    element, _, depth = nearest(mesh, points)
+    element, _, depth = closest_points(mesh, points)
     by_crack = mesh.crack_elements[element]
     clear = depth > 0.3 * widths
     if cut is None:
@@ -301,7 +301,7 @@ def _delaunay_grid(mesh: Mesh, points: Floats, cut: Cut | None = None) -> Grid:
     sizes = np.ptp(points[cells], axis=1).max(axis=1)
     grid = Grid(cut.to_3d(points) if cut else points, cells)
     valid = abs(measures) > 1e-9 * sizes ** points.shape[1]
-    valid &= nearest(mesh, grid.centroids).depth > 0
+    valid &= closest_points(mesh, grid.centroids).depth > 0
     used, numbers = np.unique(cells[valid], return_inverse=True)
     return _split_along_cracks(Grid(grid.points[used], numbers.reshape(-1, cells.shape[1])), mesh)
 

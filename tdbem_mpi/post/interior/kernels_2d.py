@@ -23,7 +23,7 @@ from numba import njit
 from numpy.polynomial.legendre import leggauss
 
 from tdbem_mpi.arrays import Complexes, Floats, Ints
-from tdbem_mpi.bem.dim2.kernels import curvature, integrated
+from tdbem_mpi.bem.dim2.kernels import second_derivatives, time_integrals
 from tdbem_mpi.runtime.compiled import kernel
 
 POWERS = 4  # the polynomials in r are cubic
@@ -109,12 +109,12 @@ def _add_radial_functions(
     or negative. A function is right only at the orders where a channel uses it.
     """
     if late:
-        p = curvature(r, cp * time)
-        s = curvature(r, time)
+        p = second_derivatives(r, cp * time)
+        s = second_derivatives(r, time)
         k = order + 1
     else:
-        p = integrated(r, cp * time, time > r)
-        s = integrated(r, time, time > r)
+        p = time_integrals(r, cp * time, time > r)
+        s = time_integrals(r, time, time > r)
         k = order - 1
     p_scale = 1 / cp ** (order + 1)
     fp = p[k] * p_scale

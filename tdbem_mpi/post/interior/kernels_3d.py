@@ -22,7 +22,7 @@ import numpy as np
 from numba import njit
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.bem.dim3.moments import make_rules
+from tdbem_mpi.bem.dim3.rules import make_rules
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 PAD = 4  # the index of lag 0 in arrays over the lags

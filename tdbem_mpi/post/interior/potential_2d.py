@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
-from tdbem_mpi.bem.dim2.kernels import datum_distance
+from tdbem_mpi.bem.dim2.late_lags import datum_distance
 from tdbem_mpi.model.case import Body
 from tdbem_mpi.post.interior.kernels_2d import (
     CHANNELS,

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.io.result import Result, StoredBody, stored_run, with_dataset
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.interior.boundary_layer import (
     boundary_tolerance,
     foot_positions,
@@ -101,7 +101,7 @@ def _containing_bodies(bodies: Sequence[StoredBody], points: Floats) -> Ints:
     if not len(points):
         return strictly_inside
     for body in reversed(bodies):
-        feet = nearest(body.mesh, points)
+        feet = closest_points(body.mesh, points)
         strictly_inside[feet.depth > boundary_tolerance(body.mesh)] = body.index
         inside_or_on[feet.depth >= -outside_tolerance(body.mesh)[feet.element]] = body.index
     outside = np.flatnonzero(inside_or_on < 0)
@@ -136,7 +136,7 @@ def _body_probe_fields(
     probes = np.flatnonzero(result["probes/body"] == body.index)
     given = result["probes/at"][probes]
     # A probe on a curved boundary lies beside the flat elements, so it moves onto the closest.
-    on_mesh = foot_positions(mesh, nearest(mesh, given))
+    on_mesh = foot_positions(mesh, closest_points(mesh, given))
     points = np.where(result["probes/inside"][probes, None], given, on_mesh)
     other_face = move_off_cracks(mesh, points, side=-1)
     on_crack = (other_face != points).any(axis=1)

@@ -12,7 +12,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.io.result import OPEN, Result, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.interior.boundary_layer import foot_positions
 from tdbem_mpi.post.interior.fields import GridFields
 from tdbem_mpi.post.interior.grids import Grid, triangle_grid, window_2d
@@ -93,7 +93,7 @@ class Scene2D(Scene):
         for body in self.bodies:
             if close_up and body.mesh.rim.size:  # show some of the body under the close-up
                 boundary = body.mesh.boundary
-                feet = nearest(boundary, np.array(corners[:2]))
+                feet = closest_points(boundary, np.array(corners[:2]))
                 inward = -boundary.normals[feet.element]
                 along = boundary.tangents[feet.element]
                 drawn = self.displaced(body.index, foot_positions(boundary, feet), 0)
@@ -113,7 +113,7 @@ class Scene2D(Scene):
         for step in self.steps:
             for body in self.bodies:
                 mesh = replace(body.mesh, points=self.nodes(body.index, step))
-                if nearest(mesh, samples).depth.max() > -reach:
+                if closest_points(mesh, samples).depth.max() > -reach:
                     return True
         return False
 

@@ -17,7 +17,7 @@ from tdbem_mpi.io.result import OPEN, Result, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.polygons import norm
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.interior.grids import Cut
 from tdbem_mpi.post.plots.rendering import Surface, quad_triangles, screen_axes, solid_colour
 
@@ -147,7 +147,7 @@ class DrawnSphere:
 
     def penetration(self, mesh: Mesh) -> float:
         """Return how deep a drawn body reaches into the sphere; negative if they are apart."""
-        return float(self.radius + nearest(mesh, self.center[None]).depth[0])
+        return float(self.radius + closest_points(mesh, self.center[None]).depth[0])
 
     def outlines(self, view: Floats) -> list[Floats]:
         """Return one polygon, with half of its vertices on the arc that a close `view` shows."""

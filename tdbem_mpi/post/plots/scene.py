@@ -18,7 +18,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.io.result import OPEN, Result, StoredBody, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.interior.fields import GridFields, midsurface_displacement
 from tdbem_mpi.post.peaks import highest, peak_of
 from tdbem_mpi.post.plots.legends import stress_scale
@@ -105,7 +105,7 @@ def _penetration(mesh: Mesh, points: Floats) -> float:
     if mesh.bounded:
         low, high = bounding_box(mesh.points)
         points = points[((points > low) & (points < high)).all(axis=1)]
-    return float(nearest(mesh, points).depth.max(initial=0)) if len(points) else 0.0
+    return float(closest_points(mesh, points).depth.max(initial=0)) if len(points) else 0.0
 
 
 def _cracked_displacement(

@@ -8,7 +8,7 @@ from solid_files import text_stl
 
 from tdbem_mpi import load_case
 from tdbem_mpi.casefile.load import refine
-from tdbem_mpi.mesh.proximity import nearest
+from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.mesh.rigid_body import mass_properties
 from tdbem_mpi.mesh.topology import opposite_half_edges
 
@@ -65,7 +65,7 @@ def test_a_sphere_may_touch_any_obstacle(obstacle, elements):
 )
 def test_a_sphere_may_touch_any_body(other):
     ball, host = (body.mesh for body in load_case(pair(BALL | {"h": 0.3}, other)).bodies)
-    assert nearest(host, ball.points).depth.max() < 1e-14
+    assert closest_points(host, ball.points).depth.max() < 1e-14
     assert mass_properties(ball).volume == pytest.approx(VOLUME, rel=1e-14)
 
 
@@ -73,7 +73,7 @@ def test_a_cavity_has_the_body_outside():
     mesh = mesh_of(BALL | {"domain": "exterior", "elements": 720})
     points = np.random.default_rng(0).uniform(-2, 2, (2000, 3))
     depths = np.linalg.norm(points - [0, 0, 1], axis=1) - 1
-    assert nearest(mesh, points).depth == pytest.approx(depths, abs=0.009)
+    assert closest_points(mesh, points).depth == pytest.approx(depths, abs=0.009)
 
 
 def test_depths_at_a_boxs_edges_and_corners():
@@ -81,7 +81,7 @@ def test_depths_at_a_boxs_edges_and_corners():
     points = np.random.default_rng(0).integers(-4, 20, (3000, 3)) / 8
     beyond = np.maximum(-points, points - [1, 1, 2])
     depths = -np.linalg.norm(np.maximum(beyond, 0), axis=1) - np.minimum(beyond.max(axis=1), 0)
-    element, shares, depth = nearest(mesh, points)
+    element, shares, depth = closest_points(mesh, points)
     feet = np.einsum("ek,ekd->ed", shares, mesh.points[mesh.elements[element]])
     assert depth == pytest.approx(depths, abs=1e-14)
     assert np.linalg.norm(feet - points, axis=1) == pytest.approx(np.abs(depths), abs=1e-14)
@@ -165,7 +165,7 @@ def test_a_files_sphere_is_refined_on_the_sphere_and_its_box_stays_a_box(tmp_pat
         }
         mesh = mesh_of(part, 1)
         assert (opposite_half_edges(mesh.elements) >= 0).all() and least_angle(mesh) > 22
-        assert mesh.sizes[nearest(mesh, np.array([[0, 0, 1.0]])).element] < 1.31 * 0.05 / 2
+        assert mesh.sizes[closest_points(mesh, np.array([[0, 0, 1.0]])).element] < 1.31 * 0.05 / 2
         if shape is BOX:
             assert mass_properties(mesh).volume == pytest.approx(2)
         else:

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from tdbem_mpi.mesh.features import bulges, curvatures, is_corner, sharp_edges
+from tdbem_mpi.mesh.features import curvatures, is_corner, sagittas, sharp_edges
 from tdbem_mpi.mesh.generate.spheres import icosahedral
 from tdbem_mpi.mesh.mesh import Mesh
 
@@ -67,7 +67,7 @@ def test_a_cylinder_is_round_between_flat_ends(count):
     assert normals[~ends] == pytest.approx(radial(mesh)[~ends], abs=1e-4)
     assert np.abs(normals[ends, :, 2]) == pytest.approx(1)
     assert curvatures(mesh) == pytest.approx(0.5 * ~ends)
-    assert bulges(mesh) == pytest.approx((1 - np.cos(np.pi / count)) * ~ends, rel=0.04)
+    assert sagittas(mesh) == pytest.approx((1 - np.cos(np.pi / count)) * ~ends, rel=0.04)
     assert len(sharp_edges(mesh)) == 2 * count
 
 

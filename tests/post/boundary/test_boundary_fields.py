@@ -92,10 +92,11 @@ def test_kirsch_at_the_rim_and_just_inside(round_hole):
 
 
 def test_hertz_on_and_under_both_surfaces():
+    """The reference values are from `scripts/fem_baseline.py hertz 40`."""
     result = run("hertz-impact", {"time.end": 6.5e-6})
     step = result["contacts/force"][:, 0, 1].argmax()
-    pressure = 698e6
-    half_width = 2 * 66.3e3 / (np.pi * pressure)
+    pressure = 696.3e6
+    half_width = 2 * 66.0e3 / (np.pi * pressure)
     z = np.array([0, 0.02, 0.1, 0.7, 2])
     root = np.hypot(1, z)
     exact = -pressure * np.c_[(1 + 2 * z**2) / root - 2 * z, 1 / root, 0 * z]

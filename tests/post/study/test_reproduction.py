@@ -32,7 +32,7 @@ def test_it_gives_the_papers_figures_slopes_and_constant_work(tmp_path_factory):
     done = execute(command, cwd=folder)
     assert done.returncode == 0, done.stderr
 
-    named = set(re.findall(r"[\w-]+\.png", (ROOT / "docs/validation.md").read_text()))
+    named = set(re.findall(r"[\w-]+\.png", (ROOT / "docs/verification/checks.md").read_text()))
     assert named == {path.name for path in folder.glob("*.png")}
 
     slopes = {row: float(cells(folder, *row)[-1]) for row in SLOPES}

@@ -198,7 +198,7 @@ def find_lattice(space: FunctionSpace) -> Lattice | None:
     """Return the regular grid of a body's mesh, or None if it has none that is worth using."""
     mesh = space.mesh
     d = mesh.dimension
-    if space.size < _MIN_DOFS or not mesh.is_even_sheet:
+    if space.size < _MIN_DOFS or not mesh.is_uniform_sheet:
         return None
     indices = _grid_indices(space)
     design = np.column_stack([indices, np.ones(len(indices))])

@@ -4,7 +4,7 @@ A chunk is WIDTH wave vectors, which fill one vector register. A step of a chunk
 WIDTH numbers: the real part, and the imaginary part. As for tiles, a lag of at least b adds to the
 sums of b steps at once.
 
-The kernels address those rows through `Stack`s of runtime/simd.py. All of them point into the
+The kernels address those rows through `MatrixView`s of runtime/simd.py. All of them point into the
 arrays of a `Modes`, which the `LatticeStore` keeps alive.
 """
 
@@ -16,8 +16,8 @@ from tdbem_mpi.arrays import Complexes, Floats, Ints
 from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT
 from tdbem_mpi.bem.tail import Tail
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel, runtime_int
-from tdbem_mpi.runtime.lanes import WIDTH, add_to, leading, load
-from tdbem_mpi.runtime.simd import Stack, aligned_zeros, shifted, stack
+from tdbem_mpi.runtime.lanes import WIDTH, add_to, leading_ones, load
+from tdbem_mpi.runtime.simd import MatrixView, aligned_zeros, shifted, view_of
 
 # These lags are kept in double precision. All later ones serve this many steps in one product.
 EARLY_LAGS = MAX_STEPS_PER_PRODUCT
@@ -71,18 +71,20 @@ def make_modes(
 
 
 @inlined
-def _rows(array: Floats, chunk: int, index: int, row: int) -> Stack:
-    """Return a `Stack` that points to array[chunk, index, row], and the rows around it."""
-    return stack(array, ((chunk * array.shape[1] + index) * array.shape[2] + row) * WIDTH, WIDTH, 0)
+def _rows(array: Floats, chunk: int, index: int, row: int) -> MatrixView:
+    """Return a `MatrixView` that points to array[chunk, index, row], and the rows around it."""
+    return view_of(
+        array, ((chunk * array.shape[1] + index) * array.shape[2] + row) * WIDTH, WIDTH, 0
+    )
 
 
 @inner
-def _add_four_steps(symbols: Stack, count: int, source: Stack, sums: Stack) -> None:
+def _add_four_steps(symbols: MatrixView, count: int, source: MatrixView, sums: MatrixView) -> None:
     """Add the sum over l < count of symbols[l] source[r - 2 l] to sums[r], for the rows r < 8.
 
     Eight independent sums hide the latency of an addition, and each lag loads only one new step.
     """
-    a = b = c = d = e = f = g = h = leading(0)  # vectors of zeros
+    a = b = c = d = e = f = g = h = leading_ones(0)  # vectors of zeros
     x2 = load(source, 2)
     x3 = load(source, 3)
     x4 = load(source, 4)
@@ -107,7 +109,9 @@ def _add_four_steps(symbols: Stack, count: int, source: Stack, sums: Stack) -> N
 
 
 @inner
-def _add_lags(symbols: Stack, count: int, source: Stack, back: int, sums: Stack, rows: int) -> None:
+def _add_lags(
+    symbols: MatrixView, count: int, source: MatrixView, back: int, sums: MatrixView, rows: int
+) -> None:
     """Add the sum over l < count of symbols[l] source[r - back l] to sums[r], for r < rows.
 
     With eight `rows` or more, `back` must be 2.
@@ -115,7 +119,7 @@ def _add_lags(symbols: Stack, count: int, source: Stack, back: int, sums: Stack,
     for row in range(0, rows - 7, 8):
         _add_four_steps(symbols, count, shifted(source, row * WIDTH), shifted(sums, row * WIDTH))
     for row in range(rows // 8 * 8, rows, 2):
-        real = imaginary = leading(0)
+        real = imaginary = leading_ones(0)
         for lag in range(count):
             factor = load(symbols, lag)
             x = shifted(source, (row - back * lag) * WIDTH)
@@ -130,7 +134,7 @@ def _add_term(
     modes: Modes,
     chunk: int,
     term: int,
-    symbols: tuple[Stack, int],
+    symbols: tuple[MatrixView, int],
     source: tuple[Floats, int, int],
     steps: tuple[int, int],
 ) -> None:
@@ -161,7 +165,7 @@ def _add_lag_range(modes: Modes, chunk: int, first: int, stop: int, now: int, ta
         symbols = _rows(modes.early, chunk, term, first)
         if first == EARLY_LAGS:
             late = modes.late[chunk, term]
-            symbols = stack(modes.scratch, 0, WIDTH, 0)
+            symbols = view_of(modes.scratch, 0, WIDTH, 0)
             for lag in range(stop - EARLY_LAGS):
                 for lane in range(WIDTH):
                     modes.scratch[lag, lane] = late[lag, lane]

@@ -12,7 +12,7 @@ import scipy.fft
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.bem.dim2.kernels import fit_tail
+from tdbem_mpi.bem.dim2.late_lags import fit_tail
 from tdbem_mpi.bem.history import Memory, Stencil, Store, StorePlan
 from tdbem_mpi.bem.history.compression import spatial_tolerance, tail_tolerance
 from tdbem_mpi.bem.history.fft.first_block import LatticeStencil, banded_first_block

@@ -1,1 +1,0 @@
-from tdbem_mpi.bem.loads import GravityField as GravityField  # ALIAS

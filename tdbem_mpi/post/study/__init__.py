@@ -1,1 +1,0 @@
-"""Aliases only."""  # ALIAS
