@@ -84,7 +84,7 @@ class TimeLoop:
         self,
         system: PoincareSteklov,
         contact: ContactStep | None = None,
-        surface: "ContactSurface | None" = None,
+        surface: "ContactInterface | None" = None,
     ) -> None:
         self.system = system
         self.contact = contact
@@ -142,7 +142,7 @@ class TimeLoop:
             self.contact.restore(file, self.step)
 
 
-class ContactSurface:
+class ContactInterface:
     """The system as contact sees it: the `Structure` of contact/step.py.
 
     Forces and increments are (nodes, d) at the contact nodes, and every rank has all of them.
@@ -208,7 +208,7 @@ class _FirstBlockEquations:
     """The system as the inexact Uzawa iteration sees it: its `StepEquations`."""
 
     def __init__(
-        self, system: PoincareSteklov, surface: ContactSurface, dofs: DofMap, nodes: Ints
+        self, system: PoincareSteklov, surface: ContactInterface, dofs: DofMap, nodes: Ints
     ) -> None:
         self._system = system
         self._surface = surface
@@ -259,7 +259,7 @@ def make_time_loop(
         return TimeLoop(system)
     method = case.method
     comm = system.comm
-    surface = ContactSurface(system, dofs, obstacles.nodes, cleanup)
+    surface = ContactInterface(system, dofs, obstacles.nodes, cleanup)
     points = obstacles.points
     states = initial_states(case.contacts, points.constraint_contact, points.contact.size)
     contact: ContactStep
