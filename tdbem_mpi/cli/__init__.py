@@ -66,7 +66,10 @@ def _abort_all_ranks(status: int) -> None:
 
 
 def _defer_to_lower_rank() -> None:
-    """Return soon on the lowest failed rank. Any other waits for that one to end the job."""
+    """Let only the lowest of several failed ranks report its error.
+
+    That rank returns after 2 seconds. The others wait up to 20 seconds for it to abort the job.
+    """
     world = _started_world()
     if world is None or world.size == 1:
         return

@@ -190,7 +190,10 @@ def _worst_of_ranks(finding: Finding) -> Finding:
 
 
 def examine() -> Iterator[tuple[str, Finding]]:
-    """Yield each topic with its finding at once, in case a later library aborts the process."""
+    """Run the checks, and yield each topic with its finding.
+
+    Each is yielded as soon as it is known, in case a later check aborts the process.
+    """
     for topic, check in _CHECKS.items():
         try:
             finding = check()

@@ -266,7 +266,10 @@ def _check_flags_3d(options: argparse.Namespace, kind: str) -> None:
 def _check_time_flags(
     options: argparse.Namespace, kind: str, path: Path, snapshots: tuple[str, ...]
 ) -> None:
-    """Refuse an animation, --time or --frames for a kind that is not among the `snapshots`."""
+    """Refuse an animation, --time or --frames that does not suit this `kind` of figure.
+
+    `snapshots` lists the kinds whose pictures each show one time.
+    """
     has_time = options.time is not None
     if _is_animated(path) and (has_time or kind not in snapshots):
         raise CaseError(
@@ -290,7 +293,10 @@ def _stress_measure(options: argparse.Namespace) -> StressMeasure:
 
 
 def _shown_steps(options: argparse.Namespace, result: Result, side_by_side: bool) -> Ints:
-    """Return the steps that --time or --frames ask for, or the default ones."""
+    """Return the steps that --time or --frames ask for, or the default ones.
+
+    `side_by_side` says that they are panels of one figure; the initial state is then left out.
+    """
     if options.time is not None:
         return np.array([nearest_step(result, options.time)])
     if not side_by_side:

@@ -49,7 +49,11 @@ def _check_options(options: argparse.Namespace) -> None:
 
 
 def _can_resume(path: Path, case: Case) -> bool:
-    """Return whether the result `path` has a checkpoint of this case. Warn of a stale result."""
+    """Return whether the result file `path` has a checkpoint of this case.
+
+    The caller has found that `path` is no finished result of this case. So a damaged file there is
+    set aside, and any other gets a warning that it will be replaced.
+    """
     set_aside_if_damaged(path)
     if os.path.isfile(path):
         _LOG.warning(f"{path} is of another case, and will be replaced.")

@@ -114,7 +114,7 @@ def ineffective_grading(geometry_key: str) -> str:
 def blank_first_value(first_line: int) -> str:
     """Return the warning for a blank line between a time series' header and its first value.
 
-    The text follows the name of the file.
+    `first_line` is the line number of that value. The caller puts the file's name before the text.
     """
     return (
         f"has no value in line {first_line - 1}, so its record starts in line {first_line}. If a"
@@ -123,9 +123,9 @@ def blank_first_value(first_line: int) -> str:
 
 
 def unconverted_time_unit(label: str, seconds: float) -> str:
-    """Return the warning for a time column whose `label` names a unit of so many `seconds`.
+    """Return the warning for a time column whose header `label` names a unit that is ignored.
 
-    The text follows the name of the file.
+    `seconds` is the length of that unit. The caller puts the file's name before the text.
     """
     return (
         f"has times in '{label}', which are used without conversion. Set time_scale = {seconds:g}"

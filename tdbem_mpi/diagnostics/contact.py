@@ -62,7 +62,10 @@ def contact_loads(run: FinishedRun) -> Floats:
 
 
 def find_impacts(load: Floats, step: float) -> list[Impact]:
-    """Split one contact's `load` (rows,) into impacts, and leave out those that only graze."""
+    """Split one contact's `load` (rows,) into impacts, and leave out those that only graze.
+
+    `step` is the time step. An impact grazes if its impulse is under 1% of the largest.
+    """
     rows = np.flatnonzero(load)
     if not rows.size:
         return []
@@ -80,7 +83,8 @@ def find_impacts(load: Floats, step: float) -> list[Impact]:
 def _major_impacts(run: FinishedRun, contact: Contact, impacts: list[Impact]) -> list[Impact]:
     """Collective. Return the impacts of a contact that are worth checking.
 
-    Their impulse is not small beside the largest one, nor beside the momentum of the bodies.
+    Their impulse is at least 20% of the largest impact's, and 1% of the peak momentum of one of the
+    bounded bodies in the contact, if there is any.
     """
     momenta = []
     for side in sides_of(contact):
@@ -162,7 +166,10 @@ def penetrated_supports(run: FinishedRun) -> Iterator[str]:
 
 
 def _first_contact_rows(run: FinishedRun) -> Ints:
-    """Collective. Return the first row in which each contact point has pressure; N + 1 if none."""
+    """Collective. Return the first time step in which each contact point has pressure.
+
+    A point that never has any gets the number of steps plus 1.
+    """
     never = run.case.steps + 1
     first = np.full(run.gathered("contact/group").size, never)
     for chunk in run.chunks():
@@ -176,8 +183,9 @@ def _first_contact_rows(run: FinishedRun) -> Ints:
 def contacts_at_surface_ends(run: FinishedRun) -> Iterator[str]:
     """Collective. Warn if a punch's contact area grows to the absorber of a half-plane or -space.
 
-    The punch is given as a clearance, which is defined only on the surface. A flat punch as wide
-    as the surface touches its ends from the first contact on, and counts as intended.
+    The absorber is the layer of dashpots around the free surface. The punch is given by its initial
+    gap (a `Clearance`), which is defined only on that surface. A flat punch as wide as the surface
+    touches its ends from the first contact on, and counts as intended.
     """
     case = run.case
     for index, contact in enumerate(case.contacts):

@@ -134,7 +134,10 @@ def _local_surface(
 
 
 def _is_on_corner(surfaces: list[LocalSurface], dimension: int) -> bool:
-    """Return whether a corner or a sharp edge itself touches, and not a large element beside it."""
+    """Return whether a corner or a sharp edge itself touches, and not a large element beside it.
+
+    `surfaces` describes each deformable body at the centre of the contact patch.
+    """
     limit = _ON_CORNER[dimension]
     finest = min(surface.size for surface in surfaces)
     if min(surface.corner_distance for surface in surfaces) >= limit * finest:
@@ -148,7 +151,8 @@ def _hertz_half_width(
     """Return the half-width a of a Hertzian contact, for the relative `curvature` 1 / R.
 
     A point contact has a = (3 F R / (4 E*))^(1/3). A `line` contact has a = sqrt(4 F R / (pi E*)),
-    where F is the force per unit length.
+    where F is the force per unit length. E* is the contact modulus of the materials of the
+    `surfaces`.
     """
     materials = [surface.body.material for surface in surfaces]
     compliance = sum(1 / (4 * m.density * m.cs**2 * (1 - (m.cs / m.cp) ** 2)) for m in materials)
@@ -174,9 +178,10 @@ def _refine_patch(surfaces: list[LocalSurface], half_width: float, dimension: in
 def _refine_strip(
     surfaces: list[LocalSurface], spread: Floats, force: float, curvature: float
 ) -> Resolution:
-    """Judge a long, narrow patch in 3D, as under a roller.
+    """Judge whether a long, narrow patch in 3D, as under a roller, is resolved; advise if not.
 
-    The advice is a mesh file, since round refinement zones along it would take too many triangles.
+    `spread` holds the standard deviations of the pressure across and along the strip. The advice is
+    a mesh file, since round refinement zones along the strip would take too many triangles.
     """
     if spread[0] > _RESOLVED_STRIP * max(surface.shortest_edge for surface in surfaces):
         return Resolution()
@@ -190,7 +195,10 @@ def _refine_strip(
 
 
 def _judge_patch(run: FinishedRun, index: int, row: int, force: float) -> Resolution:
-    """Collective. Judge whether the mesh resolves the patch of contact `index` in one row."""
+    """Collective. Judge whether the mesh resolves the patch of contact `index` at step `row`.
+
+    `force` is the contact's total force at that time step.
+    """
     case = run.case
     d = case.dimension
     contact = case.contacts[index]
@@ -231,7 +239,8 @@ def _judge_patch(run: FinishedRun, index: int, row: int, force: float) -> Resolu
 def too_few_nodes(run: FinishedRun, index: int, load: Floats, rows: list[int]) -> Iterator[str]:
     """Collective. Yield at most one warning or note on the patches of contact `index`.
 
-    `load` is the contact's force in every row, and `rows` are the peaks of its hardest impacts.
+    `load` is the contact's force at every time step. `rows` are the time steps to check: the peaks
+    of its hardest impacts.
     """
     label = contact_label(run.case.contacts[index])
     in_contact = run.gathered("contacts/pressed")[:, index]

@@ -70,9 +70,9 @@ def _points_behind_tips(mesh: Mesh, crack: CrackTips) -> Floats:
 def _uneven_loads(body: Body, crack: CrackTips, time: Floats, factors: Floats) -> Bools:
     """Return for each tip whether the load on the faces just behind it is too far from linear.
 
-    The rule for K is exact for linear loads. A deviation p over a tip element of size h changes K
-    by about p sqrt(h) / 2. Its mean over the run is compared with that of the crack's `factors`
-    (rows, tips, modes).
+    The formula for the stress intensity factor K is exact for linear loads. A deviation p over a
+    tip element of size h changes K by about p sqrt(h) / 2. The mean of that error over the run is
+    compared with the mean of the crack's largest K. `factors` (rows, tips, modes) holds K.
     """
     mesh = body.mesh
     own = mesh.cracks[crack.name]
@@ -101,10 +101,11 @@ def _uneven_loads(body: Body, crack: CrackTips, time: Floats, factors: Floats) -
 
 
 def _growing_oscillations(factors: Floats) -> Bools:
-    """Return for each tip whether its `factors` (rows, tips, modes) end in a growing zigzag.
+    """Return for each tip whether its stress intensity factors end in a growing oscillation.
 
-    That is how the thin rings of a graded front blow up. They hold too little of the solution for
-    the check in divergence.py to see it before K is far off.
+    `factors` is (rows, tips, modes), and the oscillation is from step to step. That is how the thin
+    elements along a graded crack front blow up. They hold too little of the solution for the check
+    in divergence.py to see it before the factors are far off.
     """
     window = max(len(factors) // _WINDOWS, _MIN_WINDOW)
     rows = _GROWING_WINDOWS * window + _DIFFERENCE_ORDER
@@ -172,7 +173,11 @@ def _clearances(mesh: Mesh, crack: CrackTips, positions: Floats) -> Floats:
 def _reasons_for_doubt(
     body: Body, crack: CrackTips, positions: Floats, time: Floats, factors: Floats
 ) -> Iterator[tuple[Bools, str]]:
-    """Yield pairs of a mask over a crack's tips, and why K is wrong there, with the remedy."""
+    """Yield, for each possible cause of a wrong K, the mask of the affected tips and a message.
+
+    The message gives the cause and the remedy. `positions` (tips, d) are those of the tips, and
+    `factors` (rows, tips, modes) are their stress intensity factors K at each `time`.
+    """
     mesh = body.mesh
     sizes = np.array([tip.depths[0] for tip in crack.tips])
     half_lengths = np.array([tip.half for tip in crack.tips])

@@ -87,8 +87,9 @@ def thin_walls(case: Case) -> Iterator[str]:
 def _narrow_ligaments(mesh: Mesh, crack: Ints, others: Ints) -> tuple[Floats, Floats]:
     """Find those of the elements `others` that are too long for their distance from a crack.
 
-    `crack` holds the crack's elements. Return the points (count, d) on the other elements that are
-    closest to it, and their distances. The wedges beside the crack's mouths do not count.
+    `crack` holds the crack's elements. Return the points (count, d) of the elements found that are
+    closest to the crack, and their distances from it. The wedges of material beside a mouth, where
+    the crack meets the boundary, do not count.
     """
     from scipy.spatial import KDTree  # slow to import
 
@@ -139,7 +140,11 @@ def stiff_ligaments(case: Case) -> Iterator[str]:
 
 
 def _ligament_warning(key: str, body: Body, points: Floats, width: float) -> str:
-    """Word the warning for a ligament, with a refinement zone that covers its `points`."""
+    """Word the warning for a ligament, with a refinement zone that covers its `points`.
+
+    A ligament is the material between a crack and another surface; `width` is its least thickness.
+    `key` names the crack in the case file.
+    """
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     radius = np.linalg.norm(points - centre, axis=1).max() + 2 * width
     at = format_point(np.round(centre, 2 - int(np.floor(np.log10(width)))))
@@ -163,7 +168,10 @@ def arriving_peak(wave: Wave, mesh: Mesh, end: float) -> tuple[Peak, float]:
 
 
 def _keeps_peak(pulse: Field, peak: Peak, width: float, end: float) -> bool:
-    """Return whether a running mean of this `width` keeps a pulse's peak, as it does for a step."""
+    """Return whether a running mean over the duration `width` retains 95% of a pulse's peak.
+
+    A step function always passes. The pulse is evaluated only up to the time `end`.
+    """
     offsets = np.arange(-2 * _MEAN_SAMPLES, 2 * _MEAN_SAMPLES) + 0.5
     time = peak.time + offsets * width / _MEAN_SAMPLES
     values = history_of(pulse, np.minimum(time[time > 0], end))
@@ -180,8 +188,8 @@ def _rounded_down(value: float) -> str:
 def unresolved_pulses(case: Case) -> Iterator[str]:
     """Warn of incident waves whose peak is too brief for the mesh or for the time step.
 
-    Each of the two acts about as a running mean in time. The advice comes from the widest running
-    mean that keeps the peak.
+    The mesh and the time step each smear a pulse about as a running mean in time does. The advice
+    comes from the widest running mean that retains the peak.
     """
     for body in case.bodies:
         cs = body.material.cs  # the scattered S waves are the shortest

@@ -14,8 +14,10 @@ _GROWTH = 50  # times the scaled sum of the loads so far; a pulse that focuses r
 
 
 def _amplification(mesh: Mesh) -> float:
-    """Return about how much larger than a scaled load its increment can be, on a mesh in units of
-    cP dt. Long steps turn a small force into a large increment, most of all on a thin or free body.
+    """Estimate the largest ratio of a displacement increment to the scaled load that causes it.
+
+    The mesh's lengths are in units of cP dt. Long time steps turn a small force into a large
+    increment, most of all on a thin or free body.
     """
     d = mesh.dimension
     narrowest = (mesh.measures / mesh.diameters ** (d - 2)).min()
@@ -33,7 +35,11 @@ class DivergenceCheck:
         self._load_sum = 0.0
 
     def resume(self, *state: Floats) -> None:
-        """Collective. Start the sum of the loads from the size of the restored dofs in `state`."""
+        """Collective. On resuming a run, start the sum of the loads at the size of the solution.
+
+        That size is the sum of the largest magnitudes in the `state` arrays, which hold restored
+        dofs.
+        """
         local = sum(np.abs(x).max(initial=0) for x in state)
         self._load_sum = self._comm.allreduce(local, MPI.MAX)
 

@@ -72,7 +72,7 @@ class FinishedRun:
         return slice(*self.case.node_starts[body : body + 2])
 
     def deformation(self, body: int, chunk: slice) -> Floats:
-        """Return a body's displacement (rows, nodes, d) less its best-fitting rigid-body motion.
+        """Return a body's displacement (rows, nodes, d) minus its best-fitting rigid-body motion.
 
         `chunk` selects among the owned rows. An unbounded body has no rigid-body motion.
         """
@@ -97,7 +97,7 @@ def sides_of(contact: Contact) -> list[Contact | OtherBody]:
 
 
 def first_argmax(values: Floats) -> int:
-    """Return the first index whose value is within 1e-6 of the maximum.
+    """Return the first index whose value equals the maximum to a relative tolerance of 1e-6.
 
     Unlike with argmax, rounding errors do not decide between values that are equal by symmetry.
     """

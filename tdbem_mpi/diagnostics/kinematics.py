@@ -32,10 +32,11 @@ _ROUNDNESS = off_round(0.4, -0.01)
 
 
 def _is_widespread(body: Body, large: Bools) -> Bools:
-    """Return for each row of the mask `large` (rows, elements) whether it marks a sizable zone.
+    """Return for each time step whether the elements marked as `large` form a sizable zone.
 
-    A singular point gives large strains in the elements beside it, however small the load. So the
-    outermost elements of each zone are removed, and the core that remains is measured.
+    `large` (steps, elements) marks large strain or rotation. A singular point gives large strains
+    in the elements beside it, however small the load. So the outermost elements of each zone are
+    removed, and the core that remains is measured.
     """
     mesh = body.mesh
     outside = np.zeros((len(large), len(mesh.points)), dtype=bool)  # nodes of unmarked elements
@@ -88,7 +89,7 @@ def _strain_under_contacts(run: FinishedRun, body: int) -> float:
 
 
 def large_strains(run: FinishedRun) -> Iterator[str]:
-    """Collective. Warn of the most strained body, if strains are large beyond singular points."""
+    """Collective. Warn of the most strained body, if strains are large away from singularities."""
     bodies = run.case.bodies
     largest = np.zeros((len(bodies), 2))  # the strain and the bending of each body
     for index, body in enumerate(bodies):
@@ -121,9 +122,10 @@ def large_strains(run: FinishedRun) -> Iterator[str]:
 
 
 def _rotation_displacement(rotation: Floats, arms: Floats) -> Floats:
-    """Return the linearised displacement rotation x arm of the `arms` (count, d).
+    """Return the displacement under a small rotation: the cross product of `rotation` and `arms`.
 
-    `rotation` has 1 component in 2D and 3 in 3D. It is one for all arms, or one for each.
+    `arms` (count, d) are positions relative to the centre of rotation. `rotation` has 1 component
+    in 2D and 3 in 3D. There is one rotation for all arms, or one for each.
     """
     return np.asarray((rigid_modes(arms)[..., arms.shape[1] :] @ rotation[..., None])[..., 0])
 
@@ -153,7 +155,10 @@ def _lever_arm_errors(shape: RigidShape, rotations: Floats, forces: Floats) -> F
 
 
 def _if_significant(wrong: Bools, impulse: Floats) -> Bools:
-    """Return the `wrong` rows that have an impulse, or none if they have little of the total."""
+    """Return the mask of the time steps that are marked `wrong` and have a nonzero `impulse`.
+
+    The mask is all False if those steps hold no more than 5% of the total impulse.
+    """
     if impulse @ wrong > _MAX_WRONG_IMPULSE * impulse.sum():
         return wrong & (impulse > 0)
     return np.zeros_like(wrong)
@@ -162,9 +167,10 @@ def _if_significant(wrong: Bools, impulse: Floats) -> Bools:
 def _rows_spoilt_by_rotation(
     run: FinishedRun, index: int, shape: RigidShape, spin: Floats, rotations: Floats
 ) -> Bools:
-    """Collective. Return the mask of the rows in which body `index` has rotated too far.
+    """Collective. Return the mask of the time steps in which body `index` has rotated too far.
 
-    A round body in free flight may rotate by any angle, as long as no contact or load acts on it.
+    `spin` is its angular velocity at each step, and `rotations` the time integral of that. A round
+    body may rotate by any angle, as long as no contact or load acts on it.
     """
     case = run.case
     body = case.bodies[index]

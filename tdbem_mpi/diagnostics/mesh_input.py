@@ -79,7 +79,10 @@ def _text(raw: RawMesh, finding: Finding) -> str:
 
 
 def mesh_warnings(raw: RawMesh, findings: Iterable[Finding], table_key: str) -> list[str]:
-    """Return a warning for each finding on the mesh that the case table `table_key` states."""
+    """Return a warning for each of the `findings`: the oddities noticed in reading a mesh.
+
+    `table_key` names the table of the case file that gives the mesh.
+    """
     return [f"{raw.key(table_key)}: {_text(raw, finding)}" for finding in findings]
 
 

@@ -99,7 +99,8 @@ def _responsible_contacts(run: FinishedRun, found: Penetrations) -> Ints:
 def _side_to_name(body: Body, nodes: Ints) -> str:
     """Return the quoted name of a side that a new contact could use to cover some nodes.
 
-    That is the whole boundary, unless the body has supports, which no rigid obstacle may meet.
+    That is the whole boundary, unless the body has supports, which no rigid obstacle may touch.
+    Then it is the first side that contains all the nodes, if there is one.
     """
     sides = body.mesh.sides.items() if body.displacements else ()
     covering = (name for name, elements in sides if _on_elements(body.mesh, elements, nodes).all())
@@ -163,7 +164,7 @@ def _warning(run: FinishedRun, first: _FirstPenetration, greatest_depth: float) 
 
 
 def _greatest_deformations(run: FinishedRun) -> Floats:
-    """Collective. Return each body's greatest displacement, less its rigid-body motion."""
+    """Collective. Return each body's greatest displacement once rigid-body motion is removed."""
     greatest = np.zeros(len(run.case.bodies))
     for body in range(len(greatest)):
         for chunk in run.chunks():
@@ -177,7 +178,7 @@ class _PenetrationLog:
     """Collects the penetrations in this rank's rows, and picks out the serious ones."""
 
     def __init__(self, run: FinishedRun) -> None:
-        """Collective."""
+        """Collective. Start an empty log, and measure the deformations that set its limits."""
         rows = len(run.owned_rows("displacement"))
         self.depth = np.zeros(rows)  # the greatest in each row
         self.ratio = np.zeros(rows)  # the greatest depth over the local element size
@@ -188,7 +189,10 @@ class _PenetrationLog:
         self._deformations = _greatest_deformations(run)
 
     def add(self, found: Penetrations, chunk: slice) -> None:
-        """Take in the penetrations of one pair during this rank's rows of a chunk."""
+        """Record the penetrations `found` for one pair of bodies, or for a body and an obstacle.
+
+        `chunk` is the slice of this rank's time steps that was searched.
+        """
         run = self._run
         other = found.other
         mesh = run.case.bodies[found.body].mesh
@@ -239,7 +243,8 @@ class _PenetrationLog:
 def check_penetration(run: FinishedRun) -> tuple[dict[str, CyclicArray], list[str]]:
     """Collective. Return the datasets under /overlap, and the warnings about penetration.
 
-    There is one warning for each pair that penetrates seriously, in the order of their times.
+    There is one warning for each pair of bodies, or of a body and an obstacle, that penetrates
+    seriously. The warnings are in the order of time.
     """
     comm = run.comm
     search = PenetrationSearch(run)

@@ -60,7 +60,7 @@ class Penetrations(NamedTuple):
 
 @inner
 def _relative_motion(intruder: Intruder, target: Target, row: int) -> float:
-    """Return a bound on how much any distance between the two changes from row - 1 to `row`."""
+    """Bound the change of any distance between intruder and target from step row - 1 to `row`."""
     total = abs(intruder.radius[row] - intruder.radius[row - 1])
     for path in (intruder.path, target.path):
         largest = 0.0
@@ -97,8 +97,9 @@ def _list_neighbours(
 ) -> None:
     """Fill `elements` and `distances` with the target's elements closest to a point, in order.
 
-    `nodes` are the target's present positions. If the body is its own intruder, only elements
-    count that the point's undeformed position `origin` lay in front of. Spare entries get -1.
+    `nodes` are the target's present positions. If a body is tested against itself, an element
+    counts only if the point's undeformed position `origin` is on its outer side in the undeformed
+    mesh. Unused entries of `elements` get -1.
     """
     for k in range(len(elements)):
         elements[k] = -1
@@ -287,9 +288,10 @@ def _edge_penetration_depths(
 
 
 def _sample_points(mesh: Mesh) -> Ints:
-    """Return a mesh's nodes and element centres, each as d nodes whose mean it is.
+    """Return the points to test for penetration: a mesh's nodes and its element centres.
 
-    The centres are needed because aligned blocks can overlap with no node inside.
+    Each point is the mean of a row of d node numbers; a node's row repeats its number. The centres
+    are needed because aligned blocks can overlap with no node inside.
     """
     nodes = np.repeat(np.arange(len(mesh.points))[:, None], mesh.dimension, axis=1)
     return np.vstack([nodes, mesh.elements])
@@ -312,9 +314,11 @@ def _previous_displacements(run: FinishedRun, chunk: slice) -> Floats:
 
 
 def _displacement_path(run: FinishedRun, chunk: slice) -> tuple[Floats, Ints, int]:
-    """Collective. Return this rank's displacements of a chunk, each preceded by the step before.
+    """Collective. Return the displacement at this rank's steps of a chunk, and one step earlier.
 
-    Also return the time step of each row, and a stride: this rank's rows are 1, 1 + stride, ...
+    The array is (rows, nodes, d), and each of this rank's steps follows its predecessor. Also
+    return the time step of each row, and a stride: this rank's steps are the rows 1, 1 + stride,
+    ...
     """
     local = run.owned_rows("displacement")
     rows = run.row_numbers(chunk)
@@ -364,7 +368,10 @@ class PenetrationSearch:
                 self._resolutions.append(_RESOLUTION * min(mesh.diameters.min(), thickness))
 
     def _target(self, body: int, path: Floats, itself: bool = False) -> Target:
-        """Return a body whose nodes follow `path` as a target; for its own points if `itself`."""
+        """Return a body's boundary as a `Target`, with the node positions `path` (rows, nodes, d).
+
+        `itself` says that the body's own points will be tested against it.
+        """
         mesh = self._meshes[body]
         reference = mesh.true_points if itself else np.zeros((0, mesh.dimension))
         list_length = 4

@@ -37,7 +37,7 @@ def check_run(run: FinishedRun) -> list[str]:
 
 
 def _contact_figures(run: FinishedRun) -> dict[str, dict[str, Any]]:
-    """Collective. Return the main figures of each contact, by its name."""
+    """Collective. Return each contact's impact count, duration and peak values, by its name."""
     case = run.case
     loads = contact_loads(run)
     forces = np.linalg.norm(run.gathered("contacts/force"), axis=2)
@@ -90,7 +90,7 @@ def summarise(
 
 
 def _format_values(values: Any, scale: float) -> str:
-    """Write a number or a vector to four digits. A mere rounding error of `scale` becomes 0."""
+    """Write a number or a vector to four digits. Values below 1e-7 times `scale` become 0."""
     text = ", ".join(f"{x if abs(x) > 1e-7 * scale else 0:.4g}" for x in np.atleast_1d(values))
     return f"({text})" if np.ndim(values) else text
 

@@ -49,11 +49,12 @@ def short_absorber(
     advised: float,
     advised_is_costly: bool,
 ) -> Iterator[str]:
-    """Warn if an absorber's `length` is too short. The reader of the case calls this.
+    """Warn if the `length` of an absorbing layer is too short. Called while the case is read.
 
-    The case needs about the longest `wavelength` that it excites, and the `static_length` for a
-    start from equilibrium. `surface_width` is given for a half-space only, where waves also decay
-    on their way across the surface.
+    The layer should be about as long as the longest `wavelength` that the case excites, and as the
+    `static_length` that a start from equilibrium needs. `surface_width` is given for a half-space
+    only, where waves also decay on their way across the surface. `advised` is the length to
+    recommend, and `advised_is_costly` adds a hint on saving memory.
     """
     decayed = surface_width is not None and length + surface_width / 2 >= _MIN_RADIUS * wavelength
     if length < _MIN_ABSORBER * wavelength and not decayed:
@@ -96,7 +97,7 @@ def cracks_beneath_absorbers(case: Case) -> Iterator[str]:
 
 
 def _onset_times(body: Body, field: Field, elements: Ints, times: Floats) -> Floats:
-    """Return when a field first becomes significant on each element, or infinity for never."""
+    """Return when a load `field` first exceeds 1% of its peak on each element, or infinity."""
     low, high = element_bounds(field, body.mesh, elements, times[:-1], times[1:])
     sizes = np.maximum(-low, high)
     acting = sizes > _ONSET * sizes[np.isfinite(sizes)].max(initial=0)

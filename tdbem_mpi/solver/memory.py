@@ -67,7 +67,10 @@ def _results_bytes(case: Case, dofs: DofMap, contact_points: int) -> float:
 def estimate_memory(
     case: Case, dofs: DofMap, plans: Sequence[StorePlan] | None = None
 ) -> MemoryEstimate:
-    """Predict a run's peak memory. `plans` are those of the stores, if they are made already."""
+    """Predict a run's peak memory.
+
+    `plans` say how each body's Toeplitz blocks are stored. They are made here if not given.
+    """
     plans = plans or plan_stores(dofs, case.steps, case.method)
     stores = [plan.memory() for plan in plans]
     matrices, per_rank = np.sum([*stores, direct_solver_memory(plans)], axis=0)
@@ -121,7 +124,10 @@ def _remedy(case: Case, dofs: DofMap, need: MemoryEstimate) -> str:
 def memory_shortage(
     case: Case, dofs: DofMap, need: MemoryEstimate, ranks: int, here: int
 ) -> str | None:
-    """Return a message if the run cannot fit on this node, which has `here` of the `ranks`."""
+    """Return a message if the run cannot fit in this compute node's memory, or else None.
+
+    The run has `ranks` MPI ranks in all, and `here` of them are on this node.
+    """
     available, limit = available_memory(here)
     of_one_rank = (need.matrices + need.results) / ranks + need.per_rank
     if _SAFETY_FACTOR * here * of_one_rank <= available:

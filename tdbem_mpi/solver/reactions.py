@@ -38,9 +38,9 @@ def _sum_at_nodes(elements: Ints, weights: Floats, nodes: int) -> Floats:
 class Reactions:
     """The reaction force of each supported side.
 
-    Sides that meet at a node split its force by their areas there. A correction from the traction
-    near that node then moves between them what this split misses, so that a uniform stress gives
-    each side its exact force.
+    Sides that meet at a node split its force in proportion to their areas there. A correction,
+    computed from the traction near that node, then transfers force between those sides, so that a
+    uniform stress gives each side its exact force.
     """
 
     def __init__(self, case: Case, dofs: DofMap, owned: slice, comm: Comm) -> None:
@@ -124,7 +124,7 @@ class RigidVelocities:
             self._bodies.append(_BodyRows(body, rows, to_resultant, shape.fit[is_owned]))
 
     def add(self, row: int, block: StepBlock, forcing: Forcing) -> None:
-        """Collective. Record the velocities after each step of a `block`, from `row` on."""
+        """Collective. Record the velocities after each step of a `block`, from step `row` on."""
         steps = len(block.x)
         increments = block.x + forcing.rigid_body_increments[:steps]
         sums = np.zeros((2, steps, *self.balance.initial.shape))

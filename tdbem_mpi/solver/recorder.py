@@ -80,7 +80,7 @@ def _mesh_and_probe_datasets(case: Case) -> dict[str, NDArray[Any]]:
 def _probe_interpolation(case: Case) -> tuple[Ints, Floats]:
     """Return the nodes and the barycentric coordinates, both (probes, d), of each probe.
 
-    A probe inside a body has coordinates of 0: it is filled in after the run.
+    For a probe inside a body these coordinates are 0: its displacement is computed after the run.
     """
     nodes = np.zeros((len(case.probes), case.dimension), np.int64)
     barycentric = np.zeros(nodes.shape)
@@ -265,7 +265,8 @@ class Recorder:
     def restore(self, file: Any, replay: Callable[[Floats, int], None]) -> None:
         """Collective. Read all steps of an open result or checkpoint into this new recorder.
 
-        `replay(x, steps)` is given this rank's dofs x of the stored `steps`, some rows at a time.
+        `replay(x, steps)` is called for each batch of stored steps, in order. It gets this rank's
+        dofs x (batch, dofs), and the total number of stored steps.
         """
         steps = len(file["time"]) - 1
         nodal = self._is_displacement
@@ -295,9 +296,10 @@ class Recorder:
         return rows
 
     def _owned_values(self, rows: Mapping[str, Any], start: int) -> Floats:
-        """Return the stored `rows` from step `start` on as (rows, this rank's dofs).
+        """Convert the histories' `rows`, from step `start` on, to (rows, this rank's dofs).
 
-        This undoes `_boundary_rows` and the dofs' units, so the displacement is still summed.
+        This undoes `_boundary_rows`, and scales to the solver's units. The displacements are the
+        sums of the increments so far, not the increments themselves.
         """
         dofs = self._dofs
         owned = self._owned

@@ -48,7 +48,10 @@ def _stopped(where: str) -> StoppedError:
 
 
 def _march(run: Simulation, output: Output, every: float | None, stop: threading.Event) -> None:
-    """Collective. March to the end, with a checkpoint when one is due or a `stop` is requested."""
+    """Collective. March to the end, with a checkpoint when one is due or a `stop` is requested.
+
+    `every` is the wall-clock time between checkpoints, in seconds, or None for the default.
+    """
     root = run.comm.rank == 0
     checkpoint = output.checkpoint
     due = time.monotonic() + (_INTERVAL if every is None else every)
@@ -84,8 +87,9 @@ def solve_to_file(
 ) -> None:
     """Collective. Solve a case, and write its result to `path`.
 
-    `resume` continues the checkpoint, or else the result, if there is one. `every` is the time
-    between checkpoints, in seconds.
+    `resume` continues the checkpoint, or else the result, if there is one. `every` is the
+    wall-clock time between checkpoints, in seconds. `interior_probes` is the function that computes
+    the displacement of the probes inside the bodies, after the run.
     """
     path = Path(path)
     began = time.monotonic()

@@ -69,7 +69,7 @@ class Simulation:
             obstacles = Obstacles(case)
             self._loads = Loads(case, dofs, self.system.own)
             self.recorder = Recorder(case, dofs, obstacles, initial, comm)
-        # Contact works with total forces, so the loads have the static forces taken off.
+        # Contact works with total forces, so the static forces are subtracted from the loads.
         self._preload = initial.right_side(dofs, self.system.own)
         self.loop = make_time_loop(case, dofs, self.system, obstacles, cleanup)
         if self.loop.contact:
@@ -125,7 +125,8 @@ class Simulation:
     def advance(self, vote: Callable[[], int] | None = None) -> int:
         """March and record one block of steps. Return the sum of the ranks' last votes.
 
-        Every rank calls its `vote` after each step. A vote other than 0 ends the block early.
+        Every rank calls `vote` after each step. It returns 0 to go on, or a positive code to end
+        the block early on all ranks, as for a checkpoint.
         """
         votes = np.zeros(1, np.int64)
 
@@ -155,7 +156,11 @@ class Simulation:
         return self.recorder.datasets() | self.loop.checkpoint()
 
     def final_datasets(self, interior_probes: InteriorProbes) -> Datasets:
-        """Review the finished run, and return all datasets of its result."""
+        """Check and summarise the finished run, and return all datasets of its result.
+
+        `interior_probes` is the function that computes the displacement of probes inside the
+        bodies.
+        """
         datasets = self.checkpoint_datasets()
         with event("Output"):
             datasets |= self._review(datasets)
@@ -249,7 +254,10 @@ def _has_mesh(case: Case, points: Floats, elements: Ints) -> bool:
 
 
 def _check_ranks_have_same_mesh(case: Case, comm: Comm) -> None:
-    """Collective. Refuse a 3D run whose ranks differ: a mesher may do so between machines."""
+    """Collective. Refuse a 3D run whose ranks have different meshes.
+
+    A mesher may give different meshes on different machines.
+    """
     if case.dimension == 2 or comm.size == 1:
         return
     points, elements = comm.bcast((case.all_points, case.all_elements))
@@ -278,9 +286,10 @@ def compile_once(
     case: Case,
     comm: Comm,
 ) -> bool:
-    """Collective. Compile or load the kernels that a case needs; return whether any were missing.
+    """Collective. Compile or load the kernels that a case needs, by solving tiny cases.
 
-    Rank 0 goes first, so that the ranks do not race on numba's cache. Later runs load that cache.
+    Return whether any rank had yet to do so. Rank 0 goes first, so that the ranks do not race on
+    numba's cache. Later runs load that cache.
     """
     dimension = f"{case.dimension}d"
     names = [dimension]
@@ -304,7 +313,7 @@ def compile_once(
 
 
 def _solve_alone(case: Case) -> None:
-    """March and review a warm-up case on this rank alone, without any output."""
+    """March and summarise a warm-up case on this rank alone, without any output."""
     with ExitStack() as cleanup:
         dofs = make_dof_map(case)
         plans = plan_stores(dofs, case.steps, case.method)

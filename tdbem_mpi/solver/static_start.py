@@ -43,7 +43,7 @@ _TOLERANCE = 1e-11  # of the imbalance, which is relative to the forces on a bod
 _STALLED_TOLERANCE = 1e-4  # the same, for an imbalance that the steps no longer reduce
 _PATIENCE = 4  # steps without a smaller imbalance, after which the iteration counts as stalled
 _MAX_STEPS = 400
-_UNRESISTED = 0.9999  # a step this long, against the one before, meets no resistance
+_UNRESISTED = 0.9999  # a step above this fraction of the one before meets no resistance
 _MAX_TRAVEL = 0.1  # of its size: a body that moves farther without resistance has no equilibrium
 
 
@@ -76,9 +76,10 @@ class _Preloads:
 
 
 def _value_just_before(rule: Rule, arguments: Arguments) -> Any:
-    """Evaluate a field just before t = 0: H(t) is then no preload, and H(-t) one that is released.
+    """Evaluate a field's `rule` just before t = 0, or at t = 0 if it is undefined, like sqrt(t).
 
-    A field that has no value there, such as sqrt(t), is evaluated at t = 0.
+    With the Heaviside function H, a load H(t) is then no preload, and H(-t) is a preload that is
+    removed at t = 0.
     """
     try:
         value = rule({**arguments, "t": _JUST_BEFORE})
@@ -147,9 +148,10 @@ class _RestingBodies:
         self._lies_on: set[tuple[int, int]] = set()  # a body, and the one beneath; -1 if rigid
 
     def find_touching(self, displacement: Floats, contact_forces: Floats) -> None:
-        """Note what each body lies on: what it touches from above, or at all if contact loads it.
+        """Record which body or rigid obstacle each body lies on.
 
-        Both arrays are (all nodes, d).
+        A body lies on what gravity presses it against. If contact forces act on the body, it lies
+        on everything that it touches. Both arrays are (all nodes, d).
         """
         obstacles = self._obstacles
         if not obstacles.nodes.size:
@@ -174,8 +176,10 @@ class _RestingBodies:
                     self._lies_on.add((body, beneath))
 
     def mask(self, released: Bools) -> Bools:
-        """Return which bodies rest: a support or a load holds them, or they lie on a rigid obstacle
-        or on a resting body. The `released` bodies never rest.
+        """Return the mask (bodies,) of the bodies that rest on something.
+
+        A body rests if a support or a net load holds it, or if it lies on a rigid obstacle or on a
+        resting body. Those in the mask `released` never count as resting.
         """
         resting = np.append(self._anchored & ~released, True)  # the last is for rigid obstacles
         for _ in range(released.size):  # once for each level of the tallest possible stack
@@ -187,7 +191,7 @@ class _RestingBodies:
 
 @dataclass(frozen=True, eq=False)
 class _SprungBody:
-    """One body of the static problem, with its proximal spring."""
+    """One body of the static problem, with the weak spring that holds its rigid-body motion."""
 
     system: StaticBody
     nodes: slice  # among those of all bodies
@@ -217,7 +221,9 @@ def _make_sprung_bodies(
 
 
 class _StaticStructure:
-    """The static bodies on their springs: the `Structure` of contact/step.py. It is collective.
+    """The static response of all bodies to contact forces, with a weak spring holding each body.
+
+    It implements the `Structure` of contact/step.py, and is collective.
 
     Attributes, all (all nodes, d):
         applied: the nodal forces of the preloads and of the weight.
@@ -255,9 +261,10 @@ class _StaticStructure:
         ]
 
     def increments(self, loads: Floats, forces: Floats | None) -> Floats:
-        """Take a proximal step under the contact `forces`; return it at the contact nodes.
+        """Take a proximal step under the contact `forces`; return the contact nodes' increments.
 
-        Here `loads` is the displacement (all nodes, d) before the step, where the springs are tied.
+        Despite its name, which `Structure` sets, `loads` is the displacement (all nodes, d) before
+        the step. The springs are unstretched at that displacement.
         """
         displacement = loads
         self.contact_forces = self._at_all_nodes(forces)
@@ -328,6 +335,9 @@ def _parallel_ratio(step: Floats, previous: Floats | None) -> float:
 class _ProximalIteration:
     """Proximal steps toward static equilibrium. Every rank takes the same decisions.
 
+    Each step solves the static contact problem with a weak spring that ties each body's rigid-body
+    motion to where the last step left it.
+
     Attributes:
         displacement: (all nodes, d), after the last step.
         history: the last step's contact solution as one row, with the iterations of all steps.
@@ -376,8 +386,8 @@ class _ProximalIteration:
     def run(self, gravity: Floats) -> Bools:
         """Collective. Find the equilibrium under `gravity` (bodies, d), from the undeformed state.
 
-        Return which bodies have none. Where the steps form a geometric series, its sum is taken at
-        once, as far as the next contact.
+        Return the mask of the bodies that have no equilibrium. Where successive increments form a
+        geometric series, the iteration jumps to its sum, or to where another gap closes.
         """
         structure = self._structure
         structure.reset(gravity)
@@ -462,7 +472,10 @@ def _balance_weights(
 def _equilibrium(
     case: Case, dofs: DofMap, comm: Comm, cleanup: ExitStack
 ) -> tuple[Case, InitialState]:
-    """Collective. Return the case with its balanced gravity taken out, and the equilibrium."""
+    """Collective. Solve for static equilibrium; return the case to march, and that state.
+
+    The returned case omits the part of gravity that the equilibrium balances.
+    """
     with shared_errors(comm):
         preloads = _find_preloads(case, dofs)
         obstacles = Obstacles(case)
@@ -506,7 +519,7 @@ def _equilibrium(
 def find_initial_state(case: Case, dofs: DofMap, comm: Comm) -> tuple[Case, InitialState]:
     """Collective. Return the case to march, and the state at t = 0 from which it starts.
 
-    In that case, gravity no longer accelerates a body whose weight the initial state balances.
+    In the returned case, gravity does not accelerate a body whose weight that state balances.
     """
     if case.start == "rest":
         zero = np.zeros(dofs.displacement.shape)

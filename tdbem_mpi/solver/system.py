@@ -47,6 +47,8 @@ class PoincareSteklov:
         V psi - (K + M/2) U = 0
         -(K + M/2)^T psi + W U = -F    in the symmetric form,    -M^T psi = -F    in the other.
 
+    V, K and W are the single-layer, double-layer and hypersingular operators, and F is the load.
+
     Dashpots resist the present increment, so they add to the diagonal of the first block. A
     Dirichlet condition replaces the equation of its dof, which then gives the reaction. At a crack
     mouth the rows are tied; see bem/crack_mouths.py.
@@ -67,7 +69,7 @@ class PoincareSteklov:
     ) -> None:
         """Assemble the blocks. The PETSc objects live until `cleanup` closes.
 
-        `plans` are those of the bodies' stores, if the caller has made them already.
+        `plans` say how each body's Toeplitz blocks are stored. They are made here if not given.
         """
         self.comm = comm
         self.steps = steps
@@ -120,7 +122,11 @@ class PoincareSteklov:
             self.x.array_w[:] = row
 
     def _set_right(self, right: Floats, with_history: bool) -> None:
-        """Fill the Vec `_right` with `right`, less the history sum if asked, for the tied rows."""
+        """Fill the Vec `_right` with `right`, minus the history sum if `with_history`.
+
+        The rows that are tied at crack mouths are then combined as in the matrix. Dirichlet rows
+        keep their values from `right`.
+        """
         total = self._right.array_w
         if with_history:
             np.subtract(right, self._history_sum.array_r, out=total)
@@ -162,8 +168,9 @@ class PoincareSteklov:
     def reactions(self, right: Floats) -> Floats:
         """Return the scaled reactions at the `prescribed_rows`, after `solve(right)`.
 
-        They are S(0) x + h(n) in the equations that the Dirichlet conditions have replaced. A
-        force on the jump at a crack mouth, which the tie folds into those rows, is left out.
+        They are S(0) x + h(n) in the equations that the Dirichlet conditions have replaced. At a
+        crack mouth, those equations include that of the displacement jump; a force applied to the
+        jump does not count as a reaction.
         """
         history = self._right.array_w
         history[:] = self._history_sum.array_r

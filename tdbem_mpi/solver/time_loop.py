@@ -78,7 +78,11 @@ class StepBlock:
 
 
 class TimeLoop:
-    """Marches the `system` through its steps. Without contact, the other two arguments are None."""
+    """Marches the `system` through its steps.
+
+    `contact` solves each step's contact problem, and `surface` maps between the contact nodes and
+    the system's dofs. Both are None in a case without contact.
+    """
 
     def __init__(
         self,
@@ -143,7 +147,9 @@ class TimeLoop:
 
 
 class ContactInterface:
-    """The system as contact sees it: the `Structure` of contact/step.py.
+    """Gives the contact solver the displacement increments that loads and contact forces cause.
+
+    It implements the `Structure` of contact/step.py.
 
     Forces and increments are (nodes, d) at the contact nodes, and every rank has all of them.
     `loads` are this rank's rows of a right-hand side.
@@ -193,7 +199,7 @@ class ContactInterface:
         """Collective. Return the increments (steps, nodes, d) of a whole run without obstacles.
 
         `loads` is (steps, rows), and the `forces` act in the first step alone. Afterwards the
-        system stands before its first step again.
+        system is reset to before its first step.
         """
         increments = np.empty((self._system.steps, *self._has_dof.shape))
         for step in range(self._system.steps):
@@ -205,7 +211,7 @@ class ContactInterface:
 
 
 class _FirstBlockEquations:
-    """The system as the inexact Uzawa iteration sees it: its `StepEquations`."""
+    """One step's equations S(0) x = right - h(n), as the `StepEquations` of inexact Uzawa."""
 
     def __init__(
         self, system: PoincareSteklov, surface: ContactInterface, dofs: DofMap, nodes: Ints
@@ -233,10 +239,11 @@ class _FirstBlockEquations:
 
 
 def _suits_inexact_uzawa(case: Case, plans: Sequence[StorePlan]) -> bool:
-    """Return whether the contact problem is better solved without its compliance.
+    """Return whether to solve contact by inexact Uzawa, which needs no compliance matrix.
 
-    That is so where a lattice or a crack has many contact points, all of which may close, and on
-    any 3D lattice, where each solve with the first block is an iteration itself.
+    That pays where a crack or a lattice (a flat regular mesh, stored by FFT) has many contact
+    points, all of which may close. It also pays on any 3D lattice, where each solve with the first
+    block is itself iterative.
     """
     if case.method.solver == "uzawa-spacetime" or case.method.formulation != "symmetric":
         return False

@@ -79,7 +79,7 @@ def _size_on_ray(sizing: Sizing, start: Floats, ray: Floats, distance: float) ->
 def _edge_nodes(sizing: Sizing, start: Floats, axis: int, ticks: Floats) -> Floats:
     """Return the nodes' coordinates along `axis` on the rectangle's edge through `start`.
 
-    They are the grid's own `ticks`, unless a zone refines the edge.
+    They are the coordinates `ticks` of the regular grid, unless a refinement zone reaches the edge.
     """
 
     def point(x: float) -> Floats:
@@ -127,7 +127,7 @@ class Rectangle:
         return found
 
     def depth(self, points: Floats) -> Floats:
-        """Return the distance of in-plane `points` from the rim, which is negative outside."""
+        """Return the distance of in-plane `points` from the rectangle's edges; negative outside."""
         low, high = self.corners
         beyond = np.maximum(low - points, points - high)
         outside = np.linalg.norm(np.maximum(beyond, 0), axis=1)
@@ -144,9 +144,10 @@ class Rectangle:
         return np.asarray(np.unique(np.vstack(parts), axis=0))
 
     def zone_patterns(self, sizing: Sizing, margin: float = 0.0) -> list[tuple[Floats, Floats]]:
-        """Return the in-plane centre and the ring nodes of each zone that refines this plane.
+        """Return, for each zone that refines this plane, its centre and nodes on rings around it.
 
-        The rings go on while their zone sets the size, up to `margin` beyond the rectangle.
+        Both are in in-plane coordinates. The rings extend as far as their zone determines the
+        element size, but need not cover more than the rectangle and a `margin` around it.
         """
         found = []
         for projected, own in sizing.centres(lambda at: self.to_3d(at[None, self.axes])[0]):
@@ -195,11 +196,13 @@ class Rectangle:
 
 
 def _diagonals(counts: Ints, axis: int, end: int) -> Bools:
-    """Return the mask of the rising diagonals on the box face at one `end` of an `axis`.
+    """Return which cells of a box face have a diagonal that rises with the first coordinate.
 
-    The diagonals point to the face's corners. That keeps the mirror symmetry along each axis with
-    an even number of cells, `counts`. An odd number has a middle row without a mirror image; its
-    diagonals keep the symmetry under half turns that reverse two odd axes.
+    The face is at the low (0) or high (1) `end` of `axis`, and `counts` are the box's numbers of
+    cells along x, y and z. The diagonals point to the face's corners, which keeps the mirror
+    symmetry along each axis with an even count. An odd count leaves a middle row without a mirror
+    image; its diagonals keep the symmetry under rotations by 180 degrees that reverse two such
+    axes.
     """
     a = (axis + 1) % 3
     b = (axis + 2) % 3
@@ -237,7 +240,7 @@ def box(ticks: list[Floats], sizing: Sizing) -> Mesh:
 def _ring(rectangle: Rectangle, distance: float, size: float, shifted: bool) -> Floats:
     """Return evenly spaced nodes at a `distance` around the rectangle, with its symmetries.
 
-    If `shifted`, they are moved along the ring by half their spacing.
+    `size` is the wanted spacing. If `shifted`, the nodes are moved along the ring by half of it.
     """
     a, b = np.ptp(rectangle.corners, axis=0) / 2
     quarter = a + b + np.pi / 2 * distance
@@ -258,9 +261,9 @@ def absorbing_layer(
 ) -> tuple[Floats, Ints]:
     """Return the nodes and triangles of a layer around a rectangle, which coarsens outward.
 
-    The nodes start with the rectangle's own `rim` (count, 2). Each row of `sizes` holds a distance
-    from the rectangle and the element size there, and the last distance ends the layer. The zones
-    of `sizing` may ask for smaller elements.
+    The first nodes are `rim` (count, 2), those on the rectangle's edges. Each row of `sizes` holds
+    a distance from the rectangle and the element size there, and the last distance ends the layer.
+    The zones of `sizing` may ask for smaller elements.
     """
     length = float(sizes[-1, 0])
 

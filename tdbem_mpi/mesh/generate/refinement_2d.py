@@ -1,4 +1,4 @@
-"""Local refinement in 2D: nodes on the true curve, spaced by a size that grows offset from zones.
+"""Local refinement in 2D: nodes on the true curve, with a spacing that grows away from zones.
 
 Some nodes are *anchors*, which are placed first: corners, the ends of sides, the centres of the
 zones, and all nodes that no zone reaches. The spacing between two anchors depends on nothing else,
@@ -53,7 +53,7 @@ class Zone:
         return polygons.norm(project_on_segments(np.array(self.at), start, end)[1]) - outline.sag
 
     def touches(self, outline: Outline) -> Bools:
-        """Return the mask of the segments that are too long for the zone, or near its centre."""
+        """Return the mask of the segments to remesh: too long for the zone, or near its centre."""
         distances = self.distances(outline)
         lengths = outline.mesh.lengths
         around = (distances < _CENTRE_REACH * lengths) & (distances.min() < self.h / 2)
@@ -94,7 +94,8 @@ class _Loop:
     def locate(self, positions: Floats, nudge: float = 0.0) -> tuple[Ints, Floats]:
         """Return the segment of each position, and the fraction along it.
 
-        At a node, a small positive `nudge` chooses the next segment, and a negative the previous.
+        A position is an arc length along the loop. At a node, a small positive `nudge` chooses the
+        next segment, and a negative one the previous segment.
         """
         if self.closed:
             positions = (positions + nudge) % self.length - nudge
@@ -102,16 +103,22 @@ class _Loop:
         return self.segments[index], (positions - self.nodes[index]) / np.diff(self.nodes)[index]
 
     def points(self, positions: Floats) -> Floats:
-        """Return the coordinates (count, 2) of the true curve at some positions."""
+        """Return the coordinates (count, 2) of the true curve at the arc lengths `positions`."""
         return curves.on_curve(self.outline.mesh, self.outline.bends, *self.locate(positions))
 
     def headings(self, positions: Floats, nudge: float = 0.0) -> Floats:
-        """Return the angle of the true curve's tangent at some positions, in radians."""
+        """Return the angle, in radians, of the true curve's tangent at the arc lengths `positions`.
+
+        At a node, the sign of `nudge` chooses the segment, as in `locate`.
+        """
         segments, fractions = self.locate(positions, nudge)
         return curves.headings(self.outline.mesh, self.outline.bends, segments, fractions)
 
     def sizes(self, positions: Floats) -> Floats:
-        """Return the wanted element size at some positions: the present one, or a zone's."""
+        """Return the wanted element size at the arc lengths `positions`.
+
+        That is the present size, or a zone's if that is smaller.
+        """
         middles = (self.nodes[:-1] + self.nodes[1:]) / 2
         period = self.length if self.closed else None
         sizes = np.interp(positions, middles, np.diff(self.nodes), period=period)
@@ -121,16 +128,17 @@ class _Loop:
         return np.asarray(sizes)
 
     def separations(self, positions: Floats, others: Floats) -> Floats:
-        """Return the shortest distances along the loop, (positions, others)."""
+        """Return the shortest distances (positions, others) along the loop between arc lengths."""
         direct = np.abs(positions[:, None] - others)
         if self.closed:
             return np.asarray(np.minimum(direct, np.abs(self.length - direct)))
         return np.asarray(direct)
 
     def centre_position(self, zone: Zone) -> float | None:
-        """Return the position of a zone's centre, or None if that is not on the curve.
+        """Return the arc length at a zone's centre, or None if the centre is not on the curve.
 
-        On a circle it is the closest position, however far away the zone's centre is.
+        On a circle it is that of the closest point, unless the zone is centred on the circle's
+        centre.
         """
         corners = self.points(self.nodes[:-1])
         if self.circular:
@@ -151,9 +159,10 @@ class _Loop:
 
 
 def _anchors(loop: _Loop, fixed_positions: Floats) -> Floats:
-    """Return the sorted anchors: the fixed positions, and the centres and rims of the zones.
+    """Return the sorted arc lengths of the anchors: the nodes that are placed before all others.
 
-    Anchors on its rim give a zone elements of exactly its size `h`.
+    They are the `fixed_positions`, and the centre and both ends of each zone on the curve. Anchors
+    at its ends give a zone elements of exactly its size `h`.
     """
     anchors = fixed_positions
     rims = []
@@ -175,9 +184,10 @@ def _anchors(loop: _Loop, fixed_positions: Floats) -> Floats:
 
 
 def _spaced_nodes(loop: _Loop, start: float, end: float, multiple: int, key: str) -> Floats:
-    """Return positions from `start` to before `end`, at equal steps of the integral of 1 / size.
+    """Return the arc lengths of new nodes from `start` up to, but not including, `end`.
 
-    Their number is a multiple of `multiple`.
+    They lie at equal steps of the integral of 1 / (element size), and their number is a multiple of
+    `multiple`. `key` is the case's key that an error names.
     """
     cuts = np.array([start, end])
     while True:
@@ -195,9 +205,10 @@ def _spaced_nodes(loop: _Loop, start: float, end: float, multiple: int, key: str
 
 
 def _new_nodes(loop: _Loop, affected: Bools, fixed: Bools, key: str) -> Floats:
-    """Return the positions of a loop's nodes after refinement, and then that of its end.
+    """Return the arc lengths of a loop's nodes after refinement, followed by that of its end.
 
-    The masks mark the segments that a zone affects, and those whose start must stay a node.
+    `affected` marks the segments that a zone changes, and `fixed` those whose start must stay a
+    node.
     """
     if not affected.any():
         return loop.nodes

@@ -89,7 +89,10 @@ class Surface:
 
 
 def _edge_numbers(elements: Ints) -> tuple[Ints, Ints]:
-    """Return the number of each triangle's edges, (elements, 3), and a half-edge of each number."""
+    """Number the mesh's edges, and return the numbers (elements, 3) of each triangle's edges.
+
+    Also return, for each edge, the index of its first occurrence in that array when flattened.
+    """
     ahead = np.roll(elements, -1, axis=1)
     keys = np.minimum(elements, ahead) * (elements.max() + 1) + np.maximum(elements, ahead)
     _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
@@ -99,8 +102,9 @@ def _edge_numbers(elements: Ints) -> tuple[Ints, Ints]:
 def _with_children(surface: Surface, cut: Ints, parent: Ints, local_points: Ints) -> Surface:
     """Return the refined surface, with a new node on each of the edges numbered `cut`.
 
-    New triangle i has the corners `local_points[i]` of the old triangle `parent[i]`. The old nodes
-    keep their numbers.
+    New triangle i lies in the old triangle `parent[i]`, and has the corners `local_points[i]`: 0 to
+    2 are the parent's corners, and 3 to 5 the midpoints of its edges. The old nodes keep their
+    numbers.
     """
     mesh = surface.mesh
     points, normals = surface.edge_midpoints()

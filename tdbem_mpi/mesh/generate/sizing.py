@@ -102,9 +102,9 @@ class Rings(NamedTuple):
 
 
 def row_distances(size_at: Callable[[float], float], end: float, sizing: Sizing) -> Floats:
-    """Return the distances of rows of nodes, from 0 to the first beyond `end`.
+    """Return the distances of successive rows or rings of nodes, from 0 to the first beyond `end`.
 
-    `size_at` gives the element size at a distance.
+    `size_at` gives the element size at a distance. `sizing` only words the error for too many rows.
     """
     rows = [0.0]
     while rows[-1] <= end:
@@ -195,11 +195,12 @@ def stitch(
     key: str,
     project: Callable[[Floats], Floats] = np.asarray,
 ) -> tuple[Floats, Ints]:
-    """Merge `patterns` of nodes into one mesh, and return its nodes and triangles.
+    """Merge `patterns`, which are arrays of nodes, into one mesh; return its nodes and triangles.
 
-    The `fixed` nodes come first, and do not move. A pattern loses its nodes that are too close to
-    earlier ones. The nodes on the seams between patterns are then smoothed, and put back on the
-    surface by `project`. A lone fixed node, such as a zone's centre, makes no seam.
+    The `fixed` nodes come first, and do not move. A pattern loses those nodes that are too close to
+    earlier ones, relative to the element size `size_at(points)`. The nodes on the seams between
+    patterns are then smoothed, and put back on the surface by `project`. A lone fixed node, such as
+    a zone's centre, makes no seam. `key` is the case's key that an error names.
     """
     points = fixed
     labels = np.zeros(len(fixed), dtype=np.int64)

@@ -74,7 +74,10 @@ def icosahedral(n: int) -> tuple[Floats, Ints]:
 
 
 def _rings_around(pole: Floats, centre: Floats, radius: float, sizing: Sizing) -> Floats:
-    """Return the unit directions of the nodes on rings around `pole`, and of the opposite pole."""
+    """Return the unit directions of the nodes on rings around `pole`, and of the opposite pole.
+
+    `pole` is a unit direction from the sphere's `centre`.
+    """
     # The rings start on the x axis where they can, as on a box or a half-space, so that nodes meet.
     first = np.eye(3)[1 if abs(pole[0]) > 0.9 else 0]
     first = unit(first - (first @ pole) * pole)
@@ -171,7 +174,7 @@ class TrueSphere:
         return found
 
     def wanted_lifts(self, mesh: Mesh) -> Floats:
-        """Return, for each node, the mean depth of its triangles below the sphere."""
+        """Return how far each node should move outward: its triangles' mean depth in the sphere."""
         corners = mesh.points[mesh.elements]
         depths = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=(1, 2)) / 24 / self.radius
         nodes = mesh.elements.ravel()

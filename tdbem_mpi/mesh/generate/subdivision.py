@@ -31,7 +31,7 @@ class Subdivision(NamedTuple):
 
 
 def whole_count(ratio: ArrayLike) -> Floats:
-    """Round a length over an element size up to a count of at least 1.
+    """Return the number of elements for the `ratio` length / size: rounded up, and at least 1.
 
     A tolerance keeps rounding errors, as from a change of units, from adding an element.
     """
@@ -58,7 +58,10 @@ def check_smallest(mesh: Mesh, key: str) -> None:
 
 
 def even_counts(outline: Outline, h: float | None, key: str) -> Ints:
-    """Return how many equal elements of size `h` each segment gets. A circle's get one each."""
+    """Return into how many equal elements, no longer than `h`, each segment is split.
+
+    The segments of a circle are not split, nor is any segment if `h` is None.
+    """
     counts = np.where(outline.circular, 1, whole_count(outline.mesh.lengths / (h or np.inf)))
     check_count(counts.sum(), key)
     return counts.astype(np.int64)
@@ -77,7 +80,11 @@ def singular_starts(outline: Outline, conditions: Bools) -> Bools:
 def _element_starts(
     coarse: Mesh, counts: Ints, grading: int, singular: Bools
 ) -> tuple[Ints, Floats]:
-    """Return each element's parent segment, and its start there in units of the even elements."""
+    """Return each element's parent segment, and where along that segment the element starts.
+
+    The start is in units of the segment's length over its count. The arguments are as in
+    `subdivide`.
+    """
     offsets = np.cumsum(counts) - counts
     parent = np.repeat(np.arange(len(counts)), counts)
     position = (np.arange(len(parent)) - offsets[parent]).astype(float)
