@@ -112,9 +112,9 @@ def _prestress_loads(table: schema.Prestress, mesh: Mesh, context: Context) -> I
     """Yield the tractions on crack faces that stand for the [prestress] table.
 
     The prestress sigma is a stress that the uncracked body carries already, and a run solves for
-    the change from it. A crack face has lost the traction sigma . n, so it gets the load -sigma .
-    n; its other loads and its contact pressure are then totals. There is one traction for each
-    component of sigma and each crack on which it acts.
+    the change from it. A crack face has lost the traction sigma . n, so it gets the load
+    -sigma . n. Its other loads and its contact pressure are then total values, not changes. There
+    is one traction for each component of sigma and each crack on which it acts.
     """
     for name, value in vars(table).items():
         if value is None:
@@ -162,7 +162,7 @@ def body_tables(tables: Tables) -> Mapping[str, schema.Body]:
 def _read_base_mesh(
     table: schema.Geometry, key: str, stated: Sequence[StatedCrack], context: Context
 ) -> BaseMesh:
-    """Return the base mesh of a geometry table, joined with the cracks that lie in this body."""
+    """Return the base mesh of a geometry table, joined with this body's `stated` cracks."""
     cracks = read_cracks(stated, context)
     groups = [group for crack in stated for group in crack.groups]
     if table.shape in FULL_SPACES:
@@ -206,7 +206,8 @@ def read_unmeshed_bodies(
 ) -> tuple[list[UnmeshedBody], list[Contact]]:
     """Return the bodies and the contacts, with all conditions on the base meshes' segments.
 
-    `stated` has the table of each body by its name, and `level` is that of a refinement study.
+    `stated` has the table of each body by its name, and `level` is the number of times that a
+    convergence study will halve the elements.
     """
     cracks = cracks_by_body(tables.crack or (), stated)
     bodies = [
@@ -241,8 +242,9 @@ def choose_absorbers(
 ) -> set[str]:
     """Fill in the default `absorber` of each half-plane or half-space, and warn of a short one.
 
-    The length depends on the loads and contacts, so the bodies are first read on trial. Return the
-    dotted keys that were filled in.
+    `absorber` is the length of the absorbing layer. It depends on the loads and contacts, so the
+    bodies are read once here just to estimate it. `stated` has the table of each body by its name.
+    Return the dotted keys that were filled in.
     """
     filled: set[str] = set()
     end = tables.time.end
@@ -279,7 +281,7 @@ def choose_absorbers(
 
 
 def count_elements(bodies: Sequence[UnmeshedBody], level: int, dimension: int) -> int:
-    """Return the elements of all bodies after `level` halvings, ungraded. Refuse too many."""
+    """Count all bodies' elements after `level` halvings, before grading. Refuse too many."""
     count = sum(int(body.base_mesh.counts.sum()) for body in bodies)
     count <<= level * (dimension - 1)
     check_count(count, "bodies")
@@ -289,7 +291,10 @@ def count_elements(bodies: Sequence[UnmeshedBody], level: int, dimension: int) -
 def _final_mesh_2d(
     body: UnmeshedBody, level: int, grading: int, key: str, context: Context
 ) -> tuple[Subdivision, Floats]:
-    """Return a 2D boundary's final mesh, and how far the true curve may lie from each element."""
+    """Return a 2D boundary's final mesh, and how far the true curve may lie from each element.
+
+    All elements are halved `level` times, and `grading` more times toward singular points.
+    """
     outline = body.base_mesh.boundary.outline
     counts = body.base_mesh.boundary.counts << level
     singular: Bools = np.zeros(len(counts), dtype=bool)
@@ -366,6 +371,7 @@ def mesh_bodies(
 
     Return the bodies, the contacts, and each body's sag (elements,): how far the true curve or
     surface may lie from each element. Point forces are checked at the sampled `times`.
+    `stated` has the table of each body by its name.
     """
     bodies = []
     subdivisions = []

@@ -37,7 +37,10 @@ def find_body(word: str, names: Sequence[str], key: str) -> int:
 
 
 def find_owner(word: str | None, names: Sequence[str], key: str) -> int:
-    """Return the index of the body that a table's `body` key names; optional if there is one."""
+    """Return the index in `names` of the body `word`, which is the value of a table's `body` key.
+
+    `word` may be None if the case has only one body.
+    """
     if word is None and len(names) > 1:
         raise BadKeyError(key, f"it is missing. Name one of: {', '.join(names)}.")
     return 0 if word is None else find_body(word, names, key)
@@ -80,7 +83,7 @@ def _find_body_and_side(word: str, outlines: Mapping[str, Outline], key: str) ->
 
 
 def select(words: Sequence[str], outlines: Mapping[str, Outline], key: str) -> Selection:
-    """Return the segments of all sides that the `words` name, for each body that has any."""
+    """Return, by body index, a mask of the outline segments on the sides that `words` name."""
     if not words:
         raise BadKeyError(key, "the list is empty. Name at least one side.")
     selection: Selection = {}
@@ -113,10 +116,10 @@ class Conditions:
     contact_sides: list[Bools] = field(default_factory=list)  # masks over the segments
 
     def pattern(self, segments: int) -> Bools:
-        """Return where each condition acts in 2D, as (conditions, segments).
+        """Return a mask (conditions, segments) of where each condition acts on a 2D outline.
 
-        There is a row for each fixed component, each load and each contact. The mesh is graded
-        toward the points at which a row changes.
+        `segments` is the number of segments. There is a row for each displacement component, each
+        load and each contact. The mesh is graded toward the points at which a row changes.
         """
         rows = np.zeros((2 + len(self.tractions), segments), dtype=bool)
         for displacement in self.displacements:
@@ -215,7 +218,10 @@ def _read_friction(table: schema.Friction | None, key: str) -> ContactLaw | None
 
 
 def _read_crack_faces(table: schema.Contact, on_cracks: Bools, key: str) -> case.CrackFaces:
-    """Return the obstacle of a contact on cracks. `on_cracks` has an entry for each segment."""
+    """Return the obstacle of a contact on cracks, which is each crack's opposite face.
+
+    `on_cracks` tells, for each segment that the contact names, whether it lies on a crack.
+    """
     if not on_cracks.all():
         raise BadKeyError(
             f"{key}.on", "it names a crack and the boundary. Write one [[contact]] for each."

@@ -45,7 +45,7 @@ def _nodes_of(mesh: Mesh, elements: Ints) -> Ints:
 
 
 def _fixed_by(body: Body, element: int, axis: int) -> str:
-    """Return the key of the first Dirichlet condition that fixes this component on an element."""
+    """Return the key of the first Dirichlet condition on component `axis` of an element."""
     return next(
         d.key
         for d in body.displacements
@@ -104,7 +104,7 @@ def _check_traction(body: Body, traction: Traction, fixed: Bools, times: Floats)
     load = np.array(
         [np.abs(sample_field(c, points, times, normals)).max(0) for c in traction.components]
     )
-    # A load may be singular where it ends, as under a punch. Sampling refuses it at inner nodes.
+    # A load may be singular where it ends, as under a punch, but must be finite at inner nodes.
     ends = np.r_[np.delete(mesh.elements, elements, axis=0).ravel(), mesh.rim, mesh.tips]
     rows, corners = np.nonzero(~np.isin(mesh.elements[elements], ends))
     within = mesh.points[mesh.elements[elements[rows], corners]]
@@ -199,8 +199,7 @@ def check_contact(body: Body, contact: Contact) -> None:
 def _circle_gaps(
     mesh: Mesh, contact: Contact, circle: Circle, times: Floats
 ) -> tuple[Floats, Floats]:
-    """Return each contact element's closest point to a rigid circle or sphere at t = 0, and its
-    gap.
+    """Return each contact element's closest point and gap to a rigid circle or sphere at t = 0.
 
     Refuse a radius that is not positive, and an obstacle that lies entirely inside the body.
     """
@@ -217,7 +216,8 @@ def _circle_gaps(
     barycentric = closest_barycentric(corners, center)
     points = from_barycentric(barycentric, corners)
     gaps = np.linalg.norm(points - center, axis=1) - radius[0]
-    # The flat elements of a concave boundary cut into a circle that fits it, so add their sag.
+    # The flat elements of a concave boundary cut into a circle that fits it, so add to each gap
+    # the distance from the element to the true boundary.
     normals = mesh.curve_normals[contact.elements]
     for a, b in combinations(range(mesh.dimension), 2):
         concavity = ((normals[:, a] - normals[:, b]) * (corners[:, b] - corners[:, a])).sum(axis=1)

@@ -37,7 +37,7 @@ class Context:
     end: float  # the end time of the run
     warnings: list[str] = field(default_factory=list)
     dimension: int = 2
-    # The geometry keys of the half-spaces whose waves are all long beside their elements.
+    # The geometry keys of the half-spaces whose waves are all many elements long.
     long_waves: set[str] = field(default_factory=set)
 
     def read(self, table: schema.Series | schema.Geometry | schema.Crack, key: str) -> bytes:
@@ -95,7 +95,7 @@ class Context:
         return Varying(label, rule, used)
 
     def product(self, first: Field, second: Field, key: str) -> Field:
-        """Return the product of two fields: a constant or one formula, where both allow that."""
+        """Return the product of two fields, merged into one constant or formula if possible."""
         if isinstance(first, Constant) and isinstance(second, Constant):
             return Constant(first.value * second.value)
         if second == Constant(1.0):
@@ -135,5 +135,5 @@ class Context:
 
 
 def _in_order(names: set[str]) -> tuple[str, ...]:
-    """Return the names of variables in the order that formulas use."""
+    """Return the names of variables in the order of `formula.VARIABLES`."""
     return tuple(name for name in formula.VARIABLES if name in names)

@@ -124,8 +124,8 @@ class StatedCrack:
     def element_size(self, default: float) -> float:
         """Return the size of the crack's elements: its own `h`, or its body's, or `default`.
 
-        `default` suits the crack's extent. In a body with a boundary, it also limits the body's
-        `h`.
+        `default` is a size that suits the crack's extent. In a body with a boundary, a crack
+        without its own `h` takes the smaller of `default` and the body's `h`.
         """
         if self.geometry.shape in FULL_SPACES:
             return self.table.h or self.geometry.h or default
@@ -134,8 +134,10 @@ class StatedCrack:
     def grading(self, dimension: int, regular: bool) -> int:
         """Return the crack's grading, after writing the default into its table.
 
-        A lone `regular` crack with a given `h` in an infinite body stays ungraded, since a regular
-        mesh is solved far faster. The default mesh is too small to gain by that.
+        The grading is the number of halvings toward a tip, or of rings of thin elements along a
+        front. `regular` tells that the crack is flat, with equal elements. Such a mesh is solved
+        far faster, so the default is 0 if it is the only crack of an infinite body and `h` is
+        given. Without `h`, the mesh has too few elements to gain by that.
         """
         if self.table.grading is None:
             sized = self.table.h or self.geometry.h
@@ -226,7 +228,7 @@ def _polyline(stated: StatedCrack) -> Outline:
 def _given_curve(stated: StatedCrack, context: Context) -> Outline:
     """Return a 2D crack from a mesh file or from arrays, as a smooth curve through its nodes."""
     mesh = stated.given_mesh(context)
-    # K depends on the direction at the tip, which a chord of the mesh misses by half its turn.
+    # K depends on the direction at the tip, where a chord is off by half the angle of its arc.
     bends = bends_of_line(mesh.points)
     return replace(straight_outline(mesh), bends=bends, sag=sag_of(mesh, bends))
 
@@ -256,7 +258,10 @@ def _read_crack_2d(stated: StatedCrack, context: Context) -> CrackGeometry:
 
 
 def _crack_mesh_2d(crack: CrackGeometry, level: int) -> tuple[Subdivision, Floats]:
-    """Halve a 2D crack's elements, and grade them toward its tips, but not toward its mouths."""
+    """Halve a 2D crack's elements `level` times, and grade them toward its tips.
+
+    An end on the boundary (a mouth) is not graded. Return the same as `crack_mesh`.
+    """
     outline = crack.outline
     tips = np.zeros(len(outline.mesh.points), dtype=bool)
     tips[[0, -1]] = True
@@ -269,8 +274,8 @@ def _crack_mesh_2d(crack: CrackGeometry, level: int) -> tuple[Subdivision, Float
 def _flat_surface(origin: Floats, axes: Floats, points: Floats, elements: Ints) -> Surface:
     """Map triangles with `points` (count, 2) onto the plane of two `axes` through `origin`.
 
-    The triangles are reversed: a crack is meshed as the face that its normal points to, and the
-    outward normal of that face is the opposite one.
+    The triangles are reversed. A crack is meshed as its face on the side to which the crack's
+    normal points, and the body's outward normal on that face points the opposite way.
     """
     mesh = Mesh(origin + points @ axes, elements[:, ::-1].copy(), {}, bounded=False)
     return Surface(mesh, np.zeros(len(elements)))
@@ -415,7 +420,7 @@ def _read_crack_3d(stated: StatedCrack, context: Context) -> CrackGeometry:
 
 
 def _crack_mesh_3d(crack: CrackGeometry, level: int) -> tuple[Subdivision, Floats]:
-    """Quarter a 3D crack's triangles, and add rings of thin ones along its front."""
+    """Quarter a 3D crack's triangles `level` times, and add rings of thin ones along its front."""
     surface = Surface(crack.outline.mesh, crack.outline.sag)
     for _ in range(level):
         surface = quartered(surface)
@@ -424,7 +429,7 @@ def _crack_mesh_3d(crack: CrackGeometry, level: int) -> tuple[Subdivision, Float
 
 
 def read_crack(stated: StatedCrack, context: Context) -> CrackGeometry:
-    """Return a crack with its base mesh: of size `h`, and refined in its body's zones."""
+    """Return a crack with its base mesh: of size `h`, and finer in its body's refinement zones."""
     if context.dimension == 2:
         return _read_crack_2d(stated, context)
     return _read_crack_3d(stated, context)

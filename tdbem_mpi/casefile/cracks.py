@@ -40,7 +40,7 @@ _SAMPLE = 16
 def cracks_by_body(
     tables: Sequence[schema.Crack], bodies: Mapping[str, schema.Body]
 ) -> dict[str, list[StatedCrack]]:
-    """Sort the [[crack]] tables by the name of their body, and refuse repeated crack names."""
+    """Group the [[crack]] tables by the name of their body, and refuse repeated crack names."""
     if len(tables) > MAX_CRACKS:
         raise BadKeyError(
             "crack",
@@ -71,7 +71,10 @@ def read_cracks(stated: Sequence[StatedCrack], context: Context) -> tuple[CrackG
 
 
 def join_cracks(bare: BaseMesh) -> BaseMesh:
-    """Return a boundary's base mesh with its cracks appended, as segments and as named sides."""
+    """Return a base mesh with its cracks appended to its outline, each as a named side.
+
+    `bare` lists the cracks, but its outline is still that of the boundary alone.
+    """
     outline = bare.outline
     cracks = bare.cracks
     for crack in cracks:
@@ -153,7 +156,7 @@ def _may_touch(mesh: Mesh, tolerance: float) -> Bools:
 
 
 def _find_intersection(mesh: Mesh, tolerance: float) -> Floats | None:
-    """Return a point where elements that are no neighbours meet within `tolerance`, or None."""
+    """Return a point where non-adjacent elements meet within `tolerance`, or None."""
     if mesh.dimension == 2:
         return polygons.self_intersection(mesh.points, mesh.welded, tolerance)
     from tdbem_mpi.mesh.surface_3d import find_crossing  # a 2D case compiles none of it
@@ -214,8 +217,8 @@ def _check_inside(mesh: Mesh, crack: CrackGeometry) -> None:
 def _check_one_piece(mesh: Mesh, cracks: Sequence[CrackGeometry]) -> None:
     """Refuse cracks that cut a 2D body in two.
 
-    A crack with two mouths may connect two separate loops of the boundary, such as a hole and the
-    outside. It cuts the body if its ends are connected already, by the boundary or by other cracks.
+    A crack with both ends on the boundary may connect two separate loops of it, such as a hole and
+    the outside. It cuts the body if the boundary or other cracks already connect its ends.
     """
     from tdbem_mpi.mesh.topology import components
 

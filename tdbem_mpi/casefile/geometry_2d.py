@@ -146,7 +146,7 @@ def _hole(table: schema.Hole, h: float, key: str) -> Chain:
 
 
 def _with_circles(mesh: Mesh, circles: Sequence[Chain]) -> Outline:
-    """Return the outline of `mesh`, with exact arcs over the loops that are among `circles`."""
+    """Return the outline of `mesh`, in which the loops listed in `circles` are exact circles."""
     bend_at = {tuple(p): np.pi / len(circle.points) for circle in circles for p in circle.points}
     bend = np.array([bend_at.get(tuple(p), 0.0) for p in mesh.points[mesh.elements[:, 0]]])
     bends = np.column_stack([bend, bend]) * np.sign(turning_angles(mesh))[:, None]
@@ -188,7 +188,7 @@ def read_mesh_boundary(
 def _read_outline(
     table: schema.Geometry, key: str, context: Context, crack_groups: Sequence[str]
 ) -> Outline:
-    """Return the outline of any 2D shape. `crack_groups` is as for `read_mesh_boundary`."""
+    """Return the outline of any 2D shape. `crack_groups` are a mesh file's cracks, left out."""
     exterior = table.domain == "exterior"
     if table.shape == "half-plane":
         return half_plane.read_surface(table, key)
@@ -209,7 +209,7 @@ def _read_outline(
 
 
 def read_zones(table: schema.Geometry) -> list[Zone]:
-    """Return the refinement zones of a geometry table."""
+    """Return a geometry table's refinement zones: disks or balls with a smaller element size."""
     return [Zone(item.at, item.radius, item.h) for item in table.refine or ()]
 
 
@@ -286,7 +286,8 @@ def read_base_mesh_2d(
 ) -> BaseMesh:
     """Return the base mesh of a 2D body, with a node and small elements at each crack mouth.
 
-    The `cracks` are not yet joined to the outline. `crack_groups` is as for `read_mesh_boundary`.
+    A mouth is an end of a crack on the boundary. The `cracks` are not yet joined to the outline.
+    `crack_groups` are the groups of the mesh file that are cracks, and so no part of the boundary.
     """
     outline = _read_outline(table, key, context, crack_groups)
     counts = subdivision.even_counts(outline, table.h, f"{key}.h")

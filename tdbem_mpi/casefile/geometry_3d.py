@@ -60,8 +60,8 @@ _MIN_LAYER_ELEMENTS = 4  # elements, at least, across the absorbing layer
 # it: with 12% of its amplitude if they grow as around a refinement zone, and 2% at this slow rate.
 _SLOW_GROWTH = 0.22
 _SLOW_GROWTH_CELLS = 36  # the slow growth lasts for so many cells of the surface
-# A layer of equal cells is a lattice, which is cheaper than growing triangles unless the layer is
-# wider than the surface by this many cells.
+# A layer of equal cells keeps the grid regular. That is cheaper than growing triangles, unless
+# the layer is wider than the surface by this many cells.
 _LATTICE_MARGIN = 30
 
 
@@ -106,7 +106,7 @@ def _with_regular_layer(surface: Mesh, grid_lines: list[Floats], length: float, 
 def _rectangle_mesh(grid_lines: list[Floats], sizing: Sizing) -> Mesh:
     """Return the triangles of the rectangle in z = 0 whose grid has the x and y in `grid_lines`.
 
-    Without refinement zones, all cells of the grid have the same diagonal.
+    Without refinement zones, all cells of the grid are split along the same diagonal.
     """
     rectangle = Rectangle(2, 0.0, (grid_lines[0], grid_lines[1]))
     points, elements = rectangle.mesh(sizing, np.ones([x.size - 1 for x in grid_lines], dtype=bool))
@@ -118,7 +118,8 @@ def _rectangle_mesh(grid_lines: list[Floats], sizing: Sizing) -> Mesh:
 def _layer_sizes(first: float, length: float, grow_slowly: bool) -> Floats:
     """Return rows (distance from the surface, triangle size) for a graded absorbing layer.
 
-    The size starts at `first`, and the layer has the width `length`.
+    The size starts at `first`, and the layer has the width `length`. With `grow_slowly` the size
+    grows more slowly near the surface, so that short surface waves are reflected less.
     """
     distances = np.r_[0, np.geomspace(min(first, length) / 2, length, 200)]
     slowly = np.minimum(distances, _SLOW_GROWTH_CELLS * first if grow_slowly else 0.0)
@@ -129,7 +130,8 @@ def _layer_sizes(first: float, length: float, grow_slowly: bool) -> Floats:
 def _with_graded_layer(surface: Mesh, length: float, sizing: Sizing, grow_slowly: bool) -> Mesh:
     """Return a half-space's surface with an absorbing layer of triangles that grow outward.
 
-    The layer has the width `length`. Its triangles come last, and belong to no side.
+    The layer has the width `length`. Its triangles come last, and belong to no side. With
+    `grow_slowly` they grow more slowly near the surface, so that short waves are reflected less.
     """
     x, y = np.array([surface.points.min(axis=0), surface.points.max(axis=0)]).T[:2]
     rectangle = Rectangle(2, 0.0, (x, y))
@@ -156,10 +158,11 @@ def _with_graded_layer(surface: Mesh, length: float, sizing: Sizing, grow_slowly
 def _walls_of_body(
     sphere: TrueSphere, other: UnmeshedBody, distance_limit: float, in_contact: bool
 ) -> Floats:
-    """Return the walls, as in `_clearances`, that another body sets to a sphere.
+    """Return the planes (count, 3) that keep a sphere's nodes from moving into the `other` body.
 
-    There is one for each of its triangles within `distance_limit` of the sphere. If the two are
-    `in_contact`, the nearest place also gives one that is tangent to the sphere.
+    Each plane is given by its point closest to the sphere's centre, relative to that centre. There
+    is one for each triangle of `other` within `distance_limit` of the sphere. If the two bodies are
+    `in_contact`, the plane for the nearest point of `other` is moved to touch the sphere.
     """
     if other.base_mesh.ball is not None:
         arm = other.base_mesh.ball.centre - sphere.centre
@@ -184,7 +187,7 @@ def _clearances(
     bodies: Sequence[UnmeshedBody],
     contacts: Sequence[Contact],
 ) -> Floats:
-    """Return how far the volume correction may move each node of a sphere outward.
+    """Return how far the volume correction may move each node of sphere `index` outward.
 
     The meshed sphere must touch its obstacles where the true one does. So each obstacle gives a
     *wall*: a plane that the nodes stay behind, stored as its closest point relative to the centre.
@@ -306,7 +309,7 @@ def _sphere(
 def _given_mesh(
     table: schema.Geometry, sizing: Sizing, key: str, crack_groups: Sequence[str], context: Context
 ) -> tuple[Surface, bool]:
-    """Return the surface of a mesh file or of arrays, bisected to `h` and in the zones.
+    """Return the surface of a mesh file or of arrays, bisected to `h`, or to a zone's size.
 
     Also return whether it is `h`, and not the given mesh, that sets the number of triangles.
     """

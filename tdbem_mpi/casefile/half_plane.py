@@ -27,9 +27,9 @@ from tdbem_mpi.runtime.messages import BadKeyError
 SURFACE = "surface"  # the name of the side between the absorbers
 ABSORBER_ELEMENTS = 20  # the least number in a half-plane's absorber, at each end
 _ABSORBER_CELLS = 6  # the least length of a half-space's absorber, in cells of its surface
-LARGE_SURFACE = 1000  # cells; a half-space with so many must be a lattice to fit in memory
+LARGE_SURFACE = 1000  # cells; a half-space with so many needs a regular grid to fit memory
 # By default a large half-space with its absorber is at most so many cells wide, which takes up to
-# 10 GB. But its absorber may always have the second number of cells.
+# 10 GB. But its absorber may always be _AFFORDABLE_CELLS cells long.
 _MAX_DEFAULT_WIDTH = 200
 _AFFORDABLE_CELLS = 24
 _GROWTH = 1.08  # the largest ratio of neighbouring elements in a half-plane's long absorber
@@ -74,7 +74,7 @@ def shortest_absorber(table: schema.Geometry) -> float:
 
 
 def rounded_absorber(table: schema.Geometry, needed: float) -> float:
-    """Return the shortest absorber's length, doubled until it is about the `needed` length.
+    """Return `shortest_absorber(table)`, doubled until it is about the `needed` length.
 
     With powers of two, a small change to the case seldom changes the mesh.
     """
@@ -85,7 +85,8 @@ def rounded_absorber(table: schema.Geometry, needed: float) -> float:
 def longest_default_absorber(table: schema.Geometry) -> float:
     """Return the limit that memory sets on the default absorber's length, or infinity.
 
-    Only a large, unrefined half-space has one, because its absorber keeps the surface's cell size.
+    Only a large half-space without refinement zones has a limit, because its absorbing layer keeps
+    the cell size of the surface.
     """
     counts, cell = surface_grid(table)
     if table.shape != "half-space" or table.refine or counts.prod() < LARGE_SURFACE:
@@ -97,8 +98,9 @@ def longest_default_absorber(table: schema.Geometry) -> float:
 def static_absorber(table: schema.Geometry, mesh: Mesh) -> float:
     """Return the length of absorber that a start from static equilibrium needs.
 
-    The body is too stiff beyond the end of its mesh. So the whole surface of a half-space deflects
-    too little, by half of the true deflection at that end; and a crack opens too little.
+    Truncating the mesh makes the body too stiff. The whole surface of a half-space then deflects
+    too little, by half of the true deflection at the mesh's edge, and a crack opens too little.
+    `mesh` is the body's base mesh, from which the sizes of a half-plane's cracks are taken.
     """
     if table.shape == "half-space":
         return _STATIC_WIDTHS * float(surface_widths(table).max())
@@ -129,10 +131,11 @@ def _absorber_nodes(first: float, length: float, max_equal: int) -> Floats:
 def with_absorbers(surface: Mesh, table: schema.Geometry, cracked: bool) -> Outline:
     """Return the outline of a half-plane's meshed `surface`, with an absorber at each end.
 
-    The absorbers' elements belong to no side, so no condition can be put on them.
+    The absorbers' elements belong to no side, so no condition can be put on them. `cracked` tells
+    whether the body has cracks, in which case the absorbers' elements need not be equal.
     """
     length = table.absorber or shortest_absorber(table)
-    # With equal elements throughout, the mesh is a lattice. That is cheaper, unless they are many.
+    # Equal elements throughout are cheaper to solve, unless the absorbers need many of them.
     max_equal = 0 if table.refine or cracked else 2 * (len(surface.elements) + ABSORBER_ELEMENTS)
     right, left = (_absorber_nodes(surface.lengths[end], length, max_equal) for end in (0, -1))
     x = surface.points[:, 0]

@@ -44,8 +44,8 @@ def _node_inside(mesh: Mesh, other: Mesh, tolerance: float) -> Floats | None:
 def _edge_inside(mesh: Mesh, other: Mesh, tolerance: float) -> Floats | None:
     """Return a point on an edge of the 3D `mesh` that lies inside `other`, if any does.
 
-    The depth changes by no more than the distance along an edge. So only those pieces are bisected
-    whose midpoint is within half their length of being too deep.
+    The edges are searched by bisection. Penetration changes by no more than the distance moved, so
+    a piece is dropped once its midpoint's penetration plus half its length is within `tolerance`.
     """
     edges = np.stack([mesh.elements, np.roll(mesh.elements, 1, axis=1)], axis=-1).reshape(-1, 2)
     start, end = mesh.points[np.unique(np.sort(edges, axis=1), axis=0).T]
@@ -66,7 +66,7 @@ def _edge_inside(mesh: Mesh, other: Mesh, tolerance: float) -> Floats | None:
 
 
 def _sphere_inside(sphere: Mesh, other: Mesh, tolerance: float) -> Floats | None:
-    """Return a point of `other` inside the true sphere through the nodes of a mesh, if any is.
+    """Return a point of `other` inside the exact sphere through `sphere`'s nodes, if any is.
 
     The sphere bulges beyond the flat triangles, so it can penetrate where they do not.
     """
@@ -113,7 +113,10 @@ def _rounding_tolerance(body: Body) -> float:
 
 
 def _concave_sagitta(body: Body, sagittas: Floats) -> float:
-    """Return the greatest of a body's `sagittas` (elements,) where its boundary is concave."""
+    """Return the greatest of a body's `sagittas` where its boundary is concave.
+
+    `sagittas` (elements,) are the distances of the flat elements from the true boundary.
+    """
     boundary = body.mesh.boundary
     concave = (turning_angles(boundary) if boundary.dimension == 2 else curvatures(boundary)) < 0
     return float(sagittas[: concave.size][concave].max(initial=0.0))
@@ -137,8 +140,8 @@ def check_initial_penetration(
     """Raise a `BadKeyError` if two bodies start inside each other. They may touch.
 
     `sagittas` has, for each body, the distances of its flat elements from its true boundary. The
-    elements of a concave boundary may cut that far into a body that fits it. A slight overlap also
-    passes between two bodies that one of the contacts in `press_fits` pushes apart.
+    elements of a concave boundary may cut that far into a body that fits it. A slight overlap is
+    also allowed between two bodies that one of the contacts in `press_fits` pushes apart.
     """
     fitted = [
         {bodies[contact.body], bodies[contact.obstacle.body]}

@@ -76,7 +76,8 @@ def refine(
 ) -> Case:
     """Load a case with its element size, its time step or both halved `level` times.
 
-    `what` is one of `REFINEMENTS`. The meshes and the time grids of successive levels are nested.
+    `what` is "space", "time" or "both". `case_source` and `overrides` are as for `load_case`. The
+    meshes and the time grids of successive levels are nested.
     """
     name, path = locate(case_source)
     try:
@@ -97,8 +98,9 @@ def refine(
 def build_case(tables: Tables, levels: Levels, context: Context, short: Collection[str]) -> Case:
     """Turn the validated tables of a case file into a `Case`, or raise BadKeyError.
 
-    The steps also write defaults and file hashes into `tables`, which then give the stored case
-    document. `short` has the keys of the vectors that overrides may have left without their z.
+    Defaults and file hashes are also written into `tables`, which are then stored with the result.
+    `short` has the dotted keys of the vectors that an override created by setting one component.
+    In 3D these are padded with a zero z component.
     """
     # The dimension and the method.
     stated = body_tables(tables)
@@ -166,8 +168,8 @@ def _omitted_keys(tables: Tables) -> set[str]:
 def _case_document(tables: Tables, step: float, levels: Levels) -> dict[str, Any]:
     """Return the tables as plain values, to be stored with a result.
 
-    A run can be resumed only if its document matches. So keys that change no number are left out,
-    and some keys are left out where they have their default value.
+    A run can be resumed only if its document matches. So keys that do not affect the solution are
+    left out, and some others are left out where they have their default value.
     """
     document = to_document(tables)
     document["time"]["step"] = step

@@ -34,9 +34,9 @@ def _is_quasi_static(
 ) -> bool:
     """Return whether body `index` is loaded so slowly that the step need not follow its waves.
 
-    It must have no cracks, loads or moving supports, and touch only other deformable bodies. These
-    must be far softer. For a refined half-space, whose meshed surface may be as small as the
-    contact area, it is enough that they are bounded.
+    It must have no cracks, loads or moving supports, and touch only deformable bodies that are far
+    softer than itself. If it is a half-space with refinement zones, whose meshed surface may be as
+    small as the contact area, those bodies need only be bounded.
     """
     body = bodies[index]
     conditions = body.conditions
@@ -65,9 +65,10 @@ def default_step(
 ) -> float:
     """Return the time step of a case that gives none.
 
-    It is h / cP, with a body's longest element h, and the least over the bodies whose waves
-    matter; those of `wave_body`, which carries the incident waves, always do. Where a contact has a
-    refined or a quasi-static body, the step is shortened further to resolve the impact.
+    It is the least h / cP over the bodies that are not quasi-static, where h is a body's longest
+    element. `wave_body`, the index of the body with incident waves, is never quasi-static. If a
+    body in contact has refinement zones or is quasi-static, the step is shortened further to
+    resolve the impact. `end` is the end time of the run.
     """
     quasi_static = np.array(
         [i != wave_body and _is_quasi_static(i, bodies, contacts) for i in range(len(bodies))]
@@ -89,7 +90,7 @@ def default_step(
 def read_time(table: schema.Time, default: float, level: int) -> tuple[float, int]:
     """Return the time step, halved `level` times, and the number of steps.
 
-    If the table gives no step, the `default` is adjusted so that the steps end at time.end.
+    If the table gives no step, the `default` step is adjusted to divide time.end evenly.
     """
     if table.step is None:
         steps = int(whole_count(table.end / default))
@@ -113,7 +114,7 @@ def read_time(table: schema.Time, default: float, level: int) -> tuple[float, in
 
 
 def read_method(tables: schema.Common) -> Method:
-    """Return the `Method` of a case, and fill the defaults that depend on other keys into it."""
+    """Return the `Method` of a case, and write its dependent defaults into `tables.method`."""
     table = tables.method
     if table.preset == "paper":
         for name, value in _PAPER_PRESET.items():
@@ -149,8 +150,8 @@ def suit_quadrature(method: Method, tables: schema.Common, bodies: Sequence[Body
     """Return the method with the "fine" quadrature where a 3D mesh needs it and none was given.
 
     On a regular grid of triangles all element pairs have the same errors, which add up in the
-    shortest waves, and friction turns those into slip. The finer rule costs little there. Thin
-    rings along a crack front magnify the errors, and are hardly damped.
+    shortest waves, and friction turns those into slip. The finer rule costs little there. The thin
+    elements of a strongly graded crack front also magnify the errors, and hardly damp them.
     """
     table = tables.method
     if bodies[0].mesh.dimension == 3 and "quadrature" not in table.model_fields_set:

@@ -72,14 +72,17 @@ def read_force(
     conditions: Sequence[Conditions],
     context: Context,
 ) -> None:
-    """Add a [[force]] table to its body's conditions. `locate_force` later finds its nodes."""
+    """Add a [[force]] table to its body's conditions. `locate_force` later finds its nodes.
+
+    `names` and `conditions` have one entry for each body.
+    """
     body = find_owner(table.body, names, f"{key}.body")
     components = read_vector(table.value, f"{key}.value", TIME, context)
     conditions[body].forces.append(Force(key, table.at, components))
 
 
 def locate_force(force: Force, body: Body, sag: Floats, times: Floats) -> Force:
-    """Return a point force with the nodes that carry it, and their barycentric weights.
+    """Return a point force with the nodes on which it acts, and their barycentric weights.
 
     `sag` (elements,) tells how far the true boundary may lie from each element. A force is refused
     off the boundary, on a crack or an absorber, or where it pushes on a fixed component at one of

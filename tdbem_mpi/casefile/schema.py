@@ -58,7 +58,7 @@ def _number(value: Any) -> float:
 
 
 def _within(low: float, high: float = math.inf, whole: bool = False) -> PlainValidator:
-    """Return the validator of a number from `low` to `high`, which is an integer if `whole`."""
+    """Return a validator for a number from `low` to `high`, which is an integer if `whole`."""
 
     def check(value: Any) -> float:
         number = _number(value)
@@ -314,7 +314,7 @@ class Hole(Table):
 
 
 class Refine(Table):
-    """A disk or a ball in which the elements have the smaller size `h`."""
+    """A disk or a ball in which the elements have the smaller size `h`: a refinement zone."""
 
     at: Vector[Number]
     radius: Annotated[float, _within(0)]

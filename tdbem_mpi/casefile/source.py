@@ -125,7 +125,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _keeps_case(path: KeyPath) -> bool:
-    """Return whether the keys of the table at `path` are the user's names of bodies or sides."""
+    """Return whether the keys at `path` keep their letter case, as names of bodies or sides do."""
     return path == ("bodies",) or path[-2:] == ("geometry", "sides")
 
 
@@ -209,8 +209,9 @@ def parse_overrides(settings: Iterable[str] | None) -> dict[str, Any]:
 
 
 def _slot(parent: Any, part: str, path: list[str | int], key: str) -> str | int:
-    """Return the index or key in `parent` that `part`, of the override `key`, names.
+    """Return the index or key that `part` names in the list or table `parent`.
 
+    `part` is one component of an override's dotted `key`, and `path` leads to `parent`.
     The index just past the end of a list of tables appends a new table.
     """
     if isinstance(parent, list):
@@ -274,7 +275,8 @@ def _apply_override(
 def apply_overrides(tables: dict[str, Any], overrides: Mapping[str, Any] | None) -> set[str]:
     """Change normalised tables in place. None unsets a key, or removes an item from a list.
 
-    Return the keys of the vectors that were created to set one component. They may lack their z.
+    An override such as "motion.velocity.1" creates its vector if that is missing, before the
+    dimension is known. Return the dotted keys of such vectors, which may lack their z component.
     """
     if overrides is not None and not isinstance(overrides, Mapping):
         raise BadKeyError("overrides", 'give a mapping such as {"geometry.h": 0.025}.')

@@ -25,12 +25,12 @@ _MAX_LOAD_VALUES = 2_000_000
 _MAX_LOAD_TIMES = 4096
 # The period that `_mean_period` gives for a constant load, in units of the run's duration.
 _CONSTANT_LOAD_PERIOD = 2 * math.pi / math.sqrt(3)
-# In 3D the wavelength that an absorber must take is that of so many periods, which keeps the
+# In 3D an absorber is sized for the wavelength of so many periods, which keeps the
 # dashpots out of the near field. But it is at most this fraction of the distance that an S wave
 # travels during the run, since an echo from further away comes too late to matter.
 _PERIODS_3D = 2.0
 _RUN_FRACTION_3D = 0.6
-_LONG_WAVE = 20  # elements that an S wave crosses during an impact, from which its waves are long
+_LONG_WAVE = 20  # an impact's waves are long if an S wave crosses more elements during it
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +106,9 @@ def impact_duration(contact: Contact, bodies: Sequence[UnmeshedBody], end: float
 
 
 def _mean_period(values: Floats, end: float) -> float:
-    """Return the period of a load's slow part, from its `values` (times, points) up to `end`.
+    """Return a load's mean period, weighted toward its low frequencies.
 
+    `values` (times, points) sample the load at equal intervals from t = 0 to `end`.
     Integration divides a harmonic by its angular frequency, so the period is 2 pi times the norm
     of the load's time integral over the norm of the load.
     """
@@ -141,7 +142,7 @@ def _load_periods(body: UnmeshedBody, end: float) -> Iterator[float]:
 def longest_wavelength(
     index: int, bodies: Sequence[UnmeshedBody], contacts: Sequence[Contact], end: float
 ) -> float:
-    """Estimate the length of the longest S wave that the absorber of body `index` must take.
+    """Estimate the length of the longest S wave that body `index`'s absorbing layer must damp.
 
     Waves come from the body's own loads, from its contacts, and from loads on the bodies it meets.
     """
@@ -163,7 +164,7 @@ def has_only_long_waves(
 ) -> bool:
     """Return whether all waves in body `index` are many elements long.
 
-    That is so if the body is refined around its contacts, and only slow Hertzian impacts act on it.
+    That is so if the body has refinement zones, and only slow Hertzian impacts act on it.
     """
     body = bodies[index]
     if body.conditions.tractions or body.conditions.forces or body.conditions.displacements:

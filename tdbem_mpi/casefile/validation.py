@@ -89,7 +89,7 @@ def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def _keys_at(table: type[BaseModel], path: Sequence[str | int]) -> list[str]:
-    """Return the keys that the table at `path`, below the root `table`, may hold."""
+    """Return the keys allowed in the table that `path` leads to from the schema class `table`."""
     parts = iter(path)
     for part in parts:
         if isinstance(part, str):
@@ -149,7 +149,7 @@ def validate(tables: dict[str, Any]) -> schema.OneBody | schema.SeveralBodies:
 
 
 def keys_of(table: BaseModel) -> dict[str, Any]:
-    """Return a table's values by their keys in the case file, where `from_` is `from`."""
+    """Return a table's values by their keys in the case file: the field `from_` as "from"."""
     return {key.removesuffix("_"): value for key, value in vars(table).items()}
 
 
@@ -333,7 +333,7 @@ def fit_dimension(
 def _stored_array(array: np.ndarray) -> list[Any] | str:
     """Return a small array as lists, and a large one as a text with its shape and its hash.
 
-    Results hold the final mesh themselves. The hash only lets a resumed run notice other arrays.
+    Results hold the final mesh themselves. The hash only lets a resumed run detect a change.
     """
     if array.size <= _LARGEST_STORED_ARRAY:
         return list(array.tolist())

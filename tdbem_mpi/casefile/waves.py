@@ -22,7 +22,8 @@ _EARLY_STRESS = 1e-3
 def find_wave_body(tables: schema.Common, stated: Mapping[str, schema.Body]) -> int | None:
     """Return the index of the body that carries the incident waves, or None if there are none.
 
-    It must be unbounded in all directions, so there can be only one.
+    `stated` has the table of each body by its name. That body must be unbounded in all directions,
+    so there can be only one.
     """
     if not tables.wave:
         return None
@@ -92,6 +93,7 @@ def _read_wave(
     """Read one [[wave]] table. Refuse a pulse that reaches the boundary before t = 0.
 
     `probes` (count, d) are the interior probes of the body, at which the wave is evaluated too.
+    `step` is the time step.
     """
     direction = _unit_vector(table.direction, f"{key}.direction")
     points = body.mesh.points
@@ -99,8 +101,9 @@ def _read_wave(
     speed = body.material.cp if table.kind == "P" else body.material.cs
     first = points[(points @ direction).argmin()]
     origin = first if table.origin is None else np.array(table.origin)
-    # How long before the origin the wave passes the first boundary node (`lead`), and that node or
-    # any interior probe (`ahead`). The pulse must be defined for that much beyond time.end.
+    # `lead` is the wave's travel time from the first boundary node that it meets to the origin.
+    # `ahead` is the longest such time from that node or any interior probe. The pulse must be
+    # defined up to time.end + ahead.
     lead = float((origin - first) @ direction / speed)
     ahead = max(lead, ((origin - probes) @ direction / speed).max(initial=0))
     if ahead > MAX_STEPS * step:
@@ -134,7 +137,10 @@ def read_waves(
     step: float,
     context: Context,
 ) -> Body:
-    """Return `body`, whose number is `index`, with the incident waves of the case added to it."""
+    """Return `body`, whose number is `index`, with the incident waves of the case added to it.
+
+    `probes` are those of all bodies, and `step` is the time step.
+    """
     inside = [probe.at for probe in probes if probe.body == index and probe.element is None]
     positions = np.reshape(inside, (-1, context.dimension))
     waves = tuple(

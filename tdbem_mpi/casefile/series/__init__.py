@@ -65,6 +65,7 @@ class Record(NamedTuple):
 class Sampling:
     """The sampling interval and the start time, as the title of an instrument's file states them.
 
+    The title is the text above the column names and the data.
     `intervals` and `starts` hold the text of one cell for each column, or of one for all.
     """
 
@@ -97,13 +98,13 @@ class Sampling:
 
 
 def _labview_row(name: str, head: str, separator: str) -> tuple[str, ...]:
-    """Return the cells of the row called `name` in a LabVIEW title, with the name blanked."""
+    """Return the cells of the row `name` in the first lines of a LabVIEW file, name blanked."""
     rows = split_rows(head, separator)
     return next((("", *row.cells[1:]) for row in rows if row.cells[0] == name), ())
 
 
 def _stated_sampling(head: str) -> Sampling | None:
-    """Return the sampling that the `head` of a file states in a known format, or None."""
+    """Return the sampling that a file's first lines, `head`, state in a known format, or None."""
 
     def line_of(match: re.Match[str]) -> int:
         return head.count("\n", 0, match.end()) + 1
@@ -125,8 +126,9 @@ def _stated_sampling(head: str) -> Sampling | None:
 def run_times(record_times: Floats, keys: Series, end: float, key: str) -> tuple[Floats, float]:
     """Return a record's times after time_scale and time_offset, and their rounding error.
 
-    Refuse a record that does not cover the run from 0 to `end`, unless the key `outside` says how
-    to extend it. Always refuse one that misses the run entirely.
+    `keys` is the case's table for this series, and `key` its dotted name for messages. Refuse a
+    record that does not cover the run from 0 to `end`, unless `keys.outside` says how to extend
+    it. Always refuse a record that misses the run entirely.
     """
     scaled = record_times * keys.time_scale
 
@@ -238,6 +240,7 @@ def _evenly_sampled(
     """Return the times and values of a file without a column of times.
 
     The times follow from the case's `interval`, or else from the `sampling` that the file states.
+    `column` holds the values; None means that all cells are values, row by row.
     """
     start = 0.0
     if interval is None:
@@ -276,7 +279,7 @@ def _read_layout(head: str, sampling: Sampling | None, keys: Series) -> FileLayo
 
 
 def _row_width(layout: FileLayout, keys: Series) -> int:
-    """Return the number of cells that a data row may have, and refuse longer rows in the head.
+    """Return the most cells that a data row may have. Refuse a longer row in `layout.rows`.
 
     Rows of unequal length may be decimal numbers that were split at their commas.
     """
@@ -303,7 +306,7 @@ def _could_be_times(values: Floats) -> bool:
 
 
 def _check_times(numbers: Numbers, columns: Columns, keys: Series, layout: FileLayout) -> None:
-    """Refuse times that are out of order, or a guessed time column if the other could be it."""
+    """Refuse times out of order, or a guessed time column if both columns could be times."""
     times, values = numbers.table.T
     rising = _could_be_times(values) and values[-1] > values[0]
     if columns.by_position and rising and _could_be_times(times):
@@ -368,9 +371,10 @@ def _read(content: bytes, keys: Series) -> Record:
 
 
 def read_series(content: bytes, keys: Series, key: str) -> Record:
-    """Return the times and values in a file's `content`, read as the case's table `keys` asks.
+    """Return the times and values in the `content` of a time series file.
 
-    `key` is the dotted key of that table, for messages.
+    `keys` is the case's table that says how to read the file, and `key` is the dotted name of that
+    table, for messages.
     """
     if keys.time is not None and keys.interval is not None:
         raise BadKeyError(

@@ -100,7 +100,7 @@ def is_number(cell: str) -> bool:
 
 
 def may_be_thousands(cell: str) -> bool:
-    """Return whether a cell such as 1,234 or 1.234 could be a decimal or a thousand."""
+    """Return whether a cell such as 1,234 or 1.234 could be a decimal or grouped thousands."""
     return _THOUSANDS.fullmatch(cell) is not None
 
 
@@ -134,7 +134,7 @@ def to_number(cell: str, line: int, decimal: str) -> float:
 class Numbers(NamedTuple):
     """The numbers that were read from a file, with their lines for messages."""
 
-    table: Floats  # (rows, columns that were asked for), or (values, 1) if all cells are
+    table: Floats  # (rows, columns that were asked for), or (values, 1) if all cells are read
     lines: Ints  # (rows,) the line of each row of the table
 
 
@@ -162,7 +162,7 @@ class NumberReader:
         return Numbers(np.concatenate(tables), np.concatenate(lines))
 
     def _pieces(self) -> Iterator[tuple[int, str]]:
-        """Yield the text from the first row of numbers on, in pieces, each with its first line."""
+        """Yield the text from the first row of numbers on, as pieces (first line number, text)."""
         line = 1
         for text in decode_in_pieces(self.content, _PIECE_LETTERS):
             codes = np.frombuffer(text.encode(), dtype=np.uint8)  # far quicker than text.count
@@ -182,7 +182,11 @@ class NumberReader:
         return row.cells if self.columns is None else [row.cell(i) for i in self.columns]
 
     def _decimal_mark(self) -> str:
-        """Return the decimal mark that most cells prove, in the first piece where any does."""
+        """Return the decimal mark, by a vote among the cells that are numbers with only one mark.
+
+        The first piece of the file that has such cells decides. Without any, the mark is ".",
+        unless an ambiguous cell such as 1,234 makes this raise TableError.
+        """
         ambiguous = None
         for index, (line, text) in enumerate(self._pieces()):
             has_comma = "," in text and (self.separator != "," or '"' in text)
@@ -206,7 +210,7 @@ class NumberReader:
         return "."
 
     def _read_regular(self, line: int, text: str, decimal: str) -> Numbers | None:
-        """Read a piece with NumPy.
+        """Read with NumPy a piece of text that starts at `line`, with the `decimal` mark.
 
         Return None unless all its rows are equally long, with plain numbers in the wanted columns.
         """
@@ -246,7 +250,7 @@ class NumberReader:
         return Numbers(table, lines)
 
     def _read_cells(self, line: int, text: str, decimal: str) -> Numbers:
-        """Read a piece cell by cell, and raise TableError at the first fault."""
+        """Read text that starts at `line` cell by cell; raise TableError at the first fault."""
         numbers: list[float] = []
         lines: list[int] = []
         for row in self._rows(line, text):

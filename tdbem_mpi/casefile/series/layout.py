@@ -144,7 +144,7 @@ def find_separator(head: str, commas_are_decimal: bool) -> str:
     """Return the cell separator of a file that begins with the text `head`.
 
     It is the one that splits the most rows into several numbers, and leaves the least text among
-    them.
+    them. If `commas_are_decimal`, a comma can separate cells only in a file with quoted cells.
     """
     sample = "\n".join(head.rstrip().rsplit("\n", 100)[-100:])
 
@@ -201,8 +201,9 @@ def _names(row: Row, line: str, separator: str, width: int) -> list[str]:
 def _header(above: list[Row], lines: list[str], separator: str, first: Row, keys: Series) -> Header:
     """Find the header among the rows `above` the numbers, which begin with the row `first`.
 
-    In order of preference, it is a row with the names that the case asks for, a row that names a
-    time column, or the last row that is no comment.
+    `lines` are the file's first lines as text. In order of preference, the header is a row with the
+    names that the case's table `keys` asks for, a row that names a time column, or the last row
+    that is not a comment.
     """
     wanted = {name.casefold() for name in (keys.time, keys.column) if isinstance(name, str)}
     width = len(first.cells)
@@ -236,7 +237,10 @@ def _header(above: list[Row], lines: list[str], separator: str, first: Row, keys
 
 
 def _is_damaged_data(row: Row, columns: list[int], header: Header) -> bool:
-    """Return whether a row just above the numbers is a data row with a fault, and no title."""
+    """Return whether a row just above the numbers is a faulty data row rather than a title.
+
+    `columns` are those that hold numbers in the data rows.
+    """
     cells = [row.cell(i) for i in columns if row.cell(i)]
     if not cells or any(_time_rank(cell) or seconds_in(cell) for cell in row.cells):
         return False
@@ -254,7 +258,8 @@ def _is_damaged_data(row: Row, columns: list[int], header: Header) -> bool:
 def _number_blocks(rows: list[Row], columns: list[int]) -> list[tuple[list[Row], list[Row]]]:
     """Return the first blocks of consecutive numeric rows, as pairs (text rows above, block).
 
-    A title may be a row or two of numbers. A longer block is the record, so the list ends there.
+    A title may be a row or two of numbers. A longer block is the data, so the list ends there.
+    `columns` are those that hold numbers in the data rows.
     """
     blocks: list[tuple[list[Row], list[Row]]] = []
     above: list[Row] = []
@@ -346,7 +351,7 @@ def _stated_column(wanted: str | int | None, layout: FileLayout) -> int | None:
 
 
 def _only_value_column(time: int | None, layout: FileLayout) -> int:
-    """Return the only column beside that of the times, or refuse the file if there are several."""
+    """Return the only data column other than `time`, or refuse the file if there are several."""
     others = [i for i in layout.numeric if i != time] or [i for i in layout.filled if i != time]
     if len(others) != 1:
         raise TableError('has no single column of values. Name one: column = "...".')
@@ -354,7 +359,7 @@ def _only_value_column(time: int | None, layout: FileLayout) -> int:
 
 
 def _named_times(layout: FileLayout, value: int | None) -> list[int]:
-    """Return the filled columns, other than `value`, whose names best suggest times."""
+    """Return the non-empty columns, other than column `value`, whose names best suggest times."""
     header = layout.header
     filled = layout.filled
     named = _time_columns(header.names, header.units)
@@ -362,7 +367,10 @@ def _named_times(layout: FileLayout, value: int | None) -> list[int]:
 
 
 def _values_only(layout: FileLayout, value: int | None) -> Columns:
-    """Choose the column of values in a file whose samples come at a fixed interval."""
+    """Choose the column of values in a file whose samples come at a fixed interval.
+
+    `value` is the column that the case asks for, if any.
+    """
     if value is not None:
         return Columns(None, value)
     if _named_times(layout, None):
@@ -386,6 +394,7 @@ def _unnamed_time(layout: FileLayout, value: int | None) -> tuple[int, bool]:
     """Take the first of two columns as the times, when no name marks them.
 
     Also return whether that is a guess, because the columns have names that do not support it.
+    `value` is the column of values that the case asks for, if any.
     """
     filled = layout.filled
     header = layout.header
