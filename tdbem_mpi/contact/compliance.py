@@ -1,6 +1,7 @@
 """The contact compliance (Delassus) matrix: the gaps and slips that unit tractions cause in a step.
 
-For the map C of `constraints`, the tributary weights W and the first block S(0), it is
+With the constraint matrix C of constraints.py, the tributary weights W, and the system matrix S(0)
+of one step, it is
 
     C S(0)^-1 C^T W + diag(local_compliance).
 
@@ -51,7 +52,10 @@ def _missing_nodes(constraints: Constraints, selected: Ints, spans: Ints) -> Boo
 def _dense_compliance(
     constraints: Constraints, selected: Ints, width: int, responses: _Responses
 ) -> Floats:
-    """Return the dense compliance of the `selected` constraints, with `width` rows for each."""
+    """Return the dense compliance matrix of the `selected` constraints.
+
+    Each has `width` rows and columns: 1 for the normal alone, or d with friction.
+    """
     d = responses.block.shape[1]
     out = np.zeros((width * selected.size, width * selected.size))
     increment = np.zeros((len(responses.spans), d, width))

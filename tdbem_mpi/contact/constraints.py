@@ -36,7 +36,7 @@ class Constraints(NamedTuple):
     """
 
     frame: Floats  # (.., d, d): the normal, along which the body is pushed, and then the tangents
-    offset: Floats  # the gap at the step's start, less the displacement's part; inf if unused
+    offset: Floats  # the gap at the step's start, minus the displacement's part; inf if unused
     motion: Floats  # (.., d): the obstacle's displacement during the step, in the frame
     weight: Floats  # the tributary length or area
     local_compliance: Floats  # displacement per unit traction, added to that of the mesh
@@ -119,7 +119,7 @@ def add_contact_point(out: Constraints, i: int, point: int, fraction: float) -> 
 def constraint_rows(
     constraints: Constraints, selected: Ints, width: int, nodes: int
 ) -> sp.csr_matrix:
-    """Return the rows of C for the `selected` constraints, as a sparse matrix.
+    """Return the rows of the sparse constraint matrix C for the `selected` constraints.
 
     It maps the flattened displacements of `nodes` contact nodes to `width` components of each
     constraint: 1 for the normal alone, or d with friction.
@@ -221,8 +221,9 @@ def correct_initial_gaps(
     """Make the `selected` constraints start a step consistently with the end of the previous one.
 
     Each starts deformed by its local compliance times its previous `traction` (constraints, d).
-    Penetration beyond that is forgiven: the gap can jump when the search changes a pairing, and to
-    push it open again would add energy. Only up to `sliding_penetration` is pushed back out.
+    Any further penetration is removed from the offset: the gap can jump when the search changes a
+    pairing, and to push it open again would add energy. Only the part that sliding can have
+    caused, at most `sliding_penetration`, is pushed back out.
     """
     d = u.shape[1]
     for i in selected:

@@ -48,7 +48,7 @@ class FrictionCone(NamedTuple):
 
     @property
     def has_friction(self) -> bool:
-        """Whether any of the constraints can carry a shear traction."""
+        """Whether any of the constraints can transmit a shear traction."""
         return bool(self.coefficient.any() or self.tresca.any())
 
     def at(self, constraints: Ints | slice) -> "FrictionCone":
@@ -60,7 +60,7 @@ class FrictionCone(NamedTuple):
         return FrictionCone(coefficient, tresca, self.slope[constraints], self.floor[constraints])
 
     def with_tresca_at(self, mask: Bools) -> "FrictionCone":
-        """Return the cone in which Tresca's bound acts only where `mask` (..., constraints) is."""
+        """Return the cone with Tresca's bound zeroed where `mask` (..., constraints) is False."""
         return self._replace(tresca=self.tresca * mask)
 
     def project(self, trial: Floats) -> Floats:
@@ -108,7 +108,7 @@ class ContactLaw:
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], key: str) -> "ContactLaw":
-        """Return the law for the given entries of the `friction` table named `key`, or refuse."""
+        """Return the law of a `friction` table, or raise `BadKeyError` with the table's `key`."""
         return cls(*(table[name] for name in cls.KEYS))
 
     @classmethod
@@ -128,7 +128,7 @@ class ContactLaw:
 
     @property
     def has_friction(self) -> bool:
-        """Whether the contact can carry a shear traction."""
+        """Whether the contact can transmit a shear traction."""
         return any(self.static_bound())
 
     def check_method(self, method: Method, key: str) -> None:
@@ -199,7 +199,7 @@ def conflicting_keys() -> dict[str, tuple[str, ...]]:
 
 
 def static_cone(contacts: Sequence[Contact], contact_index: Ints) -> FrictionCone:
-    """Return the cone before any sliding, at points that belong to the contacts `contact_index`."""
+    """Return the friction cone before any sliding. `contact_index` has each point's contact."""
     bounds = np.array([law_of(contact).static_bound() for contact in contacts], float)
     coefficient, tresca = bounds.reshape(-1, 2).T
     return FrictionCone(coefficient[contact_index], tresca[contact_index])

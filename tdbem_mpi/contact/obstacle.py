@@ -104,10 +104,10 @@ def recorded_points(case: Case, contact: Contact) -> ContactPoints:
 class Obstacle(Protocol):
     """What the side of one [[contact]] table can touch. It writes that contact's constraints.
 
-    These are one for each slave point, and then the sub-element constraints, at places between
+    These are one for each slave point, and then the sub-element constraints, which lie between
     the nodes. The latter have a local compliance, which stands for the indentation that the mesh
-    cannot resolve. So they carry a contact that is narrower than an element, and leave a wider
-    one to the nodes.
+    cannot resolve. So they take the load of a contact that is narrower than an element, and leave
+    that of a wider one to the nodes.
     """
 
     recorded: ContactPoints  # of the side that the contact names with `on`
@@ -132,7 +132,7 @@ class Obstacle(Protocol):
 
 
 def body_compliance(case: Case, body: int) -> float:
-    """Return a body's term in 1 / E*: (1 - nu^2) / E, or 1 / E in plane stress."""
+    """Return a body's term in 1 / E*, of Hertz theory: (1 - nu^2) / E, or 1 / E in plane stress."""
     m = case.bodies[body].material
     return m.cp**2 / (4 * m.density * m.cs**2 * (m.cp**2 - m.cs**2))
 

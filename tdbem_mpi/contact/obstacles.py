@@ -55,7 +55,7 @@ def _other_body_is_slave(obstacle: Obstacle) -> bool:
 
 
 def _make_obstacles(case: Case, nodes: Ints) -> list[Obstacle]:
-    """Return the obstacle of each contact, with its points numbered as in a `PointMap`."""
+    """Return the obstacle of each contact, with the recorded contact points numbered first."""
     obstacles: list[Obstacle] = []
     first = 0
     first_unrecorded = sum(recorded_points(case, contact).count for contact in case.contacts)
@@ -78,7 +78,10 @@ def _make_obstacles(case: Case, nodes: Ints) -> list[Obstacle]:
 
 
 def _make_point_map(case: Case, obstacles: list[Obstacle], starts: Ints) -> PointMap:
-    """`starts` (contacts + 1,) has the first constraint of each obstacle, and then the total."""
+    """Return the contact, the weight and the constraint of every contact point.
+
+    `starts` (contacts + 1,) has the first constraint of each obstacle, and then the total.
+    """
     swapped = np.array([_other_body_is_slave(obstacle) for obstacle in obstacles], dtype=bool)
     # For each side with contact points: its contact, its points, and whether it is a slave side.
     sides = [(index, o.recorded, not swapped[index]) for index, o in enumerate(obstacles)]
@@ -111,7 +114,7 @@ class Obstacles:
         datasets: what a result stores of those points once, by name.
         static_cone: the friction cone at the constraints, before any sliding.
         has_elastic_body: whether any obstacle is another body, and so needs a contact search.
-        moving: the constraints that change their place or their partner from step to step.
+        moving: the constraints that change their position or their pairing from step to step.
         corners: (count, 2), pairs of constraints that push one node in different directions.
     """
 
@@ -205,7 +208,7 @@ class Obstacles:
         return history
 
     def gaps(self, displacement: Floats) -> Floats:
-        """Return the gaps of the constraints as last placed, for a displacement (all nodes, d)."""
+        """Return the gaps of the present constraints, for a displacement (all nodes, d)."""
         moved = displacement[self.nodes]
         y = np.empty(self.constraints.motion.shape)
         gaps = np.empty(len(y))

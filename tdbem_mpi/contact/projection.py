@@ -5,7 +5,7 @@ the shear along each tangent. Their conjugates y, of the same shape, are the gap
 
     y = free + compliance @ traction.
 
-The tractions obey the contact law if and only if, for any rate r > 0,
+The tractions obey the contact law if and only if, for any rate (step length) r > 0,
 
     traction = project(traction - r y).
 
@@ -76,8 +76,10 @@ def uzawa_projection(traction: Floats, y: Floats, rates: Floats, cone: FrictionC
 def shear_bound(
     cone: FrictionCone, i: int, trial: Floats, rate: float
 ) -> tuple[float, float, float]:
-    """Return the bound on the shear at constraint i for the `trial` traction - rate y, and the
-    derivatives of that bound by the trial's pressure and by the length of its shear.
+    """Return the bound on the shear at constraint i, and two derivatives of that bound.
+
+    `trial` is traction - rate * y, before projection. The derivatives are with respect to its
+    pressure and to the magnitude of its shear.
 
     At a solution a point slips by (trial shear - bound) / rate. So a coefficient that depends on
     the slip can be solved for from the trial alone.
@@ -149,7 +151,10 @@ def linearise_projection(
 
 @kernel
 def gaps_and_slips(compliance: Csr, rows: Ints, free: Floats, traction: Floats) -> Floats:
-    """Return some `rows` of y = free + compliance @ traction. The vectors are flattened."""
+    """Return some `rows` of the gaps and slips y = free + compliance @ traction.
+
+    `free` has their values without contact forces. All vectors are flattened.
+    """
     y = np.empty(rows.size)
     for i, row in enumerate(rows):
         total = free[row]
@@ -163,7 +168,7 @@ def gaps_and_slips(compliance: Csr, rows: Ints, free: Floats, traction: Floats) 
 def local_stiffness(compliance: Csr, components: int) -> Floats:
     """Return one over each constraint's largest diagonal entry of the compliance, (constraints,).
 
-    It turns a gap into a pressure, and so is the natural rate r of the projection.
+    It turns a gap into a pressure, and so is the natural step length r in project(traction - r y).
     """
     diagonal = np.zeros((compliance.starts.size - 1) // components)
     for row in range(components * diagonal.size):

@@ -23,7 +23,7 @@ class PointMap(NamedTuple):
     """How the contact points, the constraints and the contacts of a case belong together.
 
     The points that a result stores come first: those of the sides named by `on`. Where the other
-    body is the slave side and so carries the constraints, its points follow.
+    body is the slave side and so has the constraints, its points follow.
     """
 
     contact: Ints  # (points,): the index of each point's contact
@@ -37,7 +37,7 @@ class PointMap(NamedTuple):
 
 
 class ContactHistory(NamedTuple):
-    """The contact solution at the points of a `PointMap`, with one row for each step of a block."""
+    """The contact solution at all contact points, with one row for each step of a block."""
 
     traction: Floats  # (steps, points, d): the pressure, and the shear along each tangent
     normal: Floats  # (steps, points, d): the direction in which the pressure pushes
@@ -71,7 +71,10 @@ class ContactHistory(NamedTuple):
 
 @inner
 def _sticks(traction: Floats, y: Floats, bound: float, negligible_slip: float) -> bool:
-    """Return whether a closed constraint with the gap and slip `y` is recorded as sticking."""
+    """Return whether a closed constraint with the gap and slip `y` is recorded as sticking.
+
+    `bound` is the friction law's limit on the shear.
+    """
     shear = tangential_norm(traction)
     still = tangential_norm(y) <= negligible_slip
     # Two constraints at one node can split its force in any way, and leave one at its bound.
@@ -143,7 +146,7 @@ def _add_constraints(
     d = traction.shape[1]
     for i in range(len(traction)):
         if traction[i, 0] > 0:
-            for a in range(1, d):  # what the local compliance gives way is elastic, and no slip
+            for a in range(1, d):  # the local compliance's deformation is elastic, not slip
                 y[i, a] += constraints.local_compliance[i] * traction[i, a]
             bound = friction_coefficient(cone, i, y[i]) * traction[i, 0] + cone.tresca[i]
             if cone.slope.size:  # the slip, and so the bound, has the solver's error

@@ -114,7 +114,7 @@ class RigidProfile(_RigidObstacle):
         return np.broadcast_to(values, (time.size, len(points)))
 
     def _find_peaks(self, time: Floats, at_points: Floats) -> ProfilePeaks:
-        """Return the peaks between the nodes that reach further than the profile does at them.
+        """Return the peaks at which the clearance is less than at the nodes of their element.
 
         `at_points` (times, points) is the clearance of the contact points.
         """

@@ -77,7 +77,7 @@ class ContactStep(ABC):
         displacement: (nodes, d), at the end of the last step.
         traction: (constraints, d), in the last step: the pressure, and then the shear.
         components: how many of those are unknown: d with friction, and otherwise 1.
-        rigid_body_increments: (steps, nodes, d), of the free motion in the prepared block.
+        rigid_body_increments: (steps, nodes, d), of the rigid-body motion in the prepared block.
     """
 
     def __init__(
@@ -113,8 +113,8 @@ class ContactStep(ABC):
         """Collective. Solve step k of the prepared block under `loads`, and fill row k of `out`.
 
         Return the contact forces (nodes, d), or None if nothing touches. The structure is left
-        with the step's solution. With `keep_penetration`, a moving constraint that starts the step
-        inside its obstacle is not pushed out, since that would add energy.
+        with the step's solution. With `keep_penetration`, a constraint of `Obstacles.moving` that
+        starts the step inside its obstacle is not pushed out, since that would add energy.
         """
         obstacles = self.obstacles
         constraints = obstacles.constraints
@@ -154,7 +154,7 @@ class ContactStep(ABC):
         return forces
 
     def start_from(self, displacement: Floats, traction: Floats | None) -> None:
-        """Continue from the displacement (all nodes, d), and from earlier tractions if they fit."""
+        """Continue from the displacement (all nodes, d), and from `traction` if its shape fits."""
         self.displacement = displacement[self.obstacles.nodes]
         if traction is not None and traction.shape == self.traction.shape:
             self.traction = traction.copy()
@@ -211,7 +211,10 @@ class ContactStep(ABC):
         self._candidates = None
 
     def _add_candidates(self, gap: float) -> bool:
-        """Add the movable constraints whose gap is below `gap`; return whether any are new."""
+        """Make candidates of the constraints whose gap is below `gap`; return whether any are new.
+
+        Those that supports keep from opening are left out.
+        """
         constraints = self.obstacles.constraints
         least = add_candidates(constraints, self._y, gap, self.structure.free, self._is_candidate)
         if least == np.inf:

@@ -10,14 +10,14 @@ from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.runtime.compiled import inner
 
 # Cosines between directions.
-FACING = off_round(0, -0.0137)  # two elements can touch if their normals have a smaller one
-PARALLEL = off_round(0.9, 0.0137)  # directions with a greater one count as parallel
-SAME_NORMAL = off_round(1, -0.0013)  # normals with a greater one belong to the same face
+FACING = off_round(0, -0.0137)  # two elements can touch if their normals' cosine is smaller
+PARALLEL = off_round(0.9, 0.0137)  # directions with a greater cosine count as parallel
+SAME_NORMAL = off_round(1, -0.0013)  # normals with a greater cosine belong to the same face
 
-# Lengths, in sizes of the smaller of two elements.
+# Lengths, as multiples of the size of the smaller of two elements.
 MAX_PENETRATION = off_round(0.2, 0.013)  # a node further behind a face has not come through it
-OVERHANG = off_round(0.1, 0.0137)  # a flat face still carries a node this far beyond its edge
-EDGE_MARGIN = off_round(0.02, -0.0027)  # other nodes must be this far inside, or they would snag
+OVERHANG = off_round(0.1, 0.0137)  # how far a node may project beyond a sharp edge of a face
+EDGE_MARGIN = off_round(0.02, -0.0027)  # how far inside a convex edge, if it may not overhang
 SEARCH_RADIUS = off_round(0.5, 0.013)  # added to the distance that the sides may travel in a step
 
 NODE_RADIUS = off_round(0.01, 0.0037)  # the fraction of an element that a node's constraint covers
@@ -27,16 +27,16 @@ ClearanceFunction = Callable[[Floats, Floats], Floats]
 
 
 class LowestPoints(NamedTuple):
-    """The places between the nodes at which a curved side comes closest to a plane."""
+    """The points between the nodes at which a curved side comes closest to a plane."""
 
-    elements: Ints  # (places,), numbered within the side
-    coordinates: Floats  # in 2D the fraction along the element, in 3D barycentric (places, 3)
-    heights: Floats  # (places,): normal . x, for the plane's normal
-    weights: Floats  # (places,): the tributary length or area
+    elements: Ints  # (count,), numbered within the side
+    coordinates: Floats  # in 2D the fraction along the element, in 3D barycentric (count, 3)
+    heights: Floats  # (count,): normal . x, for the plane's normal
+    weights: Floats  # (count,): the tributary length or area
 
 
 class ProfilePeaks(NamedTuple):
-    """The places between the nodes at which the clearance of a rigid profile has a minimum.
+    """The points between the nodes at which the clearance of a rigid profile has a minimum.
 
     The first two axes of each array are (steps, sub-element constraints).
     """
@@ -52,7 +52,7 @@ class ProfilePeaks(NamedTuple):
 def is_between_nodes(shape_value: float, bend: float) -> bool:
     """Return whether a minimum of the gap is far enough from a node to need its own constraint.
 
-    `shape_value` is the nearest node's shape function there. `bend` is the element's size times
-    the curvature of the gap: the sharper the minimum, the closer to the node it may lie.
+    `shape_value` is the nearest node's shape function at the minimum. `bend` is the element's size
+    times the curvature of the gap: the sharper the minimum, the closer to the node it may lie.
     """
     return bend > 0 and (1 - shape_value) * max(1.0, 5 * bend) > NODE_RADIUS

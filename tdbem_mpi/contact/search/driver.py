@@ -25,6 +25,7 @@ _NORMALS_AT_ONCE = 256  # bounds the memory of `can_face`
 class ContactSurface(Protocol):
     """The true surface of one side of a body, and its contact with rigid obstacles between nodes.
 
+    The true surface is the curved one that the flat elements approximate.
     Elements are numbered within the side. A displacement `u` is (contact nodes, d).
     """
 
@@ -45,7 +46,7 @@ class ContactSurface(Protocol):
         """
 
     def lowest_points(self, normal: Floats) -> LowestPoints:
-        """Return the minima of normal . x that lie between the nodes of the undeformed side."""
+        """Return the minima of the height `normal` . x between the nodes of the undeformed side."""
 
     def find_peaks(
         self, clearance: ClearanceFunction, time: Floats, threshold: Floats
@@ -58,7 +59,7 @@ class ContactSurface(Protocol):
     def constrain_at(
         self, out: Constraints, first: int, elements: Ints, coordinates: Floats
     ) -> None:
-        """Tie the constraints from `first` on to given places within `elements`.
+        """Put the constraints from row `first` on at the local `coordinates` within `elements`.
 
         This writes their nodes and contact points. The caller writes frames, offsets and motions.
         """
@@ -84,7 +85,7 @@ class SurfacePairing(Protocol):
     element_size: float  # about the longest edge of both sides
 
     def find_pairs(self, u: Floats, travel: float) -> None:
-        """Pair the places of both sides that may touch. The box trees must be fitted to `u`."""
+        """Find the pairs of points that may touch. The box trees must be fitted to `u`."""
 
     def write_constraints(self, out: Constraints, first: int, travel: float) -> None:
         """Write the constraints of the pairs from row `first` on, and clear the unpaired ones."""
@@ -104,9 +105,9 @@ def make_surface(
 ) -> ContactSurface:
     """Return the contact surface of the side that consists of some `elements` of a mesh.
 
-    For each of their corners (elements, d), `nodes` has its number among the contact nodes, and
-    `corner_points` its contact point within the side. Forces on these points are recorded under
-    the numbers from `first_point` on, or not at all if that is -1.
+    For each element corner, `nodes` (elements, d) has its index among the contact nodes, and
+    `corner_points` (elements, d) its contact point within the side. Forces on these points are
+    recorded under the numbers from `first_point` on, or not at all if that is -1.
     """
     recorded = corner_points + first_point if first_point >= 0 else np.full(nodes.shape, -1)
     if mesh.dimension == 2:

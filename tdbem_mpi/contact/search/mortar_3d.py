@@ -32,7 +32,7 @@ def _clip(slave: Any, master: Any, polygons: Floats) -> int:
     """Clip a master face against a slave face, by the method of Sutherland and Hodgman.
 
     `polygons` (2, capacity, 6) is a work array. The overlap ends up in polygons[1], with the
-    slave's and then the master's barycentric coordinates of each corner. Return how many it has.
+    slave's and then the master's barycentric coordinates of each corner. Return the corner count.
     """
     origin = row(slave.x, 0)
     a = minus(row(slave.x, 1), origin)
@@ -73,8 +73,9 @@ def _clip(slave: Any, master: Any, polygons: Floats) -> int:
 def _integrate(polygon: Floats, count: int, products: Floats) -> float:
     """Integrate products of shape functions over an overlap from `_clip` with `count` corners.
 
-    `products` (6, 3) receives those of the slave's and the master's functions with the slave's.
-    Return the overlap's area. Both are divided by the area of the slave face.
+    `products[j, a]` receives the integral of N_j N_a, where N_0 to N_2 are the slave's shape
+    functions and N_3 to N_5 the master's. Return the overlap's area. The integrals and the area
+    are divided by the area of the slave face.
     """
     for j in range(6):
         for a in range(3):
@@ -99,6 +100,7 @@ def _add_master_face(
 ) -> int:
     """Add one master face's `products` from `_integrate` to the rows of its vertices in `mixed`.
 
+    `mixed` is the mortar matrix of one slave face: master vertices by slave shape functions.
     `covering` has the master's vertex, node and contact point for each of the `count` rows in
     use. Vertices that are new get a row. Return the new count.
     """
@@ -138,9 +140,10 @@ def subtract_master(
 ) -> Floats:
     """Subtract the master's displacement, by mortar coupling, from the slave's constraints.
 
-    Constraint first + v belongs to slave vertex v and its PAIR; only the `selected` (vertices,)
-    are changed. Return for each vertex the fraction of its tributary area that was not coupled,
-    because a face is covered too little, or by more nodes than a constraint can hold.
+    Constraint first + v belongs to slave vertex v, whose projection on the master is pairs[v].
+    Only the constraints in the mask `selected` are changed.
+    Return for each vertex the fraction of its tributary area that was not coupled, because the
+    master covers too little of a face, or covers it with more nodes than a constraint can hold.
     """
     capacity = out.node.shape[1] - 3  # three entries stay free for node-to-face coupling
     uncoupled = np.ones(len(vertices))

@@ -81,7 +81,7 @@ ARC_PAIR = np.dtype(
 
 
 class _Pairs(NamedTuple):
-    """The places that can carry a constraint, and what the last search paired them with."""
+    """The nodes and arcs that can have a constraint, and their partners from the last search."""
 
     point_ends: Ints  # (slave points, 2): the element ends of each; the second may be -1
     master_corners: Ints  # the master's element ends at convex corners
@@ -94,11 +94,12 @@ class _Pairs(NamedTuple):
 def _lands_on(
     target: Arcs, element: int, s: float, size: float, into_own: complex, smooth: bool
 ) -> bool:
-    """Return whether an element carries a node that projects on it at the fraction s.
+    """Return whether a node may be paired with a target element, given its projection s on it.
 
-    `into_own` is the unit vector from the node into its own element, `smooth` says whether its
-    side is smooth there, and `size` is the unit of the tolerances. At a convex corner of the
-    target, a node may overhang only if its element lies flat on the target.
+    The node is an end of an element of the other side, and `into_own` is the unit vector from it
+    along that element. `smooth` is False if the node is a corner. The tolerances are multiples of
+    the element length `size`. The node may project beyond a convex corner of the target only if
+    its element lies flat on the target.
     """
     tangent = start_and_change(target.corners, element)[1] / target.lengths[element]
     for end in range(2):
@@ -121,7 +122,8 @@ def _project_end(
 ) -> None:
     """Project an element end of `source` on the closest element of `target` that faces it.
 
-    `tree` holds the boxes of the target. The result goes into the PROJECTION `out`.
+    `tree` holds the boxes of the target. `out` receives the element (-1 if none is near), the
+    fraction along it, and the cosine between the two normals.
     """
     element = end // 2
     local = end % 2
@@ -187,7 +189,10 @@ def _closest_approach(
 def _pair_arc(
     slave: Arcs, element: int, master: Arcs, tree: BoxTree, u: Floats, travel: float, out: Any
 ) -> None:
-    """Find the least gap to the master between the nodes of a slave element, as an ARC_PAIR."""
+    """Find the least gap to the master between the nodes of a slave element.
+
+    `out` receives the master element (-1 if none is near), and the fractions along both elements.
+    """
     start, chord = displaced_chord(slave, u, element)
     length = slave.lengths[element]
     middle = start + chord / 2
@@ -262,7 +267,7 @@ def _is_redundant(source: Arcs, end: int, target: Arcs, projections: Any) -> boo
 
 @inner
 def _covered_length(master: Arcs, first: Any, last: Any) -> float:
-    """Return the length of the master from one PROJECTION to a later one.
+    """Return the length of the master between the projected points `first` and `last`.
 
     It is 0 if no short, smooth chain of elements connects them.
     """
@@ -381,7 +386,7 @@ def _constrain_places(
     master_place: tuple[int, float],
     normal: complex,
 ) -> None:
-    """Write constraint i between one place on each side, given as (element, fraction).
+    """Write constraint i between one point on each side, given as (element, fraction).
 
     `normal` is the direction in which the slave is pushed.
     """
@@ -444,7 +449,7 @@ def _rotation_range(arcs: Arcs, u: Floats) -> float:
 def _bound_sliding_penetration(
     out: Constraints, first: int, count: int, slave: Arcs, master: Arcs, u: Floats, du: Floats
 ) -> None:
-    """Set each constraint's bound to its slip under the increment du, times the steepest slope."""
+    """Set `out.sliding_penetration` to the slip under the increment du times the steepest slope."""
     slope = _rotation_range(slave, u) + _rotation_range(master, u)
     for i in range(first, first + count):
         slip = 0.0

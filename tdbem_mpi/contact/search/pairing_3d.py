@@ -70,13 +70,15 @@ from tdbem_mpi.runtime.compiled import inner, kernel
 
 # The tolerances were chosen by trial.
 _GAP_TIE = 1e-9  # in element sizes: of two gaps this close, the first one found is taken
-# A vertex may overhang a convex edge if the cosine between the direction into its own faces and
-# that into the target face is above this.
+# A vertex may project beyond a convex edge if the cosine between two directions is above this: from
+# the vertex into the faces that meet at it, and from the edge into the target face.
 _MIN_OVERHANG_COSINE = off_round(-0.3, -0.013)
-# A minimum of the gap may lie this far outside a face. Neighbouring faces place it a little
+# A minimum of the gap may lie this far outside a face. Neighbouring faces locate it a little
 # differently, and it must not be lost between them.
 _MIN_COORDINATE = off_round(-0.05, -0.0013)
-_MAX_NORMAL_DIFFERENCE = off_round(1.1, 0.037)  # in FACE bends: beyond it faces are nowhere tangent
+# Two faces are nowhere tangent if their normals miss being opposite by more than this, as a
+# multiple of the angles by which the normals turn across the faces (the field `bend`).
+_MAX_NORMAL_DIFFERENCE = off_round(1.1, 0.037)
 _MUCH_SMALLER = off_round(0.7, 0.013)  # below this ratio of sizes, the smaller face is searched
 _MIN_CROSSING_SINE = off_round(0.02, -0.0027)  # more parallel edges are left to node-to-face pairs
 _ENTERING = off_round(0, 0.0137)  # an edge that points into the master by more than this enters it
@@ -84,11 +86,12 @@ _ENTERING = off_round(0, 0.0137)  # an edge that points into the master by more 
 
 @inner
 def _overhang(face: Any, place: Vector, size: float, into_own: Vector, parallel: bool) -> float:
-    """Return how far outside a face a vertex projects, or infinity if the face does not carry it.
+    """Return how far outside a face a vertex projects, or infinity if too far to be paired with it.
 
-    `place` is the projection, `into_own` the direction from the vertex into its own faces, and
-    `size` the unit of the tolerances. At a convex edge, a vertex may overhang only if its faces
-    are `parallel` to this one and lie on it.
+    `place` has the barycentric coordinates of the projection, and the tolerances are multiples of
+    the element size `size`. `into_own` points from the vertex into the triangles that meet at it.
+    The vertex may project beyond a convex edge of `face` only if those triangles are `parallel` to
+    `face` and lie on it.
     """
     overhang = 0.0
     for k in range(3):
@@ -198,7 +201,7 @@ def _extrapolate_normal(face: Any, gradients: tuple[Vector, Vector], offset: Vec
 
 @inner
 def _closest_approach(source: Any, target: Any, corner: int) -> tuple[Vector, Vector, float]:
-    """Return the barycentric places at which two patches come closest, and the gap there.
+    """Return the barycentric coordinates of the closest points of two patches, and their gap.
 
     If `corner` is not negative, only the source's edge from that corner is searched. The gap is
     infinite if the minimum lies outside either face.
@@ -221,7 +224,7 @@ def _closest_approach(source: Any, target: Any, corner: int) -> tuple[Vector, Ve
 
 @inner
 def _may_be_tangent(source: Any, target: Any) -> bool:
-    """Return whether two patches can have opposite normals somewhere, with a convex gap."""
+    """Return whether two patches can have opposite normals somewhere, at a minimum of the gap."""
     difference = plus(row(source.n, 0), row(target.n, 0))
     limit = _MAX_NORMAL_DIFFERENCE * (source.bend + target.bend)
     return dot(difference, difference) < limit**2 and source.curvature + target.curvature > 0
@@ -239,8 +242,8 @@ def _pair_curved(
 ) -> None:
     """Find the minima of the gap between the nodes, on the source's faces and sharp `edges`.
 
-    The lowest one near each slave vertex goes into that vertex's PAIR. Face-to-face minima are the
-    same in both directions, so the master as a source has only its edges searched.
+    `pairs[v]` receives the lowest minimum near slave vertex v. Face-to-face minima are the same
+    in both directions, so if the source is the master, only its edges are searched.
     """
     first = 0 if source_is_slave else len(source_faces)
     for number in range(first, len(source_faces) + len(edges)):
@@ -273,7 +276,7 @@ def _pair_curved(
                 misfit = plus(normal, source_normal)
                 if dot(misfit, misfit) > (NORMAL_MISFIT * (source.bend + target.bend)) ** 2:
                     continue
-                # The flatter face's normal counts more, as it depends less on the exact place.
+                # The flatter face's normal counts more, as it depends less on the exact point.
                 normal = times(max(source.curvature, 0.0), normal)
                 normal = unit(plus_times(normal, -max(target.curvature, 0.0), source_normal))
 

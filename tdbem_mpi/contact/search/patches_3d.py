@@ -1,7 +1,7 @@
 """Cubic patches over flat triangles, and the records that the 3D contact kernels work on.
 
 The patch over a triangle passes through its corners, perpendicular to the true normals there. A
-place on it is given by three barycentric coordinates. Edge k of a triangle runs from its corner k
+point on it is given by three barycentric coordinates. Edge k of a triangle runs from its corner k
 to the next.
 
 The records are NumPy structured types, which numba passes more cheaply than many arrays. They are
@@ -35,7 +35,9 @@ from tdbem_mpi.runtime.compiled import inner, kernel
 
 CENTROID = 1 / 3, 1 / 3, 1 / 3
 # The tolerances were chosen by trial.
-NORMAL_MISFIT = off_round(0.3, 0.013)  # in FACE bends: normals that differ by less are opposite
+# Unit normals n and m count as opposite if |n + m| is below this, as a multiple of the angle by
+# which the normals turn across the faces (the field `bend`).
+NORMAL_MISFIT = off_round(0.3, 0.013)
 TIE = off_round(1e-3, 3.7e-4)  # coordinates, cosines or relative lengths this close are equal
 DAMPING = 1e-4  # for `solve_parallel_normal`, where the solution need not be unique
 _MIN_COORDINATE = off_round(-0.7, -0.013)  # further outside, a patch does not fit the surface
@@ -50,7 +52,7 @@ FACE = np.dtype(
         ("x", float, (3, 3)),  # the displaced positions of the corners
         ("n", float, (3, 3)),  # the true normals there, rotated with the side
         ("corners", float, (3, 3)),  # the reference positions
-        # At each corner, the patch's tangent less the chord: to the next corner, and the previous.
+        # At each corner, the patch's tangent minus the chord: to the next corner, and the previous.
         ("tangent_offsets", float, (2, 3, 3)),
         ("bubble", float, (1, 3)),  # the coefficient of the cubic bubble b0 b1 b2
         ("nodes", np.int64, 3),  # numbered among the contact nodes
@@ -61,7 +63,7 @@ FACE = np.dtype(
         ("size", float),  # a typical edge length
         ("radius", float),  # of the ball about the centroid that holds the corners
         ("curvature", float),  # the mean curvature; positive where the body is convex
-        ("bend", float),  # the largest difference between its normals: about an angle
+        ("bend", float),  # about the angle by which the normal turns across the face
     ],
     align=True,
 )
@@ -94,7 +96,7 @@ SHARP_EDGE = np.dtype(
     align=True,
 )
 
-# Two places that may touch. Index 0 is the slave, and 1 the master; a rigid obstacle has no face.
+# Two points that may touch. Index 0 is the slave, and 1 the master; a rigid obstacle has no face.
 PAIR = np.dtype(
     [
         ("barycentric", float, (2, 3)),
@@ -176,8 +178,8 @@ def solve_parallel_normal(face: Any, m0: Vector, m1: Vector, m2: Vector, damping
     """Return the barycentric coordinates at which a patch's normal n is parallel to a field m.
 
     The field is linear, with the values m0, m1, m2 at the corners. Gauss-Newton iteration solves
-    n x m = 0 from the centroid. Levenberg `damping` picks one place on a line of solutions, as
-    where a cylinder lies on a plane. If it diverges, the result lies far outside the triangle.
+    n x m = 0 from the centroid. Levenberg `damping` picks one point on a line of solutions, as
+    where a cylinder lies on a plane. On divergence, the result lies far outside the triangle.
     """
     n0 = row(face.n, 0)
     n_s = minus(row(face.n, 1), n0)
@@ -251,7 +253,7 @@ def is_leading(edge: Any, normal: Vector) -> bool:
 
 
 def empty_pairs(count: int) -> Any:
-    """Return an array of PAIR in which nothing is paired."""
+    """Return `count` unused contact pairs: their gaps are infinite."""
     pairs = np.zeros(count, PAIR)
     pairs["gap"] = np.inf
     return pairs
@@ -267,7 +269,10 @@ def set_pair(
     gap: float,
     normal: Vector,
 ) -> None:
-    """Store two places in a PAIR. `normal` is the direction in which the slave is pushed."""
+    """Store a slave and a master point in `pair`, each as a face and barycentric coordinates.
+
+    `normal` is the direction in which the slave is pushed.
+    """
     pair.faces[0] = slave_face
     pair.faces[1] = master_face
     pair.gap = gap
@@ -278,9 +283,10 @@ def set_pair(
 
 
 def start_constraints(out: Constraints, first: int, pairs: Any) -> Ints:
-    """Clear one constraint for each PAIR, from row `first` on, and start those that are paired.
+    """Clear one constraint for each of the `pairs`, from row `first` on; return the rows in use.
 
-    These get their frame and a zero offset, ready for `add_interpolation`. Return their rows.
+    A row is in use if its pair has a finite gap. It gets its frame and a zero offset, ready for
+    `add_interpolation`.
     """
     clear_constraints(out, first, pairs.size)
     paired = np.flatnonzero(pairs["gap"] < np.inf)
@@ -293,11 +299,12 @@ def start_constraints(out: Constraints, first: int, pairs: Any) -> Ints:
 def add_interpolation(
     out: Constraints, first: int, faces: Any, pairs: Any, side: int, weights: Floats
 ) -> None:
-    """Add one side of each PAIR to the constraints from `first` on, whose frames must be set.
+    """Add the slave or the master point of each pair to the constraints from row `first` on.
 
-    `side` is 0 for the slave, and 1 for the master, which counts negative. The place's reference
-    position goes into the offset. Its displacement and its contact points are added with the
-    given `weights` (pairs,), which are below 1 where mortar coupling supplies the rest.
+    The constraints' frames must be set. `side` is 0 for the slave, and 1 for the master, which
+    counts negative. The point's reference position goes into the offset. Its interpolated
+    displacement and the fractions for recording its force are scaled by `weights` (pairs,), which
+    are below 1 where mortar coupling supplies the rest.
     """
     sign = 1.0 - 2 * side
     for k in range(len(pairs)):

@@ -1,7 +1,7 @@
 """One side of a 2D body as a chain of cubic arcs, and its contact with rigid obstacles.
 
 The arc over an element passes through both nodes, perpendicular to the true normals there. A
-place on it is given by the fraction s along the element, from 0 to 1. Inside the kernels a vector
+point on it is given by the fraction s along the element, from 0 to 1. Inside the kernels a vector
 is a complex number, and the two ends of element e have the numbers 2e and 2e + 1.
 """
 

@@ -55,7 +55,7 @@ from tdbem_mpi.runtime.compiled import inner, kernel
 
 # The tolerances were chosen by trial.
 _CORNER_COSINE = np.cos(np.radians(off_round(40, 0.3)))  # a sharp edge that bends more has a corner
-_MIN_COORDINATE = off_round(-0.01, -0.0037)  # a place this far outside a face lies on its edge
+_MIN_COORDINATE = off_round(-0.01, -0.0037)  # a point this far outside a face lies on its edge
 _MIN_CENTRE_DISTANCE = off_round(0.5, 0.013)  # in radii: a nearer sphere has passed through a face
 # A triangle's minimum of a profile may lie above the lowest one nearby by this part of its depth.
 _PEAK_TOLERANCE = off_round(0.05, 0.0013)
@@ -70,7 +70,7 @@ _PATTERN = np.array([(0, 0, 0), *permutations((1, -1, 0))])
 
 
 def _tangent_offsets(corners: Floats, normals: Floats, shift: int) -> Floats:
-    """Return the patch's tangent less the chord, from each corner to the one `shift` further on.
+    """Return the patch's tangent minus the chord, from each corner k to corner k + `shift`.
 
     The tangent is that of the cubic curve which best fits a circular arc. All arrays are
     (elements, 3, 3).
@@ -91,7 +91,11 @@ def _wings(mesh: Mesh) -> Floats:
 
 
 def _edge_kinds(mesh: Mesh, opposite: Ints, wings: Floats) -> Ints:
-    """Classify each edge (elements, 3) as SMOOTH, CONVEX or CONCAVE, by its opposite half-edge."""
+    """Classify each edge (elements, 3) as SMOOTH, CONVEX or CONCAVE.
+
+    `opposite` has the same edge in the adjacent triangle, as 3 * element + edge, or -1. `wings`
+    has the unit vector from each edge into its triangle.
+    """
     start = mesh.curve_normals
     end = np.roll(mesh.curve_normals, -1, axis=1)
     jump = np.maximum(
@@ -118,7 +122,7 @@ def _continues(mesh: Mesh, opposite: Ints, sharp: Bools) -> Bools:
 
 
 def _make_faces(mesh: Mesh, elements: Ints) -> Any:
-    """Return a FACE for each of the `elements`, with its reference geometry filled in."""
+    """Return the cubic patches over the `elements`, with only their reference geometry set."""
     corners = mesh.true_points[mesh.elements[elements]]
     normals = mesh.curve_normals[elements]
     faces = np.zeros(elements.size, FACE)
@@ -144,7 +148,10 @@ def _make_faces(mesh: Mesh, elements: Ints) -> Any:
 
 
 def _make_vertices(faces: Any, normals: Floats) -> Any:
-    """Return a VERTEX for each contact point of faces with the true `normals` (faces, 3, 3)."""
+    """Return the normal, tributary area, size and curvature at each contact point of the `faces`.
+
+    `normals` (faces, 3, 3) are those of the true surface at the faces' corners.
+    """
     vertex = faces["vertices"]
     first_corner = np.unique(vertex, return_index=True)[1]
     vertices: Any = np.zeros(first_corner.size, VERTEX)
@@ -172,7 +179,7 @@ def _make_vertices(faces: Any, normals: Floats) -> Any:
 def _make_sharp_edges(
     mesh: Mesh, elements: Ints, faces: Any, opposite: Ints, wings: Floats, convex: Bools
 ) -> Any:
-    """Return a SHARP_EDGE for each `convex` (all elements, 3) edge of the side's `elements`.
+    """Return the sharp edges of the side's `elements`: those marked `convex` (all elements, 3).
 
     An edge between two faces of the side is listed once, with the face that shows best how it
     curves: the one with the larger tangent offset.
@@ -196,8 +203,9 @@ def _make_sharp_edges(
 
 
 def _rotation_fit(positions: Floats, areas: Floats) -> Floats:
-    """Return the matrix (3, 3 points) that maps the flattened displacements of some points to the
-    small rotation vector that fits them best, by least squares weighted with `areas`.
+    """Return the matrix (3, 3 * points) that maps flattened displacements to a mean rotation.
+
+    That is the small rotation vector which fits them best, by least squares weighted with `areas`.
     """
     from_centre = positions - np.average(positions, axis=0, weights=areas)
     modes = np.cross(np.eye(3)[:, None], from_centre).reshape(3, -1)
@@ -221,7 +229,7 @@ def _pair_with_plane_or_sphere(
 ) -> None:
     """Find the minima of the gap to a plane or a sphere, within faces and along sharp edges.
 
-    The lowest one near each vertex goes into that vertex's PAIR. Its `gap` is measured from the
+    `pairs[v]` receives the lowest minimum near vertex v. The pair's `gap` is measured from the
     origin of `obstacle`; see `_obstacle_normal`.
     """
     for number in range(len(faces) + len(edges)):
@@ -283,7 +291,7 @@ def _minimise_clearance(
 ) -> tuple[Floats, Floats]:
     """Return where on each triangle the clearance is least at one `time` (1,), and its value.
 
-    The triangles have the `corners` (count, 3, 3), and the places are barycentric (count, 3).
+    The triangles have the `corners` (count, 3, 3), and the points are barycentric (count, 3).
     """
     each = np.arange(len(corners))
     trials = np.broadcast_to(_LATTICE / _DIVISIONS, (len(corners), *_LATTICE.shape))
@@ -299,9 +307,9 @@ def _minimise_clearance(
 def _peak_faces(vertices: Ints, places: Floats, least: Floats, threshold: Floats) -> Ints:
     """Return for each vertex the face that holds the profile's peak nearest to it, or -1.
 
-    Each face has the `vertices` (faces, 3), and its `least` clearance at the barycentric `places`.
-    That is a peak if it is below `threshold`, and no face at the same vertex goes much lower: a
-    face beside a peak has its minimum on an edge.
+    Each face has the `vertices` (faces, 3), and is lowest at the barycentric coordinates `places`,
+    where its clearance is `least`. That is a peak if it is below `threshold`, and no face at the
+    same vertex goes much lower: a face beside a peak has its minimum on an edge.
     """
     corner = (places - 1e-6 * vertices / vertices.max()).argmax(axis=1)  # ties go to the lower
     nearest = vertices[np.arange(len(vertices)), corner]
@@ -315,7 +323,7 @@ def _peak_faces(vertices: Ints, places: Floats, least: Floats, threshold: Floats
 
 
 class Surface3D:
-    """The `driver.ContactSurface` of a 3D side: arrays of FACE, VERTEX and SHARP_EDGE."""
+    """The `driver.ContactSurface` of a 3D side: its patches, vertices and sharp edges."""
 
     def __init__(
         self, mesh: Mesh, elements: Ints, nodes: Ints, corner_points: Ints, recorded: Ints
@@ -384,7 +392,10 @@ class Surface3D:
         return distances, elements, normals
 
     def _pair_with_obstacle(self, origin: Floats, normal: Floats, curvature: float) -> Any:
-        """Return a PAIR for each vertex, with a plane or a sphere as in `_obstacle_normal`."""
+        """Return for each vertex the nearby minimum of the gap to a plane or a sphere, as a pair.
+
+        The arguments describe the obstacle as in `_obstacle_normal`.
+        """
         pairs = empty_pairs(self.vertices.size)
         obstacle = np.array([origin, normal])
         _pair_with_plane_or_sphere(self.faces, self.edges, obstacle, curvature, pairs)

@@ -6,6 +6,9 @@ a distributed matrix:
 
     traction <- project(traction - rate (y + C x)),      x <- x + B (right + C^T traction - A x).
 
+Here y has the gaps and slips for x = 0, `right` is the right-hand side without contact forces, and
+the rate is Uzawa's step length.
+
 With B = A^-1 this is Uzawa's iteration. Within a step the waves cross only a few elements, so A is
 well conditioned, and the number of iterations does not grow with the number of points. Anderson
 acceleration reduces it further.
@@ -41,9 +44,9 @@ def anderson_fixed_point(
     """Collective. Solve z = update(z) for a distributed vector z, with Anderson acceleration.
 
     Return this rank's part of z and the number of updates, or None if `limit` updates fail.
-    Each iterate combines the last images so that their residuals cancel as far as they can. That
-    assumes a linear map. Where a kink of the projection spoils it, plain steps continue from the
-    best image, twice as many each time.
+    Each iterate combines the last values of update(z) so as to minimise the residual. That assumes
+    a linear map. Where a kink of the projection makes the residual grow, plain fixed-point steps
+    continue from the best value so far, twice as many after each such failure.
     """
     residual_changes, image_changes = np.empty((2, _ANDERSON_DEPTH, start.size))
     gram = np.zeros((_ANDERSON_DEPTH, _ANDERSON_DEPTH))
@@ -94,9 +97,9 @@ def anderson_fixed_point(
 
 
 class StepEquations(Protocol):
-    """The linear system A x = right of the present step, with the approximate inverse B.
+    """The linear system A x = right of the present step, and an approximate inverse B of A.
 
-    Plain vectors hold this rank's owned rows. The methods are collective.
+    Vectors are NumPy arrays of this rank's owned rows. The methods are collective.
     """
 
     owned: slice  # this rank's rows
@@ -112,7 +115,7 @@ class StepEquations(Protocol):
         """Return x + B (right - history sum - A x): one preconditioned Richardson step."""
 
     def approximate_response(self, right: Floats) -> Floats:
-        """Return B `right`."""
+        """Return the approximate solution B `right` of A x = `right`, without the history sum."""
 
     def accept(self, x: Floats) -> Floats:
         """Take x as the step's solution, and return its increments (contact nodes, d)."""
@@ -121,8 +124,8 @@ class StepEquations(Protocol):
 class InexactUzawa:
     """The inexact Uzawa solver. Its methods are collective.
 
-    A rank owns the constraints whose first node has its dofs. Call `set_up` whenever the
-    candidates change, and for each step `begin_step`, `solve` and `finish_step`.
+    A constraint belongs to the rank that owns the dofs of its first node. Call `set_up` whenever
+    the candidates change, and for each step `begin_step`, `solve` and `finish_step`.
     """
 
     def __init__(
@@ -146,7 +149,10 @@ class InexactUzawa:
             self._petsc_objects.pop().destroy()
 
     def set_up(self, constraints: Constraints, candidates: Ints, components: int) -> None:
-        """Assemble C, with `components` rows for each of the `candidates`, and find the rates."""
+        """Assemble the constraint matrix C, and choose Uzawa's step lengths (the rates).
+
+        C has `components` rows for each of the `candidates`: the constraints that may close.
+        """
         equations = self._equations
         node_dofs = equations.node_dofs
         first_dof = np.maximum(node_dofs[constraints.node[candidates, 0]].max(axis=1), 0)
@@ -185,8 +191,8 @@ class InexactUzawa:
         projected = guess[self._owned]
 
         def update(state: Floats) -> Floats:
-            """Map x and the tractions to their next values. Over their rates, tractions are
-            lengths like x, so that one norm serves both.
+            """Map x and the tractions to their next values. `state` holds x, and the tractions
+            divided by their rates. These are lengths like x, so that one norm serves both.
             """
             nonlocal projected
             x = state[:size]
@@ -219,7 +225,7 @@ class InexactUzawa:
         return self._equations.accept(self._x)
 
     def _assemble(self, nodal_rows: sp.csr_matrix) -> Any:
-        """Make the matrix C from this rank's rows of it, whose columns are (contact nodes * d).
+        """Make the PETSc constraint matrix from this rank's rows (.., contact nodes * d) of it.
 
         Return the matrix of its squared entries.
         """

@@ -2,11 +2,12 @@
 
 A Newton step on traction - project(traction - r y) = 0 solves for the present guess of the active
 set: which points are open, which stick and which slip. In 2D it does so exactly. Such guesses can
-cycle. When one returns, projected Gauss-Seidel sweeps move the best iterate on, twice as many each
-time. The projection and its derivative are the contact law's; see contact/projection.py.
+cycle. When a guess recurs, projected Gauss-Seidel sweeps improve the best iterate, twice as many
+each time. The projection and its derivative are the contact law's; see contact/projection.py.
 
-The Jacobian is a band matrix whose inverse decays as fast as it does. So where the contact zone is
-long, each rank solves only for its owned range and an overlap. The residual is always exact.
+The Jacobian is a band matrix, and its inverse decays as fast away from the diagonal. So where the
+contact zone is long, each rank solves only for its owned range and an overlap. The residual is
+always exact.
 """
 
 import numpy as np
@@ -204,7 +205,7 @@ class Newton:
             self._overlap = _OVERLAP * np.abs(position[entries.row] - position[entries.col]).max()
 
     def _worth_distributing(self, rows: int) -> bool:
-        """Return whether splitting so many rows among the ranks saves enough to pay a message."""
+        """Return whether splitting so many rows among the ranks is worth the communication."""
         return bool(self._overlap) and rows // self._comm.size + 3 * self._overlap < rows
 
     def _gaps_and_slips(self, free: Floats, traction: Floats) -> Floats:

@@ -2,8 +2,9 @@
 
     traction <- project(traction - rate y(traction))
 
-Here y holds the gaps and the slips. Each rank updates and projects the tractions of its owned range
-of the constraints; Uzawa's projection itself is in contact/laws.py and contact/projection.py.
+Here y holds the gaps and the slips, and the rate is the step length. Each rank updates and projects
+the tractions of its owned range of the constraints; Uzawa's projection itself is in contact/laws.py
+and contact/projection.py.
 
 On all steps at once this is Algorithm 2 of the paper. Each of its sweeps needs the motion of the
 contact nodes under given tractions. The system is linear and block Toeplitz, so that motion is the
@@ -42,7 +43,7 @@ _SPACETIME_TOLERANCE = 1e-5
 _MAX_ITERATIONS = 200_000
 _PATIENCE = 5000  # iterations without a smaller change, before giving up; chosen by trial
 _POWER_ITERATIONS = 20  # for the norm of the space-time compliance; chosen by trial
-# Over that norm. Below 2 the iteration converges, but power iteration underestimates the norm.
+# The rate times that norm. The iteration converges below 2, but the estimate of the norm is low.
 _SPACETIME_RATE = 1.6
 
 
@@ -53,7 +54,7 @@ def _iterate(
     max_iterations: int | None,
     comm: Comm,
 ) -> tuple[Floats, int]:
-    """Collective. Repeat Uzawa's `update` from `traction`; return the limit and the count.
+    """Collective. Repeat Uzawa's `update` from `traction`; return the limit and iteration count.
 
     `update` maps all tractions (constraints, ...) to the new ones of this rank's owned range. The
     stopping rule is the paper's: the change relative to the tractions, in the 2-norm.
@@ -84,14 +85,14 @@ def _iterate(
 
 
 def _gaps_summed(case: Case) -> int:
-    """Return how many gaps y adds up: both of a step's ends for the mean constraint, or one."""
+    """Return 2 if the sum of the gaps at a step's start and end is constrained, and else 1."""
     return 2 if case.method.constraint == "mean" else 1
 
 
 def _given_rates(case: Case, weight: Floats) -> Floats | None:
-    """Return the rates for method.rho, or None if the case does not give it.
+    """Return Uzawa's step lengths for method.rho, or None if the case does not give it.
 
-    The paper multiplies rho by a mass matrix: here the step times each constraint's `weight`.
+    The paper multiplies rho by a mass matrix: here the time step times each constraint's `weight`.
     """
     if not case.method.rho:
         return None
@@ -159,7 +160,8 @@ def _collect_constraints(
 ) -> _SpaceTimeConstraints:
     """Collective. Return the constraints of all steps.
 
-    If their directions or Tresca's set depend on the solution, a `trial_run` decides them.
+    Their directions, and the set of points with Tresca friction, may depend on the solution. Then
+    they are taken from `trial_run(after_step)`, which solves step by step.
     """
     obstacles = contact.obstacles
     constraints = obstacles.constraints
@@ -252,9 +254,10 @@ class _SpaceTimeCompliance:
 
 
 def _estimate_rates(compliance: _SpaceTimeCompliance, constraints: _SpaceTimeConstraints) -> Floats:
-    """Collective. Return safe rates (constraints,) for the space-time iteration.
+    """Collective. Return safe step lengths (constraints,) for the space-time iteration.
 
-    Each is the constraint's local stiffness over the norm of the scaled space-time compliance.
+    Each is the constraint's local stiffness, times a constant, divided by the norm of the scaled
+    space-time compliance.
     """
     shape = constraints.motion.shape
     steps = shape[0]
@@ -287,9 +290,10 @@ def spacetime_uzawa(
 ) -> tuple[Floats, int]:
     """Collective. Return the tractions (steps, constraints, d) of a whole run, and the sweep count.
 
-    `contact` must be prepared for all steps, and is used up. `free_increments` (steps, nodes, d)
-    is the solution without contact, and `impulse_response(forces)` that for forces in the first
-    step alone. `trial_run(after_step)` marches all steps with `contact`. `poll` may raise to stop.
+    `contact` must be prepared for all steps, and cannot be reused. `free_increments`
+    (steps, nodes, d) is the solution without contact, and `impulse_response(forces)` that for
+    forces in the first step alone. `trial_run(after_step)` marches all steps with `contact`, and
+    calls `after_step` after each. `poll` is called regularly, and may raise to stop the run.
     """
     steps = len(free_increments)
     initial_displacement = contact.displacement
