@@ -40,7 +40,10 @@ def _first_difference(old: Any, new: Any, key: str = "") -> tuple[str, Any, Any]
 
 
 def _with_stored_method(case: Case, stored: dict[str, Any]) -> Case:
-    """Return the case with the `stored` values of the `_CHANGED_DEFAULTS` that it leaves unset."""
+    """Return the case with an earlier run's `compression` and `free_traction`, unless it sets them.
+
+    Their defaults differ between releases. `stored` is the earlier run's case, as parsed JSON.
+    """
     method = stored.get("method", {})
     choices = {
         k: method[k] for k in _CHANGED_DEFAULTS if f"method.{k}" in case.defaults and k in method
@@ -52,17 +55,18 @@ def _with_stored_method(case: Case, stored: dict[str, Any]) -> Case:
 
 
 def _is_default_for_some_end(step: float, default: float, end: float) -> bool:
-    """Return whether the `default` step, rounded to fit some other end time, could be `step`.
+    """Return whether a stored time `step` could be the `default` one, adjusted to another end time.
 
-    That is so if the two give numbers of steps up to `end` that differ by less than two.
+    The test is that the step counts end / step and end / default differ by less than two.
     """
     return abs(default - step) * end < 2 * step * default
 
 
 def _with_stored_step(case: Case, stored_time: dict[str, float]) -> Case:
-    """Return the case with the stored run's time step, if it leaves the step to its default.
+    """Return the case with the stored run's time step, unless the case sets a step of its own.
 
-    The default step depends on the end time, which a resumed run may raise.
+    The default step depends on the end time, which a resumed run may raise. `stored_time` is the
+    [time] table of the stored run.
     """
     if "time.step" not in case.defaults:
         return case

@@ -69,8 +69,9 @@ def write(
 ) -> None:
     """Collective. Write an HDF5 file in parallel, and let it replace `target` atomically.
 
-    Plain arrays must be the same on all ranks. Rank 0 calls `confirm` just before the rename; if
-    that raises, `target` stays as it was. `comm` defaults to all ranks.
+    A dataset is a distributed `CyclicArray`, or a NumPy array that is the same on all ranks.
+    Rank 0 calls `confirm` just before the rename; if that raises, `target` stays as it was.
+    A `comm` of None means all ranks.
     """
     from mpi4py import MPI
 

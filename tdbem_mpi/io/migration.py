@@ -19,10 +19,10 @@ _ROWS_PER_BATCH = 256  # read at once, to bound the memory
 
 
 def contact_totals(pressure: Floats, group: Ints, weight: Floats, contacts: int) -> dict[str, Any]:
-    """Return rows of the peak pressure, area and count of points in contact, for each contact.
+    """Return each contact's peak pressure, contact area and number of points in contact.
 
-    `pressure` is (steps, points). `group` and `weight` (points,) are the contact that each point
-    belongs to, and its length or area.
+    Each is a dataset (steps, contacts). `pressure` is (steps, points). `group` (points,) is the
+    index of each point's contact, and `weight` (points,) is the point's tributary length or area.
     """
     member = group[:, None] == np.arange(contacts)
     peaks = [pressure[:, own].max(axis=1, initial=0) for own in member.T]
@@ -44,7 +44,7 @@ def stored_case(text: str) -> dict[str, Any]:
 
 
 def contact_names(attributes: Mapping[str, Any]) -> str:
-    """Return a result's `contacts` attribute, a JSON list; without one, the contacts' indices."""
+    """Return the contacts' names as a JSON list. An older result has none, so indices stand in."""
     count = len(stored_case(attributes["case"]).get("contact", ()))
     return str(attributes.get("contacts", json.dumps([str(index) for index in range(count)])))
 
@@ -56,7 +56,10 @@ def _contact_forces(pressure: Floats, shear: Floats, normals: Floats, weight: Fl
 
 
 def missing_rows(file: Any, rows: slice) -> dict[str, Any]:
-    """Derive some `rows` of the contact histories that `file` lacks; none for a current file."""
+    """Derive the contact datasets that a first-release `file` lacks, for the time steps `rows`.
+
+    Return them by path. For a newer file, the dictionary is empty.
+    """
     if "contacts/force" in file:
         return {}
     pressure, shear = (file[f"contact/{name}"][rows] for name in ("pressure", "shear"))
@@ -81,10 +84,12 @@ def missing_rows(file: Any, rows: slice) -> dict[str, Any]:
 def at_present_points(
     rows: dict[str, Any], file: Any, points: Mapping[str, Any], distances: Floats
 ) -> dict[str, Any]:
-    """Map `rows` of the first release's contact histories to the current contact `points`.
+    """Transfer the contact histories of a first-release `file` to the current contact points.
 
-    Between two bodies, such a `file` has only the slave points that face the master, each weighted
-    by the length that faces it. The other points get their `distances` (steps, points) as gaps.
+    `rows` holds some time steps of each history, by path. `points` holds the /contact datasets that
+    describe the current points. Between two bodies, the file has only the slave points that face
+    the master, each weighted by the length that faces it. The other points get zero traction, and
+    their `distances` (steps, points) to the master as gaps.
     """
     old = {name: file[f"contact/{name}"][()] for name in ("group", "nodes", "normal", "weight")}
     indices = np.empty(old["group"].size, np.int64)

@@ -62,7 +62,10 @@ def _last_touch(file: Path) -> int | None:
 
 
 def _is_alive(file: Path, owner: Owner) -> bool:
-    """Watch a claim `file` for some seconds, and return whether its run is still alive."""
+    """Return whether the run that made a claim (lock) `file` is alive. This may wait some seconds.
+
+    On this machine its process is looked up. From another machine, it must touch the file.
+    """
     first = _last_touch(file)
     deadline = time.monotonic() + (_GRACE if owner.is_here else _EXPIRY)
     while time.monotonic() < deadline:
@@ -81,7 +84,7 @@ def _claims(folder: Path, kind: str) -> dict[Path, Owner]:
 
 
 def _acquire(output: Path) -> Path:
-    """Create and return a claim file for `output`. Raise CaseError if a live run has one."""
+    """Create and return a claim (lock) file for `output`. Raise CaseError if a live run has one."""
     target = Path(os.path.realpath(output))
     folder = target.parent
     kind = f"{short_hash(target.name)}.claim"
@@ -107,7 +110,7 @@ def _acquire(output: Path) -> Path:
 
 
 def _keep_touching(file: Path, released: threading.Event) -> None:
-    """Touch the claim `file` at every heartbeat, until it is `released`."""
+    """Touch the claim (lock) `file` every second to show that the run lives, until `released`."""
     while not released.wait(_HEARTBEAT):
         with suppress(OSError):
             os.utime(file)
@@ -115,7 +118,7 @@ def _keep_touching(file: Path, released: threading.Event) -> None:
 
 @contextmanager
 def claimed(output: Path) -> Iterator[Claim]:
-    """Claim `output` and its checkpoint for this process, or refuse if a live run has them."""
+    """Hold the sole right to write `output` and its checkpoint, or raise if another run has it."""
     file = _acquire(output)
     released = threading.Event()
     try:
@@ -128,7 +131,7 @@ def claimed(output: Path) -> Iterator[Claim]:
 
 @dataclass(frozen=True)
 class Output:
-    """The claimed result file of a run, and its checkpoint. Every method is collective."""
+    """The result file and checkpoint, which only this run may write. Every method is collective."""
 
     path: Path
     claim: Claim  # held by rank 0
@@ -209,7 +212,7 @@ def _check_name(path: Path) -> None:
 
 @contextmanager
 def claimed_output(path: Path, comm: Comm) -> Iterator[Output]:
-    """Collective on entry. Claim `path` for this run, and test now that it can be written."""
+    """Collective on entry. Lock `path` against other runs, and test now that it can be written."""
 
     def take() -> Claim:
         _check_name(path)

@@ -200,8 +200,9 @@ def _name_for_mpi_io(path: Path) -> Iterator[str]:
 def _write_owned_rows(
     h5py: ModuleType, dataset: Any, data: CyclicArray, rows: NDArray[Any]
 ) -> None:
-    """Collective. Write this rank's contiguous `rows` of `data` into an HDF5 `dataset`.
+    """Collective. Write this rank's rows of `data` into an HDF5 `dataset`.
 
+    `rows` is `data.local`, contiguous in memory. In the file these are rows rank, rank + size, ...
     A rank without rows must still make the call. h5py's slicing would skip it, and hang.
     """
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)

@@ -51,7 +51,7 @@ def format_version(case: Case) -> int:
 class Result:
     """The datasets of a result file, by their path: `result["contact/gap"]`.
 
-    Every history has N + 1 rows. Row n belongs to time n, or to the step that ends there.
+    For N steps, each history has N + 1 rows. Row n belongs to `time[n]`, or the step ending there.
     """
 
     _datasets: Mapping[str, NDArray[Any]]
@@ -100,7 +100,7 @@ class Result:
 
     @property
     def contact_force(self) -> Floats:
-        """The total force (N + 1, d) on the sides that the contacts name with `on`."""
+        """The total contact force (N + 1, d) on the slave sides, which the case key `on` names."""
         return self["contact/force"]
 
     @property
@@ -121,7 +121,10 @@ class Result:
         return None if text is None else dict(json.loads(text))
 
     def save(self, path: FilePath, comm: "Comm | None" = None) -> None:
-        """Write an HDF5 file. Every rank of `comm` (default: the solve's, or the world) calls."""
+        """Write the result to an HDF5 file. Every rank of `comm` must call this.
+
+        `comm` defaults to the communicator of the solve, or to MPI.COMM_WORLD if there is none.
+        """
         write(path, self._datasets, self._attributes, comm or self._comm)
 
     @cached_property
@@ -145,7 +148,7 @@ class StoredBody:
 
     @property
     def mesh(self) -> Mesh:
-        """The body's reference mesh, with nodes and elements that count from its own first."""
+        """The body's reference mesh, with its nodes and elements numbered from 0."""
         return self.model.mesh
 
     @property
@@ -154,7 +157,7 @@ class StoredBody:
 
 
 class StoredRun:
-    """What a result says about its run, decoded for use inside the package. See `stored_run`."""
+    """A result's bodies, contacts, cracks and supports, for internal use. See `stored_run`."""
 
     # It does not refer to its `Result`, since a cycle would delay the freeing of the histories.
     def __init__(
@@ -262,7 +265,7 @@ class StoredRun:
 
 
 def stored_run(result: Result) -> StoredRun:
-    """Return the package's own view of a result. It is made once for each result."""
+    """Return a result's bodies, contacts, cracks and supports, which are decoded only once."""
     return result._stored_run
 
 
@@ -319,7 +322,7 @@ def _release_pages(datasets: Iterable[NDArray[Any]]) -> None:
 
 
 def row_blocks(history: NDArray[Any]) -> Iterator[slice]:
-    """Yield a history's rows in blocks. A memory-mapped block is dropped from memory after use."""
+    """Yield slices of a history's rows, about 4 MB each. Mapped pages are released after each."""
     length = max(_ROW_BLOCK_BYTES // max(history[:1].nbytes, 1), 1)
     for first in range(0, len(history), length):
         yield slice(first, min(first + length, len(history)))

@@ -21,7 +21,7 @@ CIRCLE_KEYS = {2: "circle", 3: "sphere"}  # by dimension: the case file's key fo
 
 
 class Field(Protocol):
-    """A function of place and time: a number, a formula, a time series or a Python callable.
+    """A function of position and time: a number, a formula, a time series or a Python callable.
 
     The arguments broadcast against each other. The value broadcasts against them too, but may
     have fewer entries: a constant gives shape (). A value that is not finite raises CaseError.
@@ -82,7 +82,7 @@ class Force:
 
 @dataclass(frozen=True, eq=False)
 class DirichletCondition:
-    """A displacement prescribed at the nodes of some elements. None leaves a component free."""
+    """A displacement prescribed at the nodes of some elements. A component of None is free."""
 
     key: str
     elements: Ints
@@ -93,8 +93,8 @@ class DirichletCondition:
 class Wave:
     """An incident plane wave that travels along the unit vector `direction`.
 
-    On a plane normal to that, the traction along the unit vector `polarization` is
-    stress(t - delay), and zero ahead of the front.
+    At x, the traction on a plane normal to `direction` is stress(t - delay(x)) times the unit
+    vector `polarization`. It is zero ahead of the front, which passes `origin` at t = 0.
     """
 
     GEOMETRY = "direction", "polarization", "origin", "speed"  # the attributes that a result stores
@@ -144,20 +144,24 @@ class Body:
     borne_gravity: tuple[float, ...] = (0.0, 0.0)
 
     def with_balanced_gravity(self, gravity: ArrayLike) -> "Body":
-        """Return the body, with this part (d,) of its gravity held in equilibrium from t = 0 on."""
+        """Return a copy in which a static initial stress balances the acceleration `gravity` (d,).
+
+        That part of the body's gravity becomes `borne_gravity`, and no longer accelerates it.
+        """
         remaining = tuple(np.subtract(self.gravity, gravity).tolist())
         return replace(self, gravity=remaining, borne_gravity=tuple(np.ravel(gravity).tolist()))
 
     def initial_velocity(self, points: Floats) -> Floats:
-        """Return the velocity at t = 0 of the `points` (count, d), with that of the spin."""
+        """Return the velocity at t = 0 of the `points` (count, d): translation plus rotation."""
         velocity = np.broadcast_to(self.velocity, points.shape)
         if not np.any(self.spin):
             return velocity
         return velocity + rotation_velocity(self.spin, points - mass_properties(self.mesh).centre)
 
     def rigid_body_motion(self, time: Floats, points: Floats) -> Floats:
-        """Return the displacement (times, count, d) of the `points` (count, d) if only the initial
-        velocity and gravity moved the body.
+        """Return the displacement (times, count, d) of the `points` (count, d) in free fall.
+
+        That is the motion due to the initial velocity and gravity alone.
         """
         return _rigid_body_motion(time, self.initial_velocity(points), np.array(self.gravity))
 
@@ -186,7 +190,7 @@ class Plane:
         return np.column_stack([history_of(field, time) for field in self.shift])
 
     def height(self, time: Floats) -> Floats:
-        """Return the plane's position along its normal (times,): the least normal . (x + u)."""
+        """Return the plane's position (times,) along its normal: offset + normal . shift."""
         return np.asarray(history_of(self.offset, time) + self.path(time) @ self.normal)
 
 
@@ -219,7 +223,7 @@ class OtherBody:
 
 
 class Friction(Protocol):
-    """A contact's friction, as the layers below contact see a `ContactLaw` of contact/laws.py."""
+    """A friction law, such as a `ContactLaw` of contact/laws.py, which this layer cannot import."""
 
     @property
     def has_friction(self) -> bool:
@@ -293,7 +297,7 @@ class Case:
 
     @property
     def node_starts(self) -> Ints:
-        """The number of each body's first node among those of all bodies, and then the total."""
+        """The global index of each body's first node, then the total node count: (bodies + 1,)."""
         return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
 
     @property
@@ -303,7 +307,7 @@ class Case:
 
     @property
     def all_elements(self) -> Ints:
-        """The elements (elements, d) of all bodies, by their nodes among `all_points`."""
+        """The connectivity (elements, d) of all bodies, as indices into `all_points`."""
         pairs = zip(self.bodies, self.node_starts, strict=False)
         return np.vstack([body.mesh.elements + start for body, start in pairs])
 
@@ -314,8 +318,9 @@ class Case:
 
     @cached_property
     def _nodal_motion(self) -> tuple[Floats, Floats]:
-        """The initial velocity and the gravity (nodes, d). Both are 0 on a crack, since a
-        rigid-body motion has no displacement jump.
+        """The initial velocity and the gravity at the nodes of all bodies, each (nodes, d).
+
+        Both are 0 on a crack, since a rigid-body motion has no displacement jump.
         """
         velocity = [body.initial_velocity(body.mesh.points) for body in self.bodies]
         gravity = [np.broadcast_to(body.gravity, body.mesh.points.shape) for body in self.bodies]
@@ -323,8 +328,9 @@ class Case:
         return np.vstack(velocity) * on_boundary, np.vstack(gravity) * on_boundary
 
     def rigid_body_motion(self, time: Floats, nodes: Ints) -> Floats:
-        """Return the displacement (times, nodes, d) of some `nodes` if only their initial velocity
-        and gravity moved the bodies.
+        """Return the displacement (times, nodes, d) of some `nodes` of `all_points` in free fall.
+
+        That is the motion due to the initial velocity and gravity alone.
         """
         velocity, gravity = self._nodal_motion
         return _rigid_body_motion(time, velocity[nodes], gravity[nodes])

@@ -50,7 +50,10 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class Varying:
-    """A field whose values come from a `Rule`. A value that is not finite raises CaseError."""
+    """A field computed by `rule`: a formula or a function of position, time and normal.
+
+    A value that is not finite raises CaseError.
+    """
 
     label: str  # the file and key, for messages
     rule: Rule
@@ -82,7 +85,7 @@ class Varying:
 
 @dataclass(frozen=True, eq=False)
 class PythonRule:
-    """A user's Python function as a `Rule`.
+    """Evaluates a user's Python function, given the values of x, y, z, t, nx, ny and nz by name.
 
     It is called with arrays, or point by point if it accepts only numbers.
     """
@@ -121,9 +124,10 @@ class PythonRule:
 def python_rule(
     label: str, function: Callable[..., Any], allowed: Sequence[str], dimension: int
 ) -> PythonRule:
-    """Wrap a user's function as a rule, and find from its signature which variables it takes.
+    """Wrap a user's function for a field, and find from its signature which variables it takes.
 
-    If its required parameters are named like variables (x, t, nx, ...), they are passed by name.
+    `label` is the file and key, for messages. `allowed` names the variables that this key may use.
+    If the required parameters are named like variables (x, t, nx, ...), they are passed by name.
     Otherwise the `allowed` coordinates and t are passed by position, in that order; a function with
     dimension + 1 required parameters gets all coordinates and t.
     """
@@ -149,8 +153,9 @@ def python_rule(
 
 @dataclass(frozen=True, eq=False)
 class FormulaRule:
-    """A parsed formula as a `Rule`. It may contain time series, and unlike a callable it can be
-    analysed.
+    """Evaluates a parsed formula, given the values of x, y, z, t, nx, ny and nz by name.
+
+    The formula may contain time series. Unlike a Python callable, it can be bounded and separated.
     """
 
     program: formula.Program
@@ -159,7 +164,7 @@ class FormulaRule:
         return formula.evaluate(self.program, arguments)
 
     def frozen_at(self, time: float, fallback: float) -> "FormulaRule":
-        """Return the formula with t set to `time`, or to `fallback` where that gives no value."""
+        """Return the formula with t = `time`; wherever that is not finite, with t = `fallback`."""
         first, second = (
             tuple(t if item == "t" else item for item in self.program) for t in (time, fallback)
         )
@@ -228,7 +233,10 @@ class TimeSeries:
 
 
 def product_rule(first: Field, second: Field, arguments: Arguments) -> Any:
-    """Return the product of two fields. With both bound by `partial`, this is a `Rule`."""
+    """Evaluate the product of two fields at `arguments`, the values of x, y, z, t, nx, ny and nz.
+
+    `partial(product_rule, first, second)` can serve as the rule of a `Varying` field.
+    """
     x, y, z, t, *normal = (arguments[name] for name in formula.VARIABLES)
     with np.errstate(all="ignore"):
         return first(x, y, t, *normal, z=z) * second(x, y, t, *normal, z=z)
@@ -268,7 +276,7 @@ def scalar_loads(traction: Traction, normals: Floats) -> list[tuple[Field, Float
 def sample_field(
     field: Field, points: Floats, times: Floats, normals: Floats | None = None
 ) -> Floats:
-    """Return a field at `points` (count, d) as (times, count), or (1, count) if it has no t.
+    """Evaluate a field at `points` (count, d): (times, count), or (1, count) if constant in time.
 
     Like every evaluation of a field, this raises CaseError for a value that is not finite.
     """
@@ -278,8 +286,9 @@ def sample_field(
 def sample_times(step: float, steps: int, end: float, elements: int) -> Floats:
     """Return the times at which the data of a case are sampled to check them before the run.
 
-    A small case is sampled at every step. A large one is sampled at fewer times, which include
-    t = 0, the first step and the last.
+    The run has `steps` time steps of length `step`, and no sample lies after the time `end`.
+    `elements` is the number of elements to be sampled. A small case is sampled at every step, and
+    a large one at fewer times, which include t = 0, the first step and the last.
     """
     count = max(32, _SAMPLES // elements)
     index: Floats = np.arange(steps + 1, dtype=np.float64)
@@ -326,7 +335,7 @@ def _is_mixed(program: formula.Program) -> bool:
 
 
 def _without_switch(function: Any) -> Any:
-    """Return np.multiply or np.divide for its `formula.switched` form, and else the function."""
+    """Unwrap an np.multiply or np.divide from `formula.switched`. Return other functions as is."""
     if isinstance(function, partial) and function.func is formula.switched:
         return function.args[0]
     return function
@@ -387,7 +396,7 @@ def _with_program(field: Varying, program: formula.Program) -> Varying:
 
 
 def separate(field: Field) -> SeparatedField:
-    """Split a field into products of a shape in space and a history in time, and a rest."""
+    """Write a field as a sum of products g(x) h(t), plus a remainder that is not separable."""
     one = Constant(1.0)
     program = program_of(field)
     if field == Constant(0.0):
@@ -410,7 +419,11 @@ def separate(field: Field) -> SeparatedField:
 
 
 def _dependence(function: Any, parts: list[int]) -> int:
-    """Return the flags (_SPACE, _TIME, _MIXED) of an operation, from those of its operands."""
+    """Return how the result of `function` depends on space and time, as bit flags.
+
+    `parts` has the flags of its operands. 0 is a constant, _SPACE is g(x), _TIME is h(t), both
+    together are g(x) + h(t), and _MIXED is any other function of space and time.
+    """
     function = _without_switch(function)
     kind = int(np.bitwise_or.reduce(parts))
     scaled = (function is np.multiply and 0 in parts) or (function is np.divide and not parts[1])

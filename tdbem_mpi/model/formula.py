@@ -39,7 +39,7 @@ def unit_step(a: Any) -> Any:
 
 
 def choose(condition: Any, a: Any, b: Any) -> Any:
-    """The function where(condition, a, b). It is NaN where the condition is."""
+    """The function where(condition, a, b). It is NaN where the condition is NaN."""
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
@@ -56,7 +56,8 @@ def truth(test: Callable[..., Any], a: Any, b: Any) -> Any:
 def switched(operator: Callable[..., Any], left: bool, right: bool, a: Any, b: Any) -> Any:
     """Return the product or quotient `operator(a, b)`, but 0 wherever a switch is 0.
 
-    `left` and `right` tell whether `a` and `b` are switches.
+    A switch is a factor with H(...), where(...) or a comparison; its 0 overrides a NaN or an
+    infinity in the other operand. `left` and `right` tell whether `a` and `b` are switches.
     """
     return np.where((left and a == 0) | (right and b == 0), 0.0, operator(a, b))
 
@@ -144,7 +145,8 @@ class _Parser:
     """A precedence-climbing parser, which appends postfix code to `code`.
 
     `tokens` is a stack with the next token last, and "" for the end of the text. The methods that
-    parse a subexpression return whether it contains a switch.
+    parse a subexpression take its nesting `depth`, and return whether it contains a switch:
+    H(...), where(...) or a comparison.
     """
 
     def __init__(self, text: str, variables: Sequence[str]) -> None:
@@ -258,7 +260,7 @@ class _Parser:
         raise FormulaError(f"unknown name {brief(token)}. {advice}")
 
     def call(self, name: str, depth: int) -> bool:
-        """Parse the arguments of the function `name`. min and max take any number from two."""
+        """Parse the arguments of the function `name`. min and max take two or more."""
         function, wanted = _FUNCTIONS[name]
         variadic = name in ("min", "max")
         switch = name in ("h", "where")

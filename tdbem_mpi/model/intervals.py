@@ -69,7 +69,7 @@ def _quotient(a: Interval, b: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    """Bound a**b. A negative base counts only under a fixed integer exponent."""
+    """Bound a**b. Negative bases are ignored unless the exponent is one fixed integer."""
     integer = (b.low == b.high) & (b.low % 1 == 0)
     if np.all(integer & (b.low % 2 == 0)):
         a = _absolute(a)
@@ -230,8 +230,8 @@ class Peak(NamedTuple):
 def find_peak(field: Field, end: float) -> Peak:
     """Return the peak of a field of time alone, between t = 0 and `end`.
 
-    The field is sampled. While its bounds leave a peak over 1% higher possible, the sampling is
-    repeated within the interval with the highest bound, up to three times.
+    The field is sampled. If interval arithmetic cannot rule out a peak more than 1% higher, the
+    interval with the highest bound is sampled more finely. That is done up to three times.
     """
     time = np.linspace(0, end, 4097)
     best = Peak(0.0, 0.0)

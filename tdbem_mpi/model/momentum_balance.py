@@ -20,7 +20,7 @@ from tdbem_mpi.model.case import Body
 
 
 def _projection_on_free_motions(body: Body, shape: RigidShape) -> Floats:
-    """Return the projection (motions, motions) on the rigid-body motions that no support holds.
+    """Return the projection (motions, motions) onto the rigid-body motions that supports allow.
 
     It is orthogonal in the inner product of the kinetic energy.
     """
@@ -41,7 +41,8 @@ class MomentumBalance:
     """Integrates the rigid-body equations of motion of all bodies over time steps.
 
     A rigid-body velocity holds the velocity of the centre of mass and then the angular velocity.
-    A resultant holds the force and then the moment. Their histories are (rows, bodies, motions).
+    A resultant holds the force and then the moment. Their histories are (times, bodies, motions),
+    where motions is the number of rigid-body modes: 3 in 2D, and 6 in 3D.
     """
 
     def __init__(self, bodies: Sequence[Body]) -> None:
@@ -65,10 +66,11 @@ class MomentumBalance:
             self._projection[i] = _projection_on_free_motions(body, shape)
 
     def advance(self, last: Floats, step: float, resultants: Floats, fitted: Floats) -> Floats:
-        """Return the rigid-body velocities at the ends of some steps, which start from `last`.
+        """Return the rigid-body velocities (steps, bodies, motions) after each of some time steps.
 
-        `resultants` are those of the loads and the contact forces in each step. `fitted` is the
-        rigid-body motion that fits the boundary's displacement increment in each step best.
+        `last` (bodies, motions) is the velocity before them, and `step` is their length. For each
+        step, `resultants` has the force and moment of the loads and contacts, and `fitted` has the
+        least-squares fit of a rigid-body motion to the boundary's displacement increment.
         """
         accelerations = self._gravity + np.einsum("bij,sbj->sbi", self._inverse_mass, resultants)
         from_momentum = last + step * np.cumsum(accelerations, axis=0)
@@ -104,7 +106,7 @@ class Support(NamedTuple):
 def supported_sides(bodies: Sequence[Body]) -> list[Support]:
     """Return every side that has a Dirichlet condition on all of its elements.
 
-    If these sides miss a supported element of a body, its entire boundary is listed too.
+    If a body has Dirichlet elements outside these sides, its entire boundary is listed too.
     """
     supports = []
     first = 0
@@ -129,8 +131,9 @@ def supported_sides(bodies: Sequence[Body]) -> list[Support]:
 
 
 def traction_resultants(supports: Sequence[Support], traction: Floats) -> Floats:
-    """Integrate some rows of /traction over each support, to give forces (rows, supports, d).
+    """Integrate the traction over each support, to give forces (times, supports, d).
 
+    `traction` is (times, elements, basis functions of an element, d), as in a result.
     On a coarse mesh this is less accurate than the nodal reactions of solver/reactions.py.
     """
     element = LagrangeElement.with_size(traction.shape[-1], traction.shape[2])

@@ -173,7 +173,7 @@ def _placed(points: Floats, placement: _Keyword) -> Floats:
 
 @dataclass
 class _Numbering:
-    """The nodes or the elements of one scope, as indices that count through the whole file."""
+    """Maps the node or element numbers of one part instance, and its sets, to global indices."""
 
     items: dict[int, int] = field(default_factory=dict)  # by their numbers in the scope
     sets: dict[str, list[int]] = field(default_factory=dict)  # by name in capitals
@@ -186,7 +186,7 @@ def _members_of(sets: dict[str, list[int]], name: str) -> list[int]:
 
 
 class _Names:
-    """The numberings of the nodes, or of the elements, of all scopes.
+    """Resolves the numbers and set names of nodes, or of elements, in each part instance (scope).
 
     `public` has the sets that a case may name: those not marked internal, merged over the scopes.
     """
@@ -196,7 +196,10 @@ class _Names:
         self.public: dict[str, list[int]] = {}
 
     def find(self, word: str, scope: str) -> list[int]:
-        """Return the indices that `word` means: a number or a set, perhaps after "instance."."""
+        """Return the global indices of `word`, a number or a set name in the instance `scope`.
+
+        A prefix, as in "Part-1.Top", selects another instance.
+        """
         word = word.upper()
         own = self.scopes[scope.upper()]
         head, _, tail = word.partition(".")
@@ -241,7 +244,10 @@ def _reading(keyword: _Keyword) -> Iterator[None]:
 
 
 def _read_nodes(scope: _Scope, nodes: _Names, first: int) -> Floats:
-    """Return the points (nodes, 3) of a scope, and enter them in `nodes` from the index `first`."""
+    """Return the node coordinates (nodes, 3) of one part instance, translated and rotated.
+
+    Their numbers and sets are recorded in `nodes`, with global indices that start at `first`.
+    """
     points: list[list[float]] = []
     own = nodes.scopes[scope.name.upper()].items
     for keyword in (keyword for keyword in scope.keywords if keyword.name == "NODE"):
@@ -345,10 +351,10 @@ class _Deck:
         _members_of(self._surface_faces, keyword.options["NAME"]).extend(faces)
 
     def raw_mesh(self) -> RawMesh:
-        """Return what was read. Of sets with one name, a surface wins, and then a node set.
+        """Return the mesh. If names clash, a surface overrides a node set, and that an element set.
 
         A face that is picked in Abaqus/CAE gives a node set and an element set of one name. The
-        elements beneath it have other faces on the boundary too, so the nodes decide.
+        elements may have other faces on the boundary too, so the node set defines the side.
         """
         sides = [
             CellSet(name, _indices(cells), _indices(self._surface_faces[name]))

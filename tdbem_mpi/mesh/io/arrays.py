@@ -75,7 +75,7 @@ _WARP = 0.2  # height over width above which four nodes are a tetrahedron; chose
 
 
 def _cell_error(cells: Ints, table_key: str, text: str) -> BadKeyError:
-    """Return a refusal of `cells`, with a hint if the array may be transposed."""
+    """Return an error with the message `text`, plus a hint if `cells` may be transposed."""
     if len(cells) in _SHAPES:
         text += f" {TRANSPOSE_HINT}"
     return BadKeyError(f"{table_key}.cells", text)
@@ -132,13 +132,13 @@ def _check_distinct(cells: Ints, table_key: str) -> None:
 
 
 def _local_indices(parts: tuple[str, ...]) -> Ints:
-    """Return an entry of EDGES or FACES as an array. Short rows are padded with NONE."""
+    """Turn local corner lists such as ("012", "0341") into an array, padded with NONE."""
     width = max(map(len, parts))
     return np.array([[*map(int, part), NONE][:width] for part in parts])
 
 
 def _count_shared(cells: Ints, parts: tuple[str, ...]) -> int:
-    """Return how often a cell has an edge or a face, out of `parts`, that an earlier cell has."""
+    """Count the repeated edges or faces of the cells. `parts` is an entry of EDGES or FACES."""
     local = _local_indices(parts)
     labels = topology.face_labels(cells[:, local].reshape(-1, local.shape[1]))
     return len(labels) - int(labels.max()) - 1
@@ -165,7 +165,7 @@ def _are_tetrahedra(points: Floats, cells: Ints) -> bool:
 
 
 def _as_quadratic_segments(cells: Ints) -> Ints | None:
-    """Return cells of three nodes as rows (start, end, middle), or None if they join otherwise.
+    """Return three-node cells as quadratic segments (start, end, middle), or None if they are not.
 
     Segments join only at their ends, in pairs. The triangles of a body share whole edges.
     """
@@ -179,7 +179,11 @@ def _as_quadratic_segments(cells: Ints) -> Ints | None:
 
 
 def _hexahedra_in_gmsh_order(points: Floats, cells: Ints, table_key: str) -> Ints:
-    """Reorder the corners by the convention in which the Jacobian keeps its sign in most cells."""
+    """Return hexahedra with their corners in Gmsh's order.
+
+    The given order is taken to be the first known one in which most cells are not twisted: their
+    Jacobian has the same sign at all eight corners.
+    """
     sample = cells[:: 1 + len(cells) // _SAMPLE]
     for order in _HEXAHEDRON_ORDERS:
         corners = points[sample[:, order]]
@@ -264,7 +268,7 @@ def _block_of(points: Floats, cells: Ints, shapes: list[str], table_key: str) ->
 def _facets_of(block: Block, dimension: int) -> Ints:
     """Return the cells' facets: (facets, 2 or 3) segments in 2D, or (facets, 4) corners in 3D.
 
-    A facet between two cells is there twice. Cells of the boundary are their own facets.
+    An interior facet appears twice. If the cells are boundary elements, each is its own facet.
     """
     cell = block.cell
     if dimension == 2:
@@ -277,7 +281,10 @@ def _facets_of(block: Block, dimension: int) -> Ints:
 
 
 def _side_error(name: str, given: Ints, row: int, interior: bool, table_key: str) -> BadKeyError:
-    """Return the refusal of a side whose facet in this `row` is not on the boundary."""
+    """Return the error for the side `name`, whose facet `given[row]` is not on the boundary.
+
+    `interior` is true if the facet lies between two cells, and false if no cell has it.
+    """
     problem = "is no facet of any cell"
     remedy = "Give the nodes of one boundary facet in each row, counted from 0 as in cells."
     if interior:

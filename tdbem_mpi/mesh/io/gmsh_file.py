@@ -25,13 +25,13 @@ _SAVE_AGAIN = "Save it again from Gmsh, as version 4.1 or 2.2."
 
 
 class _Family(NamedTuple):
-    """The cells of one shape, with the numbers that the Gmsh manual gives to each order."""
+    """The cells of one shape, with Gmsh's element type number for each polynomial order."""
 
     shape: str
     dimension: int
     corners: int
     edges: int
-    nodes: Callable[[int], int]  # of a complete cell with this many nodes along an edge
+    nodes: Callable[[int], int]  # a complete cell's node count, from the count along an edge
     complete: tuple[int, ...]  # Gmsh's type number for each order, from 1
     incomplete: tuple[int, ...]  # the same with nodes on the edges only, from order 2
 
@@ -286,7 +286,10 @@ def _with_node_indices(blocks: list[Block], numbers: Ints) -> list[Block]:
 
 
 def _parse(content: bytes, name: str, version: str, size_bytes: int | None) -> RawMesh:
-    """Read the sections of a file whose header has been checked."""
+    """Read the sections of a .msh file whose header has been checked.
+
+    `size_bytes` is the width of a size_t in a binary file, and None for a text file.
+    """
 
     def stream(title: bytes) -> _Stream:
         return _Stream(_section(content, title), size_bytes)

@@ -76,7 +76,10 @@ def too_many_triangles(count: float) -> MeshError:
 
 
 def _worker_error(kind: str, text: str, suffix: str) -> MeshError:
-    """Return the error for the `kind` and `text` that the worker left in failure.json."""
+    """Return the error for a failure of `gmsh_worker.py` on a file of the type `suffix`.
+
+    `kind` is "missing" (no Gmsh), "fine" (too many triangles, as counted in `text`) or "failed".
+    """
     if kind == "fine":
         return too_many_triangles(float(text))
     if kind == "missing":
@@ -179,8 +182,8 @@ def _line_number(text: str, position: int) -> int:
 def sanitised_script(content: bytes) -> bytes:
     """Return a .geo script without its comments and output statements, or refuse it.
 
-    It is refused if it does more than draw. Lines stay in place, so Gmsh's messages name the right
-    one.
+    It is refused if it could do more than define geometry, such as run programs or read files.
+    Line numbers are preserved, so Gmsh's messages refer to the user's file.
     """
     text = decode(content).replace("\N{NO-BREAK SPACE}", " ") + "\n"
     text = _QUOTED_OR_COMMENT.sub(lambda m: _blank(m[0]) if m[0][0] == "/" else m[0], text)

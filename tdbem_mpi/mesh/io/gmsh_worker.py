@@ -99,9 +99,9 @@ def _interfaces(left: dict[tuple[int, int], int]) -> list[tuple[int, int]]:
 
 
 def _parametrisable_charts(gmsh: Any, points: Any, triangles: Any, pieces: Any) -> Any:
-    """Return the chart of each triangle.
+    """Split a surface into charts, which Gmsh can map onto a plane. Return each triangle's chart.
 
-    A chart is a part of a piece that Gmsh can map onto a plane. Gmsh cuts the pieces until it can.
+    `pieces` labels the triangles with an initial partition, which Gmsh cuts further as needed.
     """
     mesh = gmsh.model.mesh
     for piece in range(pieces.max() + 1):
@@ -129,10 +129,10 @@ def _turning_angles(line: Any) -> Any:
 
 
 def _curves(points: Any, interfaces: Any, borders: set[frozenset[int]]) -> Iterator[list[int]]:
-    """Yield the edges between charts, as runs of nodes from one junction or corner to the next.
+    """Chain the edges `interfaces` into polylines, and yield the nodes of each.
 
-    Only the `borders` of patches have corners. A cut inside a patch zigzags along the old edges,
-    which must leave no trace in the new mesh.
+    A polyline ends at a junction, or where it turns sharply along `borders`, the edges that the new
+    mesh must preserve. Other cuts zigzag along the old edges, and their corners must not be kept.
     """
     links = defaultdict(list)
     for start, end in interfaces:
@@ -156,8 +156,8 @@ def _curves(points: Any, interfaces: Any, borders: set[frozenset[int]]) -> Itera
 def _open_patches(gmsh: Any, name: str, h: float) -> None:
     """Build a Gmsh geometry from the triangles in an .npz file that `remeshing.py` wrote.
 
-    The triangles are oriented, and labelled with patches and with pieces of patches. Patch k
-    becomes the physical group k + 1.
+    The triangles are oriented. Each has a patch, a region whose border is preserved, and a piece,
+    a part of its patch that maps onto a plane. Patch k becomes the physical group k + 1.
     """
     data = np.load(name)
     model = gmsh.model
@@ -221,7 +221,10 @@ def _mesh(gmsh: Any, name: str, h: float | None, max_triangles: int) -> None:
 
 
 def main() -> None:
-    """Do the task. A failure is recorded as "missing" (no Gmsh), "fine" (too fine) or "failed"."""
+    """Mesh the file that task.json names, or write the kind and text of the error to failure.json.
+
+    The kind is "missing" (no Gmsh), "fine" (too many triangles) or "failed".
+    """
     task = json.loads(Path("task.json").read_text())
     signal.alarm(task["seconds"])  # ends this process even if the run that started it is killed
     kind = "missing"

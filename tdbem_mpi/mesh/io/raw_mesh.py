@@ -51,7 +51,7 @@ Tag = tuple[int, int]  # a dimension, and the number of an entity or of a physic
 
 
 class CellType(NamedTuple):
-    """A type of finite element. It lists its corners, each edge's inner nodes, then any others."""
+    """A type of finite element. Its node order is: corners, nodes inside edges, other nodes."""
 
     shape: str  # "point", or a key of EDGES
     dimension: int
@@ -70,7 +70,10 @@ def cell_type(shape: str, quadratic: bool = False) -> CellType:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Cells of one type, in one Gmsh entity. Gmsh's format 2.2 repeats them for each group."""
+    """Cells of one type; from Gmsh, those on one geometric entity (curve, surface or volume).
+
+    Gmsh's format 2.2 repeats the cells for each physical group that they belong to.
+    """
 
     cell: CellType
     nodes: Ints  # (cells, nodes of a cell): rows of `RawMesh.points`
@@ -92,7 +95,7 @@ class Entity:
 
 
 class CellSet(NamedTuple):
-    """A named list of cells, or of faces of cells. Cells are counted through all blocks."""
+    """A named list of cells, or of faces of cells. Cell indices run on across mesh blocks."""
 
     name: str
     cells: Ints
@@ -138,7 +141,7 @@ class RawMesh:
         return self.name if self.from_arrays else f"'{self.name}'"
 
     def key(self, table_key: str) -> str:
-        """Return the case key that states this mesh, such as "geometry.file"."""
+        """Return the case key that gives this mesh: "geometry.file" for `table_key` "geometry"."""
         return f"{table_key}.{'cells' if self.from_arrays else 'file'}"
 
     def blocks_of(self, dimension: int) -> list[Block]:
@@ -148,7 +151,7 @@ class RawMesh:
         return {number: item for (dim, number), item in self.entities.items() if dim == dimension}
 
     def groups(self, dimension: int) -> dict[int, str]:
-        """Return each physical group's name by its number. An unnamed group has its number."""
+        """Map the physical groups' numbers to their names. The default name is the number."""
         numbers = {number for dim, number in self.names if dim == dimension}
         numbers.update(*(block.groups for block in self.blocks_of(dimension)))
         numbers.update(*(entity.groups for entity in self.entities_of(dimension).values()))

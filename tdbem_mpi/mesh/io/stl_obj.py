@@ -23,7 +23,7 @@ _EXPORT_AGAIN = "Export it again."
 def _binary_corners(content: bytes) -> Floats | None:
     """Return the corners (3 * triangles, 3) of a binary STL file, or None if it is not one.
 
-    Only the length tells a binary file: many begin with "solid", as text files do.
+    A binary file is recognised by its length, since many begin with "solid" as text files do.
     """
     count = int.from_bytes(content[_HEADER - 4 : _HEADER], "little")
     end = _HEADER + count * _FACET.itemsize
@@ -117,9 +117,9 @@ def _triangulate(points: Floats, polygon: list[int]) -> list[list[int]]:
 
 
 def _obj_polygon(words: list[str], known: int) -> list[int]:
-    """Return the vertex indices, from 0, of an OBJ face whose corners are vertex/texture/normal.
+    """Return the vertex indices, from 0, of an OBJ face. Each word is "vertex/texture/normal".
 
-    A negative number counts back from the last of the `known` vertices.
+    `known` is the number of vertices read so far. A negative index counts back from the last.
     """
     numbers = [int(word.partition("/")[0]) for word in words]
     if len(numbers) < 3 or not all(-known <= n < 2**31 and n for n in numbers):
