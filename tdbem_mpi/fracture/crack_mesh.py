@@ -101,7 +101,8 @@ def _project_on_boundary(outline: Outline, point: Floats, tolerance: float) -> F
 def mouth_zones(outline: Outline, cracks: Sequence[CrackGeometry]) -> dict[tuple[str, int], Zone]:
     """Return a refinement zone of the boundary at each crack mouth, by crack name and end node.
 
-    The zone puts a boundary node at the mouth, with elements no longer than the crack's own.
+    A mouth is an end of a 2D crack that lies on the boundary `outline`. The zone puts a boundary
+    node at the mouth, with elements no longer than the crack's element there.
     """
     mesh = outline.mesh
     zones = {}
@@ -168,9 +169,9 @@ def _inward_shifts(mesh: Mesh, triangles: Ints, edges: Ints) -> Floats:
 def grade_front(mesh: Mesh, count: int) -> tuple[Mesh, Ints]:
     """Return a 3D crack with `count` rings of thin cells at its front, and each element's parent.
 
-    The front's nodes move inward, and the rings fill the strip that they leave. Each ring is half
-    as wide as the one before, and the last is as wide as its neighbour. The parent of an element
-    is the triangle of `mesh` that it is a part of.
+    The front's nodes move inward, and the rings fill the strip that they leave. Toward the front,
+    each ring is half as wide as the one before, except the last, which is as wide as its neighbour.
+    The parent of an element is the triangle of `mesh` from which it comes.
     """
     parent = np.arange(len(mesh.elements))
     if not count:
@@ -205,8 +206,8 @@ def empty_boundary(dimension: int) -> Mesh:
 def _find_mouths(boundary: Mesh, cracks: Sequence[Mesh]) -> list[tuple[int, int, bool]]:
     """Find the ends of 2D cracks that lie exactly on a node of the boundary.
 
-    Each gives the boundary's node, the crack's node, numbered over all `cracks`, and whether the
-    crack starts there.
+    Return three values for each such end: the boundary's node; the crack's node, numbered over all
+    `cracks`; and whether the crack starts there.
     """
     if boundary.dimension == 3:
         return []

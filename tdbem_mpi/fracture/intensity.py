@@ -35,7 +35,11 @@ _ZERO_JUMP = 1e-6  # relative to K: a smaller first-node term is the contact sol
 
 
 def _model_nodes(depths: Floats, half: float) -> Floats:
-    """Return the nodes of a model crack on [0, 2], with `depths` / `half` behind both tips."""
+    """Return the nodes, on [0, 2], of the straight model crack that calibrates the rule for K.
+
+    It copies the real crack's nodes at the distances `depths` behind a tip, divided by that crack's
+    half-length `half`. It is symmetric, and its elements grow from there toward the middle.
+    """
     nodes = [0.0, *(depths / half)]
     size = _MODEL_GROWTH * (nodes[-1] - nodes[-2])
     while size < 1 - nodes[-1]:
@@ -63,7 +67,11 @@ def _model_stiffness(nodes: Floats) -> Floats:
 
 
 def _model_jumps(depths: Floats, half: float) -> Floats:
-    """Return the model crack's jumps (2, nodes) at its first two nodes: for K = M, and K = 0."""
+    """Return the model crack's displacement jumps (2 loads, 2 nodes) just behind its tip.
+
+    Under the first load K equals the modulus M of `_moduli`, and under the second K is 0. `depths`
+    and `half` are as in `tip_rule`.
+    """
     nodes = _model_nodes(depths, half)
     sizes = np.diff(nodes)
     nodal_lengths = (sizes[1:] + sizes[:-1]) / 2
@@ -76,7 +84,7 @@ def _model_jumps(depths: Floats, half: float) -> Floats:
 
 @lru_cache(maxsize=64)  # the tips of a regular front are mostly alike
 def _unit_rule(ratios: tuple[float, ...]) -> Floats:
-    """Return the weights of `tip_rule` for a half-length of 1, with the depths `ratios`."""
+    """Return the weights of `tip_rule` for a half-length of 1. `ratios` is depths / half."""
     depths = np.array(ratios)
     singular = _model_jumps(depths, 1.0)[0]
     if len(depths) < 2 or depths[1] > 1.01:
@@ -89,7 +97,8 @@ def tip_rule(depths: Floats, half: float) -> Floats:
     """Return the weights w (2,) of K = M (w_1 jump_1 + w_2 jump_2), for the nodes behind a tip.
 
     `depths` are the increasing distances of the nodes from the tip, on a crack of half-length
-    `half`. If only one node lies between the tip and the crack's middle, w_2 is 0.
+    `half`. If only one node lies between the tip and the crack's middle, w_2 is 0. The jumps are
+    the displacement jumps at the first two nodes, and M is the modulus from `_moduli`.
     """
     ratios = tuple(float(f"{ratio:.11e}") for ratio in depths / half)
     return np.asarray(_unit_rule(ratios) / np.sqrt(half))
@@ -142,16 +151,16 @@ def _constrained_modes(case: Case, crack: CrackTips) -> Iterator[Bools]:
 
 
 def _among_all_nodes(case: Case, crack: CrackTips) -> sp.csr_matrix:
-    """Return a crack's sampling matrix with a column for each node of every body."""
+    """Return `crack.samples`, padded with zeros to have a column for each node of every body."""
     start, total = case.node_starts[[crack.body, -1]]
     return crack.samples @ sp.eye(crack.samples.shape[1], total, start, format="csr")
 
 
 class IntensityFactors:
-    """Computes K at all tips of a case. `fixed` holds the constant datasets under /cracks.
+    """Computes the stress intensity factors K at all crack tips of a case.
 
-    K at one time follows from that row of the stored histories alone, so a resumed run gives the
-    same values.
+    `fixed` holds the result's datasets under /cracks that do not depend on time. K at one time
+    needs only the stored displacement and pressure at that time, so a resumed run gives the same K.
     """
 
     def __init__(self, case: Case, contact_nodes: Ints) -> None:
@@ -188,7 +197,7 @@ class IntensityFactors:
         self._points = point[np.ravel(samples[::2].argmax(axis=1))]
 
     def of(self, displacement: Floats, pressure: Floats) -> Floats:
-        """Return K (rows, tips, modes) for some rows of /displacement and /contact/pressure."""
+        """Return K (times, tips, modes) from /displacement and /contact/pressure at some times."""
         count, _, d = displacement.shape
         behind = displacement[:, self._used].swapaxes(0, 1).reshape(len(self._used), count * d)
         sums = (self._terms @ behind).reshape(len(self._frames), 2, count, d)

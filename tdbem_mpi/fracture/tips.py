@@ -20,7 +20,7 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.proximity import project_on_segments
 from tdbem_mpi.mesh.topology import opposite_half_edges
 
-_MAX_ROWS = 32  # behind a tip, whose depths the model crack of intensity.py copies
+_MAX_ROWS = 32  # the most nodes, or rows, behind a tip that intensity.py's model crack copies
 _NEIGHBOURS = 8  # the nearest nodes of a row, or edges of the front, that are considered
 _GAUSS_POINTS = 16  # in each direction, to integrate a square root over a triangle
 _MIN_ROW_SPACING = 0.1  # of the first row's depth: the least gain in depth from row to row
@@ -43,7 +43,7 @@ SampledTips = tuple[list[Tip], sp.csr_matrix]
 
 
 def _elements_behind(mesh: Mesh, element: int, end: int) -> Ints:
-    """Return the elements of a 2D crack in order, from `element`, whose node `end` is a tip."""
+    """Return a 2D crack's elements in order from `element`, whose node `end` (0 or 1) is a tip."""
     chain = [element]
     onward = mesh.neighbours[:, 1 - end]
     while onward[chain[-1]] != chain[-1]:
@@ -54,7 +54,8 @@ def _elements_behind(mesh: Mesh, element: int, end: int) -> Ints:
 def _tip_normal(mesh: Mesh, chain: Ints, end: int) -> Floats:
     """Return a 2D crack's unit normal at the tip that the elements `chain` start from.
 
-    If the first two nodes behind the tip lie on a curve, the normal is extrapolated along it.
+    The tip is node `end` (0 or 1) of the first element. If the first two nodes behind the tip lie
+    on a curve, the normal is extrapolated along that curve.
     """
     own = mesh.normals[chain[:2]]
     turns = mesh.curve_normals[chain[:2], 1 - end] - own
@@ -65,7 +66,11 @@ def _tip_normal(mesh: Mesh, chain: Ints, end: int) -> Floats:
 
 
 def line_tips(mesh: Mesh, elements: Ints) -> SampledTips:
-    """Return the tips of the 2D crack with these `elements`, start first, and their samples."""
+    """Return the tips of the 2D crack with these `elements`, and their sampling matrix.
+
+    The tip at the crack's start comes first. The matrix (2 * tips, nodes) picks the displacement
+    jumps at the first two nodes behind each tip.
+    """
     tips = []
     behind = []
     is_tip = np.isin(mesh.elements, mesh.tips)
@@ -76,7 +81,8 @@ def line_tips(mesh: Mesh, elements: Ints) -> SampledTips:
         half = depths[-1] / 2 if is_tip[chain[-1], 1 - end] else depths[-1]
         behind += np.resize(mesh.elements[chain, 1 - end], 2).tolist()
         normal = _tip_normal(mesh, chain, end)
-        # At the start both the direction ahead and the upper face are reversed, so K_II is not.
+        # At the crack's start, both the direction ahead and the upper face are reversed, so K_II
+        # keeps its sign.
         frame = np.array([normal, [normal[1], -normal[0]]])
         nodes = mesh.elements[element, [end]]
         tips.append(Tip(nodes, element, frame, half, depths[:_MAX_ROWS]))
@@ -103,7 +109,11 @@ def _distances_to_front(points: Floats, ends: Floats) -> Floats:
 
 
 def _row_means(points: Floats, row: Ints, ends: Floats) -> sp.csr_matrix:
-    """Return the matrix (front edges, nodes) of Gaussian means over a `row`, near each edge."""
+    """Return the matrix (front edges, nodes) that averages nodal values near each front edge.
+
+    The average has Gaussian weights, and runs over the nodes `row`, which are all the same number
+    of edges from the front. `ends` (front edges, 2, 3) are the end points of the front's edges.
+    """
     distances, near = KDTree(points[row]).query(ends.mean(axis=1), _NEIGHBOURS)
     widths = ((ends[:, 1] - ends[:, 0]) ** 2).sum(axis=1, keepdims=True)
     weights = np.exp((distances[:, :1] ** 2 - distances**2) / widths)  # 0 beyond the row's count
@@ -113,7 +123,10 @@ def _row_means(points: Floats, row: Ints, ends: Floats) -> sp.csr_matrix:
 
 
 def _moments(mesh: Mesh, elements: Ints, depth: Floats) -> tuple[sp.csr_matrix, Floats]:
-    """Return the integrals of N_i N_j, and of N_i sqrt(depth), over some `elements`."""
+    """Return the integrals of N_i N_j, and of N_i sqrt(depth), over some `elements`.
+
+    N_i is the basis function of node i, and `depth` (nodes,) is the distance from the front.
+    """
     triangles = mesh.elements[elements]
     areas = mesh.measures[elements]
     count = len(depth)
@@ -135,12 +148,16 @@ def _first_jump(
     depths: Floats,
     moments: tuple[sp.csr_matrix, Floats],
 ) -> sp.csr_matrix:
-    """Return the matrix (front edges, nodes) that gives the jump at the first of two `depths`.
+    """Return the matrix (front edges, nodes) that gives the jump at the first row of nodes.
+
+    `depths` (2, front edges) are the distances of the first two rows from the front. The matrix
+    `means` averages over the first row, and the matrix `second` gives the jump at the second.
+    `moments` is the result of `_moments`.
 
     The jump at a node of the first row is up to 7% off, depending on how its triangles lie, but its
-    moment, the integral of N_i times the jump, is not. So the result is the first nodal value of a
-    2D crack with the same jump at the second depth and the same moment, relative to that of
-    sqrt(depth). `means` averages over the first row, and `second` gives the second jump.
+    moment, the integral of N_i times the jump, is accurate. So the result is the first nodal value
+    of an equivalent 2D crack: one with the same jump at the second depth, and the same ratio of
+    the jump's moment to the moment of sqrt(depth).
     """
     mass, roots = moments
     r1, r2 = depths
@@ -163,7 +180,11 @@ def _front_frames(normals: Floats, ends: Floats) -> Floats:
 
 
 def front_tips(mesh: Mesh, elements: Ints) -> SampledTips:
-    """Return the tips of the 3D crack with these `elements`, along its front, and their samples."""
+    """Return the tips of the 3D crack with these `elements`, and their sampling matrix.
+
+    The tips are the midpoints of the front's edges, in order. The matrix (2 * tips, nodes) gives
+    the displacement jumps at the first two rows of nodes behind each tip.
+    """
     triangles = mesh.elements[elements]
     points = mesh.points
     links = np.dstack([triangles, np.roll(triangles, -1, axis=1)])
@@ -183,7 +204,7 @@ def front_tips(mesh: Mesh, elements: Ints) -> SampledTips:
     deepens = np.diff(depths, axis=0, prepend=0) > _MIN_ROW_SPACING * depths[0]
     usable = np.logical_and.accumulate(deepens)  # (rows, edges)
 
-    # The jump grows as sqrt(depth), so it is the jump over sqrt(depth) that is averaged.
+    # The jump grows as sqrt(depth), so the jump divided by sqrt(depth) is averaged.
     first_two = [0, 1] if count > 1 else [0, 0]
     scaled = sp.diags(1 / np.sqrt(np.where(depth > 0, depth, np.inf)))
     nodal = [sp.csr_matrix(sp.diags(np.sqrt(depths[k])) @ means[k] @ scaled) for k in first_two]

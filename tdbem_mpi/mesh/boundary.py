@@ -36,7 +36,7 @@ class BodyOptions(NamedTuple):
 
 
 def dimension_of(raw: RawMesh, region: str | None = None) -> int:
-    """Return 2 for a Gmsh mesh without volume cells in a plane z = constant, and otherwise 3.
+    """Return 2 if a Gmsh mesh has no volume cells and lies in a plane z = constant, or else 3.
 
     If `region` names a physical surface, only that surface need lie in such a plane.
     """
@@ -63,7 +63,8 @@ def checked_boundary(
 ) -> tuple[Outline, list[Finding]]:
     """Return the closed boundary of one body, with outward normals, and the findings to warn of.
 
-    A mesh that bounds no body, or several, raises `BadKeyError`.
+    A finding is a flaw that leaves the mesh usable. A mesh that bounds no body, or several, raises
+    `BadKeyError`.
     """
     if dimension == 2:
         outline, findings = boundary_2d.extract_outline(
@@ -82,7 +83,7 @@ def checked_boundary(
 
 
 def skipped_findings(raw: RawMesh) -> list[Finding]:
-    """Return a finding for each thing that the reader of the mesh left out."""
+    """Return a `Finding`, to warn of, for each part of the mesh file that its reader skipped."""
     return [Finding("skipped", {"what": what}) for what in raw.skipped]
 
 
@@ -109,7 +110,8 @@ def checked_crack(
 def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding]]:
     """Return the boundary of a 3D body, and the findings on its quality.
 
-    If `h` is given, an STL or OBJ surface is remeshed to it, and so is any mesh with slivers.
+    If the element size `options.h` is given, an STL or OBJ surface is remeshed to that size. So is
+    a mesh with slivers, unless Gmsh has just made it from a .geo or STEP file.
     """
     from tdbem_mpi.mesh.boundary_3d import choose_body, without_cracks
     from tdbem_mpi.mesh.faces_3d import faces_of
@@ -154,7 +156,7 @@ def _volume_findings(volume: float, true_volume: float) -> list[Finding]:
 
 
 def _sliver_findings(surface: "Triangulation", generated: bool) -> list[Finding]:
-    """Report slivers. `generated` tells that Gmsh made the triangles, and not the user."""
+    """Report slivers. `generated` is True if this program had Gmsh make the triangles."""
     from tdbem_mpi.mesh.remeshing import EQUILATERAL_AREA, SLIVER_ASPECT
 
     ratios = surface.aspect_ratios

@@ -61,8 +61,8 @@ def _nodes_of(blocks: Sequence[Block]) -> Ints:
 def _curves_on(raw: RawMesh, surfaces: list[Block]) -> list[Block]:
     """Return the line cells whose nodes all belong to `surfaces`.
 
-    A body that only touches these surfaces has its own nodes at the same places, so its lines drop
-    out.
+    A body that only touches these surfaces has separate nodes at the same positions, so its lines
+    are left out.
     """
     own = np.zeros(len(raw.points), dtype=bool)
     own[_nodes_of(surfaces)] = True
@@ -104,8 +104,8 @@ def _select_region(raw: RawMesh, region: str, key: str) -> RawMesh:
 def _connected_pieces(borders: Sequence[Ints]) -> list[set[int]]:
     """Return, for each array in `borders`, the connected pieces of the mesh that it reaches.
 
-    An array (parts, edges of a part) lists the edges of cells, or the curves of a Gmsh surface.
-    Parts that have an edge or a curve in common are connected.
+    Each row of an array lists the edges of one cell, or the curves around one Gmsh surface. Rows
+    that have an edge or a curve in common belong to the same piece.
     """
     counts = [len(border) for border in borders]
     widths = np.repeat([border.shape[1] for border in borders], counts)
@@ -118,7 +118,7 @@ def _connected_pieces(borders: Sequence[Ints]) -> list[set[int]]:
 
 
 def _check_one_body(raw: RawMesh, key: str) -> None:
-    """Refuse physical surfaces that are apart or only touch. Those of one body share curves."""
+    """Refuse physical surfaces that form several bodies, since no common curve joins them."""
     names = raw.groups(2)
     if len(names) < 2:
         return
@@ -170,8 +170,8 @@ def _grouped_surfaces(raw: RawMesh) -> list[Entity]:
 def _unsaved_boundary(raw: RawMesh) -> list[int]:
     """Return the Gmsh curves that have no elements, although they bound the body or may do so.
 
-    Without physical surfaces, a curve is suspect if it is in a closed loop that overlaps the box of
-    the saved curves. Construction lines are not.
+    Without physical surfaces, a curve is suspect if it is in a closed loop that overlaps the
+    bounding box of the saved curves. Construction lines, which form no loop, are not suspect.
     """
     curves = raw.entities_of(1)
     saved = {block.entity for block in raw.blocks_of(1)}
@@ -201,7 +201,8 @@ def _unsaved_boundary(raw: RawMesh) -> list[int]:
 def _check_curves_saved(raw: RawMesh, exterior: bool, key: str) -> list[Finding]:
     """Refuse a Gmsh file of curves that lacks a part of the boundary, such as a hole.
 
-    Around cavities a missing curve is only a finding, and so is a file that cannot tell.
+    For an `exterior` domain, a missing curve is only returned as a finding to warn of. So is a file
+    that may lack curves, but has no list of entities to show it.
     """
     findings = []
     saved = {block.entity for block in raw.blocks_of(1)}
@@ -245,7 +246,7 @@ def _surfaces_within(raw: RawMesh, curves: Collection[int]) -> list[int]:
 
 
 def plane_points(raw: RawMesh, key: str) -> tuple[Floats, Ints]:
-    """Return the x and y of all nodes, and the nodes that cells use, which must have one z."""
+    """Return the x and y of all nodes, and the numbers of those in use, whose z must be equal."""
     blocks = raw.blocks_of(1) + raw.blocks_of(2)
     if not blocks:
         raise BadKeyError(
@@ -268,13 +269,16 @@ def plane_points(raw: RawMesh, key: str) -> tuple[Floats, Ints]:
 
 
 def curve_blocks(raw: RawMesh, names: Sequence[str]) -> list[Block]:
-    """Return the blocks of the physical curves with these names or numbers, in that order."""
+    """Return the line cells of the physical curves with these names or numbers, in that order."""
     groups = [raw.find_groups(1, name) for name in names]
     return [block for own in groups for block in raw.blocks_of(1) if own & set(block.groups)]
 
 
 def _group_edges(raw: RawMesh, merged: Ints) -> dict[str, Ints]:
-    """Return the edge codes of each physical curve, by its name or else its number."""
+    """Return the edges of each physical curve, by its name or else its number.
+
+    Each edge is one integer, from `edges_2d.encode`. `merged` is the result of `merged_nodes`.
+    """
     names = raw.groups(1)
     members: dict[str, list[Block]] = {}
     for block in raw.blocks_of(1):
@@ -319,7 +323,10 @@ def _find_gap(strays: Ints, on_loops: Ints, points: Floats, mesh: Mesh) -> Float
 def _chains(
     loops: list[list[int]], points: Floats, groups: dict[str, Ints]
 ) -> tuple[list[Chain], Ints]:
-    """Return the loops as chains with named sides, and the codes of all their edges."""
+    """Return the `loops` of nodes as polylines with named sides, and all their edges.
+
+    `groups` has the edges of each side. Every edge is one integer, from `edges_2d.encode`.
+    """
     codes = np.concatenate([edges_2d.loop_edges(loop) for loop in loops])
     cuts = np.cumsum([len(loop) for loop in loops])[:-1]
     members = {name: np.split(np.isin(codes, group), cuts) for name, group in groups.items()}
@@ -330,7 +337,10 @@ def _chains(
 
 
 def _loops(raw: RawMesh, edges: Ints, points: Floats, key: str) -> list[list[int]]:
-    """Return the nodes of the closed loops among the coded `edges`. There must be at least one."""
+    """Return the nodes of the closed loops among `edges`. There must be at least one loop.
+
+    Each edge is one integer, from `edges_2d.encode`.
+    """
     check_count(len(edges), key)
     if not len(edges):
         raise BadKeyError(key, f"{raw.label} has no boundary. Mesh one plane surface.")
@@ -345,7 +355,10 @@ def _loops(raw: RawMesh, edges: Ints, points: Floats, key: str) -> list[list[int
 def _loops_of_surfaces(
     raw: RawMesh, merged: Ints, points: Floats, tolerance: float, key: str
 ) -> tuple[Ints, list[list[int]]]:
-    """Return the codes of the surface cells' free edges, and their loops. Refuse an overlap."""
+    """Return the edges that only one surface cell has, and their loops. Refuse an overlap.
+
+    Each edge is one integer, from `edges_2d.encode`. `merged` is the result of `merged_nodes`.
+    """
     coverage = edges_2d.coverage_of(raw.blocks_of(2), merged, points, tolerance)
     loops = _loops(raw, coverage.free, points, key) if coverage.fold is None else []
     overlap = edges_2d.find_overlap(coverage, loops[:MAX_LOOPS], points, tolerance)
@@ -364,7 +377,10 @@ def _loops_of_surfaces(
 def _loops_of_curves(
     raw: RawMesh, merged: Ints, points: Floats, exterior: bool, key: str
 ) -> tuple[Ints, list[list[int]]]:
-    """Return the codes of the line cells that may bound the body, and their loops."""
+    """Return the edges of the line cells that may bound the body, and their loops.
+
+    Each edge is one integer, from `edges_2d.encode`. `merged` is the result of `merged_nodes`.
+    """
     between = set() if exterior else _inner_curves(raw)
     blocks = [block for block in raw.blocks_of(1) if block.entity not in between]
     edges = edges_2d.line_edges(blocks, merged)
@@ -389,7 +405,10 @@ def _check_strays(
 
 
 def _hole_findings(raw: RawMesh, mesh: Mesh, merged: Ints, points: Floats) -> list[Finding]:
-    """Report a Gmsh surface that fills a hole. In a mesh of curves, only the entities show it."""
+    """Report a Gmsh surface that fills what `mesh` takes for a hole.
+
+    In a file with only line cells, such a surface appears only in Gmsh's list of entities.
+    """
     outer_nodes = int(np.argmax(mesh.elements[:, 1] == 0)) + 1
     if outer_nodes == len(mesh.points):
         return []
@@ -454,7 +473,8 @@ def extract_outline(
 ) -> tuple[Outline, list[Finding]]:
     """Return the checked boundary of the body in a 2D mesh, and the findings to warn of.
 
-    The arguments are those of `boundary.BodyOptions`.
+    `table_key` names the case's geometry table in messages. The keyword arguments are the fields
+    of `boundary.BodyOptions`.
     """
     key = source.key(table_key)
     raw = _select_body(source, region, table_key)

@@ -34,7 +34,7 @@ class BodySurface(NamedTuple):
 
 
 def _find_region(mesh: FaceMesh, word: str) -> Region | None:
-    """Return the region that `word` means, by name or else by number, or None.
+    """Return the region whose name, or else whose number, is `word`; or None.
 
     A volume is preferred to a surface of the same name or number.
     """
@@ -74,7 +74,7 @@ def _connected_volumes(mesh: FaceMesh, rows: Ints) -> list[Ints]:
 
 
 def _closed_regions(mesh: FaceMesh, rows: Ints) -> list[str]:
-    """Return the names of the regions that are closed surfaces, and a proper part of `rows`."""
+    """Return the names of the regions that form a closed surface from only some faces of `rows`."""
     names = []
     for region in mesh.regions[:_MAX_REGIONS_TRIED]:
         own = np.intersect1d(region.rows, rows)
@@ -96,7 +96,7 @@ def _several_bodies_error(choices: list[str]) -> MeshError:
 
 
 def _check_joined(mesh: FaceMesh, rows: Ints) -> None:
-    """Refuse differently named volumes that only touch. They are one body if they share faces."""
+    """Refuse differently named volumes among the faces `rows`, if no common face joins them."""
     pieces = _connected_volumes(mesh, rows)
     if len(pieces) < 2:
         return
@@ -110,13 +110,16 @@ def _check_joined(mesh: FaceMesh, rows: Ints) -> None:
         counts = np.bincount(held[held != NONE], minlength=len(pieces))
         if 0 < np.count_nonzero(counts) < len(pieces):
             names[region.name] = bool((counts == sizes)[counts > 0].all())
-    if names:  # those that are whole pieces, if there are enough of them to choose from
+    if names:  # offer the regions that consist of entire pieces, if there are at least two
         whole = [name for name in names if names[name]]
         raise _several_bodies_error(whole if len(whole) > 1 else list(names))
 
 
 def _checked_surface(mesh: FaceMesh, rows: Ints, curved: bool) -> tuple[Triangulation, Ints]:
-    """Return the checked boundary of the faces `rows`, and the shell of each triangle."""
+    """Return the checked boundary of the faces `rows`, and each triangle's connected component.
+
+    With `curved`, each higher-order face is split into four, through the middles of its edges.
+    """
     surface = triangulate(mesh, rows, curved)
     surface_3d.check_closed(surface)
     surface_3d.check_manifold(surface)
@@ -127,8 +130,8 @@ def _checked_surface(mesh: FaceMesh, rows: Ints, curved: bool) -> tuple[Triangul
 def _outward_bodies(surface: Triangulation, shells: Ints, exterior: bool) -> list[Triangulation]:
     """Return the bodies of a closed surface, with normals that point out of the material.
 
-    Each body is an outer shell with its cavities. If `exterior`, the one body lies around all
-    shells.
+    `shells` is the shell, or connected component, of each triangle. Each body is an outer shell
+    with its cavities. If `exterior`, the one body lies around all shells.
     """
     around = surface_3d.enclosing_shells(surface, shells)
     depths = np.array([len(outer) for outer in around])
@@ -167,7 +170,11 @@ def _body_names(bodies: list[Triangulation], mesh: FaceMesh) -> list[str]:
 
 
 def _findings(mesh: FaceMesh, merged: FaceMesh, rows: Ints, no_region: bool) -> list[Finding]:
-    """Report interior faces that merging the nodes closed, and surface cells on no volume."""
+    """Report duplicate nodes between volume cells, and surface cells that bound no volume.
+
+    `merged` is `mesh` with its coincident nodes merged, and `rows` are the body's faces. Surface
+    cells are reported only if `no_region`: if the case names no region.
+    """
     findings: list[Finding] = []
     if (mesh.owners[rows] == NONE).all():
         return findings
@@ -196,7 +203,7 @@ def choose_body(
 
     `word` is the case's `region`: the name or number of a region, "body N" for the Nth separate
     body, or None if the mesh holds only one. With `exterior`, the body is the space around the
-    surfaces. `curved` passes the triangles through the mid-edge nodes of higher-order cells.
+    surfaces. With `curved`, each higher-order face is split into four, at the middles of its edges.
     """
     region = None if word is None else _find_region(mesh, word)
     rows = _rows_of_region(region or mesh.default_region)

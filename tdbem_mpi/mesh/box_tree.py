@@ -31,7 +31,10 @@ class BoxTree(NamedTuple):
 
 
 def make_box_tree(centres: Floats, padding: Floats | float = 0.0) -> BoxTree:
-    """Sort elements with these `centres` (elements, d) into a tree. Call `refit` before a query."""
+    """Sort elements with these `centres` (elements, d) into a tree. Call `refit` before a query.
+
+    Each element's box will be enlarged by its `padding` in every direction.
+    """
     count, d = centres.shape
     shape = 2 << (count - 1).bit_length(), d
     return BoxTree(

@@ -11,7 +11,10 @@ _SIDE_BIAS = off_round(1, 0.0007)
 
 
 def _costs(points: Floats, weights: Ints, capacity: int) -> Floats:
-    """Return the cost of the first 1, 2, ... points: clusters needed, times the box diagonal."""
+    """Return, for each n, the cost of making the first n `points` one part of a bisection.
+
+    It is the number of clusters that their `weights` fill, times their bounding box's diagonal.
+    """
     extent = np.maximum.accumulate(points) - np.minimum.accumulate(points)
     leaves = -(-np.cumsum(weights) // capacity)
     return np.asarray(leaves * np.sqrt((extent * extent).sum(axis=1)))

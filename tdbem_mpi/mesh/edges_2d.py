@@ -25,17 +25,17 @@ Graph = dict[int, set[int]]  # the neighbours of each node
 
 
 def encode(first: Ints, second: Ints) -> Ints:
-    """Return the code of the edge between each pair of nodes, whichever comes first."""
+    """Return one integer, the code, for the edge between each pair of nodes, in either order."""
     return np.minimum(first, second) * _BASE + np.maximum(first, second)
 
 
 def decode(codes: Ints) -> Ints:
-    """Return the two nodes (edges, 2) of coded edges, the lower one first."""
+    """Return the two nodes (edges, 2) of edges coded by `encode`, the lower number first."""
     return np.column_stack(np.divmod(codes, _BASE))
 
 
 def loop_edges(loop: list[int]) -> Ints:
-    """Return the codes of the edges around a closed loop of nodes."""
+    """Return the edges around a closed loop of nodes, each as one integer from `encode`."""
     return encode(np.array(loop), np.roll(loop, -1))
 
 
@@ -49,7 +49,10 @@ def _node_path(cell: CellType) -> list[int]:
 
 
 def cell_edges(cell: CellType, nodes: Ints) -> Ints:
-    """Return the codes (cells, edges) of the cells' edges. A curved edge is split at its nodes."""
+    """Return the edges (cells, edges) of the cells with these `nodes`, as integers from `encode`.
+
+    A higher-order edge is split at its inner nodes.
+    """
     path = nodes[:, _node_path(cell)]
     return encode(path[:, :-1], path[:, 1:])
 
@@ -65,9 +68,9 @@ def merged_nodes(points: Floats, used: Ints) -> Ints:
 
 
 def line_edges(blocks: Iterable[Block], merged: Ints) -> Ints:
-    """Return the codes of the distinct edges of line cells, after merging the nodes by `merged`.
+    """Return the distinct edges of line cells, each as one integer from `encode`.
 
-    Edges that the merging collapses to a point are left out.
+    Node i is first replaced by node `merged[i]`. Edges that this collapses to a point are left out.
     """
     parts = [cell_edges(block.cell, merged[block.nodes]).ravel() for block in blocks]
     codes = np.unique(concatenated(parts))
@@ -78,7 +81,7 @@ def line_edges(blocks: Iterable[Block], merged: Ints) -> Ints:
 class Coverage(NamedTuple):
     """The free edges of a mesh of surface cells, and a place where the cells fold, if any."""
 
-    free: Ints  # the codes of the free edges
+    free: Ints  # the edges that only one cell has, as integers from `encode`
     directed: Ints  # (edges, 2) the same edges, each with its cell on the left
     oriented: Bools  # (edges,) whether that cell has an area, and so an orientation
     fold: Floats | None  # a place where cells lie on the same side of an edge, or one is twisted
@@ -91,7 +94,10 @@ def _distinct_cells(surfaces: list[Block], cell: CellType) -> Ints:
 
 
 def _twisted(corners: Floats, least_area: Floats) -> Bools:
-    """Return the mask of the cells (cells, corners, 2) that cross themselves, like a bow tie."""
+    """Return the mask of the cells (cells, corners, 2) that cross themselves, like a bow tie.
+
+    A corner counts as straight if its edges' cross product is within the cell's `least_area` of 0.
+    """
     sides = np.roll(corners, -1, axis=1) - corners
     turns = polygons.cross(sides, np.roll(sides, -1, axis=1))
     left = (turns > least_area[:, None]).sum(axis=1)
@@ -102,7 +108,8 @@ def _twisted(corners: Floats, least_area: Floats) -> Bools:
 def coverage_of(surfaces: list[Block], merged: Ints, points: Floats, tolerance: float) -> Coverage:
     """Orient all surface cells anticlockwise, and find their free edges and any fold.
 
-    `merged` is the result of `merged_nodes`. A cell thinner than `tolerance` has no orientation.
+    A free edge belongs to only one cell. `merged` is the result of `merged_nodes`. A cell thinner
+    than `tolerance` has no orientation.
     """
     fold = None
     edge_parts = []

@@ -34,7 +34,10 @@ class LagrangeElement:
 
     @classmethod
     def with_size(cls, dimension: int, size: int) -> "LagrangeElement":
-        """Return the element with `size` basis functions, as the shape of an array tells it."""
+        """Return the element that has `size` basis functions: degree 0 for 1, and degree 1 for d.
+
+        Use it to find the element from an array that has one entry for each basis function.
+        """
         return cls(dimension, {1: 0, dimension: 1}[size])
 
     @property
@@ -74,9 +77,10 @@ class LagrangeElement:
         )
 
     def lumped_mass(self, measures: Floats | float = 1.0) -> Floats:
-        """Return the integrals (..., size) of the basis over elements of these `measures`.
+        """Return the integrals (..., size) of the basis functions over some elements.
 
-        They are the row sums of the mass matrix. The default gives the means.
+        `measures` (...) are the elements' lengths or areas. The default, 1, gives the means, which
+        are the row sums of `mass_matrix`.
         """
         means = [_monomial_mean(self.dimension, row) for row in self._factors.tolist()]
         numerators, denominators = np.array([mean.as_integer_ratio() for mean in means]).T
@@ -121,6 +125,7 @@ class AffineMap:
     def points(self, elements: Ints, reference: Floats) -> Floats:
         """Return the physical points (elements, points, d) on some `elements`.
 
-        `reference` is (points, d - 1), or (elements, points, d - 1) if the elements differ in it.
+        `reference` holds their reference coordinates: (points, d - 1) if they are the same on all
+        elements, and otherwise (elements, points, d - 1).
         """
         return self._origins[elements, None] + reference @ self._edges[elements]

@@ -41,12 +41,12 @@ class Region(NamedTuple):
 
     name: str
     number: int | None
-    rows: Ints  # of `FaceMesh.faces`
+    rows: Ints  # its faces, as row numbers of `FaceMesh.faces`
     fault: str = ""  # if it cannot be used, the text of the `MeshError`
 
 
 class CurvedEdges(NamedTuple):
-    """The edges of higher-order cells, each with the vector from its chord's middle to its own."""
+    """The edges of higher-order cells, and the vector from each chord's middle to the edge's."""
 
     edges: Ints  # (edges, 2)
     offsets: Floats  # (edges, 3)
@@ -80,7 +80,7 @@ class FaceMesh:
 
     @cached_property
     def _offset_table(self) -> tuple[Ints, Floats]:
-        """The sorted codes of the curved edges, and the offset of each."""
+        """The curved edges, each coded as one integer and sorted, and their `curved.offsets`."""
         assert self.curved is not None
         codes, first = np.unique(self._edge_codes(self.curved.edges), return_index=True)
         return codes, self.curved.offsets[first]
@@ -112,7 +112,7 @@ def _curved_edges(raw: RawMesh) -> CurvedEdges | None:
         for k, knot in enumerate(knots):
             others = np.delete(knots, k)
             weights[k] = np.prod((0.5 - others) / (knot - others))
-        weights[:2] -= 0.5  # less the middle of the chord
+        weights[:2] -= 0.5  # minus the middle of the chord
         for k, edge in enumerate(EDGES[block.cell.shape]):
             inner = block.cell.corners + (order - 1) * k + np.arange(order - 1)
             nodes = block.nodes[:, [*map(int, edge), *inner]]
@@ -143,7 +143,7 @@ class _FaceList:
         return rows
 
     def face_mesh(self, raw: RawMesh) -> FaceMesh:
-        """Return the faces without names. The default region is all volumes, or else all faces."""
+        """Return the faces without sides. The default region is all volumes, or else all faces."""
         owners = concatenated(self._owners)
         rows = np.flatnonzero(owners != NONE) if owners.max() != NONE else np.arange(len(owners))
         faces = np.concatenate(self._faces)
@@ -219,7 +219,7 @@ def _group(number: int, name: str, cells: list[tuple[Block, Ints]]) -> Region:
 
 
 def _sides_by_name(regions: Iterable[Region]) -> dict[str, Ints]:
-    """Return the rows of each side. Regions with equal names form one side."""
+    """Return the face numbers of each side. Regions with equal names form one side."""
     parts: dict[str, list[Ints]] = {}
     for region in regions:
         parts.setdefault(region.name, []).append(region.rows)
@@ -337,7 +337,7 @@ def _split_into_triangles(points: Floats, faces: Ints) -> tuple[Ints, Ints]:
 def _subdivide_curved(mesh: FaceMesh, faces: Ints) -> tuple[Floats, Ints, Ints]:
     """Split each curved face into four, at the middles of its curved edges.
 
-    Return the points with the new ones, the new faces (faces, 4), and the parent of each.
+    Return the old and new points, the new faces (faces, 4), and the parent of each.
     """
     points = [mesh.points]
     found = []
@@ -377,8 +377,8 @@ def _side_membership(mesh: FaceMesh, rows: Ints) -> tuple[tuple[str, ...], Bools
 def _without_degenerate_caps(surface: Triangulation) -> Triangulation:
     """Remove the triangles of no area with which exporters close a T-junction.
 
-    Such a cap has its third corner on its longest edge. Flipping that edge splits the neighbour in
-    two.
+    Such a triangle, a *cap*, has its third corner on its longest edge. Flipping that edge splits
+    the neighbour in two.
     """
     triangles = surface.triangles.copy()
     members = surface.in_side.copy()

@@ -1,4 +1,7 @@
-"""Features of the true boundary, recovered from a mesh's normals: curvature, edges and corners."""
+"""Features of the true boundary, recovered from a mesh's normals: curvature, edges and corners.
+
+The true boundary is the piecewise smooth curve or surface that the flat elements approximate.
+"""
 
 from itertools import combinations
 

@@ -43,7 +43,7 @@ class Mesh:
 
     Cracks. Their elements and nodes come after those of the boundary. One element stands for both
     faces of a crack. It is oriented as the face toward which the crack's normal points, so its
-    outward normal is the opposite of the crack's. Its nodes carry the displacement jump: the
+    outward normal is the opposite of the crack's. Its nodes hold the displacement jump: the
     displacement of that face minus that of the other.
 
     Attributes:
@@ -156,8 +156,8 @@ class Mesh:
     def curve_normals(self) -> Floats:
         """(elements, d, d): the outward normal of the true boundary at each element's corners.
 
-        Elements share it where the boundary is smooth. At a corner or a sharp edge of the body,
-        each side keeps its own normal.
+        The true boundary is the piecewise smooth one that the elements approximate. Where it is
+        smooth, the elements at a node have one normal; at a corner or a sharp edge, they differ.
         """
         if self.dimension == 3:
             return corner_normals(self.true_points, self.elements)
@@ -166,7 +166,7 @@ class Mesh:
     def _curve_normals_2d(self) -> Floats:
         """Return `curve_normals` of a 2D mesh.
 
-        A node lies on a curve if the boundary bends there about as it does at a neighbouring
+        A node lies on a curve if the curvature there is about the same as at a neighbouring
         node. Its normal is then that of the circle through it and its two neighbours.
         """
         before, after = self.neighbours.T
@@ -211,12 +211,12 @@ class Mesh:
 
     @cached_property
     def faces(self) -> "Mesh":
-        """The mesh of the crack faces alone, with the same nodes."""
+        """The mesh of the crack elements alone, with the same nodes."""
         return Mesh(self.points, self.elements[self.crack_elements], bounded=False)
 
     @cached_property
     def crack_nodes(self) -> Bools:
-        """(nodes,): whether each node belongs to a crack, and so carries a displacement jump."""
+        """(nodes,): whether each node belongs to a crack, and so holds a displacement jump."""
         return np.arange(len(self.points)) >= len(self.boundary.points)
 
     @cached_property

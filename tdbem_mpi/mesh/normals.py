@@ -26,11 +26,13 @@ _WIDTH_RATIO = off_round(2, 0.13)
 # An edge with a larger turn is always sharp. An icosahedron has 41.8 degrees, most chamfers 45.
 _SHARP_TURN = 2 * np.sin(np.radians(off_round(43, 0.3)) / 2)
 _SLIGHT_TURN = 0.087  # 5 degrees: a smaller turn between two curved faces is taken as smooth
-# As fractions of the turn at an edge: on a smooth face, the next triangle goes on bending by more
-# than the first, or the arcs on the two sides of the edge are less asymmetric than the second.
+# Both are fractions of the turn at an edge. The edge is smooth if the normal turns further across
+# an adjacent triangle by more than _MIN_ONWARD_BEND, or if the arcs on the two sides of the edge
+# are less asymmetric than _MAX_ASYMMETRY.
 _MIN_ONWARD_BEND = off_round(0.2, 0.013)
 _MAX_ASYMMETRY = off_round(0.4, 0.013)
-# At the apex of a cone, the edges' slopes at their far ends are below this fraction of those there.
+# At the apex of a cone, the edges' slopes at their far ends are below this fraction of their slopes
+# at the apex. A slope is measured from the estimated tangent plane.
 _APEX_SLOPE_RATIO = off_round(0.4, 0.013)
 _CORNER_ANGLE = off_round(0.8, 0.013)  # radians; a sharp edge that bends by more has a corner
 
@@ -63,7 +65,10 @@ def sums(labels: Ints, values: Floats) -> Floats:
 
 
 def _covariances(corners: Floats, areas: Floats, label: Ints) -> Floats:
-    """Return the covariance (facets, 3, 3) of the points of each facet, weighted by area."""
+    """Return the covariance (facets, 3, 3) of the points of each facet, weighted by area.
+
+    `label` is the facet, or connected coplanar set, to which each triangle belongs.
+    """
     weights = areas / np.bincount(label, areas)[label]
     arms = corners - sums(label, weights[:, None] * corners.mean(axis=1))[label, None]
     arms = np.concatenate([arms, arms.sum(axis=1, keepdims=True)], axis=1)
@@ -110,14 +115,15 @@ def _stays_flat(facets: Facets, along: Floats, first: Ints, second: Ints) -> Boo
 
 
 def _next(corners: Ints, steps: int = 1) -> Ints:
-    """Return the corners that lie `steps` further around the same triangles."""
+    """Return the corners `steps` further around the same triangles, all as indices 3 e + k."""
     return np.asarray(corners - corners % 3 + (corners + steps) % 3)
 
 
 def _fan_normals(fans: Ints, spokes: Floats) -> Floats:
     """Return the normal (fans, 3) of each fan, by N. Max's weights: exact on a sphere.
 
-    `fans` is the fan of each corner, and `spokes` (corners, 2, 3) are the two edges that leave it.
+    A fan is a set of triangle corners at one node that no sharp edge separates. `fans` is the fan
+    of each corner, and `spokes` (corners, 2, 3) are the two edge vectors that leave the corner.
     """
     inverted = spokes / dots(spokes, spokes)[..., None]
     return unit(sums(fans, np.cross(inverted[:, 0], inverted[:, 1])))
@@ -127,7 +133,8 @@ def _has_no_normal(fans: Ints, spokes: Floats, normals: Floats, closed: Bools) -
     """Return the mask (fans,) of the fans at which the true surface has no single normal.
 
     A fan that is `closed` around its node may be the apex of a cone. An open one may be at the
-    corner of a sharp edge, as where two chamfers meet.
+    corner of a sharp edge, as where two chamfers meet. `normals` is the result of `_fan_normals`,
+    which explains `fans` and `spokes`.
     """
     directions = unit(spokes)
     corners = np.arange(fans.size)

@@ -38,7 +38,7 @@ _NEGLIGIBLE_ANGLE = 1e-6  # radians: what the rounding of coordinates leaves on 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """A polyline with named sides. Segment i starts at point i. It may be a closed loop."""
+    """A polyline with named sides. Segment i starts at point i. The polyline may be closed."""
 
     points: Floats
     sides: Mapping[str, Bools]  # for each name, the mask of the segments that have it
@@ -55,21 +55,21 @@ class Outline:
     """A boundary of segments (2D) or triangles (3D), with what is known of its true shape."""
 
     mesh: Mesh
-    sag: Floats  # (segments,): how far the true curve may lie from each
-    bends: Floats  # (segments, 2): the curve on which new nodes lie
-    circular: Bools  # (segments,): those of disks and circular holes
+    sag: Floats  # (segments,): a bound on the distance from each segment to the true curve
+    bends: Floats  # (segments, 2): the angles between each segment and the true curve, at its ends
+    circular: Bools  # (segments,): whether each is a chord of a disk or of a circular hole
     numbers: Mapping[str, str] = field(default_factory=dict)  # each side's name by its Gmsh number
     ignored: Mapping[str, str] = field(default_factory=dict)  # why each other group is not a side
 
 
 def straight_outline(mesh: Mesh) -> Outline:
-    """Return the outline whose true shape is the mesh itself: without sag or bends."""
+    """Return the outline whose true shape is the mesh itself, so that no element is curved."""
     count = len(mesh.elements)
     return Outline(mesh, np.zeros(count), np.zeros((count, 2)), np.zeros(count, dtype=bool))
 
 
 def join_chains(chains: Sequence[Chain], bounded: bool) -> Mesh:
-    """Return the mesh of the chains' segments. Without named sides, all form `WHOLE_BOUNDARY`."""
+    """Return one mesh of all the polylines. If none names a side, it is all `WHOLE_BOUNDARY`."""
     elements: list[Ints] = []
     sides: dict[str, list[Ints]] = {}
     first = 0  # only a lone chain is open, so this counts both nodes and elements
@@ -88,7 +88,7 @@ def join_chains(chains: Sequence[Chain], bounded: bool) -> Mesh:
 
 
 def check_resolution(points: Floats, key: str) -> None:
-    """Refuse points whose extent is too small beside their distance from the origin."""
+    """Refuse points whose extent is too small compared with their distance from the origin."""
     extent = bounding_diagonal(points)
     if extent < 1e-30 or np.abs(points).max() > 1e9 * extent:
         raise BadKeyError(
@@ -109,7 +109,7 @@ def check_points(mesh: Mesh, key: str) -> None:
 
 
 def open_polyline(points: Floats, key: str) -> Mesh:
-    """Return the segments through `points` (count, 2), which must be distinct, without sides."""
+    """Return the mesh, without named sides, of the open polyline through `points` (count, 2)."""
     if len(points) < 2:
         raise BadKeyError(key, f"found {len(points)}. Give at least 2.")
     mesh = replace(join_chains([Chain(points, {}, closed=False)], bounded=False), sides={})
@@ -144,7 +144,10 @@ def _nesting_depths(loops: Sequence[Chain]) -> list[int]:
 
 
 def _orient(loops: Sequence[Chain], exterior: bool, key: str) -> list[Chain]:
-    """Return the outer loop first and anticlockwise, then the holes or cavities, clockwise."""
+    """Return the outer loop first and anticlockwise, then the holes, clockwise.
+
+    If `exterior`, the body is the infinite domain around the loops, and all of them are clockwise.
+    """
     depths = _nesting_depths(loops)
     oriented: list[Chain] = []
     for i in sorted(range(len(loops)), key=depths.__getitem__):
@@ -165,7 +168,10 @@ def _orient(loops: Sequence[Chain], exterior: bool, key: str) -> list[Chain]:
 
 
 def boundary_mesh(chains: Sequence[Chain], exterior: bool, key: str) -> Mesh:
-    """Return the mesh of one open chain or of several loops, checked, with the body on its left."""
+    """Return the checked mesh of one open polyline or of closed loops, with the body on its left.
+
+    If `exterior`, the body is the infinite domain around the loops. Errors name the case `key`.
+    """
     if len(chains) > MAX_LOOPS:
         raise BadKeyError(key, f"it has more than {MAX_LOOPS} loops. Leave out the small holes.")
     mesh = join_chains(chains, bounded=False)
@@ -185,10 +191,11 @@ def turning_angles(mesh: Mesh) -> Floats:
 
 
 def estimate_sag(mesh: Mesh) -> Floats:
-    """Return a bound on the sag of each segment, estimated from the angles at its two ends.
+    """Estimate a bound on each segment's sag, its largest distance from the true curve.
 
-    An arc that turns by a small angle lies length * angle / 8 from its chord. The margin of 1.25,
-    and the 55 degrees beyond which a node is a corner, were chosen by trial.
+    The estimate uses the turning angles at the segment's two ends: an arc that turns by a small
+    angle lies length * angle / 8 from its chord. The margin of 1.25, and the 55 degrees beyond
+    which a node is a corner, were chosen by trial.
     """
     first = turning_angles(mesh)
     ends = np.array([first, first[mesh.neighbours[:, 1]]])
@@ -209,9 +216,10 @@ def reentrant_corners(outline: Outline) -> Bools:
 
 
 def _on_arc(bend: Floats, fraction: Floats) -> Floats:
-    """Return points (count, 2) at a `fraction` of the length of circular arcs with a given `bend`.
+    """Return points (count, 2) at a `fraction` of the length of circular arcs.
 
-    The coordinates are along the chord and outward from it, in chord lengths.
+    `bend` is the angle between each arc and its chord, at either end. The coordinates are along
+    the chord and outward from it, in chord lengths.
     """
     distance = fraction * np.sinc(bend * fraction / np.pi) / np.sinc(bend / np.pi)
     angle = bend * (1 - fraction)
@@ -219,7 +227,10 @@ def _on_arc(bend: Floats, fraction: Floats) -> Floats:
 
 
 def on_curve(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Floats:
-    """Return the points (count, 2) at given `fractions` along the true curves of `segments`."""
+    """Return the points (count, 2) at given `fractions` along the true curves of `segments`.
+
+    `bends` (all segments, 2) are the angles between each segment and its curve, at its two ends.
+    """
     start, end = mesh.points[mesh.elements[segments].T]
     first = _on_arc(bends[segments, 0], fractions)
     second = _on_arc(bends[segments, 1], fractions)
@@ -229,7 +240,10 @@ def on_curve(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Fl
 
 
 def headings(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Floats:
-    """Return the true curve's angle from the x axis at given `fractions` along `segments`."""
+    """Return the true curve's angle from the x axis at given `fractions` along `segments`.
+
+    `bends` (all segments, 2) are the angles between each segment and its curve, at its two ends.
+    """
     first, second = bends[segments].T
     delta = 1e-5
 
@@ -242,20 +256,20 @@ def headings(mesh: Mesh, bends: Floats, segments: Ints, fractions: Floats) -> Fl
 
 
 def arc_lengths(mesh: Mesh, bends: Floats) -> Floats:
-    """Return the length of the true curve over each segment."""
+    """Return the length of the curve over each segment, whose ends it meets at angles `bends`."""
     return np.asarray(mesh.lengths / np.sinc(bends.mean(axis=1) / np.pi))
 
 
 def sag_of(mesh: Mesh, bends: Floats) -> Floats:
-    """Return the largest distance between each segment and the curve that its `bends` give."""
+    """Return each segment's largest distance from the curve that meets it at the angles `bends`."""
     return np.asarray(mesh.lengths / 2 * np.tan(np.abs(bends).max(axis=1) / 2))
 
 
 def outline_of_parts(coarse: Outline, parts: Mesh, parent: Ints, directions: Floats) -> Outline:
-    """Return the outline of the mesh `parts`, which follows the curve of `coarse` more finely.
+    """Return the outline of the mesh `parts`, a refinement of `coarse` along its true curve.
 
-    `parent` is the coarse segment of each part. `directions` (2, parts) are the curve's angles from
-    the x axis at the start and at the end of each part.
+    `parent` is the coarse segment of each fine one. `directions` (2, fine segments) are the curve's
+    angles from the x axis at the start and at the end of each fine segment.
     """
     angles = directions - np.arctan2(*parts.tangents.T[::-1])
     bends = ((angles + np.pi) % (2 * np.pi) - np.pi).T * [-1, 1]
@@ -267,8 +281,9 @@ def outline_of_parts(coarse: Outline, parts: Mesh, parent: Ints, directions: Flo
 def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
     """Fit a smooth curve through the nodes of closed loops, keeping their corners.
 
-    Return its bends (segments, 2), and the mask of the segments that start at a corner. Circles,
-    straight sides and the fillets between them are found exactly.
+    Return the angles (segments, 2) between each segment and the curve at the segment's two ends,
+    and the mask of the segments that start at a corner. Circles, straight sides and the fillets
+    between them are found exactly.
     """
     before, after = mesh.neighbours.T
     lengths = mesh.lengths
@@ -284,7 +299,7 @@ def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
     at_end = at_start[after]
     bent = np.where(corner | corner[after], at_start + at_end != 0, at_start * at_end > 0)
     bent &= lengths < _STRAIGHT_RATIO * np.maximum(lengths[before], lengths[after])
-    bent &= bent[before] | bent[after]  # a lone one is a chamfer
+    bent &= bent[before] | bent[after]  # a lone curved segment is really a straight chamfer
     # Where a curve ends, the node's own curvature is not the curve's.
     ends = np.abs([at_start, at_end])
     inner = np.where([bent[before] & ~corner, bent[after] & ~corner[after]], ends, np.inf).min(0)
@@ -303,9 +318,10 @@ def estimate_bends(mesh: Mesh) -> tuple[Floats, Bools]:
 
 
 def bends_of_line(points: Floats) -> Floats:
-    """Return the bends (segments, 2) of a smooth curve through the points of an open polyline.
+    """Fit a smooth curve through the `points` (count, 2) of an open polyline.
 
-    Run there and back, the polyline is a loop with a corner at each end, as `estimate_bends` needs.
+    Return the angles (segments, 2) between each segment and the curve at the segment's two ends.
+    `estimate_bends` needs a closed loop, so it is given the polyline run forward and then back.
     """
     loop = np.vstack([points, points[-2:0:-1]])
     nodes = np.arange(len(loop))

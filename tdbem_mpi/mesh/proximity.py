@@ -44,9 +44,9 @@ def bounding_diagonal(points: Floats) -> float:
 
 
 def coincidence_tolerance(points: Floats) -> float:
-    """Return the distance below which two points of a figure with these `points` count as one.
+    """Return the distance below which two points coincide, in a mesh with these `points`.
 
-    It follows the figure's size, and stays above rounding errors even far from the origin.
+    It scales with the mesh's size, and stays above rounding errors even far from the origin.
     """
     return 1e-8 * bounding_diagonal(points) + 4e-15 * float(np.abs(points).max())
 
@@ -180,7 +180,7 @@ def winding_number(corners: Floats, point: Floats) -> float:
 
     `corners` is (elements, d, d). The result is the angle that the elements subtend over 2 pi, or
     in 3D the solid angle over 4 pi, by the formula of Van Oosterom and Strackee. It is 1 inside
-    an outward boundary, and 0 outside.
+    a boundary whose normals point outward, and 0 outside.
     """
     rays = corners - point
     if len(point) == 2:

@@ -91,7 +91,8 @@ def pseudonormal_height(point: Floats, nodes: Floats, element: Ints) -> float:
     """Return one element's term in the inside test by the angle-weighted pseudonormal.
 
     The sum over all elements that share the closest point is positive outside the body. The term
-    is the height above the element; if the closest point is a triangle's vertex, times its angle.
+    is the point's height above the element. If the closest point is a vertex of a triangle, the
+    height is multiplied by the triangle's angle at that vertex.
     """
     height = height_above(point, nodes, element)
     if len(element) == 2:

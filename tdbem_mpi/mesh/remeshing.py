@@ -32,8 +32,9 @@ _SIZE_FACTORS = np.array([1, 0.7, 0.5, 0.35])  # on h, tried in turn until Gmsh 
 def _patches(surface: Triangulation, h: float) -> tuple[Ints, Bools]:
     """Return the patch of each triangle, and whether each patch is flat.
 
-    A patch ends at a sharp edge, at the border of a side, and around a flat face that is large
-    beside `h`. A small or narrow flat face is taken as a facet of a curved one.
+    A patch is a part of the surface that is remeshed as one. It ends at a sharp edge, at the border
+    of a side, and around a flat face that is large compared with the new element size `h`. A small
+    or narrow flat face is taken as a facet of a curved one.
     """
     edges = topology.half_edges(surface.triangles)
     count = len(surface.triangles)
@@ -63,7 +64,7 @@ def _pieces(surface: Triangulation, patches: Ints, flat: Bools) -> Ints:
     """Return the piece of each triangle: its patch, or a lengthwise third of a tube or a cone.
 
     Gmsh maps each piece onto a plane, which would distort a whole tube, and flatten the apex of a
-    cone.
+    cone. `patches` and `flat` are the results of `_patches`.
     """
     thirds = np.zeros(len(patches), dtype=np.int64)
     for patch in np.flatnonzero(~flat):
@@ -101,10 +102,10 @@ def mean_sags(surface: Triangulation, midside_offsets: Floats) -> Floats:
 
 
 def _node_shifts(surface: Triangulation, sags: Floats, flat: Bools) -> Floats:
-    """Return the node displacements (nodes, 3) that lift each triangle by its sag, by least
-    squares.
+    """Return the node displacements (nodes, 3) that move each triangle by `sags` along its normal.
 
-    The triangles in the mask `flat` have a large weight, which keeps their nodes in their plane.
+    They are a least-squares fit. The triangles in the mask `flat` have a large weight, which keeps
+    their nodes in their plane.
     """
     normals = surface.normals
     weights = np.where(flat, 1e9, 1.0)
@@ -122,7 +123,8 @@ def _with_volume(
     """Move the nodes of curved patches, by bisection, until `surface` has the volume of `old`.
 
     Flat triangles cut into a curved face, and so lose volume. The nodes stay within the old
-    bounding box, so that a body that touched a floor does not penetrate it.
+    bounding box, so that a body that touched a floor does not penetrate it. `sags` is the result
+    of `mean_sags`, and `flat` is the mask of the triangles on flat patches.
     """
     lifted = surface.points + _node_shifts(surface, sags, flat)
     outward = _node_shifts(surface, np.abs(sags), flat)

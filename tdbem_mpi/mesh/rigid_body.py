@@ -36,7 +36,11 @@ def mass_properties(mesh: Mesh) -> MassProperties:
 
 
 def rotation_velocity(spin: ArrayLike, arms: Floats) -> Floats:
-    """Return the velocity spin x arms (points, d). In 2D, `spin` is an anticlockwise scalar."""
+    """Return the velocities (points, d) of a rotation with the angular velocity `spin`.
+
+    `arms` (points, d) are the positions relative to the centre. In 2D, `spin` is a scalar,
+    positive anticlockwise.
+    """
     if arms.shape[1] == 2:
         return np.asarray(np.asarray(spin) * arms[:, ::-1] * np.array([-1.0, 1.0]))
     return np.asarray(np.cross(np.asarray(spin), arms))
@@ -48,7 +52,10 @@ def motion_count(d: int) -> int:
 
 
 def rigid_modes(arms: Floats) -> Floats:
-    """Return the velocity (points, d, motions) of each unit motion, at `arms` from the centre."""
+    """Return the velocity (points, d, motions) of each unit translation, then each unit rotation.
+
+    `arms` (points, d) are the positions relative to the centre of rotation.
+    """
     count, d = arms.shape
     modes = np.empty((count, d, motion_count(d)))
     modes[..., :d] = np.eye(d)

@@ -251,7 +251,7 @@ def _next_half_edge(edges: Ints) -> Ints:
 
 
 def check_manifold(surface: Triangulation) -> None:
-    """Refuse an edge with more than two triangles, and a node whose triangles form several fans."""
+    """Refuse an edge with more than two triangles, and a node at which separate surfaces meet."""
     edges = topology.half_edges(surface.triangles)
     nodes = surface.triangles.ravel()
     if edges.uses.max() > 2:
@@ -297,8 +297,9 @@ def check_no_crossing(surface: Triangulation) -> None:
 
 
 def oriented(surface: Triangulation) -> tuple[Triangulation, Ints]:
-    """Return a manifold with each shell oriented as its first triangle is, and each triangle's
-    shell.
+    """Return a manifold `surface` with consistent orientation, and the shell of each triangle.
+
+    A shell is a connected component. Each takes the orientation of its first triangle.
     """
     edges = topology.half_edges(surface.triangles)
     count = len(surface.triangles)
@@ -336,9 +337,9 @@ def enclosed_volume(surface: Triangulation) -> float:
 
 
 def enclosing_shells(surface: Triangulation, shells: Ints) -> list[list[int]]:
-    """Return, for each shell, the shells that it lies inside.
+    """Return, for each shell (connected component of the surface), the shells that enclose it.
 
-    `shells` has the shell of each triangle. They must be closed and oriented, and must not cross.
+    `shells` has the shell of each triangle. Shells must be closed and oriented, and must not cross.
     """
     order = np.argsort(shells, kind="stable")
     parts = np.split(surface.corners[order], np.cumsum(np.bincount(shells))[:-1])

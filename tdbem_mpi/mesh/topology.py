@@ -15,7 +15,8 @@ from tdbem_mpi.arrays import Ints
 def opposite_half_edges(elements: Ints) -> Ints:
     """Return (triangles, 3): the half-edge that runs against each one, or -1 on a free edge.
 
-    The triangles must be oriented consistently.
+    Half-edge 3 t + k runs from corner k of triangle t to the next corner. The triangles must be
+    oriented consistently.
     """
     start = elements.ravel()
     end = np.roll(elements, -1, axis=1).ravel()
