@@ -63,7 +63,7 @@ class BoundaryFields:
     def at_element_nodes(self, name: str, steps: Ints) -> Floats:
         """Return the named field as (steps, elements, d nodes, components).
 
-        At a corner, each side has its own stress.
+        "d nodes" are the d nodes of an element. At a corner, each side has its own stress.
         """
         if name == "stress":
             return as_components(self._stress(steps))

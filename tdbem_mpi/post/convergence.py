@@ -5,7 +5,7 @@ Three things are compared between levels:
 
 - the displacement, in the norm of L2 over time and over the boundary of all bodies;
 - the work at the end time, which is the square of the paper's energy norm;
-- the quantities of interest: peak contact forces, rebound speeds and peaks of K.
+- the quantities of interest: peak contact forces, rebound speeds and peak stress intensity factors.
 """
 
 import math
@@ -36,7 +36,10 @@ _NO_WORK = "The work is 0 on every level, so it shows nothing. Go by the L2 erro
 
 
 def _segment_rule(points: int) -> tuple[Floats, Floats]:
-    """Return the linear shape functions (points, 2) and weights of a Gauss rule on [0, 1]."""
+    """Return the linear shape functions (points, 2) and weights of a Gauss rule on [0, 1].
+
+    `points` is the number of Gauss points.
+    """
     abscissas, weights = np.polynomial.legendre.leggauss(points)
     return np.stack([1 - abscissas, 1 + abscissas], axis=1) / 2, weights / 2
 
@@ -44,7 +47,7 @@ def _segment_rule(points: int) -> tuple[Floats, Floats]:
 def _triangle_rule(points: int) -> tuple[Floats, Floats]:
     """Return the linear shape functions (count, 3) and weights of a rule on a triangle.
 
-    It is about as accurate as a Gauss rule with so many `points` on a segment.
+    It is about as accurate as a Gauss rule on a segment whose number of points is `points`.
     """
     from tdbem_mpi.bem.dim3.rules import LEVELS, make_rules  # a 2D study imports nothing of 3D
 
@@ -108,9 +111,10 @@ def _separated_nodes(mesh: Mesh) -> Floats:
 
 
 def l2_distance(coarse: Result, fine: Result) -> float:
-    """Return the L2 norm of the difference between the displacements of two levels.
+    """Return the L2 norm of the difference between the displacements on two meshes.
 
-    The coarse one is interpolated onto the fine mesh, which is exact if the meshes are nested.
+    The coarse displacement is interpolated onto the fine mesh, which is exact if the meshes are
+    nested.
     """
     position = np.interp(fine.time, coarse.time, np.arange(len(coarse.time)))
     step = np.minimum(position.astype(int), len(coarse.time) - 2)
@@ -176,7 +180,10 @@ def richardson(values: Sequence[float], floor: float = 0.0) -> float | None:
 
 
 def why_not_asymptotic(errors: Sequence[float], floor: float = 0.0) -> str | None:
-    """Say why these errors, or signed changes, are not in the asymptotic range; else None."""
+    """Say why these errors, or signed changes, are not in the asymptotic range; else None.
+
+    A last error at or below `floor` is rounding error, and gives None.
+    """
     last = [error for error in errors if not math.isnan(error)][-3:]
     if last and abs(last[-1]) <= floor:
         return None
@@ -214,7 +221,10 @@ def _crack_quantities(result: Result) -> dict[str, float]:
 
 
 def _quantities_of_interest(results: Sequence[Result]) -> dict[str, list[float]]:
-    """Return each level's peak forces, rebound speeds and peaks of K, if all levels have them."""
+    """Return each level's peak forces, rebound speeds and peak stress intensity factors.
+
+    A quantity is left out unless all levels have it.
+    """
     levels = [_impact_quantities(result) | _crack_quantities(result) for result in results]
     names = [name for name in levels[-1] if all(name in level for level in levels)]
     return {name: [level[name] for level in levels] for name in names}
@@ -253,7 +263,10 @@ def _largest_element(result: Result) -> float:
 
 
 def _asymptotic_note(name: str, errors: Sequence[float], floor: float) -> str:
-    """Return the report's sentence on whether the named error is in its asymptotic range."""
+    """Return the report's sentence on whether the named error is in its asymptotic range.
+
+    An error at or below `floor` counts as rounding error.
+    """
     if abs(errors[-1]) <= floor:
         return f"The {name} has converged to rounding error, so it has no order."
     if reason := why_not_asymptotic(errors, floor):

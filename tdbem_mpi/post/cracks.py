@@ -29,23 +29,26 @@ class StoredCrack:
 
     @cached_property
     def normals(self) -> Floats:
-        """The crack's unit normals (nodes, d), which point to the face that is plus in the jump."""
+        """The crack's unit normals (nodes, d), toward the + face of the jump u(+) - u(-)."""
         sums = np.zeros(self.mesh.points.shape)
         np.subtract.at(sums, self.mesh.elements, self.mesh.normals[:, None])
         return np.asarray(sums / np.linalg.norm(sums, axis=1, keepdims=True))
 
     def opening(self, rows: Rows) -> Floats:
-        """Return the normal part (..., nodes) of the displacement jump at some times."""
+        """Return the normal part (..., nodes) of the jump at the time indices `rows`."""
         jump = self.result.displacement[rows, self.nodes]
         return np.asarray(np.einsum("...nd,nd->...n", jump, self.normals))
 
     def slip(self, rows: Rows) -> Floats:
-        """Return the tangential part (..., nodes, d) of the displacement jump at some times."""
+        """Return the tangential part (..., nodes, d) of the jump at the time indices `rows`."""
         jump = self.result.displacement[rows, self.nodes]
         return np.asarray(jump - self.opening(rows)[..., None] * self.normals)
 
     def scalar_jump(self, kind: str, rows: Rows) -> Floats:
-        """Return the "opening" or the "slip" (..., nodes). Slip has a sign in 2D, but not in 3D."""
+        """Return the "opening" or the "slip" (..., nodes).
+
+        `rows` are time indices. Slip has a sign in 2D, and is a magnitude in 3D.
+        """
         if kind == "opening":
             return self.opening(rows)
         if self.mesh.dimension == 3:
@@ -138,7 +141,7 @@ def stored_cracks(result: Result) -> list[StoredCrack]:
 
 
 def required_cracks(result: Result, flag: str) -> list[StoredCrack]:
-    """Return the result's cracks. If there are none, refuse the `flag` that asked for them."""
+    """Return the result's cracks. If there are none, refuse the command-line option `flag`."""
     cracks = stored_cracks(result)
     if not cracks:
         raise CaseError(f"{flag}: the result has no cracks. Add a [[crack]] to the case.")

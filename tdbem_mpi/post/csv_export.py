@@ -43,7 +43,7 @@ def _vector_columns(prefix: str, suffix: str, values: Floats) -> Columns:
 
 
 def history_columns(result: Result, steps: Ints) -> Columns:
-    """Return the columns of every table: time, the probes' displacement, contact force, work."""
+    """Return the columns that every export has: time, probe displacements, contact force, work."""
     columns = {"t": result.time}
     for name, u in result.probes.items():
         columns |= _vector_columns("u", f"_{name}", u)

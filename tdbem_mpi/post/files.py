@@ -43,7 +43,7 @@ def check_target(path: Path, source: Path) -> None:
 
 @contextmanager
 def reading(path: Path, comm: Comm) -> Iterator[Result]:
-    """Open a result on every rank. A CaseError in the block gets the file's name in front."""
+    """Open a result on every rank. Prefix its path to any CaseError in the `with` block."""
     with shared_errors(comm):
         result = map_result(path)
     try:

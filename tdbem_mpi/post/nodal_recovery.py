@@ -31,7 +31,10 @@ def rotate_tensors(tensors: Floats, rotation: Floats) -> Floats:
 
 
 def _averaging_groups(mesh: Mesh, regions: Ints) -> Ints:
-    """Label each node of each element, flattened. Labels agree if node, normal and region do."""
+    """Return a group number for each node of each element, as a flat array.
+
+    Entries with the same node, normal and label in `regions` (elements,) form one group.
+    """
     normals = np.rint(mesh.curve_normals * _NORMAL_SCALE + _ROUNDING_OFFSET).astype(np.int64)
     node_regions = np.broadcast_to(regions[:, None], mesh.elements.shape)
     keys = np.dstack([mesh.elements, node_regions, normals]).reshape(mesh.elements.size, -1)
@@ -64,7 +67,9 @@ class NodalRecovery:
         return self._recover(means, rotate_tensors)
 
     def _recover(self, means: Floats, rotate: Callable[[Floats, Floats], Floats]) -> Floats:
-        """Return nodal values from element means. `rotate(values, rotations)` suits their rank.
+        """Return nodal values from element means.
+
+        `rotate(values, rotations)` rotates the values, as vectors or as tensors.
 
         Averaging flattens a peak. Adding two thirds of what the element means have lost by it
         corrects that, to fourth order on a uniform mesh.

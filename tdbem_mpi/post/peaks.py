@@ -1,4 +1,4 @@
-"""The largest stress, pressure, force and K of a result, with when and where they occur.
+"""The peaks of stress, pressure, force and stress intensity, with when and where they occur.
 
 `tdbem plot` prints them and puts them in titles, since a clipped colour scale would hide them.
 """

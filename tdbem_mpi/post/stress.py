@@ -56,7 +56,7 @@ def strain_energy(stress: Floats, material: Material) -> Floats:
 
 
 class StressMeasure(NamedTuple):
-    """A scalar that a plot can show of the stress tensor."""
+    """A scalar measure of the stress tensor that a plot can show, such as the von Mises stress."""
 
     label: str
     of: Callable[[Floats, Material], Floats]  # its values (...) for stresses (..., components)

@@ -1,6 +1,6 @@
 """The report of a refinement study: a text table, a CSV file and a figure.
 
-A study's folder has a result file for each level. A file counts only if it holds that very case.
+A study's folder has a result file for each level. A file counts only if its case matches.
 """
 
 import csv
@@ -60,7 +60,7 @@ def as_csv(study: Convergence) -> str:
 
 
 def mark_levels(axes: Axes, h: list[float]) -> None:
-    """Make both axes logarithmic, with a tick at each mesh size."""
+    """Make both axes logarithmic, with a tick at each of the element sizes `h`."""
     axes.set(xscale="log", yscale="log", xlabel="largest element, h")
     axes.set_xticks(h, [f"{size:.3g}" for size in h])
     axes.xaxis.set_minor_locator(NullLocator())

@@ -80,7 +80,8 @@ def contact_traction(result: Result, steps: Ints, points: Ints | None = None) ->
 class BoundaryTraction:
     """The traction at the nodes of some `elements` of a body; by default, of its whole boundary.
 
-    `unknown` (elements, d) marks the components that always come from the dataset /traction.
+    `unknown` (elements, d) marks the components that the loads and the contact pressure do not
+    determine. Those come from the solved traction, the dataset /traction.
     """
 
     def __init__(self, result: Result, body: StoredBody, elements: Ints | None = None) -> None:
@@ -143,7 +144,7 @@ class BoundaryTraction:
         return np.unique(pattern, axis=0, return_inverse=True)[1].ravel()
 
     def _elements_on(self, sides: str | list[str]) -> Ints:
-        """Return which of our elements lie on the `sides` that a table of the case names."""
+        """Return the indices, among the selected elements, of those on the named `sides`."""
         bodies = stored_run(self._result).bodies
         outlines = {body.name: straight_outline(body.mesh) for body in bodies}
         masks = select([sides] if isinstance(sides, str) else sides, outlines, "on")

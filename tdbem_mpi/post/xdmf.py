@@ -125,7 +125,10 @@ def _nodal_fields(result: Result, body: StoredBody, steps: Ints) -> Iterator[dic
 
 
 def _submesh(result: Result, cracked: bool) -> tuple[Ints, Ints, _BlockMesh]:
-    """Return the nodes, the elements and the mesh of all cracks, or else of all boundaries."""
+    """Return the nodes, the elements and the mesh of the cracks or of the boundaries.
+
+    `cracked` selects the cracks.
+    """
     meshes = [body.mesh for body in stored_run(result).bodies]
     nodes = np.flatnonzero(np.concatenate([mesh.crack_nodes for mesh in meshes]) == cracked)
     elements = np.flatnonzero(np.concatenate([mesh.crack_elements for mesh in meshes]) == cracked)

@@ -27,7 +27,11 @@ _BATCH_SIZE = 2**16  # elements times steps that are evaluated at once, to bound
 
 
 class BoundaryLayer(NamedTuple):
-    """How each of some points lies in the layer under the boundary."""
+    """For some points, how to interpolate the stress in the thin layer under the boundary.
+
+    It is interpolated between a point's foot, the closest point of the boundary, and its anchor, a
+    point just beneath the layer.
+    """
 
     feet: ClosestPoints  # the closest point of the boundary
     inside: Bools  # (points,): in the body, and not on its boundary
@@ -86,7 +90,7 @@ def move_off_cracks(mesh: Mesh, points: Floats, side: float = 1) -> Floats:
 
 
 def _push_inward(mesh: Mesh, points: Floats, feet: ClosestPoints, depth: Floats) -> Floats:
-    """Return the points, moved straight away from their feet to at least `depth` from them."""
+    """Return the points, moved inward to at least `depth` from `feet`, their boundary points."""
     inside = feet.depth > boundary_tolerance(mesh)
     direction = (points - foot_positions(mesh, feet)) / np.where(inside, feet.depth, 1.0)[:, None]
     direction[~inside] = -mesh.normals[feet.element[~inside]]
@@ -119,7 +123,10 @@ def _find_anchors(
 
 
 def locate_in_layer(mesh: Mesh, points: Floats) -> BoundaryLayer:
-    """Return each point's foot, anchor and weight. A point outside counts as on the boundary."""
+    """Return each point's closest boundary point, a deeper point, and the weight between them.
+
+    See `BoundaryLayer`. A point outside the body counts as on the boundary.
+    """
     feet = closest_points(mesh, points)
     inside = feet.depth > boundary_tolerance(mesh)
     thickness = _THICKNESS * mesh.sizes[feet.element]
@@ -136,10 +143,10 @@ def locate_in_layer(mesh: Mesh, points: Floats) -> BoundaryLayer:
 
 
 def twice_as_deep(mesh: Mesh, feet: ClosestPoints, anchors: Floats) -> Floats:
-    """Return points twice as far from their feet as the anchors are, where the body has space.
+    """Return points twice as deep as the `anchors`, measured from the boundary points `feet`.
 
-    Elsewhere return the anchor again. The strain of a crack's face is not stored, so the stress
-    there is extrapolated from the anchor and this second point.
+    Where the body is too thin for that, return the anchor itself. The strain of a crack's face is
+    not stored, so the stress there is extrapolated from the anchor and this second point.
     """
     if not len(anchors):
         return anchors
@@ -153,8 +160,8 @@ def match_face_traction(
 ) -> Floats:
     """Correct a `stress` (steps, feet, components) on crack faces, so that it gives their traction.
 
-    That traction is known from the faces' loads and contact. The correction is the smallest
-    symmetric tensor that does it.
+    `feet` are the points on the faces. The traction is known from the faces' loads and contact. The
+    correction is the smallest symmetric tensor that does it.
     """
     mesh = body.mesh
     foot_nodes = mesh.elements[feet.element]

@@ -82,7 +82,8 @@ def representation_fields(
 ) -> dict[str, Floats]:
     """Return the named fields (steps, points, components) at points inside a body. Collective.
 
-    The stress is accurate only beneath the boundary layer; `point_fields` has no such limit.
+    The stress is accurate only at about half an element or more from the boundary; `point_fields`
+    has no such limit.
     """
     fields = zero_fields(steps, points, names)
     if not len(points):
@@ -188,7 +189,7 @@ def _potentials(dimension: int) -> ModuleType:
 def _boundary_data(result: Result, body: StoredBody) -> tuple[Floats, Floats]:
     """Return the changes of a body's displacement u and traction psi since the start.
 
-    The rigid-body motion without loads is taken off u. Both have N + 2 rows: a mean about the
+    The rigid-body motion without loads is subtracted from u. Both have N + 2 rows: a mean about the
     last time reaches half a step further, so the last step is repeated.
     """
     stored = result.displacement[:, body.nodes]
@@ -209,7 +210,11 @@ def _boundary_data(result: Result, body: StoredBody) -> tuple[Floats, Floats]:
 def _retarded_fields(
     result: Result, body: StoredBody, points: Floats, steps: Ints, comm: Comm, names: Sequence[str]
 ) -> dict[str, Floats]:
-    """Return the named fields of V psi - K u at steps after the start. Collective."""
+    """Return the named fields of V psi - K u at steps after the start. Collective.
+
+    V and K are the retarded single-layer and double-layer potentials, of the boundary's traction
+    psi and displacement u.
+    """
     count = len(body.mesh.elements)
     owned = range(count)[owned_range(count, comm.rank, comm.size)]
     step = float(result.time[1] - result.time[0])
@@ -250,7 +255,7 @@ def _static_fields(
 
 
 def _stored_waves(result: Result, body: StoredBody) -> Iterator[tuple[Wave, float, Floats]]:
-    """Yield each wave in a body, with its sampling interval and its mean stress in each one."""
+    """Yield each wave in a body, its sampling interval, and its mean stress in each interval."""
     for number in itertools.count():
         group = f"waves/{number}"
         if f"{group}/body" not in result or result[f"{group}/body"] != body.index:

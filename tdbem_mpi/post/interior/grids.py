@@ -118,7 +118,7 @@ def _spacing_2d(mesh: Mesh, box: Floats | None) -> float:
 
 
 def _lattice_2d(mesh: Mesh, box: Floats, spacing: float) -> Floats:
-    """Return lattice points in a box, clear of the boundary and denser by small elements."""
+    """Return lattice points in a box, clear of the boundary and denser near small elements."""
     low, high = box
     cells = np.ceil((high - low) / spacing - 1e-6).clip(1).astype(int)
     pitch = (high - low) / cells
@@ -165,7 +165,11 @@ def _positions_2d(mesh: Mesh, element: Ints, fraction: Floats) -> Floats:
 
 
 def _boundary_pieces(mesh: Mesh, element: Ints, fraction: Floats) -> tuple[Ints, Ints, Floats]:
-    """Return the start, end and middle fraction of each piece between sorted boundary points."""
+    """Return the segments between consecutive boundary points, which must be sorted.
+
+    The three arrays hold each segment's first and second point, as indices, and the fraction along
+    its element of its midpoint.
+    """
     start = np.flatnonzero(fraction < 1)
     at_node = np.zeros(len(mesh.points), dtype=np.int64)
     first = np.flatnonzero(fraction == 0)
@@ -176,7 +180,9 @@ def _boundary_pieces(mesh: Mesh, element: Ints, fraction: Floats) -> tuple[Ints,
 
 
 def triangle_grid(mesh: Mesh, box: Floats | None = None) -> Grid:
-    """Return triangles that fill a 2D body. With a `box` (two corners), only that is fine.
+    """Return triangles that fill a 2D body.
+
+    With a `box` (its lowest and highest corner), the grid is fine only there, and coarse outside.
 
     Pieces of the boundary are halved until each is an edge of the Delaunay triangulation.
     """
@@ -223,7 +229,7 @@ class Cut(NamedTuple):
 
 
 def window_3d(mesh: Mesh, shown: Bools) -> Floats:
-    """Return two corners of the box that is shown of a 3D body by default.
+    """Return the lowest and highest corner of the part of a 3D body that is shown by default.
 
     It holds the elements that `shown` marks and, in an unbounded body, some depth behind them.
     """
@@ -290,7 +296,10 @@ def _lattice_3d(mesh: Mesh, box: Floats, spacing: float, cut: Cut | None = None)
 
 
 def _delaunay_grid(mesh: Mesh, points: Floats, cut: Cut | None = None) -> Grid:
-    """Return the Delaunay cells of the points whose centroids lie inside a 3D body."""
+    """Triangulate the points, and return the cells whose centroids lie inside a 3D body.
+
+    With a `cut`, the points have the two coordinates of that plane.
+    """
     cells: Ints = np.zeros((0, points.shape[1] + 1), np.int64)
     if len(points) > points.shape[1]:
         with suppress(QhullError):  # all in one line or plane: the window only grazes the body
@@ -307,7 +316,10 @@ def _delaunay_grid(mesh: Mesh, points: Floats, cut: Cut | None = None) -> Grid:
 
 
 def tetrahedron_grid(mesh: Mesh, shown: Bools) -> Grid:
-    """Return tetrahedra that fill a 3D body within `window_3d(mesh, shown)`."""
+    """Return tetrahedra that fill a 3D body within `window_3d(mesh, shown)`.
+
+    `shown` masks the elements to include: all but those of an absorbing layer.
+    """
     box = window_3d(mesh, shown)
     box_volume = float(np.prod(box[1] - box[0]))
     volume = max(mass_properties(mesh).volume, box_volume / 20) if mesh.bounded else box_volume

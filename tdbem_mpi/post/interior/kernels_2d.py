@@ -1,7 +1,8 @@
 """The kernels of u = V psi - K u in 2D and of its derivatives, and their integral on an element.
 
 Units: density, cS and the time step are 1. Vectors are complex numbers, and x - y = r e. With
-b = psi - 2i u' and w = conj(n) u, the integrand of the representation formula is
+b = psi - 2i u' and w = conj(n) u, where psi is the traction, n the normal and u' the derivative of
+u along the boundary, the integrand of the representation formula is
 
     u = a b + d e^2 conj(b) - e (E_P Re w + i E_S Im w)
 
@@ -55,7 +56,10 @@ class Term(NamedTuple):
 
 
 class Channel(NamedTuple):
-    """The terms of one output that share the factor e^harmonic."""
+    """The terms of one output that share the factor e^harmonic.
+
+    e is the unit vector from the boundary point to the field point, as a complex number.
+    """
 
     output: str  # "displacement", "velocity", "dz" for du/dz or "dzbar" for du/dconj(z)
     harmonic: int
@@ -63,7 +67,10 @@ class Channel(NamedTuple):
 
 
 def _force_terms(function: int, suffix: str = "") -> tuple[Term, Term]:
-    """Return the two terms in which a radial function acts on b, or with suffix "*" on conj(b)."""
+    """Return the two terms in which a radial function acts on b, or with suffix "*" on conj(b).
+
+    b = psi - 2i u' combines the traction psi and the displacement's derivative along the boundary.
+    """
     return Term(function, "traction" + suffix), Term(function, "slope" + suffix)
 
 
@@ -92,7 +99,8 @@ _TIME_OPERATORS = {"displacement": (1, 1), "velocity": (1, 2), "dz": (2, 2), "dz
 def shell_edges(nearest: float, farthest: float) -> Floats:
     """Return the radii between shells that cover the distances from `nearest` to `farthest`.
 
-    They grow geometrically up to three shell widths, and are evenly spaced from there.
+    A shell is an annulus about a field point. The radii grow geometrically up to three shell
+    widths, and are evenly spaced from there.
     """
     inner_count = max(0, math.ceil(2 * math.log2(3 * SHELL_WIDTH / nearest))) + 1
     inner = 3 * 2 ** (-np.arange(inner_count, 0, -1) / 2)
@@ -105,8 +113,9 @@ def _add_radial_functions(
 ) -> None:
     """Add `weight` r^2 times the radial functions, integrated `order` times in time, to `total`.
 
-    `total` is (10,). `late` selects the formulas for long after the S front, where `order` may be 0
-    or negative. A function is right only at the orders where a channel uses it.
+    `total` (10,) is indexed by A, D, EP and so on. `late` selects the formulas for long after the S
+    front, where `order` may be 0 or negative. A function is right only at the orders where a
+    channel uses it.
     """
     if late:
         p = second_derivatives(r, cp * time)
@@ -170,7 +179,7 @@ def _time_differences(order: int, count: int, times: Floats, radii: Floats, cp: 
 def _front_rule(inner: float, outer: float, cp: float) -> tuple[Floats, Floats]:
     """Return a quadrature rule on [-1, 1] for the shell between the radii `inner` and `outer`.
 
-    It is split wherever the P or S front stands at a multiple of half a step.
+    The rule is split at each radius that the P or S front reaches at a multiple of half a step.
     """
     fronts = [c / 2 * np.arange(math.ceil(2 * inner / c), 2 * outer / c) for c in (1.0, cp)]
     cuts = np.unique(np.concatenate([[inner, outer], *fronts]))
@@ -187,7 +196,8 @@ def shell_kernels(
     """Return r^2 times each term's kernel on one shell, as polynomials: (terms, POWERS, lags).
 
     These are L2 projections, as coefficients of the powers of a variable that runs from -1 to 1
-    across the shell. The lags start at -1.
+    across the shell. The shell lies between the radii `inner` and `outer`. There are `lags` time
+    lags, starting at -1.
     """
     middle = (inner + outer) / 2
     half = (outer - inner) / 2
@@ -200,7 +210,11 @@ def shell_kernels(
 
     @cache
     def table(order: int, count: int, of_displacement: bool) -> Floats:
-        """Return the polynomials (lags, POWERS, 10) of all radial functions for a time operator."""
+        """Return the polynomials (lags, POWERS, 10) of all radial functions for a time operator.
+
+        They are integrated `order` times in time and differenced `count` times, or once more each
+        if the density comes from the displacement (`of_displacement`).
+        """
         values = np.empty((lags, POWERS, 10))
         if of_displacement:
             order += 1
@@ -232,8 +246,9 @@ def _fill_moments(
     """Fill `moments` (5, POWERS, 2) with the integrals of e^m x^power shape / r^2, m = -1 .. 3.
 
     The integrals run over a `piece` of an element, given by two distances from the element's start.
-    `z` is the field point relative to that start, x runs from -1 to 1 between the radii `shell`,
-    and shape is either of the two linear shape functions.
+    `z` is the field point relative to that start, r and e are its distance and direction from the
+    integration point, x runs from -1 to 1 between the radii `shell`, and shape is either of the two
+    linear shape functions.
     """
     moments[:] = 0
     half = (piece[1] - piece[0]) / 2
@@ -259,7 +274,10 @@ def _fill_moments(
 
 @njit(fastmath=True, error_model="numpy")
 def _add_moments(moments: Complexes, history: Floats, routes: Ints, total: Floats) -> None:
-    """Add the products of a piece's `moments` with its shell's `history` to one point's `total`."""
+    """Add the products of a piece's `moments` with its shell's `history` to one point's `total`.
+
+    See `integrate_element` for the layouts of `history`, `routes` and `total`.
+    """
     for channel in range(len(routes)):
         real = total[routes[channel, 0], 0]
         imag = total[routes[channel, 0], 1]

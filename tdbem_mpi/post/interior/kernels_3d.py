@@ -6,7 +6,8 @@ Units: density, cS and the time step are 1. With x - y = r e and b = psi - 2 D u
     alpha = (S - J) / r,    beta = (3 J + a^2 P - S) / r,    gamma_P = P / r^2 + a P' / r
 
 where a = 1 / cP, and gamma_S is like gamma_P. For a density f, P = f(t - a r) and S = f(t - r), and
-r^2 J is the integral of s f(t - s) from a r to r.
+r^2 J is the integral of s f(t - s) from a r to r. psi is the traction, n the normal, and D u the
+Guenter derivative grad (n . u) - n div u within the surface.
 
 In time a traction is a sum of boxes, and a displacement of hats. A mean over a step raises the
 order of these B-splines by one. So each of P, S and J is a few values of a B-spline.
@@ -95,7 +96,11 @@ def _add_splines(splines: Floats, wave: int, x: float, weight: float, smoothing:
 def _fill_splines(
     splines: Floats, output: Output, r: float, a: float, smoothing: float
 ) -> tuple[int, int]:
-    """Fill `splines` with P, S and J at the distance `r`. Return their range of lag indices."""
+    """Fill `splines` with P, S and J at the distance `r`. Return their range of lag indices.
+
+    P and S weight the density at the arrival of the P and the S wave, and J between the two. `a` is
+    1 / cP, and `smoothing` is the range of r that the Gauss point stands for.
+    """
     first = math.floor(a * (r - smoothing / 2) - output.delay) + 1 - output.order + PAD
     stop = math.floor(r + smoothing / 2 - output.delay) + 2 + PAD
     for wave in range(3):
@@ -117,8 +122,8 @@ def _fill_splines(
 def _fill_directions(directions: Floats, output: Output, e: Floats, n: Floats) -> None:
     """Fill `directions` with the kernels' tensors in the direction `e` and the normal `n`.
 
-    Rows 0 to 2 act on b, and rows 3 to 5 on u. A column's index is 3 times the field's component,
-    plus the density's axis.
+    Rows 0 to 2 act on the density b = psi - 2 D u, and rows 3 to 5 on the displacement u. A
+    column's index is 3 times the field's component, plus the density's axis.
     """
     cosine = e[0] * n[0] + e[1] * n[1] + e[2] * n[2]
     for component in range(output.components):
@@ -148,7 +153,8 @@ def _force_factors(
 ) -> tuple[float, float, float]:
     """Return the radial factors of `directions` 0 to 2, which act on b, at the lag index `i`.
 
-    `hat` is 0 for a density that is a box in time, and 1 for a hat. `inverse` is 1 / r.
+    b is the density psi - 2 D u. `hat` is 0 for a density that is constant in each step, and 1 for
+    one that is linear. `inverse` is 1 / r, and `a` is 1 / cP.
     """
     row = output.order - 1 + hat
     at = i - hat
@@ -197,8 +203,9 @@ def _add_gauss_point(
 ) -> tuple[int, int]:
     """Add one Gauss point's kernels to `work.block`, and return their range of lag indices.
 
-    `barycentric` (3,) places the point in the triangle, and `smoothing` is the range of r that it
-    stands for.
+    The field point lies at the distance `r` in the direction `e`. `n` is the normal, and
+    `a` is 1 / cP. `barycentric` (3,) locates the Gauss point in the triangle, and `smoothing` is
+    the range of r that it stands for.
     """
     splines, directions, block = work
     first, stop = _fill_splines(splines, output, r, a, min(smoothing, r, 1.0))
@@ -247,7 +254,10 @@ def _dot(first: Floats, second: Floats) -> float:
 
 @inner
 def _patch_size(patch: Floats) -> tuple[int, float, float]:
-    """Return where a patch's longest edge starts, its length, and the centroid's distance."""
+    """Return the first corner and the length of a subtriangle's longest edge, and its distance.
+
+    The distance is from the centroid of the subtriangle `patch` to the field point.
+    """
     longest = 0
     size = 0.0
     distance = 0.0
@@ -282,8 +292,9 @@ def _integrate_patches(
 ) -> tuple[int, int]:
     """Integrate the triangle in `stack[0]` into `work.block`; return the range of lag indices.
 
-    A patch is (3, 7). Each corner's row holds x - y and its barycentric coordinates in the whole
-    triangle. The last entry of the first row is the patch's area.
+    `a` is 1 / cP, and `source` (6,) is a work array. A patch is a subtriangle, stored as (3, 7).
+    Each corner's row holds x - y and its barycentric coordinates in the whole triangle. The last
+    entry of the first row is the patch's area.
     """
     top = 0
     first = len(work.block)
@@ -336,8 +347,8 @@ def integrate_triangle(
 
     All of the triangle lies within `reach` of these points, and `slowness` is 1 / cP.
 
-    past:   (N + 2) DENSITIES values, from time N + 1 back to time 0
-    steady: (count, DENSITIES), densities that have always been the same
+    past:   (N + 2, DENSITIES) flattened, the densities from time N + 1 back to time 0
+    steady: (count, DENSITIES), densities that are constant for all time
     totals: (points, components, steps + count)
     """
     lags = int(reach) + 2 * PAD + 1

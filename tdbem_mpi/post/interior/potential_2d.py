@@ -59,12 +59,12 @@ class _DirectConvolution:
         return np.ascontiguousarray(windows[:, self.lags - 2 - self.steps]).reshape(-1, self.lags)
 
     def convolve(self, kernels: np.ndarray, density: np.ndarray) -> Floats:
-        """Return (shells, powers, rows, columns) from prepared kernels (shells, powers, ...)."""
+        """Return the convolutions (shells, powers, rows, columns) of the prepared arguments."""
         product = kernels.reshape(-1, self.lags) @ density.T
         return product.reshape(*kernels.shape[:2], -1, self.columns)
 
     def finish(self, columns: Floats) -> Floats:
-        """Return the values (..., steps) that sums (..., columns) of convolutions stand for."""
+        """Convert sums (..., columns) of the results of `convolve` to values (..., steps)."""
         return columns
 
 
@@ -136,8 +136,9 @@ def _convolved_history(
 class Potential:
     """The retarded potentials V psi - K u of a 2D body's boundary data, at fixed `points` inside.
 
-    `u` (N + 2, nodes, 2) and `psi` (N + 2, elements, 1 or 2, 2) are given at the times 0 to N + 1.
-    Arguments and fields have the case's units. Within, density, cS and the time `step` are 1.
+    The displacement `u` (N + 2, nodes, 2) and traction `psi` (N + 2, elements, 1 or 2, 2) are given
+    at the times 0 to N + 1. Arguments and fields have the case's units. Internally, the mass
+    density, cS and the time `step` are 1.
     """
 
     def __init__(self, body: Body, step: float, u: Floats, psi: Floats, points: Floats) -> None:
@@ -165,7 +166,10 @@ class Potential:
         return np.asarray(nearest, np.float64), np.maximum(abs(local), abs(local - length))
 
     def _entered_shells(self, element: int, edges: Floats) -> Bools:
-        """Return which of the shells between `edges` an element enters, about any of the points."""
+        """Return which shells, the annuli between the radii `edges`, an element enters.
+
+        A shell counts if the element enters it when it is centred on any one of the field points.
+        """
         nearest, farthest = self._distances(element)
         first = np.searchsorted(edges, nearest * (1 - 1e-12)) - 1
         stop = np.searchsorted(edges, farthest * (1 + 1e-12))
@@ -273,14 +277,15 @@ def compile_kernels() -> None:
 class _ElementIntegrals:
     """Exact integrals of a linear density f over each element, times functions of zeta = x - y.
 
-    Every integral is an array (points, elements).
+    x is the field point and y runs along the element, both as complex numbers. f is given by its
+    value at the element's start and its slope. Every integral is an array (points, elements).
     """
 
     def __init__(self, z: Complexes, length: Floats) -> None:
         """`z` are the points, seen from an element's start with the element along the real axis."""
         self._z = z
         self._length = length
-        # The integrals of 1, s and s^2 over zeta.
+        # The integrals of 1 / zeta, s / zeta and s^2 / zeta, with s the arc length.
         self._constant = np.log(z / (z - length))
         self._linear = z * self._constant - length
         self._square = z * self._linear - length**2 / 2
@@ -290,7 +295,7 @@ class _ElementIntegrals:
         return f[0] * self._length + f[1] * self._length**2 / 2
 
     def logarithm(self, f: _Linear, datum: float) -> Complexes:
-        """Return the integral of f log(datum / |zeta|), by parts."""
+        """Return the integral of f log(datum / |zeta|), by parts. `datum` is a reference length."""
         at_end = self.plain(f) * np.log(datum / np.abs(self._z - self._length))
         return np.asarray(at_end - f[0] * self._linear.real - f[1] * self._square.real / 2)
 
@@ -313,6 +318,8 @@ def _kelvin_fields(body: Body, u: Complexes, psi: Complexes, points: Complexes) 
     b = psi - 2i mu u' and w = conj(n) u, the integrand is
 
         alpha log(R / |zeta|) b + delta (zeta / conj(zeta)) conj(b) - w / (2 pi conj(zeta)).
+
+    alpha and delta are elastic constants, and R is the reference length `datum_distance`.
     """
     mesh = body.mesh
     material = body.material
@@ -348,7 +355,7 @@ def _kelvin_fields(body: Body, u: Complexes, psi: Complexes, points: Complexes) 
 def static_values(body: Body, u: Floats, psi: Floats, points: Floats) -> Floats:
     """Return the static displacement and stress, side by side (points, 5), inside a 2D body.
 
-    The boundary data are `u` (nodes, 2) and `psi` (elements, 1 or 2, 2).
+    `u` (nodes, 2) and `psi` (elements, 1 or 2, 2) are the boundary displacement and traction.
     """
     ends = u[body.mesh.elements] @ _COMPLEX
     traction = psi @ _COMPLEX

@@ -32,8 +32,9 @@ def _density_maps(mesh: Mesh, unit: float) -> Floats:
 class Potential:
     """The retarded potentials V psi - K u of a 3D body's boundary data, at fixed `points` inside.
 
-    `u` (N + 2, nodes, 3) and `psi` (N + 2, elements, 1, 3) are given at the times 0 to N + 1.
-    Arguments and fields have the case's units. Within, density, cS and the time `step` are 1.
+    The displacement `u` (N + 2, nodes, 3) and traction `psi` (N + 2, elements, 1, 3) are given at
+    the times 0 to N + 1. Arguments and fields have the case's units. Internally, the mass density,
+    cS and the time `step` are 1.
     """
 
     def __init__(self, body: Body, step: float, u: Floats, psi: Floats, points: Floats) -> None:
@@ -100,7 +101,7 @@ class Potential:
         """
         sums, errors = np.split(self._integrate(elements, steps, name), [len(steps)], axis=2)
         if shape := self._rigid_shape:
-            if name != "stress" and 0 in elements:  # one rank takes off the exact field
+            if name != "stress" and 0 in elements:  # one rank subtracts the exact field
                 errors -= rigid_modes(self._points - shape.centre) / self._length_unit
             motion = np.tensordot(self._u, shape.fit)
             if name == "velocity":
@@ -122,8 +123,9 @@ class Potential:
 def static_values(body: Body, u: Floats, psi: Floats, points: Floats) -> Floats:
     """Return the static displacement and stress, side by side (points, 9), inside a 3D body.
 
-    The boundary data are `u` (nodes, 3) and `psi` (elements, 1, 3). The static field is the
-    retarded field of constant data, with a step so long that the waves cross everything within it.
+    The boundary data are the displacement `u` (nodes, 3) and the traction `psi` (elements, 1, 3).
+    The static field is the retarded field of constant data, with a step so long that the waves
+    cross everything within it.
     """
     size = np.ptp(np.vstack([body.mesh.points, points]), axis=0).max()
     step = 10 * size / body.material.cs

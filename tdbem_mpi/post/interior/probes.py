@@ -159,7 +159,8 @@ def _body_probe_fields(
 def with_interior_probes(result: Result, comm: Comm) -> Result:
     """Return the result with the displacement of its interior probes filled in. Collective.
 
-    The time loop leaves these at zero, and so they are in a checkpoint. Other values stay.
+    The time loop does not compute them, so they are zero in a checkpoint. If they are already
+    filled in, they are left as they are.
     """
     displacement = result["probes/displacement"].copy()
     inside = result["probes/inside"] == 1

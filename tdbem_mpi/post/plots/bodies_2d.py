@@ -35,7 +35,11 @@ _MAX_STROKES = 7  # across one crack, to show its slip
 
 
 class Scene2D(Scene):
-    """A scene of 2D bodies. `zoom` holds two corners of the view; by default the view is chosen."""
+    """A scene of 2D bodies: where they are drawn, and which window the picture shows.
+
+    `zoom` (2, 2) holds the window's lower left and upper right corner. By default it fits the
+    bodies. `filled` says that the picture shows an interior field.
+    """
 
     def __init__(
         self, result: Result, steps: Ints, zoom: Floats | None = None, filled: bool = False
@@ -56,7 +60,7 @@ class Scene2D(Scene):
             self._check_zoom()
 
     def grids(self) -> list[Grid]:
-        """Return a grid for each body, which is fine where the body comes into view."""
+        """Return a grid for each body, refined where the body comes into view."""
         boxes = zip(self.bodies, self.visible_boxes(), strict=True)
         return [triangle_grid(body.mesh, box) for body, box in boxes]
 
@@ -85,7 +89,7 @@ class Scene2D(Scene):
         return None if (box == window).all() else np.asarray(box)
 
     def _default_view(self, close_up: CloseUp | None) -> Floats:
-        """Return two corners of a view that holds the bodies, or the close-up, at all the steps."""
+        """Return the window (low and high corner) on the bodies or the close-up, at all steps."""
         nodes = self.all_nodes()
         if close_up:
             nodes = nodes[:, close_up.nodes]
@@ -132,7 +136,10 @@ class Scene2D(Scene):
 
 
 def _body_path(mesh: Mesh, points: Floats, frame: Floats) -> Path:
-    """Return a body's outline with its nodes at `points`. The box `frame` ends an unbounded one."""
+    """Return a body's outline with its nodes at `points`.
+
+    An unbounded body is cut off according to the box `frame` (2, 2): its low and high corner.
+    """
     merged = np.arange(len(mesh.points))
     merged[mesh.mouths[:, 0]] = mesh.mouths[:, 1]  # a loop goes on across a crack mouth
     mesh = mesh.boundary
@@ -163,7 +170,10 @@ def _draw_outlines(axes: Axes, scene: Scene2D, step: int) -> None:
 
 
 def _draw_crack(axes: Axes, mesh: Mesh, elements: Ints, faces: Floats, size: float) -> None:
-    """Draw the opening between a crack's `faces`, and strokes across it, which slip offsets."""
+    """Draw the opening of the crack with these `elements`, and cross strokes that show its slip.
+
+    `faces` comes from `Scene.faces`. `size` is the length of what the picture shows.
+    """
     element_nodes = mesh.elements[elements]
     outline = np.vstack([faces[0, element_nodes.ravel()], faces[1, element_nodes.ravel()[::-1]]])
     axes.add_artist(Polygon(outline, closed=True, facecolor="white", linewidth=0))

@@ -51,7 +51,8 @@ _DEFAULT_ANGLES = -58.0, 20.0  # the eye's azimuth and elevation, in degrees
 class Scene3D(Scene):
     """A scene of 3D bodies, without their absorbing layers.
 
-    `zoom` holds two corners: of a window for a flat picture, or of a box for a shaded one.
+    `zoom` holds the lowest and highest corner of what to show: a window (2, 2) for a section, or a
+    box (2, 3) for a shaded picture. `filled` says that the picture shows an interior field.
     """
 
     def __init__(
@@ -74,7 +75,10 @@ class Scene3D(Scene):
         self._focus = self.all_nodes()[:, focus].reshape(-1, 3)
 
     def _empty_zoom_error(self, axes: list[int]) -> CaseError:
-        """Return the error for a --zoom that shows no body. It says where they are on `axes`."""
+        """Return the error for a --zoom that shows no body.
+
+        The message gives the bodies' range along the coordinate `axes`: 0 for x, and so on.
+        """
         names = "".join("xyz"[axis] for axis in axes)
         ranges = format_box(bounding_box(self._focus)[:, axes], names)
         return CaseError(
@@ -84,7 +88,7 @@ class Scene3D(Scene):
 
 
 class CutScene(Scene3D):
-    """A flat picture of the material that lies on a cut when undeformed, seen along its normal."""
+    """A section: the material that lies on the plane `cut` when undeformed, seen face on."""
 
     def __init__(self, result: Result, steps: Ints, zoom: Floats | None, cut: Cut) -> None:
         super().__init__(result, steps, zoom, filled=True)
@@ -96,7 +100,7 @@ class CutScene(Scene3D):
         return positions[..., self._cut.axes]
 
     def _default_view(self) -> Floats:
-        """Return two corners of a view that holds the bodies, and some depth of unbounded ones."""
+        """Return the window (low and high corner) on the bodies; unbounded ones to some depth."""
         focus = bounding_box(self._focus)
         boxes = [focus]
         for body, shown in zip(self.bodies, self._shown, strict=True):
@@ -206,7 +210,7 @@ class ShadedScene(Scene3D):
         return Snapshots(self.draw, len(self.steps), self.view, scale)
 
     def draw(self, axes: Axes, frame: int) -> None:
-        """Draw the picture at the scene's step number `frame`."""
+        """Draw the picture at the step `self.steps[frame]`."""
         step = int(self.steps[frame])
         image = render(
             screen=Screen(self._axes, self.view, 1200 if len(self.steps) == 1 else 700),
@@ -221,7 +225,7 @@ class ShadedScene(Scene3D):
         _draw_coordinate_arrows(axes, self._axes, self.view)
 
     def _default_view(self) -> Floats:
-        """Return two corners of a view of the bodies, their cracks, and small obstacles nearby."""
+        """Return the window (low and high corner) on the bodies, cracks and small obstacles."""
         contents = [self._focus]
         for step in self.steps[[0, -1]]:
             for obstacle in self.obstacles(step):
@@ -243,7 +247,7 @@ class ShadedScene(Scene3D):
         return np.asarray(view + self.size * margins)
 
     def _shows_a_body(self, frame: int) -> bool:
-        """Return whether any boundary or crack lies in the view in this frame."""
+        """Return whether any boundary or crack is visible at the step `self.steps[frame]`."""
         surfaces = self._body_surfaces(frame) + self._crack_surfaces(frame)
         corners = np.concatenate([surface.corners for surface in surfaces])
         return bool((Screen(self._axes, self.view, 100).rasterise(corners).triangle >= 0).any())
@@ -290,7 +294,7 @@ class ShadedScene(Scene3D):
         return tints
 
     def _body_surfaces(self, frame: int) -> list[Surface]:
-        """Return the bodies' coloured boundaries and their skirts, in one frame."""
+        """Return the bodies' coloured boundaries and side walls at the step `self.steps[frame]`."""
         step = int(self.steps[frame])
         tints = self._contact_tints(step)
         surfaces = []
@@ -374,7 +378,10 @@ def _body_colour(body: int) -> str:
 
 
 def _draw_coordinate_arrows(axes: Axes, screen_axes: Floats, view: Floats) -> None:
-    """Draw arrows along x, y and z in the upper left corner. Their round length gives the scale."""
+    """Draw arrows along x, y and z in the upper left corner. Their stated length gives the scale.
+
+    `screen_axes` and `view` are the picture's directions and corners, as in `Screen`.
+    """
     limit = 0.11 * np.ptp(view, axis=0).max()
     length = max(k for k in np.array([1, 2, 5]) * 10 ** np.floor(np.log10(limit)) if k <= limit)
     arrows = length * screen_axes[:2].T

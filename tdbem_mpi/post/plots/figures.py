@@ -38,7 +38,7 @@ def arrange(panels: Sequence[Panel]) -> Figure:
 
 
 def _component_panels(draw: Callable[..., None], result: Result) -> list[Panel]:
-    """Return a panel of `draw` for each component of a vector."""
+    """Return a panel for each coordinate axis, drawn by `draw(axes, result, component)`."""
     return [partial(draw, result=result, component=k) for k in range(stored_run(result).dimension)]
 
 
@@ -52,7 +52,7 @@ def _probe_panels(result: Result) -> list[Panel]:
 
 
 def _shown_contacts(result: Result) -> list[int]:
-    """Return the contacts that carry a force at some time or, if none does, all of them."""
+    """Return the contacts that transmit a force at some time or, if none does, all of them."""
     contacts = stored_run(result).contacts
     return [c for c in contacts if result["contacts/force"][:, c].any()] or contacts
 
@@ -66,12 +66,15 @@ def required_contacts(result: Result) -> list[int]:
 
 
 def _contact_panels(draw: Callable[..., None], result: Result) -> list[Panel]:
-    """Return a panel of `draw` for each contact."""
+    """Return a panel for each contact that is shown, drawn by `draw(axes, result, contact)`."""
     return [partial(draw, result=result, contact=contact) for contact in required_contacts(result)]
 
 
 def _force_panels(result: Result, max_panels: int = _MAX_FORCE_PANELS) -> list[Panel]:
-    """Return a panel for each contact's force, or one for all of them, and then the work's."""
+    """Return a panel for each contact's force, and then one for the work.
+
+    With more than `max_panels` contacts, all forces are drawn in one panel.
+    """
     contacts = _shown_contacts(result)
     panels: list[Panel]
     if len(contacts) > max_panels:
@@ -82,7 +85,10 @@ def _force_panels(result: Result, max_panels: int = _MAX_FORCE_PANELS) -> list[P
 
 
 def intensity_panels(result: Result) -> list[Panel]:
-    """Return a panel for each mode of K. In 3D, add its diagram for the crack of the largest K."""
+    """Return a panel for each mode of the stress intensity factor K.
+
+    In 3D, each is followed by a diagram along the front of the crack that has the largest K.
+    """
     cracks = required_cracks(result, "--kind intensity")
     factors = abs(result["cracks/intensity"])
     crack = max(cracks, key=lambda crack: factors[:, crack.tips].max(initial=0))
@@ -107,7 +113,10 @@ def _main_contact(result: Result) -> int:
 
 
 def _main_step(result: Result) -> int:
-    """Return the step of the largest jump on a crack, or else contact force, or displacement."""
+    """Return the step of the largest crack jump, contact force or displacement.
+
+    The first of these three that is not always zero decides.
+    """
     jumps = [peaks for crack in stored_cracks(result) for peaks in crack.peaks.values()]
     if np.any(jumps):
         return int(np.max(jumps, axis=0).argmax())
@@ -132,7 +141,10 @@ def overview_force_panels(result: Result) -> list[Panel]:
 
 
 def overview_2d(result: Result, zoom: Floats | None = None) -> list[Panel]:
-    """Return the panels of a 2D overview: the shape at its main step, and the main histories."""
+    """Return the panels of a 2D overview: the shape at `_main_step`, and the main histories.
+
+    `zoom` holds the lower left and upper right corner of the window on the shape.
+    """
     step = _main_step(result)
     scene = Scene2D(result, np.array([step]), zoom)
     panels: list[Panel] = [partial(draw_shape, scene=scene, step=step)]
@@ -153,7 +165,7 @@ def overview_2d(result: Result, zoom: Floats | None = None) -> list[Panel]:
 
 
 def _overview_histories_3d(result: Result) -> list[Panel]:
-    """Return the panels of K, the contact force, the motion, and the peak pressure or the work."""
+    """Return the panels of stress intensity, contact force, motion, and peak pressure or work."""
     contacts = stored_run(result).boundary_contacts
     has_cracks = bool(stored_cracks(result))
     forces = overview_force_panels(result)
@@ -176,7 +188,7 @@ def _overview_histories_3d(result: Result) -> list[Panel]:
 def _overview_pictures_3d(
     result: Result, zoom: Floats | None, angles: Sequence[float] | None
 ) -> list[Snapshots]:
-    """Return the shaded shape at its main step, and a map of the main crack or contact.
+    """Return the shaded shape at `_main_step`, and a map of the main crack or contact.
 
     A single fault in a full space shows its rupture times in place of its shape, unless `zoom` or
     `angles` ask for the shape.
@@ -198,7 +210,11 @@ def _overview_pictures_3d(
 
 
 def overview_3d(result: Result, zoom: Floats | None, angles: Sequence[float] | None) -> Figure:
-    """Return a 3D overview: the shape, a map of the main crack or contact, and the histories."""
+    """Return a 3D overview: the shape, a map of the main crack or contact, and the histories.
+
+    `zoom` holds the lowest and highest corner of the box to show, and `angles` the eye's azimuth
+    and elevation in degrees. Both apply to the shape only.
+    """
     pictures = _overview_pictures_3d(result, zoom, angles)
     panels = _overview_histories_3d(result)
     if len(pictures) > 1:  # they stand above the histories

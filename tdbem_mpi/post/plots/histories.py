@@ -74,7 +74,7 @@ def draw_velocities(axes: Axes, result: Result) -> None:
 
 
 def probe_stresses(result: Result, fields: Fields, measure: StressMeasure) -> Floats:
-    """Return a measure (times, probes) of the stress in `fields`, which `probe_fields` gives."""
+    """Return a measure (times, probes) of the stress, from the `fields` of `probe_fields`."""
     materials = [stored_run(result).bodies[body].material for body in result["probes/body"]]
     return np.column_stack([measure.of(fields.stress[:, i], m) for i, m in enumerate(materials)])
 
@@ -164,7 +164,7 @@ def largest_intensity(result: Result) -> float:
 def draw_intensity(axes: Axes, result: Result, mode: int | None = None) -> None:
     """Draw the stress intensity factor at each crack tip or, in 3D, the largest along each front.
 
-    `mode` counts from 0. Without it, all modes are drawn that are not negligible.
+    `mode` counts from 0. If it is None, every mode that is not negligible is drawn.
     """
     curves = {}
     largest = largest_intensity(result)

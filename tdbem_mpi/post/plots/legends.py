@@ -54,7 +54,10 @@ def set_time_axis(axes: Axes, result: Result) -> None:
 
 
 def set_view(axes: Axes, view: Floats, labels: Sequence[str] = ("$x$", "$y$")) -> None:
-    """Make the axes show the window `view` (two corners), with one scale for both directions."""
+    """Make the axes show a window, with one scale for both directions.
+
+    `view` (2, 2) holds the window's lower left and upper right corner.
+    """
     axes.set(xlim=view[:, 0], ylim=view[:, 1], xlabel=labels[0], ylabel=labels[1])
     axes.set_aspect("equal")
     axes.locator_params(min_n_ticks=1, steps=[1, 2, 5, 10])
@@ -70,7 +73,7 @@ class ColourScale(NamedTuple):
     categories: Sequence[str] = ()  # the names of the values 0, 1, ..., if they are discrete
 
     def add_colour_bar(self, panels: Sequence[Axes], aspect: float = 20) -> None:
-        """Draw one colour bar beside the panels."""
+        """Draw one colour bar beside the panels. `aspect` is its length over its width."""
         bar = panels[0].figure.colorbar(
             self.colours, ax=list(panels), extend=self.extend, label=self.label, aspect=aspect
         )
@@ -98,7 +101,7 @@ def range_scale(label: str, low: float, high: float) -> ColourScale:
 
 
 def _area_quantile(magnitudes: Floats, areas: Floats) -> float:
-    """Return the value that `magnitudes` at points stay under on nearly all of their `areas`."""
+    """Return the `_COVERED_AREA` quantile of `magnitudes` at points, weighted by their `areas`."""
     if not areas.any():
         return 0.0
     order = np.argsort(magnitudes)
@@ -107,9 +110,9 @@ def _area_quantile(magnitudes: Floats, areas: Floats) -> float:
 
 
 def stress_scale(measure: StressMeasure, values: Floats, areas: Floats, peak: Peak) -> ColourScale:
-    """Return one scale for stress `values` (frames, points), at points that stand for `areas`.
+    """Return one colour scale for stress `values` (frames, points) with tributary `areas`.
 
-    It clips the highest values, or else the singularities at corners would set it.
+    The scale clips the highest values, or else the singularities at corners would set it.
     """
     top = max(map(_area_quantile, abs(values), areas)) or abs(peak.value) or 1.0
     if measure.signed:

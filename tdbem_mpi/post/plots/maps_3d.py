@@ -59,7 +59,11 @@ def _map_axes(direction: Floats) -> tuple[Floats, list[str]]:
 
 
 class _ContactMap:
-    """A contact's undeformed slave side, seen from the master, where it is closed in `steps`."""
+    """A contact's undeformed slave side, seen from the master.
+
+    The map shows the zone that is closed in any of the `steps`, or else the window `zoom`: its
+    lower left and upper right corner.
+    """
 
     def __init__(self, result: Result, contact: int, steps: Ints, zoom: Floats | None) -> None:
         run = stored_run(result)
@@ -156,7 +160,8 @@ def contact_maps(
 ) -> Snapshots:
     """Return a map of the "pressure" or the "friction" for each contact and step.
 
-    Without `steps`, each contact is shown at the time of its largest force.
+    Without `steps`, each contact is shown at the time of its largest force. `zoom` holds the lower
+    left and upper right corner of the maps.
     """
     forces = np.linalg.norm(result["contacts/force"], axis=2)
     steps_of = {c: forces[:, c].argmax(keepdims=True) if steps is None else steps for c in contacts}
@@ -172,7 +177,10 @@ def contact_maps(
 
 
 class _CrackMap:
-    """An undeformed crack, seen along its mean normal."""
+    """An undeformed crack, seen along its mean normal.
+
+    `zoom` holds the map's lower left and upper right corner; by default the whole crack is shown.
+    """
 
     def __init__(self, crack: StoredCrack, zoom: Floats | None) -> None:
         mesh = crack.mesh
@@ -210,7 +218,8 @@ def jump_maps(
 ) -> Snapshots:
     """Return a map of the "opening" or the "slip" for each crack and step.
 
-    Without `steps`, each crack is shown at the time when that quantity is largest.
+    Without `steps`, each crack is shown at the time when that quantity is largest. `zoom` holds the
+    lower left and upper right corner of the maps.
     """
     maps = [_CrackMap(crack, zoom) for crack in cracks]
     steps_of = {c: c.peaks[kind].argmax(keepdims=True) if steps is None else steps for c in cracks}
@@ -264,7 +273,7 @@ def _as_snapshots(
     times: int,
     scale: ColourScale,
 ) -> Snapshots:
-    """Return the panels that show each of the maps at each of so many `times`."""
+    """Return the panels that show each of the maps at each time; `times` is their number."""
     return Snapshots(
         draw=draw,
         count=len(maps) * times,

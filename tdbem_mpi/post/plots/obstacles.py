@@ -22,7 +22,7 @@ from tdbem_mpi.post.interior.grids import Cut
 from tdbem_mpi.post.plots.rendering import Surface, quad_triangles, screen_axes, solid_colour
 
 _GREY = 0.88, 0.88, 0.87
-# A plane that slides carries marks that show its motion: so many across the picture.
+# A plane that slides has marks that show its motion. These are their numbers across the picture.
 _STROKES_2D = 16
 _SQUARES_3D = 8
 
@@ -40,7 +40,7 @@ class InitialGap:
 
 
 def initial_gaps(result: Result) -> list[InitialGap]:
-    """Return the smallest initial gap of each contact, but for those between crack faces."""
+    """Return the smallest initial gap of each contact, except those between crack faces."""
     run = stored_run(result)
     gaps = []
     for contact in run.boundary_contacts:
@@ -63,7 +63,10 @@ def initial_gaps(result: Result) -> list[InitialGap]:
 
 
 def separating_shifts(result: Result, gaps: list[InitialGap]) -> Floats:
-    """Return the shifts (bodies, d), per unit of magnification, that widen gaps between bodies."""
+    """Return the shifts (bodies, d), per unit of magnification, that widen gaps between bodies.
+
+    With a magnification m, each body is drawn translated by m - 1 times its shift.
+    """
     run = stored_run(result)
     shifts = np.zeros((len(run.bodies), run.dimension))
     placed = set()
@@ -91,7 +94,10 @@ class DrawnPlane:
         return float(((self.point - mesh.points) @ self.normal).max())
 
     def outlines(self, view: Floats) -> list[Floats]:
-        """Return one rectangle that covers the obstacle's part of a flat picture's `view`."""
+        """Return one rectangle that covers the part of the obstacle that a flat picture shows.
+
+        `view` (2, 2) holds the lower left and upper right corner of the picture.
+        """
         axes = np.array([(self.normal[1], -self.normal[0]), self.normal])
         along, height = axes @ (view.mean(axis=0) - self.point)
         far = float(norm(view[1] - view[0]))
@@ -100,7 +106,10 @@ class DrawnPlane:
         return [self.point + corners @ axes]
 
     def strokes(self, view: Floats) -> Floats:
-        """Return short strokes (count, 2, 2) that are fixed to the face, in a flat picture."""
+        """Return short strokes (count, 2, 2) that move with the plane, to show that it slides.
+
+        They span `view` (2, 2), the lower left and upper right corner of a flat picture.
+        """
         tangent = np.array([self.normal[1], -self.normal[0]])
         pitch = norm(view[1] - view[0]) / _STROKES_2D
         middle = np.rint((view.mean(axis=0) - self.point) @ tangent / pitch)
@@ -118,7 +127,10 @@ class DrawnPlane:
         return DrawnPlane(self.point[cut.axes] + offset * normal, normal / length, self.slides)
 
     def surface(self, box: Floats) -> Surface:
-        """Return a slab that reaches a little beyond the `box`, chequered if the plane slides."""
+        """Return the plane as a thin slab to render, chequered if the plane slides.
+
+        It reaches a little beyond `box` (2, 3), the lowest and highest corner of what is shown.
+        """
         tangents = screen_axes(self.normal)[:2]
         size = np.ptp(box, axis=0).max()
         middle = box.mean(axis=0)
@@ -150,7 +162,10 @@ class DrawnSphere:
         return float(self.radius + closest_points(mesh, self.center[None]).depth[0])
 
     def outlines(self, view: Floats) -> list[Floats]:
-        """Return one polygon, with half of its vertices on the arc that a close `view` shows."""
+        """Return one polygon for the circle, with extra vertices on the arc that is visible.
+
+        `view` (2, 2) holds the lower left and upper right corner of the picture.
+        """
         x, y = view.mean(axis=0) - self.center
         span = np.pi / max(1.0, np.pi * self.radius / float(norm(view[1] - view[0])))
         fractions = np.linspace(-1, 1, 361)
@@ -163,7 +178,10 @@ class DrawnSphere:
         return DrawnSphere(self.center[cut.axes], np.sqrt(square)) if square > 0 else None
 
     def surface(self, box: Floats) -> Surface:
-        """Return triangles that get finer toward the `box`, which may show only a small cap."""
+        """Return the sphere as triangles, which get finer toward the part that is shown.
+
+        `box` (2, 3) holds the lowest and highest corner of that part, which may be a small cap.
+        """
         toward = box.mean(axis=0) - self.center
         axes = screen_axes(unit(toward) if toward.any() else np.eye(3)[2])
         polar, azimuth = np.meshgrid(
@@ -177,7 +195,7 @@ class DrawnSphere:
 
 @dataclass(frozen=True, eq=False)
 class DrawnClearance:
-    """An obstacle that the case gives as a clearance. It is known only at the contact points."""
+    """An obstacle that the case gives as a clearance: a gap at each contact point."""
 
     face: Floats  # (points, d): where it is drawn
     normal: Floats  # (points, d)
@@ -187,11 +205,14 @@ class DrawnClearance:
     elements: Ints  # of the whole result
 
     def penetration(self, mesh: Mesh) -> float:
-        """Return how deep the contact's own body is drawn in the obstacle, whatever the `mesh`."""
+        """Return how deep the slave body is drawn in the obstacle, or 0. `mesh` is not used."""
         return float(-self.gap.min(initial=0))
 
     def outlines(self, view: Floats) -> list[Floats]:
-        """Return a thin strip behind each run of neighbouring points, in 2D."""
+        """Return a thin strip behind each chain of neighbouring contact points, in 2D.
+
+        Its thickness scales with `view` (2, 2), the picture's lower left and upper right corner.
+        """
         if not len(self.face):
             return []
         back = self.face - 0.04 * np.ptp(view, axis=0).max() * self.normal
@@ -207,7 +228,7 @@ class DrawnClearance:
         return self.face[points[(points >= 0).all(axis=1)]]
 
     def surface(self, box: Floats) -> Surface:
-        """Return the obstacle's `triangles` in grey, whatever the `box`."""
+        """Return the obstacle's `triangles` as a grey surface. `box` is not used."""
         return solid_colour(self.triangles(), _GREY)
 
 
@@ -217,7 +238,10 @@ DrawnObstacle = DrawnPlane | DrawnSphere | DrawnClearance
 def _drawn_clearance(
     result: Result, initial: InitialGap, step: int, magnification: float, shift: Floats
 ) -> DrawnClearance:
-    """Return a clearance's obstacle at one step, from the gaps at its contact points."""
+    """Return a clearance's obstacle at one step, from the gaps at its contact points.
+
+    `shift` (d,) is the translation with which the slave body is drawn.
+    """
     gaps = result["contact/gap"]
     points = initial.points[np.isfinite(gaps[[0, step]][:, initial.points]).all(axis=0)]
     nodes = result["contact/nodes"][points]
@@ -241,7 +265,10 @@ def _drawn_clearance(
 def drawn_obstacle(
     result: Result, gap: InitialGap, step: int, magnification: float, shift: Floats
 ) -> DrawnObstacle:
-    """Return the rigid obstacle of one contact at one step, for a body drawn moved by `shift`."""
+    """Return the rigid obstacle of one contact where it is drawn at one step.
+
+    `shift` (d,) is the translation with which the slave body is drawn: see `separating_shifts`.
+    """
     group = f"obstacles/{gap.contact}/"
 
     def magnified(name: str) -> Floats:
@@ -261,7 +288,10 @@ def drawn_obstacle(
 
 
 def draw_obstacle(axes: Axes, obstacle: DrawnObstacle, view: Floats) -> None:
-    """Draw an obstacle in grey, behind the bodies of a flat picture with this `view`."""
+    """Draw an obstacle in grey, behind the bodies of a 2D picture or of a section.
+
+    `view` (2, 2) holds the lower left and upper right corner of the picture.
+    """
     style = {"facecolor": "0.82", "edgecolor": "0.35", "lw": 0.8, "zorder": 0.5}
     for outline in obstacle.outlines(view):
         axes.add_artist(Polygon(outline, closed=True, **style))

@@ -26,7 +26,7 @@ _SHADOW_PIXELS = 500  # along the longer side of the shadow map
 
 
 class Raster(NamedTuple):
-    """Which triangle each pixel of an image shows, and where. Rows run upward."""
+    """Which triangle each pixel of an image shows, and which point of it. Rows run upward."""
 
     triangle: Ints  # (rows, columns): the nearest to the eye, or -1 for none
     barycentric: Floats  # (rows, columns, 3): of the pixel in that triangle
@@ -70,10 +70,10 @@ def _fill_raster(corners: Floats, raster: Raster) -> None:
 
 
 class Screen:
-    """A parallel projection onto an image with so many `pixels` along its longer side.
+    """A parallel projection onto an image whose longer side has `pixels` pixels.
 
-    The rows of `axes` (3, 3) point right, up and toward the eye. `view` holds two corners of the
-    image in the first two of these coordinates.
+    The rows of `axes` (3, 3) point right, up and toward the eye. `view` (2, 2) holds the lower left
+    and upper right corner of the image in the first two of these coordinates.
     """
 
     def __init__(self, axes: Floats, view: Floats, pixels: int) -> None:
@@ -171,7 +171,8 @@ def _in_shadow(
 ) -> Floats:
     """Return 1 for the `positions` (count, 3) that lie in a shadow, and 0 for the others.
 
-    `owners` names the surface that each position lies on. Only the other `casters` shadow it.
+    `casters` are the surfaces that throw shadows. `owners` gives the index among them of the
+    surface that each position lies on, or -1; no surface shadows itself.
     """
     axes = screen_axes(_LIGHT @ screen.axes)
     projected = positions @ axes[:2].T
@@ -189,7 +190,8 @@ def _render_layer(
 ) -> tuple[Floats, Floats]:
     """Return the lit colours (rows, columns, 3) and the heights of the nearest of the surfaces.
 
-    `casters` throw shadows on them. `contrast`, from 0 to 1, scales the light and shade.
+    `casters` are the surfaces that throw shadows. A height is measured toward the eye. `contrast`,
+    from 0 to 1, scales the light and shade.
     """
     corners = np.concatenate([surface.corners for surface in surfaces])
     raster = screen.rasterise(corners)

@@ -44,7 +44,7 @@ class Snapshots:
 
     draw: Callable[[Axes, int], None]  # draws one of the panels, by its number
     count: int  # of panels
-    view: Floats  # two corners, for a panel's proportions
+    view: Floats  # the lower left and upper right corner of a panel, for its proportions
     scale: ColourScale | None = None
     panels_per_time: int = 1
     label_height: float = 0.9  # inches of a panel's height, for its title and its axis
@@ -123,7 +123,7 @@ def save_figure(path: Path, figure: Figure) -> None:
     missing = _add_fallback_fonts(figure)
     if layout := figure.get_layout_engine():
         layout.execute(figure)  # axes of a fixed aspect need one more pass than saving gives
-    content = io.BytesIO()  # the PDF backend hides a full disk behind an error of its available
+    content = io.BytesIO()  # the PDF backend hides a full disk behind an error of its own
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getbuffer())

@@ -37,7 +37,7 @@ _MAX_OVERLAP = 1e-3  # what magnification may add to a penetration: less than a 
 
 _CLOSE_UP = 0.4  # something under this fraction of an open boundary's extent gets a close-up
 _GRADED = 8  # an open boundary whose elements differ by this factor was refined for its contact
-_MIN_ZOOM = 1e-5  # the smallest window over the bodies' size; triangulating needs the other digits
+_MIN_ZOOM = 1e-5  # the smallest window over the bodies' size; smaller ones fail to triangulate
 
 
 def extent(points: Floats) -> float:
@@ -66,7 +66,7 @@ class CloseUp(NamedTuple):
 
 
 def find_close_up(result: Result, open_boundaries: list[Floats]) -> CloseUp | None:
-    """Return the bodies, cracks or contact zone on a much wider open boundary, if there is such.
+    """Return the bodies, cracks or contact zone that are small next to an open boundary, or None.
 
     `open_boundaries` holds the shown points of each open line or surface, such as a half-space's.
     """
@@ -90,7 +90,10 @@ def find_close_up(result: Result, open_boundaries: list[Floats]) -> CloseUp | No
 
 
 def check_zoom_size(size: float, bodies_size: float) -> None:
-    """Refuse a --zoom window whose `size` is out of all proportion to that of the bodies."""
+    """Refuse a --zoom window whose `size` is far too small or large for the bodies.
+
+    Both sizes are the longest side of a bounding box.
+    """
     if not _MIN_ZOOM * bodies_size <= size <= bodies_size / _MIN_ZOOM:
         smallest = 1.01 * _MIN_ZOOM * bodies_size
         largest = 0.99 * bodies_size / _MIN_ZOOM
@@ -111,7 +114,10 @@ def _penetration(mesh: Mesh, points: Floats) -> float:
 def _cracked_displacement(
     result: Result, body: StoredBody, steps: Ints, filled: bool
 ) -> Floats | None:
-    """Return the displacement (steps, nodes, d) to draw of a body with cracks; None without."""
+    """Return the displacement (steps, nodes, d) at which to draw a cracked body; else None.
+
+    `filled` says that the picture shows an interior field: see `Scene`.
+    """
     if not body.mesh.cracks:
         return None
     if filled or stored_run(result).has_boundary:
@@ -122,8 +128,9 @@ def _cracked_displacement(
 class Scene:
     """The drawn positions of bodies and obstacles at some `steps`, with one magnification for all.
 
-    `size` is that of what the picture shows. In a full plane or full space, a crack opens about its
-    reference position, unless the picture is `filled` with the body's displaced interior points.
+    `size` is the length of the region that the picture shows. `filled` says that the picture shows
+    an interior field. In a full plane or full space, a crack opens about its reference position,
+    unless the picture is `filled`: then it moves with the material around it.
     """
 
     view: Floats  # the lower left and upper right corner of the picture; subclasses choose it
@@ -164,7 +171,7 @@ class Scene:
         return self.displaced(body, self.bodies[body].mesh.points, displacement)
 
     def faces(self, body: int, step: int) -> Floats:
-        """Return a body's drawn nodes twice (2, nodes, d): with those of cracks on either face."""
+        """Return a body's drawn nodes (2, nodes, d), with cracks on their plus, then minus face."""
         stored = self.bodies[body]
         jump = self.result.displacement[step, stored.nodes] * stored.mesh.crack_nodes[:, None]
         return self.nodes(body, step) + self.magnification / 2 * np.array([jump, -jump])
@@ -205,7 +212,7 @@ class Scene:
         return np.maximum(depths, 0.0)
 
     def _choose_magnification(self) -> None:
-        """Take the largest round factor that keeps the motion in view and the shapes apart."""
+        """Set the largest round magnification that keeps the motion in view and adds no overlap."""
         cracked = [abs(u).max() for u in self._cracked if u is not None]
         largest = max([stored_run(self.result).largest_displacement.max(), *cracked])
         limit = _MAX_DISPLACEMENT * self.size / largest if largest else 1.0
@@ -250,12 +257,12 @@ class StressMap:
         )
 
     def triangulations(self, frame: int) -> list[Triangulation]:
-        """Return the bodies' grids where they are drawn. A frame counts the scene's steps."""
+        """Return the bodies' grids where they are drawn at the step `scene.steps[frame]`."""
         grids = zip(self._positions, self._cells, strict=True)
         return [Triangulation(xy[frame, :, 0], xy[frame, :, 1], cells) for xy, cells in grids]
 
     def draw(self, axes: Axes, frame: int) -> None:
-        """Fill the bodies with the colours of the stress at the scene's step number `frame`."""
+        """Fill the bodies with the colours of the stress at the step `scene.steps[frame]`."""
         for triangulation, values in zip(self.triangulations(frame), self._values, strict=True):
             axes.tripcolor(
                 triangulation,

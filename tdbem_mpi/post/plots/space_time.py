@@ -36,6 +36,8 @@ _TITLE_PAD = 14  # points, to keep a title clear of an axis' factor such as "1e-
 def _draw_cells(axes: Axes, result: Result, edges: Floats, values: Floats, **style: Any) -> Any:
     """Draw `values` (N + 1, cells) between the positions `edges`, and return the image.
 
+    Time runs across. `edges` (cells + 1,) are the cells' limits on the vertical axis.
+
     Row n fills the step that ends at time n.
     """
     time = result.time
@@ -53,7 +55,10 @@ def _draw_cells(axes: Axes, result: Result, edges: Floats, values: Floats, **sty
 def _draw_diagram(
     axes: Axes, result: Result, edges: Floats, values: Floats, scale: ColourScale
 ) -> None:
-    """Draw `values` (N + 1, cells) between the positions `edges`, with a colour bar."""
+    """Draw `values` (N + 1, cells) over time and position, with a colour bar.
+
+    `edges` (cells + 1,) are the cells' limits on the vertical axis.
+    """
     _draw_cells(axes, result, edges, values, cmap=scale.colours.cmap, norm=scale.colours.norm)
     scale.add_colour_bar([axes])
 
@@ -77,9 +82,9 @@ def draw_displacement(axes: Axes, result: Result, component: int) -> None:
 
 
 def _side_ranges(result: Result, arc_lengths: Floats) -> dict[str, Floats]:
-    """Return, by label, the arc lengths between which each side's longest unbroken run lies.
+    """Return, by label, the first and last arc length of each side's longest connected part.
 
-    `arc_lengths` are those at each element's start, and the total. Short sides are left out.
+    `arc_lengths` has each element's start, and then the total length. Short sides are left out.
     """
     ranges = {}
     for body in stored_run(result).bodies:
@@ -110,7 +115,7 @@ def _label_sides(axes: Axes, result: Result, arc_lengths: Floats) -> None:
 
 
 def _contact_zone(result: Result, contact: int) -> Ints:
-    """Return a contact's points in order along the boundary, without far ones that never close."""
+    """Return the points in and next to the zone where a contact closes, in boundary order."""
     points = stored_run(result).contact_points(contact)
     points = points[np.argsort(result["contact/nodes"][points, 0], kind="stable")]
     positions = contact_positions(result, points)
@@ -215,7 +220,10 @@ def draw_rupture(axes: Axes, crack: StoredCrack, threshold: float | None = None)
 
 
 def draw_front_intensity(axes: Axes, crack: StoredCrack, mode: int) -> None:
-    """Draw one mode's stress intensity factor along the front of a 3D crack."""
+    """Draw one mode's stress intensity factor along the front of a 3D crack.
+
+    `mode` is 0, 1 or 2 for K_I, K_II or K_III.
+    """
     result = crack.result
     ends = result.points[result["cracks/nodes"][crack.tips]]
     edges = np.cumsum(np.r_[0, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)])
