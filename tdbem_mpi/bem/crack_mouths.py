@@ -1,4 +1,6 @@
-"""What a crack mouth, where a crack meets the boundary, adds to the system: a term and a tie.
+"""2D only: what a crack mouth, where a crack meets the boundary, adds to the system.
+
+It adds a term to W, and a "tie": a linear constraint between three displacements.
 
 Three nodes a, b and c lie at a mouth. The boundary has a and b, one on each side of the crack, and
 the crack's own node c holds the displacement jump.
@@ -13,8 +15,8 @@ at a mouth where the boundary arrives at a and goes on from b, with A the rotati
 C acts without delay on the total displacement, and so on its mean over a step: S(0) has C / 2, and
 each later block has C.
 
-The tie. The jump must be U_c = U_a - U_b. Only functions that keep this tie are displacements of
-the body, so only they may test its equations. The fold T adds row c to row a, subtracts it from
+The tie. The jump must be U_c = U_a - U_b. Only functions that satisfy this are displacements of
+the body, so only they are test functions. The "fold" T adds row c to row a, subtracts it from
 row b, and clears it. A block S becomes T S T^T + (I - T^T), whose row c is the tie. Without that
 row it stays symmetric.
 """
@@ -32,7 +34,10 @@ from tdbem_mpi.runtime.parallel import Comm
 
 
 def mouth_block(space: FunctionSpace) -> sp.coo_matrix:
-    """Return C, the part of W that lies in a body's crack mouths, as a matrix on all its dofs."""
+    """Return the point terms that a 2D body's crack mouths add to W, as a matrix on all its dofs.
+
+    This is the matrix C of the module's docstring. It couples the two boundary nodes of each mouth.
+    """
     sides = space.mesh.mouths[:, :2]
     arrives = np.isin(sides, space.mesh.elements[:, 1])
     a = space.displacement[sides[arrives], :2]
@@ -44,7 +49,10 @@ def mouth_block(space: FunctionSpace) -> sp.coo_matrix:
 
 
 class MouthStore:
-    """A `Store` that adds the crack mouths' term C to every block of another store."""
+    """Wraps a store of Toeplitz blocks, and adds the crack mouths' term to its history sum.
+
+    That term is the matrix C of `mouth_block`. The first block gains C / 2, and each later block C.
+    """
 
     def __init__(self, space: FunctionSpace, stored: Store) -> None:
         block = mouth_block(space)
@@ -84,7 +92,7 @@ class MouthStore:
 
 
 def with_mouths(space: FunctionSpace, stored: Store, rank: int) -> Store:
-    """Return a rank's store with the term of the body's crack mouths, which rank 0 alone holds."""
+    """Return the store `stored`; on rank 0 alone, with the term of any crack mouths added."""
     if space.mesh.mouths.size and rank == 0:
         return MouthStore(space, stored)
     return stored
@@ -94,7 +102,7 @@ class Ties:
     """The constraints U_c = U_a - U_b at all crack mouths, applied to blocks and to vectors."""
 
     def __init__(self, ties: Ints, size: int, own: slice, comm: Comm) -> None:
-        """`ties` (ties, 3) are the dofs a, b and c, of `size` in all. This rank has rows `own`."""
+        """`ties` (ties, 3) are the dofs a, b and c. This rank owns the rows `own` of `size`."""
         self._ties = ties
         self._size = size
         self._own = own
@@ -103,9 +111,10 @@ class Ties:
         self.jumps = ties[self._is_owned[:, 2], 2] - own.start  # the rows c in this rank's vectors
 
     def block(self, entries: Entries, with_ties: bool) -> Entries:
-        """Return T S T^T for a rank's `entries` of a block S.
+        """Return a rank's `entries` of a block S with the constraints imposed: T S T^T.
 
-        One rank must pass `with_ties`, which adds the rows I - T^T of the ties themselves.
+        T is the matrix of `fold`. Exactly one rank must pass `with_ties`, which adds I - T^T: the
+        constraint equations themselves, in the rows c.
         """
         if not self._ties.size:
             return entries
@@ -121,7 +130,10 @@ class Ties:
         return tied.data, tied.row, tied.col
 
     def fold(self, values: Floats) -> None:
-        """Collective. Apply the fold T in place to a vector, of which `values` are the own rows."""
+        """Collective. Add each row c of a vector to row a, subtract it from row b, and clear it.
+
+        `values` are this rank's rows of the vector, and are changed in place.
+        """
         if not self._ties.size:
             return
         at_jumps = np.zeros(len(self._ties))

@@ -101,7 +101,7 @@ def _dirichlet_masks(body: Body, time: Floats, reactions: bool) -> tuple[Bools, 
     """Return two masks (nodes, d): the clamped components, and the other Dirichlet components.
 
     A clamped component has an increment of zero at every `time`, and needs no dof. With
-    `reactions`, a bounded body keeps the dofs of all its supports.
+    `reactions`, no support of a bounded body counts as clamped, so that all keep their dofs.
     """
     dirichlet, needs_dof = np.zeros((2, *body.mesh.points.shape), dtype=bool)
     batches = np.array_split(time[:, None], 1 + time.size // _TIMES_PER_BATCH)
@@ -119,7 +119,7 @@ def _dirichlet_masks(body: Body, time: Floats, reactions: bool) -> tuple[Bools, 
 
 
 def _elements_around(mesh: Mesh, nodes: Ints) -> Bools:
-    """Return the mask (elements,) of the elements within `_RINGS_AROUND_LOAD` of some nodes."""
+    """Return the mask (elements,) of the `_RINGS_AROUND_LOAD` rings of elements around `nodes`."""
     for _ in range(_RINGS_AROUND_LOAD):
         near = np.isin(mesh.elements, nodes).any(axis=1)
         nodes = mesh.elements[near]

@@ -5,7 +5,9 @@ dU and its traction t over a step, the equations of the step become
 
     V psi - (K + M/2) U = -<phi, dU>,        -(K + M/2)^T psi + W U = -F + <N, t>.
 
-The second equation of the non-symmetric formulation is no integral equation, and does not change.
+Here psi is the traction, phi and N are the test functions of the traction and the displacement, and
+F the nodal forces. The second equation of the non-symmetric formulation is not an integral
+equation, and does not change.
 
 Both terms are surface integrals of the pulse's mean over the step. The pulse is taken as constant
 over short sub-intervals of a step. That keeps its impulse and leaves an exact plane wave, for which
@@ -60,7 +62,7 @@ class _Strips(NamedTuple):
 
 
 def _strips(delays: Floats) -> _Strips:
-    """Cut elements into strips, given the `delays` (elements, d) at their corners."""
+    """Cut elements into strips, given the wave's `delays` (elements, d) at their corners."""
     count, d = delays.shape
     if d == 2:
         return _Strips(delays[:, None], np.broadcast_to(np.eye(2), (count, 1, 2, 2)))
@@ -110,8 +112,9 @@ def _hat_means_of_batch(delays: Floats, count: int) -> sp.csr_matrix:
 def hat_means(delays: Floats, count: int) -> sp.csr_matrix:
     """Return each element's means of barycentric coordinate a times hat_k, (elements * d, count).
 
-    `delays` (elements, d) are those at the corners, and must not be negative. The parts of
-    elements with a delay beyond the peak of the last hat are left out.
+    hat_k is the hat function of the wave's delay that peaks at the delay k, for k < `count`.
+    `delays` (elements, d) are the delays at the corners, in sub-intervals of a step, and must not
+    be negative. The parts of elements with a delay beyond the peak of the last hat are left out.
     """
     delays = np.minimum(delays, 1e9)  # the wave's origin may lie any distance away
     batches = np.array_split(delays, 1 + len(delays) // _ELEMENTS_PER_BATCH)
@@ -141,11 +144,12 @@ def _interval_means(pulse: Field, interval: float, start: int, stop: int) -> Flo
 def _corners_to_rows(
     element: LagrangeElement, numbers: Ints, values: Floats, own: slice
 ) -> sp.csr_matrix:
-    """Return the map (owned dofs, elements * d) from means against barycentric coordinates to rows.
+    """Return the matrix (owned dofs, elements * d) that assembles element means into owned rows.
 
-    `numbers` (elements, basis functions, d) are the dofs of `element`, whose rows are scaled by
-    `values` of the same shape. A basis function of degree 0 or 1 is the sum of the barycentric
-    coordinates, each times the function's value at that corner.
+    It acts on the means of a function times each barycentric coordinate of each element. `numbers`
+    (elements, basis functions, d) are the dofs of `element`, whose rows are scaled by `values` of
+    the same shape. A basis function of degree 0 or 1 is the sum of the barycentric coordinates,
+    each times the function's value at that corner.
     """
     d = element.dimension
     owned = (numbers >= own.start) & (numbers < own.stop)
@@ -196,7 +200,10 @@ class IncidentWave:
             self._matrix = to_rows[:, columns] @ means
 
     def _cumulative_pulse(self, intervals: Ints) -> Floats:
-        """Return the sums of the pulse's means before each of the `intervals`, up to a constant."""
+        """Return the running sum of the pulse's means, up to each sub-interval in `intervals`.
+
+        All sums omit the same constant, so only their differences have a meaning.
+        """
         start = max(intervals.min(), 0)
         stop = intervals.max()
         means = _interval_means(self._wave.stress, self._step / self._intervals, start, stop)

@@ -50,7 +50,7 @@ class RulePair(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """An integrand at the quadrature points of some pieces."""
+    """An integrand at the quadrature points of some pieces (subdivisions) of the unit simplex."""
 
     values: Floats  # (pieces, points, components)
     hidden_peak: Floats | float = 0.0  # (pieces,): by how much the integrand may exceed `values`
@@ -64,8 +64,8 @@ class Accuracy(NamedTuple):
     floor: float = 0.0  # a group's integral of |f| counts as at least this fraction of the largest
 
 
-# Closed rules are drawn in from the border by this much. They then see every jump inside a piece,
-# and none that lies exactly between two pieces.
+# A closed rule's points on the border are moved inward by this much. The rule then sees every jump
+# inside a piece, and none that lies exactly between two pieces.
 _INSET = 1e-9
 _LOBATTO = 0.5 + 0.5 * np.array([-1 + _INSET, -(0.2**0.5), 0.2**0.5, 1 - _INSET])
 _LOBATTO_WEIGHTS = np.array([1, 5, 5, 1]) / 12
@@ -133,10 +133,11 @@ _BATCH = 1024  # pairs of an element and a step that are integrated at once, to 
 
 
 def _hidden_peak(bounds: Interval, low: Floats, high: Floats) -> Floats:
-    """Return how far the `bounds` of a function on a piece reach beyond its samples.
+    """Return how far a function's interval `bounds` on a piece reach beyond its sampled values.
 
-    `low` and `high` (..., points) enclose the samples. The result is 0 where the excess is less
-    than the samples vary, since interval arithmetic overestimates by about that much.
+    A narrow peak between the samples may be that high. `low` and `high` (..., points) enclose the
+    samples. The result is 0 where the excess is smaller than the variation of the samples, since
+    interval arithmetic overestimates by about that much.
     """
     with np.errstate(invalid="ignore"):
         excess = np.fmax(bounds.high - high.max(axis=-1), low.min(axis=-1) - bounds.low)
@@ -325,7 +326,11 @@ class ElementLoads:
     def _spatial_means(
         self, field: Field, elements: Ints, times: Floats, groups: Ints, accuracy: Accuracy
     ) -> Floats:
-        """Return the means (count, functions) of N `field` on each element at its own time."""
+        """Return the means (count, functions) of `field` times each basis function, in space.
+
+        Mean i is over the element `elements[i]`, at the time `times[i]`. `groups` is as in
+        `integrate`.
+        """
 
         def sample(integrals: Ints, reference: Floats, depth: int) -> Samples:
             own = elements[integrals]
@@ -346,7 +351,10 @@ class ElementLoads:
         return np.asarray(means / self._error_weights[elements])
 
     def _nested_means(self, field: Field, elements: Ints, steps: Ints, time: Floats) -> Floats:
-        """Return the means (count, functions) of N `field` over each element and its own step."""
+        """Return the means (count, functions) of `field` times each basis function, in x and t.
+
+        Mean i is over the element `elements[i]` and the time step `steps[i]`.
+        """
 
         def sample(integrals: Ints, reference: Floats, depth: int) -> Samples:
             own = elements[integrals]
@@ -377,7 +385,10 @@ class ElementLoads:
         return lambda t: field_at(field, points, t, normals)
 
     def _needs_adaptive_rule(self, field: Field, time: Floats) -> Bools:
-        """Return the mask (steps, elements) where the two rules disagree, or a peak may hide."""
+        """Return the mask (steps, elements) where a fixed rule in space is not accurate enough.
+
+        There the closed and the open rule disagree, or a peak may lie between their points.
+        """
         count = self._all.size
         reference = self._rules.points
         t = time[:-1, None] + (time[1] - time[0]) * _LOBATTO
@@ -397,7 +408,10 @@ class ElementLoads:
         return np.asarray(error > _FIXED_RULE_TOLERANCE * largest[:, None])
 
     def _inseparable_means(self, field: Field, time: Floats) -> Floats:
-        """Return the means (steps, elements, functions) of N `field`, for any field of x and t."""
+        """Return the means (steps, elements, functions) of `field` times each basis function.
+
+        This serves any field of x and t, also one that is not a shape times a history.
+        """
         adaptive = self._needs_adaptive_rule(field, time)
         open_points = self._rules.open_points
         reference = self._rules.points[open_points]

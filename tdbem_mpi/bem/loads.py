@@ -3,8 +3,8 @@
 `Loads` evaluates the data of the right-hand side at the dofs that one rank owns, for a block of
 steps. The integrals themselves are in load_quadrature.py and incident_waves.py.
 
-Gravity is a body force, which boundary integrals cannot carry. In a time step it only accelerates a
-body rigidly. In statics it is taken out by the particular solution `GravityField`.
+Gravity is a body force, which boundary integrals do not include. In dynamics it only accelerates a
+body rigidly. In statics the particular solution `GravityField` is subtracted to remove it.
 """
 
 from collections.abc import Sequence
@@ -182,8 +182,8 @@ def load_resultants(bodies: Sequence[Body], time: Floats) -> Floats:
 class GravityField:
     """A particular solution of the static equations of a body under its own weight.
 
-    With s the depth along the gravity g, it is the uniaxial strain u = -g s^2 / (2 cP^2). What
-    remains of a static field has no body force, so the boundary integrals represent it.
+    With s the depth along the gravity g, it is the uniaxial strain u = -g s^2 / (2 cP^2). A static
+    field minus this solution has no body force, so boundary integrals can represent it.
     """
 
     def __init__(self, body: Body, gravity: Floats) -> None:
@@ -216,7 +216,7 @@ class GravityField:
         return np.asarray(np.einsum("ecij,ej->eci", stress, mesh.normals))
 
     def traction(self, functions: int) -> Floats:
-        """Return the traction (elements, functions, d) in a basis of so many `functions`."""
+        """Return the traction (elements, functions, d), in a basis of `functions` per element."""
         element = LagrangeElement.with_size(self._mesh.dimension, functions)
         return element.nodes @ self._corner_tractions()
 

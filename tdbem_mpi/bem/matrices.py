@@ -18,8 +18,8 @@ def system_entries(
 ) -> Entries:
     """Return the entries that a formulation takes from a rank's `block` of [[V, -K], [-K^T, W]].
 
-    The non-symmetric form keeps only the rows of the tractions. With `mass`, the terms in M are
-    added; they belong to lag 0, and only one rank may add them.
+    The non-symmetric form keeps only the rows of the tractions. With `mass`, the terms with the
+    mass matrix M are added; they belong to lag 0, and only one rank may add them.
     """
     used = slice(None) if symmetric else np.isin(block.row, space.traction)
     parts = [(block.data[used], block.row[used], block.col[used])]
@@ -31,7 +31,7 @@ def system_entries(
 
 
 def join_entries(parts: list[Entries]) -> Entries:
-    """Concatenate lists of entries, which adds up their matrices."""
+    """Concatenate lists of (values, rows, columns), which sums the matrices that they define."""
     values, rows, columns = zip(*parts, strict=True)
     return (
         np.concatenate(values),

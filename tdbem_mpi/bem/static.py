@@ -59,9 +59,9 @@ def _direct_solver(matrix: Any, comm: Comm) -> Any:
 
 
 def _dofs_to_pin(motions: Floats) -> Ints:
-    """Return one dof for each of the rigid-body `motions` (dofs, motions), to hold them all.
+    """Return one dof to fix for each of the rigid-body `motions` (dofs, motions), to remove them.
 
-    The pins take no force if the loads are in balance. Pivoted QR chooses well separated ones.
+    These dofs have no reaction if the loads are in balance. Pivoted QR chooses well separated ones.
     """
     size, count = motions.shape
     perturbed = motions.T * (1 + 0.1 * np.cos(np.arange(size)))  # so that no two pivots tie
@@ -121,7 +121,7 @@ class StaticBody:
         self._assemble(method, cleanup)
 
     def _assemble(self, method: Method, cleanup: ExitStack) -> None:
-        """Assemble the matrix, and a solver for its copy with identity rows at the given dofs."""
+        """Assemble the matrix, and a solver for a copy with identity rows at prescribed dofs."""
         space = self._space
         comm = self._comm
         is_root = comm.rank == 0  # which alone adds the mass matrix and the crack mouths' terms
@@ -158,7 +158,11 @@ class StaticBody:
         return values - self.motions @ self.along_motions(values)
 
     def _solve(self, forces: Floats, given_values: Floats) -> Floats:
-        """Return all dofs under the self-equilibrated part of the nodal `forces` (nodes, d)."""
+        """Return all dofs under the self-equilibrated part of the nodal `forces` (nodes, d).
+
+        `given_values` (dofs,) holds the values of the prescribed dofs; its other entries are
+        ignored.
+        """
         rhs = np.zeros(self._space.size)
         rhs[self._space.displacement] = self._row_scale * self._without_motions(forces)
         self._ties.fold(rhs)

@@ -1,8 +1,10 @@
-"""The tail of the 2D blocks: all lags after the S front, in a few matrices.
+"""2D only: the tail of the Toeplitz blocks, which is all lags after the S front, in a few matrices.
 
 Once the S front has passed, S(l) = S(infinity) + sum_k C_k phi_k(l). Each phi_k is a sum of
 decaying exponentials. So its convolution with the history, which is called a moment, follows from
 a recurrence, and the cost of a step does not grow with time.
+
+The 3D blocks have no tail. `tail_start` also serves there, as a lag by which they have ended.
 """
 
 from dataclasses import dataclass
@@ -15,13 +17,13 @@ from tdbem_mpi.runtime.compiled import kernel
 from tdbem_mpi.runtime.simd import ProductShape, add_products, set_products, view_of
 
 TAIL_MARGIN = 3  # lags from the last S front to the start of a tail, so that the tail is smooth
-_ROWS_AT_ONCE = 24  # so few dofs stay in the cache for all three products of the recurrence
+_ROWS_AT_ONCE = 24  # few enough dofs to stay in the cache for the recurrence's three products
 
 
 def tail_start(farthest: Floats | float, cs: float) -> Ints:
-    """Return the first lag that may belong to the tail, for distances up to `farthest`.
+    """Return the first lag that may belong to the tail: shortly after a front reaches `farthest`.
 
-    Distances are in units of cP dt, and `cs` is the speed of the last front over cP.
+    `farthest` is a distance in units of cP dt, and `cs` is the speed of that front over cP.
     """
     return np.asarray(np.ceil(farthest / cs - 1e-7) + TAIL_MARGIN, dtype=np.int64)
 
@@ -48,11 +50,11 @@ class Tail:
 
     @property
     def depth(self) -> int:
-        """The number of the tail's matrices: S(infinity), and then the C_k."""
+        """The number of the tail's matrices: the static limit, and one for each decaying term."""
         return 1 + self.skeleton.size
 
     def basis(self, lags: Ints) -> Floats:
-        """Return the factors (depth, lags) of the tail's matrices: 1, and then the phi_k."""
+        """Return the factor (depth, lags) of each tail matrix: 1, then the decaying functions."""
         decaying = self.weights @ np.exp(-np.outer(self.rates, lags - self.start))
         return np.vstack([np.ones(lags.size), decaying])
 
@@ -66,10 +68,12 @@ class Tail:
 
 
 class Recurrence(NamedTuple):
-    """The state of one tail's moments, and the matrices that advance it by `steps` steps at once.
+    """The state of a recursive convolution with a tail, and the matrices that advance it.
 
-    Before step n, the state of exponential j is the sum of exp(-rate_j (n - start - m)) x(m) over
-    m < n - start. Exponential 0 has the rate 0, and serves the static limit.
+    They advance it by `steps` steps at once. A "moment" is the convolution of the dofs' history x
+    with one function of the tail. Before step n, the state of exponential j is the sum of
+    exp(-rate_j (n - start - m)) x(m) over m < n - start. Exponential 0 has the rate 0, and serves
+    the static limit.
     """
 
     start: int  # the tail's first lag
@@ -102,11 +106,11 @@ def make_recurrence(tail: Tail, steps: int, dofs: int) -> Recurrence:
 
 @kernel
 def advance_moments(tail: Recurrence, recent: Floats, now: int, moments: Floats) -> int:
-    """Find a tail's moments for its next `tail.steps` steps, and advance its state past them.
+    """Convolve the history with a tail's functions for `tail.steps` steps, and advance its state.
 
-    The first of those steps has the column `now` of `recent` (dofs, steps in the window). The
-    result goes into `moments` (dofs, depth * steps or more). Every `MatrixView` here points into an
-    argument. Return the number of multiplications.
+    `recent` (dofs, steps in the window) holds the latest history, and its column `now` belongs to
+    the first of those steps. The convolutions go into `moments` (dofs, depth * steps or more).
+    Every `MatrixView` here points into an argument. Return the number of multiplications.
     """
     size, rates = tail.state.shape
     steps = tail.steps

@@ -57,7 +57,7 @@ class ToeplitzBlocks:
         return distributed_matrix(join_entries(parts), self._dofs.size, self._comm)
 
     def _body_entries(self, body: int, lag: int) -> Entries:
-        """Return this rank's entries of one body's S(lag), in the case's units and public order."""
+        """Return this rank's entries of one body's S(lag), in the case's units, tractions first."""
         case = self._case
         dofs = self._dofs
         rank = self._comm.rank

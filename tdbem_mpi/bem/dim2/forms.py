@@ -35,7 +35,7 @@ class IntegralIndex(NamedTuple):
     against those that the forms need.
     """
 
-    first: Ints  # (12,): the place of each kernel's first integral
+    first: Ints  # (12,): the index of each kernel's first integral
     counts: Ints  # (12,)
     total: int
 
@@ -67,7 +67,7 @@ class PairGeometry(NamedTuple):
 
 @inner
 def _add_matrix(out: Floats, integral: int, alpha: complex, beta: complex) -> None:
-    """Add the real 2 x 2 matrix of z -> alpha z + beta conj(z) to an integral's coefficients."""
+    """Add the real 2 x 2 matrix of z -> alpha z + beta conj(z) to column `integral` of `out`."""
     out[0, integral] += alpha.real + beta.real
     out[1, integral] += beta.imag - alpha.imag
     out[2, integral] += beta.imag + alpha.imag
@@ -76,7 +76,11 @@ def _add_matrix(out: Floats, integral: int, alpha: complex, beta: complex) -> No
 
 @inner
 def _add_real(out: Floats, first: int, a: Linear, b: Linear, alpha: complex, beta: complex) -> None:
-    """Add (alpha, beta) times the integral of a real kernel against a(x) b(y)."""
+    """Add the coefficients of a real kernel's integral against a(x) b(y), times a 2 x 2 matrix.
+
+    The matrix is that of z -> alpha z + beta conj(z). The kernel's integrals start at the column
+    `first` of `out`.
+    """
     for m in range(4):  # the products P_0 P_0, P_0 P_1, P_1 P_0 and P_1 P_1
         weight = a[m >> 1] * b[m & 1]
         if weight:
@@ -89,7 +93,8 @@ def _add_complex(
 ) -> None:
     """Add the matrix that the complex integral I of a kernel against a(x) b(y) contributes.
 
-    With the `factors` f, it has alpha = f[0] I + f[1] conj(I) and beta = f[2] I.
+    It is the map z -> alpha z + beta conj(z), with alpha = f[0] I + f[1] conj(I) and beta = f[2] I
+    for the `factors` f. The kernel's integrals start at the column `first` of `out`.
     """
     plain, conjugate, beta = factors
     for m in range(4):  # the products P_0 P_0, P_0 P_1, P_1 P_0 and P_1 P_1
@@ -109,7 +114,11 @@ def hat(node: int) -> Linear:
 
 @inner
 def single_layer(pair: PairGeometry, a: Linear, b: Linear, first: Ints, out: Floats) -> None:
-    """Add the coefficients of V = V[1](a, b) to `out`. `first` is that of the `IntegralIndex`."""
+    """Add to `out` the coefficients that turn the kernels' integrals into the single layer V.
+
+    `a` and `b` are the traction's shape functions at x and at y. `first` gives the column of each
+    kernel's first integral in `out` (4, integrals).
+    """
     _add_real(out, first[A1], a, b, 1 + 0j, 0j)
     _add_complex(out, first[B1], a, b, (0j, 0j, pair.rotation))
 
@@ -118,7 +127,8 @@ def single_layer(pair: PairGeometry, a: Linear, b: Linear, first: Ints, out: Flo
 def double_layer(pair: PairGeometry, a: Linear, node: int, first: Ints, out: Floats) -> None:
     """Add the coefficients of -K, where K(a, u) = B[2](a, u) + 2 mu V[2](a, A u').
 
-    u is the shape function of the `node` of the element at y.
+    a is a traction's shape function at x, and u that of the `node` of the element at y. B, V and A
+    are defined at the top of this file; `first` and `out` are as in `single_layer`.
     """
     n = pair.normal_y
     derivative = 1j * (2 * node - 1) * pair.slope_y
@@ -134,7 +144,7 @@ def adjoint_double_layer(
 ) -> None:
     """Add the coefficients of -K^T, which is -K(b, v) with the two elements exchanged.
 
-    v is the shape function of the `node` of the element at x.
+    v is the shape function of the `node` of the element at x, and b a traction's at y.
     """
     n = pair.normal_x
     derivative = 1j * (2 * node - 1) * pair.slope_x
@@ -148,7 +158,7 @@ def adjoint_double_layer(
 def hypersingular(pair: PairGeometry, node_x: int, node_y: int, first: Ints, out: Floats) -> None:
     """Add the coefficients of W, for the shape functions v and u of two nodes.
 
-    The form is regularised by parts, so that no integral in it is hypersingular:
+    The form is integrated by parts, so that no integral in it is hypersingular:
 
     W(v, u) = -II (f_1^P (n_x . v)(n_y . u) + f_1^S (t_x . v)(t_y . u)) / (2 pi)
               + 2 mu (B[3](A v', u) + B[3](A u', v)) + 4 mu^2 V[3](A v', A u')

@@ -57,7 +57,7 @@ class RadialCells(NamedTuple):
 class KernelTable(NamedTuple):
     """The Chebyshev coefficients of the twelve kernels, on some consecutive radial cells.
 
-    The columns are the lags, then the terms of the tail, then zeros that fill up a vector.
+    The columns are the lags, then the terms of the tail, then zeros that pad a row for SIMD.
     """
 
     values: Floats  # (12, cells * terms, columns)
@@ -97,7 +97,7 @@ def make_cells(cs: float, shortest: float, diameter: float, accuracy: Accuracy) 
 
 
 def cell_range(cells: RadialCells, nearest: float, farthest: float) -> slice:
-    """The cells that meet [nearest, farthest], with one to spare on each side."""
+    """The radial cells that overlap [nearest, farthest], and one more on each side."""
     first, last = np.searchsorted(cells.edges, [nearest, farthest])
     return slice(max(int(first) - 2, 0), int(last) + 1)
 
@@ -120,7 +120,10 @@ def _interpolate(matrix: Floats, values: Floats, row: int, column: int, table: F
 def make_table(
     cells: RadialCells, span: slice, lags: Sequence[int], tail: Tail | None, cs: float, terms: int
 ) -> KernelTable:
-    """Interpolate the kernels of the `lags`, and of the tail, on the cells of `span`."""
+    """Interpolate the kernels of the `lags`, and of the tail, on the radial cells `span`.
+
+    Each cell gets `terms` Chebyshev coefficients.
+    """
     front = cells.fronts[span, None]
     low = cells.edges[:-1][span, None]
     high = cells.edges[1:][span, None]

@@ -7,10 +7,11 @@ the k-fold time integral of the fundamental solution is
     G[k] = a_k I + b_k (2 e e^T - I),
     a_k = (f_k^P + f_k^S / cs^(k+1)) / (4 pi),    b_k = (d_k^P - d_k^S / cs^(k+1)) / (4 pi),
 
-where f_1 = L and d_1 = R q / r^2, and each f_k or d_k is the R-derivative of the next.
+where f_1 = L and d_1 = R q / r^2, and f_k and d_k are the derivatives of f_(k+1) and d_(k+1) with
+respect to R.
 
 Twelve radial functions, the "kernels", make up V, K and W. They are grouped by the geometric factor
-that they carry:
+that multiplies them:
 
     A1 A2 A3 FP FS     a_1, a_2, a_3, and -f_1/(2 pi) for P and S          1
     B1 B2 B3           b_1, b_2, b_3                                       2 e e^T - I
@@ -41,9 +42,11 @@ WaveTerms = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]  # or 
 
 @inlined
 def time_integrals(r: Lanes, reach: float, behind_both: bool) -> WaveTerms:
-    """f_1, f_2, f_3, d_1, d_2, d_3, r e_2 and r e_3 of one wave, whose front is at R = `reach`.
+    """The radial terms of one wave in the fundamental solution, integrated 1 to 3 times in time.
 
-    Behind both fronts the 1/r^2 parts of d_k cancel between the waves, and are left out.
+    They are f_1, f_2, f_3, d_1, d_2, d_3, r e_2 and r e_3 of the module's docstring, for a front at
+    R = `reach`. `behind_both` says that the P and the S front have both passed r. Then the 1/r^2
+    parts of d_k cancel between the waves, and are left out.
     """
     if greatest(r) >= reach:
         zero = 0.0 * r
@@ -67,7 +70,10 @@ def time_integrals(r: Lanes, reach: float, behind_both: bool) -> WaveTerms:
 
 @inlined
 def second_derivatives(r: Lanes, reach: float) -> WaveTerms:
-    """The second derivatives by R of the terms of `time_integrals`, behind both wave fronts."""
+    """The second derivatives of the terms of `time_integrals` with respect to R = `reach`.
+
+    R is the radius of the wave's front. Both the P and the S front must have passed r.
+    """
     q = sqrt((reach - r) * (reach + r))
     total = reach + q
     over_q = 1.0 / q
@@ -131,7 +137,8 @@ def _early_lag(
 ) -> None:
     """The second difference X(lag + 1) - 2 X(lag) + X(lag - 1) of each kernel X, taken directly.
 
-    `recent` caches X at the time T in its matrix T % 3. The times from `first` on are added to it.
+    `recent` caches X at three times: X(T) is its matrix T % 3. The times from `first` to lag + 1
+    are not yet there, and are computed here.
     """
     for time in range(first, lag + 2):
         values = shifted(recent, time % 3 * recent.next)
@@ -151,7 +158,10 @@ def _early_lag(
 
 @inner
 def _eight_radii(r: Lanes, lags: Ints, cs: float, recent: MatrixView, out: MatrixView) -> None:
-    """The second differences of the kernels at eight radii. `out` has a matrix for each lag."""
+    """Write the kernels' second differences in time at eight radii to `out`, a matrix per lag.
+
+    `recent` is the work array of `_early_lag`.
+    """
     farthest = greatest(r)
     newest = -2  # the last time in `recent`; there is none yet
     for j in range(lags.size):

@@ -27,10 +27,11 @@ _MAX_WEIGHT = 1e3  # more would lift the rounding errors of late lags above the 
 
 
 def _late_kernels(radii: Floats, lags: Ints, cs: float) -> tuple[Floats, Floats]:
-    """The static kernels at `radii`, and what the `lags` add to them; shaped as by `lag_kernels`.
+    """The static kernels at `radii`, and the kernels of the `lags` minus the static ones.
 
-    a_2 and a_3 multiply the derivative of a hat function, whose integral is zero, so a constant may
-    be subtracted from them. We subtract their value at one radius; else a_3 would grow for ever.
+    Both are shaped as by `lag_kernels`. The kernels a_2 and a_3 multiply the derivative of a hat
+    function, whose integral is zero, so a constant may be subtracted from them. We subtract their
+    value at one radius; otherwise a_3 would grow without bound.
     """
     radii = np.vstack([radii, np.full(radii.shape[1], cs / 2)])
     values = lag_kernels(radii, np.append(lags, _STATIC_LAG), cs)
@@ -53,7 +54,7 @@ def expected_terms(start: Ints | int, tolerance: float) -> Floats:
 def fit_tail(start: int, cs: float, tolerance: float) -> Tail:
     """Fit every kernel, for lags `start` to MAX_STEPS, to `tolerance` times its largest value.
 
-    Errors add up over the lags, so the fit also holds them to fall as 1/lag.
+    Errors add up over the lags, so the fit also requires them to decay as 1/lag.
     """
     count = round(7 * math.log(MAX_STEPS))
     spread = np.geomspace(4, MAX_STEPS + 4, count).round().astype(np.int64)
@@ -67,7 +68,7 @@ def fit_tail(start: int, cs: float, tolerance: float) -> Tail:
 
     triangle, order = scipy.linalg.qr(samples, mode="r", pivoting=True, check_finite=False)
     terms = int(np.count_nonzero(np.abs(triangle.diagonal()) > tolerance))
-    # With a unit diagonal the functions are of size 1, and the matrices show what each is worth.
+    # With a unit diagonal the functions are of size 1, so a matrix's norm is its term's size.
     functions = triangle[:terms] / triangle.diagonal()[:terms, None]
     lags = lags[order]
     weight = weight[order]

@@ -7,7 +7,8 @@ and e = (x - y)/r, the moments are the double integrals of
 
 for the Legendre polynomials P_0 and P_1 of each element and the Chebyshev polynomials T. With
 m = 2a + b, row m holds g = 1, rows DEVIATOR + 2m and the next the real and imaginary part for
-e^2, and rows `vector` + 2m and the next those for e/r. Constant tractions need only the first m.
+e^2, and rows `vector` + 2m and the next those for e/r. Constant tractions need only m = 0 of
+e^2, and m = 0 to 2 of e/r.
 """
 
 import math
@@ -31,7 +32,7 @@ class Workspace(NamedTuple):
     contour_rule: Floats  # the rule along a curve of constant r
     vector: int  # the first row of the moments with e/r
     breaks: Floats  # where an integral is cut into pieces
-    outer: Floats  # (points, 5): position, weight, foot, height, and 1 if the roles are swapped
+    outer: Floats  # (points, 5): the points of the outer integral; see `_outer_points`
     points: Floats  # (5, batch): position on each element, x - y, and weight
     factors: Floats  # (rows, batch)
     chebyshev: Floats  # (terms, batch)
@@ -75,7 +76,8 @@ def make_workspace(
 def add_moments(count: int, cells: RadialCells, cell: int, slot: int, work: Workspace) -> None:
     """Add the first `count` quadrature points of `work.points`, all in one cell, to the moments.
 
-    `slot` is the number of that cell among those that the pair meets. The points are overwritten.
+    `cell` is the index of that radial cell in `cells`, and `slot` its index counted from the first
+    cell that the pair's distances reach. The points are overwritten.
     """
     points = work.points
     factors = work.factors

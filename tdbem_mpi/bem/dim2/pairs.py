@@ -1,7 +1,7 @@
 """The tiles of [[V, -K], [-K^T, W]] in 2D, assembled from their pairs of elements.
 
 For each pair, its moments times the kernel table give the kernels' integrals for all lags at once.
-The coefficients from forms.py then rotation those into the entries of the tile.
+The coefficients from forms.py then combine those into the entries of the tile.
 """
 
 import math
@@ -55,7 +55,7 @@ _BUCKETS = 2039  # of the hash table of shapes; a prime
 _ROUNDING = off_round(0.5, -0.0863)  # added to a length before it is rounded down
 Key = tuple[int, int, int, int, int]  # a pair's ends in the first element's frame, as integers
 _SEEN = np.dtype([("key", np.int64, 5), ("slot", np.int64)])
-# What a slot holds: the shape in which bucket, from which integral on, and for which columns.
+# What a cache slot holds: the hash bucket of its shape, and which integrals and columns are valid.
 _HELD = np.dtype([(name, np.int64) for name in ("bucket", "first_integral", "begin", "end")])
 
 
@@ -98,7 +98,10 @@ class Integrator(NamedTuple):
 
 @inner
 def _shape_key(x: Segment, y: Segment, unit: float) -> Key:
-    """The coordinates that fix the shape of a pair, as multiples of `unit`. x starts at 0."""
+    """The coordinates that fix the shape of a pair of elements, as integer multiples of `unit`.
+
+    The element `x` starts at 0 and runs along the real axis.
+    """
     scale = 1 / unit
     return (
         math.floor(x[1].real * scale + _ROUNDING),
@@ -187,14 +190,14 @@ def _pair_integrals(
 
 
 class Band2D(NamedTuple):
-    """The `Band` of 2D: it integrates the pairs within one range of distances and of lags."""
+    """Integrates V, K and W over the 2D element pairs within one range of distances and of lags."""
 
     ends: Complexes  # (elements, 2): their nodes, as complex numbers
     integrator: Integrator
     factors: Floats  # (4, integrals): work array for the coefficients of forms.py
 
     def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
-        """Add the tiles that `jobs` name to `out`."""
+        """Integrate the tiles that `jobs` list, and add them to `out`; see `Band.fill`."""
         _fill(self, rows, columns, rows is columns, jobs, out)
 
 
@@ -209,9 +212,11 @@ def _add_pair(
     out: MatrixView,
     count: int,
 ) -> None:
-    """Add `count` lags of one pair to a tile, whose entry (i, j) starts at i out.row + j out.next.
+    """Add V, K and W of one pair of elements, times `weight`, to the tile `out` for `count` lags.
 
-    `slots` (functions, 2) give the rows and the columns of the two elements' dofs.
+    The lags of the tile's entry (i, j) start at i * out.row + j * out.next. `slots` are two arrays
+    (functions, 2): the rows of the first element's dofs and the columns of the second's, or -1.
+    `integrals` are those of the kernels, in the order `layout`. `factors` is a work array.
     """
     rows, columns = slots
     tractions = rows.shape[0] - 2
@@ -253,7 +258,10 @@ def _add_pair(
 
 @inner
 def _has_tractions(slots: Ints) -> int:
-    """1 if an element has traction dofs among these `slots` (functions, 2), else 0."""
+    """1 if an element has traction dofs in a cluster, else 0.
+
+    `slots` (functions, 2) are the indices of the element's dofs in that cluster, or -1.
+    """
     return int(slots[0, 0] >= 0 or slots[slots.shape[0] - 3, 0] >= 0)
 
 
@@ -270,7 +278,10 @@ def _add_transpose(tile: Floats) -> None:
 def _fill(
     band: Band2D, rows: Clusters, columns: Clusters, symmetric: bool, jobs: Any, out: Floats
 ) -> None:
-    """Integrate all pairs of elements of the tiles that `jobs` name, and add them to `out`."""
+    """Integrate all pairs of elements of the tiles that `jobs` list, and add them to `out`.
+
+    `symmetric` says that `rows` and `columns` are the same clusters.
+    """
     ends = band.ends
     integrator = band.integrator
     layout = band.integrator.layout
@@ -315,7 +326,7 @@ def _fill(
 
 @dataclass(frozen=True, eq=False)
 class ElementPairs2D:
-    """The `ElementPairs` of a 2D body: it makes the bands that integrate V, K and W."""
+    """Makes the integrators of V, K and W for a 2D body; see `ElementPairs`."""
 
     space: FunctionSpace
     quadrature: str
@@ -323,7 +334,7 @@ class ElementPairs2D:
     def band(
         self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None
     ) -> Band2D:
-        """A band for the pairs within these distances, for these lags and this tail."""
+        """An integrator for the pairs within these distances, for these lags and this tail."""
         link_products()
         mesh = self.space.mesh
         cs = self.space.cs
@@ -340,7 +351,7 @@ class ElementPairs2D:
         return Band2D(ends, integrator, np.empty((4, layout.total)))
 
     def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band2D:
-        """A band for the block of one lag, or for the static operators if `lag` is None."""
+        """An integrator for the block of one lag, or for the static operators if `lag` is None."""
         if lag is not None:
             return self.band(distances, range(lag, lag + 1), None)
         band = self.band(distances, range(1), Tail.static(1))
@@ -348,6 +359,6 @@ class ElementPairs2D:
         return band
 
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
-        """An estimate of a band's memory, for these distances and `depth` lags."""
+        """An estimate of an integrator's memory, for these distances and `depth` lags."""
         cells = 30 + (distances[1] - distances[0]) * (1 + 1 / self.space.cs)
         return 8 * depth * (KERNELS * ACCURACIES[self.quadrature].terms * cells + 50 * _SLOTS)

@@ -98,7 +98,8 @@ def _along_contours(
     """Add a pair's moments with r as the outer variable, in the radial cells `first` to `stop`.
 
     The inner integral follows the contour |x - y| = r in the square of the elements' parameters.
-    `swapped` is 1 if the caller has exchanged the elements.
+    `swapped` is 1 if the caller has exchanged the elements. `signs` say for each element whether r
+    grows (1) or falls (-1) along it.
     """
     # Travel along both elements in the direction in which r grows.
     flip_x = (1 - signs[0]) // 2
@@ -156,7 +157,10 @@ def _along_contours(
 
 @inner
 def _total(moments: Floats, row: int, columns: int, terms: int) -> float:
-    """The sum of one row of moments against the constant Chebyshev polynomial, over all cells."""
+    """The sum of one row of moments against the constant Chebyshev polynomial, over all cells.
+
+    The row has `columns` entries in use, `terms` for each radial cell.
+    """
     total = 0.0
     for column in range(0, columns, terms):
         total += moments[row, column]
@@ -173,7 +177,11 @@ def _by_distance(
     stop: int,
     work: Workspace,
 ) -> None:
-    """Find the moments of two elements along which r is monotone, with slopes of these `signs`."""
+    """Find the moments of two elements along each of which the distance r is monotone.
+
+    `signs` say for each element whether r grows (1) or falls (-1) along it. The distances lie in
+    the radial cells `first` to `stop`.
+    """
     # The curves are followed along the element on which r varies less. In a tie both are
     # used and averaged, so that the result does not depend on the numbering.
     separation = (x[0] + x[1] / 2 - y[0] - y[1] / 2).conjugate()
@@ -209,8 +217,10 @@ def _duffy_triangle(
 ) -> None:
     """Add the moments of one of Duffy's two triangles about a shared vertex, in one radial cell.
 
-    Its points are +-(x - y) = p (sides[0] - v sides[1]), with p and v in [0, 1]. With
-    v - foot = height sinh(w), the integrand is smooth in w at any angle between the elements.
+    Its points are +-(x - y) = p (sides[0] - v sides[1]), with p and v in [0, 1]. With v - foot =
+    height sinh(w), the integrand is smooth in w at any angle between the elements. `sides` are the
+    two elements as vectors from the vertex, with y's first if `swapped` is 1. `flips` are 1 for
+    each of x and y that ends at the vertex, and 0 if it starts there.
     """
     a, b = sides
     points = work.points
@@ -296,7 +306,9 @@ def _outer_points(
 ) -> int:
     """List the points of the outer integral along `x` in `work.outer`, from the row `at` on.
 
-    Their weights are scaled by `fraction`. Return the next free row.
+    A row holds the position along `x`, the weight times `fraction`, the point's coordinates along
+    and normal to `y`, and `swapped`: 1 if the caller has exchanged the elements. The integral is
+    cut according to the radii `edges` of the radial cells. Return the next free row.
     """
     length_x = abs(x[1])
     length_y = abs(y[1])
@@ -470,7 +482,7 @@ def pair_moments(
 ) -> tuple[int, int]:
     """Fill `work.moments` for two elements whose distances range from `nearest` to `farthest`.
 
-    Return the first radial cell that they meet, and the number of such cells.
+    Return the first radial cell that overlaps this range, and the number of such cells.
     """
     if nearest <= 1e-10 * farthest:  # a shared vertex, but for rounding
         nearest = 0.0

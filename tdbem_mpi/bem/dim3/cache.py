@@ -1,4 +1,4 @@
-"""A hash table from integer keys to runs of numbers, for use inside kernels."""
+"""A hash table from integer keys to arrays of floats, for use inside kernels."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ _GOLDEN = -7046029254386353131  # 2^64 over the golden ratio, as a signed intege
 
 
 class KeyedCache(NamedTuple):
-    """The table, with open addressing. When it is full, it forgets everything and starts again."""
+    """A hash table of float arrays, with open addressing. When it is full, it is emptied."""
 
     slots: Ints  # (slots, 2): a key or 0, and where its numbers start in the pool
     pool: Floats
@@ -21,7 +21,7 @@ class KeyedCache(NamedTuple):
 
 
 def make_cache(numbers: int) -> KeyedCache:
-    """An empty cache that can hold so many numbers."""
+    """An empty cache with a capacity of `numbers` floats."""
     pool = aligned_empty((numbers,))  # a small body uses so little that zeros would be costly
     return KeyedCache(np.zeros((_SLOTS, 2), np.int64), pool, np.zeros(2, np.int64))
 
@@ -35,7 +35,10 @@ def hashed(key: int, value: int) -> int:
 
 @inlined
 def reserve(cache: KeyedCache, key: int, numbers: int) -> tuple[int, bool]:
-    """Find or allot `numbers` for a key. Return their start in the pool, and if they are new."""
+    """Find the array of `numbers` floats that belongs to a key, or allocate it.
+
+    Return its start in `cache.pool`, and whether it is new, so that the caller must fill it.
+    """
     key = hashed(key, 1) | 1
     slot = key >> 8 & _SLOTS - 1
     while cache.slots[slot, 0]:

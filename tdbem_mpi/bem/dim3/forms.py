@@ -83,7 +83,7 @@ class Triangle(NamedTuple):
 
 @inlined
 def make_triangle(element: ElementGeometry, members: BatchElements, index: int) -> Triangle:
-    """Join the geometry of an element with its dofs, which stand at `index` in `members`."""
+    """Combine an element's geometry with its dofs. It is number `index` of a batch's `members`."""
     traction = shape_function(members, index, runtime_int(0))
     nodes = (
         shape_function(members, index, runtime_int(1)),
@@ -122,13 +122,19 @@ def _with_diagonal(m: Triple, value: Lanes) -> Triple:
 
 @inlined
 def _against_derivative(m: Triple, c: Vector) -> Triple:
-    """The matrix of the form (D v) . m u, for a test function v with n x grad phi = c."""
+    """The matrix of the form (D v) . m u, for a test function v with n x grad phi = c.
+
+    D is the Guenter derivative, and phi the scalar shape function of v.
+    """
     return cross(m[0], c), cross(m[1], c), cross(m[2], c)
 
 
 @inlined
 def _single_layer(integrals: MatrixView, kernel: int) -> Triple:
-    """The 3 x 3 matrix of V[k] between constant functions. `kernel` is the number of a_k."""
+    """The 3 x 3 single-layer matrix V[k] between constant functions, from a pair's `integrals`.
+
+    `kernel` is A1, A2 or A3, for the fundamental solution integrated k = 1, 2 or 3 times in time.
+    """
     xx, yy, zz = load_vector(integrals, INTEGRAL_ROWS[kernel + 1])
     yz, zx, xy = load_vector(integrals, INTEGRAL_ROWS[kernel + 1] + 3)
     return _with_diagonal(
@@ -138,9 +144,10 @@ def _single_layer(integrals: MatrixView, kernel: int) -> Triple:
 
 @inlined
 def _normal_part(integrals: MatrixView, kernel: int, hat: int, n: Vector) -> Triple:
-    """The 3 x 3 matrix of B[k] with the normal n. `kernel` is the number of gamma_P[k].
+    """The 3 x 3 matrix B[k]: the part of the double layer that contains the normal `n`.
 
-    `hat` selects the linear shape function: 0 to 2 for the corners at x, 3 to 5 for those at y.
+    `kernel` is EP2 or EP3, for k = 2 or 3. `hat` selects the linear shape function: 0 to 2 for the
+    corners at x, 3 to 5 for those at y.
     """
     p = load_vector(integrals, INTEGRAL_ROWS[kernel] + 3 * hat)
     s = load_vector(integrals, INTEGRAL_ROWS[kernel + 1] + 3 * hat)
@@ -149,9 +156,11 @@ def _normal_part(integrals: MatrixView, kernel: int, hat: int, n: Vector) -> Tri
 
 @inlined
 def _double_layer(integrals: MatrixView, kernel: int, hat: int, n: Vector, c: Vector) -> Triple:
-    """The 3 x 3 matrix of B[k](a, u) + V[k](a, D u). `kernel` is the number of a_k.
+    """The 3 x 3 matrix of the regularised double layer, B[k](a, u) + V[k](a, D u).
 
-    The first term is linear in n and the second in c, so callers put their factors into these.
+    `kernel` is A2 or A3, for k = 2 or 3, and `hat` selects u as in `_normal_part`. The first term
+    is linear in the normal `n` and the second in `c` = n x grad phi, so callers scale these two
+    vectors to scale the terms.
     """
     derivative = _transposed(_against_derivative(_single_layer(integrals, kernel), c))
     return _sum(_normal_part(integrals, kernel + EP2 - A2, hat, n), derivative)
@@ -183,7 +192,7 @@ def add_single_and_double_layer(
 def add_hypersingular(
     x: Triangle, y: Triangle, mu: float, integrals: MatrixView, out: Target, work_rows: MatrixView
 ) -> None:
-    """Add W of a pair to the tiles. It is regularised by parts, so no integral is hypersingular:
+    """Add W of a pair to the tiles. It is integrated by parts, so no integral is hypersingular:
 
     W(v, u) = -II (g_P[1] (n_x . v)(n_y . u) + g_S[1] (n_x x v) . (n_y x u))
               - mu II g_S[3] curl v curl u

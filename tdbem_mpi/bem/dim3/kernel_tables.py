@@ -20,7 +20,7 @@ from tdbem_mpi.runtime.lanes import WIDTH
 from tdbem_mpi.runtime.simd import MatrixView, view_of
 
 EACH_LAG, STATIC = -1, -2  # what the columns of a table are; see `KernelFits.form`
-_STEPS = 8  # the ends of a range are rounded to 1/8 to 1/16 of it, so that pairs factor tables
+_STEPS = 8  # the ends of a range are rounded to 1/8 to 1/16 of it, so that pairs share tables
 _WIDENING = off_round(1, 0.0137)  # of a range, before the unit of that rounding is chosen
 
 
@@ -28,7 +28,9 @@ class KernelFits(NamedTuple):
     """What is needed to fit tables of the kernels, and a cache of the tables fitted so far."""
 
     cs: float
-    form: int  # EACH_LAG, or one column: their STATIC sum, or a lag of the paper's own blocks
+    # The columns of a table. EACH_LAG: one for each stored lag. STATIC: a single column, for the
+    # static operators. An integer l >= 0: a single column, for the paper's block S(l).
+    form: int
     gauss: Floats  # (2, points): points on [0, 1], and weights
     duals: Floats  # (terms - 1, WIDTH, WIDTH): from weighted moments to coefficients
     tables: KeyedCache
@@ -38,8 +40,8 @@ class KernelFits(NamedTuple):
 class KernelTable(NamedTuple):
     """The polynomial coefficients of all kernels over one range of distances.
 
-    Matrix k of `coefficients` belongs to kernel k. It has a row for each power of s, padded with
-    zeros to a multiple of three, and a column for each lag.
+    Matrix k of `coefficients` belongs to kernel k. It has a column for each lag, and a row for
+    each power of s, the distance scaled to [-1, 1]. Zero rows pad these to a multiple of three.
     """
 
     first: int  # the lag of the first column
@@ -49,7 +51,7 @@ class KernelTable(NamedTuple):
 
 
 def pool_size(lags: float) -> int:
-    """How many numbers the cache of tables holds, on a body that spans so many lags.
+    """How many floats the cache of tables holds, if an S wave crosses the body in `lags` steps.
 
     With too few, each table would be fitted many times. The limits were chosen by trial.
     """
@@ -57,7 +59,10 @@ def pool_size(lags: float) -> int:
 
 
 def make_kernel_fits(cs: float, form: int, farthest: float) -> KernelFits:
-    """Set up the fitting of tables for distances up to `farthest`, with an empty cache."""
+    """Set up the fitting of tables for distances up to `farthest`, with an empty cache.
+
+    `form` chooses the columns of the tables; see `KernelFits.form`.
+    """
     s, weights = leggauss(WIDTH + 2)
     monomials = s ** np.arange(WIDTH)[:, None]
     gram = (monomials * weights * (1 - s * s) ** 2) @ monomials.T
@@ -96,7 +101,7 @@ def rounded_range(nearest: float, farthest: float, cs: float) -> tuple[float, fl
 
 @inner
 def lag_columns(fits: KernelFits, nearest: float, farthest: float) -> tuple[int, int]:
-    """The first lag that is not zero at these distances, and the columns of a table for them."""
+    """The first lag whose kernels are not zero at these distances, and a table's column count."""
     if fits.form != EACH_LAG:
         return max(fits.form, 0), WIDTH
     first = int(nearest + 1e-9)
@@ -108,8 +113,9 @@ def lag_columns(fits: KernelFits, nearest: float, farthest: float) -> tuple[int,
 def _lag_weight(form: int, kernel: int, lag: int) -> int:
     """The factor with which a stored lag enters a table of a single column, of this `form`.
 
-    The static operators are the sum of all stored lags. The paper's V(l) is the difference of two
-    stored lags, its K(l) is one of them, and its W(l) is their sum up to l.
+    "Stored" lags are those of bem/history/increment_form.py. The static operators are the sum of
+    all stored lags. The paper's V(l) is the difference of two stored lags, its K(l) is one of them,
+    and its W(l) is their sum up to l.
     """
     if form == STATIC:
         return 1
@@ -157,7 +163,10 @@ def _fit(fits: KernelFits, low: float, high: float, table: KernelTable, out: Flo
 
 @inlined
 def find_table(fits: KernelFits, low: float, high: float, terms: int) -> KernelTable:
-    """The table for distances from `low` to `high`, cached or new; valid until the next call."""
+    """The kernels' polynomials of `terms` terms, for distances from `low` to `high`.
+
+    The table is cached or newly fitted, and is valid only until the next call.
+    """
     first, columns = lag_columns(fits, low, high)
     key = hashed(terms, int(np.float64(low).view(np.int64)))
     key = hashed(key, int(np.float64(high).view(np.int64)))

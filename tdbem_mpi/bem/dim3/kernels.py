@@ -28,7 +28,10 @@ _GAUSS = 0.5 / math.sqrt(3)  # the two Gauss points of an interval lie this far 
 
 @inner
 def _splines(x: float) -> tuple[float, float, float, float, float, float]:
-    """The B-splines N1, N2 and N3 that start at 0, and then N2', N3' and N3''."""
+    """The uniform B-splines N1, N2, N3 at x, and then the derivatives N2', N3' and N3''.
+
+    Nk has the degree k - 1 and the support [0, k].
+    """
     if 0 <= x < 1:
         return 1.0, x, x * x / 2, 1.0, x, 1.0
     if 1 <= x < 2:
@@ -61,7 +64,11 @@ def _between_fronts(r: float, lag: int, cs: float) -> tuple[float, float, float]
 
 @inner
 def radial_kernels(r: float, lag: int, cs: float, out: Floats) -> None:
-    """Put the kernels of one lag into `out`: the gammas times 4 pi r^2, the others times 4 pi r."""
+    """Write the thirteen scalar kernels at the distance r and one lag into `out`.
+
+    They are scaled to be free of singularities: EP2, ES2, EP3 and ES3 by 4 pi r^2, and the others
+    by 4 pi r.
+    """
     p = _splines(lag + 1 - r)
     s = _splines(lag + 1 - r / cs)
     near = _between_fronts(r, lag, cs)

@@ -33,7 +33,7 @@ from tdbem_mpi.runtime.simd import MatrixView, shifted, with_row_stride
 
 @inlined
 def load_vector(rows: MatrixView, first: int) -> Vector:
-    """The three components of a vector of lanes, from three consecutive rows."""
+    """Load a 3-vector from the three `rows` from `first` on; each component is a SIMD vector."""
     return load(rows, first), load(rows, first + 1), load(rows, first + 2)
 
 
@@ -119,7 +119,11 @@ def _dyad(e: Vector, factor: Lanes) -> tuple[Vector, Vector]:
 
 @inlined
 def _add_dyad(out: MatrixView, squares: Vector, products: Vector) -> None:
-    """Add to the moments of e e^T / r, and to those of its trace 1 / r."""
+    """Add a contribution to the moments `out` of the dyad e e^T / r, and of its trace 1 / r.
+
+    e is the unit vector (x - y) / r. `squares` are the contribution's entries xx, yy and zz, and
+    `products` its entries yz, zx and xy.
+    """
     add_vector(out, DYAD, squares)
     add_vector(out, DYAD + 3, products)
     add_to(out, ONE, squares[0] + squares[1] + squares[2])
@@ -135,10 +139,11 @@ def add_separated(
     points: Floats,
     out: MatrixView,
 ) -> None:
-    """Add the moments of two pieces that do not touch to `out`, by the product of their rules.
+    """Add the moments of two pieces that do not touch to `out`, by a product Gauss rule.
 
-    s runs from -1 to 1 over the `span` of distances. As many moments are found as `zero` has lanes.
-    `points` (Gauss points, POINT_COLUMNS) is a work array.
+    The moments are taken against the powers of s, which runs from -1 to 1 over the `span` of
+    distances, and are scaled by `weight`. `zero` is a SIMD vector of zeros, whose length sets the
+    number of powers. `points` (Gauss points, POINT_COLUMNS) is a work array.
     """
     middle = (span[0] + span[1]) / 2
     scale = 2 / (span[1] - span[0])
@@ -184,7 +189,8 @@ def _along_ray(
     """The moments along one ray r = w reach, for r between the wave fronts `low` and `high`.
 
     They are those of w^2, w (1 - w) and (1 - w)^2 over r, and of w and 1 - w over r^2. The measure
-    is w^(4 - corners) (1 - w)^(corners - 1) dw, and `inverse` is 1 / reach.
+    is w^(4 - corners) (1 - w)^(corners - 1) dw, where the elements share `corners` corners.
+    `reach` is the length of the ray, and `inverse` is 1 / reach.
     """
     width = min(high, reach) - low
     s_width = width * (2 / (high - low))
@@ -206,7 +212,10 @@ def _along_ray(
 
 @inlined
 def _list_rays(here: Vector, count: int, points: Floats) -> float:
-    """List the direction and length of the ray from each point to `here`; return the longest."""
+    """Store in `points` the direction and distance from each point to the point `here`.
+
+    Only the first `count` points are used. Return the greatest distance.
+    """
     longest = 0.0
     for j in range(count):
         between = minus(here, _listed(points, j, _POSITION))
@@ -296,7 +305,7 @@ INTEGRAL_ROWS = tuple(sum(count for _, count in _MOMENTS_OF_KERNEL[:k]) for k in
 
 @inner
 def prefetch_table(table: KernelTable, first_kernel: int) -> None:
-    """Start to load a table into the cache, while the moments that go with it are summed."""
+    """Start to load a table into the processor's cache, while its moments are being summed."""
     coefficients = table.coefficients
     first = shifted(coefficients, first_kernel * coefficients.next)
     prefetch_rows(with_row_stride(first, coefficients.next), KERNELS - first_kernel)
@@ -306,7 +315,10 @@ def prefetch_table(table: KernelTable, first_kernel: int) -> None:
 def _expand_kernel(
     k: int, moments: MatrixView, coefficients: MatrixView, out: MatrixView, add: int
 ) -> None:
-    """Set or add to the integrals of kernel k the products of three moments and coefficients."""
+    """Sum moments times polynomial coefficients of kernel k, over three consecutive powers of s.
+
+    The sums are added to the kernel's integrals in `out` if `add` is 1, and overwrite them if 0.
+    """
     three = load_vector(shifted(coefficients, k * coefficients.next), 0)
     first, count = _MOMENTS_OF_KERNEL[k]
     for row in range(count):

@@ -76,7 +76,8 @@ def _cached_integrals(
 ) -> tuple[Integrals, bool]:
     """Where the `wanted` integrals of a pair are cached, and whether they must yet be computed.
 
-    A shape is cached only when it occurs a second time, since on an irregular mesh few ever do.
+    `wanted` gives the lags and kernels, and is itself returned if the pair is not cached. A shape
+    is cached only when it occurs a second time, since on an irregular mesh few ever do.
     """
     key = hashed(hashed(_shape_key(x, y, resolution), wanted.first), wanted.columns)
     key = hashed(key, wanted.first_kernel)
@@ -90,7 +91,7 @@ def _cached_integrals(
 
 
 class Band3D(NamedTuple):
-    """The `Band` of 3D. One serves all distances and lags."""
+    """Integrates V, K and W over pairs of triangles. In 3D one serves all distances and lags."""
 
     elements: Floats  # from `list_elements`
     work: Workspace
@@ -100,7 +101,10 @@ class Band3D(NamedTuple):
     work_rows: Floats  # for `add_hypersingular`
 
     def fill(self, rows: Clusters, columns: Clusters, jobs: Any, out: Floats) -> None:
-        """Add the tiles that `jobs` name to `out`, which needs 8 spare numbers at its end."""
+        """Integrate the tiles that `jobs` list, and add them to `out`; see `Band.fill`.
+
+        `out` needs 8 spare numbers at its end.
+        """
         _fill(self, make_batch(rows, columns, jobs, out, centres_of(self.elements)))
         for row, column, _, stride, offset in jobs.tolist():
             if rows is columns and row == column:
@@ -113,10 +117,11 @@ class Band3D(NamedTuple):
 def _pair_integrals(
     band: Band3D, x: ElementGeometry, y: ElementGeometry, first_kernel: int, last: int
 ) -> tuple[Integrals, KernelTable]:
-    """The kernels' integrals over two elements; with no columns if they begin after the lag `last`.
+    """The integrals over two elements of the kernels from `first_kernel` on, and a kernel table.
 
-    Most pairs need no splitting. For them only `work.moments` is filled, and the table that is
-    returned has terms: the caller expands the moments, eight lags at a time.
+    The integrals have no columns if the P front arrives after the lag `last`. Most pairs need no
+    splitting. For them only `work.moments` is filled, and the caller multiplies the moments by the
+    table, eight lags at a time. For all other pairs the table is empty, with `terms` = 0.
     """
     work = band.work
     between = minus(x.centre, y.centre)
@@ -191,7 +196,10 @@ def _fill(band: Band3D, batch: TileBatch) -> None:
 
 
 class ElementPairs3D:
-    """The `ElementPairs` of a 3D body. Its blocks are those of bem/history/increment_form.py."""
+    """Makes the integrators of V, K and W for a 3D body; see `ElementPairs`.
+
+    `band` gives the blocks in the form of bem/history/increment_form.py, and `one_lag` the paper's.
+    """
 
     def __init__(self, space: FunctionSpace, quadrature: str) -> None:
         self._space = space
@@ -218,15 +226,15 @@ class ElementPairs3D:
     def band(
         self, distances: tuple[float, float], lags: Sequence[int], tail: Tail | None
     ) -> Band3D:
-        """The band for all stored lags. It is made once, and serves all distances."""
+        """The integrator for all stored lags. It is made once, and serves all distances."""
         self._each_lag = self._each_lag or self._band(EACH_LAG)
         return self._each_lag
 
     def one_lag(self, distances: tuple[float, float], lag: int | None) -> Band3D:
-        """A band for one of the paper's blocks, or for the static operators if `lag` is None."""
+        """An integrator for the paper's block S(`lag`), or the static operators if it is None."""
         return self._band(STATIC if lag is None else lag)
 
     def band_bytes(self, distances: tuple[float, float], depth: float) -> float:
-        """An estimate of the band's memory, for these distances and `depth` lags."""
+        """An estimate of the integrator's memory, for these distances and `depth` lags."""
         tables = pool_size(distances[1] / self._space.cs) / 2  # the rest is never touched
         return 8.0 * min(tables + _CACHED, 400 * depth * len(self._space.mesh.elements))

@@ -2,7 +2,7 @@
 
 Elements that do not touch are split into pieces until a Gauss rule suits each pair of pieces.
 
-Where elements fraction a vertex, an edge or all three corners, a point of each is written as
+Where elements share a vertex, an edge or all three corners, a point of each is written as
 w z + (1 - w) m, with m on the shared simplex and z on a face of the element: a corner, an edge or
 the whole. Each shared corner belongs to the face of one element or to that of the other, which
 gives 2, 4 or 6 pairs of faces that do not touch. Those are split into pieces in the same way.
@@ -63,7 +63,7 @@ from tdbem_mpi.runtime.simd import MatrixView, aligned_zeros, shifted, view_of
 
 _DEPTH = 400  # of the stack of pieces; ample, as a split that adds 15 pairs shrinks them 16 times
 _SLENDER = off_round(1.8, 0.037)  # a triangle whose edges differ more is halved, not quartered
-_SMALLER = off_round(0.6, 0.013)  # a piece so much smaller than the other waits with its splitting
+_SMALLER = off_round(0.6, 0.013)  # a piece so much smaller than the other is not split yet
 _CORNERS = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
@@ -91,7 +91,10 @@ def _push(pieces: PieceStack, top: int, x: Triple, y: Triple, weight: float) -> 
 
 @inner
 def _face(corner_bits: int) -> tuple[Triple, int]:
-    """The face of an element on the corners whose bits are set, and its number of corners."""
+    """The corner, edge or whole triangle spanned by the corners i whose bit i is set.
+
+    Return the barycentric coordinates of its corners, padded to three, and their true number.
+    """
     first = 0 if corner_bits & 1 else 1 if corner_bits & 2 else 2
     last = 2 if corner_bits & 4 else 1 if corner_bits & 2 else 0
     count = (corner_bits & 1) + (corner_bits >> 1 & 1) + (corner_bits >> 2)
@@ -120,7 +123,11 @@ def _bounding_ball(corners: Triple, count: int) -> tuple[Vector, float]:
 def _split(
     barycentric: Triple, corners: Triple, count: int
 ) -> tuple[int, tuple[Triple, Triple, Triple, Triple]]:
-    """Split an edge or a triangle into equal parts. Return how many, and their corners."""
+    """Split an edge or a triangle into equal parts. Return how many, and their corners.
+
+    The piece has `count` corners, given both as `barycentric` coordinates in its element and as
+    points `corners`. The parts are returned in barycentric coordinates, padded to four parts.
+    """
     a, b, c = barycentric
     ab = times(0.5, plus(a, b))
     bc = times(0.5, plus(b, c))
@@ -150,7 +157,7 @@ class Workspace(NamedTuple):
     pieces: PieceStack
     moments: Floats  # (intervals between fronts, MOMENTS, WIDTH)
     points: Floats  # the Gauss points of one piece
-    partner: Ints  # (3,): for each corner of x, the corner of y at the same place, or -1
+    partner: Ints  # (3,): for each corner of x, the corner of y at the same point, or -1
 
 
 def make_workspace(fits: KernelFits, accuracy: Accuracy, longest: float) -> Workspace:
@@ -173,7 +180,8 @@ def _piece_moments(
 ) -> KernelTable:
     """Add the moments of two pieces that do not touch to `work.moments`.
 
-    Their distances lie within `span`. Return the kernel table that goes with those moments.
+    Their distances lie within `span`. Return the kernel table that goes with those moments; `level`
+    sets its number of terms. The kernels before `first_kernel` are not needed.
     """
     low, high = rounded_range(span[0], span[1], work.fits.cs)
     table = find_table(work.fits, low, high, TERMS[level])
@@ -198,7 +206,8 @@ def element_moments(
 ) -> KernelTable:
     """Add the moments of two elements that need no splitting to `work.moments`.
 
-    `weight` is the product of their areas. Return the kernel table that goes with those moments.
+    `levels` choose their Gauss rules, `weight` is the product of their areas, and `span` the range
+    of their distances. Return the kernel table that goes with those moments.
     """
     points = work.rules.points[2]
     sizes = work.rules.sizes[2]
@@ -208,7 +217,10 @@ def element_moments(
 
 
 class Integrals(NamedTuple):
-    """The kernels' integrals over one pair: a row for each (see INTEGRAL_ROWS), a column a lag."""
+    """The kernels' integrals over one pair of elements, with a column for each lag.
+
+    `INTEGRAL_ROWS` gives the first row of each kernel.
+    """
 
     rows: MatrixView
     first: int  # the lag of the first column
@@ -255,7 +267,9 @@ def _integrate(
 ) -> None:
     """Integrate over one face of each element, splitting the faces until the Gauss rules suit them.
 
-    `corner_bits` name the faces. Touching elements add to `work.moments`, others to `out`.
+    A face is a corner, an edge or the whole triangle; `corner_bits` has a bit set for each of its
+    corners. `measure` is the Jacobian that scales the integral. Touching elements add to
+    `work.moments`, others to `out`.
     """
     accuracy = work.accuracy
     rules = work.rules
@@ -322,9 +336,11 @@ def _bits(corner_bits: int, weight: float) -> tuple[float, float, float]:
 
 @inner
 def _product_means(partner: int, at_y: int, unit: float) -> tuple[float, float, float]:
-    """The means of v_a u_b over the shared simplex, for the three shape functions u_b.
+    """The means of the products v_a u_b over the shared vertex, edge or triangle, for each b.
 
-    The corner a lies at the other element's corner `partner`; -1 means that it is not shared.
+    v_a and u_b are the linear shape functions at x and at y. Corner a of x is the corner `partner`
+    of y, or -1 if it is not shared. `at_y` has a bit set for each shared corner of y, and `unit` is
+    1 / (n (n + 1)) for n shared corners.
     """
     if partner < 0:
         return 0.0, 0.0, 0.0

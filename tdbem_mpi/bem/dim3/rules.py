@@ -1,4 +1,7 @@
-"""Gauss rules on points, edges and triangles at four levels, and the level that a piece needs."""
+"""Gauss rules on points, edges and triangles, and the choice among them.
+
+A "level", from 0 to 3, is the order of a rule. A "piece" is an element, or a subdivision of one.
+"""
 
 import math
 from functools import cache
@@ -42,10 +45,10 @@ Limits = tuple[float, float, float, float]
 
 
 class Accuracy(NamedTuple):
-    """The limits of each level, for one value of `method.quadrature`; chosen by trial.
+    """Up to what size and nearness each level of Gauss rule serves, for one `method.quadrature`.
 
     A piece of an element takes the first level whose limits it meets, or is split if there is none.
-    No limit is round, for the reason given at `off_round`.
+    The limits were chosen by trial. None is round, for the reason given at `off_round`.
     """
 
     nearness: Limits  # its radius over the sum of that and its gap to the other piece
@@ -67,7 +70,7 @@ class Rules(NamedTuple):
     """All Gauss rules, indexed by the dimension of the piece (0, 1 or 2) and by the level."""
 
     sizes: Ints  # (3, LEVELS)
-    points: Floats  # (3, LEVELS, MOST_POINTS, 4): barycentric coordinates, and a weight
+    points: Floats  # (3, LEVELS, MAX_POINTS, 4): barycentric coordinates, and a weight
 
 
 def _triangle_rule(level: int) -> Floats:
@@ -99,7 +102,10 @@ def make_rules() -> Rules:
 
 @inner
 def level_for(accuracy: Accuracy, radius: float, gap: float, cs: float) -> int:
-    """The level for a piece of this radius and gap to the other; LEVELS if it must be split."""
+    """The lowest level of Gauss rule for a piece of an element; LEVELS if it must be split.
+
+    `radius` is the piece's, and `gap` its distance from the other piece of the pair.
+    """
     level = 0
     while level < LEVELS and (
         radius > accuracy.nearness[level] * (radius + gap)

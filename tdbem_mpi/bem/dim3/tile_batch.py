@@ -17,10 +17,10 @@ from tdbem_mpi.runtime.lanes import add_to, leading_ones, prefetch_rows
 from tdbem_mpi.runtime.simd import MatrixView, shifted, view_of, with_row_stride
 
 # Where a tile lies in the batch's flat array: entry (i, j) of lag l is at
-# start + i row + j column + l, for the lags before `end`.
+# start + i * row + j * column + l, for the lags before `end`.
 _PLACE = np.dtype([(name, np.int64) for name in ("start", "row", "column", "end")], align=True)
-# So many elements of the columns are paired with all those of the rows before the next are, so that
-# their entries stay in the processor's cache. Chosen by trial.
+# The column elements are taken in runs of this many. Each run is paired with all row elements
+# before the next one starts, so that its entries stay in the processor's cache. Chosen by trial.
 COLUMN_RUN = 48
 
 
@@ -31,8 +31,8 @@ class BatchElements(NamedTuple):
     """
 
     elements: Ints
-    cluster: Ints  # (elements, 4): each function's, among these; their count if it is in none
-    slots: Ints  # (elements, 4, 3): each dof's place within its cluster, or -1
+    cluster: Ints  # (elements, 4): each function's cluster, or the number of clusters if in none
+    slots: Ints  # (elements, 4, 3): each dof's index within its cluster, or -1
     has_traction: Ints  # 1 if its traction is among these clusters' dofs, else 0
     first_use: Bools  # (elements, 3): no earlier element of its COLUMN_RUN has this corner
 
@@ -75,7 +75,11 @@ def _batch_elements(clusters: Clusters, selected: Ints, centres: Floats) -> Batc
 def make_batch(
     rows: Clusters, columns: Clusters, jobs: Any, out: Floats, centres: Floats
 ) -> TileBatch:
-    """The batch of the tiles that `jobs` name in `out`. `centres` are those of all elements."""
+    """Group the tiles that `jobs` list into a batch, whose entries go into the flat array `out`.
+
+    `jobs` has the dtype `JOB` of bem/element_pairs.py. `centres` are those of all the mesh's
+    elements.
+    """
     mirrored = rows is columns and bool(np.isin(jobs["rows"], jobs["columns"]).any())
     across = np.unique(jobs["columns"])
     down = np.unique(jobs["rows"])
@@ -132,11 +136,11 @@ class ShapeFunction(NamedTuple):
     """The three dofs of an element's traction, or of one corner's displacement, in a batch."""
 
     cluster: int
-    slots: Vector  # the place of each component within the cluster, or -1
+    slots: Vector  # the index of each component within the cluster, or -1
 
 
 class Target(NamedTuple):
-    """Where eight consecutive lags of a pair are added, and with what weight."""
+    """Where the entries of a pair of elements are added, for eight lags, and with what weight."""
 
     entries: MatrixView  # of the flat array of all tiles
     places: Any  # as in `TileBatch`
@@ -146,7 +150,10 @@ class Target(NamedTuple):
 
 @inlined
 def shape_function(members: BatchElements, index: int, function: int) -> ShapeFunction:
-    """The dofs of one of the four functions of the element at `index` in `members`."""
+    """The dofs of one shape function of the element number `index` of a batch's `members`.
+
+    `function` is 0 for the traction, and 1 to 3 for the displacements of the corners.
+    """
     slots = members.slots[index, function]
     return ShapeFunction(members.cluster[index, function], (slots[0], slots[1], slots[2]))
 
