@@ -39,7 +39,10 @@ if _SETTINGS.DISABLE_JIT:
 
 @cache
 def _sources(module: str) -> frozenset[Path]:
-    """The file of one of our modules, and the files of all that it imports, directly or not."""
+    """The file of one of our modules, and those of our modules that it imports, directly or not.
+
+    Only unindented `from ... import` lines are followed, and no package's __init__.py.
+    """
     file = _ROOT / f"{module.replace('.', '/')}.py"
     if not file.is_file():
         return frozenset()
@@ -74,7 +77,7 @@ def _find_cache(function: Callable[..., Any]) -> _Cache | None:
 
     Return None if no folder can be written.
     """
-    with suppress(RuntimeError):  # numba's word for "no place"
+    with suppress(RuntimeError):  # numba raises this if it finds no writable folder
         return _Cache(function)
     folder = private_folder("numba")
     if folder is None:

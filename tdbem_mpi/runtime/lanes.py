@@ -46,7 +46,10 @@ class _Model(models.PrimitiveModel):
 
 
 def _broadcast(builder: Any, value: Any, vector: Any) -> Any:
-    """Emit a copy of a float into every lane. Lanes are returned as they are."""
+    """Emit a copy of the float `value` into every lane of the LLVM type `vector`.
+
+    A `value` that already has that type is returned as it is.
+    """
     if value.type == vector:
         return value
     first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
@@ -129,19 +132,19 @@ _half_leading_ones: Any = intrinsic(lambda _, count: (_HALF(types.int64), _emit_
 
 @inlined
 def zero_lanes() -> Lanes:
-    """Eight zeros."""
+    """A SIMD vector of eight zeros."""
     return leading_ones(0)
 
 
 @inlined
 def zero_half_lanes() -> Lanes:
-    """Four zeros. Arithmetic on four lanes takes half the time on most processors."""
+    """A SIMD vector of four zeros. On most processors, four lanes take half the time of eight."""
     return _half_leading_ones(0)
 
 
 @inner
 def load(rows: MatrixView, row: int) -> Lanes:
-    """The first eight numbers of a row."""
+    """Load the first eight entries of row `row` of the matrix `rows` as one SIMD vector."""
     check_entries(rows, row * rows.row, row * rows.row + WIDTH - 1)
     return _load_like(rows.address + 8 * row * rows.row, zero_lanes())
 
@@ -162,14 +165,14 @@ def prefetch_rows(rows: MatrixView, count: int) -> None:
 
 @inner
 def store(rows: MatrixView, row: int, value: Lanes) -> None:
-    """Write lanes to the start of a row."""
+    """Write the SIMD vector `value` to the first entries of row `row` of the matrix `rows`."""
     check_entries(rows, row * rows.row, row * rows.row + _count(value) - 1)
     _store(rows.address + 8 * row * rows.row, value)
 
 
 @inner
 def add_to(rows: MatrixView, row: int, value: Lanes) -> None:
-    """Add lanes to the start of a row."""
+    """Add the SIMD vector `value` to the first entries of row `row` of the matrix `rows`."""
     store(rows, row, _load_like(rows.address + 8 * row * rows.row, value) + value)
 
 

@@ -41,7 +41,8 @@ def launched() -> tuple[int, int]:
 def launcher_mismatch(ranks: int) -> str | None:
     """Describe the mismatch if MPI sees one rank but the launcher started several, else None.
 
-    That happens when the launcher belongs to another MPI library than mpi4py.
+    `ranks` is the number that MPI sees. The mismatch arises when the launcher belongs to a
+    different MPI library from the one that mpi4py uses.
     """
     copies, _ = launched()
     if ranks == 1 and copies > 1:

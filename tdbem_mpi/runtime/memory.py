@@ -49,7 +49,10 @@ def cgroup_available(membership: Path, root: Path) -> float:
 
 
 def available_memory(ranks_here: int) -> tuple[float, str]:
-    """Return the bytes that this node's ranks may still take, and the name of what limits them."""
+    """Return the bytes that this node's ranks may still take, and the name of what limits them.
+
+    `ranks_here` is the number of ranks on this node.
+    """
     limits = [(math.inf, "")]
     with suppress(OSError, KeyError):
         limits.append((1024 * _read_counters(Path("/proc/meminfo"))["MemAvailable"], "free memory"))

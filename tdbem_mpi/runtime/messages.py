@@ -47,7 +47,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def match_name(word: str, names: Iterable[str]) -> str | None:
-    """Return the name that equals `word`, or else the only one that does in any letter case."""
+    """Return the name that equals `word`, or None if none matches.
+
+    Failing an exact match, letter case and outer spaces are ignored, if just one name then matches.
+    """
     names = list(names)
     if word in names:
         return word
@@ -76,5 +79,8 @@ def format_point_among(point: Floats, points: Floats) -> str:
 
 
 def body_key(body: str, table: str) -> str:
-    """Return the case key of a body's table. The only body of a case may have the name ""."""
+    """Return the dotted key of a body's TOML `table`, such as "bodies.ball.material".
+
+    The only body of a case may have the name "". Its tables are then at the top level.
+    """
     return f"bodies.{body}.{table}" if body else table

@@ -26,7 +26,10 @@ _GATHER_TAG = 7301  # arbitrary, but unlikely to be one that a calling script us
 
 
 def gather(local: Floats, count: int, comm: Comm) -> Floats:
-    """Collective. Return on every rank all `count` rows, of which each has its `owned_range`."""
+    """Collective. Return on every rank the whole of an array that is distributed by rows.
+
+    It has `count` rows. `local` holds this rank's, which are those of `owned_range`.
+    """
     if comm.size == 1:
         return local
     gathered = np.empty((count, *local.shape[1:]))
@@ -39,7 +42,8 @@ def gather(local: Floats, count: int, comm: Comm) -> Floats:
 def shared_errors(comm: Comm) -> Iterator[None]:
     """Collective. If the `with` block raises on any rank, raise on all, so that none waits forever.
 
-    A rank raises its own error, or else that of the lowest rank. The block must not communicate.
+    A rank raises its own error, or else that of the lowest rank that failed. The block must not
+    communicate.
     """
     error: Exception | None = None
     try:
@@ -87,8 +91,8 @@ def owned_rows(start: int, comm: Comm, rank: int | None = None) -> slice:
 def distribute_rows(columns: Floats, start: int, comm: Comm) -> Floats:
     """Collective. Turn a distribution by columns into the cyclic distribution by rows.
 
-    `columns` are this rank's columns of the rows from `start` on. The result has all columns of
-    those of the rows that this rank owns.
+    `columns` holds this rank's columns of some consecutive rows, the first of which is the global
+    row `start`. Row i goes to rank i mod size. The result is this rank's rows, with all columns.
     """
     if comm.size == 1:
         return columns
@@ -130,7 +134,10 @@ class CyclicArray:
         return CyclicArray(self.local[:count], rows, self.comm)
 
     def gathered(self, everywhere: bool = True) -> NDArray[Any]:
-        """Collective. Return all rows. Unless `everywhere`, ranks but 0 get an empty array."""
+        """Collective. Return all rows on rank 0, and on the other ranks too if `everywhere`.
+
+        Otherwise those ranks get an empty array.
+        """
         comm = self.comm
         if comm.size == 1:
             return self.local

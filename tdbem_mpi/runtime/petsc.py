@@ -43,7 +43,8 @@ def _reinstate_signals() -> None:
 def _world() -> MPI.Intracomm:
     """Return the communicator on which PETSc starts.
 
-    It is all ranks only for `-log_view`, whose table covers them all, and only if they all solve.
+    That is COMM_SELF, unless `-log_view` is set and every rank solves. Then it is COMM_WORLD, so
+    that the table of timings covers all ranks.
     """
     logged = "-log_view" in os.environ.get("PETSC_OPTIONS", "")
     return MPI.COMM_WORLD if logged and launcher.all_ranks_solve else MPI.COMM_SELF

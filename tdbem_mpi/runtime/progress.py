@@ -41,7 +41,8 @@ def messages_to_stderr(speaking: bool) -> Iterator[None]:
 def progress(done: int, total: int, speaking: bool) -> Iterator[Callable[[int], None]]:
     """Show the progress from `done` to `total` steps, if this rank is the `speaking` one.
 
-    Yield the function to call with the number of steps done. A log gets a line for every tenth.
+    Yield the function to call with the number of steps done. A terminal shows a bar; a log file
+    gets a line for every tenth of the run.
     """
     if speaking and sys.stderr.isatty():
         columns, rows = os.get_terminal_size(sys.stderr.fileno())  # some terminals report 0

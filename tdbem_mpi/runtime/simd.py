@@ -59,7 +59,7 @@ class ProductShape(NamedTuple):
 
 
 class Prefetch(NamedTuple):
-    """Memory that the next product needs. The present one caches it as it computes."""
+    """A range of memory that the next matrix product reads, and the present one prefetches."""
 
     address: int
     size: int  # bytes
@@ -150,7 +150,10 @@ def link_products() -> bool:
 
 @inlined
 def check_entries(view: MatrixView, first: int, last: int) -> None:
-    """If bounds are checked, raise IndexError unless these offsets lie within the view's array."""
+    """If bounds are checked, raise IndexError unless some entries lie within the view's array.
+
+    `first` and `last` are their least and greatest offsets, in entries from the view's start.
+    """
     if not CHECK_BOUNDS:
         return
     start = view.address + view.size * first
@@ -202,7 +205,11 @@ def set_products(a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductSh
 
 @inner
 def view_of(array: Any, offset: int, row: int, next: int) -> MatrixView:
-    """Matrices with contiguous rows, from `offset` entries into a contiguous array of doubles."""
+    """A view of matrices with contiguous rows, in a contiguous `array` of doubles.
+
+    It starts `offset` entries into the array. `row` and `next` are the strides, in entries, from
+    one row to the next and from one matrix to the next.
+    """
     start = runtime_int(array.ctypes.data)
     stop = start + 8 * array.size
     return MatrixView(start + 8 * offset, runtime_int(row), 1, runtime_int(next), 8, start, stop)
@@ -210,7 +217,11 @@ def view_of(array: Any, offset: int, row: int, next: int) -> MatrixView:
 
 @inner
 def view_at(address: int, row: int, column: int, next: int, size: int) -> MatrixView:
-    """Matrices at a bare address. The array is unknown, so its bounds cannot be checked."""
+    """A view of matrices at a raw address. The array is unknown, so bounds cannot be checked.
+
+    `row`, `column` and `next` are the strides, in entries, between rows, columns and matrices.
+    `size` is the bytes of one entry: 8 or 4.
+    """
     strides = runtime_int(row), runtime_int(column), runtime_int(next)
     return MatrixView(runtime_int(address), *strides, runtime_int(size), 0, _ANY_ADDRESS)
 
@@ -243,7 +254,7 @@ def padded_row_length(count: int) -> int:
 
 
 def _aligned(buffer: Floats, shape: tuple[int, ...]) -> Floats:
-    """The part of a buffer with 8 spare numbers that starts on a cache line."""
+    """An array of `shape` that starts on a cache line, within a `buffer` of 8 more entries."""
     start = -buffer.ctypes.data % 64 // 8
     return buffer[start : start + buffer.size - 8].reshape(shape)
 

@@ -42,8 +42,9 @@ def _emit_block(
 ) -> None:
     """Emit the loops that compute one block of the sum of products, of `size` rows and columns.
 
-    `trips` are the lengths of the inner dimension and of the sum over matrices. `fetch` is an
-    address, and the bytes from it on to prefetch in each trip.
+    `views` are a, b and out of the sum over k of a[k] @ b[k]. If `add`, the sum is added to out.
+    `trips` are the lengths of the inner dimension and of the sum over k. `fetch` holds the first
+    address to prefetch, and the bytes by which that address advances in each iteration.
     """
     a, b, out = views
     height, width = size
@@ -84,9 +85,10 @@ def _emit_block(
 
 
 def block_function(module: Any, entry: Any, height: int, width: int) -> Any:
-    """An LLVM function that computes one block of the sum, of this height and width.
+    """An LLVM function that computes a `height` by `width` block of the sum over k of a[k] @ b[k].
 
-    Each size has a function of its own, or every call would pay for the set-up of all sizes.
+    `entry` is the LLVM type of a's entries. Each size has a function of its own, or every call
+    would pay for the set-up of all sizes.
     """
     pointers = [entry.as_pointer(), DOUBLE.as_pointer(), DOUBLE.as_pointer()]
     prototype = ir.FunctionType(ir.VoidType(), [*pointers, ir.IntType(1), *[WORD] * 10])
@@ -107,7 +109,10 @@ def block_function(module: Any, entry: Any, height: int, width: int) -> Any:
 
 
 def emit_cover(builder: Any, total: Any, sizes: Any) -> Any:
-    """Emit loops that cover range(total) with pieces of falling `sizes`; yield start and size."""
+    """Emit loops that cut range(total) into pieces: one loop for each of the decreasing `sizes`.
+
+    Yield a piece's start and size inside each loop, so that the caller can emit the loop's body.
+    """
     done = cgutils.alloca_once_value(builder, WORD(0))
     for size in sizes:
         test, body, after = (builder.append_basic_block() for _ in range(3))

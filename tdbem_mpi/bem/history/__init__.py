@@ -13,8 +13,8 @@ A store holds the blocks S(l) of one body, and computes its history sum. There a
     circulant.py    a 2D mesh with rotational symmetry: one small tile for each Fourier mode
     fft/            a flat regular mesh, or lattice: the blocks are convolutions in space too
 
-Each kind has a `StorePlan`, which predicts its memory, assembles it, and says how its first block
-is to be solved with. store.py chooses the kind. history_sum.py adds up the sums of all ranks and
+Each kind has a `StorePlan`, which predicts its memory, assembles it, and says how to solve with
+its first block. store.py chooses the kind. history_sum.py adds up the sums of all ranks and
 bodies, and first_block.py solves with S(0). Only those two start MPI when they are imported.
 """
 
@@ -48,9 +48,10 @@ class Store(Protocol):
     def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
         """Record `last` = x(n - 1), and put step n's history sum in `out`. Both are (touched,).
 
-        Call it for n = 1, 2, ... `remaining` is the number of sums that the run still needs, this
-        one included. With `remaining` = 0 the step is only recorded. Sums may then start again
-        only at a multiple of MAX_STEPS_PER_PRODUCT, and the first of them is not to be used.
+        Call it for n = 1, 2, ... in turn. `remaining` is the number of sums that the run still
+        needs, this one included. With `remaining` = 0 the step is only recorded. After that, sums
+        may resume only at an n that is a multiple of MAX_STEPS_PER_PRODUCT, and the sum of that
+        step n is not valid.
         """
 
     def reset(self) -> None:
@@ -61,11 +62,11 @@ class BoundedStore(Store, Protocol):
     """The store of a bounded body, whose rigid-body motions must stay free of force."""
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        """Return the limit of the history sum when every step has the same x (touched, count).
+        """Return the slope A and offset B of the history sum, if every step has the same solution.
 
-        The sum of step n then tends to (n + 1/2) A + B. The result holds A and B, as
-        (2, touched, count), from the lags 1 to `horizon`. The run must have more than `settled`
-        steps. In 2D without compression, only A is valid.
+        Each column of `x` (touched, count) is one such solution. The sum of step n then tends to
+        (n + 1/2) A + B. The result is (2, touched, count), from the lags 1 to `horizon`. The run
+        must have more than `settled` steps. In 2D without compression, only A is valid.
         """
 
 
@@ -115,13 +116,13 @@ class StorePlan(ABC):
 
     @property
     def memory_exponent(self) -> int:
-        """The power of 1/h by which the memory grows: as the square of the number of elements."""
+        """The p in memory ~ h^-p, for the element size h. By default memory ~ elements^2."""
         return 2 * (self.space.mesh.dimension - 1)
 
     def direct_solver_entries(self) -> float:
-        """Estimate the nonzeros of S(0), if the memory to factor them is not part of `memory`.
+        """Estimate the nonzeros of S(0), from which the direct solver's memory is predicted.
 
-        Otherwise return 0.
+        Return 0 if `memory` already covers the solver.
         """
         return 0.0
 
@@ -131,5 +132,5 @@ class StorePlan(ABC):
         return False
 
     def stencil(self, owned: slice) -> Stencil:
-        """Return the `owned` rows of a `matrix_free` first block, counted within the body."""
+        """Return the `owned` rows of a `matrix_free` S(0). Row 0 is the body's first dof."""
         raise NotImplementedError

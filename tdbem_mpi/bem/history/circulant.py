@@ -34,7 +34,10 @@ _SORTING_ANGLE = off_round(0.7, 0.031)  # of the direction along which a sector'
 
 @kernel
 def _to_sector_frames(x: Floats, dofs: Ints, rotations: Complexes) -> Floats:
-    """Return a vector of dofs as (sectors, 2 * functions), each in the frame of its sector."""
+    """Return the dof vector `x` as (sectors, dofs of one), each row in its own sector's frame.
+
+    `dofs` and `rotations` are those of `Sectors`.
+    """
     local = np.empty((dofs.shape[0], 2 * dofs.shape[1]))
     for s, f in np.ndindex(dofs.shape[:2]):
         i = dofs[s, f, 0]
@@ -59,7 +62,8 @@ def _from_sector_frames(local: Floats, dofs: Ints, rotations: Complexes, out: Fl
 class Sectors:
     """The division of a rotationally symmetric mesh into equal sectors.
 
-    A sector's functions are its tractions, and then the displacements of its elements' first nodes.
+    A sector's vector-valued shape functions, or "functions", are those of its tractions, and then
+    those of the displacements at its elements' first nodes.
     """
 
     # (elements, functions of one element): each one's number, counted sector by sector; or -1.
@@ -100,10 +104,11 @@ class Sectors:
         _from_sector_frames(local, self.dofs, self.rotations, out)
 
     def mode_rows(self, rows: Floats, modes: slice) -> Floats:
-        """Return one function's rows (modes, 4, 4 * functions, matrices) of the modes' matrices.
+        """Transform one shape function's rows of the blocks into its rows of the Fourier `modes`.
 
-        `rows` (2, sectors, functions, 2, matrices) are the rows of the blocks for that function
-        in the first sector.
+        `rows` (2, sectors, functions, 2, matrices) belong to a function of the first sector. The
+        last axis runs over the lags, and then the tail. The result is (modes, 4, 4 * functions,
+        matrices), since each of the two components has a real and an imaginary part.
         """
         local = (rows[:, :, :, 0] + 1j * rows[:, :, :, 1]) / self.rotations[:, :, None]
         spectrum = np.fft.rfft(np.stack([local.real, local.imag], axis=3), axis=1)[:, modes]
@@ -133,7 +138,10 @@ def _elements_by_sector(ends: Complexes, order: int, tolerance: float) -> Ints |
 
 
 def find_sectors(space: FunctionSpace) -> Sectors | None:
-    """Return the sectors of the mesh's highest rotational symmetry, or None if too few to pay."""
+    """Return the sectors of the mesh's highest rotational symmetry.
+
+    Return None for a 3D or cracked mesh, or if there are too few sectors to save any work.
+    """
     mesh = space.mesh
     if mesh.dimension != 2 or mesh.cracks:
         return None
@@ -152,7 +160,7 @@ def find_sectors(space: FunctionSpace) -> Sectors | None:
 
 
 def _number_functions(space: FunctionSpace, table: Ints) -> Sectors:
-    """Number the functions sector by sector, given the elements (sectors, elements of one)."""
+    """Number the shape functions sector by sector. Row s of `table` lists sector s's elements."""
     elements = space.mesh.elements
     order, count = table.shape
     shapes = space.traction.shape[1] if (space.traction >= 0).any() else 0
@@ -176,7 +184,7 @@ def _diameter(space: FunctionSpace) -> float:
 
 @dataclass(frozen=True, eq=False)
 class CirculantStorePlan(StorePlan):
-    """The plan of a circulant store. Its first block is sparse, and is solved with directly."""
+    """The plan of a circulant store. Its first block is assembled as a sparse matrix."""
 
     sectors: Sectors
 
@@ -227,7 +235,7 @@ class CirculantStore:
         compression: float,
         comm: Comm,
     ) -> None:
-        """Collective."""
+        """Collective. Integrate and compress this rank's modes, for a run of `steps` steps."""
         self._sectors = sectors
         size = sectors.mode_size
         modes = owned_range(sectors.modes, comm.rank, comm.size)
@@ -289,7 +297,8 @@ def _integrate_modes(sectors: Sectors, band: Band, stride: int, modes: slice, co
     """Collective. Return the matrices (modes, mode size, mode size, stride) of this rank's `modes`.
 
     Only the first sector's rows of the blocks are integrated. Each rank takes the columns of some
-    sectors, and the ranks exchange them before the transform.
+    sectors, and the ranks exchange them before the transform. `band` is the integrator, and
+    `stride` the padded number of matrices: the lags, and then those of the tail.
     """
     order, functions, _ = sectors.dofs.shape
     numbers = sectors.functions[..., None]

@@ -9,8 +9,8 @@ matrices A_k as (rows, columns, depth). Three things make it smaller:
 - Parts of later lags are stored in single precision. All arithmetic is in double precision.
 - A part that is linear in the lag is stored as two matrices, whatever its length.
 
-The kernels address matrices through `Stack`s of runtime/simd.py. Those made here point into the
-kernel's own arguments and local arrays.
+The kernels address matrices through `MatrixView`s of runtime/simd.py. Those made here point into
+the kernel's own arguments and local arrays.
 """
 
 import math
@@ -49,7 +49,7 @@ _SAMPLED_LAGS = 16  # U and V of a longer part, which is smooth, are found from 
 _HALF = off_round(0.5, -0.0129)  # for rounding the sampled lags
 _START_SHIFT = off_round(0.5, -0.03)  # centres the start vectors of the power iteration
 
-# One stored part.
+# The descriptor of one stored part. Its "ranks" are those of the low-rank factors, not of MPI.
 PART = np.dtype(
     [
         ("top", np.int64),  # its first row among the dofs that this rank touches
@@ -70,8 +70,8 @@ PART = np.dtype(
     ],
     align=True,
 )
-# Where a part's matrices lie in the array of integrated tiles, as in a JOB, and the error allowed
-# in an entry. A part with a tolerance of 0 is not factored.
+# Where a part's matrices lie in the array of integrated tiles (see `DenseTile`), and the error
+# allowed in an entry. A part with a tolerance of 0 is not factored.
 _SOURCE = np.dtype(
     [("offset", np.int64), ("stride", np.int64), ("tolerance", np.float64)], align=True
 )
@@ -79,7 +79,7 @@ _SOURCE = np.dtype(
 
 @dataclass(frozen=True)
 class DenseTile:
-    """An integrated tile: its place among this rank's dofs, its parts, and where it lies."""
+    """An uncompressed tile: its rows and columns, its ranges of lags, and its array offset."""
 
     top: int  # its first row among the dofs that this rank touches
     left: int  # and its first column
@@ -100,9 +100,10 @@ def tail_tolerance(compression: float) -> float:
 
 
 def spatial_tolerance(compression: float, dofs: int) -> float:
-    """Return the error allowed in a kernel's value, for a body with so many `dofs`.
+    """Return the error allowed in a kernel's value, given `method.compression`.
 
-    0 means that its parts are neither factored nor stored in single precision.
+    `dofs` is the body's number of dofs. A result of 0 means that the body's blocks are neither
+    factored to low rank nor stored in single precision.
     """
     if compression >= _MIN_SPATIAL_COMPRESSION and dofs > _FEW_UNKNOWNS:
         return _ENTRY_FRACTION * compression
@@ -125,7 +126,7 @@ class PackedBlocks:
 
     @property
     def parts(self) -> Any:
-        """The PART records of all tiles added so far."""
+        """A record array that gives the rows, columns, lags and address of each stored part."""
         return np.concatenate(self._parts)
 
     @property
@@ -133,7 +134,10 @@ class PackedBlocks:
         return sum(values.nbytes for values in self._values)
 
     def add(self, dense: Floats, tiles: Sequence[DenseTile], tail: Tail | None) -> None:
-        """Compress and keep `tiles` with a common `tail`. Their array `dense` may be changed."""
+        """Compress and store `tiles`, which have a common `tail`.
+
+        The flat array `dense` holds their integrated matrices, and may be overwritten.
+        """
         records = []
         for tile in tiles:
             records += self._lag_records(tile)
@@ -161,7 +165,11 @@ class PackedBlocks:
         return 4 if self._tolerance else 8
 
     def _lag_records(self, tile: DenseTile) -> list[tuple[Any, Any]]:
-        """Return a PART and a _SOURCE record for each range of lags of a tile."""
+        """Describe the parts that hold a tile's ranges of lags, except lag 0.
+
+        Each item is a pair: how the part will be stored (a PART), and where its uncompressed
+        matrices lie, with the error allowed in them (a _SOURCE).
+        """
         records = []
         for lag, end in pairwise(tile.bounds):
             if lag == 0:  # the first block is no part of the history
@@ -181,9 +189,10 @@ class PackedBlocks:
         return records
 
     def _tail_records(self, tile: DenseTile, tail: Tail) -> list[tuple[Any, Any]]:
-        """Return PART and _SOURCE records for a tile's static limit, and for its decaying terms.
+        """Describe the parts of a tile's tail: its static limit, and any decaying terms.
 
-        The static limit acts at all later lags, so it is stored exactly.
+        The items are as in `_lag_records`. The static limit acts at all later lags, so it is
+        stored exactly.
         """
         offset = tile.offset + tile.bounds[-1] - tile.bounds[0]
         steps = steps_per_product(tail.start - 1)
@@ -206,16 +215,19 @@ class PackedBlocks:
 def _part_record(
     tile: DenseTile, lag: int, term: int, depth: int, steps: int, number_bytes: int, span: int = 0
 ) -> tuple[int, ...]:
-    """Return the fields of a PART. Its ranks and its address are 0 until it is packed."""
+    """Return the descriptor of one part of a `tile`; the comments on PART explain the arguments.
+
+    The ranks of its factors and its address are 0 until `_pack` stores it.
+    """
     place = tile.top, tile.left, tile.height, tile.width
     return *place, lag, term, depth, span, steps, 0, 0, number_bytes, 0
 
 
 @kernel
 def _gram(matrices: Floats, sampled: bool, work: Floats) -> Floats:
-    """Return the sum over k of A_k A_k^T, for `matrices` (rows, columns, depth).
+    """Return the Gram matrix, the sum over k of A_k A_k^T, where A_k = matrices[:, :, k].
 
-    If `sampled`, estimate it from a few weighted k. `work` holds at least as much as `matrices`.
+    If `sampled`, estimate it from a few weighted k. `work` is a work array as large as `matrices`.
     """
     rows, columns, depth = matrices.shape
     count = min(depth, _SAMPLED_LAGS) if sampled else depth
@@ -294,7 +306,10 @@ def _dominant_basis(gram: Floats, allowed: float, max_rank: int) -> Floats:
 
 @kernel
 def _core_matrices(matrices: Floats, u: Floats, v: Floats, work: Floats) -> Floats:
-    """Return B_k = U^T A_k V as (row rank, column rank, depth). `u` and `v` hold U^T and V^T."""
+    """Project each A_k = matrices[:, :, k] onto the low-rank bases U and V: B_k = U^T A_k V.
+
+    `u` and `v` hold U^T and V^T. The result is (row rank, column rank, depth).
+    """
     rows, columns, depth = matrices.shape
     stride = matrices.strides[1] // 8
     for i in range(rows):
@@ -324,9 +339,10 @@ def _append(values: Floats, out: Any, at: int) -> int:
 
 @kernel
 def _pack_part(matrices: Floats, tolerance: float, part: Any, work: Floats, out: Any) -> int:
-    """Store one part at the start of `out`, factored if that pays. Return the numbers stored.
+    """Store one part's `matrices` at the start of `out`, and return how many entries they take.
 
-    Sets the ranks in the PART record `part`, or a depth of 0 if the part is negligible.
+    They are factored to low rank if that saves work, with the error `tolerance` in an entry. The
+    descriptor `part` receives the ranks of the factors, or a depth of 0 if the part is negligible.
     """
     height, width, depth = matrices.shape
     allowed = tolerance**2 * height * width
@@ -358,8 +374,9 @@ def _pack_part(matrices: Floats, tolerance: float, part: Any, work: Floats, out:
 def _pack(dense: Floats, sources: Any, parts: Any, work: Floats, out: Floats) -> int:
     """Store the `parts` back to back in `out`, and return how many of its entries they take.
 
-    Fills in their ranks, and their addresses as counted from the start of `out`. `work` is a work
-    array of the size of the largest part.
+    `sources` locates each part's uncompressed matrices in `dense`. The descriptors `parts` receive
+    the ranks of their factors, and their addresses in bytes from the start of `out`. `work` is a
+    work array of the size of the largest part.
     """
     used = 0
     for index in range(len(parts)):

@@ -2,7 +2,9 @@
 
 A lag of at least b reads only steps that are b or more old. So every b steps, one matrix-matrix
 product adds its contribution to the sums of the next b steps, which wait in an array of pending
-sums. The matrices of a tail act in the same way on its moments (bem/tail.py).
+sums. The matrices of a tail act in the same way on its moments, which are the convolutions of its
+functions of the lag with the history (bem/tail.py). A part is a range of lags of one tile, or the
+matrices of its tail (compression.py).
 
 The kernels address matrices through `MatrixView`s of runtime/simd.py, which keep nothing alive. A
 part's address points into the arrays of the `PackedBlocks`, and all others into the kernel's
@@ -47,7 +49,7 @@ class Window(NamedTuple):
 
 
 class Convolution:
-    """One rank's history sum over packed tiles. Its memory does not grow with the end time."""
+    """One rank's history sum over compressed tiles. Its memory does not grow with the end time."""
 
     def __init__(self, blocks: PackedBlocks, size: int) -> None:
         """`size` is the number of dofs that the parts of the `blocks` touch."""
@@ -103,9 +105,10 @@ class Convolution:
         self.multiplications += done
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        """Return A and B, (2, size, count), for a history that is x (size, count) in every step.
+        """Return the slope A and offset B of the history sum, if every step has the same solution.
 
-        The sum of step n then tends to (n + 1/2) A + B. The tails are summed up to `horizon`.
+        Each column of `x` (size, count) is one such solution. The sum of step n then tends to
+        (n + 1/2) A + B. The result is (2, size, count). Tails are summed up to the lag `horizon`.
         """
         size, count = x.shape
         sums = np.zeros((2, size, count))
@@ -143,7 +146,7 @@ class Convolution:
 
 @inner
 def _factors(part: Any) -> tuple[MatrixView, MatrixView, MatrixView]:
-    """Return U, the B_k and V of a factored part. All three point into its stored numbers."""
+    """Return views of U, the B_k and V, for a part whose matrices are stored as U B_k V^T."""
     core = view_at(part.address, part.column_rank * part.depth, part.depth, 1, part.bytes)
     address = part.address + part.bytes * part.row_rank * core.row
     u = view_at(address, 1, part.height, 0, part.bytes)
@@ -162,8 +165,9 @@ def _apply_factored(
 ) -> int:
     """Add U (the sum over k of B_k V^T source[k]) to `sums`, and return the multiplications.
 
-    The source[k] overlap, so V^T is applied once to all their columns. `scratch` is the address
-    of the `Convolution`'s scratch array, which takes the two intermediate products.
+    `factors` holds U, the B_k and V, and `ranks` the numbers of columns of U and V. `shape` is that
+    of the unfactored product. The source[k] overlap, so V^T is applied once to all their columns.
+    `scratch` is the address of a work array for the two intermediate products.
     """
     u, core, v = factors
     count = shape.columns
@@ -181,7 +185,7 @@ def _apply_factored(
 
 @inner
 def _memory_of(part: Any) -> Prefetch:
-    """Return the address and the size of a part's stored numbers, for prefetching."""
+    """Return the address and the size in bytes of a part's stored matrices, for prefetching."""
     rows = part.row_rank
     columns = part.column_rank
     factored = rows * (columns * part.depth + part.height) + columns * part.width
@@ -201,8 +205,9 @@ def _apply_part(
 ) -> int:
     """Add the sum over k < `depth` of A_k source[k] to `count` columns of `sums`.
 
-    Off the diagonal, the transposed tile is applied too. `source` and `sums` have a row for each
-    dof of this rank. `upcoming` is prefetched meanwhile. Return the number of multiplications.
+    The A_k are the matrices of the `part`. Off the diagonal, their transposes are applied too.
+    `source` and `sums` have a row for each dof that this rank touches. The memory `upcoming` is
+    prefetched meanwhile. Return the number of multiplications.
     """
     direct = ProductShape(part.height, part.width, count, depth)
     mirrored = ProductShape(part.width, part.height, count, depth)
@@ -230,9 +235,10 @@ def _apply_part(
 
 @inner
 def _fill_linear_sums(part: Any, top: int, rows: int, count: int, now: int, window: Window) -> None:
-    """Find the sums of x(n - l) and of (l - part.lag) x(n - l) over a linear part's lags l.
+    """Sum x(n - l) and (l - part.lag) x(n - l) over the lags l of a part that is linear in l.
 
-    They go into `window.linear_sums`, for `rows` dofs from `top` on, and the next `count` steps n.
+    The part's two matrices act on these sums. They go into `window.linear_sums`, for `rows` dofs
+    from `top` on, and for `count` steps n, the first of which has the window's column `now`.
     """
     recent = window.recent
     newest = now - part.lag
@@ -259,10 +265,11 @@ def _apply_lags(
     sums: MatrixView,
     upcoming: Prefetch,
 ) -> int:
-    """Add a part's lags to the sums of `count` steps, the first of which has the column `now`.
+    """Add S(l) x(n - l), over the lags l of one part, to the `sums` of `count` steps n.
 
-    Lags from `reached` on are skipped: they would read steps before the start of the run. Return
-    the number of multiplications.
+    The first of those steps has the column `now` in `window.recent`. Lags from `reached` on are
+    skipped: they would read steps before the start of the run. The memory `upcoming` is prefetched
+    meanwhile. Return the number of multiplications.
     """
     source = view_of(window.recent, now - part.lag, window.recent.shape[1], -1)
     depth = min(part.depth, reached - part.lag)
@@ -288,8 +295,10 @@ def _advance(
 ) -> int:
     """Record x(n - 1), apply the parts whose product is due, and put step n's sum in `out`.
 
-    The `parts` are sorted by their steps per product, so the due ones come first. Step n has the
-    window's column `now`. Return the number of multiplications.
+    A part is due when `part.steps` divides n, and then adds to the `pending` sums of that many
+    steps. The `parts` are sorted by that number, so the due ones come first. Step n has the column
+    `now` in `window.recent`. `last` and `remaining` are as in `Convolution.advance`. Return the
+    number of multiplications.
     """
     recent = window.recent
     for i in range(last.size):
@@ -320,8 +329,9 @@ def _apply_parts(
 ) -> int:
     """Add all `parts` times `source` to `count` columns of `sums`, from the column `target` on.
 
-    For the parts of a `tail`, `source` holds its moments, term after term. Otherwise it is a
-    constant history, which every lag reads. Return the number of multiplications.
+    If `tail`, the parts belong to a tail, and `source` holds that tail's moments, term after term.
+    Otherwise `source` is a constant history, which every lag reads. Return the number of
+    multiplications.
     """
     done = 0
     out = view_of(sums, target, sums.shape[1], 0)

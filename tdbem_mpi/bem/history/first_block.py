@@ -60,13 +60,13 @@ class FirstBlock:
         self.solve(right, out)
 
     def add_matrix_free_product(self, x: Any, out: Any) -> None:
-        """Add to `out` the part of S(0) x for which the stores gave no entries, in all rows."""
+        """Add to `out` the matrix-free part of S(0) x, if any, at prescribed dofs too."""
 
 
 def make_first_block(
     sparse: Any, plans: Sequence[StorePlan], dofs: DofMap, comm: Comm, cleanup: ExitStack
 ) -> FirstBlock:
-    """Collective. Return the solver of S(0). The Mat `sparse` has all entries that stores gave."""
+    """Collective. Return the solver of S(0). The Mat `sparse` is the assembled part of S(0)."""
     if any(plan.matrix_free for plan in plans):
         return MatrixFreeFirstBlock(sparse, plans, dofs, comm, cleanup)
     symmetric = plans[0].method.formulation == "symmetric"
@@ -84,7 +84,7 @@ class SparseFirstBlock(FirstBlock):
         comm: Comm,
         cleanup: ExitStack,
     ) -> None:
-        """Collective. A trial solve refuses options that give a wrong answer."""
+        """Collective. Set up the KSP, and raise if it fails on a problem with a known solution."""
         nonzeros = matrix.getInfo()["nz_used"]
         dimension = spaces[0].mesh.dimension
         nearly_full = dimension == 3 and is_nearly_full(nonzeros, spaces)
@@ -166,9 +166,9 @@ class DenseInverse:
     """
 
     def __init__(self, matrix: Any, offsets: Ints, comm: Comm, cleanup: ExitStack) -> None:
-        """Collective. `offsets` (bodies + 1,) are the first dofs of the bodies."""
+        """Collective. `offsets` holds each body's first dof, and then the total number of dofs."""
         first, last = matrix.getOwnershipRange()
-        self._inverses = []  # a body's dofs, its rows in this rank's vectors, and those rows
+        self._inverses = []  # a body's dofs, its local rows, and its inverse's rows, transposed
         for start, stop in pairwise(offsets.tolist()):
             body = slice(start, stop)
             owned = slice(*np.clip([first, last], start, stop))
@@ -195,7 +195,7 @@ class DenseInverse:
 def _rows_of_inverse(matrix: Any, body: slice, owned: slice, comm: Comm) -> Floats:
     """Collective. Return the `owned` rows of the inverse of one body's diagonal block of `matrix`.
 
-    Both slices count among all dofs. The result is transposed: (the body's dofs, owned rows).
+    `body` and `owned` are ranges of global dofs. The result is transposed: (body, owned).
     """
     first = matrix.getOwnershipRange()[0]
     size = body.stop - body.start
@@ -247,9 +247,9 @@ class _DistributedStencil:
 
 
 class _AssembledBodies(NamedTuple):
-    """The bodies without a stencil, which the preconditioner solves for exactly."""
+    """The bodies whose S(0) is an assembled matrix. On them the preconditioner is a full solve."""
 
-    rows: Ints  # theirs, in this rank's vectors
+    rows: Ints  # the rows of their dofs in this rank's vectors
     solver: SparseFirstBlock
     right: Any  # two work Vecs of their dofs
     solution: Any

@@ -25,7 +25,8 @@ from tdbem_mpi.model.case import Method
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import gatherer, managed
 
-# The steady sums run over this many times the settled lag. By then B has long converged.
+# `RigidCorrection` sums the blocks up to this many times the settled lag, by which the S front has
+# crossed the body. The spurious drag on a rigid-body motion has long converged by then.
 _HORIZON = 100
 
 
@@ -45,10 +46,14 @@ class HistorySum:
         work: Any,
         cleanup: ExitStack,
     ) -> None:
-        """`stores` has this rank's store of each body. The Vec `work` is overwritten with zeros."""
+        """`stores` has this rank's store of each body, for a run of `steps` steps.
+
+        `work` is a distributed Vec of all dofs, and is overwritten with zeros. `cleanup` will
+        destroy the PETSc objects that are made here.
+        """
         self.stores = stores
         self._steps = steps
-        self._step = 0  # whose sum was given last
+        self._step = 0  # the step whose history sum was computed last
         touched = [store.touched + at for store, at in zip(stores, dofs.offsets, strict=False)]
         scatter, gathered = gatherer(work, np.concatenate(touched))
         self._scatter = managed(cleanup, scatter)
@@ -67,14 +72,14 @@ class HistorySum:
         work.zeroEntries()
 
     def _make_corrections(self, dofs: DofMap, method: Method, work: Any) -> list["RigidCorrection"]:
-        """Return a correction for each bounded body whose settled lag the run reaches."""
+        """Return a rigid-body correction for each bounded body that S waves cross in the run."""
         comm = work.getComm().tompi4py()
         owned = np.arange(*work.getOwnershipRange())
         corrections = []
         for body, (space, store) in enumerate(zip(dofs.spaces, self.stores, strict=True)):
             if not space.mesh.bounded or self._steps <= store.settled:
                 continue
-            # Without compression, a 2D store has no fitted tail from which B could be found.
+            # Without compression, a 2D store has no fitted tail to find the spurious drag from.
             lacks_fitted_tail = space.has_tails and not method.compression
             correction = RigidCorrection(
                 space,
@@ -93,7 +98,10 @@ class HistorySum:
         self._scatter.scatter(self._local_sums, out, addv=True, mode=True)
 
     def _sum_over_ranks(self, body: int, work: Any, values: Floats) -> Floats:
-        """Return the owned rows of the sum of all ranks' `values` (touched,) on one body."""
+        """Add up all ranks' `values` in the Vec `work`, and return this rank's rows of the sum.
+
+        `values` has an entry for each dof that this rank's store of the body number `body` touches.
+        """
         self._local_sums.zeroEntries()
         self._local_sums.array[self._store_slices[body]] = values
         self._collect_sums(work)
@@ -114,14 +122,14 @@ class HistorySum:
     def replay(self, last: Any, out: Any, total_steps: int) -> None:
         """Record `last`, one of the `total_steps` stored steps that a resumed run starts from.
 
-        Their own sums are not needed, so most are skipped, and `out` is only a work vector. The
-        last few are computed, since their matrix products also add to the sums of later steps.
+        The history sums of those steps are not needed, so `out` is only a work vector. Only the
+        last few sums are computed, since their matrix products also add to those of later steps.
         """
         first_summed = (total_steps - 1) // MAX_STEPS_PER_PRODUCT * MAX_STEPS_PER_PRODUCT
         self._advance(last, out, first_summed)
 
     def _advance(self, last: Any, out: Any, first_summed: int) -> None:
-        """Record `last`, and put the next step's sum in `out` if it is `first_summed` or later."""
+        """Go on to step n: record `last` = x(n - 1), and put h(n) in `out` if n >= first_summed."""
         self._step += 1
         n = self._step
         remaining = self._steps - n if n >= first_summed else 0
@@ -140,15 +148,17 @@ class HistorySum:
 class RigidCorrection:
     """A term of the history sum that keeps a bounded body's rigid-body motions free of force.
 
-    At a steady rigid velocity R the history sum tends to (n + 1/2) A + B, and both A and B should
-    vanish. Quadrature and compression leave about 1e-8 of each in 2D, and 1e-5 in 3D. A acts on
-    the total displacement like a spring, and B on the velocity like a drag, so in a long run they
-    would deflect a free body, or make its motion grow. A symmetric matrix of low rank cancels each:
+    Let the columns of R be the orthonormal rigid-body motions. If the body moves by R in every
+    step, the history sum of step n tends to (n + 1/2) A + B, and both A and B should vanish.
+    Quadrature and compression leave about 1e-8 of each in 2D, and 1e-5 in 3D. A acts on the total
+    displacement like a spring, and B on the velocity like a drag, so in a long run they would
+    deflect a free body, or make its motion grow. A symmetric matrix of low rank cancels each:
 
-        -(F R^T + R F^T),    with F = A - R (R^T A) / 2 and orthonormal R.
+        -(F R^T + R F^T),    with F = A - R (R^T A) / 2, and likewise for B.
 
-    In 3D, B includes the rows of the tractions, (K + M/2) R. The correction acts from the settled
-    lag on, when all of W has arrived. So a run that ends earlier needs none, and gives the same.
+    In 3D, B includes the rows of the tractions, (K + M/2) R, with the mass matrix M. The correction
+    acts from the settled lag on, when the S front has crossed the body. So a run that ends earlier
+    needs no correction, and agrees with the start of a longer run.
     """
 
     def __init__(
@@ -160,7 +170,7 @@ class RigidCorrection:
         sum_over_ranks: Callable[[Floats], Floats],
         comm: Comm,
     ) -> None:
-        """Collective. Without `with_drag`, only A is cancelled.
+        """Collective. Cancel the spurious spring, and the spurious drag too if `with_drag`.
 
         `owned` are this rank's rows, counted from the body's first dof; some may lie outside the
         body. `sum_over_ranks` adds up the ranks' vectors (touched,), and returns those rows.
@@ -181,13 +191,16 @@ class RigidCorrection:
         rigid = motions[in_body] * mask
 
         def factor(sums: Floats, subtracted: Floats | float) -> Floats:
-            """Return the owned rows of F, from this rank's part of A or B."""
+            """Return the owned rows of the low-rank factor F that cancels the spring or the drag.
+
+            `sums` is this rank's part of that force. Its exact value, `subtracted`, is no error.
+            """
             error = np.array([sum_over_ranks(column) for column in sums.T]).T.reshape(rigid.shape)
             error = (error - subtracted) * mask
             return np.asarray(error - rigid @ comm.allreduce(rigid.T @ error) / 2)
 
         every_lag = factor(spring, 0.0)
-        # The first corrected lag also makes up for A's action at the earlier ones.
+        # The first corrected lag also makes up for the spring's action at the earlier ones.
         first_lag = factor(drag, mass_term) + (store.settled - 0.5) * every_lag
         # The correction is x @ project @ expand. The first half of the coefficients between them
         # acts at every lag from the settled one on, and the second half at that lag alone.

@@ -3,7 +3,8 @@
 In the paper's form, which acts on the displacement increment U, V and K vanish behind the S front,
 but W becomes the static operator and stays. So W is differenced once more in time, and acts on the
 displacement u itself. To keep the blocks symmetric, the first equation is summed over the steps.
-With V' the running sum of V over the lags, and W' the difference of W,
+With the traction psi, the load F, the running sum V' of V over the lags, and the difference W' of W
+between two lags,
 
     V' psi - K u = 0,        -K^T psi + W' u = -F.
 
@@ -26,9 +27,10 @@ from tdbem_mpi.bem.history import Store
 class IncrementForm:
     """Converts between the paper's unknowns and sums, and those of the stored 3D blocks.
 
-    Going in, it adds up the increments U to the displacement u. Coming out, it takes the
-    difference of the first equation between two steps. Both bring lag 0 into the history, as -V(0)
-    and W(0) times the last step. The arrays may be vectors of dofs, or their Fourier transforms.
+    `accumulate` adds up the paper's displacement increments U to the displacement u, on which the
+    stored blocks act. `convert_sums` takes the difference of the first equation between two steps.
+    The two conversions bring lag 0 into the history sum, as -V(0) and W(0) times the last step's
+    traction and displacement. The arrays may be vectors of dofs, or their Fourier transforms.
     """
 
     def __init__(self, is_displacement: Floats, apply_lag_zero: Callable[[Any], Any]) -> None:
@@ -46,7 +48,10 @@ class IncrementForm:
         self._first_equation: Any = 0.0  # that step's stored sum, in the rows of the tractions
 
     def accumulate(self, last: Any) -> Any:
-        """Return (psi, u) for the stored blocks, given `last` = (psi, U) of step n - 1."""
+        """Return step n - 1's tractions and total displacements, on which the stored blocks act.
+
+        `last` holds that step's tractions and displacement increments.
+        """
         self._state = self._state * self._is_displacement + last
         return self._state
 
@@ -62,7 +67,7 @@ class IncrementForm:
 
 
 class FiniteBlocks(Store, Protocol):
-    """A store of the blocks V', K and W', which has finitely many lags."""
+    """A store of the 3D blocks in the form that vanishes once the S front has passed."""
 
     def lag_moments(self, x: Floats) -> Floats:
         """Return the sums over l >= 1 of S(l) x and of l S(l) x, as (2, touched, count)."""
@@ -105,7 +110,10 @@ class IncrementStore:
         self._form.convert_sums(out, needed=remaining > 0)
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
-        """Return A and B of `BoundedStore.steady_sums`, for an x whose tractions are zero."""
+        """Return the slope and offset of the history sum, as `BoundedStore.steady_sums` does.
+
+        The tractions in `x` must be zero. `horizon` is not used, since the lags end by themselves.
+        """
         total, moment = self._stored.lag_moments(x)
         is_displacement = self._is_displacement[:, None]
         lag_zero = self._lag_zero @ x

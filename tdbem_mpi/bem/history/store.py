@@ -42,7 +42,10 @@ def assemble(space: FunctionSpace, steps: int, method: Method, comm: Comm) -> St
 
 
 def is_nearly_full(nonzeros: float, spaces: Sequence[FunctionSpace]) -> bool:
-    """Whether the first block of some bodies is better inverted densely than factored sparsely."""
+    """Whether a first block with so many `nonzeros` is better inverted densely than factored.
+
+    `spaces` are those of the bodies that the block covers.
+    """
     return sum(float(space.size) ** 2 for space in spaces) <= _MAX_INVERSE_FILL * nonzeros
 
 
@@ -62,7 +65,7 @@ def direct_solver_memory(plans: Sequence[StorePlan]) -> Memory:
     if is_nearly_full(sum(nonzeros), spaces):
         # The ranks divide the rows of the inverses. Each factors one body's block at a time.
         return Memory(matrix + 8 * sum(dense), 8 * max(dense))
-    # Nested dissection of a surface fills in by the logarithm of the sparseness.
+    # Nested dissection of a surface fills in by the logarithm of (all entries / nonzeros).
     factor_entries = sum(
         count * (1 + math.log2(full / count)) for count, full in zip(nonzeros, dense, strict=True)
     )

@@ -33,19 +33,19 @@ _TAIL_WORK = 10.0  # a tail takes as long as this many lags at a front
 
 # 3D, all chosen by trial.
 MIN_LINEAR_LAGS = 4  # with fewer lags between the fronts, a linear part would save nothing
-_MAX_SQUARE_SIDE = 8  # tiles along one side of a square
+_MAX_SQUARE_SIDE = 8  # tiles along one side of a square group that is integrated together
 _SQUARES_PER_RANK = 10  # squares are made smaller to give each rank about so many
 
 
 class TileParts(NamedTuple):
-    """The parts into which one tile's lags are cut."""
+    """The ranges of consecutive lags, called parts, in which one tile is stored."""
 
     bounds: list[int]  # the first lag of each part that the run reaches, and the end of the last
     linear_start: int = -1  # the first lag of the part that is linear in the lag, if any
 
 
 class TileGroup(NamedTuple):
-    """Tiles with a common tail, which one `Band` of element pairs integrates."""
+    """Tiles that have a common tail, and are integrated by one integrator (a `Band`)."""
 
     tiles: Tiles
     tail: Tail | None
@@ -58,7 +58,10 @@ class TilePlan(Protocol):
     batch_size: int  # about how many numbers are integrated before they are compressed
 
     def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
-        """Return the tiles on and above the diagonal, or all tiles of the given row clusters."""
+        """Return the tiles on and above the diagonal, grouped for a run on `ranks` MPI ranks.
+
+        With `sampled_rows`, return instead all tiles in the rows of those clusters.
+        """
 
     def scales(self) -> Floats:
         """Return a scale for each cluster, (clusters,).
@@ -67,12 +70,15 @@ class TilePlan(Protocol):
         """
 
     def tail_work(self, tiles: Tiles, steps: int) -> Floats:
-        """Return the cost of each tile's tail, as a number of lags at a front."""
+        """Return the cost of each tile's tail. The unit is one lag at which a front crosses it."""
 
     def groups(
         self, tiles: Tiles, settled: int, steps: int, compression: float
     ) -> Iterator[TileGroup]:
-        """Group a rank's `tiles` by their tail. `settled` is the latest `stop` on any rank."""
+        """Group a rank's `tiles` by their tail, and cut each tile's lags into parts.
+
+        `settled` is a lag by which the S front has crossed the body: the greatest `Tiles.stop`.
+        """
 
 
 def tile_plan(space: FunctionSpace) -> TilePlan:
@@ -94,7 +100,8 @@ def find_tail(cs: float, start: int, settled: int, steps: int, compression: floa
 def _common_tail_starts(earliest: Ints, dofs: int) -> Ints:
     """Round the tiles' `earliest` tail starts up to a few common values.
 
-    Each distinct tail costs a fit and a recurrence over all dofs; a late start costs smooth lags.
+    Each distinct start costs a fit, and a recurrence over the body's `dofs` unknowns. A later
+    start costs more lags that are stored one by one. The number of values balances the two.
     """
     low = int(earliest.min())
     high = int(earliest.max())
@@ -105,7 +112,11 @@ def _common_tail_starts(earliest: Ints, dofs: int) -> Ints:
 
 
 def _parts_2d(first: int, ends: list[int], steps: int) -> TileParts:
-    """Cut one 2D tile into parts, given its `first` lag and the four `ends` of its phases."""
+    """Cut one 2D tile's lags into parts, from its `first` nonzero lag, for a run of `steps`.
+
+    `ends` are the lags at which the P front has passed, the S front arrives, the S front has
+    passed, and the tail starts.
+    """
     p_passed, s_arrives, s_passed, stop = ends
     # A smooth phase that is too short joins the front beside it.
     if s_arrives - p_passed < _FRONT_PART_LAGS:
@@ -170,10 +181,11 @@ class TilePlan2D:
 
 
 def square_side(clusters: int, ranks: int) -> int:
-    """Return the number of tiles along the side of a square that is integrated together, in 3D.
+    """Return the side, in tiles, of the squares of adjacent tiles that 3D integrates together.
 
-    An element on the border between two squares is integrated for both, which favours large
-    squares. Small ones balance the work of the ranks better.
+    The body's matrix has `clusters` by `clusters` tiles. An element on the border between two
+    squares is integrated for both, which favours large squares. Small ones balance the work of the
+    `ranks` MPI ranks better.
     """
     if ranks == 1 and clusters <= 2 * _MAX_SQUARE_SIDE:
         return clusters
@@ -182,7 +194,11 @@ def square_side(clusters: int, ranks: int) -> int:
 
 
 def _parts_3d(first: int, ends: list[int], steps: int) -> TileParts:
-    """Cut one 3D tile into parts, given its `first` lag and the four `ends` of its phases."""
+    """Cut one 3D tile's lags into parts, from its `first` nonzero lag, for a run of `steps`.
+
+    `ends` are the lags at which the P front has passed, the S front arrives, the S front has
+    passed, and the tile becomes zero.
+    """
     p_passed, s_arrives, _, stop = ends
     bounds = {first, stop, *(lag for lag in STEPS_PER_PRODUCT if first < lag < stop)}
     linear_start = -1
@@ -197,7 +213,10 @@ def _parts_3d(first: int, ends: list[int], steps: int) -> TileParts:
 
 
 class TilePlan3D:
-    """The `TilePlan` of a 3D body: no tail, no factors in space, and one linear part at most."""
+    """The `TilePlan` of a 3D body, whose tiles have no tail and no low-rank factors.
+
+    A tile's lags between the P and the S front may form one part that is linear in the lag.
+    """
 
     batch_size = 12_000_000
 

@@ -44,8 +44,8 @@ _DIAGONAL_WORK = 0.6  # of a tile on the diagonal, whose transpose is not applie
 # The memory model, chosen by trial against measured runs.
 _SAMPLED_CLUSTERS = 60  # a body with more is estimated from this many rows of tiles
 _SAMPLED_DOFS = 300  # rows of the first block whose nonzeros are counted
-_SUPPORT_REACH = 0.8  # of a shape function's support in a typical direction, over the farthest
-_FRONT_FRACTION = 0.8  # of its numbers that a part at a front keeps when it is factored in space
+_SUPPORT_REACH = 0.8  # the typical radius of a shape function's support, divided by its greatest
+_FRONT_FRACTION = 0.8  # the size of a part at a front after low-rank factoring, relative to before
 _SMOOTH_FRACTION = 0.3  # the same for a smooth part
 _TAIL_FRACTION = 0.6  # and for a tail
 _SMOOTH_LAGS = 32  # of a smooth phase; the later ones have so low a rank that they do not count
@@ -53,7 +53,7 @@ _FIRST_BLOCK_BYTES_2D = 150  # for each entry of a tile at lag 0, with the solve
 
 
 class TiledStorePlan(StorePlan):
-    """The plan of a tiled store. Its first block is sparse, and is solved with directly."""
+    """The plan of a tiled store. Its first block is assembled as a sparse matrix."""
 
     def assemble(self, comm: Comm) -> Store:
         space = self.space
@@ -124,7 +124,11 @@ class TiledStore:
         self.lag_moments = self._sum.lag_moments
 
     def _describe(self, job: tuple[int, ...], parts: TileParts) -> DenseTile:
-        """Return what `PackedBlocks` needs to know of the tile that a JOB has integrated."""
+        """Describe an integrated tile for its compression by `PackedBlocks`.
+
+        `job` holds its row and column clusters, its first lag, and its stride and offset in the
+        array of integrated matrices.
+        """
         row, column, _, stride, offset = job
         return DenseTile(
             top=self._cluster_starts[row],
@@ -160,8 +164,8 @@ def integrate_tiles(
 ) -> Iterator[tuple[Ints, np.recarray, Floats]]:
     """Integrate tiles in batches. `lags` gives each tile's first lag, and the end of its lags.
 
-    Yield each batch's indices into `tiles`, its JOB records, and the flat array of the matrices.
-    The next batch overwrites that array.
+    `band` is the integrator. For each batch, yield its indices into `tiles`, records that locate
+    each tile in a flat array (see JOB), and that array of matrices. The next batch overwrites it.
     """
     first, stop = lags
     stride = padded(stop - first + (tail.depth if tail else 0))
@@ -191,7 +195,8 @@ def _first_lag_entries(
 ) -> list[tuple[Floats, Ints, Ints]]:
     """Return the nonzeros of the first matrix of some integrated tiles, and of its transpose.
 
-    Each item holds values, rows and columns, numbered among the body's dofs.
+    `jobs` locates the tiles in the flat array `dense`. Each item of the result holds values, rows
+    and columns, numbered among the body's dofs.
     """
     entries = []
     for row, column, _, stride, offset in jobs.tolist():
@@ -266,7 +271,10 @@ def count_matrices_2d(tiles: Tiles, steps: int, compression: float) -> MatrixCou
 
 
 def window_bytes_2d(dofs: int, counts: MatrixCounts) -> float:
-    """Predict a rank's memory for the recent steps, the pending sums and the tails' states."""
+    """Predict a rank's memory for the work arrays of the history sum over `dofs` unknowns.
+
+    They hold the recent steps, the partial sums of the next steps, and the tails' recurrences.
+    """
     recent = counts.stop.max() + WINDOW_SHIFT
     pending_and_moments = MAX_STEPS_PER_PRODUCT * (counts.tail_terms.max() + 3)
     states = 40 * np.unique(counts.stop).size  # a tail has about 40 exponentials

@@ -55,7 +55,10 @@ class Tiles:
 
 
 def steps_per_product(lag: int) -> int:
-    """Return how many steps' sums one product with a lag serves: a power of two up to the lag."""
+    """Return for how many steps n one matrix product computes S(lag) x(n - lag) at once.
+
+    That is the greatest power of two up to `lag`, but at most MAX_STEPS_PER_PRODUCT.
+    """
     return min(1 << max(lag.bit_length() - 1, 0), MAX_STEPS_PER_PRODUCT)
 
 
@@ -88,8 +91,8 @@ def _distance_bounds(space: FunctionSpace, rows: Ints) -> tuple[Floats, Floats]:
 def make_tiles(space: FunctionSpace, sampled_rows: Ints | None = None) -> Tiles:
     """Return the tiles on and above the diagonal, or all tiles of the clusters `sampled_rows`.
 
-    Each stops at the earliest lag at which its tail could start, and all lie in square 0. A
-    `TilePlan` adjusts both.
+    Each tile's `stop` is the earliest lag at which its tail could start. Its `square`, the group
+    with which it is integrated, is 0. A `TilePlan` adjusts both.
     """
     sizes = np.diff(space.offsets)
     if sampled_rows is None:
@@ -135,9 +138,10 @@ def phase_lengths(tiles: Tiles, cs: float, steps: int) -> Ints:
 def assign_ranks(tiles: Tiles, work: Floats, ranks: int) -> Ints:
     """Return the rank of each tile, such that the `work` (tiles,) is balanced.
 
-    A rank gets squares of neighbouring tiles, so that it touches few dofs. Each square goes to the
-    rank with the least work so far. They are taken in order of distance, and separately for each
-    number of steps per product: ranks meet in every step, so each step's work must balance.
+    A rank gets square groups of adjacent tiles, so that it touches few dofs. Each square goes to
+    the rank with the least work so far. The squares are taken in order of the distance between
+    their clusters, and separately for each value of `steps_per_product`: the ranks synchronise in
+    every step, so each step's work must balance.
     """
     clusters = int(tiles.columns.max(initial=0)) + 1
     side = max(1, int(clusters / math.sqrt(2 * (512 + 8 * ranks))))  # for 512 + 8 ranks squares

@@ -2,7 +2,7 @@
 
 In 2D it is a banded matrix, which the sparse direct solver takes. In 3D its factors would not fit
 in memory, so it is a stencil that FFTs apply, for GMRES. The preconditioner is then the exact
-inverse on a grid without an end. A rank transforms only the box of cells around its own dofs, and
+inverse on an unbounded grid. A rank transforms only the box of cells around its own dofs, and
 needs no more than a border of the other ranks' values.
 """
 
@@ -37,7 +37,7 @@ def banded_first_block(lattice: Lattice, quadrature: str, rank: int, ranks: int)
 
 
 def _surrounding_box(lattice: Lattice, owned: slice) -> tuple[Ints, Size]:
-    """Return the box of `Lattice.numbers` that S(0) couples to the `owned` dofs.
+    """Return the dof numbers in the rectangle of cells that S(0) couples to the `owned` dofs.
 
     Also return the size of a transform that is padded enough to give those dofs' rows exactly.
     """
@@ -69,7 +69,7 @@ class LatticeStencil:
         with_mass = block - mass_symbol(lattice, self._size).reshape(by_mode) / 2
         self._block = FourierMultiplier(block, phases)
         self._inverse = FourierMultiplier(np.linalg.inv(with_mass.T).T, phases)
-        # The diagonal is the symbol's mean. The half of the wave vectors at hand give nearly that.
+        # The diagonal is the symbol's mean. A real FFT's half spectrum has nearly the same mean.
         means = np.diag(lattice.mixing.T @ block.mean(axis=2) @ lattice.mixing)
         self.diagonal = self._grid.repeat_over_cells(means)[self._owned]
 
@@ -85,5 +85,5 @@ class LatticeStencil:
         return self._apply(self._block, x)
 
     def precondition(self, right: Floats) -> Floats:
-        """Return the owned rows of S(0)^-1 `right`, as it would be on a grid without an end."""
+        """Return the owned rows of S(0)^-1 `right`, as it would be on an unbounded grid."""
         return self._apply(self._inverse, right)

@@ -114,7 +114,7 @@ class Lattice:
         return float(np.linalg.norm(diagonals, axis=1).max())
 
     def reach(self, distance: float) -> Size:
-        """Return how many rows and columns apart two functions can be that lie within `distance`.
+        """Return the most rows and columns between two shape functions at most `distance` apart.
 
         As in the quadrature, the distance of two elements is that of the balls around them.
         """
@@ -126,7 +126,7 @@ class Lattice:
         return int(rows), int(columns)
 
     def phases(self, size: Size, columns: slice = slice(None)) -> Complexes:
-        """Return the factors that take a transform of `size` into the basis of real symbols.
+        """Return the phase factors for an FFT of `size` that make the blocks' transforms real.
 
         They are (channels, rows, `columns` of the transform). Each shifts a traction to the centre
         of its cell, and has the factor i if reversing the tangents negates its channel.
@@ -159,7 +159,7 @@ def wave_numbers(size: Size, columns: slice = slice(None)) -> tuple[Floats, Floa
 
 
 def _grid_indices(space: FunctionSpace) -> Ints:
-    """Return the row and column (nodes, 2) of each node in the grid that element 0 suggests."""
+    """Return the row and column (nodes, 2) of each node in the grid spanned by element 0."""
     mesh = space.mesh
     diagonals = 3 if mesh.dimension == 3 else 1  # any edge of a triangle could be the cell's
     candidates = []
@@ -180,10 +180,10 @@ def _surface_frame(along: Floats, normal: Floats) -> Floats:
 
 
 def _dofs_by_cell(space: FunctionSpace, indices: Ints, cells: Ints, halves: Ints) -> Ints:
-    """Return the dofs of each cell, as `Lattice.numbers`.
+    """Return the dofs of each cell, (channels, rows, columns), with -1 where there is none.
 
-    `indices` (nodes, 2) and `cells` (elements, 2) are rows and columns. `halves` (elements,) says
-    which of its cell's elements each element is.
+    `indices` (nodes, 2) and `cells` (elements, 2) give the row and column of each node and element.
+    `halves` (elements,) is 0 for a cell's first element, and 1 for its second triangle.
     """
     d = space.mesh.dimension
     shapes = space.traction.shape[1] if (space.traction >= 0).any() else 0

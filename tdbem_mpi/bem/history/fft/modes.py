@@ -1,4 +1,4 @@
-"""The arithmetic of the Toeplitz history sum on a lattice, where each wave vector is on its own.
+"""The arithmetic of the Toeplitz history sum on a lattice, where the wave vectors are uncoupled.
 
 A chunk is WIDTH wave vectors, which fill one vector register. A step of a chunk takes two rows of
 WIDTH numbers: the real part, and the imaginary part. As for tiles, a lag of at least b adds to the
@@ -50,7 +50,10 @@ def window_length(lags: int, steps: int) -> int:
 def make_modes(
     terms: Ints, phases: Complexes, lags: int, steps: int, tail: Tail | None, single_precision: bool
 ) -> Modes:
-    """Allocate `Modes` at rest, with symbols of zero. Any `tail` starts at the lag `lags`."""
+    """Allocate `Modes` with zero symbols and history, for `lags` stored lags in a run of `steps`.
+
+    Any `tail` starts at the lag `lags`. `single_precision` applies to the late lags alone.
+    """
     channels = len(phases)
     chunks = -(-phases.shape[1] // WIDTH)
     late_lags = max(lags - EARLY_LAGS, 0)
@@ -114,7 +117,8 @@ def _add_lags(
 ) -> None:
     """Add the sum over l < count of symbols[l] source[r - back l] to sums[r], for r < rows.
 
-    With eight `rows` or more, `back` must be 2.
+    `back` is the number of rows of `source` from one lag to the next; a step has two, its real and
+    imaginary parts. With eight `rows` or more, `back` must be 2.
     """
     for row in range(0, rows - 7, 8):
         _add_four_steps(symbols, count, shifted(source, row * WIDTH), shifted(sums, row * WIDTH))
@@ -138,11 +142,12 @@ def _add_term(
     source: tuple[Floats, int, int],
     steps: tuple[int, int],
 ) -> None:
-    """Add one term (i, j) of some symbols, and its transpose (j, i), to a chunk's pending sums.
+    """Add the products with the entries (i, j) and (j, i) of some symbols to the pending sums.
 
-    `symbols` holds their rows and their number. `source` holds the array that they act on, the row
-    that the first symbol reads, and by how many rows each next symbol reads further back. `steps`
-    holds the first pending step to add to, and the number of steps.
+    `term` selects the channels i and j, and `chunk` the wave vectors. `symbols` holds a view with
+    one row for each symbol, and the number of symbols. `source` holds the array that they act on,
+    the row that the first symbol reads, and by how many rows each next symbol reads further back.
+    `steps` holds the first pending step to add to, and the number of steps.
     """
     i = modes.terms[term, 0]
     j = modes.terms[term, 1]
@@ -195,7 +200,10 @@ def _shift_window(recent: Floats, chunk: int) -> None:
 
 @inlined
 def _record_step(modes: Modes, chunk: int, spectrum: Complexes, column: int) -> None:
-    """Write a chunk of a step's transform into the window's `column`, in the real basis."""
+    """Copy one `chunk` of wave vectors of a step's transform into the window's `column`.
+
+    The values are multiplied by the phases, which gives the basis in which the symbols are real.
+    """
     first = chunk * WIDTH
     for channel in range(len(spectrum)):
         for lane in range(min(WIDTH, spectrum.shape[1] - first)):
@@ -221,6 +229,7 @@ def _add_due_products(modes: Modes, chunk: int, n: int, now: int, lags: int) -> 
     """Add the tail to the sum of step n, and each range of lags whose product is due at step n.
 
     The ranges start at the lags 1, 2, 4, ... EARLY_LAGS. Each is due when its start divides n.
+    Step n has the window's column `now`, and `lags` is the number of stored lags.
     """
     target = n % EARLY_LAGS
     if n >= lags:

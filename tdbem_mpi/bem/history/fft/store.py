@@ -84,7 +84,7 @@ class LatticeStorePlan(StorePlan):
 
     @property
     def memory_exponent(self) -> int:
-        """The power of 1/h by which the memory grows: as the cells times the lags."""
+        """The p in memory ~ h^-p, for the element size h. Here memory ~ cells times lags."""
         return self.lattice.dimension
 
     @property
@@ -110,7 +110,7 @@ class LatticeStore:
     def __init__(
         self, lattice: Lattice, extent: Extent, steps: int, method: Method, comm: Comm
     ) -> None:
-        """Collective."""
+        """Collective. Integrate the blocks, and keep their transforms at some wave vectors."""
         self._extent = extent
         self.settled = extent.settled
         self.multiplications = 0

@@ -1,5 +1,7 @@
-"""The symbols of a lattice: its blocks in Fourier space, one real number for each term, lag and
-wave vector.
+"""The symbols of a lattice: its blocks in Fourier space.
+
+A symbol has one real number for each term, lag and wave vector. A term is a pair of channels, the
+scalar unknowns of a cell, that the blocks couple (lattice.py).
 
 Only the entries between one reference element and the functions of the cells around it are
 integrated. Every other pair is a shift of one of these, or of its image under a reversal of the
@@ -43,7 +45,10 @@ class _SmoothRange(NamedTuple):
 
 
 def _smooth_ranges(distances: tuple[float, float], cs: float, stop: int) -> Iterator[_SmoothRange]:
-    """Yield the ranges of lags before `stop` that are smooth, and long enough to interpolate."""
+    """Yield the ranges of lags before `stop` that no front crosses, if worth interpolating.
+
+    `distances` bound those between the elements, in units of cP dt. `cs` is cS / cP.
+    """
     nearest, farthest = distances
     between_fronts = farthest, min(int(nearest / cs) - 1, stop)
     behind_fronts = farthest / cs, stop
@@ -156,7 +161,7 @@ class _Neighbourhood:
         return max(to_nodes.min() - margin, 0), to_nodes.max() + cell
 
     def reference_cluster(self) -> Clusters:
-        """Return the reference element as a cluster. Its tractions come before its nodes."""
+        """Return the reference element as a cluster of dofs: tractions, then displacements."""
         d = self.lattice.dimension
         shapes = self.lattice.shapes
         local = np.arange((shapes + d) * d).reshape(1, -1, d)
@@ -211,10 +216,10 @@ def _terms_of_patch(lattice: Lattice, entries: Floats, cells: Ints) -> Floats:
 
 
 def _weigh_reference_cell(lattice: Lattice, values: Floats) -> None:
-    """Scale the 2D terms (terms, matrices) at the offset 0, so that their image adds none twice.
+    """Weight the reference cell's 2D `values` (terms, matrices) in place, so none counts twice.
 
-    A term counts in full if its second function lies ahead of the first, by half if both lie at
-    one place, and not at all otherwise.
+    Their mirror image is added later. So a term counts in full if its second shape function lies
+    ahead of the first along the line, by half if their centres coincide, and otherwise not at all.
     """
     is_displacement = lattice.is_displacement[lattice.terms].astype(float)
     values *= (1 + is_displacement[:, :1] - is_displacement[:, 1:]) / 2
@@ -271,7 +276,10 @@ def _integrate_patches(
 
 
 def _slice_patches(patches: Iterable[Patch], start: int, stop: int) -> list[Patch]:
-    """Return the patches' matrices from `start` to before `stop`, counted from `start`."""
+    """Cut the patches down to the lags from `start` to before `stop`, renumbered from 0.
+
+    A tail's matrices count as further lags.
+    """
     pieces = []
     for patch in patches:
         values = patch.values[max(start - patch.first, 0) : max(stop - patch.first, 0)]
@@ -283,7 +291,7 @@ def _slice_patches(patches: Iterable[Patch], start: int, stop: int) -> list[Patc
 def _term_phases(lattice: Lattice, reach: Size, size: Size) -> Complexes:
     """Return the factors (terms, rows, columns) from the FFT of the patches to the real symbols.
 
-    They also move the offset 0 to the origin, and double each entry to count its image.
+    They also move the offset 0 to the origin, and double each entry to count its mirror image.
     """
     phases = lattice.phases(size)
     rows, columns = wave_numbers(size)
@@ -346,7 +354,10 @@ def first_block_symbol(lattice: Lattice, size: Size, quadrature: str) -> Floats:
 
 
 def mass_symbol(lattice: Lattice, size: Size) -> Floats:
-    """Return the symbol (channels, channels, rows, columns) of M + M^T on a 3D lattice."""
+    """Return the symbol (channels, channels, rows, columns) of M + M^T on a 3D lattice.
+
+    M is the mass matrix between the traction and the displacement shape functions.
+    """
     phases = lattice.phases(size)
     rows, columns = wave_numbers(size)
     area = np.linalg.norm(np.cross(*lattice.spacing)) / 2

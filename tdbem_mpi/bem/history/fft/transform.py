@@ -47,7 +47,10 @@ class GridMap:
     """The map between a vector of dofs and the channels on a box of a lattice's cells."""
 
     def __init__(self, numbers: Ints, mixing: Floats) -> None:
-        """`numbers` is that box of `Lattice.numbers`, and `mixing` is `Lattice.mixing`."""
+        """`numbers` (channels, rows, columns) holds the dofs of the box's cells, or -1.
+
+        `mixing` is the orthogonal matrix from a cell's dofs to its channels.
+        """
         self.dofs = np.sort(numbers[numbers >= 0])  # the vectors hold these
         self._indices = np.where(numbers >= 0, np.searchsorted(self.dofs, numbers), -1)
         self._mixing = np.where(np.abs(mixing) > 1e-15, mixing, 0)
@@ -102,7 +105,7 @@ class DistributedFFT:
             target[...] = piece.reshape(target.shape)
 
     def forward(self, values: Floats) -> Complexes:
-        """Return the transform (channels, rows, owned columns) of (channels, *local_size)."""
+        """Return the FFT (channels, rows, owned columns) of `values` (channels, *local_size)."""
         half = self._fft.rfft(values)
         if self._comm.size > 1:
             owned = self.columns.stop - self.columns.start
@@ -114,7 +117,7 @@ class DistributedFFT:
         return np.asarray(scipy.fft.fft(half, self._size[0], axis=1))
 
     def backward(self, spectrum: Complexes) -> Floats:
-        """Return the values (channels, *local_size) of a transform, which is overwritten."""
+        """Return the inverse FFT (channels, *local_size) of `spectrum`, which is overwritten."""
         half = spectrum
         if self._size[0] > 1:
             half = scipy.fft.ifft(spectrum, axis=1, overwrite_x=True)[:, : self._shape[0]]
@@ -179,7 +182,10 @@ class FourierMultiplier:
     """One block of a lattice as it acts on a transform: a real matrix for each wave vector."""
 
     def __init__(self, symbol: Floats, phases: Complexes) -> None:
-        """`symbol` is (channels, channels, wave vectors), in the real basis of the `phases`."""
+        """`symbol` (channels, channels, wave vectors) is the block's real transform.
+
+        It acts on a transform that has been multiplied by `phases` (channels, wave vectors).
+        """
         is_coupled = symbol.any(axis=2)
         self._coupled = np.argwhere(is_coupled)
         self._symbol = np.ascontiguousarray(symbol[is_coupled])
