@@ -87,7 +87,7 @@ def test_kirsch_at_the_rim_and_just_inside(round_hole):
     result = run(case)
     hoop = probe_fields(result, np.array([len(result.time) - 1]), MPI.COMM_SELF).stress[0, :, 1]
     ratio = 0.01 / result["probes/at"][:, 0]
-    kirsch = 1e8 * (1 + ratio**2 / 2 + 1.5 * ratio**4) * 3.03 / 3  # in a plate of finite width
+    kirsch = 1e8 * (1 + ratio**2 / 2 + 1.5 * ratio**4) * 3.03 / 3  # Heywood's finite width
     np.testing.assert_allclose(hoop, kirsch, rtol=0.01)
 
 
