@@ -64,7 +64,7 @@ def timed(case: Case) -> dict[str, float]:
         _clock(system.first_block, "solve", spent["solves"])
         searches: list[float] = []  # a part of the contact's time
         if run.loop.contact:
-            _clock(run.loop.contact.obstacles, "place", searches)
+            _clock(run.loop.contact.obstacles, "write_constraints", searches)
             _clock(run.loop.contact, "solve", spent["contact"], spent["solves"])
         while not run.finished:
             run.advance()

@@ -218,7 +218,7 @@ def _circle_gaps(
     gaps = np.linalg.norm(points - center, axis=1) - radius[0]
     # The flat elements of a concave boundary cut into a circle that fits it, so add to each gap
     # the distance from the element to the true boundary.
-    normals = mesh.curve_normals[contact.elements]
+    normals = mesh.true_normals[contact.elements]
     for a, b in combinations(range(mesh.dimension), 2):
         concavity = ((normals[:, a] - normals[:, b]) * (corners[:, b] - corners[:, a])).sum(axis=1)
         gaps += 0.6 * barycentric[:, a] * barycentric[:, b] * np.maximum(concavity, 0)

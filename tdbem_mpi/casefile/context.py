@@ -101,7 +101,7 @@ class Context:
         if second == Constant(1.0):
             return first
         used = {name for part in (first, second) for name in getattr(part, "variables", ())}
-        rule: fields.Rule = partial(fields.product_rule, first, second)
+        rule: fields.Rule = partial(fields.evaluate_product, first, second)
         left = fields.program_of(first)
         right = fields.program_of(second)
         if left and right:

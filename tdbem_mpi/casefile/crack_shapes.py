@@ -27,9 +27,9 @@ from tdbem_mpi.mesh.generate.subdivision import (
     Subdivision,
     as_outline,
     check_count,
+    element_count,
     even_counts,
     subdivide,
-    whole_count,
 )
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
@@ -206,7 +206,7 @@ def _arc(stated: StatedCrack) -> Outline:
         )
     span = math.radians(angles[1] - angles[0])
     length = abs(span) * radius
-    count = whole_count(
+    count = element_count(
         max(length / stated.element_size(length / _ELEMENTS_2D), np.ptp(angles) / _ARC_DEGREES)
     )
     check_count(float(count), f"{key}.h")
@@ -294,7 +294,7 @@ def _penny(stated: StatedCrack) -> Surface:
     normal = unit(normal)
     first = unit(np.cross(np.cross(normal, np.eye(3)[np.abs(normal).argmin()]), normal))
     rings = max(
-        2.0, float(whole_count(radius / stated.element_size(radius / _ELEMENTS_PER_RADIUS)))
+        2.0, float(element_count(radius / stated.element_size(radius / _ELEMENTS_PER_RADIUS)))
     )
     check_count(6 * rings**2, f"{key}.h")
     axes = radius * np.array([first, np.cross(normal, first)])
@@ -353,7 +353,7 @@ def _parallelogram(corners: Floats, h: float, key: str) -> Surface:
     if unit(edges[0]) @ unit(edges[1]) > _FLAT:
         origin = corners[1]
         edges = corners[[2, 0]] - corners[1]
-    rows, columns = whole_count(np.linalg.norm(edges, axis=1) / h)
+    rows, columns = element_count(np.linalg.norm(edges, axis=1) / h)
     check_count(2 * rows * columns, key)
     return _flat_surface(origin, edges, *unit_square(int(rows), int(columns)))
 
@@ -378,7 +378,7 @@ def _given_surface(stated: StatedCrack, context: Context) -> Surface:
     """Return a 3D crack from a mesh file or from arrays, bisected to its element size."""
     mesh = stated.given_mesh(context)
     mesh = replace(mesh, elements=mesh.elements[:, ::-1].copy())
-    surface = Surface(mesh, estimate_sag(mesh, mesh.curve_normals))
+    surface = Surface(mesh, estimate_sag(mesh, mesh.true_normals))
     corners = mesh.points[mesh.elements]
     edge_lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
     front = edge_lengths[opposite_half_edges(mesh.elements) < 0]

@@ -20,7 +20,7 @@ from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.boundary import BodyOptions, checked_boundary
 from tdbem_mpi.mesh.generate import subdivision
 from tdbem_mpi.mesh.generate.refinement_2d import Zone, refined
-from tdbem_mpi.mesh.generate.subdivision import check_count, whole_count
+from tdbem_mpi.mesh.generate.subdivision import check_count, element_count
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import (
     WHOLE_BOUNDARY,
@@ -123,7 +123,7 @@ def _circle_count(radius: float, h: float, minimum: int) -> int:
     It is a multiple of 4, which keeps both mirror symmetries and puts a node at each end of both
     axes.
     """
-    return max(minimum, 4 * int(whole_count(min(math.pi / 2 * radius / h, 1e15))))
+    return max(minimum, 4 * int(element_count(min(math.pi / 2 * radius / h, 1e15))))
 
 
 def _hole(table: schema.Hole, h: float, key: str) -> Chain:

@@ -39,7 +39,7 @@ from tdbem_mpi.mesh.generate.subdivision import (
     Subdivision,
     check_count,
     check_smallest,
-    whole_count,
+    element_count,
 )
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
@@ -79,7 +79,7 @@ def _with_regular_layer(surface: Mesh, grid_lines: list[Floats], length: float, 
 
     `grid_lines` has the grid's x and y. The surface's own nodes and triangles stay first.
     """
-    layer_cells = [whole_count(length / (x[1] - x[0])) for x in grid_lines]
+    layer_cells = [element_count(length / (x[1] - x[0])) for x in grid_lines]
     check_count(
         2
         * (grid_lines[0].size + 2.0 * layer_cells[0])
@@ -192,7 +192,7 @@ def _clearances(
     The meshed sphere must touch its obstacles where the true one does. So each obstacle gives a
     *wall*: a plane that the nodes stay behind, stored as its closest point relative to the centre.
     """
-    distance_limit = 4 * float(sphere.wanted_lifts(mesh).max())
+    distance_limit = 4 * float(sphere.outward_offsets(mesh).max())
     directions = unit(mesh.points - sphere.centre)
     own_contacts = [contact for contact in contacts if index in bodies_of(contact)]
     clearances = np.full(len(directions), np.inf)
@@ -267,7 +267,7 @@ def _grid_lines(table: schema.Geometry, key: str) -> list[Floats]:
             f"{key}.to", f"it has the same {'xyz'[axis]} as from. Give two opposite corners."
         )
     check_resolution(ends, key)
-    counts = whole_count((high - low) / (table.h or math.inf))
+    counts = element_count((high - low) / (table.h or math.inf))
     check_count(2 * counts.prod() if len(low) == 2 else 4 * counts @ np.roll(counts, 1), f"{key}.h")
     return [np.linspace(a, b, int(n) + 1) for a, b, n in zip(low, high, counts, strict=True)]
 
@@ -294,7 +294,7 @@ def _sphere(
         n = float(max(1, round(math.sqrt(table.elements / 20))))
         sizing = replace(sizing, h=spheres.EDGE * sphere.radius / n)
     elif table.h is not None:
-        n = max(2.0, float(whole_count(spheres.EDGE * sphere.radius / table.h)))
+        n = max(2.0, float(element_count(spheres.EDGE * sphere.radius / table.h)))
     else:
         raise BadKeyError(f"{key}.h", "a sphere needs h or elements. Add one.")
     check_count(20 * n**2, f"{key}.{'elements' if table.elements else 'h'}")
@@ -314,7 +314,7 @@ def _given_mesh(
     Also return whether it is `h`, and not the given mesh, that sets the number of triangles.
     """
     mesh = read_mesh_boundary(table, key, crack_groups, context).mesh
-    normals = mesh.curve_normals
+    normals = mesh.true_normals
     coarse = Surface(mesh, estimate_sag(mesh, normals), normals if table.refine else None)
     even = bisected(coarse, replace(sizing, zones=(), key=f"{key}.h"))
     return bisected(even, sizing), bool(np.median(even.mesh.sizes) > sizing.h / 2)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile import schema
-from tdbem_mpi.mesh.generate.subdivision import whole_count
+from tdbem_mpi.mesh.generate.subdivision import element_count
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import (
     WHOLE_BOUNDARY,
@@ -63,7 +63,7 @@ def surface_widths(table: schema.Geometry) -> Floats:
 def surface_grid(table: schema.Geometry) -> tuple[Floats, float]:
     """Return the number of cells along each axis of the surface, and their longest edge."""
     widths = surface_widths(table)
-    counts = whole_count(widths / (table.h or widths))
+    counts = element_count(widths / (table.h or widths))
     return counts, float(np.max(widths / counts))
 
 
@@ -117,7 +117,7 @@ def _absorber_nodes(first: float, length: float, max_equal: int) -> Floats:
     absorber gets smaller, equal elements.
     """
     if ABSORBER_ELEMENTS * (1 - 1e-6) <= length / first <= max_equal:
-        return first * np.arange(1, whole_count(length / first) + 1)
+        return first * np.arange(1, element_count(length / first) + 1)
     if length <= ABSORBER_ELEMENTS * first * (1 + 1e-6):
         return length * np.arange(1, ABSORBER_ELEMENTS + 1) / ABSORBER_ELEMENTS
     count = math.ceil(math.log1p((_GROWTH - 1) * length / first) / math.log(_GROWTH))

@@ -18,10 +18,10 @@ from tdbem_mpi.casefile.bodies import (
 from tdbem_mpi.casefile.context import Context
 from tdbem_mpi.casefile.initial_penetration import check_initial_penetration
 from tdbem_mpi.casefile.method import (
+    choose_quadrature,
     default_step,
     read_method,
     read_time,
-    suit_quadrature,
 )
 from tdbem_mpi.casefile.point_data import read_probes
 from tdbem_mpi.casefile.source import (
@@ -135,7 +135,7 @@ def build_case(tables: Tables, levels: Levels, context: Context, short: Collecti
     probes = read_probes(tables.probe, bodies, sags)
     if wave_body is not None:
         bodies[wave_body] = read_waves(tables, wave_body, bodies[wave_body], probes, step, context)
-    method = suit_quadrature(method, tables, bodies)
+    method = choose_quadrature(method, tables, bodies)
 
     case = Case(
         source=context.source,

@@ -9,7 +9,7 @@ import numpy as np
 from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, bodies_of, impact_duration
 from tdbem_mpi.diagnostics.discretisation import MAX_STABLE_RINGS
-from tdbem_mpi.mesh.generate.subdivision import whole_count
+from tdbem_mpi.mesh.generate.subdivision import element_count
 from tdbem_mpi.model.case import MAX_STEPS, Body, Contact, Method
 from tdbem_mpi.model.fields import Constant
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -93,7 +93,7 @@ def read_time(table: schema.Time, default: float, level: int) -> tuple[float, in
     If the table gives no step, the `default` step is adjusted to divide time.end evenly.
     """
     if table.step is None:
-        steps = int(whole_count(table.end / default))
+        steps = int(element_count(table.end / default))
         step = table.end / steps
     else:
         step = table.step
@@ -146,7 +146,7 @@ def read_method(tables: schema.Common) -> Method:
     return Method(**{name: value for name, value in vars(table).items() if name != "preset"})
 
 
-def suit_quadrature(method: Method, tables: schema.Common, bodies: Sequence[Body]) -> Method:
+def choose_quadrature(method: Method, tables: schema.Common, bodies: Sequence[Body]) -> Method:
     """Return the method with the "fine" quadrature where a 3D mesh needs it and none was given.
 
     On a regular grid of triangles all element pairs have the same errors, which add up in the

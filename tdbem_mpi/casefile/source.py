@@ -40,7 +40,7 @@ _HINTS = (  # a pattern for each usual mistake in a line of TOML, and its remedy
     (r"^\s*\[\w+\]\s*$", "A table may stand once; repeat [[boundary]], [[contact]], [[probe]]."),
 )
 # The top-level lists whose entries are joined if the key is repeated in another letter case.
-_JOINED_LISTS = ("boundary", "contact", "probe", "force", "crack")
+_JOINED_LISTS = ("boundary", "contact", "probe", "force", "crack", "wave")
 # The keys that hold a list of tables, to which an override may append.
 _LISTS = ("boundary", "contact", "probe", "force", "holes", "refine", "crack", "wave")
 _ZERO_VECTORS = ("velocity", "gravity", "center", "spin")  # an override may set one component

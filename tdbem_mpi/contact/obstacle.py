@@ -47,7 +47,7 @@ def _corner_groups(mesh: Mesh, elements: Ints) -> Ints:
     Return (elements, d): for each corner, the flat index of the first corner of its group.
     """
     nodes = mesh.elements[elements].ravel()
-    normals = mesh.curve_normals[elements].reshape(nodes.size, -1)
+    normals = mesh.true_normals[elements].reshape(nodes.size, -1)
     least_cosine = _CRACK_KINK_COSINE if mesh.crack_elements[elements[0]] else _CORNER_COSINE
     groups = np.empty(nodes.size, np.int64)
     remaining = np.arange(nodes.size)
@@ -81,7 +81,7 @@ def side_points(case: Case, side: Contact | OtherBody, split_corners: bool) -> C
         corner_points = corner_points.reshape(-1, d)
     weight = np.bincount(corner_points.ravel(), np.repeat(mesh.measures[side.elements] / d, d))
     inward = np.zeros((weight.size, d))
-    np.subtract.at(inward, corner_points, mesh.curve_normals[side.elements])
+    np.subtract.at(inward, corner_points, mesh.true_normals[side.elements])
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     return ContactPoints(
         nodes=nodes + case.node_starts[side.body],

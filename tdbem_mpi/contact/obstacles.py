@@ -179,7 +179,7 @@ class Obstacles:
         for obstacle in self._obstacles:
             obstacle.prepare(time)
 
-    def place(self, k: int, displacement: Floats, increment: Floats) -> None:
+    def write_constraints(self, k: int, displacement: Floats, increment: Floats) -> None:
         """Search for contact, and set the constraints of step k of the prepared block.
 
         The contact nodes start the step at `displacement` (nodes, d), and would move by
@@ -201,7 +201,7 @@ class Obstacles:
         zero = np.zeros((self.nodes.size, self._d))
         history = self.empty_history(1)
         self.prepare(np.zeros(2))
-        self.place(0, zero, zero)
+        self.write_constraints(0, zero, zero)
         gaps = self.gaps(np.zeros((self.nodes.max(initial=0) + 1, self._d)))
         gaps[self.moving] = np.maximum(gaps[self.moving], 0)
         history.gap[0] = np.append(gaps, np.inf)[self.points.constraint]  # -1 reads the infinity

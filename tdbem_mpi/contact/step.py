@@ -121,7 +121,7 @@ class ContactStep(ABC):
 
         # 1. Predict the step without contact forces, and search for contact along that motion.
         increment = self._predict(k, loads)
-        obstacles.place(k, self.displacement, increment)
+        obstacles.write_constraints(k, self.displacement, increment)
         if keep_penetration and obstacles.moving.size:
             correct_initial_gaps(constraints, obstacles.moving, self.displacement, self.traction)
         if not self._fixed:

@@ -24,7 +24,8 @@ nor the number of ranks changes them):
 
     summary.py         `check_run`, with the list of checks; the summary of the run
     finished_run.py    `FinishedRun`, which these checks read, and the wording that they share
-    penetration.py     bodies, obstacles and crack faces that pass through each other
+    penetration.py     bodies, obstacles and crack faces that pass through each other;
+                       penetration_search.py finds them
     contact.py         too few steps in an impact, an obstacle that passes through a support, a
                        contact that reaches the end of a half-space's surface
     contact_patch.py   too few nodes in contact

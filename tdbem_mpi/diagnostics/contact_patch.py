@@ -68,7 +68,7 @@ def _offset_to_surface(mesh: Mesh, weights: Floats) -> Floats:
 
     `weights` (nodes,) sum to 1. Nodes on sharp edges add nothing.
     """
-    normals = sums(mesh.elements.ravel(), mesh.curve_normals.reshape(-1, 3))
+    normals = sums(mesh.elements.ravel(), mesh.true_normals.reshape(-1, 3))
     normals /= np.bincount(mesh.elements.ravel())[:, None]
     heights = ((mesh.true_points - weights @ mesh.true_points) * normals).sum(axis=1)
     smooth = (normals**2).sum(axis=1) > 0.999

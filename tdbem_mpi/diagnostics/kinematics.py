@@ -134,7 +134,7 @@ def _is_round(body: Body, shape: RigidShape, rotation: Floats) -> bool:
     """Return whether a body is about symmetric around the axis of `rotation`, as a disk is."""
     mesh = body.mesh.boundary
     arms = shape.arms[mesh.elements].reshape(-1, mesh.dimension)
-    normals = mesh.curve_normals.reshape(arms.shape)
+    normals = mesh.true_normals.reshape(arms.shape)
     outward = (_rotation_displacement(rotation, arms) * normals).sum(axis=1)
     limit = _ROUNDNESS * np.linalg.norm(rotation) * np.linalg.norm(arms, axis=1)
     return bool((np.abs(outward) < limit).all())

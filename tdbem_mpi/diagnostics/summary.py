@@ -100,7 +100,7 @@ def summary_lines(run: FinishedRun, summary: dict[str, Any]) -> Iterator[str]:
     yield f"Summary at t = {run.case.steps * run.case.step:.6g}"
     for name, contact in summary["contacts"].items():
         if not contact["impacts"]:
-            yield f"  contact {name}: never presses"
+            yield f"  contact {name}: never in contact"
             continue
         state = ", still closed" if contact["closed_at_end"] else ""
         yield (

@@ -14,14 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints, off_round
-from tdbem_mpi.mesh import edges_2d, polygons
+from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.refinement_2d import Zone
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import Outline, on_curve
 from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.mesh.topology import opposite_half_edges
-from tdbem_mpi.runtime.messages import BadKeyError, format_point
 
 # An end of a crack is a mouth if it lies within this fraction of its element from the boundary.
 _MOUTH_TOLERANCE = off_round(0.02, 0.0013)
@@ -42,33 +41,7 @@ class CrackGeometry:
     circle: tuple[Floats, float] | None = None  # a penny-shaped crack's centre and radius
 
 
-# 1. Reading a curve
-
-
-def _path_along(edges: Ints, points: Floats, key: str) -> list[int]:
-    """Return the nodes along `edges` (count, 2), which must form a single open curve."""
-    graph = edges_2d.graph_of(edges)
-    branches = [node for node in graph if len(graph[node]) > 2]
-    if branches:
-        where = format_point(points[min(branches)])
-        raise BadKeyError(key, f"it branches at {where}. Name a curve with just two ends.")
-    ends = [node for node in graph if len(graph[node]) == 1]
-    if not ends:
-        where = format_point(points[edges[0, 0]])
-        raise BadKeyError(key, f"it is a closed loop through {where}. Name an open curve.")
-    path = [min(ends)]
-    while ahead := graph[path[-1]] - set(path[-2:]):
-        path += ahead
-    if len(path) < len(graph):
-        raise BadKeyError(
-            key,
-            f"it has several pieces, and one ends at {format_point(points[path[-1]])}. Give each"
-            " piece a physical curve and a [[crack]] of its own.",
-        )
-    return path
-
-
-# 2. Crack mouths
+# 1. Crack mouths
 
 
 def _ends(crack: CrackGeometry) -> Iterator[tuple[int, Floats, float]]:
@@ -136,7 +109,7 @@ def snap_mouths(
     return replace(crack, outline=outline, mouths=tuple(mouths))
 
 
-# 3. Grading toward a front
+# 2. Grading toward a front
 
 
 def _inward_shifts(mesh: Mesh, triangles: Ints, edges: Ints) -> Floats:
@@ -195,7 +168,7 @@ def grade_front(mesh: Mesh, count: int) -> tuple[Mesh, Ints]:
     return graded, np.r_[parent, np.tile(triangles, 2 * count)]
 
 
-# 4. Joining cracks and boundary
+# 3. Joining cracks and boundary
 
 
 def empty_boundary(dimension: int) -> Mesh:

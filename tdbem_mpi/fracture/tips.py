@@ -58,7 +58,7 @@ def _tip_normal(mesh: Mesh, chain: Ints, end: int) -> Floats:
     on a curve, the normal is extrapolated along that curve.
     """
     own = mesh.normals[chain[:2]]
-    turns = mesh.curve_normals[chain[:2], 1 - end] - own
+    turns = mesh.true_normals[chain[:2], 1 - end] - own
     normal = -own[0]
     if turns.any(axis=1).all():
         normal = normal + turns[0]

@@ -143,4 +143,4 @@ def set_aside_if_damaged(path: Path) -> None:
     aside = next(name for name in names if not os.path.lexists(name))
     with storage_errors(aside):
         path.rename(aside)
-    _LOG.warning(f"{path} is damaged, or no result. It is kept as {aside.name}.")
+    _LOG.warning(f"{path} is damaged, or is not a result. It is kept as {aside.name}.")

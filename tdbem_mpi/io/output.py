@@ -207,7 +207,7 @@ def _check_name(path: Path) -> None:
             " Remove it, or choose another name."
         ) from None
     if signature not in (b"\x89HDF", b"") and path.suffix not in (".h5", ".hdf5"):
-        raise CaseError(f"{path}: -o would overwrite a file that is no result. Use OUT.h5.")
+        raise CaseError(f"{path}: -o would overwrite a file that is not a result. Use OUT.h5.")
 
 
 @contextmanager

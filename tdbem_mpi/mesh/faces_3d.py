@@ -28,7 +28,8 @@ from tdbem_mpi.mesh.io.raw_mesh import (
     concatenated,
     listing,
 )
-from tdbem_mpi.mesh.surface_3d import Triangulation, area_vectors, edge_lengths, heights, size_of
+from tdbem_mpi.mesh.proximity import bounding_diagonal
+from tdbem_mpi.mesh.surface_3d import Triangulation, area_vectors, edge_lengths, heights
 
 # Distances, relative to the body's size, within which nodes are merged. The first applies to all
 # nodes. The others are tried in turn on the nodes of open edges, since files round their numbers.
@@ -461,7 +462,7 @@ def merge_nodes(mesh: FaceMesh, rows: Ints) -> FaceMesh:
         raise MeshError(
             "has coordinates that are not finite. Export it again.", array_remedy="Check the scale."
         )
-    size = size_of(points)
+    size = bounding_diagonal(points)
     if size < 1e-30 or np.abs(points).max() > 1e9 * size:
         raise MeshError(
             f"has a size, {size:g}, that is lost in the rounding of its coordinates. Check them "

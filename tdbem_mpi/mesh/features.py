@@ -23,7 +23,7 @@ def _edge_differences(mesh: Mesh) -> tuple[Floats, Floats]:
     """Return the changes of position and of true normal along each edge, (elements, edges, d)."""
     start, end = local_edges(mesh).T
     corners = mesh.true_points[mesh.elements]
-    normals = mesh.curve_normals
+    normals = mesh.true_normals
     return corners[:, end] - corners[:, start], normals[:, end] - normals[:, start]
 
 
@@ -51,7 +51,7 @@ def sagittas(mesh: Mesh) -> Floats:
 def sharp_edges(mesh: Mesh) -> Ints:
     """Return the nodes (count, 2) of the edges of a 3D mesh across which the true normal jumps."""
     opposite = opposite_half_edges(mesh.elements).ravel()
-    normals = mesh.curve_normals
+    normals = mesh.true_normals
     across = np.roll(normals, -1, axis=1).reshape(-1, 3)[opposite]
     jumps = ((normals.reshape(-1, 3) * across).sum(axis=1) < _SMOOTH_COSINE) & (opposite >= 0)
     ends = np.column_stack([mesh.elements.ravel(), np.roll(mesh.elements, -1, axis=1).ravel()])
@@ -60,5 +60,5 @@ def sharp_edges(mesh: Mesh) -> Ints:
 
 def is_corner(mesh: Mesh, node: int) -> bool:
     """Return whether the true normal jumps at a node: at a corner, or in 3D on a sharp edge."""
-    normals = mesh.curve_normals[mesh.elements == node]
+    normals = mesh.true_normals[mesh.elements == node]
     return bool((normals @ normals.T).min() < _SMOOTH_COSINE)

@@ -153,7 +153,7 @@ class Mesh:
         return self.points if self.uncorrected_points is None else self.uncorrected_points
 
     @cached_property
-    def curve_normals(self) -> Floats:
+    def true_normals(self) -> Floats:
         """(elements, d, d): the outward normal of the true boundary at each element's corners.
 
         The true boundary is the piecewise smooth one that the elements approximate. Where it is
@@ -164,7 +164,7 @@ class Mesh:
         return self._curve_normals_2d()
 
     def _curve_normals_2d(self) -> Floats:
-        """Return `curve_normals` of a 2D mesh.
+        """Return `true_normals` of a 2D mesh.
 
         A node lies on a curve if the curvature there is about the same as at a neighbouring
         node. Its normal is then that of the circle through it and its two neighbours.

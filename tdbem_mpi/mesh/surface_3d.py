@@ -15,6 +15,7 @@ from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.mesh import topology
 from tdbem_mpi.mesh.io.raw_mesh import MeshError
 from tdbem_mpi.mesh.proximity import (
+    bounding_diagonal,
     winding_number,
 )
 from tdbem_mpi.runtime.messages import format_point
@@ -53,7 +54,7 @@ class Triangulation:
 
     @cached_property
     def size(self) -> float:
-        return size_of(self.corners.reshape(-1, 3))
+        return bounding_diagonal(self.corners.reshape(-1, 3))
 
     def rounded(self, point: Floats) -> Floats:
         """Return a point rounded to about a millionth of the surface's size, for a message."""
@@ -70,11 +71,6 @@ class Triangulation:
     def part(self, mask: Bools) -> "Triangulation":
         """Return the surface of the triangles in `mask`."""
         return replace(self, triangles=self.triangles[mask], in_side=self.in_side[mask])
-
-
-def size_of(points: Floats) -> float:
-    """Return the diagonal of the points' bounding box."""
-    return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 
 def area_vectors(corners: Floats) -> Floats:

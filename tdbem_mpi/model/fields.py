@@ -232,10 +232,10 @@ class TimeSeries:
         return low.reshape(np.shape(start)), high.reshape(np.shape(start))
 
 
-def product_rule(first: Field, second: Field, arguments: Arguments) -> Any:
+def evaluate_product(first: Field, second: Field, arguments: Arguments) -> Any:
     """Evaluate the product of two fields at `arguments`, the values of x, y, z, t, nx, ny and nz.
 
-    `partial(product_rule, first, second)` can serve as the rule of a `Varying` field.
+    `partial(evaluate_product, first, second)` can serve as the rule of a `Varying` field.
     """
     x, y, z, t, *normal = (arguments[name] for name in formula.VARIABLES)
     with np.errstate(all="ignore"):

@@ -78,7 +78,7 @@ class BoundaryFields:
         Each point is given by its element and its `barycentric` coordinates (points, d) in it.
         """
         # The stress rotates with the normal, so that a curved free side stays free between nodes.
-        nodal_normals = self._mesh.curve_normals[elements]
+        nodal_normals = self._mesh.true_normals[elements]
         normals = (barycentric[..., None] * nodal_normals).sum(axis=1, keepdims=True)
         normals /= np.linalg.norm(normals, axis=2, keepdims=True)
         rotations = rotations_between(nodal_normals, normals)
@@ -123,5 +123,5 @@ class BoundaryFields:
         mean_displacement = self._displacement[steps] + (after - before) / 8  # over one step
         strain = self._recovery.tensors(self._surface_strain(mean_displacement))
         traction = self._traction.at_times(steps)
-        stress = surface_stress(strain, traction, self._mesh.curve_normals, self._body.material)
+        stress = surface_stress(strain, traction, self._mesh.true_normals, self._body.material)
         return stress + self._prestress

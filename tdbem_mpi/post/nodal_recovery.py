@@ -35,7 +35,7 @@ def _averaging_groups(mesh: Mesh, regions: Ints) -> Ints:
 
     Entries with the same node, normal and label in `regions` (elements,) form one group.
     """
-    normals = np.rint(mesh.curve_normals * _NORMAL_SCALE + _ROUNDING_OFFSET).astype(np.int64)
+    normals = np.rint(mesh.true_normals * _NORMAL_SCALE + _ROUNDING_OFFSET).astype(np.int64)
     node_regions = np.broadcast_to(regions[:, None], mesh.elements.shape)
     keys = np.dstack([mesh.elements, node_regions, normals]).reshape(mesh.elements.size, -1)
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
@@ -56,7 +56,7 @@ class NodalRecovery:
         weights /= np.bincount(group, weights)[group]
         self._averaging = sp.csr_matrix((weights, (group, np.arange(count * d))))[group]
         self._isolated = (np.bincount(group)[group] == 1).reshape(count, d)
-        self._rotations = rotations_between(mesh.normals[:, None], mesh.curve_normals)
+        self._rotations = rotations_between(mesh.normals[:, None], mesh.true_normals)
 
     def vectors(self, means: Floats) -> Floats:
         """Return nodal vectors (steps, elements, d nodes, d) from means (steps, elements, d)."""

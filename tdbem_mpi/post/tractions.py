@@ -176,7 +176,7 @@ class BoundaryTraction:
         elements = self._elements_on(table["on"])
         if not len(elements):
             return
-        normals = self._mesh.curve_normals[elements]
+        normals = self._mesh.true_normals[elements]
         for axis, value in enumerate(table.get("displacement", ())):
             self.unknown[elements, axis] |= str(value).lower() != "free"
         loads = [(table["pressure"], -normals)] if "pressure" in table else []
@@ -216,7 +216,7 @@ class BoundaryTraction:
         # A load may jump at a node, so it is evaluated just inside each element.
         corners = corners + 1e-6 * (corners.mean(axis=1, keepdims=True) - corners)
         points = corners.reshape(-1, mesh.dimension)
-        normals = mesh.curve_normals[load.elements].reshape(points.shape)
+        normals = mesh.true_normals[load.elements].reshape(points.shape)
         values = partial(field_at, load.field, points, normals=normals)
         means = step_means(values, time[steps - 1], time[1] - time[0], _BISECTIONS)
         return np.broadcast_to(means, (len(steps), len(points))).reshape(-1, *corners.shape[:2])

@@ -178,7 +178,7 @@ def add_to(rows: MatrixView, row: int, value: Lanes) -> None:
 
 def _call(builder: Any, name: str, result: Any, x: Any) -> Any:
     """Emit a call of one of LLVM's built-in functions, on a float or on lanes."""
-    kind = "f64" if x.type == ir.DoubleType() else f"v{WIDTH}f64"
+    kind = "f64" if x.type == ir.DoubleType() else f"v{x.type.count}f64"
     prototype = ir.FunctionType(result, [x.type])
     function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.{kind}")
     return builder.call(function, [x])

@@ -282,10 +282,7 @@ def check_stored_mesh(case: Case, path: Path) -> None:
         )
 
 
-def compile_once(
-    case: Case,
-    comm: Comm,
-) -> bool:
+def compile_once(case: Case, comm: Comm) -> bool:
     """Collective. Compile or load the kernels that a case needs, by solving tiny cases.
 
     Return whether any rank had yet to do so. Rank 0 goes first, so that the ranks do not race on

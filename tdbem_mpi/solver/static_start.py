@@ -120,7 +120,7 @@ def _touch_tolerance(mesh: Mesh) -> Floats:
     It covers the distance between a curved boundary and its flat elements. For an arc that is a
     quarter of the element's length times the angle between their normals at its end.
     """
-    angle = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
+    angle = np.linalg.norm(mesh.true_normals - mesh.normals[:, None], axis=2).max(axis=1)
     tolerance = np.zeros(len(mesh.points))
     np.maximum.at(tolerance, mesh.elements, (0.26 * angle * mesh.diameters)[:, None])
     return tolerance + 1e-6 * mesh.diameters.min()

@@ -153,7 +153,7 @@ class PoincareSteklov:
         self.first_block.precondition(self._right, self._work)
         return np.asarray(x + self._work.array_r)
 
-    def rough_response(self, right: Floats) -> Floats:
+    def approximate_response(self, right: Floats) -> Floats:
         """Return the preconditioner's approximation of S(0)^-1 `right`, without the history."""
         self._set_right(right, with_history=False)
         self.first_block.precondition(self._right, self._work)

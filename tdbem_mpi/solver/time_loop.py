@@ -231,7 +231,7 @@ class _FirstBlockEquations:
         return self._system.improved(x, right)
 
     def approximate_response(self, right: Floats) -> Floats:
-        return self._system.rough_response(right)
+        return self._system.approximate_response(right)
 
     def accept(self, x: Floats) -> Floats:
         self._system.x.array_w[:] = x

@@ -118,9 +118,9 @@ def test_kernels_run_where_their_folder_and_home_cannot_be_written(tmp_path, pri
     (tmp_path / "__pycache__").touch()  # files in the folders' places stop root too
     (tmp_path / "home").touch()
     (tmp_path / "script.py").write_text(
-        "from tdbem_mpi.runtime.caches import settle_matplotlib\n"
+        "from tdbem_mpi.runtime.caches import set_matplotlib_cache\n"
         "from tdbem_mpi.runtime.compiled import kernel\n"
-        "settle_matplotlib()\n"
+        "set_matplotlib_cache()\n"
         "import matplotlib\n"
         "print(kernel(lambda x: 2 * x)(21))\n"
     )

@@ -15,7 +15,7 @@ from reproduction.solid_solutions import (
     measured_radiation,
     point_force,
     point_force_errors,
-    radiated_share,
+    radiated_fraction,
 )
 
 LIMITS = 0.02, 0.02, 0.05  # of the peak force, the duration and the peak pressure
@@ -32,7 +32,7 @@ def test_a_ball_on_a_half_space():
     result = run("ball-drop")
     assert (np.abs(hertz(2).errors(result)) < LIMITS).all()
     assert np.abs(result.contact_force[:, :2]).max() < 1e-6 * result.contact_force.max()
-    assert measured_radiation(result) == pytest.approx(radiated_share(), rel=0.06)
+    assert measured_radiation(result) == pytest.approx(radiated_fraction(), rel=0.06)
 
 
 def test_a_static_load_on_a_half_space_sinks_in_as_boussinesq_says():

@@ -47,7 +47,7 @@ class ElementGeometry(NamedTuple):
     area: float
 
 
-def list_elements(corners: Floats) -> Floats:
+def pack_geometry(corners: Floats) -> Floats:
     """Pack the geometry of triangles with `corners` (elements, 3, 3) for `element_at` to read."""
     opposite = corners[:, [1, 2, 0]] - corners[:, [2, 0, 1]]
     normals = np.cross(opposite[:, 0], opposite[:, 1])
@@ -59,13 +59,13 @@ def list_elements(corners: Floats) -> Floats:
 
 
 def centres_of(table: Floats) -> Floats:
-    """The centres (elements, 3) in a table from `list_elements`."""
+    """The centres (elements, 3) in a table from `pack_geometry`."""
     return table[:, 2, 1]
 
 
 @inlined
 def element_at(table: Floats, index: int) -> ElementGeometry:
-    """The geometry of one triangle, from a table made by `list_elements`."""
+    """The geometry of one triangle, from a table made by `pack_geometry`."""
     corners = triple_of(table[index, 0])
     curls = triple_of(table[index, 1])
     normal, centre, (radius, area, _) = triple_of(table[index, 2])

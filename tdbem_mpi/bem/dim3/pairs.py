@@ -18,8 +18,8 @@ from tdbem_mpi.bem.dim3.forms import (
     add_single_and_double_layer,
     centres_of,
     element_at,
-    list_elements,
     make_triangle,
+    pack_geometry,
 )
 from tdbem_mpi.bem.dim3.kernel_tables import (
     EACH_LAG,
@@ -93,7 +93,7 @@ def _cached_integrals(
 class Band3D(NamedTuple):
     """Integrates V, K and W over pairs of triangles. In 3D one serves all distances and lags."""
 
-    elements: Floats  # from `list_elements`
+    elements: Floats  # from `pack_geometry`
     work: Workspace
     congruent: KeyedCache  # the integrals of near pairs, by their shape
     resolution: float  # coordinates that differ by less count as equal
@@ -215,7 +215,7 @@ class ElementPairs3D:
         )
         largest = INTEGRAL_ROWS[-1] * (int(farthest / cs) + 4 * WIDTH)
         return Band3D(
-            list_elements(mesh.points[mesh.elements]),
+            pack_geometry(mesh.points[mesh.elements]),
             work,
             make_cache(_CACHED + largest),
             1e-11 * float(mesh.diameters.min()),

@@ -91,12 +91,12 @@ class _Pairs(NamedTuple):
 
 
 @inner
-def _lands_on(
-    target: Arcs, element: int, s: float, size: float, into_own: complex, smooth: bool
+def _can_pair(
+    target: Arcs, element: int, s: float, size: float, into_faces: complex, smooth: bool
 ) -> bool:
     """Return whether a node may be paired with a target element, given its projection s on it.
 
-    The node is an end of an element of the other side, and `into_own` is the unit vector from it
+    The node is an end of an element of the other side, and `into_faces` is the unit vector from it
     along that element. `smooth` is False if the node is a corner. The tolerances are multiples of
     the element length `size`. The node may project beyond a convex corner of the target only if
     its element lies flat on the target.
@@ -106,7 +106,7 @@ def _lands_on(
         inside = (1 - s if end else s) * target.lengths[element] / size
         least = -1e-9 if target.smooth_neighbour[element, end] >= 0 else -OVERHANG
         if target.convex[element, end]:
-            alignment = dot(into_own, -tangent if end else tangent)
+            alignment = dot(into_faces, -tangent if end else tangent)
             if smooth:
                 alignment = abs(alignment)
             if not alignment > PARALLEL:
@@ -131,7 +131,7 @@ def _project_end(
     length = source.lengths[element]
     point = start + local * chord
     normal = normal_at(source, element, float(local))
-    into_own = (1 - 2 * local) * start_and_change(source.corners, element)[1] / length
+    into_faces = (1 - 2 * local) * start_and_change(source.corners, element)[1] / length
     smooth = source.smooth_neighbour[element, local] >= 0
     radius = SEARCH_RADIUS * length + travel
     least = radius
@@ -143,7 +143,7 @@ def _project_end(
         s, gap = project(target, u, candidate, point)
         size = min(length, target.lengths[candidate])
         in_range = -MAX_PENETRATION * size < gap and abs(gap) < least
-        if in_range and _lands_on(target, candidate, s, size, into_own, smooth):
+        if in_range and _can_pair(target, candidate, s, size, into_faces, smooth):
             cosine = dot(normal, normal_at(target, candidate, s))
             if cosine < FACING:
                 out.element = candidate
@@ -377,7 +377,7 @@ def _constrain_slave_point(
 
 
 @inner
-def _constrain_places(
+def _constrain_point_pair(
     out: Constraints,
     i: int,
     slave: Arcs,
@@ -416,7 +416,7 @@ def _write_constraints(
             normal = rotated_normal_at(master, pair.master_element, pair.master_fraction)
             master_place = pair.master_element, pair.master_fraction
             slave_place = element, pair.slave_fraction
-            _constrain_places(out, i, slave, slave_place, master, master_place, normal)
+            _constrain_point_pair(out, i, slave, slave_place, master, master_place, normal)
         i += 1
     for end in pairs.master_corners:
         clear_constraint(out, i)
@@ -425,7 +425,7 @@ def _write_constraints(
             normal = -rotated_normal_at(slave, projection.element, projection.fraction)
             slave_place = projection.element, projection.fraction
             master_place = end // 2, float(end % 2)
-            _constrain_places(out, i, slave, slave_place, master, master_place, normal)
+            _constrain_point_pair(out, i, slave, slave_place, master, master_place, normal)
         i += 1
 
 

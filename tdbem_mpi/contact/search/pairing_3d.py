@@ -85,11 +85,11 @@ _ENTERING = off_round(0, 0.0137)  # an edge that points into the master by more 
 
 
 @inner
-def _overhang(face: Any, place: Vector, size: float, into_own: Vector, parallel: bool) -> float:
+def _overhang(face: Any, place: Vector, size: float, into_faces: Vector, parallel: bool) -> float:
     """Return how far outside a face a vertex projects, or infinity if too far to be paired with it.
 
     `place` has the barycentric coordinates of the projection, and the tolerances are multiples of
-    the element size `size`. `into_own` points from the vertex into the triangles that meet at it.
+    the element size `size`. `into_faces` points from the vertex into the triangles that meet at it.
     The vertex may project beyond a convex edge of `face` only if those triangles are `parallel` to
     `face` and lie on it.
     """
@@ -100,7 +100,7 @@ def _overhang(face: Any, place: Vector, size: float, into_own: Vector, parallel:
         least = -TIE if face.edge_kinds[k] == SMOOTH else -OVERHANG
         if face.edge_kinds[k] == CONVEX:
             into_face = unit(cross(row(face.n, k), chord))
-            if not (parallel and dot(into_own, into_face) > _MIN_OVERHANG_COSINE):
+            if not (parallel and dot(into_faces, into_face) > _MIN_OVERHANG_COSINE):
                 least = EDGE_MARGIN
         if not inside >= least * size:
             return np.inf
@@ -121,7 +121,7 @@ def _pair_nodes_with_faces(
         pair = pairs[number]
         point = row(source_faces[vertex.face].x, vertex.corner)
         vertex_normal = row(vertex.directions, 0)
-        into_own = row(vertex.directions, 1)
+        into_faces = row(vertex.directions, 1)
         radius = SEARCH_RADIUS * vertex.size + travel
         least = radius
         leaf = first_leaf(tree, point, radius)
@@ -134,7 +134,7 @@ def _pair_nodes_with_faces(
             if -MAX_PENETRATION * size < gap and distance < least:
                 face_normal = normal_at(face, place)
                 cosine = dot(vertex_normal, face_normal)
-                overhang = _overhang(face, place, size, into_own, cosine < -PARALLEL)
+                overhang = _overhang(face, place, size, into_faces, cosine < -PARALLEL)
                 if cosine < FACING and distance + overhang < least:
                     least = distance + overhang - 1e-12 * size
                     normal = face_normal

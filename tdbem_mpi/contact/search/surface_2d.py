@@ -46,8 +46,8 @@ def _make_arcs(mesh: Mesh, elements: Ints, nodes: Ints, recorded: Ints) -> Arcs:
     number_in_side[elements] = np.arange(elements.size)
     adjacent = mesh.neighbours[elements]
     neighbour = np.where(adjacent == elements[:, None], -1, number_in_side[adjacent])
-    normals = mesh.curve_normals[elements]
-    smooth = np.abs(normals - mesh.curve_normals[adjacent, [1, 0]]).max(axis=2) < 1e-7
+    normals = mesh.true_normals[elements]
+    smooth = np.abs(normals - mesh.true_normals[adjacent, [1, 0]]).max(axis=2) < 1e-7
     convexity = (mesh.normals[adjacent] * mesh.tangents[elements, None]).sum(axis=2) * [-1, 1]
     angle = (np.diff(normals, axis=1)[:, 0] * mesh.tangents[elements]).sum(axis=1)
     lengths = mesh.lengths[elements]

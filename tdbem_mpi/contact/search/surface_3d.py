@@ -82,10 +82,10 @@ def _tangent_offsets(corners: Floats, normals: Floats, shift: int) -> Floats:
     return np.asarray(2 / (cosine * (1 + cosine)) * tangent - chord)
 
 
-def _wings(mesh: Mesh) -> Floats:
+def _inward_conormals(mesh: Mesh) -> Floats:
     """Return the unit vector from each edge into its triangle's patch, (elements, 3, 3)."""
     corners = mesh.true_points[mesh.elements]
-    normals = mesh.curve_normals
+    normals = mesh.true_normals
     chords = np.roll(corners, -1, axis=1) - corners
     return unit(np.cross(normals + np.roll(normals, -1, axis=1), chords))
 
@@ -96,8 +96,8 @@ def _edge_kinds(mesh: Mesh, opposite: Ints, wings: Floats) -> Ints:
     `opposite` has the same edge in the adjacent triangle, as 3 * element + edge, or -1. `wings`
     has the unit vector from each edge into its triangle.
     """
-    start = mesh.curve_normals
-    end = np.roll(mesh.curve_normals, -1, axis=1)
+    start = mesh.true_normals
+    end = np.roll(mesh.true_normals, -1, axis=1)
     jump = np.maximum(
         np.abs(start - end.reshape(-1, 3)[opposite]), np.abs(end - start.reshape(-1, 3)[opposite])
     )
@@ -124,7 +124,7 @@ def _continues(mesh: Mesh, opposite: Ints, sharp: Bools) -> Bools:
 def _make_faces(mesh: Mesh, elements: Ints) -> Any:
     """Return the cubic patches over the `elements`, with only their reference geometry set."""
     corners = mesh.true_points[mesh.elements[elements]]
-    normals = mesh.curve_normals[elements]
+    normals = mesh.true_normals[elements]
     faces = np.zeros(elements.size, FACE)
     faces["corners"] = corners
     offsets = np.stack([_tangent_offsets(corners, normals, shift) for shift in (1, 2)], axis=1)
@@ -330,9 +330,9 @@ class Surface3D:
     ) -> None:
         self.nodes = nodes
         self.corners = mesh.true_points[mesh.elements[elements]]
-        self.normals = mesh.curve_normals[elements]
+        self.normals = mesh.true_normals[elements]
         opposite = opposite_half_edges(mesh.elements)
-        wings = _wings(mesh)
+        wings = _inward_conormals(mesh)
         kinds = _edge_kinds(mesh, opposite, wings)
         within_side = np.isin(opposite[elements] // 3, elements)
 

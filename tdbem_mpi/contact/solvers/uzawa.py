@@ -188,7 +188,7 @@ def _collect_constraints(
 
     if obstacles.fixed and not obstacles.static_cone.tresca.any():
         for k in range(steps):
-            obstacles.place(k, contact.displacement, np.zeros(free.shape))
+            obstacles.write_constraints(k, contact.displacement, np.zeros(free.shape))
             take_snapshot()
     else:
         trial_run(take_snapshot)

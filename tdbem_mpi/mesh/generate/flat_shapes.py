@@ -25,7 +25,7 @@ from tdbem_mpi.mesh.generate.sizing import (
     sorted_triangles,
     stitch,
 )
-from tdbem_mpi.mesh.generate.subdivision import check_count, subdivide, whole_count
+from tdbem_mpi.mesh.generate.subdivision import check_count, element_count, subdivide
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import sums
 from tdbem_mpi.mesh.outline import straight_outline
@@ -321,7 +321,7 @@ def _inner_nodes(loop: Mesh, h: float, key: str) -> Floats:
     """Return the nodes of an equilateral grid of size `h` that lie well inside the `loop`."""
     low = loop.points.min(axis=0)
     high = loop.points.max(axis=0)
-    columns, rows = whole_count((high - low) / [h, _ROW_HEIGHT * h] / 2)
+    columns, rows = element_count((high - low) / [h, _ROW_HEIGHT * h] / 2)
     check_count(2 * columns * rows, key)
     i, j = lattice(np.arange(-columns, columns + 1), np.arange(-rows, rows + 1)).T
     points = (low + high) / 2 + h * np.column_stack([i + j % 2 / 2, _ROW_HEIGHT * j])
@@ -357,7 +357,7 @@ def triangulate_polygon(loop: Mesh, h: float, key: str) -> tuple[Floats, Ints]:
     `key` is the case's key of `h`, for messages.
     """
     inner = _inner_nodes(loop, h, key)
-    counts = whole_count(loop.lengths / h).astype(np.int64)
+    counts = element_count(loop.lengths / h).astype(np.int64)
     border = subdivide(straight_outline(loop), counts, 0, np.zeros(0, dtype=bool)).mesh.points
     border, elements = _conforming_delaunay(loop, border, inner, key)
     for _ in range(_SMOOTHING_PASSES):

@@ -15,7 +15,7 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.mesh import outline as curves
 from tdbem_mpi.mesh import polygons
-from tdbem_mpi.mesh.generate.subdivision import check_count, check_smallest, whole_count
+from tdbem_mpi.mesh.generate.subdivision import check_count, check_smallest, element_count
 from tdbem_mpi.mesh.outline import Chain, Outline, join_chains
 from tdbem_mpi.mesh.proximity import project_on_segments
 
@@ -41,7 +41,7 @@ class Zone:
     @property
     def reach(self) -> float:
         """The radius, rounded up to an integer number of elements."""
-        return self.h * float(whole_count(self.radius / self.h)) if self.radius else 0.0
+        return self.h * float(element_count(self.radius / self.h)) if self.radius else 0.0
 
     def size(self, distance: Floats) -> Floats:
         """Return the 2D element size that the zone asks for at a `distance` from its centre."""
@@ -200,7 +200,7 @@ def _spaced_nodes(loop: _Loop, start: float, end: float, multiple: int, key: str
         cuts = np.sort(np.r_[cuts, middles[coarse]])
     totals = np.r_[0, np.cumsum(element_counts)]
     check_count(totals[-1], key)
-    count = multiple * int(whole_count(totals[-1] / multiple))
+    count = multiple * int(element_count(totals[-1] / multiple))
     return np.asarray(np.interp(totals[-1] * np.arange(count) / count, totals, cuts))
 
 

@@ -16,7 +16,7 @@ from scipy.spatial import ConvexHull, QhullError, cKDTree
 from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.mesh import polygons
 from tdbem_mpi.mesh.generate.refinement_2d import SAMPLE_SPACING, Zone
-from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS, check_count, whole_count
+from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS, check_count, element_count
 from tdbem_mpi.mesh.proximity import bounding_diagonal
 from tdbem_mpi.runtime.messages import BadKeyError
 
@@ -82,15 +82,15 @@ class Sizing:
                 break
             cuts = np.sort(np.r_[cuts, middles[element_counts >= SAMPLE_SPACING]])
         totals = np.r_[0, np.cumsum(element_counts)]
-        count = int(whole_count(totals[-1] - _COUNT_TOLERANCE))
+        count = int(element_count(totals[-1] - _COUNT_TOLERANCE))
         return np.asarray(np.interp(totals[-1] * np.arange(count) / count, totals, cuts))
 
     def too_fine(self) -> BadKeyError:
         """Return the error for a zone that asks for too many elements."""
         return BadKeyError(
             self.key,
-            f"this gives too many elements; the limit is {MAX_ELEMENTS:,}. Raise its h or lower "
-            "its radius, and check the units.",
+            f"this gives too many elements; the limit is {MAX_ELEMENTS:,}. Use larger elements "
+            "or a smaller region, and check the units.",
         )
 
 

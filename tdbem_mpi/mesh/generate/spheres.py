@@ -173,7 +173,7 @@ class TrueSphere:
             found |= distances < zone.radius + _ZONE_MARGIN * zone.h
         return found
 
-    def wanted_lifts(self, mesh: Mesh) -> Floats:
+    def outward_offsets(self, mesh: Mesh) -> Floats:
         """Return how far each node should move outward: its triangles' mean depth in the sphere."""
         corners = mesh.points[mesh.elements]
         depths = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=(1, 2)) / 24 / self.radius
@@ -189,7 +189,7 @@ class TrueSphere:
         """
         arms = (mesh.points - self.centre) / self.radius
         volumes = np.abs(np.linalg.det(arms[mesh.elements])) / 6
-        wanted = self.wanted_lifts(mesh)
+        wanted = self.outward_offsets(mesh)
 
         def radii(factor: float) -> Floats:
             return np.asarray(1 + np.minimum(factor * wanted, clearance) / self.radius)

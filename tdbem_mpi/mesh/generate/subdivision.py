@@ -30,7 +30,7 @@ class Subdivision(NamedTuple):
         return np.flatnonzero(segments[self.parent])
 
 
-def whole_count(ratio: ArrayLike) -> Floats:
+def element_count(ratio: ArrayLike) -> Floats:
     """Return the number of elements for the `ratio` length / size: rounded up, and at least 1.
 
     A tolerance keeps rounding errors, as from a change of units, from adding an element.
@@ -62,7 +62,7 @@ def even_counts(outline: Outline, h: float | None, key: str) -> Ints:
 
     The segments of a circle are not split, nor is any segment if `h` is None.
     """
-    counts = np.where(outline.circular, 1, whole_count(outline.mesh.lengths / (h or np.inf)))
+    counts = np.where(outline.circular, 1, element_count(outline.mesh.lengths / (h or np.inf)))
     check_count(counts.sum(), key)
     return counts.astype(np.int64)
 

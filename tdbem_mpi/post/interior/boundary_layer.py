@@ -26,7 +26,7 @@ _ON_BOUNDARY = 1e-9  # in sizes of the smallest element: a closer point lies on 
 _BATCH_SIZE = 2**16  # elements times steps that are evaluated at once, to bound the memory
 
 
-class BoundaryLayer(NamedTuple):
+class NearBoundaryInterpolation(NamedTuple):
     """For some points, how to interpolate the stress in the thin layer under the boundary.
 
     It is interpolated between a point's foot, the closest point of the boundary, and its anchor, a
@@ -59,7 +59,7 @@ def outside_tolerance(mesh: Mesh) -> Floats:
 
     A curved boundary bulges beyond its flat elements, and coordinates are typed to six digits.
     """
-    angle = np.linalg.norm(mesh.curve_normals - mesh.normals[:, None], axis=2).max(axis=1)
+    angle = np.linalg.norm(mesh.true_normals - mesh.normals[:, None], axis=2).max(axis=1)
     size = np.linalg.norm(np.ptp(mesh.points, axis=0))
     return np.asarray(0.3 * angle * mesh.diameters + 1e-6 * size)
 
@@ -122,10 +122,10 @@ def _find_anchors(
     return anchors, depths
 
 
-def locate_in_layer(mesh: Mesh, points: Floats) -> BoundaryLayer:
+def locate_in_layer(mesh: Mesh, points: Floats) -> NearBoundaryInterpolation:
     """Return each point's closest boundary point, a deeper point, and the weight between them.
 
-    See `BoundaryLayer`. A point outside the body counts as on the boundary.
+    See `NearBoundaryInterpolation`. A point outside the body counts as on the boundary.
     """
     feet = closest_points(mesh, points)
     inside = feet.depth > boundary_tolerance(mesh)
@@ -139,7 +139,7 @@ def locate_in_layer(mesh: Mesh, points: Floats) -> BoundaryLayer:
         )
         weight[shallow] = feet.depth[shallow] / depths
     weight[inside & at_crack_tips(mesh, feet)] = 1  # ahead of a tip there is no face
-    return BoundaryLayer(feet, inside, anchors, weight)
+    return NearBoundaryInterpolation(feet, inside, anchors, weight)
 
 
 def twice_as_deep(mesh: Mesh, feet: ClosestPoints, anchors: Floats) -> Floats:

@@ -312,7 +312,7 @@ class ShadedScene(Scene3D):
                 colours = self._scale.colours
             mesh = self.drawn_boundary(body.index, step)
             corners = mesh.points[mesh.elements[shown]]
-            normals = mesh.curve_normals[shown]
+            normals = mesh.true_normals[shown]
             surfaces.append(Surface(corners, normals, values, colours.to_rgba, show_edges=True))
         return surfaces + self._skirts(step)
 

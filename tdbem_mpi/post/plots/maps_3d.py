@@ -146,7 +146,7 @@ class _ContactMap:
         state = f"peak {pressure.max():.4g}" if pressure.any() else "open"
         nodes = result["contact/nodes"][:, 0]
         if not np.isin(nodes[self._points[pressure > 0]], nodes[self._corner_points]).all():
-            state += "\nit also presses on a side that faces away"
+            state += "\nsome of the contact is on a hidden side"
         name = contact_title(result, self._contact)
         return f"contact {name}\n$t$ = {result.time[step]:.4g}, {state}"
 

@@ -31,7 +31,7 @@ def turned(profile, count=16):
 def as_in_a_file(mesh):
     """The true normals, found after a turn and rounding to single precision."""
     points = (mesh.points @ TURN.T).astype(np.float32).astype(float)
-    return Mesh(points, mesh.elements, {}).curve_normals @ TURN
+    return Mesh(points, mesh.elements, {}).true_normals @ TURN
 
 
 def radial(mesh):
@@ -42,7 +42,7 @@ def radial(mesh):
 @pytest.mark.parametrize("divisions", [1, 2, 5])
 def test_a_coarse_sphere_is_a_sphere(divisions):
     mesh = Mesh(*icosahedral(divisions), {})
-    assert mesh.curve_normals == pytest.approx(mesh.points[mesh.elements], abs=1e-9)
+    assert mesh.true_normals == pytest.approx(mesh.points[mesh.elements], abs=1e-9)
     assert curvatures(mesh) == pytest.approx(1)
     assert sharp_edges(mesh).size == 0
 
@@ -55,7 +55,7 @@ def test_an_irregular_ellipsoid_converges():
         points = points + np.random.default_rng(1).normal(0, 0.1 / divisions, points.shape)
         points /= np.linalg.norm(points, axis=1, keepdims=True)
         exact = points / axes / np.linalg.norm(points / axes, axis=1, keepdims=True)
-        errors.append(np.std(Mesh(points * axes, elements, {}).curve_normals - exact[elements]))
+        errors.append(np.std(Mesh(points * axes, elements, {}).true_normals - exact[elements]))
     assert errors[1] < errors[0] / 1.9
 
 
@@ -107,5 +107,5 @@ def test_a_cone_keeps_its_tip(height):
     mesh = turned([(1, 0), (0, height)])
     assert is_corner(mesh, len(mesh.points) - 1)
     mantle = mesh.normals[:, 2] > 0
-    rise = mesh.curve_normals[mantle, :, 2]
+    rise = mesh.true_normals[mantle, :, 2]
     assert rise == pytest.approx(1 / np.hypot(1, height), abs=0.01)
