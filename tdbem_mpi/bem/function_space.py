@@ -154,6 +154,7 @@ def make_function_space(
 
     `length` is the unit of length, cP dt, and `cs` is cS / cP. The `clamped` (nodes, d)
     displacements get no dofs, and only the `loaded` (elements,) elements get traction dofs.
+    The `loaded` elements are those whose traction is solved for: at loads, supports and contacts.
     """
     points = (mesh.points - mesh.points[0]) / length
     d = mesh.dimension

@@ -156,7 +156,10 @@ def _may_touch(mesh: Mesh, tolerance: float) -> Bools:
 
 
 def _find_intersection(mesh: Mesh, tolerance: float) -> Floats | None:
-    """Return a point where non-adjacent elements meet within `tolerance`, or None."""
+    """Return a point where non-adjacent elements meet within `tolerance`, or None.
+
+    `mesh` holds a body's boundary and all its cracks.
+    """
     if mesh.dimension == 2:
         return polygons.self_intersection(mesh.points, mesh.welded, tolerance)
     from tdbem_mpi.mesh.surface_3d import find_crossing  # a 2D case compiles none of it

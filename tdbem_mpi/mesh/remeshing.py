@@ -3,6 +3,8 @@
 The surface is divided into *patches* at its sharp edges, at the borders of its sides and around
 its large flat faces. Gmsh meshes each patch anew. The new nodes are then moved outward or inward a
 little, so that the body keeps its volume.
+
+This serves 3D cases only.
 """
 
 import io

@@ -328,7 +328,7 @@ def _integrate(
 
 @inner
 def _bits(corner_bits: int, weight: float) -> tuple[float, float, float]:
-    """A vector with `weight` at the corners whose bits are set, and 0 at the others."""
+    """One value for each corner k of a triangle: `weight` if bit k is set, and otherwise 0."""
     return times(
         weight, (float(corner_bits & 1), float(corner_bits >> 1 & 1), float(corner_bits >> 2))
     )

@@ -2,6 +2,8 @@
 
 A rectangle gets a regular grid, except around refinement zones. Unless a function returns a `Mesh`,
 its nodes (count, 2) are in the shape's own plane, and its triangles run anticlockwise there.
+
+This serves 3D cases only.
 """
 
 from dataclasses import dataclass, replace

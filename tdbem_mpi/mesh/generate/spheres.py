@@ -2,6 +2,8 @@
 
 A polyhedron with its nodes on the sphere has too little volume, and so too little mass.
 `TrueSphere.with_true_volume` corrects that by moving the nodes slightly outward.
+
+This serves 3D cases only.
 """
 
 import math

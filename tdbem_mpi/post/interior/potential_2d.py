@@ -282,7 +282,10 @@ class _ElementIntegrals:
     """
 
     def __init__(self, z: Complexes, length: Floats) -> None:
-        """`z` are the points, seen from an element's start with the element along the real axis."""
+        """`z` (points, elements) has each field point in the frame of each element.
+
+        In that frame the element runs along the real axis, from 0 to its `length` (elements,).
+        """
         self._z = z
         self._length = length
         # The integrals of 1 / zeta, s / zeta and s^2 / zeta, with s the arc length.

@@ -180,7 +180,7 @@ def _surface_frame(along: Floats, normal: Floats) -> Floats:
 
 
 def _dofs_by_cell(space: FunctionSpace, indices: Ints, cells: Ints, halves: Ints) -> Ints:
-    """Return the dofs of each cell, (channels, rows, columns), with -1 where there is none.
+    """Return each cell's dof numbers, (functions * d, rows, columns); -1 where there is none.
 
     `indices` (nodes, 2) and `cells` (elements, 2) give the row and column of each node and element.
     `halves` (elements,) is 0 for a cell's first element, and 1 for its second triangle.
