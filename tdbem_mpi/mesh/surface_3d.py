@@ -18,9 +18,9 @@ from tdbem_mpi.mesh.proximity import (
     bounding_diagonal,
     winding_number,
 )
+from tdbem_mpi.mesh.triangle_pairs import near_pairs
 from tdbem_mpi.runtime.messages import format_point
 
-_PAIRS_AT_ONCE = 20_000  # in the search for crossings; it bounds the memory
 _FOLD_ANGLE = 1e-6  # radians: neighbours at a smaller angle lie on each other
 _TOUCHING = 1e-10  # of the surface's size: triangles that are closer touch
 _FLATNESS = 0.02  # thickness over extent below which an open surface is reported as flat
@@ -87,46 +87,6 @@ def heights(corners: Floats) -> Floats:
     """Return the height of each triangle over its longest edge."""
     areas = np.linalg.norm(area_vectors(corners), axis=1)
     return np.asarray(2 * areas / edge_lengths(corners).max(axis=1))
-
-
-def _tree_order(centres: Floats) -> Ints:
-    """Return the triangles as the leaves of a binary tree, padded to 2^k by repeating some.
-
-    Each run of 2^j leaves is split in half across the longest axis of its centres.
-    """
-    count = 1 << (len(centres) - 1).bit_length()
-    order = np.arange(count) * len(centres) // count
-    width = count
-    while width > 2:
-        runs = order.reshape(-1, width)
-        axes = np.ptp(centres[runs], axis=1).argmax(axis=1)
-        ranks = np.argsort(centres[runs, axes[:, None]], axis=1, kind="stable")
-        order = np.take_along_axis(runs, ranks, axis=1).ravel()
-        width = width // 2
-    return order
-
-
-def _near_pairs(corners: Floats, tolerance: float) -> Iterator[Ints]:
-    """Yield batches (pairs, 2) of triangles whose bounding boxes meet, by descending a box tree."""
-    order = _tree_order(corners.mean(axis=1))
-    levels = [(corners.min(axis=1)[order] - tolerance, corners.max(axis=1)[order])]
-    while len(levels[-1][0]) > 1:
-        low, high = levels[-1]
-        levels.append((np.minimum(low[::2], low[1::2]), np.maximum(high[::2], high[1::2])))
-    waiting = [(len(levels) - 1, np.zeros((1, 2), dtype=np.int64))]
-    while waiting:
-        level, pairs = waiting.pop()
-        low, high = levels[level]
-        a, b = pairs.T
-        pairs = pairs[((low[a] <= high[b]) & (low[b] <= high[a])).all(axis=1) & (a <= b)]
-        if level == 0:
-            yield order[pairs]
-            continue
-        children = (2 * pairs[:, None] + np.array([[0, 0], [0, 1], [1, 0], [1, 1]])).reshape(-1, 2)
-        waiting += [
-            (level - 1, children[k : k + _PAIRS_AT_ONCE])
-            for k in range(0, len(children), _PAIRS_AT_ONCE)
-        ]
 
 
 def _separating_axes(first: Floats, second: Floats) -> Iterator[tuple[Floats, Floats]]:
@@ -208,7 +168,7 @@ def find_crossing(points: Floats, triangles: Ints, tolerance: float) -> Floats |
 
     The nodes and edges that they share do not count.
     """
-    for pairs in _near_pairs(points[triangles], tolerance):
+    for pairs in near_pairs(points, triangles, tolerance):
         point = _crossing_among(points, triangles[pairs], tolerance)
         if point is not None:
             return point
