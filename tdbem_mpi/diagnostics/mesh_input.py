@@ -21,6 +21,10 @@ _TEXTS = {
         "{mesh} has doubled nodes inside the body, as at {point}. They are merged, so a crack "
         "there is closed."
     ),
+    "partial_boundary": (
+        "{mesh} has a side '{name}' that is only {fraction:.0%} of the boundary, so that name "
+        "means this part. If you mean all of it, rename the side in the mesh."
+    ),
     # 2D
     "unsaved_curves": "{mesh} lists curves that have no elements: {curves}. They bound no cavity.",
     "unknown_unsaved_curves": (
@@ -36,6 +40,34 @@ _TEXTS = {
         "them, unless a [[crack]] {crack_remedy}."
     ),
     # 3D
+    "joined_parts": (
+        "{mesh} has {count} parts that touch with doubled nodes, as at {point}. They are merged "
+        'into one body, so a crack there is closed. To keep them apart, give region = "body 1" '
+        "and so on."
+    ),
+    "left_out": (
+        "{mesh} has {names}, which the body leaves out. If that is meant, name a region that "
+        "holds the body alone."
+    ),
+    "fluid": "{mesh} has fluid elements, {names}, which are taken as the body's elastic solid.",
+    "interface": (
+        "{mesh} has cohesive or gasket elements, {names}. They are filled with the body's own "
+        "material, so the joint is as stiff as the rest and cannot open. To let it open, make each "
+        "side a body with its own region, and add a [[contact]]."
+    ),
+    "shell": (
+        "{mesh} has shell elements, {names}, whose thickness is not read. They are taken as the "
+        "surface of a filled body. For a hollow one, mesh the wall with solid elements."
+    ),
+    "material": (
+        "{mesh} has several materials in this body: {names}. All of it gets the case's one "
+        "material. To keep them apart, make each a body with its own region."
+    ),
+    "rounded": (
+        "{mesh} has too few digits for its distance from the origin. Its coordinates are rounded "
+        "to {step:.2g}, which distorts the elements. Move the body to the origin before you export "
+        "it, or export more digits."
+    ),
     "loose_surfaces": (
         "{mesh} has {count} surface elements that bound no volume, as at {point}. They are ignored."
     ),
@@ -66,6 +98,8 @@ def _text(raw: RawMesh, finding: Finding) -> str:
     details = dict(finding.details)
     if "point" in details:
         details["point"] = format_point(details["point"])
+    if "names" in details:
+        details["names"] = listing(details["names"])
     if finding.kind == "unsaved_curves":
         details["curves"] = listing(details["curves"])
     elif finding.kind == "interior_curves":

@@ -28,6 +28,7 @@ from tdbem_mpi.mesh.io.raw_mesh import (
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import (
     MAX_LOOPS,
+    WHOLE_BOUNDARY,
     Chain,
     Outline,
     boundary_mesh,
@@ -39,7 +40,7 @@ from tdbem_mpi.mesh.proximity import (
     closest_points,
     coincidence_tolerance,
 )
-from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point, suggest
+from tdbem_mpi.runtime.messages import BadKeyError, brief, format_point, match_name, suggest
 
 _KEEP_GROUPS = "Save it with Mesh.MshFileVersion = 4.1: in 2.2, Mesh.SaveAll empties the groups."
 _SAVE_ALL = (
@@ -422,6 +423,15 @@ def _hole_findings(raw: RawMesh, mesh: Mesh, merged: Ints, points: Floats) -> li
     return [Finding("surface_taken_as_hole", {"surface": surfaces[0]})] if surfaces else []
 
 
+def _side_findings(mesh: Mesh) -> list[Finding]:
+    """Report a side that is called "boundary", but is only a part of it."""
+    name = match_name(WHOLE_BOUNDARY, mesh.sides)
+    if name is None or len(mesh.sides[name]) == len(mesh.elements):
+        return []
+    fraction = mesh.measures[mesh.sides[name]].sum() / mesh.measures.sum()
+    return [Finding("partial_boundary", {"name": name, "fraction": fraction})]
+
+
 def _reasons_for_no_side(raw: RawMesh, mesh: Mesh, region: str | None) -> dict[str, str]:
     """Return, by name and by number, why each physical group is not a side of `mesh`.
 
@@ -518,6 +528,7 @@ def extract_outline(
         findings.append(Finding("doubled_nodes", {"point": points[doubled_inside[0]]}))
     if not has_surfaces and not exterior:
         findings += _hole_findings(raw, mesh, merged, points)
+    findings += _side_findings(mesh)
 
     outline = replace(straight_outline(mesh), sag=estimate_sag(mesh))
     if raw.from_arrays:  # their group numbers are not the user's

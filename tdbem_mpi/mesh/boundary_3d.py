@@ -5,7 +5,8 @@ means, checks their surface, and orients it outward. Faults raise `MeshError`. T
 `boundary.py`.
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,19 +18,26 @@ from tdbem_mpi.mesh import surface_3d, topology
 from tdbem_mpi.mesh.faces_3d import FaceMesh, Region, boundary_rows, merge_nodes, triangulate
 from tdbem_mpi.mesh.io.raw_mesh import NONE, Finding, MeshError, concatenated, listing
 from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY
+from tdbem_mpi.mesh.parts_3d import connected_volumes, separate_parts
+from tdbem_mpi.mesh.proximity import bounding_diagonal
 from tdbem_mpi.mesh.surface_3d import Triangulation
 from tdbem_mpi.runtime.messages import brief, format_point, match_name, suggest
 
-_MAX_REGIONS_TRIED = (
-    40  # regions that a refusal tests, to offer the closed ones; it bounds the time
-)
+_MAX_REGIONS_TRIED = 40  # that a refusal tests, to offer the closed ones; it bounds the time
+# Rounded coordinates can spoil a surface if their step is over this fraction of the body's size,
+# beyond which seams are not closed. They distort it if it is over this fraction of the median edge.
+_ROUNDING_OF_SIZE = 1e-4
+_ROUNDING_OF_EDGE = 0.05
 
 
 class BodySurface(NamedTuple):
     """The checked boundary of one body, with its normals pointing out of the body."""
 
     surface: Triangulation
-    mesh: FaceMesh  # with its nodes merged, so that their numbers are those of the surface
+    # With its nodes merged, so that their numbers are those of the surface. Its `short_names` are
+    # only those that mean the same side of this body as the long name, which the surface omits.
+    mesh: FaceMesh
     findings: list[Finding]
 
 
@@ -60,23 +68,10 @@ def _rows_of_region(region: Region) -> Ints:
     return region.rows
 
 
-def _connected_volumes(mesh: FaceMesh, rows: Ints) -> list[Ints]:
-    """Split the faces `rows` into the sets of volumes that are connected through shared faces."""
-    rows = np.unique(rows[mesh.owners[rows] != NONE])
-    if not rows.size:
-        return []
-    links = [
-        topology.equal_pairs(own)
-        for own in (mesh.owners[rows], topology.face_labels(mesh.faces[rows]))
-    ]
-    labels = topology.components(len(rows), *map(np.concatenate, zip(*links, strict=True)))
-    return np.split(rows[np.argsort(labels, kind="stable")], np.cumsum(np.bincount(labels))[:-1])
-
-
 def _closed_regions(mesh: FaceMesh, rows: Ints) -> list[str]:
     """Return the names of the regions that form a closed surface from only some faces of `rows`."""
     names = []
-    for region in mesh.regions[:_MAX_REGIONS_TRIED]:
+    for region in _short_named(mesh.regions)[:_MAX_REGIONS_TRIED]:
         own = np.intersect1d(region.rows, rows)
         if own.size and own.size < np.unique(rows).size and not region.fault:
             with suppress(MeshError):
@@ -85,9 +80,13 @@ def _closed_regions(mesh: FaceMesh, rows: Ints) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _several_bodies_error(choices: list[str]) -> MeshError:
+def _several_bodies_error(choices: list[str], contact: MeshError | None = None) -> MeshError:
+    """Ask for a region. `contact` is the fault that the bodies give if they are taken as one."""
+    problem = "holds several bodies, which are apart or only touch"
+    if contact:
+        problem = f"holds several bodies, and as one it {contact.problem}. The bodies are"
     return MeshError(
-        f"holds several bodies, which are apart or only touch: {listing(choices)}. To choose one, "
+        f"{problem}: {listing(choices)}. To choose one, "
         f'give region = "{choices[0]}" or another. To make one body of them, unite them (in Gmsh, '
         "with BooleanUnion).",
         "region",
@@ -95,9 +94,15 @@ def _several_bodies_error(choices: list[str]) -> MeshError:
     )
 
 
+def _short_named(regions: Sequence[Region]) -> list[Region]:
+    """Return the regions to offer in a message: not "Part-1.Set-1", if there is a "Part-1"."""
+    names = {region.name for region in regions}
+    return [r for r in regions if "." not in r.name or r.name.partition(".")[0] not in names]
+
+
 def _check_joined(mesh: FaceMesh, rows: Ints) -> None:
     """Refuse differently named volumes among the faces `rows`, if no common face joins them."""
-    pieces = _connected_volumes(mesh, rows)
+    pieces = connected_volumes(mesh, rows)
     if len(pieces) < 2:
         return
     piece_of = np.full(len(mesh.faces), NONE)
@@ -105,7 +110,7 @@ def _check_joined(mesh: FaceMesh, rows: Ints) -> None:
         piece_of[own] = number
     sizes = np.array([len(own) for own in pieces])
     names = {}
-    for region in mesh.regions:
+    for region in _short_named(mesh.regions):
         held = piece_of[np.unique(region.rows)]
         counts = np.bincount(held[held != NONE], minlength=len(pieces))
         if 0 < np.count_nonzero(counts) < len(pieces):
@@ -158,86 +163,205 @@ def _outward_bodies(surface: Triangulation, shells: Ints, exterior: bool) -> lis
     ]
 
 
-def _body_names(bodies: list[Triangulation], mesh: FaceMesh) -> list[str]:
-    """Return a name for each body: a region that is exactly its boundary, or else "body N"."""
-    regions = {region.name for region in mesh.regions}
-    touched = np.sum([body.in_side.any(axis=0) for body in bodies], axis=0)
-    labels = []
-    for number, body in enumerate(bodies, 1):
-        own = [body.names[k] for k in np.flatnonzero(body.in_side.all(axis=0) & (touched == 1))]
-        labels.append(next((name for name in own if name in regions), f"body {number}"))
-    return labels
+def _part_names(mesh: FaceMesh, parts: list[Ints]) -> list[str]:
+    """Return a name for each part: a region that has exactly its faces, or else "body N"."""
+    labels = topology.face_labels(mesh.faces)
+    uses = Counter(region.name for region in mesh.regions)
+    names = {
+        np.unique(labels[region.rows]).tobytes(): region.name
+        for region in reversed(mesh.regions)
+        if uses[region.name] == 1
+    }
+    return [
+        names.get(np.unique(labels[rows]).tobytes(), f"body {number}")
+        for number, rows in enumerate(parts, 1)
+    ]
 
 
-def _findings(mesh: FaceMesh, merged: FaceMesh, rows: Ints, no_region: bool) -> list[Finding]:
-    """Report duplicate nodes between volume cells, and surface cells that bound no volume.
+def _doubled_node_findings(mesh: FaceMesh, merged: FaceMesh, rows: Ints) -> Iterator[Finding]:
+    """Report the faces between volume cells that merging closed, unless a crack opens them again.
 
-    `merged` is `mesh` with its coincident nodes merged, and `rows` are the body's faces. Surface
-    cells are reported only if `no_region`: if the case names no region.
+    `merged` is `mesh` with its coincident nodes merged, and `rows` are the body's faces.
     """
-    findings: list[Finding] = []
-    if (mesh.owners[rows] == NONE).all():
-        return findings
     closed = np.setdiff1d(boundary_rows(mesh, rows), boundary_rows(merged, rows))
+    labels = topology.face_labels(np.concatenate([merged.faces[closed], merged.cracks]))
+    closed = closed[~np.isin(labels[: closed.size], labels[closed.size :])]
     if closed.size:
-        findings.append(Finding("doubled_nodes", {"point": mesh.points[mesh.faces[closed[0], 0]]}))
-    if no_region:
-        labels = topology.face_labels(mesh.faces)
-        loose = np.flatnonzero(~np.isin(labels, labels[mesh.owners != NONE]))
-        if loose.size:
-            point = mesh.points[mesh.faces[loose[0], 0]]
-            findings.append(Finding("loose_surfaces", {"count": loose.size, "point": point}))
-    return findings
+        point = mesh.points[mesh.faces[closed[0], 0]]
+        parts = len(separate_parts(mesh, merged, rows))
+        yield Finding(
+            "joined_parts" if parts > 1 else "doubled_nodes", {"point": point, "count": parts}
+        )
 
 
-def _unknown_region_error(word: str, mesh: FaceMesh, labels: list[str]) -> MeshError:
-    names = [*(labels if len(labels) > 1 else ()), *(region.name for region in mesh.regions)]
+def _loose_surface_findings(mesh: FaceMesh) -> Iterator[Finding]:
+    """Report surface cells that bound no volume, except shells, which are reported by type."""
+    labels = topology.face_labels(mesh.faces)
+    loose = np.flatnonzero(~np.isin(labels, labels[mesh.owners != NONE]))
+    loose = np.setdiff1d(loose, concatenated(own.rows for own in mesh.traits.get("shell", ())))
+    if loose.size:
+        point = mesh.points[mesh.faces[loose[0], 0]]
+        yield Finding("loose_surfaces", {"count": loose.size, "point": point})
+
+
+def _trait_findings(mesh: FaceMesh, rows: Ints) -> Iterator[Finding]:
+    """Report fluids, interfaces, shells and differing materials among the body's faces `rows`."""
+    in_body = np.zeros(len(mesh.faces), dtype=bool)
+    in_body[rows] = True
+    for kind, regions in mesh.traits.items():
+        names = list(dict.fromkeys(own.name for own in regions if in_body[own.rows].any()))
+        if len(names) > (1 if kind == "material" else 0):
+            yield Finding(kind, {"names": names})
+
+
+def _surface_findings(mesh: FaceMesh, surface: Triangulation) -> Iterator[Finding]:
+    """Report coordinates with too few digits, and a side "boundary" that is only a part of it."""
+    step, certain = mesh.rounding
+    if certain and step > _ROUNDING_OF_EDGE * np.median(surface_3d.edge_lengths(surface.corners)):
+        yield Finding("rounded", {"step": step})
+    name = match_name(WHOLE_BOUNDARY, surface.names)
+    if name is not None:
+        member = surface.in_side[:, surface.names.index(name)]
+        if member.any() and not member.all():
+            fraction = surface.areas[member].sum() / surface.areas.sum()
+            yield Finding("partial_boundary", {"name": name, "fraction": fraction})
+
+
+def _without_long_names(surface: Triangulation, mesh: FaceMesh) -> tuple[Triangulation, FaceMesh]:
+    """Drop each side "Part-1.Top" that equals the side "Top", and keep its name as a synonym."""
+    masks = dict(zip(surface.names, surface.in_side.T, strict=True))
+    same = {
+        long: short
+        for long, short in mesh.short_names.items()
+        if {long, short} <= masks.keys()
+        and masks[long].any()
+        and (masks[long] == masks[short]).all()
+    }
+    keep = [k for k, name in enumerate(surface.names) if name not in same]
+    names = tuple(surface.names[k] for k in keep)
+    surface = replace(surface, names=names, in_side=surface.in_side[:, keep])
+    return surface, replace(mesh, short_names=same)
+
+
+def _parts(mesh: FaceMesh) -> list[Ints]:
+    """Return the faces of each body in a mesh, in the order of "body 1", "body 2" and so on."""
+    rows = _rows_of_region(mesh.default_region)
+    return separate_parts(mesh, merge_nodes(mesh, rows), rows)
+
+
+def _parts_among(mesh: FaceMesh, rows: Ints) -> list[str]:
+    """Return the names of the bodies that have some of the faces `rows`, if there are several."""
+    try:
+        parts = _parts(mesh)
+    except MeshError:
+        return []
+    chosen = np.zeros(len(mesh.faces), dtype=bool)
+    chosen[rows] = True
+    named = zip(_part_names(mesh, parts), parts, strict=True)
+    names = [name for name, own in named if chosen[own].any()]
+    return names if len(names) > 1 else []
+
+
+def _unknown_region_error(word: str, mesh: FaceMesh) -> MeshError:
+    """List the regions that can be a body: the parts, the volumes and the closed surfaces."""
+    names = _parts_among(mesh, mesh.default_region.rows)
+    regions = _short_named(mesh.regions)
+    volumes = [region.name for region in regions if (mesh.owners[region.rows] != NONE).any()]
+    if volumes:
+        names += [*volumes, *_closed_regions(mesh, np.arange(len(mesh.faces)))]
+    else:
+        names += [region.name for region in regions]
     advice = suggest(word, names) if names else "It holds one body, so remove the key."
     return MeshError(f"has no volume, surface or solid {brief(word)}. {advice}", "region")
 
 
+def _numbered_part(mesh: FaceMesh, word: str) -> Region:
+    """Return the part that `word` names as "body 2", or just as "2"."""
+    number = word.strip().casefold().removeprefix("body").strip()
+    parts = _parts(mesh) if number.isdecimal() else []
+    if number not in map(str, range(1, len(parts) + 1)):
+        raise _unknown_region_error(word, mesh)
+    return mesh.default_region._replace(name=word, rows=parts[int(number) - 1])
+
+
+def _explained(error: MeshError, mesh: FaceMesh, rows: Ints, may_choose: bool) -> MeshError:
+    """Return the refusal of the faces `rows`, with its likely cause or a way around it.
+
+    `may_choose` says that the case names no region, so that it could choose a sound part.
+    """
+    points = mesh.points[mesh.faces[rows, :3]].reshape(-1, 3)
+    step, certain = mesh.rounding
+    coarse = step > _ROUNDING_OF_SIZE * bounding_diagonal(points)
+    cause = (
+        f"coordinates have too few digits for their distance from the origin, "
+        f"{np.abs(points).max():.2g}, and are rounded to {step:.2g}. Move the body to the origin "
+        "before you export it, or export more digits."
+    )
+    if coarse and certain:
+        return MeshError(f"{error.problem}. Its {cause}")
+    if names := _parts_among(mesh, rows):
+        return _several_bodies_error(names, error)
+    if may_choose and (closed := _closed_regions(mesh, rows)):
+        advice = f"To use a closed part alone, name it as region: {listing(closed)}."
+        return MeshError(f"{error} {advice}")
+    return MeshError(f"{error} Or perhaps its {cause}") if coarse else error
+
+
+def _check_count(mesh: FaceMesh, rows: Ints, limit: int) -> None:
+    """Refuse a surface mesh of more than `limit` faces, before the slow checks of its shape."""
+    if len(rows) <= limit or (mesh.owners[rows] != NONE).any():
+        return
+    count = len(boundary_rows(mesh, rows))
+    if count > limit:
+        raise MeshError(
+            f"has {count:,} faces, and the limit is {limit:,}. Export a coarser mesh. If it holds "
+            "several bodies, choose one with region. An STL or OBJ file is remeshed if you give h.",
+            array_remedy="Use a coarser mesh.",
+        )
+
+
 def choose_body(
-    mesh: FaceMesh, word: str | None, exterior: bool, curved: bool = True
+    mesh: FaceMesh, word: str | None, exterior: bool, curved: bool = True, limit: int | None = None
 ) -> BodySurface:
     """Return the boundary of the one body in `mesh` that the case means.
 
     `word` is the case's `region`: the name or number of a region, "body N" for the Nth separate
     body, or None if the mesh holds only one. With `exterior`, the body is the space around the
     surfaces. With `curved`, each higher-order face is split into four, at the middles of its edges.
+    A surface of more than `limit` faces is refused at once.
     """
-    region = None if word is None else _find_region(mesh, word)
-    rows = _rows_of_region(region or mesh.default_region)
-    number = (word or "").strip().casefold().removeprefix("body").strip()
-    by_ordinal = region is None and word is not None  # as in region = "body 2"
-    if by_ordinal and not number.isdecimal():
-        raise _unknown_region_error(word or "", mesh, [])
+    region = mesh.default_region
+    if word is not None:
+        region = _find_region(mesh, word) or _numbered_part(mesh, word)
+    rows = _rows_of_region(region)
+    if limit is not None:
+        _check_count(mesh, rows, limit)
     if word is None and not exterior:
         _check_joined(mesh, rows)
     merged = merge_nodes(mesh, rows)
     try:
-        bodies = _outward_bodies(
-            *_checked_surface(merged, rows, curved), exterior and not by_ordinal
-        )
+        bodies = _outward_bodies(*_checked_surface(merged, rows, curved), exterior)
     except MeshError as error:
-        closed = _closed_regions(mesh, rows) if region is None else []
-        if closed:
-            advice = f"To use a closed part alone, name it as region: {listing(closed)}."
-            raise MeshError(f"{error} {advice}") from None
-        raise
-    if by_ordinal:
-        if number not in map(str, range(1, len(bodies) + 1)):
-            raise _unknown_region_error(word or "", mesh, _body_names(bodies, mesh))
-        bodies = _outward_bodies(*surface_3d.oriented(bodies[int(number) - 1]), exterior)
-    if len(bodies) > 1 and region is None:
-        raise _several_bodies_error(_body_names(bodies, mesh))
+        raise _explained(error, mesh, rows, word is None) from None
     if len(bodies) > 1:
+        names = _parts_among(mesh, rows)
+        if names and word is None:
+            raise _several_bodies_error(names)
         first, second = (format_point(body.corners[0, 0]) for body in bodies[:2])
+        choice = f"one of {listing(names)}" if names else '"body 1" for the first, and so on'
         raise MeshError(
-            f"has {len(bodies)} bodies in {brief(word)}, as at {first} and {second}. Give each a "
-            'group of its own, or give region = "body 1" for the first in the file, and so on.',
+            f"has {len(bodies)} bodies in {brief(region.name)}, as at {first} and {second}. Give "
+            f"each a group of its own, or give as region {choice}.",
             "region",
         )
-    return BodySurface(bodies[0], merged, _findings(mesh, merged, rows, word is None))
+    findings = [*_trait_findings(mesh, rows), *_surface_findings(mesh, bodies[0])]
+    if region.left_out:
+        findings.append(Finding("left_out", {"names": region.left_out}))
+    if (mesh.owners[rows] != NONE).any():
+        findings += _doubled_node_findings(mesh, merged, rows)
+        if word is None:
+            findings += _loose_surface_findings(mesh)
+    return BodySurface(*_without_long_names(bodies[0], merged), findings)
 
 
 def _rows_of_sides(mesh: FaceMesh, names: Sequence[str]) -> Ints:
@@ -246,6 +370,8 @@ def _rows_of_sides(mesh: FaceMesh, names: Sequence[str]) -> Ints:
     parts = []
     for word in names:
         name = match_name(word, mesh.sides) or numbers.get(word.strip())
+        if unread := match_name(word, mesh.unread_sides):
+            raise MeshError(mesh.unread_sides[unread], "surface")
         if name is None:
             advice = "Put the crack in a Physical Surface."
             advice = suggest(word, mesh.sides) if mesh.sides else advice
@@ -295,7 +421,8 @@ def without_cracks(mesh: FaceMesh, names: Sequence[str]) -> FaceMesh:
     if not names:
         return mesh
     labels = topology.face_labels(mesh.faces)
-    keep = (mesh.owners != NONE) | ~np.isin(labels, labels[_rows_of_sides(mesh, names)])
+    cracks = _rows_of_sides(mesh, names)
+    keep = (mesh.owners != NONE) | ~np.isin(labels, labels[cracks])
     if not keep.any():
         raise MeshError(
             'holds nothing but cracks. For an infinite body, set shape = "space".', "shape"
@@ -312,6 +439,8 @@ def without_cracks(mesh: FaceMesh, names: Sequence[str]) -> FaceMesh:
         mesh,
         faces=mesh.faces[keep],
         owners=mesh.owners[keep],
+        cracks=mesh.faces[cracks],
+        traits={kind: [part(region) for region in own] for kind, own in mesh.traits.items()},
         default_region=part(mesh.default_region),
         regions=[part(region) for region in mesh.regions],
         sides={name: renumbered(rows) for name, rows in mesh.sides.items()},

@@ -5,7 +5,7 @@
 one cell only, which are the boundary, and splits them into flat triangles.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -29,6 +29,7 @@ from tdbem_mpi.mesh.io.raw_mesh import (
     listing,
 )
 from tdbem_mpi.mesh.proximity import bounding_diagonal
+from tdbem_mpi.mesh.rounding import Rounding, rounding_of
 from tdbem_mpi.mesh.surface_3d import Triangulation, area_vectors, edge_lengths, heights
 
 # Distances, relative to the body's size, within which nodes are merged. The first applies to all
@@ -44,6 +45,7 @@ class Region(NamedTuple):
     number: int | None
     rows: Ints  # its faces, as row numbers of `FaceMesh.faces`
     fault: str = ""  # if it cannot be used, the text of the `MeshError`
+    left_out: Sequence[str] = ()  # what the file has in it that is no part of the body
 
 
 class CurvedEdges(NamedTuple):
@@ -65,19 +67,28 @@ class FaceMesh:
     sides: dict[str, Ints] = field(default_factory=dict)  # rows of `faces`
     node_sets: dict[str, Ints] = field(default_factory=dict)  # sides that are given by their nodes
     curved: CurvedEdges | None = None
+    rounding: Rounding = field(default_factory=Rounding)
+    # The faces (count, 4) that `without_cracks` took out.
+    cracks: Ints = field(default_factory=lambda: np.zeros((0, 4), dtype=np.int64))
+    # As in `Sets`.
+    traits: Mapping[str, Sequence[Region]] = field(default_factory=dict)
+    short_names: Mapping[str, str] = field(default_factory=dict)
+    unread_sides: Mapping[str, str] = field(default_factory=dict)
 
     def renumbered(self, number: Ints) -> "FaceMesh":
         """Return the mesh in which node i is replaced by node number[i]."""
         return replace(
             self,
             faces=np.where(self.faces == NONE, NONE, number[self.faces]),
+            cracks=np.where(self.cracks == NONE, NONE, number[self.cracks]),
             node_sets={name: number[nodes] for name, nodes in self.node_sets.items()},
             curved=self.curved and self.curved._replace(edges=number[self.curved.edges]),
         )
 
     def scaled(self, factor: float) -> "FaceMesh":
         curved = self.curved and self.curved._replace(offsets=self.curved.offsets * factor)
-        return replace(self, points=self.points * factor, curved=curved)
+        rounding = self.rounding._replace(step=self.rounding.step * factor)
+        return replace(self, points=self.points * factor, curved=curved, rounding=rounding)
 
     @cached_property
     def _offset_table(self) -> tuple[Ints, Floats]:
@@ -149,7 +160,12 @@ class _FaceList:
         rows = np.flatnonzero(owners != NONE) if owners.max() != NONE else np.arange(len(owners))
         faces = np.concatenate(self._faces)
         return FaceMesh(
-            raw.points, faces, owners, Region("", None, rows), curved=_curved_edges(raw)
+            raw.points,
+            faces,
+            owners,
+            Region("", None, rows),
+            curved=_curved_edges(raw),
+            rounding=rounding_of(raw.points),
         )
 
 
@@ -253,6 +269,11 @@ def _faces_with_groups(raw: RawMesh) -> FaceMesh:
             volume_groups.append(_group(number, name, cells))
     grouped = [volumes[n] for n, entity in entities.items() if entity.groups]
     default = _union("", None, grouped or [v for v in volumes.values() if v.rows.size])
+    if grouped and cells:
+        ungrouped = [n for n in entities if volumes[n].rows.size and not entities[n].groups]
+        default = default._replace(
+            left_out=[f"volume {n} (in no physical group)" for n in ungrouped]
+        )
     return replace(
         mesh,
         default_region=default if default.rows.size else mesh.default_region,
@@ -278,10 +299,16 @@ def _faces_with_sets(raw: RawMesh, sets: Sets) -> FaceMesh:
         if cell_set.faces is not None:
             face = cell_set.faces[:, None]
             wanted &= (face == NONE) | (face == np.arange(most_faces))
-        return Region(cell_set.name, cell_set.number, rows[wanted])
+        left_out = [f"{kind} elements" for kind in cell_set.left_out]
+        return Region(cell_set.name, cell_set.number, rows[wanted], cell_set.fault, left_out)
 
+    mesh = face_list.face_mesh(raw)
     return replace(
-        face_list.face_mesh(raw),
+        mesh,
+        default_region=mesh.default_region if sets.whole is None else as_region(sets.whole),
+        traits={kind: list(map(as_region, own)) for kind, own in sets.traits.items()},
+        short_names=sets.short_names,
+        unread_sides=sets.unread_sides,
         regions=[as_region(cell_set) for cell_set in sets.regions],
         sides=_sides_by_name(map(as_region, sets.sides)),
         node_sets=dict(sets.node_sets),
@@ -371,7 +398,8 @@ def _side_membership(mesh: FaceMesh, rows: Ints) -> tuple[tuple[str, ...], Bools
     faces = mesh.faces[rows]
     masks = {name: np.isin(labels[rows], labels[own]) for name, own in mesh.sides.items()}
     for name, nodes in mesh.node_sets.items():
-        masks[name] = (np.isin(faces, nodes) | (faces == NONE)).all(axis=1)
+        inside = (np.isin(faces, nodes) | (faces == NONE)).all(axis=1)
+        masks[name] = inside | masks.get(name, False)
     return tuple(masks), np.array(list(masks.values()), dtype=bool).reshape(-1, len(rows)).T
 
 

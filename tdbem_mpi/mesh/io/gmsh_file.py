@@ -16,7 +16,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.io.raw_mesh import Block, CellType, Entity, RawMesh, Tag
-from tdbem_mpi.runtime.messages import BadKeyError
+from tdbem_mpi.runtime.messages import BadKeyError, brief
 from tdbem_mpi.runtime.text import decode
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+([0-9.]+)\s+([01])\s+([48])\s")
@@ -303,9 +303,13 @@ def _parse(content: bytes, name: str, version: str, size_bytes: int | None) -> R
     else:
         numbers, points = _read_nodes_v2(stream(b"Nodes"))
         blocks = _read_elements_v2(stream(b"Elements"))
-    listed = _NAME.findall(decode(_section(content, b"PhysicalNames")))
+    name_lines = decode(_section(content, b"PhysicalNames"))
+    listed = _NAME.findall(name_lines)
     names = {(int(dimension), int(number)): text.strip() for dimension, number, text in listed}
-    return RawMesh(points, _with_node_indices(blocks, numbers), names, entities, name=name)
+    unread = [line for line in _NAME.sub("", name_lines).split("\n")[1:] if line.strip()]
+    skipped = tuple(f"the physical name {brief(line.strip())}" for line in unread[:1])
+    blocks = _with_node_indices(blocks, numbers)
+    return RawMesh(points, blocks, names, entities, skipped=skipped, name=name)
 
 
 def read_gmsh(content: bytes, name: str, key: str) -> RawMesh:

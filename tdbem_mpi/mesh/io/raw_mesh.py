@@ -101,6 +101,8 @@ class CellSet(NamedTuple):
     cells: Ints
     faces: Ints | None = None  # for each cell, an index into FACES[shape], or NONE for all faces
     number: int | None = None  # by which the user may name it too
+    left_out: Sequence[str] = ()  # of a region: the element types in it that are not among `cells`
+    fault: str = ""  # if a region cannot be used, the text of the `MeshError`
 
 
 class Sets(NamedTuple):
@@ -109,6 +111,12 @@ class Sets(NamedTuple):
     regions: Sequence[CellSet]  # what the case key `region` can choose as the body
     sides: Sequence[CellSet]  # those with equal names form one side
     node_sets: Mapping[str, Ints]  # each is a side too: the faces with all their corners in it
+    whole: CellSet | None = None  # the body if the case names no region; by default all cells
+    # The cells that are no homogeneous solid in the file: for "fluid", "interface" and "shell" by
+    # element type, and for "material" by the material's name.
+    traits: Mapping[str, Sequence[CellSet]] = {}
+    short_names: Mapping[str, str] = {}  # of sides: "Top" for "Part-1.Top"
+    unread_sides: Mapping[str, str] = {}  # by name, the text of the `MeshError` if one is used
 
 
 class Finding(NamedTuple):

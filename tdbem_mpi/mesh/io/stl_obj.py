@@ -16,8 +16,27 @@ from tdbem_mpi.runtime.text import decode
 _HEADER = 84  # bytes of a binary STL file: a title, and the number of facets
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _SOLID = re.compile(r"^[ \t]*solid\b(.*)$", re.MULTILINE | re.IGNORECASE)
+# Each facet has one of each. A facet whose vertices are unreadable still shows by one of them.
+_FACET_MARKS = re.compile("endloop", re.IGNORECASE), re.compile(r"outer\s+loop", re.IGNORECASE)
 _VERTEX = re.compile(r"\bvertex\s+(\S+)\s+(\S+)\s+(\S+)", re.IGNORECASE)
 _EXPORT_AGAIN = "Export it again."
+# The statements of an OBJ file that are read, or that have no bearing on a surface: its textures
+# and display, and points and curves, which have no area.
+_OBJ_STATEMENTS = {
+    *("v", "f", "o", "g", "vt", "vn", "vp", "vc", "s", "mg", "usemtl", "mtllib", "usemap"),
+    *(
+        "maplib",
+        "lod",
+        "bevel",
+        "c_interp",
+        "d_interp",
+        "shadow_obj",
+        "trace_obj",
+        "ctech",
+        "stech",
+    ),
+    *("p", "l", "curv", "curv2", "cstype", "deg", "bmat", "step", "parm", "sp", "end"),
+}
 
 
 def _binary_corners(content: bytes) -> Floats | None:
@@ -40,7 +59,7 @@ def _text_corners(text: str) -> Floats:
         raise MeshError(
             f"has a vertex that is not three numbers ({error}). {_EXPORT_AGAIN}"
         ) from None
-    if len(corners) != 3 * text.lower().count("endloop"):
+    if len(corners) != 3 * max(len(mark.findall(text)) for mark in _FACET_MARKS):
         raise MeshError(f"is cut short, or has a facet that is no triangle. {_EXPORT_AGAIN}")
     return corners
 
@@ -127,13 +146,23 @@ def _obj_polygon(words: list[str], known: int) -> list[int]:
     return [n - 1 if n > 0 else known + n for n in numbers]
 
 
-def _parse_obj(text: str) -> tuple[Floats, list[list[int]], dict[str, list[int]]]:
+def _unknown_statements(lines: list[str]) -> tuple[str, ...]:
+    """Name the first line of an OBJ file that is not understood, and count the others."""
+    statements = (line.partition("#")[0].split(maxsplit=1) for line in lines)
+    unknown = [k for k, words in enumerate(statements) if words and words[0] not in _OBJ_STATEMENTS]
+    if not unknown:
+        return ()
+    others = f" (and {len(unknown) - 1} more)" if len(unknown) > 1 else ""
+    return (f"the line {brief(lines[unknown[0]].strip())}{others}",)
+
+
+def _parse_obj(lines: list[str]) -> tuple[Floats, list[list[int]], dict[str, list[int]]]:
     """Return an OBJ file's points, its polygons, and the polygons of each object and group."""
     points: list[list[float]] = []
     polygons: list[list[int]] = []
     members: dict[str, list[int]] = {}
     current: dict[str, list[str]] = {"o": [], "g": []}
-    for line in text.replace("\\\n", " ").split("\n"):
+    for line in lines:
         kind, *words = line.partition("#")[0].split() or [""]
         try:
             if kind == "v":
@@ -157,7 +186,8 @@ def _parse_obj(text: str) -> tuple[Floats, list[list[int]], dict[str, list[int]]
 
 def read_obj(content: bytes) -> RawMesh:
     """Return the triangles and quadrilaterals of an OBJ file. Objects and groups are named sets."""
-    points, polygons, members = _parse_obj(decode(content))
+    lines = decode(content).replace("\\\n", " ").split("\n")
+    points, polygons, members = _parse_obj(lines)
     highest = max(map(max, polygons), default=-1)
     if highest >= len(points):
         raise MeshError(f"uses vertex {highest + 1}, but has {len(points)}. {_EXPORT_AGAIN}")
@@ -171,4 +201,5 @@ def read_obj(content: bytes) -> RawMesh:
             parents += [i for i, _ in found]
     parent = np.array(parents)
     sets = [CellSet(k, np.flatnonzero(np.isin(parent, own))) for k, own in members.items() if own]
-    return RawMesh(points, blocks, sets=Sets(regions=sets, sides=sets, node_sets={}))
+    named = Sets(regions=sets, sides=sets, node_sets={})
+    return RawMesh(points, blocks, sets=named, skipped=_unknown_statements(lines))

@@ -117,6 +117,11 @@ def test_obj_groups_are_sides_and_objects_are_regions():
     assert (areas["top"], areas["skin"], areas["second"]) == pytest.approx((4, 24, 24))
     assert "vertex 99" in refused(content + "\nf 1 2 99", "a.obj")
     assert "damaged line 'f 1 2'" in refused(content + "\nf 1 2", "a.obj")
+    warnings = []
+    read(content + "\nl 1 2\ns off\ncall hole.obj\nF 1 2 3", "a.obj", "second", warnings=warnings)
+    assert warnings == [
+        "geometry.file: 'a.obj' has the line 'call hole.obj' (and 1 more), which is not read."
+    ]
 
 
 @pytest.mark.parametrize(
@@ -165,8 +170,7 @@ def test_a_collapsed_brick_is_a_wedge_and_unmerged_bricks_are_joined():
         ("*Step", "*Ngen\n1, 9", "computes nodes"),
         ("17, 18", "17, 19", "needs 19"),
         ("17, 18", "17", "damaged or cut short"),
-        ("_FACE_S4, S4", "nothing, S4", "needs 'NOTHING'"),
-        ("C3D8R", "B31", "no surface or volume elements"),
+        ("C3D8R", "B31", "no surface or volume elements, only B31"),
     ],
 )
 def test_an_abaqus_file_that_would_be_misread_is_refused(old, new, words):
