@@ -348,10 +348,10 @@ def choose_body(
         if names and word is None:
             raise _several_bodies_error(names)
         first, second = (format_point(body.corners[0, 0]) for body in bodies[:2])
-        choice = f"one of {listing(names)}" if names else '"body 1" for the first, and so on'
+        choice = f", or give as region one of {listing(names)}" if names else ""
         raise MeshError(
             f"has {len(bodies)} bodies in {brief(region.name)}, as at {first} and {second}. Give "
-            f"each a group of its own, or give as region {choice}.",
+            f"each a group of its own{choice}.",
             "region",
         )
     findings = [*_trait_findings(mesh, rows), *_surface_findings(mesh, bodies[0])]

@@ -148,3 +148,17 @@ def test_doubled_nodes_are_no_fault_where_a_crack_opens_them():
     raw = read_mesh_file(deck.encode(), "a.inp", "geometry")
     assert checked_boundary(raw, 3, BodyOptions())[1]
     assert not checked_boundary(raw, 3, BodyOptions(cracks=("flaw",)))[1]
+
+
+def test_a_volume_in_no_group_and_an_unreadable_name_are_reported():
+    content = (
+        '$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n2\n3 1 "kept"\n2 1 top\n'
+        "$EndPhysicalNames\n$Entities\n0 0 0 2\n1 0 0 0 1 1 1 1 1 0\n2 0 0 -1 1 1 0 0 0\n"
+        "$EndEntities\n$Nodes\n1 5 1 5\n3 1 0 5\n1 2 3 4 5\n0 0 0 1 0 0 0 1 0 0 0 1 0 0 -1\n"
+        "$EndNodes\n$Elements\n2 2 1 2\n3 1 4 1\n1 1 2 3 4\n3 2 4 1\n2 1 3 2 5\n$EndElements\n"
+    )
+    warnings = []
+    assert volume(read(content, "a.msh", warnings=warnings)) == pytest.approx(1 / 6)
+    assert "the physical name '2 1 top', which is not read" in warnings[0]
+    assert "volume 2 (in no physical group), which the body leaves out" in warnings[1]
+    assert volume(read(content.replace("top", '"top"'), "a.msh", "kept")) == pytest.approx(1 / 6)
