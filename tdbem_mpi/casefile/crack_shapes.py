@@ -18,7 +18,13 @@ from tdbem_mpi.casefile.validation import FULL_SPACES
 from tdbem_mpi.diagnostics.mesh_input import mesh_warnings
 from tdbem_mpi.fracture.crack_mesh import CrackGeometry, grade_front
 from tdbem_mpi.mesh import polygons
-from tdbem_mpi.mesh.boundary import checked_crack, skipped_findings
+from tdbem_mpi.mesh.boundary import (
+    DRAWINGS,
+    checked_crack,
+    corners_only,
+    skipped_findings,
+    well_shaped_crack,
+)
 from tdbem_mpi.mesh.generate.flat_shapes import triangulate_polygon, unit_disk, unit_square
 from tdbem_mpi.mesh.generate.refinement_2d import refined
 from tdbem_mpi.mesh.generate.refinement_3d import Surface, bisected, estimate_sag, quartered
@@ -31,6 +37,7 @@ from tdbem_mpi.mesh.generate.subdivision import (
     even_counts,
     subdivide,
 )
+from tdbem_mpi.mesh.io.raw_mesh import RawMesh, listing
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.outline import (
@@ -151,8 +158,8 @@ class StatedCrack:
             )
         return self.table.grading
 
-    def given_mesh(self, context: Context) -> Mesh:
-        """Return the checked and scaled curve or surface from its arrays, or from a mesh file.
+    def given_mesh(self, context: Context) -> tuple[RawMesh, float]:
+        """Return the unchecked mesh from the crack's arrays or from a mesh file, and its scale.
 
         The file is the crack's own, or else its body's. A crack on the same file or the same nodes
         as its body has the body's scale by default.
@@ -183,8 +190,7 @@ class StatedCrack:
         raw = context.raw_mesh(source, source_key, h and h / scale)
         if not shared or geometry.shape in FULL_SPACES:  # otherwise the body reports them
             context.warnings.extend(mesh_warnings(raw, skipped_findings(raw), source_key))
-        groups = table.curve if context.dimension == 2 else table.surface
-        return checked_crack(raw, context.dimension, groups, scale, self.key)
+        return raw, scale
 
     @property
     def groups(self) -> list[str]:
@@ -227,7 +233,8 @@ def _polyline(stated: StatedCrack) -> Outline:
 
 def _given_curve(stated: StatedCrack, context: Context) -> Outline:
     """Return a 2D crack from a mesh file or from arrays, as a smooth curve through its nodes."""
-    mesh = stated.given_mesh(context)
+    raw, scale = stated.given_mesh(context)
+    mesh = checked_crack(raw, 2, stated.table.curve, scale, stated.key)
     # K depends on the direction at the tip, where a chord is off by half the angle of its arc.
     bends = bends_of_line(mesh.points)
     return replace(straight_outline(mesh), bends=bends, sag=sag_of(mesh, bends))
@@ -374,15 +381,43 @@ def _polygon(stated: StatedCrack) -> tuple[Surface, bool]:
     ), False
 
 
-def _given_surface(stated: StatedCrack, context: Context) -> Surface:
-    """Return a 3D crack from a mesh file or from arrays, bisected to its element size."""
-    mesh = stated.given_mesh(context)
-    mesh = replace(mesh, elements=mesh.elements[:, ::-1].copy())
-    surface = Surface(mesh, estimate_sag(mesh, mesh.true_normals))
+def _default_size(mesh: Mesh) -> float:
+    """Return the element size that suits the extent of a 3D crack."""
     corners = mesh.points[mesh.elements]
     edge_lengths = np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
     front = edge_lengths[opposite_half_edges(mesh.elements) < 0]
-    h = stated.element_size(2 * mesh.measures.sum() / front.sum() / _ELEMENTS_PER_INRADIUS)
+    return float(2 * mesh.measures.sum() / front.sum() / _ELEMENTS_PER_INRADIUS)
+
+
+def _sheets(stated: StatedCrack, raw: RawMesh) -> list[str] | None:
+    """Return the faces that bound no solid, if `raw` is a STEP file with solids and such faces."""
+    solids = raw.entities_of(3).values()
+    if raw.format != "step" or not solids:
+        return None
+    bounding = {face for solid in solids for face in solid.boundary}
+    sheets = [str(face) for face in raw.entities_of(2) if face not in bounding]
+    if sheets and stated.geometry.shape == "mesh" and stated.table.file == stated.geometry.file:
+        raise BadKeyError(
+            f"{stated.key}.surface",
+            f"{raw.label} holds the body too. Name the crack's faces among: {listing(sheets)}.",
+        )
+    return sheets or None
+
+
+def _given_surface(stated: StatedCrack, context: Context) -> Surface:
+    """Return a 3D crack from a mesh file or from arrays, remeshed or bisected to its size."""
+    raw, scale = stated.given_mesh(context)
+    groups = stated.table.surface or _sheets(stated, raw)
+    mesh = checked_crack(raw, 3, groups, scale, stated.key)
+    h = stated.element_size(_default_size(mesh))
+    if raw.format in DRAWINGS and h == (stated.table.h or stated.geometry.h):
+        # Gmsh has meshed it to h, so its curved triangles must not be cut into four.
+        mesh = checked_crack(corners_only(raw), 3, groups, scale, stated.key)
+    h_is_given = stated.table.h or (stated.geometry.shape in FULL_SPACES and stated.geometry.h)
+    mesh, findings = well_shaped_crack(raw, mesh, h, bool(h_is_given), stated.key)
+    context.warnings.extend(mesh_warnings(raw, findings, stated.key))
+    mesh = replace(mesh, elements=mesh.elements[:, ::-1].copy())
+    surface = Surface(mesh, estimate_sag(mesh, mesh.true_normals))
     return bisected(surface, Sizing(h, (), f"{stated.key}.h"))
 
 

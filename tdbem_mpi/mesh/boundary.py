@@ -6,6 +6,7 @@ The work is done by `boundary_2d.py` and `boundary_3d.py`. The 3D modules are im
 they are needed, so that a 2D case does not wait for them.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ import numpy as np
 from tdbem_mpi.mesh import boundary_2d
 from tdbem_mpi.mesh.generate.subdivision import check_count
 from tdbem_mpi.mesh.io.arrays import has_constant_z
-from tdbem_mpi.mesh.io.raw_mesh import LARGEST_COORDINATE, Finding, RawMesh, errors_of
+from tdbem_mpi.mesh.io.raw_mesh import LARGEST_COORDINATE, Finding, RawMesh, cell_type, errors_of
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.outline import WHOLE_BOUNDARY, Outline, open_polyline, straight_outline
 
 if TYPE_CHECKING:
     from tdbem_mpi.mesh.surface_3d import Triangulation
 
+DRAWINGS = "geo", "step"  # the formats that Gmsh meshes
+_TESSELLATIONS = "stl", "obj"  # those whose triangles are made to show a shape, not to compute
 _VOLUME_ERROR = 0.02  # a larger relative error in the volume of a generated mesh is reported
 _SUGGESTED_TRIANGLES = 1000  # the warning on slivers offers the h that gives about so many
 
@@ -107,6 +110,45 @@ def checked_crack(
         return crack_surface(faces_of(raw).scaled(scale), groups)
 
 
+def corners_only(raw: RawMesh) -> RawMesh:
+    """Return the surface cells of a mesh as flat ones, without the nodes inside their edges."""
+    blocks = [
+        replace(block, cell=cell_type(block.cell.shape), nodes=block.nodes[:, : block.cell.corners])
+        for block in raw.blocks_of(2)
+    ]
+    return replace(raw, blocks=blocks)
+
+
+def well_shaped_crack(
+    raw: RawMesh, crack: Mesh, h: float, h_is_given: bool, table_key: str
+) -> tuple[Mesh, list[Finding]]:
+    """Return a 3D `crack` of the mesh `raw`, remeshed to `h` if it needs that, and the findings.
+
+    The triangles of an STL or OBJ file only describe a shape. They are replaced if they are slim,
+    or far smaller than a given `h`. Those of another mesh may be thin on purpose, along the front,
+    and are replaced only if there are slivers and `h` is given.
+    """
+    from tdbem_mpi.mesh import remeshing
+
+    surface = remeshing.triangulation_of(crack)
+    aspect = surface.aspect_ratios.max()
+    findings = []
+    generated = raw.format in DRAWINGS
+    if raw.format in _TESSELLATIONS:
+        too_fine = surface.areas.mean() < remeshing.EQUILATERAL_AREA * (h / 2) ** 2
+        remesh = aspect > remeshing.GOOD_ASPECT or (h_is_given and too_fine)
+    else:
+        remesh = h_is_given and not generated and aspect > remeshing.SLIVER_ASPECT
+        if remesh:
+            findings.append(Finding("remeshed_for_slivers"))
+    if remesh:
+        with errors_of(raw, table_key):
+            crack, remarks = remeshing.remeshed_crack(crack, h)
+        findings += remarks
+    slivers = _sliver_findings(remeshing.triangulation_of(crack), generated or remesh)
+    return crack, findings + slivers
+
+
 def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding]]:
     """Return the boundary of a 3D body, and the findings on its quality.
 
@@ -118,8 +160,8 @@ def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding
     from tdbem_mpi.mesh.remeshing import SLIVER_ASPECT, mean_sags, remeshed
     from tdbem_mpi.mesh.surface_3d import enclosed_volume
 
-    from_cad = raw.format in ("geo", "step")
-    tessellated = raw.format in ("stl", "obj")
+    from_cad = raw.format in DRAWINGS
+    tessellated = raw.format in _TESSELLATIONS
     faces = without_cracks(faces_of(raw), options.cracks).scaled(options.scale or 1.0)
     surface, faces, findings = choose_body(
         faces, options.region, options.exterior, curved=not from_cad
@@ -130,12 +172,11 @@ def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding
         sags = mean_sags(surface, faces.midside_offsets(surface.triangles))
         findings += _volume_findings(volume, volume + float(surface.areas @ sags))
     elif options.h and (tessellated or surface.aspect_ratios.max() > SLIVER_ASPECT):
-        surface, size = remeshed(surface, options.h, options.exterior)
+        surface, remarks = remeshed(surface, options.h, options.exterior)
         generated = True
         if not tessellated:
             findings.append(Finding("remeshed_for_slivers"))
-        if size < options.h:
-            findings.append(Finding("remeshed_finer", {"size": size}))
+        findings += remarks
         findings += _volume_findings(enclosed_volume(surface), volume)
     if raw.format == "step" and options.scale is None:
         findings.append(Finding("step_in_millimetres", {"size": surface.size}))

@@ -55,17 +55,23 @@ def run_python(
 ) -> subprocess.CompletedProcess[str]:
     """Run Python in a child process outside the MPI job, and capture its output.
 
-    Raises subprocess.TimeoutExpired after `seconds`.
+    Raises subprocess.TimeoutExpired after `seconds`. The child's standard input is a pipe that
+    brings nothing, and closes when this process ends in any way. So the child can tell when to end.
     """
     # A library that is linked with MPI would otherwise try to join the job as this rank.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_PREFIXES)}
-    return subprocess.run(
-        [sys.executable, "-P", *arguments],
-        cwd=folder,
-        env=environment | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        encoding="utf-8",
-        errors="replace",
-        timeout=seconds,
-    )
+    read_end, write_end = os.pipe()
+    try:
+        return subprocess.run(
+            [sys.executable, "-P", *arguments],
+            cwd=folder,
+            env=environment | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            stdin=read_end,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            timeout=seconds,
+        )
+    finally:
+        os.close(read_end)
+        os.close(write_end)

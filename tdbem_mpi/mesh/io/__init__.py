@@ -10,7 +10,7 @@ from pathlib import PurePath
 
 from tdbem_mpi.mesh.io.abaqus import read_abaqus
 from tdbem_mpi.mesh.io.gmsh_file import read_gmsh
-from tdbem_mpi.mesh.io.gmsh_process import mesh_with_gmsh, sanitised_script
+from tdbem_mpi.mesh.io.gmsh_process import mesh_script, mesh_step
 from tdbem_mpi.mesh.io.raw_mesh import MeshError, RawMesh
 from tdbem_mpi.mesh.io.stl_obj import read_obj, read_stl
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -24,7 +24,11 @@ _FORMATS = {
     ".step": "step",
     ".stp": "step",
 }
-_UNSUPPORTED = ".ply .off .vtk .vtu .mesh .med .bdf .nas .xdmf .iges .igs .brep .3mf .sldprt .fcstd"
+_UNSUPPORTED = (
+    "has a format that is not read. These are, by their suffix: .msh (Gmsh's), .stl, .obj, .inp, "
+    ".geo and .step. Export one of them. Many other formats are converted by Gmsh, or by "
+    "'meshio convert FILE part.msh -o gmsh22'."
+)
 
 
 def file_format(content: bytes, name: str) -> str:
@@ -35,9 +39,10 @@ def file_format(content: bytes, name: str) -> str:
     if re.search(r"\$MeshFormat\s", decode(content[:40_000])):
         return "msh"
     suffix = PurePath(name.strip()).suffix.lower()
-    if suffix in _UNSUPPORTED.split():
-        return "unsupported"
-    return _FORMATS.get(suffix, "msh")
+    ansys = re.match(rb"\s*\(\d+\s", content)  # its meshes have Gmsh's suffix
+    if suffix.startswith(".msh") and not ansys:
+        return "msh"  # whose reader tells what is wrong with it
+    return _FORMATS.get(suffix, "unsupported")
 
 
 def read_mesh_file(content: bytes, name: str, table_key: str, h: float | None = None) -> RawMesh:
@@ -58,14 +63,11 @@ def read_mesh_file(content: bytes, name: str, table_key: str, h: float | None = 
             case "inp":
                 raw = read_abaqus(content)
             case "geo":
-                raw = mesh_with_gmsh(sanitised_script(content), ".geo", h)
+                return replace(mesh_script(content, h), name=name)
             case "step":
-                raw = mesh_with_gmsh(content, ".step", h)
+                return replace(mesh_step(content, h), name=name)
             case _:
-                raise MeshError(
-                    "has a format that is not supported. Save it as .msh, .stl, .obj, .inp or "
-                    ".step; Gmsh and 'meshio convert' can do that."
-                )
+                raise MeshError(_UNSUPPORTED)
     except MeshError as error:
         raise BadKeyError(f"{table_key}.{error.key}", f"'{name}' {error}") from None
     return replace(raw, name=name, format=kind)

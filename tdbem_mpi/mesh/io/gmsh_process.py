@@ -2,10 +2,6 @@
 
 The first mesh of each drawing and size is cached. So all ranks, and a resumed run, get the same
 mesh even if their processors round differently or Gmsh has been updated.
-
-A .geo file is a program, and a case may come from someone else. So a script is passed to Gmsh only
-if it runs no commands and writes no files. Nor may it read any, since resuming relies on the hash
-of the one file that the case names.
 """
 
 import hashlib
@@ -15,16 +11,19 @@ import re
 import signal
 import subprocess
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS
+from tdbem_mpi.mesh.io.geo_script import sanitised_script, skipped_commands
 from tdbem_mpi.mesh.io.gmsh_file import read_gmsh
-from tdbem_mpi.mesh.io.raw_mesh import MeshError, RawMesh
+from tdbem_mpi.mesh.io.raw_mesh import MeshError, RawMesh, listing
+from tdbem_mpi.mesh.io.step_names import step_names
 from tdbem_mpi.runtime.caches import private_folder
 from tdbem_mpi.runtime.launcher import GMSH_REMEDY, run_python
 from tdbem_mpi.runtime.messages import BadKeyError
-from tdbem_mpi.runtime.text import decode
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 _SECONDS = 300  # time limit for one mesh, so that an endless script cannot hang a run
@@ -34,32 +33,8 @@ _REMEDIES = {
     ".step": "Try another h, or export it again with its faults mended.",
     ".npz": LOWER_H,
 }
-
-# The commands that a .geo script must not use, by the reason that the refusal gives.
-_REFUSED = {
-    "runs other programs": "System SystemCall NonBlockingSystemCall ExternalProcess CommandLine "
-    "OnelabRun OnelabAction SendToServer Solver Plugin",
-    "reads other files": "Include Merge MergeWithBoundingBox ShapeFromFile ListFromFile FileExists "
-    "Structured FileName",
-    "writes files": "Save Print Printf CreateDir SetName",
-    "depends on more than the file": "GetEnv GetValue GetStringValue Today Cpu Memory TotalMemory",
-    "may do more than draw": "StringToName S2N GmshOption General Sleep Exit",
-}
-_REASONS = {word: reason for reason, words in _REFUSED.items() for word in words.split()}
-# Gmsh starts a new word after a number, and after the keyword at which it stops skipping.
-_WORD_START = r"(?:(?<![A-Za-z_])|(?<=If)|(?<=For)|(?<=Else)|(?<=Return))"
-_BOUNDING_BOX_OPTION = r"General\s*\.\s*(?:Min[XYZ]|Max[XYZ]|BoundingBoxSize)\b"
-_REFUSED_WORD = re.compile(
-    rf"{_WORD_START}(?!{_BOUNDING_BOX_OPTION})(?:{'|'.join(_REASONS)})\b", re.ASCII
-)
-# What a script does for its own display and output has no bearing on the body.
-_OUTPUT_STATEMENT = re.compile(
-    r"(?<![\w.])(?:(?:General|Print|Solver)\s*\.\s*[\w.]+\s*=[^;]*|Save\s[^;]*|Save\"[^;]*"
-    r"|Printf\s*\([^;]*|Mesh\s+[123]\s*|Exit\s*);",
-    re.ASCII,
-)
-_QUOTED_OR_COMMENT = re.compile(r"\"[^\"]*\"|'[^']*'|//[^\n]*|/\*.*?\*/", re.DOTALL)
-_LONGEST_STRING = 1000  # bytes; beyond its limit, Gmsh would read the rest as commands
+# A program gets these signals by a fault of its own. Any other is sent to it from outside.
+_CRASHES = signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL
 
 
 class MeshingError(MeshError):
@@ -78,10 +53,16 @@ def too_many_triangles(count: float) -> MeshError:
 def _worker_error(kind: str, text: str, suffix: str) -> MeshError:
     """Return the error for a failure of `gmsh_worker.py` on a file of the type `suffix`.
 
-    `kind` is "missing" (no Gmsh), "fine" (too many triangles, as counted in `text`) or "failed".
+    `kind` is "missing" (no Gmsh), "fine" (too many triangles, as counted in `text`), "unmeshed"
+    (the command `text` of a script edits an incomplete mesh) or "failed".
     """
     if kind == "fine":
         return too_many_triangles(float(text))
+    if kind == "unmeshed":
+        return MeshError(
+            f"has {text}, which edits a mesh, but the script does not mesh all that it draws. Put "
+            '"Mesh 2;" after the drawing and before that command, or remove the command.'
+        )
     if kind == "missing":
         need = "be remeshed to h" if suffix == ".npz" else "be meshed"
         return MeshError(
@@ -91,12 +72,30 @@ def _worker_error(kind: str, text: str, suffix: str) -> MeshError:
     return MeshingError(f"cannot be meshed. Gmsh reports: {text}. {_REMEDIES[suffix]}")
 
 
-def _run_worker(content: bytes, suffix: str, h: float | None) -> bytes:
-    """Run `gmsh_worker.py` on a file in a temporary folder, and return the .msh that it writes."""
-    task = {"name": f"part{suffix}", "h": h, "max_triangles": MAX_ELEMENTS, "seconds": _SECONDS + 5}
+def _early_end_error(status: int, suffix: str) -> MeshError:
+    """Return the error for a worker that left no result. A negative `status` is a signal."""
+    ending = signal.strsignal(-status) if status < 0 else f"status {status}"
+    if status < 0 and -status not in _CRASHES:
+        return MeshError(
+            f"was not meshed, because Gmsh was stopped from outside ({ending}). Run it again. If "
+            "the system stopped it for lack of memory or time, allow more, or raise h."
+        )
+    return MeshingError(f"cannot be meshed: Gmsh ended early ({ending}). {_REMEDIES[suffix]}")
+
+
+def _run_worker(files: Mapping[str, bytes], suffix: str, h: float | None) -> bytes:
+    """Run `gmsh_worker.py` on `files` in a temporary folder, and return the .msh that it writes."""
     with tempfile.TemporaryDirectory(prefix="tdbem-gmsh-") as name:
         folder = Path(name)
-        (folder / f"part{suffix}").write_bytes(content)
+        task = {
+            "folder": str(folder.absolute()),
+            "name": f"part{suffix}",
+            "h": h,
+            "max_triangles": MAX_ELEMENTS,
+            "seconds": _SECONDS + 5,
+        }
+        for file, content in files.items():
+            (folder / file).write_bytes(content)
         (folder / "task.json").write_text(json.dumps(task))
         try:
             status = run_python([str(_WORKER)], _SECONDS, name).returncode
@@ -109,10 +108,7 @@ def _run_worker(content: bytes, suffix: str, h: float | None) -> bytes:
             kind, text = json.loads((folder / "failure.json").read_text())
             raise _worker_error(kind, text, suffix)
         if status or not (folder / "mesh.msh").exists():
-            ending = signal.strsignal(-status) if status < 0 else f"status {status}"
-            raise MeshingError(
-                f"cannot be meshed: Gmsh ended early ({ending}). {_REMEDIES[suffix]}"
-            )
+            raise _early_end_error(status, suffix)
         return (folder / "mesh.msh").read_bytes()
 
 
@@ -145,20 +141,25 @@ def _read_cached(path: Path) -> RawMesh | None:
     return None
 
 
-def mesh_with_gmsh(content: bytes, suffix: str, h: float | None) -> RawMesh:
+def mesh_with_gmsh(
+    content: bytes, suffix: str, h: float | None, other_files: Mapping[str, bytes] | None = None
+) -> RawMesh:
     """Return second-order triangles of size `h` on the surfaces of a drawing.
 
     `suffix` tells what `content` is: ".geo", ".step", or ".npz" for the patches from
-    `remeshing.py`.
+    `remeshing.py`. `other_files` are further inputs of the worker, by name.
     """
-    digest = hashlib.sha256(_WORKER.read_bytes() + f"{suffix} {h!r} ".encode() + content)
+    files = {f"part{suffix}": content, **(other_files or {})}
+    digest = hashlib.sha256(_WORKER.read_bytes() + f"{suffix} {h!r} ".encode())
+    for file in files.values():
+        digest.update(file)
     folder = _cache_folder()
     path = folder and folder / f"{digest.hexdigest()[:32]}.msh"
     cached = _read_cached(path) if path else None
     if cached:
         return cached
     try:
-        mesh = _run_worker(content, suffix, h)
+        mesh = _run_worker(files, suffix, h)
     except OSError as error:
         raise MeshError(
             f"cannot be meshed ({error.strerror}). Set TMPDIR to a folder with some free space."
@@ -170,40 +171,23 @@ def mesh_with_gmsh(content: bytes, suffix: str, h: float | None) -> RawMesh:
     return (path and _read_cached(path)) or read_gmsh(mesh, "", "")
 
 
-def _blank(text: str) -> str:
-    """Replace all but the line breaks by spaces."""
-    return re.sub(r"[^\n]", " ", text)
+def mesh_script(content: bytes, h: float | None) -> RawMesh:
+    """Return the mesh of a .geo script: of size `h`, or the script's own if it edits that.
 
-
-def _line_number(text: str, position: int) -> int:
-    return text.count("\n", 0, position) + 1
-
-
-def sanitised_script(content: bytes) -> bytes:
-    """Return a .geo script without its comments and output statements, or refuse it.
-
-    It is refused if it could do more than define geometry, such as run programs or read files.
-    Line numbers are preserved, so Gmsh's messages refer to the user's file.
+    The script's own mesh has the format "msh", since it no longer follows the drawing.
     """
-    text = decode(content).replace("\N{NO-BREAK SPACE}", " ") + "\n"
-    text = _QUOTED_OR_COMMENT.sub(lambda m: _blank(m[0]) if m[0][0] == "/" else m[0], text)
-    for quoted in _QUOTED_OR_COMMENT.finditer(text):
-        if len(quoted[0].encode()) > _LONGEST_STRING:
-            raise MeshError(
-                f"has too long a string in line {_line_number(text, quoted.start())}. Shorten it."
-            )
-    code = _QUOTED_OR_COMMENT.sub(lambda m: f'"{_blank(m[0][1:])}', text)
-    if "\0" in text:
-        raise MeshError("is not text. Save the script as UTF-8.")
-    letters = list(text)
-    for statement in _OUTPUT_STATEMENT.finditer(code):
-        letters[statement.start() : statement.end()] = _blank(statement[0])
-    code = _OUTPUT_STATEMENT.sub(lambda m: _blank(m[0]), code)
-    found = _REFUSED_WORD.search(code)
-    if found:
-        raise MeshError(
-            f"has {found[0]} in line {_line_number(code, found.start())}, which "
-            f"{_REASONS[found[0]]}. Remove it. Or, if you trust the script, mesh it yourself with "
-            "gmsh -2 and name the .msh file here."
-        )
-    return "".join(letters).encode()
+    script = sanitised_script(content)
+    raw = mesh_with_gmsh(script.text.encode(), ".geo", h)
+    own_mesh = any(block.cell.order == 1 for block in raw.blocks_of(2))
+    skipped = raw.skipped + skipped_commands(script, own_mesh)
+    return replace(raw, skipped=skipped, format="msh" if own_mesh else "geo")
+
+
+def mesh_step(content: bytes, h: float | None) -> RawMesh:
+    """Return the mesh of a STEP file, with a side for each face's number and for each name."""
+    names = step_names(content)
+    raw = mesh_with_gmsh(content, ".step", h, names.files)
+    found = set(raw.groups(2).values())
+    lost = [f"'{name}'" for name in names.sides if name not in found]
+    skipped = (f"the naming of faces as {listing(lost)}",) if lost else ()
+    return replace(raw, skipped=raw.skipped + skipped, format="step")

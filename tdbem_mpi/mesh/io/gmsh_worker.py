@@ -1,13 +1,16 @@
 """The script that runs Gmsh in a subprocess of `gmsh_process.py`. It imports none of the package.
 
 It reads `task.json` and the file named there from its working folder. It writes `mesh.msh`, of
-second-order triangles, or else `failure.json`.
+second-order triangles, or else `failure.json`. Only a script's own mesh has the first order.
 """
 
 import json
 import math
+import os
 import re
+import shutil
 import signal
+import threading
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,10 +25,19 @@ _TRIANGLE = 2
 _PER_CIRCLE = 9  # elements around a hole or a rod that is small beside h
 _DEFAULT_NAME = re.compile("Open CASCADE|(SOLID|NONE)$", re.IGNORECASE)  # names that nobody gave
 _CORNER_ANGLE = math.radians(30)  # a patch border that turns by more keeps a node there
+_EDIT_RECORD = "tdbem_line_of_"  # and a command's name: a variable that `geo_script.py` adds
+_OUTSIDE = -1  # in place of the label of a triangle, beyond the rim of an open surface
+# Two faces are the same if their centroids, and the roots of their areas, differ by less than this
+# fraction of that root. OpenCASCADE integrates both to fewer digits than it stores.
+_SAME_FACE = 1e-3
 
 
 class TooFineError(Exception):
     """The element size is too small. The argument estimates the number of triangles."""
+
+
+class UnmeshedError(Exception):
+    """A script edits a mesh that lacks some surfaces. The argument names the command."""
 
 
 def _set_mesh_options(gmsh: Any, **options: float) -> None:
@@ -69,22 +81,132 @@ def _grade_from_curves(gmsh: Any, h: float) -> None:
     _set_mesh_options(gmsh, MeshSizeExtendFromBoundary=0)
 
 
-def _open_step(gmsh: Any, name: str, h: float | None) -> None:
-    """Load a STEP file, and make each face and solid a physical group with its name or number."""
-    gmsh.model.occ.importShapes(name)
+def _area_and_centroid(gmsh: Any, face: int) -> list[float]:
+    """Return four lengths that identify a CAD face: the root of its area, and its centroid."""
+    return [abs(gmsh.model.occ.getMass(2, face)) ** 0.5, *gmsh.model.occ.getCenterOfMass(2, face)]
+
+
+def _excerpt_faces(gmsh: Any, name: str) -> list[tuple[list[float], Any, Any]]:
+    """Return each loose face of a STEP file: its area and centroid, and a point with its normal."""
+    gmsh.clear()
+    gmsh.model.occ.importShapes(name, highestDimOnly=False)
     gmsh.model.occ.synchronize()
+    faces = []
+    for _, face in gmsh.model.getEntities(2):
+        if not len(gmsh.model.getAdjacencies(2, face)[0]):
+            middle = np.mean(gmsh.model.getParametrizationBounds(2, face), axis=0)
+            point = gmsh.model.getValue(2, face, middle)
+            faces.append(
+                (_area_and_centroid(gmsh, face), point, gmsh.model.getNormal(face, middle))
+            )
+    return faces
+
+
+def _stated_names(gmsh: Any, name: str) -> dict[int, list[str]]:
+    """Return, for the named faces of a STEP file, the names of the face, its sheet and its solid.
+
+    `step_names.py` explains the excerpts. If they do not agree with the file, no face is named.
+    """
+    stated = json.loads(Path("names.json").read_text())
+    if not stated["names"]:
+        return {}
+    excerpts = [_excerpt_faces(gmsh, excerpt["file"]) for excerpt in stated["excerpts"]]
+    gmsh.clear()
+    _import_step(gmsh, name)
+    faces = np.array([face for _, face in gmsh.model.getEntities(2)])
+    measures = np.array([_area_and_centroid(gmsh, face) for face in faces])
+    numbers: dict[int, int] = defaultdict(int)
+    for excerpt, own in zip(stated["excerpts"], excerpts, strict=True):
+        for measure, point, normal in own:
+            misfits = np.abs(measures - measure).max(axis=1)
+            same = faces[misfits < _SAME_FACE * measure[0]].tolist()
+            if not same:
+                return {}
+            # Where two solids touch, their faces differ only in their outward normals.
+            normals = [
+                gmsh.model.getNormal(face, gmsh.model.getParametrization(2, face, point))
+                for face in same
+            ]
+            cosines = np.dot(normals, -normal if excerpt["reversed"] else normal)
+            numbers[same[cosines.argmax()]] |= excerpt["digit"]
+    return {face: stated["names"][number - 1] for face, number in sorted(numbers.items())}
+
+
+def _import_step(gmsh: Any, name: str) -> None:
+    """Load the solids and sheets of a STEP file, without its loose curves and points."""
+    shapes = gmsh.model.occ.importShapes(name, highestDimOnly=False)
+    gmsh.model.occ.remove([shape for shape in shapes if shape[0] < 2], recursive=True)
+    gmsh.model.occ.synchronize()
+
+
+def _product_name(gmsh: Any, dimension: int, number: int) -> str:
+    """Return the name of the part that a face or a solid is, or "" if nobody gave one."""
+    path = gmsh.model.getEntityName(dimension, number)
+    label = path.rpartition("/")[2].partition(" & ")[0]
+    return "" if _DEFAULT_NAME.match(label) else str(label)
+
+
+def _group_faces(gmsh: Any, stated: dict[int, list[str]]) -> None:
+    """Make a physical group of each face, with its number, and of all faces with one name."""
+    faces = [face for _, face in gmsh.model.getEntities(2)]
+    named = defaultdict(list)
+    for face in faces:
+        gmsh.model.addPhysicalGroup(2, [face], face)
+        for label in dict.fromkeys([_product_name(gmsh, 2, face), *stated.get(face, [])[:2]]):
+            if label:
+                named[label].append(face)
+    for number, (label, own) in enumerate(named.items(), max(faces, default=0) + 1):
+        gmsh.model.addPhysicalGroup(2, own, number)
+        gmsh.model.setPhysicalName(2, number, label)
+
+
+def _group_solids(gmsh: Any, stated: dict[int, list[str]]) -> None:
+    """Make a physical group of each solid, with its number and its part's name, or else its own.
+
+    Solids of one name are told apart as "pin 1", "pin 2" and so on.
+    """
+    products = {solid: _product_name(gmsh, 3, solid) for _, solid in gmsh.model.getEntities(3)}
+    product_uses = Counter(products.values())
+    labels = {}
+    for solid, product in products.items():
+        faces = gmsh.model.getAdjacencies(3, solid)[1]
+        own = next((stated[face][2] for face in faces if face in stated), "")
+        labels[solid] = product if product and product_uses[product] == 1 else own or product
+    uses = Counter(labels.values())
+    counts: Counter[str] = Counter()
+    for solid, label in labels.items():
+        gmsh.model.addPhysicalGroup(3, [solid], solid)
+        counts[label] += 1
+        if label:
+            suffix = f" {counts[label]}" if uses[label] > 1 else ""
+            gmsh.model.setPhysicalName(3, solid, label + suffix)
+
+
+def _open_step(gmsh: Any, name: str, h: float | None) -> None:
+    """Load a STEP file, and make physical groups of its faces and solids."""
+    try:
+        stated = _stated_names(gmsh, name)
+    except Exception:  # Gmsh raises no other class. The caller warns of the names that are lost.
+        stated = {}
+    gmsh.clear()
+    _import_step(gmsh, name)
     box = np.array(gmsh.model.getBoundingBox(-1, -1))
     size = h or math.dist(box[:3], box[3:]) / 10
     _set_mesh_options(gmsh, MeshSizeFromCurvature=_PER_CIRCLE, MeshSizeMin=size / 4)
-    for dimension in (2, 3):
-        paths = {n: gmsh.model.getEntityName(d, n) for d, n in gmsh.model.getEntities(dimension)}
-        labels = {n: path.rpartition("/")[2].partition(" & ")[0] for n, path in paths.items()}
-        uses = Counter(labels.values())
-        for number, label in labels.items():
-            gmsh.model.addPhysicalGroup(dimension, [number], number)
-            # Faces may share a name, and are then one side. Solids that do keep their numbers.
-            if label and not _DEFAULT_NAME.match(label) and (dimension == 2 or uses[label] == 1):
-                gmsh.model.setPhysicalName(dimension, number, label)
+    _group_faces(gmsh, stated)
+    _group_solids(gmsh, stated)
+
+
+def _edits_its_mesh(gmsh: Any) -> bool:
+    """Return whether the script that has run has edited its mesh, as `geo_script.py` records."""
+    records = gmsh.parser.getNames(f"^{_EDIT_RECORD}")
+    if not records:
+        return False
+    for _, face in gmsh.model.getEntities(2):
+        if not len(gmsh.model.mesh.getElementTypes(2, face)):
+            line = gmsh.parser.getNumber(records[0])[0]
+            raise UnmeshedError(f"{records[0].removeprefix(_EDIT_RECORD)} in line {line:.0f}")
+    return True
 
 
 def _labels_left_of_edges(triangles: Any, labels: Any) -> dict[tuple[int, int], int]:
@@ -94,8 +216,8 @@ def _labels_left_of_edges(triangles: Any, labels: Any) -> dict[tuple[int, int], 
 
 
 def _interfaces(left: dict[tuple[int, int], int]) -> list[tuple[int, int]]:
-    """Return the edges between triangles of different labels, each once."""
-    return [(a, b) for (a, b), label in left.items() if label < left[b, a]]
+    """Return the edges between triangles of different labels, each once, and those of the rim."""
+    return [(a, b) for (a, b), label in left.items() if label < left.get((b, a), math.inf)]
 
 
 def _parametrisable_charts(gmsh: Any, points: Any, triangles: Any, pieces: Any) -> Any:
@@ -179,12 +301,13 @@ def _open_patches(gmsh: Any, name: str, h: float) -> None:
     for number, run in enumerate(curves, 1):
         model.addDiscreteEntity(1, number, [run[0] + 1, run[-1] + 1])
         mesh.addElementsByType(number, _LINE, [], np.repeat(run, 2)[1:-1] + 1)
-        chart_boundaries[left[run[0], run[1]]].append(number)
-        chart_boundaries[left[run[1], run[0]]].append(-number)
+        chart_boundaries[left.get((run[0], run[1]), _OUTSIDE)].append(number)
+        chart_boundaries[left.get((run[1], run[0]), _OUTSIDE)].append(-number)
         count = round(_turning_angles(points[run]).sum() * _PER_CIRCLE / (2 * math.pi))
         length = np.linalg.norm(np.diff(points[run], axis=0), axis=1).sum()
         if set(run[:2]) in borders and count > max(length / h, 1):
             mesh.setTransfiniteCurve(number, count + 1)
+    chart_boundaries.pop(_OUTSIDE, None)
     for chart, boundary in sorted(chart_boundaries.items()):
         model.addDiscreteEntity(2, chart + 1, boundary)
         mesh.addElementsByType(chart + 1, _TRIANGLE, [], triangles[charts == chart].ravel() + 1)
@@ -197,12 +320,15 @@ def _open_patches(gmsh: Any, name: str, h: float) -> None:
 
 
 def _mesh(gmsh: Any, name: str, h: float | None, max_triangles: int) -> None:
-    """Mesh the surfaces of the file `name` with second-order triangles, into mesh.msh."""
+    """Mesh the surfaces of the file `name` with second-order triangles, unless its script has."""
     gmsh.initialize(["gmsh"], False)  # without the user's own options
     gmsh.option.setNumber("General.NumThreads", 1)
     gmsh.option.setNumber("General.AbortOnError", 2)
     if name.endswith(".geo"):
         gmsh.open(name)
+        if _edits_its_mesh(gmsh):
+            gmsh.model.mesh.setOrder(1)
+            return
         gmsh.model.mesh.clear()  # curves that the script has meshed would ignore h
         h = h and h / gmsh.option.getNumber("Mesh.ScalingFactor")
     elif name.endswith(".step"):
@@ -216,25 +342,33 @@ def _mesh(gmsh: Any, name: str, h: float | None, max_triangles: int) -> None:
     gmsh.model.mesh.splitQuadrangles(2.0)  # whatever their quality
     _set_mesh_options(gmsh, SecondOrderLinear=0, HighOrderOptimize=0)
     gmsh.model.mesh.setOrder(2)
-    _set_mesh_options(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=1, SaveParametric=0, Format=1)
-    gmsh.write("mesh.msh")
+
+
+def _end_with_parent(folder: str) -> None:
+    """Wait until the process that started this one has ended. Then delete `folder`, and end."""
+    os.read(0, 1)  # returns when the pipe from `run_python` closes
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
 
 
 def main() -> None:
     """Mesh the file that task.json names, or write the kind and text of the error to failure.json.
 
-    The kind is "missing" (no Gmsh), "fine" (too many triangles) or "failed".
+    The kind is "missing" (no Gmsh), "fine" (too many triangles), "unmeshed" or "failed".
     """
     task = json.loads(Path("task.json").read_text())
-    signal.alarm(task["seconds"])  # ends this process even if the run that started it is killed
+    signal.alarm(task["seconds"])  # ends this process even if the run that started it is suspended
+    threading.Thread(target=_end_with_parent, args=[task["folder"]], daemon=True).start()
     kind = "missing"
     try:
         import gmsh
 
         kind = "failed"
         _mesh(gmsh, task["name"], task["h"], task["max_triangles"])
+        _set_mesh_options(gmsh, MshFileVersion=4.1, Binary=1, SaveAll=1, SaveParametric=0, Format=1)
+        gmsh.write("mesh.msh")
     except Exception as error:
-        kind = "fine" if isinstance(error, TooFineError) else kind
+        kind = {TooFineError: "fine", UnmeshedError: "unmeshed"}.get(type(error), kind)
         Path("failure.json").write_text(json.dumps([kind, " ".join(str(error).split())]))
 
 

@@ -1,14 +1,29 @@
 """The files that Gmsh writes in three dimensions, and the meshes that it makes for a case."""
 
+import os
 import re
 import shutil
+import subprocess
+import sys
 from importlib.util import find_spec
 
+import meshio._cli
 import numpy as np
 import pytest
-from solid_files import binary_stl, lathe, read, refused, side_areas, text_stl, volume
+from cracked import OPENED, SPACE, cracked
+from solid_files import (
+    CORNERS,
+    QUADS,
+    binary_stl,
+    lathe,
+    read,
+    refused,
+    side_areas,
+    text_stl,
+    volume,
+)
 
-from tdbem_mpi import load_case
+from tdbem_mpi import CaseError, load_case
 from tdbem_mpi.casefile.validation import dimension_of_file
 from tdbem_mpi.mesh.io import gmsh_process
 from tdbem_mpi.runtime.launcher import run_python
@@ -168,8 +183,73 @@ def test_whatever_goes_wrong_in_gmsh_gives_one_message(tmp_path, monkeypatch):
     monkeypatch.setattr(gmsh_process, "_SECONDS", 1)
     assert "not meshed within 1 s" in refused("For i In {1:1e15}\na = i;\nEndFor", "a.geo")
     monkeypatch.setattr(gmsh_process, "_SECONDS", 60)
+    hide_gmsh(tmp_path, monkeypatch, "import os; os._exit(7)")
+    assert "Gmsh ended early (status 7). Open it in Gmsh" in refused(BOX, "a.geo")
     hide_gmsh(tmp_path, monkeypatch, "import os, signal; os.kill(os.getpid(), signal.SIGKILL)")
-    assert "Gmsh ended early (Killed)" in refused(BOX, "a.geo")
+    assert "stopped from outside (Killed). Run it again" in refused(BOX, "a.geo")
+
+
+def test_gmsh_ends_with_the_process_that_started_it(tmp_path, monkeypatch):
+    """The worker holds a named pipe open, so the end of that pipe tells that it has ended."""
+    os.mkfifo(tmp_path / "alive")
+    endless = f"""import os, time
+pipe = open({str(tmp_path / "alive")!r}, "w")
+print(os.getcwd(), file=pipe, flush=True)
+time.sleep(100)
+print("outlived", file=pipe, flush=True)
+"""
+    (tmp_path / "gmsh.py").write_text(endless)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    code = "from tdbem_mpi.mesh.io import read_mesh_file; read_mesh_file(b'', 'a.geo', 'geometry')"
+    with subprocess.Popen([sys.executable, "-c", code]) as parent, open(tmp_path / "alive") as pipe:
+        folder = pipe.readline().strip()
+        assert os.path.isdir(folder)
+        parent.kill()
+        assert pipe.read() == ""
+    assert not os.path.exists(folder)
+
+
+CUBE = OCC + "Box(1) = {0, 0, 0, 1, 1, 1};\nMesh.MeshSizeMin = 0.5;\n"
+
+
+def test_a_script_that_edits_its_mesh_keeps_it():
+    plain = read(CUBE, "a.geo")
+    refined = read(CUBE + 'Mesh 3; RefineMesh; OptimizeMesh "Gmsh"; RefineMesh;', "a.geo")
+    assert len(refined.elements) == 16 * len(plain.elements)
+    shrunk = CUBE + "Mesh 3; TransformMesh{0.001,0,0,0, 0,0.001,0,0, 0,0,0.001,0};"
+    assert volume(read(shrunk, "a.geo", h=1e-4)) == pytest.approx(1e-9)
+    unused = read(CUBE + "If (0)\nMesh 2; RefineMesh;\nEndIf", "a.geo")
+    assert np.array_equal(unused.points, plain.points)
+
+
+def test_a_command_on_the_mesh_that_has_no_effect_is_named():
+    assert re.search("RefineMesh in line 4.*Mesh 2;", refused(CUBE + "RefineMesh;", "a.geo"))
+    late = CUBE + "Mesh 2; RefineMesh; Box(2) = {2, 0, 0, 1, 1, 1};"
+    assert "does not mesh all" in refused(late, "a.geo")
+    warnings = []
+    read(CUBE + 'Mesh 3; OptimizeMesh "Gmsh";\nSetOrder 2;', "a.geo", warnings=warnings)
+    assert re.search("OptimizeMesh in line 4.*SetOrder in line 5", " ".join(warnings))
+
+
+@pytest.mark.parametrize(
+    "ending",
+    ['Save "a.msh"; Exit;', "If (0)\nExit;\nEndIf\nFor i In {1:2}\nExit 0;\nEndFor\n"],
+)
+def test_exit_ends_a_script(ending):
+    mesh = read(CUBE + ending + "Dilate {{0, 0, 0}, 2} {Volume{1};}", "a.geo")
+    assert volume(mesh) == pytest.approx(1)
+
+
+def test_a_variable_may_be_called_like_a_refused_command():
+    script = """Structured = 2; Save = 1; FileName = "a"; System[] = {3}; p1Merge = 1;
+DefineConstant[Solver = 1];
+For Print In {1:1}
+  Box(1) = {0, 0, 0, Structured, Save * System[0], Solver * Print * p1Merge};
+EndFor
+Save FileName;
+"""
+    assert volume(read(OCC + script, "a.geo", h=1.0)) == pytest.approx(6)
+    assert "Merge" in refused(BOX + 'Merge = 1; Merge "a.step";', "a.geo")
 
 
 def test_a_coarse_drawing_tells_how_much_volume_it_lacks():
@@ -186,6 +266,158 @@ def test_the_solids_of_a_step_file_are_regions_in_millimetres(saved):
     mesh = read(content, "a.stp", "2", None, warnings=warnings)
     assert (volume(mesh), len(mesh.sides)) == (pytest.approx(2), 6)
     assert "scale = 0.001" in warnings[0]
+
+
+def with_names(content, entity, names):
+    """Name the entities of one type in a STEP file, in their order."""
+    names = iter(names)
+    pattern = rf"= {entity}\(''".encode()
+    return re.sub(pattern, lambda _: f"= {entity}('{next(names)}'".encode(), content)
+
+
+def centre(mesh, side):
+    own = mesh.sides[side]
+    return np.average(mesh.points[mesh.elements[own]].mean(axis=1), 0, mesh.measures[own])
+
+
+def test_step_faces_have_their_names_also_where_solids_touch(saved):
+    names = ["wall", "wall", "NONE", "", "Fu\\X2\\00DF\\X0\\", "it''s; (top)"]
+    names += ["", "", "", "", "seat", "lid"]
+    content = with_names(saved(TOUCHING, 0, "a.step"), "ADVANCED_FACE", names)
+    content = with_names(content, "MANIFOLD_SOLID_BREP", ["lower", "upper"])
+    lower = read(content, "a.step", "lower", h=1.0)
+    assert set(lower.sides) == {*"123456", "wall", "Fuß", "it's; (top)"}
+    assert side_areas(lower)["wall"] == pytest.approx(12)
+    assert centre(lower, "Fuß") == pytest.approx([0.5, 1, 0])
+    assert centre(lower, "it's; (top)") == pytest.approx([0.5, 1, 3])
+    upper = read(content, "a.step", "upper", h=1.0)
+    assert {name for name in upper.sides if not name.isdigit()} == {"seat", "lid"}
+    assert centre(upper, "seat") == pytest.approx([0.5, 1, 3])
+
+
+def test_step_names_follow_a_part_to_its_place_and_into_a_cavity(saved):
+    script = """Cylinder(1) = {0, 0, 0, 0, 0, 2, 1}; Box(2) = {-0.25, -0.25, 1, 0.5, 0.5, 0.5};
+BooleanDifference(3) = {Volume{1}; Delete;}{Volume{2}; Delete;};
+Box(4) = {-0.25, -0.25, 1, 0.5, 0.5, 0.5};"""
+    names = ["mantle", "end", "end", *["cavity"] * 6, *["core"] * 6]
+    content = with_names(saved(OCC + script, 0, "a.step"), "ADVANCED_FACE", names)
+    # Move the first part of the assembly, and turn the file's millimetres into centimetres.
+    placement = re.search(rb"ITEM_DEFINED_TRANSFORMATION\('','',#\d+,(#\d+)", content)[1]
+    origin = re.search(placement + rb" = AXIS2_PLACEMENT_3D\('',(#\d+)", content)[1]
+    moved = re.sub(origin + rb" = [^;]*", origin + b" = CARTESIAN_POINT('',(5.,0.,0.))", content)
+    for text, x, unit in [(content, 0, 1), (moved.replace(b".MILLI.", b".CENTI."), 5, 10)]:
+        mesh = read(text, "a.step", "1", h=0.5 * unit, warnings=[])
+        assert "core" not in mesh.sides
+        assert side_areas(mesh)["cavity"] == pytest.approx(1.5 * unit**2)
+        assert side_areas(mesh)["mantle"] == pytest.approx(4 * np.pi * unit**2, rel=0.02)
+        assert centre(mesh, "cavity") / unit == pytest.approx([x, 0, 1.25], abs=1e-9)
+
+
+def crack_of(geometry, crack):
+    """Return the triangles of an ungraded crack, and the warnings about its file."""
+    case = load_case(cracked(geometry, crack | {"grading": 0}, boundary=OPENED))
+    return case.bodies[0].mesh.faces, [text for text in case.warnings if ".file" in text]
+
+
+def test_a_sheet_in_a_step_file_can_be_a_crack(saved, tmp_path):
+    saved(BOX + "Rectangle(20) = {0.25, 0.5, 1, 0.5, 1}; Point(90) = {9, 9, 9};", 0, "a.step")
+    file = {"file": str(tmp_path / "a.step"), "scale": 1}
+    body = {"shape": "mesh", "h": 0.5} | file
+    with pytest.raises(CaseError, match=r"surface: .*faces among: 7\."):
+        crack_of(body, {"file": file["file"]})
+    for geometry, crack in [(body, {"surface": 7}), (body, {"surface": "sheet 1"}), (SPACE, file)]:
+        mesh, warnings = crack_of(geometry, crack | {"h": 0.5})
+        assert mesh.measures.sum() == pytest.approx(0.5)
+        assert not warnings
+    warnings = []
+    read((tmp_path / "a.step").read_bytes(), "a.step", h=0.5, warnings=warnings)
+    assert "bound no volume" in warnings[0]
+
+
+def test_a_drawn_crack_has_the_triangles_that_gmsh_makes_for_h(saved, tmp_path):
+    script = OCC + "Rectangle(1) = {0, 0, 0, 3, 2};"
+    saved(script, 2, MeshSizeMax=0.2, MeshSizeFactor=1)
+    (tmp_path / "b.geo").write_text(script)
+    drawn, _ = crack_of(SPACE, {"file": str(tmp_path / "b.geo"), "h": 0.2})
+    meshed, _ = crack_of(SPACE, {"file": str(tmp_path / "a.msh"), "h": 0.2})
+    assert len(drawn.elements) == len(meshed.elements)
+
+
+def aspect_ratio(mesh):
+    return (mesh.diameters**2 / mesh.measures).max() / 2
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_crack_of_slivers_is_remeshed_and_keeps_its_normal(tmp_path, sense):
+    angles = sense * np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    corners = "".join(f"v {np.cos(a)} {0.6 * np.sin(a)} 0\n" for a in angles)
+    (tmp_path / "a.obj").write_text(corners + "f " + " ".join(map(str, range(1, 41))))
+    mesh, warnings = crack_of(SPACE, {"file": str(tmp_path / "a.obj")})
+    assert aspect_ratio(mesh) < 3
+    assert -sense * mesh.normals[:, 2] @ mesh.measures == pytest.approx(0.6 * np.pi, rel=0.01)
+    assert not warnings
+
+
+def test_slivers_in_a_curved_crack_with_a_hole_warn_and_go_with_h():
+    corners = lathe([(0.4, 0), (1, 0.5)], 120).reshape(-1, 3)
+    crack = {"nodes": corners, "cells": np.arange(len(corners)).reshape(-1, 3), "grading": 0}
+    warnings = load_case(cracked(SPACE, crack, boundary=OPENED)).warnings
+    assert re.search("slivers.*Give h", " ".join(warnings))
+    mesh = load_case(cracked(SPACE, crack | {"h": 0.2}, boundary=OPENED)).bodies[0].mesh
+    assert aspect_ratio(mesh) < 4
+    assert mesh.measures.sum() == pytest.approx(1.4 * np.pi * np.hypot(0.6, 0.5), rel=0.01)
+
+
+def test_a_format_that_is_not_read_is_converted_as_advised(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    quads = np.array(list(QUADS.values()))
+    cells = {"quad": quads[1:], "triangle": quads[0, [[0, 1, 2], [0, 2, 3]]]}
+    meshio.write_points_cells("a.vtu", CORNERS, cells)
+    message = refused((tmp_path / "a.vtu").read_bytes(), "a.vtu")
+    assert refused("GOCAD TSurf 1", "a.ts") == message.replace("a.vtu", "a.ts")
+    assert refused('(1 "meshio")', "a.msh") == message.replace("a.vtu", "a.msh")  # of ANSYS
+    advice = re.search("'meshio (convert .*)'", message)[1]
+    meshio._cli.main(advice.replace("FILE", "a.vtu").split())
+    assert volume(read((tmp_path / "part.msh").read_bytes(), "part.msh")) == pytest.approx(1)
+
+
+def shaft_with_unequal_rims(width):
+    """A shaft whose shoulder lies between polygons of 90 and 71 corners."""
+    radius = (1 - width) * np.cos(np.pi / 90)
+    lower = lathe([(0, 0), (1, 0), (1, 1)], 90)
+    upper = lathe([(radius, 1), (radius, 2), (0, 2)], 71)
+    turns = np.r_[(np.arange(90) + 0.5) / 90, (np.arange(71) + 0.5) / 71]
+    outer = np.argsort(turns, kind="stable") < 90
+    steps = np.c_[np.cumsum(outer), np.cumsum(~outer)]
+    angles = 2 * np.pi * (steps % [90, 71]) / [90, 71]
+    rims = np.stack([np.cos(angles) * [1, radius], np.sin(angles) * [1, radius], angles**0], 2)
+    new = np.where(outer[:, None, None], rims[:, :1], rims[:, 1:])
+    return np.concatenate([lower, upper, np.concatenate([np.roll(rims, 1, axis=0), new], axis=1)])
+
+
+NARROW = 3e-4
+LEDGES = {
+    "shoulder": lathe([(0, 0), (1, 0), (1, 1), (1 - NARROW, 1), (1 - NARROW, 2), (0, 2)], 60),
+    "chamfer": lathe([(0, 0), (1, 0), (1, 1 - NARROW), (1 - NARROW, 1), (0, 1)], 4),
+    "unequal rims": shaft_with_unequal_rims(NARROW),
+}
+
+
+@pytest.mark.parametrize("name", LEDGES)
+def test_a_ledge_far_narrower_than_h_is_closed_and_named(name):
+    content = text_stl(part=LEDGES[name])
+    warnings = []
+    mesh = read(content, h=1000 * NARROW, warnings=warnings)
+    assert len(warnings) == 1  # so there are no slivers
+    assert "a ledge far narrower than h" in warnings[0]
+    assert volume(mesh) == pytest.approx(volume(read(content, warnings=[])), rel=1e-3)
+
+
+def test_a_thin_wall_is_no_ledge(tmp_path, monkeypatch):
+    content = text_stl(foil=lathe([(0, 0), (1, 0), (1, NARROW), (0, NARROW)], 4))
+    assert volume(read(content, h=0.3, warnings=[])) == pytest.approx(2 * NARROW)
+    hide_gmsh(tmp_path, monkeypatch, "import os; os._exit(1)")
+    assert "a wall or a slit 0.0003 wide at" in refused(content, h=0.4)
 
 
 @pytest.mark.parametrize("exterior", [False, True])
