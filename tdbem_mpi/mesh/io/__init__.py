@@ -24,7 +24,7 @@ _FORMATS = {
     ".step": "step",
     ".stp": "step",
 }
-_UNSUPPORTED = (
+UNSUPPORTED_FORMAT = (
     "has a format that is not read. These are, by their suffix: .msh (Gmsh's), .stl, .obj, .inp, "
     ".geo and .step. Export one of them. Many other formats are converted by Gmsh, or by "
     "'meshio convert FILE part.msh -o gmsh22'."
@@ -67,7 +67,7 @@ def read_mesh_file(content: bytes, name: str, table_key: str, h: float | None = 
             case "step":
                 return replace(mesh_step(content, h), name=name)
             case _:
-                raise MeshError(_UNSUPPORTED)
+                raise MeshError(UNSUPPORTED_FORMAT)
     except MeshError as error:
         raise BadKeyError(f"{table_key}.{error.key}", f"'{name}' {error}") from None
     return replace(raw, name=name, format=kind)
