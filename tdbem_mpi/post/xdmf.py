@@ -1,6 +1,8 @@
 """A time series for ParaView: an XDMF file, with its arrays in an HDF5 file beside it.
 
 Each time has up to three blocks, in ParaView's sense: the boundary, the cracks and the interior.
+A field is one HDF5 dataset for all times, of which each time selects its row as a hyperslab: to
+create a dataset costs more than to solve a step of a small case.
 """
 
 import hashlib
@@ -10,7 +12,6 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,8 +29,19 @@ from tdbem_mpi.post.stress import COMPONENTS, von_mises
 from tdbem_mpi.post.tractions import contact_traction
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}  # by the nodes of a cell
+_BATCH_SIZE = 2**16  # contact points times steps that are evaluated at once, to bound the memory
+_FRAME = (
+    "@"  # stands in the XML of a block for the number of the time; `data_path` has no such sign
+)
+_HEAD = """<?xml version="1.0" encoding="utf-8"?>
+<Xdmf Version="2.0">
+<Domain>
+<Grid Name="result" GridType="Collection" CollectionType="Temporal">
+"""
+_TAIL = "</Grid>\n</Domain>\n</Xdmf>\n"
 
-_Attribute = tuple[str, str, NDArray[Any]]  # name, "Node" or "Cell", values
+# The name, "Node" or "Cell", and the values: (steps, count), or for a vector (steps, count, d).
+_Attribute = tuple[str, str, Floats]
 
 
 class _BlockMesh(NamedTuple):
@@ -39,11 +51,11 @@ class _BlockMesh(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """The boundary, the cracks or the interior of all bodies, with its fields at one time."""
+    """The boundary, the cracks or the interior of all bodies, with its fields at all the steps."""
 
     name: str
     mesh: _BlockMesh
-    attributes: list[_Attribute]
+    attributes: Iterator[_Attribute]  # each is computed when it is written
 
 
 def write_xdmf(path: Path, result: Result, steps: Ints, interior: GridFields = ()) -> None:
@@ -51,9 +63,11 @@ def write_xdmf(path: Path, result: Result, steps: Ints, interior: GridFields = (
     data = data_path(path)
     image = io.BytesIO()
     with import_h5py().File(image, "w") as file:  # in memory, because HDF5 can crash on a full disk
-        root = _time_series(_GridWriter(file, data.name), result, steps, interior)
-    with replacing(path) as text:
-        ElementTree.ElementTree(root).write(text, encoding="utf-8", xml_declaration=True)
+        writer = _BlockWriter(file, data.name)
+        blocks = {block.name: writer.write(block) for block in _blocks(result, steps, interior)}
+    with replacing(path) as scratch:
+        with scratch.open("w", encoding="utf-8") as text:
+            text.writelines(_time_series(blocks, result.time[steps]))
         with replacing(data) as arrays:
             arrays.write_bytes(image.getbuffer())
 
@@ -70,58 +84,78 @@ def data_path(path: Path) -> Path:
 
 
 def _as_3d(vectors: Floats) -> Floats:
-    """Pad vectors (count, d) to three components, which ParaView needs to warp by them."""
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+    """Pad vectors (..., d) to three components, which ParaView needs to warp by them."""
+    if vectors.shape[-1] == 3:
+        return vectors
+    return np.concatenate([vectors, np.zeros((*vectors.shape[:-1], 1))], axis=-1)
 
 
-def _contact_values_at_nodes(result: Result, values: Floats) -> Floats:
-    """Return nodal values (nodes, components) from values at the contact points.
+def _at_each_step(matrix: sp.csr_matrix, values: Floats) -> Floats:
+    """Return the product (steps, rows, components) with `values` (steps, columns, components)."""
+    steps, columns, components = values.shape
+    product = matrix @ values.swapaxes(0, 1).reshape(columns, steps * components)
+    return np.asarray(product.reshape(-1, steps, components).swapaxes(0, 1))
+
+
+def _contact_to_nodes(result: Result) -> sp.csr_matrix:
+    """Return the matrix (nodes, contact points) that turns values at the points into nodal ones.
 
     A node gets the weighted mean of one contact's points around it, summed over the contacts.
     """
+    count, nodes_per_point = result["contact/nodes"].shape
+    nodes = result["contact/nodes"].ravel()
+    points = np.arange(count).repeat(nodes_per_point)
+    weights = result["contact/weight"][points]
+    keys = result["contact/group"][points].astype(np.int64) * len(result.points) + nodes
+    mean_of = np.unique(keys, return_inverse=True)[1]
+    areas = np.bincount(mean_of, weights)[mean_of]
+    fractions = weights / np.where(areas > 0, areas, 1)
+    return sp.csr_matrix((fractions, (nodes, points)), (len(result.points), count))
+
+
+def _contact_attributes(result: Result, steps: Ints, nodes: Ints) -> Iterator[_Attribute]:
+    """Yield the contact pressure and the contact traction at some nodes."""
     run = stored_run(result)
-    total = np.zeros((len(result.points), values.shape[1]))
-    for contact in run.contacts:
-        points = run.contact_points(contact)
-        nodes = result["contact/nodes"][points]
-        weights = result["contact/weight"][points, None]
-        force = np.zeros(total.shape)
-        area = np.zeros(len(total))
-        np.add.at(force, nodes, (weights * values[points])[:, None])
-        np.add.at(area, nodes, weights)
-        total += force / np.where(area > 0, area, 1)[:, None]
-    return total
+    pressure = np.zeros((len(steps), len(nodes), 1))
+    traction = np.zeros((len(steps), len(nodes), run.dimension))
+    if run.contacts:
+        to_nodes = _contact_to_nodes(result)[nodes]
+        length = max(_BATCH_SIZE // to_nodes.shape[1], 1)
+        for first in range(0, len(steps), length):
+            rows = slice(first, first + length)
+            batch = steps[rows]
+            pressure[rows] = _at_each_step(to_nodes, result["contact/pressure"][batch][..., None])
+            traction[rows] = _at_each_step(to_nodes, contact_traction(result, batch))
+            run.release_memory()
+    yield "contact_pressure", "Node", pressure[..., 0]
+    yield "contact_traction", "Node", traction
 
 
-def _contact_attributes(result: Result, step: int, nodes: Ints) -> Iterator[_Attribute]:
-    """Yield the contact pressure and the contact traction at some nodes, in one step."""
-    pressure = _contact_values_at_nodes(result, result["contact/pressure"][step][:, None])
-    traction = _contact_values_at_nodes(result, contact_traction(result, np.r_[step])[0])
-    yield "contact_pressure", "Node", pressure[nodes, 0]
-    yield "contact_traction", "Node", _as_3d(traction[nodes])
+def _field_attributes(bodies: list[dict[str, Floats]]) -> Iterator[_Attribute]:
+    """Yield the velocity, the stress components and the von Mises stress of each body's fields."""
+    velocity = np.hstack([fields["velocity"] for fields in bodies])
+    yield "velocity", "Node", velocity
+    for index, name in enumerate(COMPONENTS[velocity.shape[2]]):
+        yield f"stress_{name}", "Node", np.hstack([each["stress"][..., index] for each in bodies])
+    yield "von_mises", "Node", np.hstack([fields["von_mises"] for fields in bodies])
 
 
-def _field_attributes(fields: dict[str, Floats]) -> Iterator[_Attribute]:
-    """Yield the velocity, each stress component and the von Mises stress of nodal `fields`."""
-    yield "velocity", "Node", _as_3d(fields["velocity"])
-    names = COMPONENTS[fields["velocity"].shape[1]]
-    for name, values in zip(names, fields["stress"].T, strict=True):
-        yield f"stress_{name}", "Node", values
-    yield "von_mises", "Node", fields["von_mises"]
-
-
-def _nodal_fields(result: Result, body: StoredBody, steps: Ints) -> Iterator[dict[str, Floats]]:
-    """Yield each step's fields at a body's boundary nodes. A corner gets the mean of its sides."""
+def _nodal_fields(result: Result, body: StoredBody, steps: Ints) -> dict[str, Floats]:
+    """Return the fields (steps, nodes, ...) on a body's boundary; at a corner, its sides' mean."""
     boundary = BoundaryFields(result, body)
     nodes = body.mesh.boundary.elements.ravel()
     mean = sp.csr_matrix((1 / np.bincount(nodes)[nodes], (nodes, np.arange(len(nodes)))))
-    for batch in boundary.batches(steps):
-        by_element = {
-            name: boundary.at_element_nodes(name, batch) for name in ("velocity", "stress")
-        }
-        for row in range(len(batch)):
-            fields = {name: mean @ v[row].reshape(len(nodes), -1) for name, v in by_element.items()}
-            yield fields | {"von_mises": von_mises(fields["stress"], body.material)}
+
+    def at_nodes(name: str, batch: Ints) -> Floats:
+        by_element = boundary.at_element_nodes(name, batch)
+        return _at_each_step(mean, by_element.reshape(len(batch), len(nodes), -1))
+
+    batches = [batch for batch in boundary.batches(steps) if len(batch)]
+    fields = {
+        name: np.concatenate([at_nodes(name, batch) for batch in batches])
+        for name in ("velocity", "stress")
+    }
+    return fields | {"von_mises": von_mises(fields["stress"], body.material)}
 
 
 def _submesh(result: Result, cracked: bool) -> tuple[Ints, Ints, _BlockMesh]:
@@ -137,143 +171,137 @@ def _submesh(result: Result, cracked: bool) -> tuple[Ints, Ints, _BlockMesh]:
     return nodes, elements, _BlockMesh(_as_3d(result.points[nodes]), cells, bodies[elements])
 
 
-def _boundary_blocks(result: Result, steps: Ints) -> Iterator[_Block]:
-    """Yield the block of the boundaries for each step."""
-    nodes, elements, mesh = _submesh(result, cracked=False)
-    nodal = [_nodal_fields(result, body, steps) for body in stored_run(result).bodies]
-    for step, *bodies in zip(steps, *nodal, strict=True):
-        fields = {name: np.concatenate([body[name] for body in bodies]) for name in bodies[0]}
-        attributes = [
-            ("displacement", "Node", _as_3d(result.displacement[step, nodes])),
-            ("traction", "Cell", _as_3d(result.traction[step, elements].mean(axis=1))),
-            *_contact_attributes(result, step, nodes),
-            *_field_attributes(fields),
-        ]
-        yield _Block("boundary", mesh, attributes)
+def _boundary_attributes(
+    result: Result, steps: Ints, nodes: Ints, elements: Ints
+) -> Iterator[_Attribute]:
+    """Yield the fields on the boundaries, which have these `nodes` and `elements`."""
+    yield "displacement", "Node", result.displacement[np.ix_(steps, nodes)]
+    yield "traction", "Cell", result.traction[np.ix_(steps, elements)].mean(axis=2)
+    yield from _contact_attributes(result, steps, nodes)
+    bodies = stored_run(result).bodies
+    yield from _field_attributes([_nodal_fields(result, body, steps) for body in bodies])
 
 
-def _crack_blocks(result: Result, steps: Ints) -> Iterator[_Block]:
-    """Yield the block of the cracks for each step.
+def _crack_attributes(result: Result, steps: Ints, nodes: Ints) -> Iterator[_Attribute]:
+    """Yield the fields on the cracks, which have these `nodes`.
 
-    Its `displacement` is the mean of the two faces', but zero in a full plane or full space.
+    Their `displacement` is the mean of the two faces', but zero in a full plane or full space.
     """
     run = stored_run(result)
-    nodes, _, mesh = _submesh(result, cracked=True)
     cracks = stored_cracks(result)
-    time = result.time
-    displacements = np.broadcast_to(0.0, (len(steps), *mesh.points.shape))
     if run.has_boundary:
         by_body = [midsurface_displacement(result, b, steps, MPI.COMM_SELF) for b in run.bodies]
-        displacements = np.hstack(by_body)[:, nodes]
-    for step, displacement in zip(steps, displacements, strict=True):
-        previous = max(step - 1, 0)
-        previous_slip, slip = np.hstack([crack.slip(np.r_[previous, step]) for crack in cracks])
-        slip_rate = (slip - previous_slip) / (time[step] - time[previous] or 1.0)
-        attributes = [
-            ("displacement", "Node", _as_3d(displacement)),
-            ("jump", "Node", _as_3d(result.displacement[step, nodes])),
-            ("opening", "Node", np.hstack([crack.opening(step) for crack in cracks])),
-            ("slip", "Node", _as_3d(slip)),
-            ("slip_rate", "Node", _as_3d(slip_rate)),
-            *_contact_attributes(result, step, nodes),
-        ]
-        yield _Block("cracks", mesh, attributes)
-        run.release_memory()
+        yield "displacement", "Node", np.hstack(by_body)[:, nodes]
+    else:
+        yield "displacement", "Node", np.zeros((len(steps), len(nodes), 3))
+    yield "jump", "Node", result.displacement[np.ix_(steps, nodes)]
+    yield "opening", "Node", np.hstack([crack.opening(steps) for crack in cracks])
+    slip = np.hstack([crack.slip(steps) for crack in cracks])
+    yield "slip", "Node", slip
+    previous = np.maximum(steps - 1, 0)
+    increment = slip - np.hstack([crack.slip(previous) for crack in cracks])
+    durations = np.where(steps > 0, result.time[steps] - result.time[previous], 1.0)
+    yield "slip_rate", "Node", increment / durations[:, None, None]
+    yield from _contact_attributes(result, steps, nodes)
 
 
-def _interior_blocks(interior: GridFields, steps: Ints) -> Iterator[_Block]:
-    """Yield the block of the interior grids for each step."""
+def _interior_mesh(interior: GridFields) -> _BlockMesh:
+    """Return the interior grids of all bodies as one mesh."""
     grids = [grid for grid, _ in interior]
-    bodies = [fields for _, fields in interior]
     offsets = np.cumsum([0] + [len(grid.points) for grid in grids[:-1]])
-    mesh = _BlockMesh(
+    return _BlockMesh(
         points=_as_3d(np.concatenate([grid.points for grid in grids])),
         cells=np.concatenate([g.cells + offset for g, offset in zip(grids, offsets, strict=True)]),
         bodies=np.repeat(np.arange(len(grids)), [len(grid.cells) for grid in grids]),
     )
-    for frame in range(len(steps)):
-        fields = {name: np.concatenate([b[name][frame] for b in bodies]) for name in bodies[0]}
-        displacement = "displacement", "Node", _as_3d(fields["displacement"])
-        yield _Block("interior", mesh, [displacement, *_field_attributes(fields)])
 
 
-def _blocks(result: Result, steps: Ints, interior: GridFields) -> Iterator[tuple[_Block, ...]]:
-    """Yield, for each step, those of the three blocks that this export has."""
-    series = []
+def _interior_attributes(interior: GridFields) -> Iterator[_Attribute]:
+    """Yield the fields on the interior grids."""
+    bodies = [fields for _, fields in interior]
+    yield "displacement", "Node", np.hstack([fields["displacement"] for fields in bodies])
+    yield from _field_attributes(bodies)
+
+
+def _blocks(result: Result, steps: Ints, interior: GridFields) -> Iterator[_Block]:
+    """Yield those of the three blocks that this export has."""
     if stored_run(result).has_boundary:
-        series.append(_boundary_blocks(result, steps))
+        nodes, elements, mesh = _submesh(result, cracked=False)
+        yield _Block("boundary", mesh, _boundary_attributes(result, steps, nodes, elements))
     if stored_cracks(result):
-        series.append(_crack_blocks(result, steps))
+        nodes, _, mesh = _submesh(result, cracked=True)
+        yield _Block("cracks", mesh, _crack_attributes(result, steps, nodes))
     if interior:
-        series.append(_interior_blocks(interior, steps))
-    return zip(*series, strict=True)
+        yield _Block("interior", _interior_mesh(interior), _interior_attributes(interior))
 
 
-class _GridWriter:
-    """Adds XDMF grids to the XML tree, and their arrays to the open HDF5 `file` of that `name`."""
+def _spaced(numbers: tuple[int, ...]) -> str:
+    return " ".join(map(str, numbers))
+
+
+class _BlockWriter:
+    """Stores the arrays of blocks in the open HDF5 `file` of that `name`, and gives their XML."""
 
     def __init__(self, file: Any, name: str) -> None:
         self._file = file
         self._name = name
 
-    def _add_array(self, parent: ElementTree.Element, path: str, values: NDArray[Any]) -> None:
-        """Refer to an array at `path` of the HDF5 file, and store it unless it is there already."""
-        if path not in self._file:
-            self._file[path] = values
-        item = ElementTree.SubElement(
-            parent,
-            "DataItem",
-            Dimensions=" ".join(map(str, values.shape)),
-            NumberType="Float" if values.dtype.kind == "f" else "Int",
-            Precision=str(values.itemsize),
-            Format="HDF",
+    def _array(self, path: str, values: NDArray[Any]) -> str:
+        """Store an array at `path` of the HDF5 file, and return the XML that refers to it."""
+        self._file[path] = values
+        kind = "Float" if values.dtype.kind == "f" else "Int"
+        return (
+            f'<DataItem Dimensions="{_spaced(values.shape)}" NumberType="{kind}" '
+            f'Precision="{values.itemsize}" Format="HDF">{self._name}:/{path}</DataItem>'
         )
-        item.text = f"{self._name}:/{path}"
 
-    def add_grid(
-        self, parent: ElementTree.Element, block: _Block, step: int
-    ) -> ElementTree.Element:
-        """Add one block at one step under `parent`, and return its XML element."""
+    def _history(self, path: str, values: Floats) -> str:
+        """Store `values` (steps, ...), and return the XML that refers to their row `_FRAME`."""
+        row = values.shape[1:]
+        start = _FRAME + " 0" * len(row)
+        stride = _spaced((1,) * values.ndim)
+        count = _spaced((1, *row))
+        return (
+            f'<DataItem ItemType="HyperSlab" Dimensions="{_spaced(row)}">'
+            f'<DataItem Dimensions="3 {values.ndim}" NumberType="Int">{start} {stride} {count}'
+            f"</DataItem>{self._array(path, values)}</DataItem>"
+        )
+
+    def write(self, block: _Block) -> str:
+        """Store a block, and return the contents of its XML grid at the time number `_FRAME`."""
         name, (points, cells, bodies), attributes = block
-        grid = ElementTree.SubElement(parent, "Grid", Name=name, GridType="Uniform")
-        topology = ElementTree.SubElement(
-            grid,
-            "Topology",
-            TopologyType=_TOPOLOGIES[cells.shape[1]],
-            NodesPerElement=str(cells.shape[1]),
-            NumberOfElements=str(len(cells)),
+        lines = [
+            f'<Topology TopologyType="{_TOPOLOGIES[cells.shape[1]]}" '
+            f'NodesPerElement="{cells.shape[1]}" NumberOfElements="{len(cells)}">'
+            f"{self._array(f'{name}/cells', cells)}</Topology>",
+            f'<Geometry GeometryType="XYZ">{self._array(f"{name}/points", points)}</Geometry>',
+            '<Attribute Name="body" AttributeType="Scalar" Center="Cell">'
+            f"{self._array(f'{name}/body', bodies)}</Attribute>",
+        ]
+        for label, center, values in attributes:
+            is_vector = values.ndim == 3
+            kind = "Vector" if is_vector else "Scalar"
+            item = self._history(f"{name}/{label}", _as_3d(values) if is_vector else values)
+            lines.append(
+                f'<Attribute Name="{label}" AttributeType="{kind}" Center="{center}">'
+                f"{item}</Attribute>"
+            )
+        return "".join(line + "\n" for line in lines)
+
+
+def _time_series(blocks: dict[str, str], times: Floats) -> Iterator[str]:
+    """Yield the XDMF file in pieces. `blocks` has the XML from `_BlockWriter.write`, by name."""
+    if len(blocks) == 1:
+        [(name, contents)] = blocks.items()
+        opening = f'<Grid Name="{name}" GridType="Uniform">'
+    else:
+        opening = '<Grid Name="bodies" GridType="Collection" CollectionType="Spatial">'
+        contents = "".join(
+            f'<Grid Name="{name}" GridType="Uniform">\n{xml}</Grid>\n'
+            for name, xml in blocks.items()
         )
-        self._add_array(topology, f"{name}/cells", cells)
-        geometry = ElementTree.SubElement(grid, "Geometry", GeometryType="XYZ")
-        self._add_array(geometry, f"{name}/points", points)
-        for label, center, values in [("body", "Cell", bodies), *attributes]:
-            kind = "Vector" if values.ndim == 2 else "Scalar"
-            element = ElementTree.SubElement(
-                grid, "Attribute", Name=label, AttributeType=kind, Center=center
-            )
-            path = f"{name}/body" if label == "body" else f"{name}/{label}/{step}"
-            self._add_array(element, path, values)
-        return grid
-
-
-def _time_series(
-    writer: _GridWriter, result: Result, steps: Ints, interior: GridFields
-) -> ElementTree.Element:
-    """Write the arrays of all steps, and return the root of the XML tree that describes them."""
-    root = ElementTree.Element("Xdmf", Version="2.0")
-    domain = ElementTree.SubElement(root, "Domain")
-    series = ElementTree.SubElement(
-        domain, "Grid", Name="result", GridType="Collection", CollectionType="Temporal"
-    )
-    for step, blocks in zip(steps, _blocks(result, steps, interior), strict=True):
-        if len(blocks) > 1:
-            grid = ElementTree.SubElement(
-                series, "Grid", Name="bodies", GridType="Collection", CollectionType="Spatial"
-            )
-            for block in blocks:
-                writer.add_grid(grid, block, step)
-        else:
-            grid = writer.add_grid(series, blocks[0], step)
-        grid.insert(0, ElementTree.Element("Time", Value=repr(float(result.time[step]))))
-    ElementTree.indent(root)
-    return root
+    yield _HEAD
+    for frame, time in enumerate(times.tolist()):
+        selected = contents.replace(_FRAME, str(frame))
+        yield f'{opening}\n<Time Value="{time!r}"/>\n{selected}</Grid>\n'
+    yield _TAIL

@@ -7,6 +7,7 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from xdmf_files import array, read
 
 from tdbem_mpi.cli import main
+from tdbem_mpi.io.hdf5 import import_h5py
 
 
 def test_boundary_series(tmp_path):
@@ -68,3 +69,13 @@ def test_the_arrays_never_replace_the_result(tmp_path, capsys):
     assert main(["export", str(source), str(tmp_path / "out.xdmf")]) == 2
     assert "the result being read" in capsys.readouterr().err
     assert source.read_bytes() == before
+
+
+def test_the_number_of_datasets_does_not_grow_with_the_times(tmp_path):
+    source = saved(solved("impact"), tmp_path)
+    names = {"2": [], "40": []}
+    for frames, found in names.items():
+        assert main(["export", source, str(tmp_path / "a.xdmf"), "--frames", frames]) == 0
+        with import_h5py().File(tmp_path / "a.xdmf.h5") as file:
+            file.visit(found.append)
+    assert names["2"] == names["40"]
