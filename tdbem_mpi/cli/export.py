@@ -6,9 +6,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Ints
+from tdbem_mpi.cli.resolution import add_resolution
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Result
+from tdbem_mpi.io.result import Result, stored_run
 from tdbem_mpi.post import csv_export
+from tdbem_mpi.post.aliasing import warn_of_coarse_grids
 from tdbem_mpi.post.cracks import stored_cracks
 from tdbem_mpi.post.files import (
     DEFAULT_FRAMES,
@@ -17,9 +19,14 @@ from tdbem_mpi.post.files import (
     evenly_spaced_steps,
     reading,
 )
-from tdbem_mpi.post.interior.fields import FIELD_NAMES, grid_fields
+from tdbem_mpi.post.interior.fields import FIELD_NAMES, GridFields, grid_fields
+from tdbem_mpi.post.interior.grids import body_grid
+from tdbem_mpi.post.interior.wavelengths import grid_demands
 from tdbem_mpi.post.xdmf import data_path, write_xdmf
 from tdbem_mpi.runtime.parallel import Comm, on_root
+
+# VTK's reader takes about 0.5 s for 1000 times, and that grows as their square.
+_SLOW_TO_OPEN = 5000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"write N evenly spread times (default: all, but {DEFAULT_FRAMES} with a grid, with "
         "--energy, and for the XDMF of cracks)",
     )
+    add_resolution(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -61,6 +69,8 @@ def run(options: argparse.Namespace) -> None:
     for flag in ("energy", "bodies", "contacts", "cracks"):
         if getattr(options, flag) and not is_csv:
             raise CaseError(f"{path}: --{flag} adds columns to a table. End the name in .csv.")
+    if options.resolution and (is_csv or not options.interior):
+        raise CaseError(f"{path}: --resolution is for the grid of an .xdmf file with --interior.")
     on_root(comm, lambda: check_target(path, options.result))
     if not is_csv:
         on_root(comm, lambda: check_target(data_path(path), options.result))
@@ -74,8 +84,22 @@ def run(options: argparse.Namespace) -> None:
             columns = _csv_columns(result, options, steps, comm)
             on_root(comm, lambda: csv_export.write_csv(path, columns))
         else:
-            interior = grid_fields(result, steps, comm, FIELD_NAMES) if options.interior else []
+            interior = (
+                _interior(result, steps, options.resolution, comm) if options.interior else []
+            )
             on_root(comm, lambda: write_xdmf(path, result, steps, interior))
+            if options.frames is None and len(steps) > _SLOW_TO_OPEN and comm.rank == 0:
+                print(
+                    f"note: ParaView is slow to open {len(steps)} times. --frames N writes fewer."
+                )
+
+
+def _interior(result: Result, steps: Ints, resolution: int | None, comm: Comm) -> GridFields:
+    """Return all fields on grids that fill the bodies and follow the wavelength. Collective."""
+    demands = on_root(comm, lambda: grid_demands(result, len(steps), resolution))
+    grids = [body_grid(result, b, comm, demands[b.index]) for b in stored_run(result).bodies]
+    on_root(comm, lambda: warn_of_coarse_grids(grids, demands, can_zoom=False))
+    return grid_fields(result, steps, comm, FIELD_NAMES, grids)
 
 
 def _csv_columns(

@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.cli.resolution import add_resolution
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.io.result import Result, stored_run
-from tdbem_mpi.post.cracks import required_cracks
+from tdbem_mpi.post.aliasing import warn_of_coarse_grids, warn_of_few_frames
 from tdbem_mpi.post.files import (
     DEFAULT_FRAMES,
     check_suffix,
@@ -29,8 +30,9 @@ from tdbem_mpi.post.files import (
 )
 from tdbem_mpi.post.interior.energy import energy_balance
 from tdbem_mpi.post.interior.fields import grid_fields
-from tdbem_mpi.post.interior.grids import Cut
+from tdbem_mpi.post.interior.grids import Cut, Grid
 from tdbem_mpi.post.interior.probes import probe_fields
+from tdbem_mpi.post.interior.wavelengths import grid_demands
 from tdbem_mpi.post.peaks import boundary_peak, contact_report, intensity_report, peak_of
 from tdbem_mpi.post.plots.bodies_2d import Scene2D, shape_snapshots, stress_snapshots
 from tdbem_mpi.post.plots.bodies_3d import CutScene, ShadedScene
@@ -40,7 +42,8 @@ from tdbem_mpi.post.plots.figures import (
     intensity_panels,
     overview_2d,
     overview_3d,
-    required_contacts,
+    panel_contacts,
+    panel_cracks,
 )
 from tdbem_mpi.post.plots.histories import draw_energy, draw_probe_stress, probe_stresses
 from tdbem_mpi.post.plots.maps_3d import contact_maps, jump_maps, rupture_maps
@@ -57,6 +60,7 @@ _SNAPSHOT_KINDS = {
     2: ("shape", "stress"),
     3: ("shape", "stress", "displacement", *_CONTACT_KINDS, *_JUMP_KINDS),
 }
+_SHADED_KINDS = ("shape", "stress", "displacement", "overview")  # in 3D, they draw deformed bodies
 _DEFAULT_PANELS = 6  # side by side in one figure
 _MAX_PANELS = 36  # side by side in one figure
 _MAX_FRAMES = 2000  # of an animation or of the energy
@@ -127,6 +131,16 @@ def _parse_slip_rate(text: str) -> float:
     return numbers[0]
 
 
+def _parse_magnify(text: str) -> float:
+    numbers = _parse_numbers(text)
+    if len(numbers) != 1 or numbers[0] < 0:
+        raise argparse.ArgumentTypeError(
+            f"found {brief(text)}. Give the factor on displacements: a positive number, 1 for true "
+            "scale, or 0 for the undeformed bodies"
+        )
+    return numbers[0]
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # Otherwise argparse takes a window that starts with a minus sign for an unknown flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
@@ -151,7 +165,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "rupture",
         ],
         help="what to draw (default: overview; for an animation or with --time, shape; "
-        "with --component or --cut, stress; with --threshold, rupture)",
+        "with --component, --cut or --resolution, stress; "
+        " with --threshold, rupture)",
     )
     parser.add_argument(
         "--component",
@@ -184,6 +199,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="RATE",
         help="the slip rate that marks the rupture time (default: 0.1%% of the largest)",
     )
+    parser.add_argument(
+        "--magnify",
+        type=_parse_magnify,
+        metavar="FACTOR",
+        help="the factor on displacements, 0 for none (default: the largest that shows no fold)",
+    )
+    add_resolution(parser)
     times = parser.add_mutually_exclusive_group()
     times.add_argument("--time", type=float, metavar="T", help="the one time of a picture")
     times.add_argument(
@@ -203,9 +225,14 @@ def _is_animated(path: Path) -> bool:
     return path.suffix.lower() == ".gif"
 
 
+def _has_grid(options: argparse.Namespace, kind: str, d: int) -> bool:
+    """Return whether this `kind` of figure, in `d` dimensions, shows a field on interior grids."""
+    return kind == "stress" and (d == 2 or options.cut is not None)
+
+
 def _default_kind(options: argparse.Namespace, path: Path) -> str:
     """Return the kind of figure that the other flags and the file's suffix imply."""
-    if options.component or options.cut:
+    if options.component or options.cut or options.resolution:
         return "stress"
     if options.threshold:
         return "rupture"
@@ -222,6 +249,14 @@ def _check_flags(options: argparse.Namespace, kind: str, path: Path, d: int) -> 
     zoomable = (*snapshots, "overview") if d == 2 else (*snapshots, "rupture", "overview")
     if options.zoom is not None and kind not in zoomable:
         raise CaseError(f"--zoom goes with --kind {_either(zoomable)}, not {kind}.")
+    deformed = (*_SNAPSHOT_KINDS[2], "overview") if d == 2 else _SHADED_KINDS
+    if options.magnify is not None and kind not in deformed:
+        raise CaseError(f"--magnify goes with --kind {_either(deformed)}, not {kind}.")
+    if options.resolution and not _has_grid(options, kind, d):
+        raise CaseError(
+            "--resolution is for the stress inside the bodies: --kind stress, in 3D with --cut. "
+            "This picture has no interior grid."
+        )
     if d == 2:
         _check_flags_2d(options)
     else:
@@ -312,13 +347,22 @@ def _interior_snapshots(
 
     All ranks call this and compute the fields together. Only one calls the returned function.
     """
-    names = ("displacement", "stress")
+    scene: CutScene | Scene2D
     if options.cut:
-        cut_scene = CutScene(result, steps, options.zoom, Cut(*options.cut))
-        interior = grid_fields(result, steps, comm, names, on_root(comm, cut_scene.grids))
-        return partial(cut_scene.snapshots, interior, _stress_measure(options))
-    scene = Scene2D(result, steps, options.zoom, filled=True)
-    interior = grid_fields(result, steps, comm, names, on_root(comm, scene.grids))
+        scene = CutScene(result, steps, options.zoom, Cut(*options.cut), options.magnify)
+    else:
+        scene = Scene2D(result, steps, options.zoom, filled=True, magnify=options.magnify)
+
+    def make_grids() -> list[Grid]:
+        demands = grid_demands(result, len(steps), options.resolution)
+        grids = scene.grids(demands)
+        warn_of_coarse_grids(grids, demands, can_zoom=True)
+        return grids
+
+    grids = on_root(comm, make_grids)
+    interior = grid_fields(result, steps, comm, ("displacement", "stress"), grids)
+    if isinstance(scene, CutScene):
+        return partial(scene.snapshots, interior, _stress_measure(options))
     return partial(stress_snapshots, scene, interior, _stress_measure(options))
 
 
@@ -328,13 +372,13 @@ def _boundary_snapshots(
     """Return the pictures that need no interior fields: shapes, and maps of contacts and cracks."""
     run = stored_run(result)
     if run.dimension == 2:
-        return shape_snapshots(Scene2D(result, steps, options.zoom))
+        return shape_snapshots(Scene2D(result, steps, options.zoom, magnify=options.magnify))
     # Unless times are asked for, a map shows the time of its own peak.
     map_steps = steps if animated or options.frames or options.time is not None else None
     if kind in _CONTACT_KINDS:
-        return contact_maps(result, required_contacts(result), kind, map_steps, options.zoom)
+        return contact_maps(result, panel_contacts(result), kind, map_steps, options.zoom)
     if kind in _JUMP_KINDS:
-        return jump_maps(required_cracks(result, f"--kind {kind}"), kind, map_steps, options.zoom)
+        return jump_maps(panel_cracks(result, f"--kind {kind}"), kind, map_steps, options.zoom)
     colour_by: StressMeasure | Literal["displacement"] | None = None
     if kind == "stress":
         if not run.has_boundary:
@@ -345,7 +389,8 @@ def _boundary_snapshots(
         colour_by = _stress_measure(options)
     elif kind == "displacement" and run.has_boundary:
         colour_by = "displacement"
-    return ShadedScene(result, steps, options.zoom, options.view, colour_by).snapshots()
+    scene = ShadedScene(result, steps, options.zoom, options.view, colour_by, options.magnify)
+    return scene.snapshots()
 
 
 def _plot_snapshots(
@@ -354,8 +399,10 @@ def _plot_snapshots(
     """Save pictures at one or more times, and return lines on the peak stress. Collective."""
     animated = _is_animated(path)
     steps = _shown_steps(options, result, side_by_side=not animated)
+    if animated:
+        on_root(comm, lambda: warn_of_few_frames(result, steps, _MAX_FRAMES))
     make_snapshots: Callable[[], Snapshots]
-    if kind == "stress" and (stored_run(result).dimension == 2 or options.cut):
+    if _has_grid(options, kind, stored_run(result).dimension):
         make_snapshots = _interior_snapshots(result, options, steps, comm)
     else:
         make_snapshots = partial(_boundary_snapshots, result, options, kind, steps, animated)
@@ -401,16 +448,16 @@ def _history_figure(result: Result, options: argparse.Namespace, kind: str) -> F
     """Return a figure that covers the whole run, and needs no interior fields."""
     is_3d = stored_run(result).dimension == 3
     if kind == "overview" and is_3d:
-        return overview_3d(result, options.zoom, options.view)
+        return overview_3d(result, options.zoom, options.view, options.magnify)
     if kind == "overview":
-        return arrange(overview_2d(result, options.zoom))
+        return arrange(overview_2d(result, options.zoom, options.magnify))
     if kind == "intensity":
         return arrange(intensity_panels(result))
     if kind in _JUMP_KINDS:
-        cracks = required_cracks(result, f"--kind {kind}")
+        cracks = panel_cracks(result, f"--kind {kind}")
         return arrange([partial(draw_jump, crack=crack, kind=kind) for crack in cracks])
     if kind == "rupture":
-        cracks = required_cracks(result, "--kind rupture")
+        cracks = panel_cracks(result, "--kind rupture")
         if is_3d:
             return rupture_maps(cracks, options.threshold, options.zoom).figure()
         return arrange(

@@ -11,9 +11,9 @@ from mpi4py import MPI
 from PIL import Image
 from small_runs import CASES, oddly_named, saved, solved, truncated
 
-from tdbem_mpi import solve
+from tdbem_mpi import load_case, solve
 from tdbem_mpi.cli import main
-from tdbem_mpi.post.plots.figures import PANELS, arrange
+from tdbem_mpi.post.plots.figures import PANELS, arrange, panel_contacts
 from tdbem_mpi.post.plots.space_time import draw_friction, draw_pressure
 
 
@@ -163,3 +163,25 @@ def test_refusals(tmp_path, monkeypatch, capsys, flags, message):
     assert main(["plot", "result.h5", *flags]) == 2
     assert message in capsys.readouterr().err
     assert os.listdir() == ["result.h5"]
+
+
+@pytest.mark.parametrize(
+    ("count", "title"), [(12, "others grey"), (60, "only the largest 10 of 60")]
+)
+def test_of_many_probes_the_largest_few_are_named(count, title):
+    probes = [{"name": f"p{i}", "at": [0, (i + 1) / count]} for i in range(count)]
+    overrides = {"geometry.h": 0.5, "time.end": 0.8, "time.step": 0.2, "probe": probes}
+    result = solve(load_case(CASES["impact"], overrides), comm=MPI.COMM_SELF)
+    axes = arrange(PANELS["probes"](result)).axes[1]
+    assert len(axes.lines) == 10
+    assert title in axes.get_legend().get_title().get_text()
+    peaks = np.sort(abs(result["probes/displacement"][..., 1]).max(axis=0))
+    assert sorted(abs(line.get_ydata()).max() for line in axes.lines) == list(peaks[-10:])
+
+
+def test_of_many_contacts_those_with_the_largest_force_get_a_panel(monkeypatch, caplog):
+    monkeypatch.setattr("tdbem_mpi.post.plots.figures._MAX_PANELS", 1)
+    result = solved("pair")
+    forces = np.linalg.norm(result["contacts/force"], axis=2).max(axis=0)
+    assert panel_contacts(result) == [forces.argmax()]
+    assert "shows 1 of the 2 contacts" in caplog.text

@@ -5,10 +5,11 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from mpi4py import MPI
-from small_runs import BAR, CASES, solved
+from small_runs import BAR, CASES, block, solved
 
 from tdbem_mpi import load_case, solve
 from tdbem_mpi.post.plots.bodies_2d import Scene2D, draw_shape
+from tdbem_mpi.post.plots.bodies_3d import ShadedScene
 
 BALL = {"shape": "disk", "center": [0, 1], "radius": 1, "elements": 32}
 
@@ -103,3 +104,53 @@ def test_a_small_ball_on_a_long_line_fills_the_view():
         ball = scene.nodes(0, step)
         line = scene.nodes(1, step)[::-1]
         assert (ball[:, 1] - np.interp(ball[:, 0], *line.T)).min() > -3e-3 * scene.size
+
+
+def three_point_bend(d):
+    """A beam between rigid circles or spheres that touch it between its nodes. One moves askew."""
+    side = [0.3] * (d - 2)
+    box = {"shape": "box", "from": [0, 0, 0], "to": [3, 0.6, 0.6], "h": 0.6}
+    centres = [
+        ("top", ["1.5 + 2e-4*t", *side, "0.9 - 1e-3*t"]),
+        ("bottom", [0.27, *side, -0.3]),
+        ("bottom", [2.73, *side, -0.3]),
+    ]
+    name = "circle" if d == 2 else "sphere"
+    case = {
+        "material": BAR,
+        "geometry": block(0, 3, 0.6, 0.2) if d == 2 else box,
+        "time": {"end": 8.0, "step": 0.25},
+        "contact": [{"on": on, name: {"center": at, "radius": 0.3}} for on, at in centres],
+    }
+    return run(case)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_round_obstacles_touch_the_drawn_body_when_they_touch_the_real_one(d):
+    result = three_point_bend(d)
+    steps = np.arange(4, len(result.time), 4)
+    scene = Scene2D(result, steps) if d == 2 else ShadedScene(result, steps, None, None)
+    assert scene.magnification >= 10
+    pressed = result["contacts/force"].any(axis=2)
+    assert pressed[steps].any(axis=0).all()
+    for step in steps:
+        body = scene.drawn_boundary(0, step)
+        depths = np.array([obstacle.penetration(body) for obstacle in scene.obstacles(step)])
+        assert abs(depths[pressed[step]]).max(initial=0) < 2e-3 * scene.size
+        assert depths.max() < 2e-3 * scene.size
+
+
+def test_gaps_in_a_row_of_bodies_are_widened_in_any_order():
+    bodies = {
+        name: {"material": BAR, "geometry": block(1.0001 * i, 1, 1, 1)}
+        for i, name in enumerate("abcd")
+    }
+    bodies["a"]["motion"] = {"velocity": [1e-3, 0]}
+    contacts = [{"on": f"{a}.right", "against": f"{b}.left"} for a, b in ("ab", "cd", "bc")]
+    scene = every_step(
+        run({"bodies": bodies, "time": {"end": 3, "step": 0.25}, "contact": contacts})
+    )
+    assert scene.magnification >= 20
+    for body in range(3):
+        gap = scene.nodes(body + 1, 0)[:, 0].min() - scene.nodes(body, 0)[:, 0].max()
+        assert gap == pytest.approx(scene.magnification * 1e-4)

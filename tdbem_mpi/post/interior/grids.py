@@ -3,12 +3,13 @@
 There are three kinds: triangles in a 2D body, tetrahedra in a 3D body, and triangles on a plane cut
 through a 3D body. Each is the Delaunay triangulation of points on the boundary and of a lattice
 that is finer where the mesh is. In 2D it follows the boundary exactly; in 3D it follows a concave
-boundary only roughly. Of an unbounded body, a grid fills a window.
+boundary only roughly. Of an unbounded body, a grid fills a window. A grid is made finer for
+short waves: see `wavelengths`.
 """
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from tdbem_mpi.mesh.polygons import norm
 from tdbem_mpi.mesh.proximity import closest_points, coincidence_tolerance, project_on_segments
 from tdbem_mpi.mesh.rigid_body import mass_properties
 from tdbem_mpi.post.interior.boundary_layer import at_crack_tips
+from tdbem_mpi.post.interior.wavelengths import NO_DEMAND, GridDemand
 from tdbem_mpi.post.tractions import absorbing_elements
 from tdbem_mpi.runtime.parallel import Comm, on_root
 
@@ -29,6 +31,9 @@ from tdbem_mpi.runtime.parallel import Comm, on_root
 # Refinement near small elements may add twice as many in 2D, and as many again in 3D.
 _POINTS_2D = 3000
 _POINTS_3D = 1500
+_LEAST_FILL = (
+    1 / 20
+)  # a body that fills less of its box costs as much as if it filled this fraction
 _LEVELS_2D = 9  # of the lattice, each with half the spacing of the last
 _RINGS_2D = 4  # rows of points that each level puts around a small element
 _GROWTH_3D = 0.25  # of the lattice's spacing with the distance from small elements
@@ -42,6 +47,8 @@ class Grid:
 
     points: Floats  # (points, d)
     cells: Ints  # (cells, 3 or 4): positively oriented, unless they are triangles in 3D
+    spacing: float = 0.0  # of the uniform lattice among its points
+    length: float = 0.0  # the longest side of the box that this lattice fills
 
     @property
     def centroids(self) -> Floats:
@@ -63,11 +70,12 @@ class Grid:
         return np.bincount(self.cells.ravel(), parts, len(self.points)).astype(float)
 
 
-def body_grid(result: Result, body: StoredBody, comm: Comm) -> Grid:
+def body_grid(result: Result, body: StoredBody, comm: Comm, demand: GridDemand = NO_DEMAND) -> Grid:
     """Return a grid that fills a body, or the default window on an unbounded one. Collective."""
     if body.mesh.dimension == 2:
-        return on_root(comm, lambda: triangle_grid(body.mesh))
-    return on_root(comm, lambda: tetrahedron_grid(body.mesh, ~absorbing_elements(result, body)))
+        return on_root(comm, lambda: triangle_grid(body.mesh, None, demand))
+    shown = ~absorbing_elements(result, body)
+    return on_root(comm, lambda: tetrahedron_grid(body.mesh, shown, demand))
 
 
 def _split_along_cracks(grid: Grid, mesh: Mesh) -> Grid:
@@ -105,16 +113,24 @@ def window_2d(mesh: Mesh) -> Floats:
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def _spacing_2d(mesh: Mesh, box: Floats | None) -> float:
+def _spacing_2d(mesh: Mesh, box: Floats | None, demand: GridDemand) -> float:
     """Return the spacing of the uniform lattice in a 2D body, or in the part of it in a `box`."""
     if box is not None:
-        extent = box[1] - box[0]
-        return float(max(np.sqrt(extent.prod() / _POINTS_2D), extent.max() / _POINTS_2D))
-    low, high = window_2d(mesh)
-    area = mass_properties(mesh).volume if mesh.bounded else np.prod(high - low)
+        return _spacing_in_box(box, _POINTS_2D, demand)
+    window = window_2d(mesh)
+    window_area = float(np.prod(window[1] - window[0]))
+    area = mass_properties(mesh).volume if mesh.bounded else window_area
     # The fields hold no detail much finer than the elements, but a thin body needs a few rows.
     finest = min(mesh.lengths.max() / 2, area / mesh.lengths.sum() / 2)
-    return float(max(np.sqrt(area / _POINTS_2D), finest))
+    default = float(max(np.sqrt(area / _POINTS_2D), finest))
+    return demand.spacing(default, window, max(area, _LEAST_FILL * window_area))
+
+
+def _spacing_in_box(box: Floats, points: int, demand: GridDemand) -> float:
+    """Return the spacing of a uniform lattice in a flat box: without waves, of so many `points`."""
+    extent = box[1] - box[0]
+    default = float(max(np.sqrt(extent.prod() / points), extent.max() / points))
+    return demand.spacing(default, box, float(extent.prod()))
 
 
 def _lattice_2d(mesh: Mesh, box: Floats, spacing: float) -> Floats:
@@ -179,14 +195,14 @@ def _boundary_pieces(mesh: Mesh, element: Ints, fraction: Floats) -> tuple[Ints,
     return start, end, (fraction[start] + np.where(is_last, 1.0, fraction[end])) / 2
 
 
-def triangle_grid(mesh: Mesh, box: Floats | None = None) -> Grid:
+def triangle_grid(mesh: Mesh, box: Floats | None = None, demand: GridDemand = NO_DEMAND) -> Grid:
     """Return triangles that fill a 2D body.
 
     With a `box` (its lowest and highest corner), the grid is fine only there, and coarse outside.
 
     Pieces of the boundary are halved until each is an edge of the Delaunay triangulation.
     """
-    spacing = _spacing_2d(mesh, box)
+    spacing = _spacing_2d(mesh, box, demand)
     box = window_2d(mesh) if box is None else box
     lattice = _lattice_2d(mesh, box, spacing)
     element, fraction = _boundary_points_2d(mesh, box, spacing)
@@ -209,7 +225,8 @@ def triangle_grid(mesh: Mesh, box: Floats | None = None) -> Grid:
         fraction = np.append(fraction, middle[missing])
     centroids = Grid(points, triangles).centroids
     inside = closest_points(mesh, centroids).depth > 1e-6 * min(spacing, mesh.lengths.min())
-    return _split_along_cracks(Grid(points, triangles[inside]), mesh)
+    grid = _split_along_cracks(Grid(points, triangles[inside]), mesh)
+    return replace(grid, spacing=spacing, length=float((box[1] - box[0]).max()))
 
 
 class Cut(NamedTuple):
@@ -315,24 +332,27 @@ def _delaunay_grid(mesh: Mesh, points: Floats, cut: Cut | None = None) -> Grid:
     return _split_along_cracks(Grid(grid.points[used], numbers.reshape(-1, cells.shape[1])), mesh)
 
 
-def tetrahedron_grid(mesh: Mesh, shown: Bools) -> Grid:
+def tetrahedron_grid(mesh: Mesh, shown: Bools, demand: GridDemand = NO_DEMAND) -> Grid:
     """Return tetrahedra that fill a 3D body within `window_3d(mesh, shown)`.
 
     `shown` masks the elements to include: all but those of an absorbing layer.
     """
     box = window_3d(mesh, shown)
     box_volume = float(np.prod(box[1] - box[0]))
-    volume = max(mass_properties(mesh).volume, box_volume / 20) if mesh.bounded else box_volume
+    volume = box_volume
+    if mesh.bounded:
+        volume = max(mass_properties(mesh).volume, _LEAST_FILL * box_volume)
     # The fields hold no detail much finer than the elements, but a thin body needs a few rows.
     finest = min(mesh.sizes[shown].max() / 2, volume / mesh.measures[shown].sum())
-    spacing = max((volume / _POINTS_3D) ** (1 / 3), 0.7 * finest)
+    spacing = demand.spacing(max((volume / _POINTS_3D) ** (1 / 3), 0.7 * finest), box, volume)
     on_boundary = mesh.points[np.unique(mesh.elements[shown & ~mesh.crack_elements])]
     on_cracks = mesh.points[mesh.crack_nodes]
     if len(on_cracks) > _POINTS_3D:  # keep one in each small cube
         cubes = np.floor(3 * (on_cracks - box[0]) / spacing)
         on_cracks = on_cracks[np.unique(cubes, axis=0, return_index=True)[1]]
     lattice = _lattice_3d(mesh, box, spacing)
-    return _delaunay_grid(mesh, np.vstack([on_boundary, on_cracks, lattice]))
+    grid = _delaunay_grid(mesh, np.vstack([on_boundary, on_cracks, lattice]))
+    return replace(grid, spacing=spacing, length=float((box[1] - box[0]).max()))
 
 
 def cross_section(corners: Floats, cut: Cut) -> Floats:
@@ -360,7 +380,7 @@ def _points_on_segments(segments: Floats, box: Floats, spacing: float) -> Floats
     return np.vstack(points)
 
 
-def cut_grid(mesh: Mesh, cut: Cut, box: Floats) -> Grid:
+def cut_grid(mesh: Mesh, cut: Cut, box: Floats, demand: GridDemand = NO_DEMAND) -> Grid:
     """Return triangles on a cut through a 3D body, in a `box` of the cut's two coordinates.
 
     The grid is empty if the cut misses the body.
@@ -376,11 +396,12 @@ def cut_grid(mesh: Mesh, cut: Cut, box: Floats) -> Grid:
     extent = box[1] - box[0]
     if not extent.all() or (mesh.bounded and not len(segments)):
         return _delaunay_grid(mesh, np.zeros((0, 2)), cut)
-    spacing = float(max(np.sqrt(extent.prod() / _POINTS_3D), extent.max() / _POINTS_3D))
+    spacing = _spacing_in_box(box, _POINTS_3D, demand)
     box = box + np.array([[-spacing], [spacing]])  # so that the centres of its cells cover it
     outline = _points_on_segments(segments, box, spacing)
     coincident = KDTree(outline).query_pairs(
         min(3000 * shift, spacing / 100), output_type="ndarray"
     )
     outline = np.delete(outline, coincident[:, 1], axis=0)
-    return _delaunay_grid(mesh, np.vstack([outline, _lattice_3d(mesh, box, spacing, cut)]), cut)
+    grid = _delaunay_grid(mesh, np.vstack([outline, _lattice_3d(mesh, box, spacing, cut)]), cut)
+    return replace(grid, spacing=spacing, length=float(extent.max()))

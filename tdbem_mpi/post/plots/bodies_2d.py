@@ -1,5 +1,6 @@
 """Pictures of deformed 2D bodies with their obstacles: their shape, or the stress inside them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.interior.boundary_layer import foot_positions
 from tdbem_mpi.post.interior.fields import GridFields
 from tdbem_mpi.post.interior.grids import Grid, triangle_grid, window_2d
+from tdbem_mpi.post.interior.wavelengths import GridDemand
 from tdbem_mpi.post.plots.legends import set_view
 from tdbem_mpi.post.plots.obstacles import draw_obstacle
 from tdbem_mpi.post.plots.saving import Snapshots
@@ -23,6 +25,7 @@ from tdbem_mpi.post.plots.scene import (
     CloseUp,
     Scene,
     StressMap,
+    bounding_box,
     check_zoom_size,
     extent,
     find_close_up,
@@ -38,11 +41,17 @@ class Scene2D(Scene):
     """A scene of 2D bodies: where they are drawn, and which window the picture shows.
 
     `zoom` (2, 2) holds the window's lower left and upper right corner. By default it fits the
-    bodies. `filled` says that the picture shows an interior field.
+    bodies. `filled` says that the picture shows an interior field. `magnify` is the user's factor
+    on displacements.
     """
 
     def __init__(
-        self, result: Result, steps: Ints, zoom: Floats | None = None, filled: bool = False
+        self,
+        result: Result,
+        steps: Ints,
+        zoom: Floats | None = None,
+        filled: bool = False,
+        magnify: float | None = None,
     ) -> None:
         run = stored_run(result)
         meshes = [body.mesh for body in run.bodies]
@@ -53,16 +62,23 @@ class Scene2D(Scene):
             size = close_up.size
         else:
             size = max(extent(mesh.points) for mesh in meshes)
-        super().__init__(result, steps, size, filled)
+        super().__init__(result, steps, size, filled, magnify)
         self._grids_follow_view = zoom is not None or close_up is not None or run.has_waves
+        self._zoom = zoom
+        self._close_up = close_up
         self.view = self._default_view(close_up) if zoom is None else zoom
         if zoom is not None:
             self._check_zoom()
 
-    def grids(self) -> list[Grid]:
-        """Return a grid for each body, refined where the body comes into view."""
-        boxes = zip(self.bodies, self.visible_boxes(), strict=True)
-        return [triangle_grid(body.mesh, box) for body, box in boxes]
+    def unfold(self, interior: GridFields) -> None:
+        super().unfold(interior)
+        if self._zoom is None:
+            self.view = self._default_view(self._close_up)
+
+    def grids(self, demands: Sequence[GridDemand]) -> list[Grid]:
+        """Return a grid for each body, refined as its demand says where it comes into view."""
+        each = zip(self.bodies, self.visible_boxes(), demands, strict=True)
+        return [triangle_grid(body.mesh, box, demand) for body, box, demand in each]
 
     def visible_boxes(self) -> list[Floats | None]:
         """Return each body's box of reference positions that come into view; None for all of it."""
@@ -72,10 +88,10 @@ class Scene2D(Scene):
 
     def _visible_box(self, body: int) -> Floats | None:
         mesh = self.bodies[body].mesh
-        nodes = self.nodes(body, self.steps)
-        shifts = nodes - mesh.points
+        shifts = self.shift_range(body)
         if mesh.bounded:
-            in_view = (nodes.max(axis=1) > self.view[0]) & (nodes.min(axis=1) < self.view[1])
+            reach = bounding_box(mesh.points) + shifts
+            in_view = (reach[:, 1] > self.view[0]) & (reach[:, 0] < self.view[1])
             shifts = shifts[in_view.all(axis=1)]
             if not len(shifts):  # never in view, so any small box serves
                 return np.array([mesh.points[0], mesh.points[0] + mesh.lengths.max()])
@@ -195,8 +211,9 @@ def draw_shape(axes: Axes, scene: Scene2D, step: int) -> None:
         path = _body_path(body.mesh, nodes[index], scene.displaced(index, window_2d(body.mesh), 0))
         colour = _BODY_COLOURS[index % len(_BODY_COLOURS)]
         axes.add_artist(PathPatch(path, facecolor=colour, linewidth=0))
+        faces = scene.faces(index, step)
         for elements in body.mesh.cracks.values():
-            _draw_crack(axes, body.mesh, elements, scene.faces(index, step), scene.size)
+            _draw_crack(axes, body.mesh, elements, faces, scene.size)
     if "contact/state" in result:
         closed = result["contact/nodes"][result["contact/state"][step] != OPEN]
         axes.plot(*np.concatenate(nodes)[closed].mean(axis=1).T, "C3.", markersize=3)
@@ -214,6 +231,7 @@ def shape_snapshots(scene: Scene2D) -> Snapshots:
 
 def stress_snapshots(scene: Scene2D, interior: GridFields, measure: StressMeasure) -> Snapshots:
     """Return a picture of the stress at each step, from the fields on the scene's `grids`."""
+    scene.unfold(interior)
     stress = StressMap(scene, interior, measure)
 
     def draw(axes: Axes, frame: int) -> None:

@@ -18,6 +18,7 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.post.boundary_fields import BoundaryFields
 from tdbem_mpi.post.interior.fields import GridFields
 from tdbem_mpi.post.interior.grids import Cut, Grid, cross_section, cut_grid, window_3d
+from tdbem_mpi.post.interior.wavelengths import GridDemand
 from tdbem_mpi.post.peaks import Peak, highest, peak_of
 from tdbem_mpi.post.plots.legends import ColourScale, range_scale, set_view, stress_scale
 from tdbem_mpi.post.plots.obstacles import DrawnClearance, draw_obstacle
@@ -53,10 +54,11 @@ class Scene3D(Scene):
 
     `zoom` holds the lowest and highest corner of what to show: a window (2, 2) for a section, or a
     box (2, 3) for a shaded picture. `filled` says that the picture shows an interior field.
+    `magnify` is the user's factor on displacements.
     """
 
     def __init__(
-        self, result: Result, steps: Ints, zoom: Floats | None, filled: bool = False
+        self, result: Result, steps: Ints, zoom: Floats | None, filled: bool, magnify: float | None
     ) -> None:
         bodies = stored_run(result).bodies
         # For each body, the mask of the elements that are shown, cracks included.
@@ -70,9 +72,13 @@ class Scene3D(Scene):
         if zoom is not None:
             size = extent(zoom)
             check_zoom_size(size, bodies_size)
-        super().__init__(result, steps, size, filled)
-        # The positions that the default view must hold: as drawn, at all the steps.
-        self._focus = self.all_nodes()[:, focus].reshape(-1, 3)
+        super().__init__(result, steps, size, filled, magnify)
+        self._focus_nodes = focus
+
+    @property
+    def _focus(self) -> Floats:
+        """The positions that the default view must hold: as drawn, at all the steps."""
+        return self.all_nodes()[:, self._focus_nodes].reshape(-1, 3)
 
     def _empty_zoom_error(self, axes: list[int]) -> CaseError:
         """Return the error for a --zoom that shows no body.
@@ -90,11 +96,23 @@ class Scene3D(Scene):
 class CutScene(Scene3D):
     """A section: the material that lies on the plane `cut` when undeformed, seen face on."""
 
-    def __init__(self, result: Result, steps: Ints, zoom: Floats | None, cut: Cut) -> None:
-        super().__init__(result, steps, zoom, filled=True)
+    def __init__(
+        self,
+        result: Result,
+        steps: Ints,
+        zoom: Floats | None,
+        cut: Cut,
+        magnify: float | None = None,
+    ) -> None:
+        super().__init__(result, steps, zoom, filled=True, magnify=magnify)
         self._cut = cut
-        self._is_zoomed = zoom is not None
+        self._zoom = zoom
         self.view = self._default_view() if zoom is None else zoom
+
+    def unfold(self, interior: GridFields) -> None:
+        super().unfold(interior)
+        if self._zoom is None:
+            self.view = self._default_view()
 
     def project(self, positions: Floats) -> Floats:
         return positions[..., self._cut.axes]
@@ -116,20 +134,18 @@ class CutScene(Scene3D):
         view = self.project(bounding_box(np.vstack(boxes)))
         return np.asarray(view + self.size * np.array([[-0.06], [0.06]]))
 
-    def grids(self) -> list[Grid]:
-        """Return for each body the triangles on the part of the cut that comes into view."""
+    def grids(self, demands: Sequence[GridDemand]) -> list[Grid]:
+        """Return for each body, as its demand says, triangles on the part of the cut in view."""
         grids = []
-        for body in self.bodies:
-            shifts = bounding_box(
-                self.project(self.nodes(body.index, self.steps) - body.mesh.points)
-            )
+        for body, demand in zip(self.bodies, demands, strict=True):
+            shifts = bounding_box(self.project(self.shift_range(body.index)))
             shifts += np.array([[-self.wave_margin], [self.wave_margin]])
-            grids.append(cut_grid(body.mesh, self._cut, self.view - shifts[::-1]))
+            grids.append(cut_grid(body.mesh, self._cut, self.view - shifts[::-1], demand))
         if any(len(grid.cells) for grid in grids):
             return grids
         name = "xyz"[self._cut.axis]
         levels = self.result.points[:, self._cut.axis]
-        if self._is_zoomed and levels.min() <= self._cut.level <= levels.max():
+        if self._zoom is not None and levels.min() <= self._cut.level <= levels.max():
             raise self._empty_zoom_error(self._cut.axes)
         raise CaseError(
             f"--cut: the plane {name} = {self._cut.level:g} meets no body. Undeformed, their "
@@ -138,6 +154,7 @@ class CutScene(Scene3D):
 
     def snapshots(self, interior: GridFields, measure: StressMeasure) -> Snapshots:
         """Return a picture of the stress at each step, from the fields on the scene's `grids`."""
+        self.unfold(interior)
         stress = StressMap(self, interior, measure)
 
         def draw(axes: Axes, frame: int) -> None:
@@ -177,8 +194,9 @@ class ShadedScene(Scene3D):
         zoom: Floats | None,
         angles: Sequence[float] | None,
         colour_by: StressMeasure | Literal["displacement"] | None = None,
+        magnify: float | None = None,
     ) -> None:
-        super().__init__(result, steps, zoom)
+        super().__init__(result, steps, zoom, filled=False, magnify=magnify)
         self._boundaries = [physical_boundary(result, body) for body in self.bodies]
         azimuth, elevation = np.radians(angles or _DEFAULT_ANGLES)
         horizontal = np.array([np.cos(azimuth), np.sin(azimuth), 0])

@@ -3,6 +3,7 @@
 The default kind is the overview, which picks what matters most in the result at hand.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -10,9 +11,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Result, stored_run
+from tdbem_mpi.io.result import Result, row_peaks, stored_run
 from tdbem_mpi.post.cracks import StoredCrack, required_cracks, stored_cracks
 from tdbem_mpi.post.plots import histories, space_time
 from tdbem_mpi.post.plots.bodies_2d import Scene2D, draw_shape
@@ -20,6 +21,8 @@ from tdbem_mpi.post.plots.bodies_3d import ShadedScene
 from tdbem_mpi.post.plots.maps_3d import contact_maps, jump_maps, rupture_maps
 from tdbem_mpi.post.plots.saving import Snapshots
 
+_LOG = logging.getLogger("tdbem_mpi")
+_MAX_PANELS = 24  # of contacts or cracks in one figure; more would be too small to read
 _MAX_FORCE_PANELS = 7  # with more contacts than this, their forces are drawn in one panel
 _NEGLIGIBLE = 0.02  # in 3D, a component of the probes under this fraction of the largest
 
@@ -57,17 +60,41 @@ def _shown_contacts(result: Result) -> list[int]:
     return [c for c in contacts if result["contacts/force"][:, c].any()] or contacts
 
 
-def required_contacts(result: Result) -> list[int]:
+def _largest_few(peaks: Floats, noun: str, measure: str) -> Ints:
+    """Return the indices, in order, of as many of the highest `peaks` as a figure has panels for.
+
+    Warn if that leaves some out. They are the peaks of this `measure`, of things named by `noun`.
+    """
+    if len(peaks) > _MAX_PANELS:
+        _LOG.warning(
+            "the figure shows %d of the %d %s: those with the largest %s. An XDMF export has all.",
+            _MAX_PANELS,
+            len(peaks),
+            noun,
+            measure,
+        )
+    return np.sort(np.argsort(-peaks, kind="stable")[:_MAX_PANELS])
+
+
+def panel_cracks(result: Result, flag: str) -> list[StoredCrack]:
+    """Return the cracks that get a panel each. If there are none, refuse the option `flag`."""
+    cracks = required_cracks(result, flag)
+    jumps = np.array([row_peaks(result.displacement[:, crack.nodes]).max() for crack in cracks])
+    return [cracks[index] for index in _largest_few(jumps, "cracks", "jump")]
+
+
+def panel_contacts(result: Result) -> list[int]:
     """Return the contacts whose pressure or friction is to be drawn. Refuse if there are none."""
     contacts = _shown_contacts(result)
     if not contacts:
         raise CaseError("the result has no contact. Choose another --kind, such as displacement.")
-    return contacts
+    forces = np.linalg.norm(result["contacts/force"][:, contacts], axis=2).max(axis=0)
+    return [contacts[index] for index in _largest_few(forces, "contacts", "force")]
 
 
 def _contact_panels(draw: Callable[..., None], result: Result) -> list[Panel]:
     """Return a panel for each contact that is shown, drawn by `draw(axes, result, contact)`."""
-    return [partial(draw, result=result, contact=contact) for contact in required_contacts(result)]
+    return [partial(draw, result=result, contact=contact) for contact in panel_contacts(result)]
 
 
 def _force_panels(result: Result, max_panels: int = _MAX_FORCE_PANELS) -> list[Panel]:
@@ -140,13 +167,16 @@ def overview_force_panels(result: Result) -> list[Panel]:
     return [partial(histories.draw_boundary_stress, result=result)] if run.has_boundary else []
 
 
-def overview_2d(result: Result, zoom: Floats | None = None) -> list[Panel]:
+def overview_2d(
+    result: Result, zoom: Floats | None = None, magnify: float | None = None
+) -> list[Panel]:
     """Return the panels of a 2D overview: the shape at `_main_step`, and the main histories.
 
-    `zoom` holds the lower left and upper right corner of the window on the shape.
+    `zoom` holds the lower left and upper right corner of the window on the shape, and `magnify`
+    is the user's factor on its displacements.
     """
     step = _main_step(result)
-    scene = Scene2D(result, np.array([step]), zoom)
+    scene = Scene2D(result, np.array([step]), zoom, magnify=magnify)
     panels: list[Panel] = [partial(draw_shape, scene=scene, step=step)]
     if stored_cracks(result):
         crack = _main_crack(result)
@@ -186,36 +216,43 @@ def _overview_histories_3d(result: Result) -> list[Panel]:
 
 
 def _overview_pictures_3d(
-    result: Result, zoom: Floats | None, angles: Sequence[float] | None
+    result: Result, zoom: Floats | None, angles: Sequence[float] | None, magnify: float | None
 ) -> list[Snapshots]:
     """Return the shaded shape at `_main_step`, and a map of the main crack or contact.
 
-    A single fault in a full space shows its rupture times in place of its shape, unless `zoom` or
-    `angles` ask for the shape.
+    A single fault in a full space shows its rupture times in place of its shape, unless `zoom`,
+    `angles` or `magnify` ask for the shape.
     """
     run = stored_run(result)
     steps = np.array([_main_step(result)])
+    scene = partial(ShadedScene, result, steps, zoom, angles, magnify=magnify)
     cracks = stored_cracks(result)
     if cracks:
         crack = _main_crack(result)
         jump = jump_maps([crack], crack.dominant_kind)
         is_alone = len(cracks) == 1 and not run.has_boundary
-        if is_alone and zoom is None and angles is None and result["contact/dissipation"].any():
+        asks_for_shape = any(option is not None for option in (zoom, angles, magnify))
+        if is_alone and not asks_for_shape and result["contact/dissipation"].any():
             return [jump, rupture_maps([crack])]
-        return [ShadedScene(result, steps, zoom, angles).snapshots(), jump]
+        return [scene().snapshots(), jump]
     if run.boundary_contacts:
-        shape = ShadedScene(result, steps, zoom, angles).snapshots()
+        shape = scene().snapshots()
         return [shape, contact_maps(result, [_main_contact(result)], "pressure")]
-    return [ShadedScene(result, steps, zoom, angles, colour_by="displacement").snapshots()]
+    return [scene(colour_by="displacement").snapshots()]
 
 
-def overview_3d(result: Result, zoom: Floats | None, angles: Sequence[float] | None) -> Figure:
+def overview_3d(
+    result: Result,
+    zoom: Floats | None,
+    angles: Sequence[float] | None,
+    magnify: float | None = None,
+) -> Figure:
     """Return a 3D overview: the shape, a map of the main crack or contact, and the histories.
 
     `zoom` holds the lowest and highest corner of the box to show, and `angles` the eye's azimuth
-    and elevation in degrees. Both apply to the shape only.
+    and elevation in degrees. They apply to the shape only, like the user's factor `magnify`.
     """
-    pictures = _overview_pictures_3d(result, zoom, angles)
+    pictures = _overview_pictures_3d(result, zoom, angles, magnify)
     panels = _overview_histories_3d(result)
     if len(pictures) > 1:  # they stand above the histories
         columns = 3 if len(panels) in (3, 5, 6) else min(len(panels), 2)

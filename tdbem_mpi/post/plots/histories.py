@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.fracture.intensity import MODES
@@ -19,6 +20,7 @@ from tdbem_mpi.post.plots.legends import contact_title, literal_text, set_time_a
 from tdbem_mpi.post.stress import STRESS_MEASURES, StressMeasure
 
 _MARKERS = "os^vDP<>X*"
+_MAX_GREY_CURVES = 40  # beside those with a marker; more would be a blur
 _NEGLIGIBLE = 0.02  # a velocity component or a mode of K under this fraction of the largest
 
 
@@ -36,16 +38,29 @@ def _label_axes(axes: Axes, result: Result, label: str, min_range: float = 0.0) 
 
 
 def _draw_curves(axes: Axes, time: Floats, values: Floats, labels: Sequence[str]) -> None:
-    """Draw each column of `values` (times, curves) with its own marker, and add a legend."""
+    """Draw each column of `values` (times, curves) with its own marker, and add a legend.
+
+    Of more curves than there are markers, it names those with the highest peaks, and says so. The
+    others are grey, or left out if they are many.
+    """
+    largest_first = np.argsort(-abs(values).max(axis=0), kind="stable")
+    shown = np.sort(largest_first[: len(_MARKERS)])
     lines = []
-    for index, curve in enumerate(values.T):
-        marker = _MARKERS[index % len(_MARKERS)]
+    for index, curve in enumerate(values[:, shown].T):
         spacing = (0.03 * (index % 5), 0.15) if len(time) > 1 else None
-        lines += axes.plot(time, curve, marker=marker, markevery=spacing, markersize=4)
+        lines += axes.plot(time, curve, marker=_MARKERS[index], markevery=spacing, markersize=4)
     # The space keeps a name that starts with an underscore in the legend.
-    labels = [" " + label for label in labels][: len(_MARKERS)]
-    title = f"first {len(labels)} of {len(lines)}" if len(labels) < len(lines) else None
-    axes.legend(lines[: len(labels)], labels, title=title, ncols=2 if len(labels) > 5 else 1)
+    names = [" " + labels[curve] for curve in shown]
+    others = values[:, largest_first[len(shown) :]]
+    title = None
+    if others.shape[1] > _MAX_GREY_CURVES:
+        title = f"only the largest {len(shown)} of {len(labels)}"
+    elif others.size:
+        title = f"largest {len(shown)} of {len(labels)}; others grey"
+        curves = [np.c_[time, curve] for curve in others.T]
+        axes.add_collection(LineCollection(curves, colors="0.75", lw=0.6, zorder=1))
+        axes.autoscale_view()
+    axes.legend(lines, names, title=title, ncols=2 if len(shown) > 5 else 1)
 
 
 def draw_probes(axes: Axes, result: Result, component: int) -> None:

@@ -100,13 +100,13 @@ def range_scale(label: str, low: float, high: float) -> ColourScale:
     return ColourScale(ScalarMappable(Normalize(0, high or 1.0), "viridis"), label)
 
 
-def _area_quantile(magnitudes: Floats, areas: Floats) -> float:
-    """Return the `_COVERED_AREA` quantile of `magnitudes` at points, weighted by their `areas`."""
+def area_quantile(magnitudes: Floats, areas: Floats, fraction: float = _COVERED_AREA) -> float:
+    """Return the value that `magnitudes` stay under on a `fraction` of their tributary `areas`."""
     if not areas.any():
         return 0.0
     order = np.argsort(magnitudes)
     covered = np.cumsum(areas[order])
-    return float(magnitudes[order[np.searchsorted(covered, _COVERED_AREA * covered[-1])]])
+    return float(magnitudes[order[np.searchsorted(covered, fraction * covered[-1])]])
 
 
 def stress_scale(measure: StressMeasure, values: Floats, areas: Floats, peak: Peak) -> ColourScale:
@@ -114,7 +114,7 @@ def stress_scale(measure: StressMeasure, values: Floats, areas: Floats, peak: Pe
 
     The scale clips the highest values, or else the singularities at corners would set it.
     """
-    top = max(map(_area_quantile, abs(values), areas)) or abs(peak.value) or 1.0
+    top = max(map(area_quantile, abs(values), areas)) or abs(peak.value) or 1.0
     if measure.signed:
         colours = ScalarMappable(Normalize(-top, top), "RdBu_r")
         return ColourScale(colours, measure.label, extend="both", peak=peak)

@@ -1,11 +1,12 @@
 """The rigid obstacles as they are drawn: outlines in a flat picture, triangles in a shaded one.
 
-An obstacle keeps its shape under magnification. Its motion and its smallest initial gap are
-magnified with the displacement, so that it touches the drawn body when it touches the real one.
-The gaps between two bodies are widened in the same way.
+An obstacle keeps its shape under magnification, and touches the drawn body when it touches the real
+one. For that, a plane's motion and its smallest initial gap are magnified with the displacement,
+and the gaps between two bodies are widened in the same way. A sphere touches at one place only, so
+it goes with the material there.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ from tdbem_mpi.io.result import OPEN, Result, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import unit
 from tdbem_mpi.mesh.polygons import norm
-from tdbem_mpi.mesh.proximity import closest_points
+from tdbem_mpi.mesh.proximity import closest_points, from_barycentric
 from tdbem_mpi.post.interior.grids import Cut
 from tdbem_mpi.post.plots.rendering import Surface, quad_triangles, screen_axes, solid_colour
 
@@ -35,6 +36,7 @@ class InitialGap:
     points: Ints  # all of the contact's points
     slave: int  # the body
     master: int | None  # the body, or None for a rigid obstacle
+    closes: bool  # at any time
     width: float  # 0 if the contact never closes
     normal: Floats  # at the point of the smallest gap
 
@@ -42,6 +44,7 @@ class InitialGap:
 def initial_gaps(result: Result) -> list[InitialGap]:
     """Return the smallest initial gap of each contact, except those between crack faces."""
     run = stored_run(result)
+    first_nodes = [body.nodes.start for body in run.bodies]
     gaps = []
     for contact in run.boundary_contacts:
         points = run.contact_points(contact)
@@ -49,12 +52,13 @@ def initial_gaps(result: Result) -> list[InitialGap]:
         closest = points[widths.argmin()]
         node = result["contact/nodes"][closest, 0]
         against = f"obstacles/{contact}/against"
-        closes = (result["contact/state"][:, points] != OPEN).any()
+        closes = bool((result["contact/state"][:, points] != OPEN).any())
         gap = InitialGap(
             contact=contact,
             points=points,
-            slave=next(body.index for body in run.bodies if node < body.nodes.stop),
+            slave=int(np.searchsorted(first_nodes, node, side="right")) - 1,
             master=int(result[against]) if against in result else None,
+            closes=closes,
             width=float(widths.min()) if closes and np.isfinite(widths.min()) else 0.0,
             normal=result["contact/normal"][closest],
         )
@@ -65,19 +69,17 @@ def initial_gaps(result: Result) -> list[InitialGap]:
 def separating_shifts(result: Result, gaps: list[InitialGap]) -> Floats:
     """Return the shifts (bodies, d), per unit of magnification, that widen gaps between bodies.
 
-    With a magnification m, each body is drawn translated by m - 1 times its shift.
+    With a magnification m > 1, each body is drawn translated by m - 1 times its shift.
     """
     run = stored_run(result)
     shifts = np.zeros((len(run.bodies), run.dimension))
-    placed = set()
+    group = np.arange(len(run.bodies))  # the bodies of one group have their gaps widened already
     for gap in gaps:
-        if gap.master is None:
+        if gap.master is None or group[gap.slave] == group[gap.master]:
             continue
-        if gap.slave not in placed:
-            shifts[gap.slave] = shifts[gap.master] + gap.width * gap.normal
-        elif gap.master not in placed:
-            shifts[gap.master] = shifts[gap.slave] - gap.width * gap.normal
-        placed |= {gap.slave, gap.master}
+        moved = group == group[gap.slave]
+        shifts[moved] += shifts[gap.master] + gap.width * gap.normal - shifts[gap.slave]
+        group[moved] = group[gap.master]
     return shifts
 
 
@@ -88,6 +90,10 @@ class DrawnPlane:
     point: Floats  # on its face; it moves with the plane
     normal: Floats
     slides: bool  # whether the case gives it a `shift`
+
+    def reaches(self, boxes: Floats) -> Bools:
+        """Return which `boxes` (count, 2, d), each a low and a high corner, the obstacle enters."""
+        return np.asarray(((self.point - boxes) * self.normal).max(axis=1).sum(axis=1) > 0)
 
     def penetration(self, mesh: Mesh) -> float:
         """Return how deep a drawn body reaches into the plane; negative if they are apart."""
@@ -157,6 +163,11 @@ class DrawnSphere:
     center: Floats
     radius: float
 
+    def reaches(self, boxes: Floats) -> Bools:
+        """Return which `boxes` (count, 2, d), each a low and a high corner, the obstacle enters."""
+        nearest = self.center.clip(boxes[:, 0], boxes[:, 1])
+        return np.asarray(np.linalg.norm(nearest - self.center, axis=1) < self.radius)
+
     def penetration(self, mesh: Mesh) -> float:
         """Return how deep a drawn body reaches into the sphere; negative if they are apart."""
         return float(self.radius + closest_points(mesh, self.center[None]).depth[0])
@@ -203,6 +214,11 @@ class DrawnClearance:
     gap: Floats  # (points,), as drawn
     ends_run: Bools  # (points,): whether the next point is no neighbour along the boundary
     elements: Ints  # of the whole result
+    slave: int  # the body
+
+    def reaches(self, boxes: Floats) -> Bools:
+        """Return which of the bodies' `boxes` the obstacle may enter: only that of its slave."""
+        return np.asarray(np.arange(len(boxes)) == self.slave)
 
     def penetration(self, mesh: Mesh) -> float:
         """Return how deep the slave body is drawn in the obstacle, or 0. `mesh` is not used."""
@@ -246,7 +262,8 @@ def _drawn_clearance(
     points = initial.points[np.isfinite(gaps[[0, step]][:, initial.points]).all(axis=0)]
     nodes = result["contact/nodes"][points]
     normal = result["contact/normals"][step, points]
-    profile = gaps[0, points] - initial.width  # the obstacle's shape, which is not magnified
+    # The obstacle's shape, which is not magnified.
+    profile = gaps[0, points] - initial.width * (magnification > 1)
     gap = profile + magnification * (gaps[step, points] - profile)
     positions = result.points[nodes].mean(axis=1)
     lift = magnification * (result.displacement[step, nodes].mean(axis=1) * normal).sum(axis=1)
@@ -259,7 +276,36 @@ def _drawn_clearance(
         gap=gap,
         ends_run=to_next > weight + np.roll(weight, -1),
         elements=result.elements,
+        slave=initial.slave,
     )
+
+
+def _sphere_shift(result: Result, initial: InitialGap, step: int) -> Floats:
+    """Return how far a sphere is drawn from its true place, for each unit of magnification over 1.
+
+    In contact, that is the mean displacement under the pressure. Otherwise it is the displacement
+    of the body's closest point, plus the gap from there.
+    """
+    displacement = result.displacement[step]
+    points = initial.points
+    forces = result["contact/pressure"][step, points] * result["contact/weight"][points]
+    if forces.sum() > 0:
+        at_points = displacement[result["contact/nodes"][points]].mean(axis=1)
+        return np.asarray(forces @ at_points / forces.sum())
+    body = stored_run(result).bodies[initial.slave]
+    mesh = body.mesh.boundary
+    displacement = displacement[body.nodes][: len(mesh.points)]
+    deformed = replace(mesh, points=mesh.points + displacement)
+    center = result[f"obstacles/{initial.contact}/center"][step]
+    radius = result[f"obstacles/{initial.contact}/radius"][step]
+    foot = closest_points(deformed, center[None])
+    nodes = mesh.elements[foot.element]
+    shift = from_barycentric(foot.barycentric, displacement[nodes])[0]
+    distance = -foot.depth[0]
+    if distance > radius and (result["contact/state"][step, points] == OPEN).all():
+        offset = center - from_barycentric(foot.barycentric, deformed.points[nodes])[0]
+        shift = shift + (1 - radius / distance) * offset
+    return np.asarray(shift)
 
 
 def drawn_obstacle(
@@ -275,13 +321,17 @@ def drawn_obstacle(
         values = result[group + name]
         return np.asarray(values[0] + magnification * (values[step] - values[0]))
 
-    widened = shift - (magnification - 1) * gap.width * gap.normal
+    widened = shift - max(magnification - 1, 0) * gap.width * gap.normal
     if group + "offset" in result:
         normal = result[group + "normal"]
         slides = group + "shift" in result
         slide = magnified("shift") if slides else np.zeros(len(normal))
         height = magnified("offset") - slide @ normal  # the offset includes the shift
         return DrawnPlane(widened + slide + height * normal, normal, slides)
+    if group + "radius" in result and gap.closes and magnification > 1:
+        carried = shift + (magnification - 1) * _sphere_shift(result, gap, step)
+        center = result[group + "center"][step] + carried
+        return DrawnSphere(center, float(result[group + "radius"][step]))
     if group + "radius" in result:
         return DrawnSphere(magnified("center") + widened, max(float(magnified("radius")), 0.0))
     return _drawn_clearance(result, gap, step, magnification, shift)

@@ -1,11 +1,13 @@
 """Where the deformed bodies and their obstacles are drawn, in 2D and in 3D.
 
 Displacements are magnified, but shapes are not. So where curved bodies meet, magnification pushes
-them into each other, and the factor is lowered until that cannot be seen.
+them into each other or apart, and the factor is lowered until that cannot be seen. It is also
+lowered until the drawn strain is moderate: a short wave would fold the picture long before its
+displacement is large.
 """
 
 from dataclasses import replace
-from itertools import permutations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.proximity import closest_points
 from tdbem_mpi.post.interior.fields import GridFields, midsurface_displacement
 from tdbem_mpi.post.peaks import highest, peak_of
-from tdbem_mpi.post.plots.legends import stress_scale
+from tdbem_mpi.post.plots.legends import area_quantile, stress_scale
 from tdbem_mpi.post.plots.obstacles import (
     DrawnObstacle,
     drawn_obstacle,
@@ -33,9 +35,16 @@ from tdbem_mpi.runtime.messages import digits_among
 
 # As fractions of the size of what a picture shows:
 _MAX_DISPLACEMENT = 0.15  # the largest drawn displacement
-_MAX_OVERLAP = 1e-3  # what magnification may add to a penetration: less than a line's width
+_MAX_MISFIT = (
+    1e-3  # what magnification may add to a penetration or a closed gap: under a line's width
+)
+
+_MAX_GRADIENT = 0.3  # of the drawn displacement. At 1, the picture folds
+_UNFOLDED_AREA = 0.999  # the fraction of a grid that keeps to that; the rest is at singular points
+_MAX_CHOSEN_DISPLACEMENT = 100  # that --magnify may draw, over the size of the bodies
 
 _CLOSE_UP = 0.4  # something under this fraction of an open boundary's extent gets a close-up
+_FAR = 1e100  # stands for infinity in the box around an unbounded body
 _GRADED = 8  # an open boundary whose elements differ by this factor was refined for its contact
 _MIN_ZOOM = 1e-5  # the smallest window over the bodies' size; smaller ones fail to triangulate
 
@@ -111,6 +120,37 @@ def _penetration(mesh: Mesh, points: Floats) -> float:
     return float(closest_points(mesh, points).depth.max(initial=0)) if len(points) else 0.0
 
 
+def _boundary_gradient(result: Result, body: StoredBody, steps: Ints) -> float:
+    """Return the largest gradient of the displacement along an edge of a body's boundary."""
+    mesh = body.mesh.boundary
+    largest = 0.0
+    for first, second in combinations(mesh.elements.T, 2):
+        lengths = np.linalg.norm(mesh.points[second] - mesh.points[first], axis=1)
+        for step in steps:
+            u = result.displacement[step, body.nodes]
+            gradients = np.linalg.norm(u[second] - u[first], axis=1) / lengths
+            largest = max(largest, gradients.max(initial=0))
+    return float(largest)
+
+
+def _largest_compression(points: Floats, cells: Ints, displacement: Floats) -> float:
+    """Return the largest compressive principal strain on flat triangles, singular points aside.
+
+    `points` is (points, 2), and `displacement` (frames, points, 2).
+    """
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    areas = abs(np.linalg.det(edges))
+    cells = cells[areas > 0]
+    inverse = np.linalg.inv(edges[areas > 0])
+    areas = areas[areas > 0]
+    largest = 0.0
+    for u in displacement:
+        (xx, yx), (xy, yy) = (inverse @ (u[cells[:, 1:]] - u[cells[:, :1]])).transpose(1, 2, 0)
+        compression = (np.hypot(xx - yy, xy + yx) - xx - yy) / 2
+        largest = max(largest, area_quantile(compression, areas, _UNFOLDED_AREA))
+    return largest
+
+
 def _cracked_displacement(
     result: Result, body: StoredBody, steps: Ints, filled: bool
 ) -> Floats | None:
@@ -130,12 +170,15 @@ class Scene:
 
     `size` is the length of the region that the picture shows. `filled` says that the picture shows
     an interior field. In a full plane or full space, a crack opens about its reference position,
-    unless the picture is `filled`: then it moves with the material around it.
+    unless the picture is `filled`: then it moves with the material around it. `magnify` is the
+    user's factor on displacements; by default one is chosen.
     """
 
     view: Floats  # the lower left and upper right corner of the picture; subclasses choose it
 
-    def __init__(self, result: Result, steps: Ints, size: float, filled: bool = False) -> None:
+    def __init__(
+        self, result: Result, steps: Ints, size: float, filled: bool, magnify: float | None
+    ) -> None:
         run = stored_run(result)
         self.result = result
         self.bodies = run.bodies
@@ -146,13 +189,44 @@ class Scene:
         self._cracked = [_cracked_displacement(result, b, steps, filled) for b in self.bodies]
         self._gaps = initial_gaps(result)
         self._shifts = separating_shifts(result, self._gaps)
+        self._is_chosen_by_user = magnify is not None
         self.magnification = 1.0
-        self._choose_magnification()
+        if magnify is None:
+            gradient = max(_boundary_gradient(result, body, steps) for body in self.bodies)
+            self._choose_magnification(gradient)
+        else:
+            self._check_magnification(magnify)
+            self.magnification = magnify
+
+    def unfold(self, interior: GridFields) -> None:
+        """Lower the default magnification, if it would squeeze the grids of the `interior` fields.
+
+        A wave that has left the boundary shows only there. The `view` must then be chosen again.
+        """
+        if self._is_chosen_by_user:
+            return
+        compression = max(
+            _largest_compression(self.project(grid.points), grid.cells, self.project(u))
+            for grid, u in ((grid, fields["displacement"]) for grid, fields in interior)
+        )
+        if self.magnification > 1 and self.magnification * compression > _MAX_GRADIENT:
+            self._choose_magnification(compression)
+
+    def shift_range(self, body: int) -> Floats:
+        """Return the least and greatest shift (steps, 2, d) of a body's drawn nodes at each step.
+
+        It holds for any magnification to which `unfold` may go.
+        """
+        shifts = self.nodes(body, self.steps) - self.bodies[body].mesh.points
+        if not self._is_chosen_by_user:
+            at_true_scale = (shifts + self._shifts[body]) / self.magnification - self._shifts[body]
+            shifts = np.hstack([shifts, at_true_scale])
+        return np.stack([shifts.min(axis=1), shifts.max(axis=1)], axis=1)
 
     def displaced(self, body: int, points: Floats, displacement: Floats | float) -> Floats:
         """Return where reference `points` of a body are drawn when they have a `displacement`."""
         m = self.magnification
-        return points + m * displacement + (m - 1) * self._shifts[body]
+        return points + m * displacement + max(m - 1, 0) * self._shifts[body]
 
     def project(self, positions: Floats) -> Floats:
         """Return the picture's two coordinates (..., 2) of drawn positions (..., d)."""
@@ -189,7 +263,7 @@ class Scene:
         """Return the rigid obstacles where they are drawn at one step."""
         m = self.magnification
         return [
-            drawn_obstacle(self.result, gap, step, m, (m - 1) * self._shifts[gap.slave])
+            drawn_obstacle(self.result, gap, step, m, max(m - 1, 0) * self._shifts[gap.slave])
             for gap in self._gaps
             if gap.master is None
         ]
@@ -198,32 +272,76 @@ class Scene:
         """Return a panel's title, which states the time and the magnification."""
         m = self.magnification
         width, height = np.ptp(self.view, axis=0)
-        scale = "true scale" if m == 1 else rf"displacements $\times$ {m:g}"
+        scale = {0.0: "undeformed", 1.0: "true scale"}.get(m, rf"displacements $\times$ {m:g}")
         separator = "\n" if height > 1.2 * width else ", "
         return f"$t$ = {self.result.time[step]:.4g}{separator}{scale}"
 
-    def _penetrations(self, step: int) -> Floats:
-        """Return how deep each drawn body lies in each obstacle and in each other body."""
-        meshes = [self.drawn_boundary(body.index, step) for body in self.bodies]
-        depths = [
-            obstacle.penetration(mesh) for obstacle in self.obstacles(step) for mesh in meshes
-        ]
-        depths += [_penetration(mesh, other.points) for mesh, other in permutations(meshes, 2)]
-        return np.maximum(depths, 0.0)
+    def _misfits(self, step: int) -> dict[tuple[str, int, int], float]:
+        """Return how deep the drawn bodies lie in obstacles and in each other, at one step.
 
-    def _choose_magnification(self) -> None:
-        """Set the largest round magnification that keeps the motion in view and adds no overlap."""
+        Where two bodies are in contact, it also holds how far apart they are drawn.
+        """
+        meshes = [self.drawn_boundary(body.index, step) for body in self.bodies]
+        everywhere = np.outer([-_FAR, _FAR], np.ones(self.result.points.shape[1]))
+        boxes = np.array([bounding_box(m.points) if m.bounded else everywhere for m in meshes])
+        misfits = {}
+        for index, obstacle in enumerate(self.obstacles(step)):
+            for body in np.flatnonzero(obstacle.reaches(boxes)):
+                misfits["obstacle", index, int(body)] = obstacle.penetration(meshes[body])
+        for body, (low, high) in enumerate(boxes):
+            overlaps = ((boxes[:, 0] < high) & (boxes[:, 1] > low)).all(axis=1)
+            overlaps[body] = False
+            for other in np.flatnonzero(overlaps):
+                misfits["body", body, int(other)] = _penetration(meshes[body], meshes[other].points)
+        for gap in self._gaps:
+            closed = gap.points[self.result["contact/state"][step, gap.points] != OPEN]
+            if gap.master is not None and len(closed):
+                nodes = self.result["contact/nodes"][closed] - self.bodies[gap.slave].nodes.start
+                points = meshes[gap.slave].points[nodes].mean(axis=1)
+                depth = closest_points(meshes[gap.master], points).depth.max()
+                misfits["apart", gap.contact, 0] = -float(depth)
+        return misfits
+
+    def _largest_displacement(self) -> float:
+        """Return the largest displacement of the whole run, or of a crack's drawn midsurface."""
         cracked = [abs(u).max() for u in self._cracked if u is not None]
-        largest = max([stored_run(self.result).largest_displacement.max(), *cracked])
-        limit = _MAX_DISPLACEMENT * self.size / largest if largest else 1.0
+        return float(max([stored_run(self.result).largest_displacement.max(), *cracked]))
+
+    def _check_magnification(self, factor: float) -> None:
+        """Refuse a --magnify that would leave nothing of the bodies' shapes."""
+        allowed = _MAX_CHOSEN_DISPLACEMENT * extent(self.result.points)
+        largest = self._largest_displacement()
+        if factor > 1 and factor * largest > allowed:
+            raise CaseError(
+                f"--magnify {factor:g}: the displacement, up to {largest:.3g}, would be drawn over "
+                f"{_MAX_CHOSEN_DISPLACEMENT} times as large as the bodies. Choose at most "
+                f"{max(0.99 * allowed / largest, 1):.3g}, or leave it out."
+            )
+
+    def _choose_magnification(self, gradient: float) -> None:
+        """Set the largest round magnification that keeps the motion in view and adds no misfit.
+
+        It also keeps the drawn `gradient` of the displacement moderate.
+        """
+        self.magnification = 1.0
+        largest = self._largest_displacement()
+        if not largest:
+            return
+        limit = _MAX_DISPLACEMENT * self.size / largest
+        if limit * gradient > _MAX_GRADIENT:
+            limit = _MAX_GRADIENT / gradient
         decades = range(int(np.log10(max(limit, 1))) + 1)
         factors = [k * 10.0**n for n in decades for k in (1, 2, 5) if 1 < k * 10.0**n <= limit]
         if not factors:
             return
-        allowed = {step: self._penetrations(step) + _MAX_OVERLAP * self.size for step in self.steps}
+        true_misfits = {step: self._misfits(step) for step in self.steps}
         for factor in reversed(factors):
             self.magnification = factor
-            if all((self._penetrations(step) <= depths).all() for step, depths in allowed.items()):
+            if all(
+                misfit <= max(true.get(pair, 0), 0) + _MAX_MISFIT * self.size
+                for step, true in true_misfits.items()
+                for pair, misfit in self._misfits(step).items()
+            ):
                 return
         self.magnification = 1.0
 
