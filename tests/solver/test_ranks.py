@@ -140,13 +140,14 @@ def test_errors_reach_every_rank():
         run("square-2", {"geometry.h": 0.25, "method.solver": "uzawa", "method.max_iterations": 2})
 
 
-def test_ranks_agree_on_200_random_cases():
+@pytest.mark.parametrize("first", range(0, 200, 20))
+def test_ranks_agree_on_random_cases(first):
+    seeds = range(first, first + 20)
     alone = {
-        seed: run(random_case(seed), comm=MPI.COMM_SELF)
-        for seed in range(WORLD.rank, 200, WORLD.size)
+        seed: run(random_case(seed), comm=MPI.COMM_SELF) for seed in seeds[WORLD.rank :: WORLD.size]
     }
     differences = []
-    for seed in range(200):
+    for seed in seeds:
         result = run(random_case(seed))
         if seed in alone:
             differences.append(difference(result.displacement, alone[seed].displacement))
