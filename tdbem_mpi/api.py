@@ -64,12 +64,18 @@ def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks
 
 
 def run_to_file(
-    case: Case, path: Path, comm: "Comm", resume: bool = False, every: float | None = None
+    case: Case,
+    path: Path,
+    comm: "Comm",
+    resume: bool = False,
+    every: float | None = None,
+    strict: bool = False,
 ) -> None:
     """Collective, and private. Solve a case into the file `path`, with checkpoints on the way.
 
     `every` is the time between them in seconds, and `resume` continues from the last one.
+    With `strict`, the first warning raises StrictError, after a checkpoint.
     """
     from tdbem_mpi.solver.run_to_file import solve_to_file
 
-    solve_to_file(case, path, comm, resume, every, _with_interior_probes)
+    solve_to_file(case, path, comm, resume, every, strict, _with_interior_probes)

@@ -52,10 +52,23 @@ class StorageError(TdbemError, OSError):
     status = 4
 
 
+class StrictError(TdbemError):
+    """A warning ended a run with --strict, after a checkpoint."""
+
+    status = 5
+
+
 class StoppedError(TdbemError):
     """A signal ended the run, after a checkpoint."""
 
     status = 75  # EX_TEMPFAIL of sysexits.h: the run may be started again
+
+
+class Interrupted(BaseException):
+    """A signal reached this rank before the first step, when there is nothing to save.
+
+    Like KeyboardInterrupt it may be raised anywhere, and on one rank alone.
+    """
 
 
 def as_out_of_memory(error: BaseException) -> OutOfMemoryError | None:

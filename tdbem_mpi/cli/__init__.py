@@ -17,7 +17,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from tdbem_mpi._version import __version__
-from tdbem_mpi.errors import CaseError, TdbemError, as_out_of_memory
+from tdbem_mpi.errors import CaseError, Interrupted, StoppedError, TdbemError, as_out_of_memory
 from tdbem_mpi.runtime.caches import set_matplotlib_cache
 
 COMMANDS = {
@@ -31,7 +31,7 @@ COMMANDS = {
 }
 _DRAWING = ("plot", "study", "doctor")  # the commands that import matplotlib
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")  # set by launchers
-# When several ranks run out of memory, only the lowest of them reports it.
+# When several ranks run out of memory or get a signal, only the lowest of them reports it.
 _FAILURE_TAG = 7302  # of the MPI message "I have failed"; any tag that nothing else uses
 _LISTEN_SECONDS = 2.0  # for that message from a lower rank
 _DEFER_SECONDS = 20.0  # for that lower rank to end the job, before this one does
@@ -127,6 +127,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _abort_all_ranks(130)
         return 130
+    except Interrupted as signalled:
+        _defer_to_lower_rank()
+        print(f"tdbem: {signalled}", file=sys.stderr, flush=True)
+        _abort_all_ranks(StoppedError.status)
+        return StoppedError.status
     except Exception as error:  # perhaps on this rank alone
         if out_of_memory := as_out_of_memory(error):
             _defer_to_lower_rank()

@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="default: 60, or more where checkpoints are slow to write",
     )
+    parser.add_argument(
+        "--strict",
+        action="store_true",
+        help="stop at the first warning, with status 5 and a checkpoint",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -37,4 +42,4 @@ def run(options: argparse.Namespace) -> None:
     with shared_errors(comm):
         case = read_case(options)
     output = Path(options.output or f"{Path(options.case).stem}.h5")
-    run_to_file(case, output, comm, options.resume, every)
+    run_to_file(case, output, comm, options.resume, every, options.strict)

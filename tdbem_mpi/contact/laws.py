@@ -39,12 +39,14 @@ class FrictionCone(NamedTuple):
 
     The pressure is not negative, and the shear is at most coefficient * pressure + tresca. Where
     the coefficient depends on the slip s of the step, it is max(coefficient - slope |s|, floor).
+    The slope is lowered where slope * pressure would exceed `max_weakening`.
     """
 
     coefficient: Floats  # Coulomb's friction coefficient, for a step without slip
     tresca: Floats  # the part of the bound that does not depend on the pressure; a traction
     slope: Floats = np.zeros(0)  # per length; empty if no coefficient depends on the slip
     floor: Floats = np.zeros(0)  # the lowest coefficient; empty if `slope` is
+    max_weakening: Floats = np.zeros(0)  # a traction per length of slip; empty if `slope` is
 
     @property
     def has_friction(self) -> bool:
@@ -57,7 +59,9 @@ class FrictionCone(NamedTuple):
         tresca = self.tresca[..., constraints]
         if not self.slope.size:
             return FrictionCone(coefficient, tresca)
-        return FrictionCone(coefficient, tresca, self.slope[constraints], self.floor[constraints])
+        slope = self.slope[constraints]
+        floor = self.floor[constraints]
+        return FrictionCone(coefficient, tresca, slope, floor, self.max_weakening[constraints])
 
     def with_tresca_at(self, mask: Bools) -> "FrictionCone":
         """Return the cone with Tresca's bound zeroed where `mask` (..., constraints) is False."""
@@ -113,12 +117,13 @@ class ContactLaw:
 
     @classmethod
     def make_state(
-        cls, laws: Sequence["ContactLaw"], contact_index: Ints, points: int
+        cls, laws: Sequence["ContactLaw"], contact_index: Ints, points: int, max_weakening: Floats
     ) -> LawState | None:
         """Return the initial state of this kind of law, or None if it has no memory.
 
         `laws` has the law of every contact, of whatever kind. `contact_index` (constraints,) is
         each constraint's contact, and `points` is the number of all contact points.
+        `max_weakening` (contacts,) is the most strength that a step may lose per length of slip.
         """
         return None
 
@@ -138,6 +143,11 @@ class ContactLaw:
     def softening(self) -> str | None:
         """How the contact loses strength as it slides, as a clause for messages; None if never."""
         return None
+
+    @property
+    def slope(self) -> float:
+        """How far a step's friction coefficient falls, per length of slip within that step."""
+        return 0.0
 
     def process_zone_length(self, material: Material, pressure: float) -> float:
         """Return the length behind a front of slip over which the contact loses its strength."""
@@ -205,14 +215,16 @@ def static_cone(contacts: Sequence[Contact], contact_index: Ints) -> FrictionCon
     return FrictionCone(coefficient[contact_index], tresca[contact_index])
 
 
-def initial_states(contacts: Sequence[Contact], contact_index: Ints, points: int) -> list[LawState]:
+def initial_states(
+    contacts: Sequence[Contact], contact_index: Ints, points: int, max_weakening: Floats
+) -> list[LawState]:
     """Return a new state for each kind of law among the `contacts` that has a memory.
 
-    `contact_index` (constraints,) is each constraint's contact; `points` counts the contact points.
+    The other arguments are those of `ContactLaw.make_state`.
     """
     laws = [law_of(contact) for contact in contacts]
     kinds = dict.fromkeys(type(law) for law in laws)
-    states = [kind.make_state(laws, contact_index, points) for kind in kinds]
+    states = [kind.make_state(laws, contact_index, points, max_weakening) for kind in kinds]
     return [state for state in states if state is not None]
 
 

@@ -43,11 +43,14 @@ def limit_shear(traction: Floats, bound: float) -> None:
 
 
 @inlined
-def friction_coefficient(cone: FrictionCone, i: int, y: Floats) -> float:
+def friction_coefficient(cone: FrictionCone, i: int, y: Floats, pressure: float) -> float:
     """Return Coulomb's coefficient at constraint i, whose gap and slip in the step are `y`."""
     if not cone.slope.size:
         return float(cone.coefficient[i])
-    return float(max(cone.coefficient[i] - cone.slope[i] * tangential_norm(y), cone.floor[i]))
+    slope = cone.slope[i]
+    if slope * pressure > cone.max_weakening[i]:
+        slope = cone.max_weakening[i] / pressure
+    return float(max(cone.coefficient[i] - slope * tangential_norm(y), cone.floor[i]))
 
 
 @inner
@@ -58,7 +61,8 @@ def _uzawa_projection(
         for a in range(traction.shape[1]):
             out[i, a] = traction[i, a] - rates[i, a] * y[i, a]
         out[i, 0] = max(out[i, 0], 0.0)
-        limit_shear(out[i], friction_coefficient(cone, i, y[i]) * out[i, 0] + cone.tresca[i])
+        coefficient = friction_coefficient(cone, i, y[i], out[i, 0])
+        limit_shear(out[i], coefficient * out[i, 0] + cone.tresca[i])
 
 
 @kernel
@@ -89,10 +93,12 @@ def shear_bound(
     bound = cone.coefficient[i] * pressure + cone.tresca[i]
     if shear <= bound or not cone.slope.size or not cone.slope[i] * pressure:
         return bound, cone.coefficient[i], 0.0
-    gain = cone.slope[i] * pressure / rate
+    weakening = cone.slope[i] * pressure
+    gain = min(weakening, cone.max_weakening[i]) / rate
     bound = (bound - gain * shear) / (1 - gain)
     if gain < 1 and bound > cone.floor[i] * pressure:
-        return bound, bound / (pressure * (1 - gain)), -gain / (1 - gain)
+        by_pressure = cone.coefficient[i] if weakening > cone.max_weakening[i] else bound / pressure
+        return bound, by_pressure / (1 - gain), -gain / (1 - gain)
     return cone.floor[i] * pressure, cone.floor[i], 0.0
 
 

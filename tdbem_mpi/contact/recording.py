@@ -46,7 +46,9 @@ class ContactHistory(NamedTuple):
     stuck: Bools  # (steps, points)
     force: Floats  # (steps, contacts, d): on the side that each contact names with `on`
     dissipation: Floats  # (steps,): the work done against friction
-    obstacle_travel: Floats  # (steps,): the largest normal motion of an obstacle that is in contact
+    # (steps,): the work of the pressure on the change of the gap, with the constraint "mean". An
+    # exact contact does none, since pressure acts only where the gap stays 0.
+    spurious_work: Floats
     iterations: Ints  # (steps,): of the contact solver
 
     @staticmethod
@@ -59,7 +61,7 @@ class ContactHistory(NamedTuple):
             stuck=np.zeros((steps, points), dtype=bool),
             force=np.zeros((steps, contacts, d)),
             dissipation=np.zeros(steps),
-            obstacle_travel=np.zeros(steps),
+            spurious_work=np.zeros(steps),
             iterations=np.zeros(steps, np.int64),
         )
 
@@ -148,12 +150,12 @@ def _add_constraints(
         if traction[i, 0] > 0:
             for a in range(1, d):  # the local compliance's deformation is elastic, not slip
                 y[i, a] += constraints.local_compliance[i] * traction[i, a]
-            bound = friction_coefficient(cone, i, y[i]) * traction[i, 0] + cone.tresca[i]
+            coefficient = friction_coefficient(cone, i, y[i], traction[i, 0])
+            bound = coefficient * traction[i, 0] + cone.tresca[i]
             if cone.slope.size:  # the slip, and so the bound, has the solver's error
                 bound *= 1 - 1e-8
             stuck = _sticks(traction[i], y[i], bound, negligible_slip)
             _add_to_points(constraints, i, traction[i], y[i], stuck, points, out, k)
-            out.obstacle_travel[k] = max(out.obstacle_travel[k], abs(constraints.motion[i, 0]))
         contact = points.constraint_contact[i]
         for a in range(d):
             force = constraints.weight[i] * traction[i, a]

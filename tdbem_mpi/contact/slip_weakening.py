@@ -4,6 +4,10 @@
 
 The path adds up the slip in whatever direction, so the surface never heals. A step uses the
 coefficient at the middle of its own slip, which makes the law implicit and of second order.
+
+Such a step has one solution only if the strength falls with the slip more slowly than the bodies'
+resistance rises; see step_stiffness.py. So a step weakens no faster than that, and the next step
+catches up with the path. Where this limit acts, the law is of first order.
 """
 
 from collections.abc import Mapping, Sequence
@@ -50,14 +54,19 @@ class SlipWeakening(ContactLaw):
         return law
 
     @classmethod
-    def make_state(cls, laws: Sequence[ContactLaw], contact_index: Ints, points: int) -> "SlipPath":
+    def make_state(
+        cls, laws: Sequence[ContactLaw], contact_index: Ints, points: int, max_weakening: Floats
+    ) -> "SlipPath":
         drop = np.zeros(len(laws))
         distance = np.full(len(laws), np.inf)
+        slope = np.zeros(len(laws))
         for index, law in enumerate(laws):
             if isinstance(law, cls):
                 drop[index] = law.static - law.dynamic
                 distance[index] = law.distance
-        return SlipPath(drop[contact_index], distance[contact_index], points)
+                slope[index] = law.slope
+        by_contact = np.array([drop, distance, slope, max_weakening])
+        return SlipPath(by_contact.take(contact_index, axis=1), points)
 
     def static_bound(self) -> tuple[float, float]:
         return self.static, 0.0
@@ -72,6 +81,10 @@ class SlipWeakening(ContactLaw):
     def softening(self) -> str | None:
         return "friction weakens" if self.dynamic < self.static else None
 
+    @property
+    def slope(self) -> float:
+        return (self.static - self.dynamic) / self.distance / 2  # the middle of the slip counts
+
     def process_zone_length(self, material: Material, pressure: float) -> float:
         """Return 9 pi / 32 * shear modulus * distance / strength drop, as for a slow front."""
         shear_modulus = material.density * material.cs**2
@@ -82,10 +95,11 @@ class SlipWeakening(ContactLaw):
 class SlipPath:
     """The `LawState` of slip weakening: the length of the path that each contact point has slid."""
 
-    def __init__(self, drop: Floats, distance: Floats, points: int) -> None:
-        """`drop` (constraints,) is static - dynamic, and 0 at the constraints of other laws."""
-        self._drop = drop
-        self._distance = distance
+    def __init__(self, parameters: Floats, points: int) -> None:
+        """`parameters` is (4, constraints): the drop static - dynamic, which is 0 under other laws;
+        the distance; and the `slope` and `max_weakening` of a `FrictionCone`.
+        """
+        self._drop, self._distance, self._slope, self._max_weakening = parameters
         self._path = np.zeros(points)
 
     def cone(self, cone: FrictionCone, constraints: "Constraints") -> FrictionCone:
@@ -97,8 +111,9 @@ class SlipPath:
         path /= np.maximum(fractions.sum(axis=1), 1e-300)
         return cone._replace(
             coefficient=cone.coefficient - self._drop * np.minimum(path / self._distance, 1),
-            slope=self._drop / self._distance / 2,  # the middle of the step's slip counts
+            slope=self._slope,
             floor=cone.coefficient - self._drop,
+            max_weakening=self._max_weakening,
         )
 
     def advance(self, slip: Floats) -> None:

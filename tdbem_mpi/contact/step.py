@@ -144,10 +144,10 @@ class ContactStep(ABC):
             self.traction[:] = 0
         else:
             increment, forces, out.iterations[k] = correction
+            if self._mean_gap and self._first_step + k > 0:  # a body may start in its obstacle
+                out.spurious_work[k] = self._work_on_gaps()
             points = obstacles.points
             record_step(constraints, self.traction, self._y, cone, increment, points, out, k)
-            if self._first_step + k == 0:  # a body may start a little inside its obstacle
-                out.obstacle_travel[k] -= min(least_gap, 0)
         self.displacement = self.displacement + increment
         for state in self._law_states:
             state.advance(out.slip[k])
@@ -194,6 +194,16 @@ class ContactStep(ABC):
         return evaluate_gaps(
             constraints, self.displacement, increment, self._mean_gap, self._y, self._end_gaps
         )
+
+    def _work_on_gaps(self) -> float:
+        """Return the pressure's work on the change of the gaps, if their mean is constrained.
+
+        The constrained gap is then the sum of the first and the last one.
+        """
+        closed = np.flatnonzero(self.traction[:, 0])
+        changes = 2 * self._end_gaps[closed] - self._y[closed, 0]
+        forces = self.obstacles.constraints.weight[closed] * self.traction[closed, 0]
+        return float(forces @ changes)
 
     def _nodal_forces(self) -> Floats:
         return nodal_forces(self.obstacles.constraints, self.traction, len(self.displacement))

@@ -1,7 +1,7 @@
 """Every warning about a case and its solution: before, during and after a run.
 
-A warning says what is wrong, where, why it matters and what to change. It does not stop the run.
-Input that cannot be solved at all is refused in `casefile`.
+A warning says what is wrong, where, why it matters and what to change. It stops the run only
+under `--strict`. Input that cannot be solved at all is refused in `casefile`.
 
 Before the run (no MPI, so that `tdbem check` gives them too):
 
@@ -17,7 +17,8 @@ Before the run (no MPI, so that `tdbem check` gives them too):
 During the run:
 
     static_start.py    the start from static equilibrium
-    divergence.py      a solution that blows up; this check alone ends the run
+    energy_guard.py    a solution that blows up; this check alone ends the run
+    penetration.py     `tdbem run` begins its search, which is listed below, on the steps so far
 
 After the run (collective; they read only the case and the recorded histories, so neither a resume
 nor the number of ranks changes them):
@@ -30,7 +31,8 @@ nor the number of ranks changes them):
                        contact that reaches the end of a half-space's surface
     contact_patch.py   too few nodes in contact
     cracks.py          stress intensity factors that cannot be trusted
-    process_zone.py    too few elements in the process zone of a rupture front
+    process_zone.py    too few elements in the process zone of a rupture front; friction that
+                       weakens too steeply for the time step
     kinematics.py      large strains and large rotations
 
 To add a warning, write a function that takes a `Case` or a `FinishedRun` and yields messages, and

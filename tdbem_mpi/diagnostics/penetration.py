@@ -1,4 +1,4 @@
-"""The warnings about penetration in a finished run, and the datasets under /overlap.
+"""The warnings about penetration, during and after a run, and the datasets under /overlap.
 
 `penetration_search` finds where bodies enter each other, themselves or a rigid obstacle. This file
 decides which of those depths matter, and words the remedy. It also checks whether the faces of a
@@ -37,6 +37,9 @@ _ALWAYS_SERIOUS = 0.05
 # gap is constrained only in the mean.
 _OF_DEFORMATION = 0.3
 _OF_DEFORMATION_WITH_CONTACT = 1.0
+# That deformation is the greatest until so many steps later, so that an impact's first touch is
+# judged by its peak. A resolved impact reaches that in 20 to 100 steps.
+_LOOK_AHEAD = 128
 
 # Crack faces may penetrate by the larger of two fractions: of the crack's greatest displacement
 # jump, and of the body's greatest deformation. The jump of a crack that stays shut is all error.
@@ -163,32 +166,59 @@ def _warning(run: FinishedRun, first: _FirstPenetration, greatest_depth: float) 
     )
 
 
-def _greatest_deformations(run: FinishedRun) -> Floats:
-    """Collective. Return each body's greatest displacement once rigid-body motion is removed."""
-    greatest = np.zeros(len(run.case.bodies))
-    for body in range(len(greatest)):
-        for chunk in run.chunks():
-            in_chunk = np.abs(run.deformation(body, chunk)).max(initial=0)
-            greatest[body] = max(greatest[body], in_chunk)
-    run.comm.Allreduce(MPI.IN_PLACE, greatest, MPI.MAX)
-    return greatest
+class PenetrationCheck:
+    """Searches the steps of a run for penetration as they are recorded, and keeps what is serious.
 
-
-class _PenetrationLog:
-    """Collects the penetrations in this rank's rows, and picks out the serious ones."""
+    The findings do not depend on how often `advance` is called.
+    """
 
     def __init__(self, run: FinishedRun) -> None:
-        """Collective. Start an empty log, and measure the deformations that set its limits."""
+        """The `run` has histories of full length, whose later rows may yet have to be filled."""
         rows = len(run.owned_rows("displacement"))
-        self.depth = np.zeros(rows)  # the greatest in each row
-        self.ratio = np.zeros(rows)  # the greatest depth over the local element size
-        self.first: dict[_Pair, _FirstPenetration] = {}
-        self.deepest: dict[_Pair, float] = {}  # of the serious penetrations
         self._run = run
+        self._search = PenetrationSearch(run)
         self._sagittas = cache(lambda body: sagittas(run.case.bodies[body].mesh))
-        self._deformations = _greatest_deformations(run)
+        self._depth = np.zeros(rows)  # the greatest in each of this rank's rows
+        self._ratio = np.zeros(rows)  # the greatest depth over the local element size
+        self._first: dict[_Pair, _FirstPenetration] = {}
+        self._deepest: dict[_Pair, float] = {}  # of the serious penetrations
+        # Each body's greatest displacement up to each step, once rigid-body motion is removed.
+        self._deformations = np.zeros((len(run.case.bodies), run.case.steps + 1))
+        self._measured = 0  # how many of this rank's rows those include
+        self._searched = 0  # how many rows each rank has searched
 
-    def add(self, found: Penetrations, chunk: slice) -> None:
+    def advance(self, step: int) -> None:
+        """Collective. Take in the steps up to `step`, and judge those that can now be judged."""
+        run = self._run
+        self._measure_deformations(step)
+        if step == run.case.steps:
+            stop = run.chunks()[-1].stop
+        else:
+            stop = max(step + 1 - _LOOK_AHEAD, 0) // run.comm.size
+        for chunk in self._chunks(self._searched, stop):
+            for found in self._search.penetrations(chunk):
+                if found.row.size:
+                    self._add(found, chunk)
+        self._searched = stop
+
+    def _chunks(self, start: int, stop: int) -> list[slice]:
+        """Return the parts of the run's chunks that lie between two of this rank's rows."""
+        parts = [slice(max(c.start, start), min(c.stop, stop)) for c in self._run.chunks()]
+        return [part for part in parts if part.start < part.stop]
+
+    def _measure_deformations(self, step: int) -> None:
+        """Collective. Extend the bodies' greatest deformations up to `step`."""
+        run = self._run
+        recorded = len(range(run.comm.rank, step + 1, run.comm.size))
+        for chunk in self._chunks(self._measured, recorded):
+            for body, greatest in enumerate(self._deformations):
+                deformation = np.abs(run.deformation(body, chunk))
+                greatest[run.row_numbers(chunk)] = deformation.max(axis=(1, 2), initial=0)
+        self._measured = recorded
+        run.comm.Allreduce(MPI.IN_PLACE, self._deformations, MPI.MAX)
+        self._deformations = np.maximum.accumulate(self._deformations, axis=1)
+
+    def _add(self, found: Penetrations, chunk: slice) -> None:
         """Record the penetrations `found` for one pair of bodies, or for a body and an obstacle.
 
         `chunk` is the slice of this rank's time steps that was searched.
@@ -199,21 +229,22 @@ class _PenetrationLog:
         size = _max_at_nodes(mesh, mesh.diameters)[found.nodes].min(axis=1)
         if not (found.depth > 1e-9 * size).any():
             return
-        deformation = self._deformations[found.body]
+        later = np.minimum(run.row_numbers(chunk)[found.row] + _LOOK_AHEAD, run.case.steps)
+        deformation = self._deformations[found.body, later]
         heights = [_max_at_nodes(mesh, self._sagittas(found.body))[found.nodes].min(axis=1)]
         if isinstance(other, Contact):
             pair = found.body, -1 - run.case.contacts.index(other)
         else:
             pair = min(found.body, other), max(found.body, other)
             size = np.maximum(size, run.case.bodies[other].mesh.diameters[found.element])
-            deformation = max(deformation, self._deformations[other])
+            deformation = np.maximum(deformation, self._deformations[other, later])
             heights.append(self._sagittas(other)[found.element])
 
         # The flat elements of a concave surface cut into whatever fits it. That is no penetration.
         concavity = sum(np.maximum(-height, 0) for height in heights)
         depth = np.where(found.depth > 1e-9 * size, found.depth - 1.1 * concavity, 0)
-        np.maximum.at(self.depth[chunk], found.row, depth)
-        np.maximum.at(self.ratio[chunk], found.row, depth / size)
+        np.maximum.at(self._depth[chunk], found.row, depth)
+        np.maximum.at(self._ratio[chunk], found.row, depth / size)
 
         contacts = _responsible_contacts(run, found)
         faceting = sum(np.abs(height) for height in heights)
@@ -222,13 +253,13 @@ class _PenetrationLog:
         serious = depth > np.clip(limit, _NEVER_SERIOUS * size, _ALWAYS_SERIOUS * size)
         if not serious.any():
             return
-        self.deepest[pair] = max(self.deepest.get(pair, 0), depth[serious].max())
+        self._deepest[pair] = max(self._deepest.get(pair, 0), depth[serious].max())
         earliest = found.row[serious].min()
         row = int(run.row_numbers(chunk)[earliest])
-        if pair not in self.first or row < self.first[pair].row:
+        if pair not in self._first or row < self._first[pair].row:
             i = first_argmax(np.where(serious & (found.row == earliest), depth, 0.0))
             u = run.owned_rows("displacement")[chunk][earliest, run.nodes(found.body)]
-            self.first[pair] = _FirstPenetration(
+            self._first[pair] = _FirstPenetration(
                 row=row,
                 body=found.body,
                 other=other,
@@ -239,36 +270,42 @@ class _PenetrationLog:
                 contact=run.case.contacts[contacts[i]] if contacts[i] >= 0 else None,
             )
 
+    def warnings(self) -> dict[_Pair, str]:
+        """Collective. Return the warnings so far, in the order of time.
 
-def check_penetration(run: FinishedRun) -> tuple[dict[str, CyclicArray], list[str]]:
+        There is one for each pair of bodies, or of a body and an obstacle, that penetrates
+        seriously.
+        """
+        run = self._run
+        deepest: dict[_Pair, float] = {}
+        for of_rank in run.comm.allgather(self._deepest):
+            for pair, depth in of_rank.items():
+                deepest[pair] = max(depth, deepest.get(pair, 0))
+        local = [(f.row, pair, _warning(run, f, deepest[pair])) for pair, f in self._first.items()]
+        earliest: dict[_Pair, str] = {}
+        for _, pair, warning in sorted(chain.from_iterable(run.comm.allgather(local))):
+            earliest.setdefault(pair, warning)
+        return earliest
+
+    def datasets(self) -> dict[str, CyclicArray]:
+        """Return the datasets under /overlap."""
+        rows = self._run.case.steps + 1
+        return {
+            "overlap/depth": CyclicArray(self._depth, rows, self._run.comm),
+            "overlap/ratio": CyclicArray(self._ratio, rows, self._run.comm),
+        }
+
+
+def check_penetration(
+    run: FinishedRun, begun: PenetrationCheck | None = None
+) -> tuple[dict[str, CyclicArray], list[str]]:
     """Collective. Return the datasets under /overlap, and the warnings about penetration.
 
-    There is one warning for each pair of bodies, or of a body and an obstacle, that penetrates
-    seriously. The warnings are in the order of time.
+    `begun` is a check that has followed this run, and has searched its earlier steps already.
     """
-    comm = run.comm
-    search = PenetrationSearch(run)
-    log = _PenetrationLog(run)
-    for chunk in run.chunks():
-        for found in search.penetrations(chunk):
-            if found.row.size:
-                log.add(found, chunk)
-
-    deepest: dict[_Pair, float] = {}
-    for of_rank in comm.allgather(log.deepest):
-        for pair, depth in of_rank.items():
-            deepest[pair] = max(depth, deepest.get(pair, 0))
-    local = [(f.row, pair, _warning(run, f, deepest[pair])) for pair, f in log.first.items()]
-    earliest: dict[_Pair, str] = {}
-    for _, pair, warning in sorted(chain.from_iterable(comm.allgather(local))):
-        earliest.setdefault(pair, warning)
-
-    rows = run.case.steps + 1
-    datasets = {
-        "overlap/depth": CyclicArray(log.depth, rows, comm),
-        "overlap/ratio": CyclicArray(log.ratio, rows, comm),
-    }
-    return datasets, list(earliest.values())
+    check = begun or PenetrationCheck(run)
+    check.advance(run.case.steps)
+    return check.datasets(), list(check.warnings().values())
 
 
 def _crack_penetration(mesh: Mesh, elements: Ints, u: Floats) -> Floats:

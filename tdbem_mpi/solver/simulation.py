@@ -7,7 +7,7 @@ That marches block after block of steps, records each, and reviews the finished 
 import json
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
@@ -25,8 +25,10 @@ from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.solvers.uzawa import spacetime_uzawa
 from tdbem_mpi.contact.step import ComplianceStep, ReplayStep
-from tdbem_mpi.diagnostics.divergence import DivergenceCheck
+from tdbem_mpi.diagnostics.energy_guard import EnergyGuard
 from tdbem_mpi.diagnostics.finished_run import FinishedRun
+from tdbem_mpi.diagnostics.penetration import PenetrationCheck
+from tdbem_mpi.diagnostics.process_zone import steep_weakening
 from tdbem_mpi.diagnostics.summary import summarise, summary_lines
 from tdbem_mpi.errors import CaseError, SolverError, TdbemError
 from tdbem_mpi.io.hdf5 import opened
@@ -39,10 +41,19 @@ from tdbem_mpi.solver.memory import estimate_memory, memory_shortage, steps_per_
 from tdbem_mpi.solver.recorder import Datasets, Recorder
 from tdbem_mpi.solver.static_start import find_initial_state
 from tdbem_mpi.solver.system import PoincareSteklov
-from tdbem_mpi.solver.time_loop import Forcing, TimeLoop, make_forcing, make_time_loop
+from tdbem_mpi.solver.time_loop import (
+    Forcing,
+    StepBlock,
+    StepError,
+    TimeLoop,
+    make_forcing,
+    make_time_loop,
+)
 
 # Fills in the probes inside the bodies. That takes post-processing, which lies above this layer.
 InteriorProbes = Callable[[Result, Comm], Result]
+# Called before the assembly if there has been a warning, with the record of the initial state.
+OnWarning = Callable[[Recorder], None]
 
 _LOG = logging.getLogger("tdbem_mpi")
 _FEW_ENTRIES = 5e6  # of all Toeplitz blocks; so few (40 MB) are not worth an estimate of the memory
@@ -54,7 +65,13 @@ class Simulation:
     """An assembled case that is marched and recorded. Every method is collective."""
 
     def __init__(
-        self, case: Case, dofs: DofMap, plans: Sequence[StorePlan], comm: Comm, cleanup: ExitStack
+        self,
+        case: Case,
+        dofs: DofMap,
+        plans: Sequence[StorePlan],
+        comm: Comm,
+        cleanup: ExitStack,
+        on_warning: OnWarning | None = None,
     ) -> None:
         """Find the initial state, and assemble. The PETSc objects live until `cleanup` closes."""
         case, initial = find_initial_state(case, dofs, comm)
@@ -63,18 +80,24 @@ class Simulation:
         self.comm = comm
         self.dofs = dofs
         self._initial = initial
+        with shared_errors(comm):
+            obstacles = Obstacles(case)
+            self.recorder = Recorder(case, dofs, obstacles, initial, comm)
+        if on_warning and (case.warnings or initial.warnings):
+            on_warning(self.recorder)
         with event("Assembly"):
             self.system = PoincareSteklov(dofs, case.steps, case.method, comm, cleanup, plans)
         with shared_errors(comm):
-            obstacles = Obstacles(case)
             self._loads = Loads(case, dofs, self.system.own)
-            self.recorder = Recorder(case, dofs, obstacles, initial, comm)
         # Contact works with total forces, so the static forces are subtracted from the loads.
         self._preload = initial.right_side(dofs, self.system.own)
         self.loop = make_time_loop(case, dofs, self.system, obstacles, cleanup)
         if self.loop.contact:
             self.loop.contact.start_from(initial.displacement, initial.contact_traction)
-        self._divergence = DivergenceCheck(dofs, comm)
+        self._energy = EnergyGuard(case, dofs, self.system.own, comm)
+        self._penetration = PenetrationCheck(self._recorded(self.recorder.histories))
+        self._penetrating: set[tuple[int, int]] = set()  # the pairs that have been warned of
+        self.summary: dict[str, Any] = {}  # empty until the run has been reviewed
 
     @property
     def finished(self) -> bool:
@@ -117,10 +140,15 @@ class Simulation:
 
     def resume(self, path: Path) -> None:
         """Bring this new simulation to the last step of the result or checkpoint at `path`."""
+
+        def replay(x: Floats, total_steps: int) -> None:
+            self.system.replay(x, total_steps)
+            self._energy.replay(x)
+
         with opened(path) as file:
-            self.recorder.restore(file, self.system.replay)
+            self.recorder.restore(file, replay)
             self.loop.restore(file)
-        self._divergence.resume(self.system.x.array_r, self.recorder.summed_increments)
+            self._energy.restore(file)
 
     def advance(self, vote: Callable[[], int] | None = None) -> int:
         """March and record one block of steps. Return the sum of the ranks' last votes.
@@ -138,22 +166,42 @@ class Simulation:
 
         length = max(steps_per_block(self.dofs), self.comm.size)  # each rank records a row
         forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
-        block = self.loop.run(forcing, interrupted)
-        steps = len(block.x)
+        try:
+            block = self.loop.run(forcing, interrupted)
+        except StepError as error:  # a solver may fail because the solution has blown up
+            self._check_energy(error.solved, forcing)
+            raise
         with event("Output"):
-            self._divergence.check(
-                x=block.x,
-                right=forcing.right[:steps],
-                rigid_body_increments=forcing.rigid_body_increments[:steps],
-                obstacle_travel=block.contact.obstacle_travel.sum() if block.contact else 0.0,
-                end_time=forcing.time[steps],
-            )
+            self._check_energy(block, forcing)
             self.recorder.add(block, forcing)
         return int(votes[0])
 
+    def _check_energy(self, block: StepBlock, forcing: Forcing) -> None:
+        """Raise SolverError if the solution has blown up in a `block` of steps."""
+        steps = len(block.x)
+        if steps:
+            spurious_work = block.contact.spurious_work if block.contact else np.zeros(steps)
+            self._energy.check(
+                block.x, block.right, block.history_sum, forcing.right[:steps], spurious_work
+            )
+
+    def _recorded(self, datasets: Mapping[str, Any]) -> FinishedRun:
+        """Return the run with these `datasets`, as the checks read it."""
+        return FinishedRun(self.case, datasets, self.recorder.velocities.balance.shapes, self.comm)
+
+    def check_steps_so_far(self) -> list[str]:
+        """Search an unfinished run for penetration. Log and return the warnings that are new."""
+        with event("Output"):
+            self._penetration.advance(self.loop.step)
+            found = self._penetration.warnings()
+        warnings = [warning for pair, warning in found.items() if pair not in self._penetrating]
+        self._penetrating.update(found)
+        _warn(warnings, self.comm)
+        return warnings
+
     def checkpoint_datasets(self) -> Datasets:
         """Return the datasets of the steps so far, with the state that a resumed run needs."""
-        return self.recorder.datasets() | self.loop.checkpoint()
+        return self.recorder.datasets() | self.loop.checkpoint() | self._energy.checkpoint()
 
     def final_datasets(self, interior_probes: InteriorProbes) -> Datasets:
         """Check and summarise the finished run, and return all datasets of its result.
@@ -171,8 +219,10 @@ class Simulation:
 
     def _review(self, datasets: Datasets) -> dict[str, CyclicArray]:
         """Store and log the summary with its warnings, and return the datasets of penetration."""
-        run = FinishedRun(self.case, datasets, self.recorder.velocities.balance.shapes, self.comm)
-        summary, penetration = summarise(run, self.case.warnings)
+        run = self._recorded(datasets)
+        earlier = [*self.case.warnings, *steep_weakening(run, self.loop.max_weakening)]
+        summary, penetration = summarise(run, earlier)
+        self.summary = summary
         self.recorder.add_summary(json.dumps(summary))
         if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
             _LOG.info("\n".join(summary_lines(run, summary)))
@@ -190,7 +240,7 @@ class Simulation:
 
 
 @contextmanager
-def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
+def simulation(case: Case, comm: Comm, on_warning: OnWarning | None = None) -> Iterator[Simulation]:
     """Collective. Assemble a case; free its PETSc objects afterwards, on all ranks together."""
     with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
         try:
@@ -202,7 +252,7 @@ def simulation(case: Case, comm: Comm) -> Iterator[Simulation]:
             _require_memory(case, dofs, plans, comm)
             if compile_once(case, comm):  # the kernels have taken memory too
                 _require_memory(case, dofs, plans, comm)
-            yield Simulation(case, dofs, plans, comm, cleanup)
+            yield Simulation(case, dofs, plans, comm, cleanup, on_warning)
         except SolverError as error:
             raise SolverError(f"{case.source}: {error}") from None
         except TdbemError:

@@ -27,6 +27,7 @@ from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
 from tdbem_mpi.contact.solvers.newton import Newton
 from tdbem_mpi.contact.solvers.uzawa import StepUzawa
 from tdbem_mpi.contact.step import TRACTION_DATASET, ComplianceStep, ContactStep, InexactUzawaStep
+from tdbem_mpi.contact.step_stiffness import max_weakening
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.model.case import Case, CrackFaces, OtherBody
 from tdbem_mpi.runtime.petsc import event, gatherer, managed
@@ -34,6 +35,7 @@ from tdbem_mpi.solver.system import PoincareSteklov
 
 # By dimension. With fewer contact points, Newton's method is as quick as inexact Uzawa.
 _MANY_CONTACT_POINTS = {2: 1000, 3: 300}
+_NO_LIMITS = np.zeros(0)  # on weakening, where no contact weakens
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +76,29 @@ class StepBlock:
 
     x: Floats  # (steps, rows): the dofs
     right: Floats  # (steps, rows): the loads and contact forces; on a Dirichlet row, the reaction
+    history_sum: Floats  # (steps, rows)
     contact: ContactHistory | None  # None if the case has no contact
+
+    def first(self, steps: int) -> "StepBlock":
+        """Return a view of the first so many steps."""
+        contact = self.contact.rows(slice(steps)) if self.contact else None
+        return StepBlock(self.x[:steps], self.right[:steps], self.history_sum[:steps], contact)
+
+
+class StepError(SolverError):
+    """A solver failed in some step. `solved` holds the steps of its block before that one."""
+
+    def __init__(self, message: str, solved: StepBlock) -> None:
+        super().__init__(message)
+        self.solved = solved
 
 
 class TimeLoop:
     """Marches the `system` through its steps.
 
     `contact` solves each step's contact problem, and `surface` maps between the contact nodes and
-    the system's dofs. Both are None in a case without contact.
+    the system's dofs. Both are None in a case without contact. `max_weakening` (contacts,) is the
+    most strength that a step may lose per length of slip.
     """
 
     def __init__(
@@ -89,10 +106,12 @@ class TimeLoop:
         system: PoincareSteklov,
         contact: ContactStep | None = None,
         surface: "ContactInterface | None" = None,
+        max_weakening: Floats = _NO_LIMITS,
     ) -> None:
         self.system = system
         self.contact = contact
         self.surface = surface
+        self.max_weakening = max_weakening
         self._contact_event = event("Contact")
 
     @property
@@ -106,31 +125,32 @@ class TimeLoop:
         `after_step` is called on all ranks after every step, and ends the block by returning True.
         """
         system = self.system
-        x = np.empty(forcing.right.shape)
+        x, history_sum = np.empty((2, *forcing.right.shape))
         right = forcing.right.copy()
         history = self.contact.obstacles.empty_history(len(x)) if self.contact else None
+        block = StepBlock(x, right, history_sum, history)
         for k, loads in enumerate(forcing.right):
             system.next_step()  # the history sum over all earlier steps
-            if history is None:
-                system.solve(loads)
-            else:
-                self._solve_with_contact(k, right[k], history)
+            history_sum[k] = system._history_sum.array_r
+            try:
+                if history is None:
+                    system.solve(loads)
+                else:
+                    self._solve_with_contact(k, right[k], history)
+            except SolverError as error:
+                raise StepError(f"Step {self.step}: {error}", block.first(k)) from None
             x[k] = system.x.array_r
             if system.has_prescribed:
                 right[k, system.prescribed_rows] = system.reactions(right[k])
             if after_step():
                 break
-        done = slice(k + 1)
-        return StepBlock(x[done], right[done], history.rows(done) if history else None)
+        return block.first(k + 1)
 
     def _solve_with_contact(self, k: int, right: Floats, history: ContactHistory) -> None:
         """Solve step k of the block under the loads `right`, and add the contact forces to them."""
         assert self.contact is not None and self.surface is not None
-        try:
-            with self._contact_event:
-                forces = self.contact.solve(k, right, history)
-        except SolverError as error:
-            raise SolverError(f"Step {self.step}: {error}") from None
+        with self._contact_event:
+            forces = self.contact.solve(k, right, history)
         if forces is not None:
             self.surface.add_forces(right, forces)
 
@@ -268,7 +288,8 @@ def make_time_loop(
     comm = system.comm
     surface = ContactInterface(system, dofs, obstacles.nodes, cleanup)
     points = obstacles.points
-    states = initial_states(case.contacts, points.constraint_contact, points.contact.size)
+    limits = max_weakening(case, surface, obstacles.nodes)
+    states = initial_states(case.contacts, points.constraint_contact, points.contact.size, limits)
     contact: ContactStep
     if _suits_inexact_uzawa(case, system.plans):
         equations = _FirstBlockEquations(system, surface, dofs, obstacles.nodes)
@@ -281,4 +302,4 @@ def make_time_loop(
     else:
         newton = Newton(method.tolerance, method.max_iterations, comm)
         contact = ComplianceStep(case, obstacles, surface, states, newton)
-    return TimeLoop(system, contact, surface)
+    return TimeLoop(system, contact, surface, limits)

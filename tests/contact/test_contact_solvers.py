@@ -81,7 +81,8 @@ def test_redundant_element_multipliers_are_solved():
 
 def test_the_projection_onto_the_coulomb_cone():
     """Open, sticking and slipping points, and one whose coefficient falls to 0.5 - 0.02 * 5."""
-    cone = FrictionCone(np.full(4, 0.5), np.zeros(4), np.array([0, 0, 0, 0.02]), np.zeros(4))
+    slope = np.array([0, 0, 0, 0.02])
+    cone = FrictionCone(np.full(4, 0.5), np.zeros(4), slope, np.zeros(4), np.ones(4))
     trial = np.array([[-1, 3, 4], [20, 3, 4], [5, 3, 4], [5, 3, 4]], float)
     expected = np.array([[0, 0, 0], [20, 3, 4], [5, 1.5, 2], [5, 1.2, 1.6]])
     assert uzawa_projection(0 * trial, -trial, np.ones((4, 3)), cone) == pytest.approx(expected)
@@ -93,7 +94,9 @@ def test_the_derivative_of_the_projection_matches_finite_differences():
     count = 100
     slope = 0.1 * (np.arange(count) % 2)
     tresca = np.where(slope == 0, 0.2, 0.0)
-    cone = FrictionCone(np.full(count, 0.8), tresca, slope, np.full(count, 0.7))
+    cone = FrictionCone(
+        np.full(count, 0.8), tresca, slope, np.full(count, 0.7), np.full(count, 0.1)
+    )
     trial, direction = rng.standard_normal((2, count, 3))
     trial[:, 0] += 1
 

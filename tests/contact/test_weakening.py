@@ -3,6 +3,7 @@
 impedance * speed = shear - pressure * coefficient(slip).
 """
 
+import re
 import subprocess
 import sys
 
@@ -14,7 +15,8 @@ from problems import difference, run
 
 from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.contact.laws import conflicting_keys
+from tdbem_mpi.contact.laws import FrictionCone, conflicting_keys
+from tdbem_mpi.contact.solvers.uzawa import StepUzawa
 from tdbem_mpi.diagnostics.finished_run import FinishedRun
 from tdbem_mpi.diagnostics.process_zone import unresolved_process_zones
 from tdbem_mpi.solver.simulation import simulation
@@ -106,6 +108,61 @@ def test_the_warning_gives_the_length_of_the_process_zone():
     length = 9 * np.pi / 32 * ROCK["density"] * ROCK["cs"] ** 2 * 1e-4 / (0.1 * PRESSURE)
     assert f"weakens within about {length:.2g} behind" in warning
     assert f"Lower h to {length / 3:.2g}." in warning
+
+
+def steep_fault():
+    """A 3D fault on which a step of the default length would have several solutions."""
+    corners = [[-4e3, -1e3, 0], [4e3, -1e3, 0], [4e3, 1e3, 0], [-4e3, 1e3, 0]]
+    friction = {"static": 0.677, "dynamic": 0.525, "distance": 0.1}
+    return {
+        "material": {"density": 2670.0, "cp": 6000.0, "cs": 3464.0},
+        "geometry": {"shape": "space"},
+        "crack": [{"name": "fault", "points": corners, "h": 250}],
+        "prestress": {"zz": -120e6, "xz": "70e6 + 11.6e6 * (abs(x) < 1500)"},
+        "time": {"end": 0.125},
+        "contact": [{"on": "fault", "friction": friction}],
+    }
+
+
+def advised_steps(result):
+    found = re.findall(
+        r"several solutions.*?time.step = (\S+)\.$", "\n".join(result.summary["warnings"]), re.M
+    )
+    return [float(step) for step in found]
+
+
+@pytest.mark.parametrize(
+    ("case", "settings"),
+    [(steep_fault(), {}), (fault(20), {"time.end": 4, "contact.0.friction.distance": 1e-4})],
+)
+def test_a_step_with_several_solutions_warns_and_the_advice_works(case, settings):
+    [step] = advised_steps(run(case, settings))
+    assert not advised_steps(run(case, settings | {"time.step": step}))
+
+
+def test_a_steep_law_gives_the_same_step_from_any_first_guess(monkeypatch):
+    """Without the limit, a fault below its strength could also slip at the dynamic strength."""
+    settings = {"time.end": 2, "contact.0.friction.distance": 1e-5, "prestress.xy": 0.59e-3}
+    settings["method.solver"] = "uzawa"
+    solve = StepUzawa.solve
+
+    def from_frictionless_slip(self, problem, cone, guess):
+        slipping, _ = solve(self, problem, FrictionCone(0 * cone.floor, cone.tresca), guess)
+        return solve(self, problem, cone, slipping)
+
+    monkeypatch.setattr(StepUzawa, "solve", from_frictionless_slip)
+    assert np.abs(run(fault(20), settings).displacement).max() < 1e-13
+    monkeypatch.setattr("tdbem_mpi.contact.step_stiffness._SAFETY", np.inf)
+    assert np.abs(run(fault(20), settings).displacement).max() > 1e-5
+
+
+@pytest.mark.mpi
+@pytest.mark.timeout(120)
+def test_a_steep_law_gives_the_same_step_on_any_ranks():
+    alone = run(steep_fault(), comm=MPI.COMM_SELF)
+    together = run(steep_fault())
+    assert difference(together.displacement, alone.displacement) < 1e-8
+    assert together.summary["warnings"] == alone.summary["warnings"]
 
 
 def test_each_law_excludes_the_keys_of_the_others():

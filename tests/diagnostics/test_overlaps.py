@@ -1,4 +1,4 @@
-"""The warnings about penetration in a finished run."""
+"""The warnings about penetration during and after a run."""
 
 import re
 
@@ -9,6 +9,7 @@ from problems import block, box, floor, run
 
 from tdbem_mpi import load_case, open_result
 from tdbem_mpi.api import run_to_file
+from tdbem_mpi.solver.simulation import simulation
 
 MATERIAL = block()["material"]
 STEEL = {"density": 7850, "young": 210e9, "poisson": 0.3}
@@ -116,3 +117,18 @@ def test_ranks_chunks_and_a_resume_change_nothing(common_path, monkeypatch):
     assert len(overlaps(serial)) == 2
     assert resumed.summary["warnings"] == serial.summary["warnings"]
     assert resumed["overlap/depth"] == pytest.approx(serial["overlap/depth"], abs=1e-12)
+
+
+@pytest.mark.mpi
+@pytest.mark.timeout(120)
+def test_the_search_during_a_run_has_the_verdict_of_the_one_after_it():
+    settings = {"time.step": 0.1, "time.end": 40}
+    during = {}
+    with simulation(load_case(FORGOTTEN, settings), MPI.COMM_WORLD) as started:
+        while not started.finished:
+            started.advance(lambda: int(started.loop.step % 37 == 0))
+            during |= dict.fromkeys(started.check_steps_so_far(), started.loop.step)
+    [(early, step)] = during.items()
+    [late] = overlaps(run(FORGOTTEN, settings, MPI.COMM_SELF))
+    assert step < 250
+    assert re.sub(r"reaches \S+", "", early) == re.sub(r"reaches \S+", "", late)

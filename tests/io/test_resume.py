@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from problems import DATA, difference, run, tdbem
-from processes import python, wait_until
+from processes import execute, python, wait_until
 from random_cases import random_case
 
 from tdbem_mpi import CaseError, load_case, open_result
@@ -67,6 +67,33 @@ def test_a_signal_to_any_rank_ends_the_run_with_a_checkpoint(
     resumed = tdbem("run", *CASE, "-o", path, "--resume", ranks=3 - ranks)
     assert "Resumed from step" in resumed.stderr
     assert_same(path, unbroken)
+
+
+# The last rank gets SIGTERM in an assembly that never ends.
+SIGNAL_IN_ASSEMBLY = """
+import signal, sys, time
+from tdbem_mpi.cli import main
+from tdbem_mpi.solver import simulation
+
+def assemble(dofs, steps, method, comm, *_):
+    if comm.rank == comm.size - 1:
+        signal.raise_signal(signal.SIGTERM)
+    while True:
+        time.sleep(1)
+
+simulation.compile_once = lambda *_: False
+simulation.PoincareSteklov = assemble
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_signal_does_not_wait_for_the_assembly(tmp_path, ranks):
+    done = execute(python("-c", SIGNAL_IN_ASSEMBLY, "run", *CASE, ranks=ranks), cwd=tmp_path)
+    assert done.returncode == 75
+    assert done.stderr.count("Stopped by a signal") == 1
+    assert "Traceback" not in done.stderr
+    assert not list(tmp_path.glob("*.h5*"))
 
 
 @pytest.mark.parametrize(("victim", "ranks"), [("one rank", 2), ("all ranks", 1), ("all", 2)])
