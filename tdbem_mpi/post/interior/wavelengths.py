@@ -26,12 +26,12 @@ _ELEMENTS_PER_WAVELENGTH = 3  # the mesh carries no shorter wave, so that is noi
 _SAMPLED_VALUES = 2**21  # nodes times steps of which the spectrum is taken, to bound the memory
 _FEWEST_SAMPLED_NODES = 32
 
-# What a default grid may cost, in all bodies together. Each of these is some tens of seconds on a
+# What a default grid may cost, in all bodies together. Each of these is about a minute on a
 # core, or some hundreds of MB.
 _DEFAULT_POINTS = 60_000
 _DEFAULT_VALUES = 3_000_000  # points times frames
 # By dimension, the pairs of a point and an element; and the frames that cost as much again.
-_DEFAULT_PAIRS = {2: 1.6e7, 3: 1e7}
+_DEFAULT_PAIRS = {2: 1.6e7, 3: 4e6}
 _FRAMES_THAT_DOUBLE = 30
 # What --resolution may ask for, in one body: about 3 GB each.
 _MAX_POINTS = 1_000_000
