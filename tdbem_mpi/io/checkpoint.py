@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.errors import CaseError, DamagedError, storage_errors
-from tdbem_mpi.io.hdf5 import opened
+from tdbem_mpi.io.hdf5 import opened, verify
 from tdbem_mpi.io.migration import stored_case
 from tdbem_mpi.model.case import MAX_STEPS, Case
 
@@ -111,7 +111,7 @@ def continued_case(case: Case, path: Path) -> Case:
 
 
 def _stored_case(path: Path) -> dict[str, Any] | None:
-    """Return the case that a result or checkpoint stores, or None if the file is damaged.
+    """Return the case that a result or checkpoint stores, or None if it cannot be read as one.
 
     Any other failure to read the file raises an error with its cause.
     """
@@ -123,10 +123,14 @@ def _stored_case(path: Path) -> dict[str, Any] | None:
 
 
 def holds(path: Path, case: Case) -> bool:
-    """Return whether `path` is an undamaged result or checkpoint of exactly this case."""
+    """Return whether `path` is a result or checkpoint of exactly this case.
+
+    Raise DamagedError if it can be read as a result, but its contents are not as they were written.
+    """
     stored = _stored_case(path) if os.path.isfile(path) else None
     if stored is None:
         return False
+    verify(path)
     return bool(stored == json.loads(json.dumps(_with_stored_method(case, stored).document)))
 
 

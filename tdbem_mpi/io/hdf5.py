@@ -19,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.errors import CaseError, DamagedError, storage_errors
+from tdbem_mpi.io.integrity import check_contents, with_checksums
 from tdbem_mpi.io.scratch import scratch_beside
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def write(
     comm: "Comm | None",
     confirm: Callable[[], None] = lambda: None,
 ) -> None:
-    """Collective. Write an HDF5 file in parallel, and let it replace `target` atomically.
+    """Collective. Write an HDF5 file with checksums in parallel, and replace `target` atomically.
 
     A dataset is a distributed `CyclicArray`, or a NumPy array that is the same on all ranks.
     Rank 0 calls `confirm` just before the rename; if that raises, `target` stays as it was.
@@ -80,6 +81,7 @@ def write(
 
     comm = MPI.COMM_WORLD if comm is None else comm
     path = Path(target)
+    attributes = with_checksums(attributes, datasets, comm)
     with _common_scratch(path, comm) as scratch:
         write_file(import_h5py(), scratch, path, datasets, attributes, comm)
         with shared_errors(comm), storage_errors(path):
@@ -102,9 +104,27 @@ def try_writing(target: Path, comm: "Comm") -> str | None:
         return write_file(import_h5py(), scratch, target, {"trial": trial}, {}, comm)
 
 
+def all_datasets(file: Any) -> dict[str, Any]:
+    """Return the h5py datasets of an open file, by their paths."""
+    datasets = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, import_h5py().Dataset):
+            datasets[name] = item
+
+    file.visititems(visit)
+    return datasets
+
+
+def verify(path: FilePath) -> None:
+    """Read a whole result or checkpoint in bounded memory, and refuse it if it is damaged."""
+    with opened(path) as file:
+        check_contents(path, dict(file.attrs), all_datasets(file))
+
+
 @contextmanager
 def opened(path: FilePath) -> Iterator[Any]:
-    """Open a result or checkpoint for reading as an h5py.File, and check its format."""
+    """Open a result or checkpoint for reading as an h5py.File. Only its format is checked."""
     with opened_with_stream(path) as (file, _):
         yield file
 
@@ -146,7 +166,7 @@ def opened_with_stream(path: FilePath) -> Iterator[tuple[Any, IO[bytes]]]:
             f"{path}: cannot read the file ({os.strerror(error.errno or 0)}). It may be intact:"
             " check the name and the file system, and try again."
         ) from None
-    except (KeyError, OverflowError, RuntimeError, ValueError) as error:
+    except (KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         source = traceback.extract_tb(error.__traceback__)[-1].filename
         if "h5py" not in Path(source).parts:  # the caller's own failure
             raise

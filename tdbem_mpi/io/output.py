@@ -20,7 +20,7 @@ from typing import Any
 
 from tdbem_mpi.errors import CaseError, StorageError
 from tdbem_mpi.io.checkpoint import checkpoint_path, is_damaged, set_aside_if_damaged
-from tdbem_mpi.io.hdf5 import Datasets, try_writing, write
+from tdbem_mpi.io.hdf5 import Datasets, try_writing, verify, write
 from tdbem_mpi.io.scratch import Owner, owned_files, remove, short_hash, unique_name
 from tdbem_mpi.runtime.parallel import Comm, on_root
 
@@ -162,6 +162,8 @@ class Output:
                     f"{found}: damaged, or no tdbem result, so it cannot be resumed. Move it away,"
                     " and repeat the command."
                 )
+            else:
+                verify(found)
             return found
 
         return on_root(self.comm, find)

@@ -10,7 +10,7 @@ memory maps, and `row_blocks` passes through such a history in bounded memory.
 
 import json
 import mmap
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.io.hdf5 import FilePath, import_h5py, opened_with_stream, write
+from tdbem_mpi.io.hdf5 import FilePath, all_datasets, opened, opened_with_stream, verify, write
+from tdbem_mpi.io.integrity import CHECKSUMS, check_contents
 from tdbem_mpi.io.migration import contact_names, missing_rows, stored_case
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Body, Case, Material
@@ -275,27 +276,33 @@ def with_dataset(result: Result, path: str, values: NDArray[Any]) -> Result:
 
 
 def open_result(path: FilePath) -> Result:
-    """Read a result or a checkpoint into memory. Any rank may call this on its own."""
-    return _read(path, lambda _, dataset: np.asarray(dataset[()]))
+    """Read a result or a checkpoint into memory. Any rank may call this on its own.
+
+    Raise CaseError if the file is missing or damaged.
+    """
+    with opened(path) as file:
+        datasets = {name: np.asarray(data[()]) for name, data in all_datasets(file).items()}
+        check_contents(path, dict(file.attrs), datasets)
+        return _as_result(file, datasets)
 
 
-def map_result(path: FilePath) -> Result:
-    """Open a result or a checkpoint, leaving large histories in the file as read-only maps."""
-    return _read(path, _map_if_large)
+def map_result(path: FilePath, verified: bool = False) -> Result:
+    """Open a result or a checkpoint, leaving large histories in the file as read-only maps.
 
-
-def _read(path: FilePath, load: Callable[[IO[bytes], Any], NDArray[Any]]) -> Result:
-    """Open a result file. `load(stream, dataset)` turns each h5py dataset into an array."""
-    datasets: dict[str, NDArray[Any]] = {}
-
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, import_h5py().Dataset):
-            datasets[name] = load(stream, item)
-
+    The file is first read once for damage, unless the caller has `verified` it.
+    """
+    if not verified:
+        verify(path)
     with opened_with_stream(path) as (file, stream):
-        file.visititems(visit)
-        attributes = dict(file.attrs, contacts=contact_names(file.attrs))
-        return Result(datasets | missing_rows(file, slice(None)), attributes)
+        datasets = {name: _map_if_large(stream, data) for name, data in all_datasets(file).items()}
+        return _as_result(file, datasets)
+
+
+def _as_result(file: Any, datasets: dict[str, NDArray[Any]]) -> Result:
+    """Return the result with the `datasets` of an open h5py file, and what an older file lacks."""
+    attributes = dict(file.attrs, contacts=contact_names(file.attrs))
+    attributes.pop(CHECKSUMS, None)
+    return Result(datasets | missing_rows(file, slice(None)), attributes)
 
 
 def _map_if_large(stream: IO[bytes], dataset: Any) -> NDArray[Any]:

@@ -13,10 +13,11 @@ import numpy as np
 
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError, storage_errors
+from tdbem_mpi.io.hdf5 import verify
 from tdbem_mpi.io.result import Result, map_result
 from tdbem_mpi.io.scratch import flush_to_disk, scratch_beside
 from tdbem_mpi.post.interior.probes import with_interior_probes
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, on_root, shared_errors
 
 DEFAULT_FRAMES = 61  # the number of times, where each costs an interior field or a picture
 
@@ -44,8 +45,9 @@ def check_target(path: Path, source: Path) -> None:
 @contextmanager
 def reading(path: Path, comm: Comm) -> Iterator[Result]:
     """Open a result on every rank. Prefix its path to any CaseError in the `with` block."""
+    on_root(comm, lambda: verify(path))
     with shared_errors(comm):
-        result = map_result(path)
+        result = map_result(path, verified=True)
     try:
         yield with_interior_probes(result, comm)
     except CaseError as error:
