@@ -242,3 +242,18 @@ def test_a_long_record_in_many_pieces(path, monkeypatch, separator, decimal):
         (f"{rows[2900]}{separator}7", "more cells in line 2901"),
     ]:
         assert words in refusal(case_with(path, "\n".join([*rows[:2900], damage, *rows[2901:]])))
+
+
+@pytest.mark.parametrize("names", ["N-S E-W", "NS EW", "ns ew", "n-s e-w", "N/S U/D", "N_S E_W"])
+@pytest.mark.parametrize("rows", [ROWS, "0,0\n0.31,2\n-0.22,4\n"])
+def test_compass_directions_are_no_units_of_time(path, names, rows):
+    text = f"{names.replace(' ', ',')}\n{rows}"
+    column = names.split()[1]
+    assert "has values but no times" in refusal(case_with(path, text, column=column))
+    assert read(text, column=column, interval=0.5) == (TIMES, VALUES)
+    assert read(f"ns,a\n{ROWS}") == read(f"TIME_NS,{column}\n{ROWS}") == (TIMES, VALUES)
+
+
+def test_a_signal_whose_name_only_hints_at_time_gets_the_advice_of_an_interval(path):
+    text = "S,P\n0,0\n0.31,2\n-0.22,1\n"
+    assert "add interval" in refusal(case_with(path, text, column="P"))

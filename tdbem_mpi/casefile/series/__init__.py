@@ -34,6 +34,7 @@ from tdbem_mpi.casefile.series.layout import (
     find_layout,
     find_separator,
     seconds_in,
+    surely_names_times,
 )
 from tdbem_mpi.diagnostics.before_run import blank_first_value, unconverted_time_unit
 from tdbem_mpi.runtime.messages import BadKeyError
@@ -325,7 +326,7 @@ def _check_times(numbers: Numbers, columns: Columns, keys: Series, layout: FileL
         advice = "Save it with more digits."
     else:
         return
-    if keys.time is None and not layout.header.certain:
+    if keys.time is None and not surely_names_times(layout.header, columns.time or 0):
         if rising and columns.value is not None:
             advice += f" If its times are in column {columns.value + 1}, give that as time."
         else:

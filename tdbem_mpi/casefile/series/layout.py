@@ -44,6 +44,9 @@ _SECONDS = {  # units of time, by their length in seconds
 }
 # A unit such as m/s, which ends with a unit of time but is none.
 _RATE = re.compile(r"(?i)(\b(m|mm|cm|km|in|ft|n|kn|rad|deg|1)\s*/|(?<![a-z])per(?![a-z]))")
+# The components of a ground motion: north-south, which is no unit of time; east-west or up-down.
+_NORTH_SOUTH = re.compile(r"(?<![A-Za-z])(NS|[Nn][-_/. ]S|n[-/]s|S[-_/. ]N)(?![A-Za-z])")
+_OTHER_DIRECTION = re.compile(r"(?i)(?<![a-z])(e[-_/. ]?w|w[-_/. ]e|u[-_/. ]?d|east)(?![a-z])")
 # Names that instruments give to a first column.
 _ABSCISSA = re.compile("x|x axis|n|no|nr|i|index|sample|samples|step|point|frame")
 
@@ -103,6 +106,16 @@ def _names_values(name: str) -> bool:
     return _words(name) != ["x", "value"] and any(map(_VALUE_WORDS.fullmatch, _words(name)))
 
 
+def _names_direction(name: str, names: Sequence[str]) -> bool:
+    """Return whether a column's name is a compass direction. `names` are those of all columns.
+
+    A plain 'ns' means nanoseconds, unless another column is such a direction.
+    """
+    if _NORTH_SOUTH.search(name) or _OTHER_DIRECTION.search(name):
+        return True
+    return "".join(_words(name)) == "ns" and any(map(_OTHER_DIRECTION.search, names))
+
+
 def _names_abscissa(name: str) -> bool:
     """Return whether a column's name is a generic one for a first column, such as 'index'."""
     return _ABSCISSA.fullmatch(" ".join(_words(name))) is not None
@@ -132,9 +145,17 @@ def _time_rank(name: str) -> int:
     return int(has_unit)
 
 
+def surely_names_times(header: Header, column: int) -> bool:
+    """Return whether a column's name has a word for time, and not just a hint such as a unit."""
+    return column < len(header.names) and _time_rank(header.names[column]) > 1
+
+
 def _time_columns(names: Sequence[str], units: Sequence[str]) -> list[int]:
     """Return the columns whose names, or failing that whose units, best suggest times."""
     ranks = [_time_rank(name) for name in names]
+    for column, name in enumerate(names):
+        if ranks[column] == 1 and _names_direction(name, names):
+            ranks[column] = 0
     if not any(ranks):
         ranks = [int(seconds_in(unit) is not None) for unit in units]
     return [column for column, rank in enumerate(ranks) if 0 < rank == max(ranks)]
@@ -399,10 +420,12 @@ def _unnamed_time(layout: FileLayout, value: int | None) -> tuple[int, bool]:
     filled = layout.filled
     header = layout.header
     unfilled_times = _time_columns(header.names, header.units) and not _named_times(layout, None)
-    if len(filled) == 1 or unfilled_times:
-        raise TableError(f"has values but no times. Add a column of times, or {_ADD_INTERVAL}.")
     names = [header.names[i] if i < len(header.names) else "" for i in filled]
-    if len(filled) > 2 or _names_values(names[0]) or value == filled[0]:
+    only_directions = all(_names_direction(name, names) for name in names)
+    if len(filled) == 1 or unfilled_times or only_directions:
+        raise TableError(f"has values but no times. Add a column of times, or {_ADD_INTERVAL}.")
+    first_is_measured = _names_values(names[0]) or _names_direction(names[0], names)
+    if len(filled) > 2 or first_is_measured or value == filled[0]:
         raise TableError(
             f"has several columns, and no single one named as the time. Give {_NAME_TIME}. "
             f"If it has no times, {_ADD_INTERVAL}."
