@@ -6,13 +6,13 @@ toward the points where the conditions change, and moves the conditions onto the
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
-from tdbem_mpi.casefile import half_plane, schema
+from tdbem_mpi.casefile import half_plane, prestress, schema
 from tdbem_mpi.casefile.conditions import (
     Conditions,
     on_elements,
@@ -42,13 +42,10 @@ from tdbem_mpi.mesh.generate.subdivision import (
     singular_starts,
     subdivide,
 )
-from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.model.case import Body, Contact, Field, Material, OtherBody, Traction
-from tdbem_mpi.model.fields import Constant
+from tdbem_mpi.model.case import Body, Contact, Material, OtherBody
 from tdbem_mpi.runtime.messages import BadKeyError, body_key, brief
 
 MAX_SPEED_RATIO = 1000  # cP / cS, which is that of a Poisson's ratio of 0.4999995
-_AXES = "xyz"
 
 Tables = schema.OneBody | schema.SeveralBodies
 
@@ -96,42 +93,6 @@ def read_material(table: schema.Material, key: str) -> Material:
         return _from_moduli(table, values["young"], values["poisson"], key)
     found = ", ".join(values) or "no stiffness"
     raise BadKeyError(key, f"found {found}. Give either cp and cs, or young and poisson.")
-
-
-def _inward_normal(normals: Floats, axis: int, key: str, context: Context) -> Field:
-    """Return one component of the inward normal -n of a crack's elements, as a field.
-
-    On a flat crack it is a constant, so that a uniform load needs no quadrature.
-    """
-    if np.ptp(normals[:, axis]) < 1e-10:
-        return Constant(-float(normals[0, axis]))
-    return context.field(f"-n{_AXES[axis]}", key, ("nx", "ny", "nz"))
-
-
-def _prestress_loads(table: schema.Prestress, mesh: Mesh, context: Context) -> Iterator[Traction]:
-    """Yield the tractions on crack faces that stand for the [prestress] table.
-
-    The prestress sigma is a stress that the uncracked body carries already, and a run solves for
-    the change from it. A crack face has lost the traction sigma . n, so it gets the load
-    -sigma . n. Its other loads and its contact pressure are then total values, not changes. There
-    is one traction for each component of sigma and each crack on which it acts.
-    """
-    for name, value in vars(table).items():
-        if value is None:
-            continue
-        key = f"prestress.{name}"
-        first, second = map(_AXES.index, name)
-        if second >= context.dimension:
-            raise BadKeyError(key, "the geometry is two-dimensional. Give only xx, yy and xy.")
-        stress = context.field(value, key, _AXES)
-        for elements in mesh.cracks.values():
-            components: list[Field] = [Constant(0.0)] * context.dimension
-            for row, column in ((first, second), (second, first)):
-                factor = _inward_normal(mesh.normals[elements], column, key, context)
-                if factor != Constant(0.0):
-                    components[row] = context.product(stress, factor, key)
-            if set(components) != {Constant(0.0)}:
-                yield Traction(key, elements, tuple(components))
 
 
 def body_tables(tables: Tables) -> Mapping[str, schema.Body]:
@@ -228,7 +189,7 @@ def read_unmeshed_bodies(
                 ' preload the body, load its boundary and set time.start = "equilibrium".',
             )
         for body in bodies:
-            loads = _prestress_loads(tables.prestress, body.outline_mesh, context)
+            loads = prestress.crack_loads(tables.prestress, body.outline_mesh, context)
             body.conditions.tractions.extend(loads)
     contacts = [
         read_contact(contact, i, outlines, conditions, context)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from tdbem_mpi.casefile import consistency
+from tdbem_mpi.casefile import consistency, prestress
 from tdbem_mpi.casefile.bodies import (
     Tables,
     body_tables,
@@ -36,6 +36,7 @@ from tdbem_mpi.casefile.validation import fit_dimension, read_dimension, to_docu
 from tdbem_mpi.casefile.waves import find_wave_body, read_waves
 from tdbem_mpi.contact.laws import law_of
 from tdbem_mpi.diagnostics.before_run import check_case
+from tdbem_mpi.diagnostics.repeats import without_repeats
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.model.fields import sample_times
@@ -124,6 +125,9 @@ def build_case(tables: Tables, levels: Levels, context: Context, short: Collecti
     bodies, contacts, sags = mesh_bodies(stated, unmeshed, contacts, levels.space, times, context)
     for body in bodies:
         consistency.check_body(body, times, preloaded)
+        if tables.prestress is not None:
+            warnings = prestress.check_free_sides(tables.prestress, body, times, context)
+            context.warnings.extend(warnings)
     for contact in contacts:
         consistency.check_obstacle(bodies[contact.body].mesh, contact, times, preloaded)
         consistency.check_contact(bodies[contact.body], contact)
@@ -152,7 +156,7 @@ def build_case(tables: Tables, levels: Levels, context: Context, short: Collecti
         crossing_step=min(body.crossing_time for body in unmeshed) / 2**levels.time,
         start="equilibrium" if preloaded else "rest",
     )
-    return replace(case, warnings=(*context.warnings, *check_case(case)))
+    return replace(case, warnings=tuple(without_repeats([*context.warnings, *check_case(case)])))
 
 
 def _omitted_keys(tables: Tables) -> set[str]:

@@ -1,6 +1,7 @@
 """The checks of a case before it is run, and the warnings about input that may be a mistake."""
 
-from collections.abc import Callable, Iterable, Iterator
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -108,6 +109,24 @@ def ineffective_grading(geometry_key: str) -> str:
         f"{geometry_key}.grading has no effect: the mesh is graded only toward re-entrant corners"
         " and changes of boundary condition, and this body has none. Remove the key; to refine"
         f" elsewhere, use [[{geometry_key}.refine]]."
+    )
+
+
+def prestress_on_free_side(
+    sides: Sequence[str], traction: float, release: Sequence[str] | None, dimension: int
+) -> str:
+    """Return the warning for a prestress that puts up to this `traction` on some free `sides`.
+
+    `release` has the formulas of the load that would remove it, if they can be written down.
+    """
+    names = json.dumps(sides[0] if len(sides) == 1 else list(sides), ensure_ascii=False)
+    load = f"traction = {json.dumps(list(release))}" if release else "the traction -prestress . n"
+    return (
+        f"prestress: it puts a traction of up to {traction:.3g} on {names}, which no support bears"
+        " and no load removes. The run keeps that traction there, so the stresses are not those of"
+        " a free surface, such as a tunnel's wall. To free the surface, add a [[boundary]] with"
+        f" on = {names} and {load}. If it does bear the prestress, give it"
+        f" traction = {[0] * dimension} instead."
     )
 
 
