@@ -4,6 +4,7 @@ Loads, supports and obstacles may depend on time, so they are checked at a sampl
 times. Sampling a field also refuses any value that is not finite.
 """
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import combinations
 
@@ -270,31 +271,47 @@ def check_obstacle(mesh: Mesh, contact: Contact, times: Floats, preloaded: bool)
         )
 
 
+def _sides_of(contact: Contact) -> dict[int, Ints]:
+    """Return the elements that take part in a contact, by the index of their body."""
+    sides = {contact.body: contact.elements}
+    if isinstance(contact.obstacle, OtherBody):
+        sides[contact.obstacle.body] = contact.obstacle.elements
+    return sides
+
+
+def _is_repeat(first: Contact, second: Contact) -> bool:
+    """Return whether two contacts of the same bodies state a constraint twice."""
+    between_bodies = all(isinstance(own.obstacle, OtherBody) for own in (first, second))
+    if not between_bodies and first.obstacle != second.obstacle:
+        return False
+    others = _sides_of(second)
+    return all(np.isin(own, others[body]).any() for body, own in _sides_of(first).items())
+
+
 def check_repeats(contacts: Sequence[Contact]) -> None:
     """Refuse contacts with the same name, and the same contact stated twice.
 
     A constraint that is stated twice has no unique multiplier.
     """
+    uses = Counter(contact.name for contact in contacts)
     for contact in contacts:
-        if not contact.name.strip() or any(
-            other.name == contact.name for other in contacts if other is not contact
-        ):
+        if not contact.name.strip() or uses[contact.name] > 1:
             raise BadKeyError(
                 f"{contact.key}.name",
                 f"found {brief(contact.name)}. Give each contact a name of its own.",
             )
-    for first, second in combinations(contacts, 2):
-        a = first.obstacle
-        b = second.obstacle
-        if isinstance(a, OtherBody) and isinstance(b, OtherBody):
-            one = {first.body: first.elements, a.body: a.elements}
-            two = {second.body: second.elements, b.body: b.elements}
-        elif a == b:
-            one = {first.body: first.elements}
-            two = {second.body: second.elements}
-        else:
-            continue
-        if one.keys() == two.keys() and all(np.isin(one[i], two[i]).any() for i in one):
-            raise BadKeyError(
-                second.key, f"it repeats {first.key} on the same sides. State each contact once."
-            )
+    # Only contacts that have their bodies and an element in common are compared.
+    contacts_at: dict[tuple[tuple[int, ...], int], list[int]] = defaultdict(list)
+    for index, contact in enumerate(contacts):
+        sides = _sides_of(contact)
+        bodies = tuple(sorted(sides))
+        earlier: set[int] = set()
+        for element in set(sides[bodies[0]].tolist()):
+            earlier.update(contacts_at[bodies, element])
+            contacts_at[bodies, element].append(index)
+        for other in sorted(earlier):
+            if _is_repeat(contacts[other], contact):
+                raise BadKeyError(
+                    contact.key,
+                    f"it repeats {contacts[other].key} on the same sides. State each contact once.",
+                )

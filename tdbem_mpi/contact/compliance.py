@@ -15,7 +15,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.constraints import Constraints
-from tdbem_mpi.runtime.compiled import kernel
+from tdbem_mpi.runtime.compiled import inner, kernel
 
 # The response to a nodal force decays exponentially along the boundary. It is dropped below this
 # fraction of its value at the loaded node, which is the level of rounding.
@@ -38,6 +38,20 @@ class _Responses(NamedTuple):
     block: Floats  # (entries, d, d): by component of the increment, and of the force
 
 
+class _Incidence(NamedTuple):
+    """The selected constraints at each node."""
+
+    starts: Ints  # (nodes + 1,): each node's range of `rows`
+    rows: Ints  # positions among the selected constraints
+
+
+class _Seen(NamedTuple):
+    """For each node and each selected constraint, the last constraint that was found to move it."""
+
+    node: Ints
+    row: Ints
+
+
 @kernel
 def _missing_nodes(constraints: Constraints, selected: Ints, spans: Ints) -> Bools:
     """Return a mask of the nodes of the `selected` constraints that have no cached response."""
@@ -49,102 +63,218 @@ def _missing_nodes(constraints: Constraints, selected: Ints, spans: Ints) -> Boo
 
 
 @kernel
-def _dense_compliance(
-    constraints: Constraints, selected: Ints, width: int, responses: _Responses
-) -> Floats:
-    """Return the dense compliance matrix of the `selected` constraints.
+def _constraints_at_nodes(constraints: Constraints, selected: Ints, nodes: int) -> _Incidence:
+    """Return which of the `selected` constraints each of the `nodes` takes part in."""
+    starts = np.zeros(nodes + 1, np.int64)
+    for i in selected:
+        for term in range(constraints.terms[i]):
+            starts[constraints.node[i, term] + 1] += 1
+    for node in range(nodes):
+        starts[node + 1] += starts[node]
+    rows = np.empty(starts[-1], np.int64)
+    ends = starts.copy()
+    for row, i in enumerate(selected):
+        for term in range(constraints.terms[i]):
+            node = constraints.node[i, term]
+            rows[ends[node]] = row
+            ends[node] += 1
+    return _Incidence(starts, rows)
 
-    Each has `width` rows and columns: 1 for the normal alone, or d with friction.
+
+@inner
+def _find_coupled(
+    constraints: Constraints,
+    selected: Ints,
+    column: int,
+    responses: _Responses,
+    incidence: _Incidence,
+    seen: _Seen,
+    found: Ints,
+) -> int:
+    """List in `found` the selected constraints that a traction on one of them moves.
+
+    That one, `column`, and those in the list are positions in `selected`. It comes first in the
+    list, even if its nodes are held. Return the list's length.
     """
-    d = responses.block.shape[1]
-    out = np.zeros((width * selected.size, width * selected.size))
-    increment = np.zeros((len(responses.spans), d, width))
-    valid_for = np.full(len(responses.spans), -1)  # the column that a node's increment belongs to
-    for column, j in enumerate(selected):
-        # The nodes' increments under unit tractions on constraint j.
-        for term in range(constraints.terms[j]):
-            loaded = constraints.node[j, term]
-            factor = constraints.factor[j, term] * constraints.weight[j]
-            for entry in range(responses.spans[loaded, 0], responses.spans[loaded, 1]):
-                node = responses.node[entry]
-                for axis in range(d):
-                    for b in range(width):
-                        total = increment[node, axis, b] if valid_for[node] == column else 0.0
-                        for force_axis in range(d):
-                            force = factor * constraints.frame[j, b, force_axis]
-                            total += responses.block[entry, axis, force_axis] * force
-                        increment[node, axis, b] = total
-                valid_for[node] = column
-        for b in range(width * column, width * column + width):
-            out[b, b] += constraints.local_compliance[j]
+    j = selected[column]
+    seen.row[column] = j
+    found[0] = column
+    count = 1
+    for term in range(constraints.terms[j]):
+        loaded = constraints.node[j, term]
+        for entry in range(responses.spans[loaded, 0], responses.spans[loaded, 1]):
+            node = responses.node[entry]
+            if seen.node[node] == j:
+                continue
+            seen.node[node] = j
+            for k in range(incidence.starts[node], incidence.starts[node + 1]):
+                row = incidence.rows[k]
+                if seen.row[row] != j:
+                    seen.row[row] = j
+                    found[count] = row
+                    count += 1
+    return count
 
-        # The gaps and slips of all constraints under those increments.
-        for row, i in enumerate(selected):
-            for term in range(constraints.terms[i]):
-                node = constraints.node[i, term]
-                if valid_for[node] != column:
-                    continue
-                for a in range(width):
-                    for axis in range(d):
-                        c = constraints.factor[i, term] * constraints.frame[i, a, axis]
-                        for b in range(width):
-                            out[width * row + a, width * column + b] += c * increment[node, axis, b]
-    return out
+
+@inner
+def _write_increments(
+    constraints: Constraints, j: int, responses: _Responses, valid_for: Ints, increment: Floats
+) -> None:
+    """Write the nodes' `increment` (nodes, d, width) under unit tractions on constraint j.
+
+    Only the nodes that respond are written. They get j in `valid_for` (nodes,).
+    """
+    _, d, width = increment.shape
+    for term in range(constraints.terms[j]):
+        loaded = constraints.node[j, term]
+        factor = constraints.factor[j, term] * constraints.weight[j]
+        for entry in range(responses.spans[loaded, 0], responses.spans[loaded, 1]):
+            node = responses.node[entry]
+            for axis in range(d):
+                for b in range(width):
+                    total = increment[node, axis, b] if valid_for[node] == j else 0.0
+                    for force_axis in range(d):
+                        force = factor * constraints.frame[j, b, force_axis]
+                        total += responses.block[entry, axis, force_axis] * force
+                    increment[node, axis, b] = total
+            valid_for[node] = j
 
 
 @kernel
+def _sparse_compliance(
+    constraints: Constraints,
+    selected: Ints,
+    width: int,
+    responses: _Responses,
+    incidence: _Incidence,
+) -> Csr:
+    """Return the compliance matrix of the `selected` constraints. It may hold explicit zeros.
+
+    Each has `width` rows and columns: 1 for the normal alone, or d with friction.
+    """
+    nodes = len(responses.spans)
+    d = responses.block.shape[1]
+    coupled = np.empty(selected.size, np.int64)
+
+    # Count the entries of each row.
+    seen = _Seen(np.full(nodes, -1), np.full(selected.size, -1))
+    lengths = np.zeros(selected.size, np.int64)
+    for column in range(selected.size):
+        count = _find_coupled(constraints, selected, column, responses, incidence, seen, coupled)
+        for k in range(count):
+            lengths[coupled[k]] += width
+    starts = np.zeros(width * selected.size + 1, np.int64)
+    for row in range(width * selected.size):
+        starts[row + 1] = starts[row] + lengths[row // width]
+
+    # Fill in the columns of one constraint after the other.
+    columns = np.empty(starts[-1], np.int64)
+    values = np.zeros(starts[-1])
+    filled = np.zeros(selected.size, np.int64)
+    seen = _Seen(np.full(nodes, -1), np.full(selected.size, -1))
+    increment = np.zeros((nodes, d, width))
+    valid_for = np.full(nodes, -1)
+    for column, j in enumerate(selected):
+        _write_increments(constraints, j, responses, valid_for, increment)
+        count = _find_coupled(constraints, selected, column, responses, incidence, seen, coupled)
+        for k in range(count):
+            row = coupled[k]
+            i = selected[row]
+            for a in range(width):
+                first = starts[width * row + a] + filled[row]
+                for b in range(width):
+                    columns[first + b] = width * column + b
+                if row == column:
+                    values[first + a] += constraints.local_compliance[j]
+                for term in range(constraints.terms[i]):
+                    node = constraints.node[i, term]
+                    if valid_for[node] != j:
+                        continue
+                    for axis in range(d):
+                        c = constraints.factor[i, term] * constraints.frame[i, a, axis]
+                        for b in range(width):
+                            values[first + b] += c * increment[node, axis, b]
+            filled[row] += width
+    return Csr(starts, columns, values)
+
+
+@kernel
+def _without_zeros(matrix: Csr) -> Csr:
+    """Remove a matrix's explicit zeros in place, and return what is left."""
+    starts, columns, values = matrix
+    kept = 0
+    first = 0
+    for row in range(starts.size - 1):
+        for entry in range(first, starts[row + 1]):
+            if values[entry] != 0:
+                columns[kept] = columns[entry]
+                values[kept] = values[entry]
+                kept += 1
+        first = starts[row + 1]
+        starts[row + 1] = kept
+    return Csr(starts, columns[:kept], values[:kept])
+
+
 def as_csr(matrix: Floats) -> Csr:
     """Return the nonzero entries of a dense square matrix in compressed sparse row form."""
-    starts = np.zeros(len(matrix) + 1, np.int64)
-    for i in range(len(matrix)):
-        starts[i + 1] = starts[i]
-        for value in matrix[i]:
-            if value != 0:
-                starts[i + 1] += 1
-    columns = np.empty(starts[-1], np.int64)
-    values = np.empty(starts[-1])
-    entry = 0
-    for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            if matrix[i, j] != 0:
-                columns[entry] = j
-                values[entry] = matrix[i, j]
-                entry += 1
-    return Csr(starts, columns, values)
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return Csr(starts, np.ascontiguousarray(columns), matrix[rows, columns])
 
 
 class Compliance:
     """Builds the compliance matrix of any set of constraints, from cached nodal responses."""
 
-    def __init__(self, response: Callable[[Floats], Floats], free: Bools) -> None:
+    def __init__(
+        self, response: Callable[[Floats], Floats], free: Bools, body_of_node: Ints | None = None
+    ) -> None:
         """`response` maps forces (contact nodes, d) to the displacement increments of one step.
-        `free` (contact nodes, d) is False for a Dirichlet dof.
+        `free` (contact nodes, d) is False for a Dirichlet dof. `body_of_node` (contact nodes,) is
+        ascending; without it, all nodes count as one body's.
         """
         self._response = response
         self._free = free
         nodes, d = free.shape
+        self._body_of_node = np.zeros(nodes, np.int64) if body_of_node is None else body_of_node
         self._cache = _Responses(
             spans=np.full((nodes, 2), -1), node=np.zeros(0, np.int64), block=np.zeros((0, d, d))
         )
 
+    def _responses_to(self, loaded: Ints) -> Floats:
+        """Collective. Return the increments (nodes, d, d) under unit forces on all `loaded` nodes.
+
+        The last axis is the direction of the forces.
+        """
+        block = np.zeros((*self._free.shape, self._free.shape[1]))
+        for axis in np.flatnonzero(self._free[loaded].any(axis=0)):
+            forces = np.zeros(self._free.shape)
+            forces[loaded, axis] = self._free[loaded, axis]
+            block[..., axis] = self._response(forces)
+        return block
+
     def _solve_for(self, nodes: Ints) -> None:
-        """Collective. Solve for the responses to unit forces on `nodes`, and cache them."""
+        """Collective. Solve for the responses to unit forces on sorted `nodes`, and cache them.
+
+        A force moves only its own body, so one solve serves one node of each body.
+        """
         spans = self._cache.spans
         responding = [self._cache.node]
         blocks = [self._cache.block]
         end = self._cache.node.size
-        for node in nodes:
-            block = np.zeros((*self._free.shape, self._free.shape[1]))
-            for axis in np.flatnonzero(self._free[node]):
-                forces = np.zeros(self._free.shape)
-                forces[node, axis] = 1
-                block[..., axis] = self._response(forces)
+        bodies = self._body_of_node[nodes]
+        turns = np.arange(nodes.size) - np.searchsorted(bodies, bodies)
+        for turn in range(turns.max() + 1):
+            loaded = nodes[turns == turn]
+            block = self._responses_to(loaded)
             sizes = np.abs(block).max(axis=(1, 2))
-            significant = np.flatnonzero(sizes > _NEGLIGIBLE * sizes[node])
-            responding.append(significant)
-            blocks.append(block[significant])
-            spans[node] = end, end + significant.size
-            end += significant.size
+            for node in loaded:
+                body = self._body_of_node[node]
+                first, stop = np.searchsorted(self._body_of_node, [body, body + 1])
+                significant = first + np.flatnonzero(sizes[first:stop] > _NEGLIGIBLE * sizes[node])
+                responding.append(significant)
+                blocks.append(block[significant])
+                spans[node] = end, end + significant.size
+                end += significant.size
         self._cache = _Responses(spans, np.concatenate(responding), np.concatenate(blocks))
 
     def matrix(self, constraints: Constraints, selected: Ints, width: int) -> Csr:
@@ -155,4 +285,7 @@ class Compliance:
         missing = np.flatnonzero(_missing_nodes(constraints, selected, self._cache.spans))
         if missing.size:
             self._solve_for(missing)
-        return as_csr(_dense_compliance(constraints, selected, width, self._cache))
+        incidence = _constraints_at_nodes(constraints, selected, len(self._free))
+        return _without_zeros(
+            _sparse_compliance(constraints, selected, width, self._cache, incidence)
+        )

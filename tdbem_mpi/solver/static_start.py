@@ -11,6 +11,7 @@ Only a body that rests on something has its weight balanced. Any other starts to
 """
 
 import dataclasses
+from collections import defaultdict
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
@@ -181,12 +182,17 @@ class _RestingBodies:
         A body rests if a support or a net load holds it, or if it lies on a rigid obstacle or on a
         resting body. Those in the mask `released` never count as resting.
         """
-        resting = np.append(self._anchored & ~released, True)  # the last is for rigid obstacles
-        for _ in range(released.size):  # once for each level of the tallest possible stack
-            for body, beneath in self._lies_on:
-                if resting[beneath] and not released[body]:
+        resting: Bools = self._anchored & ~released
+        carried_by = defaultdict(list)
+        for body, beneath in self._lies_on:
+            carried_by[beneath].append(body)
+        unvisited = [-1, *np.flatnonzero(resting)]  # -1 stands for the rigid obstacles
+        while unvisited:
+            for body in carried_by[unvisited.pop()]:
+                if not resting[body] and not released[body]:
                     resting[body] = True
-        return resting[:-1]
+                    unvisited.append(body)
+        return resting
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +204,14 @@ class _SprungBody:
     boundary: slice  # the same without the nodes of cracks, whose forces have no resultant
     size: float  # the longest side of its bounding box
     spring: float  # the stiffness against a translation, summed over the nodes
+
+    def rigid_body_motion(self, start: Floats | float, forces: Floats) -> Floats:
+        """Return the rigid part of the displacement `start`, plus the spring's extension.
+
+        The spring bears the nodal `forces`. All are (the body's nodes, d).
+        """
+        moved = start + forces * len(forces) / self.spring
+        return np.asarray(self.system.motions @ self.system.along_motions(moved))
 
 
 def _make_sprung_bodies(
@@ -276,7 +290,9 @@ class _StaticStructure:
     def response(self, forces: Floats) -> Floats:
         """Return the displacement of the contact nodes that contact `forces` alone cause."""
         forces = self._at_all_nodes(forces)
-        moved = self._deformation(forces) + self._rigid_body_motion(np.zeros(forces.shape), forces)
+        moved = self._deformation(forces)
+        for body in self._loaded_bodies(forces):
+            moved[body.nodes] += body.rigid_body_motion(0.0, forces[body.nodes])
         return np.asarray(moved[self._contact_nodes])
 
     def imbalance(self, displacement: Floats, previous_contact_forces: Floats) -> Floats:
@@ -285,13 +301,14 @@ class _StaticStructure:
         That is the larger of its spring's force and the last step's change of its contact forces.
         """
         errors = np.zeros(len(self.bodies))
+        farthest = np.abs(displacement).max()
         for index, body in enumerate(self.bodies):
             applied = self.applied[body.nodes]
             contact_forces = self.contact_forces[body.nodes]
             along = body.system.along_motions(applied + contact_forces)
             resultant = np.linalg.norm(along) * np.sqrt(len(applied))
             change = np.abs(contact_forces - previous_contact_forces[body.nodes]).sum()
-            rounding = 1e-5 * body.spring * np.abs(displacement).max() + 1e-300
+            rounding = 1e-5 * body.spring * farthest + 1e-300
             loads = np.abs(self.applied[body.boundary]).sum()
             contact = np.abs(contact_forces).sum()
             # The large forces of a press fit must not hide a small load that nothing balances.
@@ -306,22 +323,23 @@ class _StaticStructure:
             extended[self._contact_nodes] = forces * self.free
         return extended
 
+    def _loaded_bodies(self, forces: Floats) -> list[_SprungBody]:
+        """Return the bodies on which any of the nodal `forces` act."""
+        loaded = np.logical_or.reduceat(forces.any(axis=1), self._case.node_starts[:-1])
+        return [self.bodies[index] for index in np.flatnonzero(loaded)]
+
     def _deformation(self, forces: Floats) -> Floats:
         """Return the displacement, without its rigid part, that nodal `forces` cause."""
         deformation = np.zeros(forces.shape)
-        for body in self.bodies:
-            if forces[body.nodes].any():
-                deformation[body.nodes] = body.system.response(forces[body.nodes])
+        for body in self._loaded_bodies(forces):
+            deformation[body.nodes] = body.system.response(forces[body.nodes])
         return deformation
 
     def _rigid_body_motion(self, displacement: Floats, forces: Floats) -> Floats:
         """Return the rigid part of `displacement`, plus the springs' extension under `forces`."""
-        parts = []
-        for body in self.bodies:
-            start = displacement[body.nodes]
-            moved = start + forces[body.nodes] * len(start) / body.spring
-            parts.append(body.system.motions @ body.system.along_motions(moved))
-        return np.vstack(parts)
+        return np.vstack(
+            [b.rigid_body_motion(displacement[b.nodes], forces[b.nodes]) for b in self.bodies]
+        )
 
 
 def _parallel_ratio(step: Floats, previous: Floats | None) -> float:
