@@ -5,6 +5,7 @@ time (compression.py), and computes their part of the history sum (convolution.p
 """
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from tdbem_mpi.bem.history.convolution import WINDOW_SHIFT, Convolution
 from tdbem_mpi.bem.history.increment_form import IncrementStore
 from tdbem_mpi.bem.history.tile_plans import (
     MIN_LINEAR_LAGS,
+    TileGroup,
     TileParts,
     TilePlan,
     square_side,
@@ -105,23 +107,46 @@ class TiledStore:
 
         blocks = PackedBlocks(compression, space.size)
         entries = []
-        for group, tail, parts in plan.groups(tiles, self.settled, steps, compression):
-            first = group.first
-            stop = np.array([own.bounds[-1] for own in parts])
-            band = pairs.band(group.distances, range(first.min(), stop.max()), tail)
-            for batch, jobs, dense in integrate_tiles(space, band, group, (first, stop), tail):
-                entries += _first_lag_entries(space, jobs[jobs.first == 0], dense)
-                described = [
-                    self._describe(job, parts[index])
-                    for index, job in zip(batch, jobs.tolist(), strict=True)
-                ]
-                blocks.add(dense, described, tail)
+        groups = plan.groups(tiles, self.settled, steps, compression)
+        for tail, same_tail in groupby(groups, key=lambda group: group.tail):
+            entries += self._integrate(space, pairs, list(same_tail), tail, blocks)
         self.first_block = _as_matrix(entries, space.size)
         self._sum = Convolution(blocks, self.touched.size)
         self.advance = self._sum.advance
         self.reset = self._sum.reset
         self.steady_sums = self._sum.steady_sums
         self.lag_moments = self._sum.lag_moments
+
+    def _integrate(
+        self,
+        space: FunctionSpace,
+        pairs: ElementPairs,
+        groups: list[TileGroup],
+        tail: Tail | None,
+        blocks: PackedBlocks,
+    ) -> list[tuple[Floats, Ints, Ints]]:
+        """Add some `groups` of tiles to `blocks`, and return their entries of the first block.
+
+        They have one `tail`, or the run ends before their tails. So they share one integrator,
+        whose tables may be large, and are freed on return.
+        """
+        stops = [np.array([own.bounds[-1] for own in group.parts]) for group in groups]
+        lags = range(min(group.tiles.first.min() for group in groups), max(map(max, stops)))
+        nearest = min(group.tiles.nearest.min() for group in groups)
+        farthest = max(group.tiles.farthest.max() for group in groups)
+        band = pairs.band((nearest, min(farthest, _reach(space, lags.stop))), lags, tail)
+        entries = []
+        for (tiles, _, parts), stop in zip(groups, stops, strict=True):
+            for batch, jobs, dense in integrate_tiles(
+                space, band, tiles, (tiles.first, stop), tail
+            ):
+                entries += _first_lag_entries(space, jobs[jobs.first == 0], dense)
+                described = [
+                    self._describe(job, parts[index])
+                    for index, job in zip(batch, jobs.tolist(), strict=True)
+                ]
+                blocks.add(dense, described, tail)
+        return entries
 
     def _describe(self, job: tuple[int, ...], parts: TileParts) -> DenseTile:
         """Describe an integrated tile for its compression by `PackedBlocks`.
@@ -149,6 +174,17 @@ class TiledStore:
     @property
     def multiplications(self) -> int:
         return self._sum.multiplications
+
+
+def _reach(space: FunctionSpace, stop: int) -> float:
+    """Return a bound on the distances that are integrated over for the lags before `stop`.
+
+    A pair of elements is skipped unless the P front has reached it. That matters in 2D, where the
+    integrator's tables grow with the distance, and an absorbing layer may extend far beyond.
+    """
+    if space.mesh.dimension == 3:
+        return np.inf
+    return float(stop + 2 * space.mesh.diameters.max())
 
 
 def _work(plan: TilePlan, tiles: Tiles, cs: float, steps: int) -> Floats:
@@ -300,10 +336,12 @@ def _memory_2d(space: FunctionSpace, pairs: ElementPairs, steps: int, compressio
     first_block = _FIRST_BLOCK_BYTES_2D * float(entries[tiles.first == 0].sum())
 
     assembly = 0.0  # the tiles of one tail are integrated at a time
-    for start in np.unique(tiles.stop[counts.lags > 0]):
-        own = (tiles.stop == start) & (counts.lags > 0)
+    starts = np.minimum(tiles.stop, steps)  # those whose tails the run does not reach are together
+    for start in np.unique(starts[counts.lags > 0]):
+        own = (starts == start) & (counts.lags > 0)
         depth = counts.stop[own].max() - tiles.first[own].min() + counts.tail_terms[own].max()
-        distances = tiles.nearest[own].min(), tiles.farthest[own].max()
+        farthest = min(tiles.farthest[own].max(), _reach(space, counts.stop[own].max()))
+        distances = tiles.nearest[own].min(), farthest
         batch = 32 * tiles.entries[own].max() * depth  # four work arrays of the largest tile
         assembly = max(assembly, pairs.band_bytes(distances, depth) + batch)
     return Memory(stored + first_block, assembly + window_bytes_2d(space.size, counts))
