@@ -11,14 +11,16 @@ read_arguments "$@"
 mapfile -t counts < <(tr , '\n' <<<"$RANKS" | sort -nu)
 prepare "$OUTPUT"
 
+# An untimed run comes first, on the most ranks. It compiles the case's kernels and caches its mesh.
+job=$(submit "$OUTPUT/warm-up" -%j --job-name=tdbem-scaling "--ntasks=${counts[-1]}" \
+    -- warm "$OUTPUT/warm-up" "$CASE" "${OVERRIDES[@]}")
+
 # Each job waits for the one before, so that they never compete for memory bandwidth.
-after=()
 for ranks in "${counts[@]}"; do
     rm -f -- "$OUTPUT/ranks-$ranks.seconds"
     job=$(submit "$OUTPUT/ranks-$ranks" -%j --job-name=tdbem-scaling "--ntasks=$ranks" \
-        "${after[@]}" -- time "$OUTPUT/ranks-$ranks" "$CASE" "${OVERRIDES[@]}")
-    after=("--dependency=afterany:$job")
+        "--dependency=afterany:$job" -- time "$OUTPUT/ranks-$ranks" "$CASE" "${OVERRIDES[@]}")
 done
 collector=$(submit_collector "$job" speedups "$OUTPUT" "${counts[@]}")
-echo "Submitted ${#counts[@]} runs. Job $collector will write $OUTPUT/scaling.csv" >&2
+echo "Submitted a warm-up and ${#counts[@]} runs. Job $collector will write $OUTPUT/scaling.csv" >&2
 echo "$collector"

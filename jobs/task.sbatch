@@ -32,7 +32,15 @@ seconds() {
     printf '%d.%03d\n' $((milliseconds / 1000)) $((milliseconds % 1000))
 }
 
-# time_run STEM CASE OPTION...: a tiny run compiles the kernels, and its repeat times the start-up.
+# warm_up STEM CASE OPTION...: solve the case only for what that leaves in the caches.
+warm_up() {
+    local status=0
+    seconds "${@:2}" -o "$1.h5" >/dev/null || status=$?
+    rm -f -- "$1.h5" "$1.h5.checkpoint"
+    return "$status"
+}
+
+# time_run STEM CASE OPTION...: the repeat of a tiny run times the start-up; then the case is timed.
 time_run() {
     local stem=$1 startup total
     local tiny=(disk --set geometry.elements=16 --set time.step=0.05 -o "$stem.h5")
@@ -66,6 +74,7 @@ case $task in
 run) solve run "$@" --resume ;;
 level) solve study "$@" --level "$SLURM_ARRAY_TASK_ID" ;;
 collect) "${LAUNCHER[@]}" "$TDBEM" study "$@" --collect ;;
+warm) warm_up "$@" ;;
 time) time_run "$@" ;;
 speedups) speedups "$@" ;;
 *) echo "task.sbatch: unknown task '$task'. Submit with run.sh, study.sh or scaling.sh." >&2 && exit 2 ;;

@@ -134,6 +134,14 @@ def test_scaling_runs_take_turns_and_a_failed_one_leaves_no_row(cluster):
     assert eight[3:] == pytest.approx([two[1] / eight[1], two[1] / eight[1] / 4], abs=0.006)
 
 
+def test_scaling_solves_its_own_case_once_before_any_is_timed(cluster):
+    cluster.submit("scaling.sh", "ball-drop", "-o", "s", "--ranks", "1,8", "--set", "time.end=1")
+    warm_up = cluster.home / "s/warm-up.h5"
+    assert cluster.calls("tdbem")[1] == ["run", "ball-drop", "--set=time.end=1", "-o", str(warm_up)]
+    assert "--ntasks=8" in cluster.calls("sbatch")[0]
+    assert not warm_up.exists()
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
