@@ -9,6 +9,7 @@ import sys
 from tdbem_mpi.cli.common import add_case_arguments, read_case
 from tdbem_mpi.runtime.launcher import launched
 from tdbem_mpi.runtime.memory import size_text
+from tdbem_mpi.runtime.petsc_build import check_installed_petsc
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,7 @@ def run(options: argparse.Namespace) -> None:
     if rank:
         return
     case = read_case(options)
+    check_installed_petsc()
     # These imports are slow, and a case that is refused does not need them.
     from tdbem_mpi.bem.dofs import make_dof_map
     from tdbem_mpi.contact.obstacle import recorded_points

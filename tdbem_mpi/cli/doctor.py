@@ -7,6 +7,7 @@ import argparse
 import importlib
 import os
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,10 @@ from tdbem_mpi.runtime.caches import PRIVATE_PREFIX
 from tdbem_mpi.runtime.launcher import GMSH_REMEDY, LAUNCHER_REMEDY, launcher_mismatch, run_python
 
 _PACKAGES = ("numpy", "scipy", "numba", "pydantic", "matplotlib", "tqdm", "threadpoolctl")
+# The bounds of pyproject.toml that a system's own packages may well break. Older releases crash.
+OLDEST = {"numba": "0.59.1", "scipy": "1.11.3"}
+UNTESTED_NUMBA = "0.69"  # and later
+_NUMBA_REMEDY = f"Run: pip install 'numba>={OLDEST['numba']},<{UNTESTED_NUMBA}'"
 _INSTALL = "On Debian, run scripts/setup.sh; elsewhere, see docs/guides/install.md."
 
 
@@ -36,18 +41,34 @@ class Finding:
     remedy: str = ""
 
 
+def _reason(error: Exception) -> str:
+    """Return an unexpected failure as one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
 def _python() -> Finding:
     """Report the versions of Python and of this package."""
     found = f"{platform.python_version()} on {platform.machine()}, at {sys.executable}"
     return Finding("ok", f"{found}; tdbem_mpi {__version__}")
 
 
+def _release(version: str) -> tuple[int, ...]:
+    """Return the leading numbers of a version, such as (0, 61, 2) for "0.61.2rc1"."""
+    numbers = re.split(r"[^\d.]", version)[0]
+    return tuple(int(number) for number in numbers.split(".") if number)
+
+
 def _packages() -> Finding:
-    """Check that the required Python packages import, and report their versions."""
-    versions = (f"{name} {importlib.import_module(name).__version__}" for name in _PACKAGES)
-    text = ", ".join(versions)
-    major, minor = importlib.import_module("threadpoolctl").__version__.split(".")[:2]
-    if (int(major), int(minor)) < (3, 5):
+    """Check that the required Python packages import, in versions that work."""
+    versions = {name: importlib.import_module(name).__version__ for name in _PACKAGES}
+    text = ", ".join(f"{name} {version}" for name, version in versions.items())
+    for name, oldest in OLDEST.items():
+        if _release(versions[name]) < _release(oldest):
+            remedy = _NUMBA_REMEDY if name == "numba" else f"Run: pip install '{name}>={oldest}'"
+            return Finding("broken", text, f"This {name} is too old, and crashes. {remedy}")
+    if _release(versions["numba"]) >= _release(UNTESTED_NUMBA):
+        return Finding("warning", text, f"This numba is newer than any tested. {_NUMBA_REMEDY}")
+    if _release(versions["threadpoolctl"]) < (3, 5):
         remedy = "SciPy's BLAS will take all cores. Run: pip install 'threadpoolctl>=3.5'"
         return Finding("warning", text, remedy)
     return Finding("ok", text)
@@ -68,6 +89,29 @@ def _caches() -> Finding:
     if kernels.parents[1].name.startswith(PRIVATE_PREFIX):
         return Finding("warning", f"{text}; the installation and home are read-only", remedy)
     return Finding("ok", text)
+
+
+def _kernels() -> Finding:
+    """Collective. Compile and run a tiny kernel that uses numba's private interface."""
+
+    def trial() -> None:
+        from tdbem_mpi.runtime.trial_kernel import run_trial_kernel
+
+        run_trial_kernel()
+
+    mpi = sys.modules.get("mpi4py.MPI")
+    try:
+        if mpi is None:
+            trial()
+        else:
+            from tdbem_mpi.runtime.parallel import root_first
+
+            root_first(mpi.COMM_WORLD, trial)
+    except CaseError as error:
+        return Finding("broken", str(error))
+    except Exception as error:
+        return Finding("broken", _reason(error), _NUMBA_REMEDY)
+    return Finding("ok", "a trial kernel with vector instructions compiles and runs")
 
 
 def _mpi() -> Finding:
@@ -94,8 +138,6 @@ def _petsc() -> Finding:
 
     version = ".".join(map(str, PETSc.Sys.getVersion()))
     text = f"{version}, {np.dtype(PETSc.ScalarType)} scalars"
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        return Finding("broken", text, "Use a PETSc built with real, double-precision scalars.")
     return Finding("ok", f"{text}; {options_origin()} in force")
 
 
@@ -169,6 +211,7 @@ _CHECKS: dict[str, Callable[[], Finding]] = {
     "Python": _python,
     "Packages": _packages,
     "Caches": _caches,
+    "Kernels": _kernels,
     "PETSc": _petsc,
     "HDF5": _hdf5,
     "BLAS": _blas,
@@ -198,8 +241,7 @@ def examine() -> Iterator[tuple[str, Finding]]:
         try:
             finding = check()
         except Exception as error:
-            reason = " ".join(str(error).split())[:300]
-            finding = Finding("broken", f"{type(error).__name__}: {reason}", _INSTALL)
+            finding = Finding("broken", _reason(error), _INSTALL)
         yield topic, _worst_of_ranks(finding)
 
 

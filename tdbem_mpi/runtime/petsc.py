@@ -16,6 +16,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError, as_out_of_memory
 from tdbem_mpi.runtime import launcher
+from tdbem_mpi.runtime.petsc_build import require_real_scalars
 
 
 def options_origin() -> str:
@@ -70,6 +71,8 @@ _OPTION_FILES = _find_option_files()  # now, as PETSc does: the working folder m
 _start()
 
 from petsc4py import PETSc  # noqa: E402
+
+require_real_scalars(PETSc.ScalarType.__name__)
 
 
 @cache

@@ -1,14 +1,19 @@
 """`tdbem doctor` on this installation, and on ones with a library missing or mismatched."""
 
+import os
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
-from problems import should_write_in_parallel
+from problems import should_write_in_parallel, tdbem
 from processes import execute, python
 
+from tdbem_mpi.cli import doctor as checks
 from tdbem_mpi.cli import main
 
-TOPICS = ["MPI", "Python", "Packages", "Caches", "PETSc", "HDF5", "BLAS", "Threads", "Gmsh"]
+TOPICS = ["MPI", "Python", "Packages", "Caches", "Kernels"]
+TOPICS += ["PETSc", "HDF5", "BLAS", "Threads", "Gmsh"]
 
 
 def states(report):
@@ -24,7 +29,7 @@ def test_a_sound_installation_has_nothing_broken():
     done = doctor()
     assert done.returncode == 0
     assert list(states(done.stdout)) == TOPICS
-    assert states(done.stdout)["PETSc"] == "ok"
+    assert states(done.stdout)["PETSc"] == states(done.stdout)["Kernels"] == "ok"
     assert states(done.stdout)["HDF5"] == ("ok" if should_write_in_parallel() else "warning")
     assert "scalapack" not in done.stdout.lower()
 
@@ -51,6 +56,50 @@ def test_it_names_a_foreign_launcher_and_extra_threads():
     assert done.returncode == 1
     assert "the launcher started 4 processes" in done.stdout
     assert states(done.stdout)["Threads"] == "warning"
+
+
+@pytest.mark.parametrize(
+    ("name", "version", "state"),
+    [
+        ("numba", "0.59.0", "broken"),
+        ("numba", "0.61.2rc1", "ok"),
+        ("numba", "0.69.0dev0", "warning"),
+        ("scipy", "1.11.2", "broken"),
+        ("scipy", "1.11.3", "ok"),
+    ],
+)
+def test_releases_that_crash_or_are_untested_are_named(monkeypatch, name, version, state):
+    monkeypatch.setattr(f"{name}.__version__", version)
+    finding = checks._packages()
+    assert finding.state == state
+    assert (f"pip install '{name}>=" in finding.remedy) == (state != "ok")
+
+
+def test_pip_gets_the_same_bounds():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert f"numba>={checks.OLDEST['numba']},<{checks.UNTESTED_NUMBA}" in project["dependencies"]
+    assert f"scipy>={checks.OLDEST['scipy']}" in project["dependencies"]
+
+
+def test_a_numba_whose_private_interface_has_changed_is_broken():
+    done = doctor("from numba.core import types; del types.CompileResultWAP")
+    assert (done.returncode, states(done.stdout)["Kernels"]) == (1, "broken")
+    assert "pip install 'numba>=" in done.stdout
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_a_complex_petsc_is_refused_with_its_remedy(tmp_path, command):
+    package = tmp_path / "petsc4py"
+    package.mkdir()
+    (package / "__init__.py").write_text("def init(arguments, comm): pass")
+    (package / "PETSc.py").write_text("from numpy import complex128 as ScalarType")
+    (package / "lib.py").write_text("from . import PETSc\ndef ImportPETSc(): return PETSc")
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    done = tdbem(command, "square-2", env={"PYTHONPATH": path}, cwd=tmp_path)
+    assert done.returncode == 2
+    assert "complex128 scalars" in done.stderr
+    assert "python3-petsc4py-real" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 @pytest.mark.mpi(min_size=2)
