@@ -10,7 +10,7 @@ from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.unmeshed_body import UnmeshedBody, bodies_of, impact_duration
 from tdbem_mpi.diagnostics.discretisation import MAX_STABLE_RINGS
 from tdbem_mpi.mesh.generate.subdivision import element_count
-from tdbem_mpi.model.case import MAX_STEPS, Body, Contact, Method
+from tdbem_mpi.model.case import MAX_STEPS, Body, Contact, Material, Method
 from tdbem_mpi.model.fields import Constant
 from tdbem_mpi.runtime.messages import BadKeyError
 
@@ -27,6 +27,18 @@ _PAPER_PRESET = {  # the defaults of method.preset = "paper"
     "constraint": "mean",
     "solver": "uzawa-spacetime",
 }
+
+
+def _is_nearly_rigid(hard: Material, soft: Material) -> bool:
+    """Return whether one material is far harder than another, by their P or their S waves.
+
+    Rubber has fast P waves, but yields by shear.
+    """
+    return any(
+        fast > _RIGID_SPEED_RATIO * slow
+        and hard.density * fast > _RIGID_IMPEDANCE_RATIO * soft.density * slow
+        for fast, slow in ((hard.cp, soft.cp), (hard.cs, soft.cs))
+    )
 
 
 def _is_quasi_static(
@@ -52,12 +64,7 @@ def _is_quasi_static(
     mesh = body.outline_mesh
     if mesh.dimension == 3 and mesh.rim.size and body.base_mesh.refined:
         return all(other.outline_mesh.bounded for other in others)
-    own = body.material
-    return all(
-        own.cp > _RIGID_SPEED_RATIO * material.cp
-        and own.density * own.cp > _RIGID_IMPEDANCE_RATIO * material.density * material.cp
-        for material in (other.material for other in others)
-    )
+    return all(_is_nearly_rigid(body.material, other.material) for other in others)
 
 
 def default_step(
@@ -68,14 +75,18 @@ def default_step(
     It is the least h / cP over the bodies that are not quasi-static, where h is a body's longest
     element. `wave_body`, the index of the body with incident waves, is never quasi-static. If a
     body in contact has refinement zones or is quasi-static, the step is shortened further to
-    resolve the impact. `end` is the end time of the run.
+    resolve the impact. If all bodies are quasi-static, the impact alone decides. `end` is the end
+    time of the run.
     """
     quasi_static = np.array(
         [i != wave_body and _is_quasi_static(i, bodies, contacts) for i in range(len(bodies))]
     )
     crossings = np.array([body.crossing_time for body in bodies])
-    step = float(crossings.max() if quasi_static.all() else crossings[~quasi_static].min())
     steps_in_impact = _STEPS_IN_IMPACT[bodies[0].outline_mesh.dimension]
+    if quasi_static.all():
+        step = max(float(crossings.max()), end / steps_in_impact)
+    else:
+        step = float(crossings[~quasi_static].min())
     for contact in contacts:
         pair = [bodies[index] for index in bodies_of(contact)]
         for_impact = impact_duration(contact, bodies, end) / steps_in_impact

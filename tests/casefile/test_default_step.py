@@ -44,3 +44,13 @@ def test_a_run_with_the_steels_step_resumes_with_it(tmp_path):
     step = 1e-5 / np.ceil(1e-5 * STEEL_SPEED / 0.002)
     run(RUBBER, end | {"time.step": step}).save(tmp_path / "a.h5")
     assert continued_case(load_case(RUBBER, end), tmp_path / "a.h5").step == step
+
+
+@pytest.mark.parametrize("poisson", [0.45, 0.499, 0.4999])
+def test_a_ball_on_a_rubber_half_space_gets_80_steps_in_its_impact(poisson):
+    pad = {"density": 1100, "young": 5e6, "poisson": poisson}
+    zone = [{"at": [0, 0, 0], "radius": 1e-3, "h": 1e-3}]
+    settings = {f"bodies.{name}.geometry.refine": zone for name in ("ball", "ground")}
+    settings |= {"bodies.ground.material": pad, "bodies.ball.motion.velocity": [0, 0, -0.1]}
+    case = load_case("ball-drop", settings | {"time.end": 6.5e-3})
+    assert 5.43e-3 / case.step == pytest.approx(80, rel=0.05)  # Hertz's duration
