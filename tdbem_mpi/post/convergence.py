@@ -6,11 +6,13 @@ Three things are compared between levels:
 - the displacement, in the norm of L2 over time and over the boundary of all bodies;
 - the work at the end time, which is the square of the paper's energy norm;
 - the quantities of interest: peak contact forces, rebound speeds and peak stress intensity factors.
+
+A study with a tolerance also compares the histories of the probes and of the contact forces.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
@@ -32,6 +34,11 @@ _ORDER_SPREAD = 0.2  # the last two orders of an asymptotic sequence differ by n
 _SLOWEST_ORDER = 0.25  # below this, extrapolation would amplify the last change over fivefold
 _NOISE = 1e-10  # relative size of the changes that rounding and the solvers' tolerances explain
 _SETTLED = 1e-6  # relative change of a force or a speed that is not worth extrapolating
+# Fractions of the largest history of a kind. Below the first, a history is rounding error. Below
+# the second, it vanishes if a level multiplies it by less than the third: an order of 1/3.
+_NEGLIGIBLE_HISTORY = 1e-7
+_SMALL_HISTORY = 0.1
+_SHRINKING = 0.8
 _NO_WORK = "The work is 0 on every level, so it shows nothing. Go by the L2 error."
 
 
@@ -136,7 +143,7 @@ def l2_distance(coarse: Result, fine: Result) -> float:
 
 def _squared_error(exact: Sequence[Field], u: Floats, x: Floats, t: Floats) -> Floats:
     """Return |u - exact|^2 for `u` (times, points, d), at the points `x` and the times `t`."""
-    errors = (u[..., k] - field_at(field, x, t[:, None]) for k, field in enumerate(exact))
+    errors = (u[..., k] - field_at(part, x, t[:, None]) for k, part in enumerate(exact))
     return np.asarray(sum(error**2 for error in errors))
 
 
@@ -245,6 +252,7 @@ class Convergence:
     l2_order: list[float]
     notes: list[str]  # what the errors refer to, and whether they are asymptotic
     quantities: dict[str, list[float]]  # peak forces, rebound speeds and peaks of K, by column
+    history_changes: dict[str, list[float]] = field(default_factory=dict)  # by column
 
 
 def _largest_element(result: Result) -> float:
@@ -339,3 +347,73 @@ def measure_convergence(
         notes=notes,
         quantities=quantities,
     )
+
+
+def _scale(coarse: float, fine: float, largest: float) -> float:
+    """Return the size against which the change of a history is measured.
+
+    That is its size on the `fine` level. But a history whose exact value is 0 shrinks from the
+    `coarse` level on and never settles, so it is measured against the `largest` of its kind.
+    """
+    negligible = fine <= _NEGLIGIBLE_HISTORY * largest
+    vanishing = fine < _SMALL_HISTORY * largest and fine < _SHRINKING * coarse
+    return float((largest if negligible or vanishing else fine) or 1)
+
+
+def _probe_changes(coarse: Result, fine: Result) -> dict[str, float]:
+    """Return each probe's largest change between two levels, over its largest displacement."""
+    largest = float(stored_run(fine).largest_displacement.max())
+    relative = {}
+    for name, history in fine.probes.items():
+        before = [np.interp(fine.time, coarse.time, part) for part in coarse.probes[name].T]
+        change = np.linalg.norm(history - np.transpose(before), axis=1).max()
+        sizes = [np.linalg.norm(each, axis=1).max() for each in (coarse.probes[name], history)]
+        relative[f"change_probe_{name}"] = float(change / _scale(sizes[0], sizes[1], largest))
+    return relative
+
+
+def _force_changes(coarse: Result, fine: Result) -> dict[str, float]:
+    """Return the relative change of each contact's force between two levels.
+
+    It is the larger of the changes of the peak and of the history. The history's is a mean over
+    time, since the largest difference at a jump would never fall. Forces that cancel, as around a
+    press fit, are measured against the peak pressure times the area.
+    """
+    before = coarse["contacts/force"][1:]
+    after = fine["contacts/force"][1:]
+    means = after.reshape(len(before), len(after) // len(before), *after.shape[1:]).mean(axis=1)
+    differences = np.linalg.norm(means - before, axis=2).mean(axis=0)
+    largest = float((fine["contacts/peak_pressure"] * fine["contacts/area"]).max(initial=0))
+    relative = {}
+    for index, name in enumerate(stored_run(fine).contact_names):
+        old = np.linalg.norm(before[:, index], axis=1)
+        new = np.linalg.norm(after[:, index], axis=1)
+        scale = _scale(old.max(), new.max(), largest)
+        mean = new.mean() if scale == new.max() else scale
+        of_peak = abs(new.max() - old.max()) / scale
+        relative[f"change_force_{name}"] = float(max(of_peak, differences[index] / mean))
+    return relative
+
+
+def history_changes(coarse: Result, fine: Result) -> dict[str, float]:
+    """Return the relative change of each probe and contact force between two levels, by column."""
+    return _probe_changes(coarse, fine) | _force_changes(coarse, fine)
+
+
+def with_tolerance(
+    study: Convergence, results: Sequence[Result], tolerance: float
+) -> tuple[Convergence, bool]:
+    """Add the changes of the histories to the `study` of these levels, and its verdict as a note.
+
+    Also return whether the last level's changes are all below the `tolerance`.
+    """
+    levels = [history_changes(coarse, fine) for coarse, fine in pairwise(results)]
+    last = levels[-1]
+    columns = {name: [math.nan, *(level[name] for level in levels)] for name in last}
+    worst = max(last, key=last.__getitem__)
+    settled = last[worst] < tolerance
+    verdict = (
+        f"The tolerance of {tolerance:g} is {'met' if settled else 'not met'}: the largest change"
+        f" from level {len(levels) - 1} to {len(levels)} is {last[worst]:.3g}, in {worst}."
+    )
+    return replace(study, notes=[*study.notes, verdict], history_changes=columns), settled

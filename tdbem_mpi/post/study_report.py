@@ -17,7 +17,12 @@ from tdbem_mpi.errors import CaseError, StorageError
 from tdbem_mpi.io.checkpoint import holds
 from tdbem_mpi.io.result import map_result
 from tdbem_mpi.model.case import Case
-from tdbem_mpi.post.convergence import Convergence, measure_convergence
+from tdbem_mpi.post.convergence import (
+    Convergence,
+    history_changes,
+    measure_convergence,
+    with_tolerance,
+)
 
 # The columns of every study, with their formats in the text table.
 _FORMATS = {
@@ -36,6 +41,7 @@ _FORMATS = {
 def _rows(study: Convergence, show: Callable[[str, float], str], blank: str) -> list[list[str]]:
     """Return the table's heading and rows. `show(column, value)` formats; NaN becomes `blank`."""
     columns = {name: getattr(study, name) for name in _FORMATS} | study.quantities
+    columns |= study.history_changes
     rows = [["level", *columns]]
     for level in range(len(study.h)):
         values = {name: column[level] for name, column in columns.items()}
@@ -122,17 +128,30 @@ def measure_files(cases: Sequence[Case], paths: Sequence[Path]) -> Convergence:
     return measure_convergence([map_result(path) for path in paths], exact if complete else None)
 
 
-def collect_levels(cases: Sequence[Case], folder: Path) -> None:
+def has_settled(folder: Path, level: int, tolerance: float) -> bool:
+    """Return whether a level's probes and forces differ from the last by under the `tolerance`."""
+    coarse = map_result(level_path(folder, level - 1))
+    fine = map_result(level_path(folder, level))
+    return all(change < tolerance for change in history_changes(coarse, fine).values())
+
+
+def collect_levels(cases: Sequence[Case], folder: Path, tolerance: float | None = None) -> str:
     """Print and write the report of the levels that are finished in `folder`.
 
     It stops at the first level that is missing, and raises a CaseError that names that level.
+    If the last level misses a given `tolerance`, return the sentence that says so; otherwise "".
     """
     paths = [level_path(folder, level) for level in range(len(cases))]
+    shortfall = ""
     finished = 0
     while finished < len(cases) and holds(paths[finished], cases[finished]):
         finished += 1
     if finished >= 2:
         study = measure_files(cases[:finished], paths[:finished])
+        if tolerance is not None:
+            results = [map_result(path) for path in paths[:finished]]
+            study, settled = with_tolerance(study, results, tolerance)
+            shortfall = "" if settled else study.notes[-1]
         print(as_text(study), end="", flush=True)
         write_report(study, folder)
     if finished < len(cases):
@@ -143,3 +162,4 @@ def collect_levels(cases: Sequence[Case], folder: Path) -> None:
             f"--refine that it was run with, or run it with --level {finished} in place of "
             "--collect."
         )
+    return shortfall

@@ -89,6 +89,10 @@ def test_a_study_of_two_bodies_counts_both(tmp_path):
         ("", "--levels is missing"),
         ("--levels 1", "--levels is 1"),
         ("--levels 3 --level 3", "give 0 to 2"),
+        ("--tolerance 2", "0.02 for 2%"),
+        ("--tolerance nan", "0.02 for 2%"),
+        ("--tolerance 0.02 --level 1", "Give that to --collect"),
+        ("--tolerance 0.02 --set probe=none", "Add a [[probe]]"),
         ("--level -1", "--level is -1"),
         ("--level 0 --collect", "not allowed with"),
         ("--levels 3 --set geometry.hh=1", "geometry.hh"),
@@ -101,11 +105,42 @@ def test_bad_input_is_refused_before_any_level_runs(tmp_path, capsys, arguments,
     assert not any(tmp_path.iterdir())
 
 
+def test_levels_are_added_until_the_probes_and_the_force_settle(tmp_path, capsys):
+    bar = ["bar-impact", "--set", "geometry.h=2", "--tolerance", "0.05"]
+    assert study(tmp_path, *bar, "--levels", "2") == 3
+    assert re.search("0.05 is not met.*Raise --levels", capsys.readouterr().err)
+    assert study(tmp_path, *bar, "--collect") == 3
+    assert study(tmp_path, *bar) == 0
+    assert "0.05 is met" in capsys.readouterr().out
+    rows = table(tmp_path)
+    columns = ("change_probe_bottom", "change_probe_top", "change_force_0")
+    assert rows.dtype.names[-3:] == columns
+    largest = np.max([rows[name] for name in columns], axis=0)
+    assert largest[-1] < 0.05 < largest[1:-1].min()
+    finest = open_result(tmp_path / f"level-{len(rows) - 1}.h5")
+    assert finest.probes["top"][-1, 1] == pytest.approx(-5 / 3, abs=0.05 * 25 / 3)  # exact values
+
+
+def test_a_probe_whose_exact_displacement_is_zero_settles_too(tmp_path):
+    assert study(tmp_path, *WAVE, "--tolerance", "0.05", "--levels", "3") == 0
+    assert 0 < table(tmp_path)["change_probe_bottom"][-1] < 0.05
+
+
+def test_a_level_that_does_not_fit_ends_the_study_with_its_report(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("tdbem_mpi.solver.simulation._FEW_ENTRIES", 1.5e6)  # level 2 has more
+    monkeypatch.setattr("tdbem_mpi.solver.memory.available_memory", lambda _: (1, "a small node"))
+    assert study(tmp_path, *WAVE, "--tolerance", "1e-3") == 3
+    assert re.search("is not met.*Level 2 cannot be run.*memory", capsys.readouterr().err)
+    assert len(table(tmp_path)) == 2
+
+
 @pytest.mark.mpi(min_size=2)
 def test_all_ranks_solve_and_fail_together(common_path):
     assert study(common_path, *WAVE, "--levels", "2") == 0
     assert table(common_path)["work"] == pytest.approx(2, abs=0.04)
     assert study(common_path, *WAVE, "--levels", "3", "--collect") == 2
+    assert study(common_path, *WAVE, "--levels", "2", "--tolerance", "1e-3") == 3
+    assert study(common_path, *WAVE, "--tolerance", "0.1", "--levels", "2") == 0
     assert study(common_path / "study.csv", *WAVE, "--levels", "2") == 2
 
 
