@@ -252,12 +252,13 @@ def too_few_nodes(run: FinishedRun, index: int, load: Floats, rows: list[int]) -
         yield (
             f"{label}: too few nodes in contact. At t = {coarse[0] * run.case.step:.4g} a curved"
             f" surface is in contact at {in_contact[coarse[0]]} point(s), over too few elements to"
-            " resolve the peak pressure; the force and the rebound are less sensitive to this."
+            " resolve it, so the pressure, the force and the rebound may all be far off."
             f" Add {'; and '.join(remedies)}."
         )
     elif singular:
         yield Note(
             f"{label} touches at only {in_contact[singular[0]]} point(s) of a corner or a flat"
             " face, so its peak pressure is a mean over about one element. Under a sharp corner"
-            " the true pressure is unbounded."
+            " the true pressure is unbounded, and the peak force and the duration of an impact"
+            " depend on the mesh."
         )

@@ -212,6 +212,8 @@ def unresolved_pulses(case: Case) -> Iterator[str]:
                     f"{wave.key}.stress: the peak of this pulse, at t = {peak.time:.3g}, is too"
                     f" brief for {' and '.join(remedies)}, so it is smeared out and stresses may be"
                     f" far off. Lower {' and '.join(remedies.values())}, or smooth the pulse."
+                    " That only keeps the peak where the wave first strikes: waves that travel"
+                    " along the boundary can need more."
                 )
 
 

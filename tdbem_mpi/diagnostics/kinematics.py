@@ -116,8 +116,10 @@ def large_strains(run: FinishedRun) -> Iterator[str]:
         findings.append(f"bends by up to {bending:.2g} rad")
     yield (
         f"Strains are not small: {body_label(bodies[worst])} {', and '.join(findings)}. The result"
-        " is that of linear elasticity, which holds only for strains of a few percent. Check the"
-        ' loads and their units, or put large_strains = "intended" at the top of the case.'
+        " is that of linear elasticity, which holds only for strains of a few percent. Either"
+        " the loads or speeds are too large, perhaps by their units, or the solution has grown"
+        " falsely; a run with half the step and half the h tells which. If such strains are meant,"
+        ' put large_strains = "intended" at the top of the case.'
     )
 
 
@@ -212,7 +214,7 @@ def large_rotations(run: FinishedRun) -> Iterator[str]:
                 f"Rotation matters: {body_label(case.bodies[index])} rotates by up to"
                 f" {angle.max():.2g} rad, but the solver assumes small rotations. Lever arms and"
                 " load directions stay as they were at the start, so the body cannot tip over or"
-                f" roll on. The result holds until it has rotated by {angle[row]:.2g} rad. Set"
+                f" roll on. That spoils the result from {angle[row]:.2g} rad on, if not before. Set"
                 f" time.end = {0.98 * max(row - 1, 1) * case.step:.3g}, and continue from there"
                 " with a new case of the rotated body."
             )
