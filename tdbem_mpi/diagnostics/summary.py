@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbem_mpi.diagnostics.accuracy import accuracy_figures, estimate_accuracy, inaccurate_solution
 from tdbem_mpi.diagnostics.contact import (
     contact_loads,
     contacts_at_surface_ends,
@@ -26,7 +27,6 @@ def check_run(run: FinishedRun) -> list[str]:
     checks: list[Callable[[FinishedRun], Iterable[str]]] = [
         check_crack_faces,
         penetrated_supports,
-        unresolved_impacts,
         unreliable_intensity_factors,
         large_strains,
         large_rotations,
@@ -71,12 +71,18 @@ def summarise(
 
     The summary's warnings begin with the `earlier` ones, which were given before the run.
     """
-    # The search for penetration is not in the list of checks, because it gives datasets too.
+    # These checks are not in the list, because they give datasets and figures too.
     datasets, penetrations = check_penetration(run)
-    messages = [*earlier, *penetrations, *check_run(run)]
+    estimates = estimate_accuracy(run)
+    resolution = list(unresolved_impacts(run))
+    if all(isinstance(message, Note) for message in resolution):
+        # An unresolved impact must be mended first, and its own remedy is far cheaper.
+        resolution += inaccurate_solution(run.case, estimates)
+    messages = [*earlier, *penetrations, *resolution, *check_run(run)]
     summary = {
         "contacts": _contact_figures(run),
         "bodies": _body_figures(run),
+        "accuracy": accuracy_figures(estimates),
         "notes": [str(message) for message in messages if isinstance(message, Note)],
         "warnings": [message for message in messages if not isinstance(message, Note)],
         "overlap": {
@@ -117,5 +123,10 @@ def summary_lines(run: FinishedRun, summary: dict[str, Any]) -> Iterator[str]:
             spin = _format_values(body["spin"], speed / np.abs(shape.arms).max())
             label = f"body {name}" if run.case.bodies[0].name else name
             yield f"  {label}: final velocity {velocity}, spin {spin}"
+    accuracy = summary["accuracy"]
+    yield (
+        f"  rough error of the displacement: {accuracy['steps']:.1%} from the time step,"
+        f" {accuracy['mesh']:.1%} from the mesh"
+    )
     for note in summary["notes"]:
         yield f"  note: {note}"

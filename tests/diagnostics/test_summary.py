@@ -88,14 +88,14 @@ def test_a_ball_beside_the_corner_of_a_coarse_block_is_still_curved():
     assert warnings(run(case), "too few nodes")
 
 
-def test_a_flat_face_and_a_corner_draw_no_warning():
+def test_a_flat_face_and_a_corner_need_no_more_nodes_in_contact():
     drop = block(h=1, end=4, motion={"velocity": [0, -1e-3]}, contact=[floor(on="boundary")])
     flat = run(drop, {"time.step": 0.1})
-    assert not warnings(flat) + flat.summary["notes"]
+    assert not warnings(flat, "too few") + flat.summary["notes"]
     diamond = {"shape": "polygon", "points": [[0, 0], [1, 1], [0, 2], [-1, 1]], "h": 0.25}
     corner = run(drop | {"geometry": diamond})
-    assert not warnings(corner)
-    assert "corner" in corner.summary["notes"][0]
+    assert not warnings(corner, "too few")
+    assert "the peak force and the duration of an impact depend" in corner.summary["notes"][0]
 
 
 @pytest.mark.parametrize("step", [1.635e-6, 8.177e-6])
@@ -109,12 +109,11 @@ def test_the_advised_step_restores_the_rebound(step):
 def test_a_coarse_block_needs_more_steps_too():
     drop = block(h=0.5, end=4, motion={"velocity": [0, -1e-3]}, contact=[floor()])
     (text,) = warnings(run(drop))
-    assert not warnings(run(drop, advice(text)))
+    assert not warnings(run(drop, advice(text)), "too few")
 
 
-def test_a_slender_block_that_rocks_holds_until_the_advised_end():
-    (text,) = warnings(run(ROCKING))
-    assert text.startswith("Rotation matters")
+def test_a_slender_block_that_rocks_turns_little_until_the_advised_end():
+    (text,) = warnings(run(ROCKING), "Rotation matters")
     shorter = run(ROCKING, advice(text))
     assert not warnings(shorter, "Rotation")
     assert 0.005 < abs(shorter["bodies/spin"].sum() * 2e-4) < 0.012

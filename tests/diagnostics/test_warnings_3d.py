@@ -62,4 +62,4 @@ def test_a_rotation_matters_if_it_changes_the_outline():
 def test_large_strains_in_3d(pressure, expected):
     load = [{"on": "boundary", "pressure": pressure}]
     case = body(box([0, 0, 0], [1, 1, 1], 0.5)) | {"boundary": load}
-    assert kinds(run(case | {"time": {"end": 2, "step": 0.5}})) == expected
+    assert kinds(run(case | {"time": {"end": 2, "step": 0.5}})) == ["Accuracy", *expected]
