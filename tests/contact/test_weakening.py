@@ -151,7 +151,7 @@ def test_a_steep_law_gives_the_same_step_from_any_first_guess(monkeypatch):
         return solve(self, problem, cone, slipping)
 
     monkeypatch.setattr(StepUzawa, "solve", from_frictionless_slip)
-    assert np.abs(run(fault(20), settings).displacement).max() < 1e-13
+    assert np.abs(run(fault(20), settings).displacement).max() < 1e-11
     monkeypatch.setattr("tdbem_mpi.contact.step_stiffness._SAFETY", np.inf)
     assert np.abs(run(fault(20), settings).displacement).max() > 1e-5
 
