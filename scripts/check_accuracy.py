@@ -272,7 +272,7 @@ def main() -> int:
         result = solve(case)
         assert result.summary is not None
         error = measure(result)
-        warned = any(text.startswith("Accuracy") for text in result.summary["warnings"])
+        warned = bool(result.summary["warnings"])
         failed = error < 0.02 if warned else error > 0.1
         failures += failed
         verdict = ("warns" if warned else "") + ("  FAILED" if failed else "")
