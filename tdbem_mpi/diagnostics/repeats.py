@@ -8,7 +8,7 @@ _SHOWN = 3  # warnings of one kind that are given in full
 _LISTED = 8  # keys of the others that are named
 # What may differ between two warnings of one kind: a name in quotes, a body's key, a number.
 _PARTICULARS = re.compile(r"(?<!\w)'[^']*'|bodies\.[^.]+|[-+]?\d+\.?\d*(e[-+]?\d+)?")
-_KEY = re.compile(r"([a-z][^\s:]*): ")  # of the case, with which most warnings begin
+_KEY = re.compile(r"([a-z][^\s:]*( '[^']*')?): ")  # how most warnings begin: a key, or crack 'NAME'
 
 
 def _stand_in(omitted: list[str]) -> str:

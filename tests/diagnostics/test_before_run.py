@@ -103,4 +103,6 @@ def test_a_warning_of_another_kind_is_never_left_out():
     other = "The body 'g' is strained by 0.3."
     rest = "3 more warnings like the last 3 are left out."
     assert without_repeats([*many[:2], other, *many[2:]]) == [*many[:3], rest, other]
+    named = without_repeats(f"crack '{name}': too few elements." for name in "abcde")
+    assert named[-1].endswith("left out, for crack 'd', crack 'e'.")
     assert without_repeats(many[:4]) == many[:4]
