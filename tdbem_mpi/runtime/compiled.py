@@ -28,7 +28,10 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # No entry from Python or C, and no counting of references to arrays.
 _LEAN: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(r"^from (tdbem_mpi[.\w]*) import (.*)", re.MULTILINE)
+# Imports are found by patterns, since parsing every file would slow each start.
+_FROM_IMPORT = re.compile(r"^from (tdbem_mpi[.\w]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_PLAIN_IMPORT = re.compile(r"^import (tdbem_mpi[.\w]*)", re.MULTILINE)
+_COMMENT = re.compile("#.*")
 
 if _SETTINGS.DISABLE_JIT:
     raise CaseError(
@@ -37,19 +40,35 @@ if _SETTINGS.DISABLE_JIT:
     )
 
 
-@cache
-def _sources(module: str) -> frozenset[Path]:
-    """The file of one of our modules, and those of our modules that it imports, directly or not.
+def _file_of(module: str) -> Path | None:
+    """The source file of one of our modules or packages, or None if there is no such module."""
+    stem = _ROOT / module.replace(".", "/")
+    candidates = (stem / "__init__.py", stem.with_suffix(".py"))
+    return next((file for file in candidates if file.is_file()), None)
 
-    Only unindented `from ... import` lines are followed, and no package's __init__.py.
+
+@cache
+def _imported_by(file: Path) -> frozenset[Path]:
+    """The files of our modules that a file imports by unindented lines.
+
+    `from package import name` leads to the module of that name, or else to the package's own file.
     """
-    file = _ROOT / f"{module.replace('.', '/')}.py"
-    if not file.is_file():
-        return frozenset()
-    found = {file}
-    for package, names in _IMPORT.findall(file.read_text(encoding="utf-8")):
-        for name in (package, *(f"{package}.{name}" for name in names.split(", "))):
-            found |= _sources(name)
+    text = _COMMENT.sub("", file.read_text(encoding="utf-8"))
+    found = {_file_of(module) for module in _PLAIN_IMPORT.findall(text)}
+    for module, names in _FROM_IMPORT.findall(text):
+        for item in filter(str.strip, names.strip("()").split(",")):
+            name = item.split()[0]  # without "as ..."
+            found.add(_file_of(f"{module}.{name}") or _file_of(module))
+    return frozenset(filter(None, found))
+
+
+def _sources(module: str) -> frozenset[Path]:
+    """The file of one of our modules, and those of our modules that it imports, directly or not."""
+    found: set[Path] = set()
+    new = set(filter(None, [_file_of(module)]))
+    while new:
+        found |= new
+        new = {imported for file in new for imported in _imported_by(file)} - found
     return frozenset(found)
 
 
