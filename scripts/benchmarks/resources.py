@@ -64,7 +64,7 @@ def on_one_and_two(
 
 def run_parallel(rounds: int) -> None:
     print("square-bounce, h = dt = 0.0125, T = 4")
-    on_one_and_two("square-bounce", {"geometry.h": 0.0125}, rounds)
+    on_one_and_two("square-bounce", {"geometry.h": 0.0125, "time.step": None}, rounds)
     print("Irregular polygon of 320 elements, 800 steps")
     on_one_and_two(irregular_polygon(320, 800), {}, rounds)
 
@@ -79,7 +79,8 @@ def run_search() -> None:
 def run_memory() -> None:
     print("Long and large runs, one core")
     short, long = (
-        in_worker("square-bounce", {"geometry.h": 0.025, "time.end": end}, 1, 3) for end in (4, 40)
+        in_worker("square-bounce", {"geometry.h": 0.025, "time.step": None, "time.end": end}, 1, 3)
+        for end in (4, 40)
     )
     report("square-bounce, T = 40 over T = 4: peak memory", long["peak"] / short["peak"], "<=", 1.3)
     report("square-bounce, T = 40 over T = 4: time", long["total"] / short["total"], "<=", 12)

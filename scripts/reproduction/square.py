@@ -35,7 +35,7 @@ def _bounces(space: Workspace) -> None:
     top.plot(t, 0.1 * load(0, 0.5, t), label="load $f_2$ / 10", **LOAD)
     rows = []
     for (label, method), line in zip(METHODS.items(), ("-", "--"), strict=True):
-        result = space.solve("square-bounce", {**method, "geometry.h": h})
+        result = space.solve("square-bounce", {**method, "geometry.h": h, "time.step": None})
         shown = result.time > 1 - h / 2
         late = result.work[shown]
         for panel, side in ((top, "top"), (bottom, "bottom")):

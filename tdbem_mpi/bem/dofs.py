@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace, make_function_space
+from tdbem_mpi.bem.surface_dashpots import layer_dashpots, layer_thickness, volume_fraction
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import (
     Body,
@@ -48,7 +49,8 @@ class DofMap:
     prescribed: Bools  # (size,): the Dirichlet dofs, whose increments are given
     unit: Floats  # (size,): the physical traction or displacement that a dof of 1 stands for
     row_scale: Floats  # (size,): turns a nodal force into a right-hand side; 0 for tractions
-    damping: Floats  # (size,): what the absorbing layer adds to the diagonal of the first block
+    damping: Floats  # (size,): what all dashpots add to the diagonal of the first block
+    relaxation: Floats  # (size,): see `layer_dashpots`; 0 in the absorbing layer
     ties: Ints  # (ties, 3): the dofs a, b, c with U_c = U_a - U_b at the crack mouths
 
     @property
@@ -126,7 +128,7 @@ def _elements_around(mesh: Mesh, nodes: Ints) -> Bools:
     return np.asarray(near)
 
 
-def _elements_with_traction(case: Case, index: int) -> Bools:
+def elements_with_traction(case: Case, index: int) -> Bools:
     """Return the mask (elements,) of the elements of body `index` that get traction dofs.
 
     These are the boundary elements on which a load, a support, a contact or a dashpot may act, or
@@ -172,11 +174,16 @@ def tied_dofs(mouths: Ints, numbers: Ints) -> Ints:
     return np.asarray(ties[ties[:, 2] >= 0])
 
 
-def _dofs_of_body(case: Case, index: int, first: int, reactions: bool) -> DofMap:
+def _dofs_of_body(case: Case, index: int, first: int, reactions: bool, stabilised: bool) -> DofMap:
     """Return the dof map of body `index` alone, with numbers that count from `first`."""
     body = case.bodies[index]
     material = body.material
-    length = material.cp * case.step
+    thickness = np.zeros(len(body.mesh.elements))
+    if stabilised:
+        thickness = layer_thickness(body.mesh, material.cs * case.step)
+    # The layer takes its mass from the body, whose waves are then a little faster.
+    remaining_mass = 1 - volume_fraction(body.mesh, thickness)
+    length = material.cp * case.step / np.sqrt(remaining_mass)
     modulus = material.density * material.cp**2
     time = case.time[1:] if case.start == "rest" else case.time
     clamped, given = _dirichlet_masks(body, time, reactions)
@@ -186,13 +193,14 @@ def _dofs_of_body(case: Case, index: int, first: int, reactions: bool) -> DofMap
         cs=material.cs / material.cp,
         degree=case.method.traction_degree,
         clamped=clamped,
-        loaded=_elements_with_traction(case, index),
+        loaded=elements_with_traction(case, index),
     )
     is_displacement, prescribed = np.zeros((2, space.size), dtype=bool)
     is_displacement[space.displacement[~clamped]] = True
     prescribed[space.displacement[given]] = True
     row_scale = np.where(is_displacement, -1 / (modulus * length ** (case.dimension - 2)), 0)
     displacement = np.where(clamped, -1, space.displacement + first)
+    layer_damping, relaxation = layer_dashpots(space, thickness / (remaining_mass * length))
     return DofMap(
         spaces=(space,),
         offsets=np.array([first, first + space.size]),
@@ -201,23 +209,24 @@ def _dofs_of_body(case: Case, index: int, first: int, reactions: bool) -> DofMap
         prescribed=prescribed,
         unit=np.where(is_displacement, 1, modulus / length),
         row_scale=row_scale,
-        damping=row_scale * _lumped_dashpots(body, space) / case.step,
+        damping=row_scale * _lumped_dashpots(body, space) / case.step + layer_damping,
+        relaxation=relaxation,
         ties=tied_dofs(body.mesh.mouths, displacement),
     )
 
 
-def make_dof_map(case: Case, reactions: bool = True) -> DofMap:
+def make_dof_map(case: Case, reactions: bool = True, stabilised: bool = True) -> DofMap:
     """Number and scale the dofs of all bodies of a case.
 
     With `reactions`, the clamped nodes of a bounded body keep their dofs, because the residuals of
-    their equations are the support reactions.
+    their equations are the support reactions. If `stabilised`, a 3D body may get surface dashpots.
     """
     if case.method.formulation != "symmetric":
         reactions = False  # its displacement rows only integrate the traction
     bodies = []
     offsets = [0]
     for index in range(len(case.bodies)):
-        bodies.append(_dofs_of_body(case, index, offsets[-1], reactions))
+        bodies.append(_dofs_of_body(case, index, offsets[-1], reactions, stabilised))
         offsets.append(int(bodies[-1].offsets[-1]))
     return DofMap(
         spaces=tuple(body.spaces[0] for body in bodies),
@@ -228,5 +237,6 @@ def make_dof_map(case: Case, reactions: bool = True) -> DofMap:
         unit=np.concatenate([body.unit for body in bodies]),
         row_scale=np.concatenate([body.row_scale for body in bodies]),
         damping=np.concatenate([body.damping for body in bodies]),
+        relaxation=np.concatenate([body.relaxation for body in bodies]),
         ties=np.concatenate([body.ties for body in bodies]),
     )

@@ -34,7 +34,7 @@ class ToeplitzBlocks:
         self._case = case
         self._comm = comm
         with shared_errors(comm):
-            dofs = make_dof_map(case, reactions=False)
+            dofs = make_dof_map(case, reactions=False, stabilised=False)
         self._dofs = dofs
         tractions = dofs.traction[dofs.traction >= 0]
         displacements = dofs.displacement[dofs.displacement >= 0]

@@ -49,7 +49,7 @@ def find_owner(word: str | None, names: Sequence[str], key: str) -> int:
 def _find_side(word: str, outline: Outline) -> Bools | None:
     """Return a mask over the segments of the side that `word` names or numbers, or None."""
     sides = outline.mesh.sides
-    name = match_name(word, sides) or outline.numbers.get(word.strip())
+    name = match_name(word, sides) or outline.numbers.get(match_name(word, outline.numbers) or "")
     member = np.zeros(len(outline.mesh.elements), dtype=bool)
     if name is not None:
         member[sides[name]] = True

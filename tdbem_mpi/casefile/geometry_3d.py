@@ -307,13 +307,12 @@ def _sphere(
 
 
 def _given_mesh(
-    table: schema.Geometry, sizing: Sizing, key: str, crack_groups: Sequence[str], context: Context
+    mesh: Mesh, table: schema.Geometry, sizing: Sizing, key: str
 ) -> tuple[Surface, bool]:
     """Return the surface of a mesh file or of arrays, bisected to `h`, or to a zone's size.
 
     Also return whether it is `h`, and not the given mesh, that sets the number of triangles.
     """
-    mesh = read_mesh_boundary(table, key, crack_groups, context).mesh
     normals = mesh.true_normals
     coarse = Surface(mesh, estimate_sag(mesh, normals), normals if table.refine else None)
     even = bisected(coarse, replace(sizing, zones=(), key=f"{key}.h"))
@@ -334,6 +333,7 @@ def read_base_mesh_3d(
     zones = read_zones(table)
     sizing = Sizing(table.h or math.inf, zones, f"{key}.refine")
     sphere = None
+    given = None
     subdivided = True
     if table.shape == "sphere":
         table.center = table.center or (0.0, 0.0, 0.0)
@@ -342,13 +342,16 @@ def read_base_mesh_3d(
         )
         surface = _sphere(table, sphere, sizing, key, context)
     elif table.shape == "mesh":
-        surface, subdivided = _given_mesh(table, sizing, key, crack_groups, context)
+        given = read_mesh_boundary(table, key, crack_groups, context)
+        surface, subdivided = _given_mesh(given.mesh, table, sizing, key)
     else:
         mesher = _box if table.shape == "box" else _half_space
         mesh = mesher(table, sizing, key)
         surface = Surface(mesh, np.zeros(len(mesh.elements)))
     check_smallest(surface.mesh, f"{key}.{'refine' if zones else 'h'}")
     outline = replace(straight_outline(surface.mesh), sag=surface.sag)
+    if given is not None:
+        outline = replace(outline, numbers=given.numbers, ignored=given.ignored)
     warn_of_unused_zones(zones, outline, cracks, key, context)
     outline = with_where_sides(outline, table, key, context)
     longest = float(surface.mesh.sizes.max())

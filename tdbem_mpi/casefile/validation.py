@@ -16,7 +16,7 @@ from tdbem_mpi.casefile import schema
 from tdbem_mpi.casefile.context import Context
 from tdbem_mpi.casefile.schema import dotted
 from tdbem_mpi.mesh.boundary import dimension_of
-from tdbem_mpi.mesh.io import file_format
+from tdbem_mpi.mesh.io import UNSUPPORTED_FORMAT, file_format
 from tdbem_mpi.mesh.io.arrays import dimension_of_arrays
 from tdbem_mpi.mesh.io.gmsh_file import read_gmsh
 from tdbem_mpi.runtime.messages import BadKeyError, body_key, brief, suggest
@@ -233,7 +233,10 @@ def _geometry_dimension(table: schema.Geometry, key: str, context: Context) -> i
     if table.shape != "mesh":
         return 3 if table.shape in _SHAPES_3D else 2
     if table.file is not None:
-        return dimension_of_file(context.read(table, key), table.file, table.region)
+        content = context.read(table, key)
+        if file_format(content, table.file) == "unsupported":
+            raise BadKeyError(f"{key}.file", f"'{table.file}' {UNSUPPORTED_FORMAT}")
+        return dimension_of_file(content, table.file, table.region)
     assert table.nodes is not None and table.cells is not None
     return dimension_of_arrays(table.nodes, table.cells, key)
 

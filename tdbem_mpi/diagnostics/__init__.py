@@ -25,6 +25,8 @@ nor the number of ranks changes them):
 
     summary.py         `check_run`, with the list of checks; the summary of the run
     finished_run.py    `FinishedRun`, which these checks read, and the wording that they share
+    accuracy.py        the estimate of what the steps have damped and the mesh has not resolved;
+                       boundary_norms.py measures the solution for it
     penetration.py     bodies, obstacles and crack faces that pass through each other;
                        penetration_search.py finds them
     contact.py         too few steps in an impact, an obstacle that passes through a support, a

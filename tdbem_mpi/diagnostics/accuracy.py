@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
-from tdbem_mpi.bem.dofs import _elements_with_traction
+from tdbem_mpi.bem.dofs import elements_with_traction
 from tdbem_mpi.diagnostics import boundary_norms
 from tdbem_mpi.diagnostics.finished_run import FinishedRun, body_label, first_argmax, sides_of
 from tdbem_mpi.model.case import Body, Case, Clearance, CrackFaces
@@ -260,7 +260,7 @@ def _kink_forms(case: Case, index: int) -> boundary_norms.LocalForms:
         beside = np.isin(mesh.elements, force.nodes).any(axis=1)
         counted &= ~np.isin(mesh.elements, mesh.elements[beside]).any(axis=1)
     # The stiffness of a crack per wavenumber. With traction unknowns it is that of a half-space.
-    stiffness = _plate_modulus(body) / 4 * (1 + _elements_with_traction(case, index))
+    stiffness = _plate_modulus(body) / 4 * (1 + elements_with_traction(case, index))
     rollers = np.zeros(len(mesh.elements), dtype=bool)
     for support in body.displacements:
         rollers[support.elements] |= any(part is None for part in support.components)
@@ -281,7 +281,7 @@ def _damping_rate(case: Case, body: Body, normal_fraction: Floats | float, depth
 def _rayleigh_depth(case: Case, index: int) -> Floats:
     """Return the depth, by frequency, of the layer that has a discrete Rayleigh wave's energy."""
     body = case.bodies[index]
-    solved = _elements_with_traction(case, index)
+    solved = elements_with_traction(case, index)
     depths = np.where(solved, _RAYLEIGH_DEPTH, _RAYLEIGH_DEPTH_WITHOUT_TRACTION)
     depth = np.average(depths, weights=body.mesh.measures * _free_elements(body))
     omega = _frequencies(case)

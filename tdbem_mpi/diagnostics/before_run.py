@@ -26,7 +26,6 @@ def check_case(case: Case) -> list[str]:
         oblique_polarizations,
         waves_that_never_arrive,
         discretisation.unresolved_pulses,
-        discretisation.unstable_short_steps,
         discretisation.unstable_long_steps,
         discretisation.unstable_crack_fronts,
         discretisation.thin_walls,

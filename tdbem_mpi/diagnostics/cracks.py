@@ -105,7 +105,7 @@ def _growing_oscillations(factors: Floats) -> Bools:
 
     `factors` is (rows, tips, modes), and the oscillation is from step to step. That is how the thin
     elements along a graded crack front blow up. They hold too little of the solution for the check
-    in divergence.py to see it before the factors are far off.
+    in energy_guard.py to see it before the factors are far off.
     """
     window = max(len(factors) // _WINDOWS, _MIN_WINDOW)
     rows = _GROWING_WINDOWS * window + _DIFFERENCE_ORDER

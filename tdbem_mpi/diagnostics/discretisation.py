@@ -34,9 +34,7 @@ _SMOOTHING_STEPS = 1.7  # the scheme smears a pulse about as a running mean over
 _MEAN_SAMPLES = 16  # in the width of a running mean
 _TRIAL_WIDTHS = 0.7 ** np.arange(40)  # fractions of the present resolution, tried for the advice
 
-# Limits of stability in 3D, found by trial. The first is the number of steps in which an S wave
-# crosses a triangle; the second is the number of rings at a crack front, for each quadrature.
-_MAX_STEPS_PER_ELEMENT = 40
+# The most rings at a 3D crack front that were stable in trials, for each quadrature.
 MAX_STABLE_RINGS = {"default": 2, "fine": 4, "finest": 4}
 
 
@@ -215,22 +213,6 @@ def unresolved_pulses(case: Case) -> Iterator[str]:
                     " That only keeps the peak where the wave first strikes: waves that travel"
                     " along the boundary can need more."
                 )
-
-
-def unstable_short_steps(case: Case) -> Iterator[str]:
-    """Warn of a step so short, in a bounded 3D body, that the shortest waves may grow."""
-    for body in case.bodies:
-        if case.dimension != 3 or not body.mesh.bounded:
-            continue
-        crossing = float(np.median(body.mesh.boundary.sizes)) / body.material.cs
-        if crossing > _MAX_STEPS_PER_ELEMENT * case.step:
-            where = f" of '{body.name}'" if body.name else ""
-            yield (
-                f"time.step: an S wave takes {crossing / case.step:.0f} steps to cross an element"
-                f"{where}, and with over {_MAX_STEPS_PER_ELEMENT} a long run can blow up. Use a"
-                f" step of at least {1.1 * crossing / _MAX_STEPS_PER_ELEMENT:.2g}, or smaller"
-                " elements."
-            )
 
 
 def unstable_long_steps(case: Case) -> Iterator[str]:

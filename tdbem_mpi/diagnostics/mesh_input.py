@@ -81,6 +81,7 @@ _TEXTS = {
     "remeshed_for_slivers": (
         "{mesh} has slivers, so it is remeshed. Without h, its elements are kept."
     ),
+    "closed_ledge": "{mesh} has a ledge far narrower than h, {what}. Remeshing closes all such.",
     "remeshed_finer": "{mesh} has details that h is too large for. It is remeshed to {size:.3g}.",
     "wrong_volume": (
         "{mesh} is meshed with {error} volume, since flat triangles stand for its curved faces. "

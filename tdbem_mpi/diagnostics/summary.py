@@ -16,7 +16,7 @@ from tdbem_mpi.diagnostics.contact import (
 from tdbem_mpi.diagnostics.cracks import unreliable_intensity_factors
 from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note
 from tdbem_mpi.diagnostics.kinematics import large_rotations, large_strains
-from tdbem_mpi.diagnostics.penetration import check_crack_faces, check_penetration
+from tdbem_mpi.diagnostics.penetration import PenetrationCheck, check_crack_faces, check_penetration
 from tdbem_mpi.diagnostics.process_zone import unresolved_process_zones
 from tdbem_mpi.fracture.intensity import find_peaks, peak_lines
 from tdbem_mpi.runtime.parallel import CyclicArray
@@ -65,14 +65,15 @@ def _body_figures(run: FinishedRun) -> dict[str, dict[str, Any]]:
 
 
 def summarise(
-    run: FinishedRun, earlier: Sequence[str]
+    run: FinishedRun, earlier: Sequence[str], begun: PenetrationCheck | None = None
 ) -> tuple[dict[str, Any], dict[str, CyclicArray]]:
     """Collective. Return the summary of a run, and the datasets of /overlap for its result file.
 
     The summary's warnings begin with the `earlier` ones, which were given before the run.
+    `begun` is the search for penetration that has followed the run, if there was one.
     """
     # These checks are not in the list, because they give datasets and figures too.
-    datasets, penetrations = check_penetration(run)
+    datasets, penetrations = check_penetration(run, begun)
     estimates = estimate_accuracy(run)
     resolution = list(unresolved_impacts(run))
     if all(isinstance(message, Note) for message in resolution):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tdbem_mpi.mesh import boundary_2d
-from tdbem_mpi.mesh.generate.subdivision import check_count
+from tdbem_mpi.mesh.generate.subdivision import MAX_ELEMENTS, check_count
 from tdbem_mpi.mesh.io.arrays import has_constant_z
 from tdbem_mpi.mesh.io.raw_mesh import LARGEST_COORDINATE, Finding, RawMesh, cell_type, errors_of
 from tdbem_mpi.mesh.mesh import Mesh
@@ -80,8 +80,7 @@ def checked_boundary(
         )
     else:
         with errors_of(raw, options.key):
-            mesh, findings = _boundary_3d(raw, options)
-        outline = straight_outline(mesh)
+            outline, findings = _boundary_3d(raw, options)
     return outline, [*skipped_findings(raw), *findings]
 
 
@@ -149,7 +148,7 @@ def well_shaped_crack(
     return crack, findings + slivers
 
 
-def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding]]:
+def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Outline, list[Finding]]:
     """Return the boundary of a 3D body, and the findings on its quality.
 
     If the element size `options.h` is given, an STL or OBJ surface is remeshed to that size. So is
@@ -163,8 +162,9 @@ def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding
     from_cad = raw.format in DRAWINGS
     tessellated = raw.format in _TESSELLATIONS
     faces = without_cracks(faces_of(raw), options.cracks).scaled(options.scale or 1.0)
+    limit = None if options.h else MAX_ELEMENTS  # remeshing may yet bring the count down
     surface, faces, findings = choose_body(
-        faces, options.region, options.exterior, curved=not from_cad
+        faces, options.region, options.exterior, curved=not from_cad, limit=limit
     )
     volume = enclosed_volume(surface)
     generated = from_cad
@@ -180,7 +180,7 @@ def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding
         findings += _volume_findings(enclosed_volume(surface), volume)
     if raw.format == "step" and options.scale is None:
         findings.append(Finding("step_in_millimetres", {"size": surface.size}))
-    count_key = raw.key(options.key) if raw.from_arrays else f"{options.key}.h"
+    count_key = f"{options.key}.h" if generated else raw.key(options.key)
     check_count(len(surface.triangles), count_key)
     findings += _sliver_findings(surface, generated)
 
@@ -188,7 +188,11 @@ def _boundary_3d(raw: RawMesh, options: BodyOptions) -> tuple[Mesh, list[Finding
     masks = zip(surface.names, surface.in_side.T, strict=True)
     sides = {name: np.flatnonzero(mask) for name, mask in masks if mask.any()}
     sides = sides or {WHOLE_BOUNDARY: np.arange(len(surface.triangles))}
-    return Mesh(surface.points, surface.triangles, sides, bounded=not options.exterior), findings
+    mesh = Mesh(surface.points, surface.triangles, sides, bounded=not options.exterior)
+    unread = {
+        name: f"is not understood: {raw.label} {text}" for name, text in faces.unread_sides.items()
+    }
+    return replace(straight_outline(mesh), numbers=faces.short_names, ignored=unread), findings
 
 
 def _volume_findings(volume: float, true_volume: float) -> list[Finding]:

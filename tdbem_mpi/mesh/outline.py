@@ -58,7 +58,7 @@ class Outline:
     sag: Floats  # (segments,): a bound on the distance from each segment to the true curve
     bends: Floats  # (segments, 2): the angles between each segment and the true curve, at its ends
     circular: Bools  # (segments,): whether each is a chord of a disk or of a circular hole
-    numbers: Mapping[str, str] = field(default_factory=dict)  # each side's name by its Gmsh number
+    numbers: Mapping[str, str] = field(default_factory=dict)  # sides by Gmsh number or long name
     ignored: Mapping[str, str] = field(default_factory=dict)  # why each other group is not a side
 
 

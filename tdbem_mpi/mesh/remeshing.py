@@ -282,8 +282,8 @@ def remeshed(
         ) from None
     findings = _size_findings(size, h)
     if narrow.ledges.any():
-        what = f"a ledge far narrower than h, {_width_and_place(old, narrow, narrow.ledges)}"
-        findings.append(Finding("skipped", {"what": what}))
+        what = _width_and_place(old, narrow, narrow.ledges)
+        findings.append(Finding("closed_ledge", {"what": what}))
     return new, findings
 
 

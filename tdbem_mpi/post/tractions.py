@@ -7,7 +7,7 @@ rest: Dirichlet sides, absorbing layers, master sides in contact, and loads that
 """
 
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,9 +52,30 @@ class _ContactPairs(NamedTuple):
     local_node: Ints  # within the element
 
 
+class _StoredCase:
+    """The tables of a result's case, and the elements on the sides that they name."""
+
+    def __init__(self, result: Result) -> None:
+        self.tables = result.case
+        self._outlines = {b.name: straight_outline(b.mesh) for b in stored_run(result).bodies}
+        self._masks: dict[tuple[str, ...], Mapping[int, Bools]] = {}
+
+    def masks(self, sides: str | list[str]) -> Mapping[int, Bools]:
+        """Return, by body index, a mask of the elements on the named `sides`."""
+        words = (sides,) if isinstance(sides, str) else tuple(sides)
+        if words not in self._masks:
+            self._masks[words] = select(words, self._outlines, "on")
+        return self._masks[words]
+
+
+@lru_cache(maxsize=1)  # every body asks about every table
+def _stored_case(result: Result) -> _StoredCase:
+    return _StoredCase(result)
+
+
 def absorbing_elements(result: Result, body: StoredBody) -> Bools:
     """Return the mask of the elements in the absorbing layer of a half-plane or half-space."""
-    case = result.case
+    case = _stored_case(result).tables
     mesh = body.mesh
     tables = list(case["bodies"].values()) if "bodies" in case else [case]
     if tables[body.index]["geometry"]["shape"] not in _SHAPES_WITH_ABSORBING_LAYER:
@@ -99,7 +120,7 @@ class BoundaryTraction:
         # By contact: the elements whose traction is unknown while that contact is closed.
         self._master_sides: dict[int, Ints] = {}
         try:
-            self._read_case(result.case)
+            self._read_case(_stored_case(result).tables)
         except BadKeyError:  # a side named by its number in a mesh file, which is not stored
             self.unknown[:] = True
         self._recovery = NodalRecovery(self._mesh, self._regions())
@@ -145,9 +166,7 @@ class BoundaryTraction:
 
     def _elements_on(self, sides: str | list[str]) -> Ints:
         """Return the indices, among the selected elements, of those on the named `sides`."""
-        bodies = stored_run(self._result).bodies
-        outlines = {body.name: straight_outline(body.mesh) for body in bodies}
-        masks = select([sides] if isinstance(sides, str) else sides, outlines, "on")
+        masks = _stored_case(self._result).masks(sides)
         if self._body.index not in masks:
             return np.zeros(0, dtype=np.int64)
         return np.flatnonzero(masks[self._body.index][self._elements])
@@ -165,8 +184,8 @@ class BoundaryTraction:
                 ]
                 self.unknown[np.isin(self._mesh.elements, loaded).any(axis=1)] = True
         for contact, table in enumerate(case.get("contact", ())):
-            if "against" in table:
-                self._master_sides[contact] = self._elements_on(table["against"])
+            if "against" in table and len(master := self._elements_on(table["against"])):
+                self._master_sides[contact] = master
             slave = self._elements_on(table["on"])
             if len(slave):
                 self._slave_sides.append(self._contact_pairs(contact, slave))

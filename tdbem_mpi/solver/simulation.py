@@ -221,7 +221,7 @@ class Simulation:
         """Store and log the summary with its warnings, and return the datasets of penetration."""
         run = self._recorded(datasets)
         earlier = [*self.case.warnings, *steep_weakening(run, self.loop.max_weakening)]
-        summary, penetration = summarise(run, earlier)
+        summary, penetration = summarise(run, earlier, self._penetration)
         self.summary = summary
         self.recorder.add_summary(json.dumps(summary))
         if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):

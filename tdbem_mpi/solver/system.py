@@ -91,7 +91,7 @@ class PoincareSteklov:
         self.first_block = make_first_block(matrix, self.plans, dofs, comm, cleanup)
 
         self.x = managed(cleanup, matrix.createVecRight())  # the present step's solution
-        self._history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)
+        self.history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)
         self._right = managed(cleanup, matrix.createVecRight())
         self._work = managed(cleanup, matrix.createVecRight())
         self.history = HistorySum(stores, dofs, steps, method, self.x, cleanup)
@@ -100,13 +100,13 @@ class PoincareSteklov:
         """Go back to before the first step."""
         self.step = 0
         self.history.reset()
-        self._history_sum.zeroEntries()
+        self.history_sum.zeroEntries()
 
     def next_step(self) -> None:
         """Begin the next step, and compute its history sum. `x` must hold the last solution."""
         if self.step:
             with event("History"):
-                self.history.advance(self.x, self._history_sum)
+                self.history.advance(self.x, self.history_sum)
         self.step += 1
 
     def replay(self, rows: Floats, total_steps: int) -> None:
@@ -117,7 +117,7 @@ class PoincareSteklov:
         for row in rows:
             if self.step:
                 with event("History"):
-                    self.history.replay(self.x, self._history_sum, total_steps)
+                    self.history.replay(self.x, self.history_sum, total_steps)
             self.step += 1
             self.x.array_w[:] = row
 
@@ -129,7 +129,7 @@ class PoincareSteklov:
         """
         total = self._right.array_w
         if with_history:
-            np.subtract(right, self._history_sum.array_r, out=total)
+            np.subtract(right, self.history_sum.array_r, out=total)
         else:
             total[:] = right
         self._ties.fold(total)
@@ -173,7 +173,7 @@ class PoincareSteklov:
         jump does not count as a reaction.
         """
         history = self._right.array_w
-        history[:] = self._history_sum.array_r
+        history[:] = self.history_sum.array_r
         history[self._free_mouth_rows] -= right[self._free_mouth_rows]
         self._ties.fold(history)
         self._unconstrained.multAdd(self.x, self._right, self._work)

@@ -131,7 +131,7 @@ class TimeLoop:
         block = StepBlock(x, right, history_sum, history)
         for k, loads in enumerate(forcing.right):
             system.next_step()  # the history sum over all earlier steps
-            history_sum[k] = system._history_sum.array_r
+            history_sum[k] = system.history_sum.array_r
             try:
                 if history is None:
                     system.solve(loads)

@@ -152,7 +152,7 @@ def test_compression_changes_little(case):
 
 
 def test_the_papers_scheme_keeps_the_work_after_the_load_ends():
-    result = run("square-bounce", PAPER | {"geometry.h": 0.05})
+    result = run("square-bounce", PAPER | {"geometry.h": 0.05, "time.step": None})
     late = result.work[result.time >= 1]
     assert np.ptp(late) < 1e-3 * late[0]
 

@@ -68,7 +68,7 @@ def test_a_struck_free_square_flies_on_for_20000_steps(monkeypatch, few_unknowns
 def test_the_history_sum_has_the_first_blocks_rows():
     comm = MPI.COMM_WORLD
     with simulation(load_case(block(contact=[floor()])), comm) as started:
-        history = started.system._history_sum
+        history = started.system.history_sum
         first = started.system.first_block.ksp.getOperators()[0]
         assert history.getOwnershipRange() == first.getOwnershipRange()
         assert history.getSize() == started.dofs.size

@@ -182,11 +182,27 @@ class SharedSimplex(NamedTuple):
     products: Triple  # of v_a u_b
 
 
+class Intervals(NamedTuple):
+    """How the distances between two touching elements are cut into intervals, from r = 0 on."""
+
+    cs: float
+    width: float  # of each interval; 0 if they run from one wave front to the next
+    last: float  # with a width, the end of the last interval
+
+
+@inlined
+def interval_end(intervals: Intervals, low: float) -> float:
+    """The end of the interval of distances that starts at `low`."""
+    if intervals.width:
+        return min(low + intervals.width, intervals.last)
+    return next_front(low, intervals.cs)
+
+
 @inlined
 def _along_ray(
     corners: int, reach: float, inverse: float, low: float, high: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
-    """The moments along one ray r = w reach, for r between the wave fronts `low` and `high`.
+    """The moments along one ray r = w reach, for r between `low` and `high`.
 
     They are those of w^2, w (1 - w) and (1 - w)^2 over r, and of w and 1 - w over r^2. The measure
     is w^(4 - corners) (1 - w)^(corners - 1) dw, where the elements share `corners` corners.
@@ -234,15 +250,15 @@ def add_touching(
     y: Piece,
     weight: float,
     shared: SharedSimplex,
-    cs: float,
+    intervals: Intervals,
     points: Floats,
     out: MatrixView,
 ) -> None:
     """Add the moments of two touching elements, in coordinates that remove the singularity.
 
     A point of either element is w z + (1 - w) m, with m on the shared simplex and z on the piece
-    `x` or `y`. Then r = w |z_x - z_y|, the integral over m is known, and that over w is cut at the
-    wave fronts. `out` has one set of moments for each interval between two consecutive fronts.
+    `x` or `y`. Then r = w |z_x - z_y|, the integral over m is known, and that over w is cut into
+    `intervals` of r. `out` has one set of moments for each of them.
     """
     _list_points(y, points)
     for i in range(len(x.rule)):
@@ -251,7 +267,7 @@ def add_touching(
         low = 0.0
         rows = out
         while low < longest:
-            high = next_front(low, cs)
+            high = interval_end(intervals, low)
             nears = zero_lanes()
             fars = boths = e_0 = e_1 = e_2 = e_nears = squares = products = nears, nears, nears
             for j in range(len(y.rule)):

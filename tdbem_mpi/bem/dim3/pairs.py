@@ -39,7 +39,7 @@ from tdbem_mpi.bem.dim3.quadrature import (
     element_moments,
     make_workspace,
 )
-from tdbem_mpi.bem.dim3.rules import ACCURACIES, LEVELS, level_for
+from tdbem_mpi.bem.dim3.rules import ACCURACIES, LEVELS, earliest_distance, level_for, terms_for
 from tdbem_mpi.bem.dim3.tile_batch import (
     COLUMN_RUN,
     Target,
@@ -50,7 +50,7 @@ from tdbem_mpi.bem.dim3.tile_batch import (
 )
 from tdbem_mpi.bem.function_space import Clusters, FunctionSpace
 from tdbem_mpi.bem.tail import Tail
-from tdbem_mpi.mesh.vectors import Triple, length, minus
+from tdbem_mpi.mesh.vectors import Triple, dot, length, minus
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel, runtime_int
 from tdbem_mpi.runtime.lanes import WIDTH, store, zero_lanes
 from tdbem_mpi.runtime.simd import aligned_zeros, shifted, view_of
@@ -87,7 +87,9 @@ def _cached_integrals(
     skipped = INTEGRAL_ROWS[wanted.first_kernel] * width
     start, new = reserve(cache, hashed(key, 2), INTEGRAL_ROWS[-1] * width - skipped)
     rows = view_of(cache.pool, start - skipped, width, 0)
-    return Integrals(rows, wanted.first, wanted.columns, wanted.first_kernel, wanted.nearest), new
+    return Integrals(
+        rows, wanted.first, wanted.columns, wanted.first_kernel, wanted.nearest, wanted.earliest
+    ), new
 
 
 class Band3D(NamedTuple):
@@ -114,6 +116,24 @@ class Band3D(NamedTuple):
 
 
 @inlined
+def _earliest(
+    work: Workspace, x: ElementGeometry, y: ElementGeometry, span: tuple[float, float]
+) -> float:
+    """The distance from which the kernels are fitted, for elements whose distances have this span.
+
+    It is no less than the gap between their bounding spheres, from which the tiles have their first
+    lags. Elements in one plane do not face each other, so their fit starts at their own gap.
+    """
+    low = earliest_distance(work.accuracy, (x.radius, y.radius), span[0], span[1], work.fits.cs)
+    if low == span[0]:
+        return low
+    between = minus(x.centre, y.centre)
+    if abs(dot(between, x.normal)) + abs(dot(between, y.normal)) <= 1e-6 * span[1]:
+        return span[0]
+    return min(max(low, length(between) - x.radius - y.radius, 0.0), span[0])
+
+
+@inlined
 def _pair_integrals(
     band: Band3D, x: ElementGeometry, y: ElementGeometry, first_kernel: int, last: int
 ) -> tuple[Integrals, KernelTable]:
@@ -126,11 +146,12 @@ def _pair_integrals(
     work = band.work
     between = minus(x.centre, y.centre)
     span = distance_range(x.corners, y.corners, between)
-    first, columns = lag_columns(work.fits, span[0], span[1])
-    if int(span[0] + 1e-9) > last:
+    earliest = _earliest(work, x, y, span)
+    first, columns = lag_columns(work.fits, earliest, span[1])
+    if int(earliest + 1e-9) > last:
         columns = 0
     rows = view_of(band.integrals, 0, columns + WIDTH, 0)
-    found = Integrals(rows, first, columns, first_kernel, span[0])
+    found = Integrals(rows, first, columns, first_kernel, span[0], earliest)
     table = KernelTable(0, 0, 0, rows)
     if not columns:
         return found, table
@@ -139,10 +160,13 @@ def _pair_integrals(
     near = length(between) < _NEAR * (x.radius + y.radius)
     if not near and max(level_x, level_y) < LEVELS:
         levels = (level_x, level_y)
+        terms = terms_for(work.accuracy, max(levels), max(x.radius, y.radius), work.fits.cs)
         weight = x.area * y.area
-        table = element_moments(x.corners, y.corners, levels, weight, span, first_kernel, work)
+        table = element_moments(
+            x.corners, y.corners, levels, terms, weight, (earliest, span[1]), first_kernel, work
+        )
         # Its range is rounded, so its lags can differ from the pair's.
-        return Integrals(rows, table.first, table.columns, first_kernel, span[0]), table
+        return Integrals(rows, table.first, table.columns, first_kernel, span[0], earliest), table
     if near:
         found, new = _cached_integrals(band.congruent, x.corners, y.corners, band.resolution, found)
         if not new:

@@ -21,29 +21,31 @@ from tdbem_mpi.bem.dim3.kernel_tables import (
     KernelFits,
     KernelTable,
     find_table,
-    next_front,
     rounded_range,
 )
 from tdbem_mpi.bem.dim3.moments import (
     MOMENTS,
     POINT_COLUMNS,
+    Intervals,
     Piece,
     SharedSimplex,
     add_expansion,
     add_separated,
     add_touching,
     clear_moments,
+    interval_end,
     prefetch_table,
 )
 from tdbem_mpi.bem.dim3.rules import (
     LEVELS,
     MANY_FRONTS,
     MAX_POINTS,
-    TERMS,
     Accuracy,
     Rules,
+    earliest_distance,
     level_for,
     make_rules,
+    terms_for,
 )
 from tdbem_mpi.mesh.vectors import (
     Triple,
@@ -64,6 +66,11 @@ from tdbem_mpi.runtime.simd import MatrixView, aligned_zeros, shifted, view_of
 _DEPTH = 400  # of the stack of pieces; ample, as a split that adds 15 pairs shrinks them 16 times
 _SLENDER = off_round(1.8, 0.037)  # a triangle whose edges differ more is halved, not quartered
 _SMALLER = off_round(0.6, 0.013)  # a piece so much smaller than the other is not split yet
+# Touching elements that span very many wave fronts are integrated on so many intervals of the
+# distance, or up to twice as many, with polynomials of so many terms. The Gauss rule along a ray is
+# exact for those.
+_INTERVALS = off_round(12, 0.37)
+_INTERVAL_TERMS = 4
 _CORNERS = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
@@ -174,17 +181,17 @@ def _piece_moments(
     y: Piece,
     weight: float,
     span: tuple[float, float],
-    level: int,
+    terms: int,
     first_kernel: int,
     work: Workspace,
 ) -> KernelTable:
     """Add the moments of two pieces that do not touch to `work.moments`.
 
-    Their distances lie within `span`. Return the kernel table that goes with those moments; `level`
-    sets its number of terms. The kernels before `first_kernel` are not needed.
+    Their distances lie within `span`. Return the kernel table that goes with those moments, which
+    has so many `terms`. The kernels before `first_kernel` are not needed.
     """
     low, high = rounded_range(span[0], span[1], work.fits.cs)
-    table = find_table(work.fits, low, high, TERMS[level])
+    table = find_table(work.fits, low, high, terms, False)
     prefetch_table(table, first_kernel)
     moments = view_of(work.moments, 0, WIDTH, 0)
     if table.terms <= WIDTH // 2:
@@ -199,6 +206,7 @@ def element_moments(
     x: Triple,
     y: Triple,
     levels: tuple[int, int],
+    terms: int,
     weight: float,
     span: tuple[float, float],
     first_kernel: int,
@@ -207,13 +215,13 @@ def element_moments(
     """Add the moments of two elements that need no splitting to `work.moments`.
 
     `levels` choose their Gauss rules, `weight` is the product of their areas, and `span` the range
-    of their distances. Return the kernel table that goes with those moments.
+    of the fit. Return the kernel table of so many `terms` that goes with those moments.
     """
     points = work.rules.points[2]
     sizes = work.rules.sizes[2]
     at_x = Piece(_CORNERS, x, points[levels[0], : sizes[levels[0]]])
     at_y = Piece(_CORNERS, y, points[levels[1], : sizes[levels[1]]])
-    return _piece_moments(at_x, at_y, weight, span, max(levels), first_kernel, work)
+    return _piece_moments(at_x, at_y, weight, span, terms, first_kernel, work)
 
 
 class Integrals(NamedTuple):
@@ -227,6 +235,7 @@ class Integrals(NamedTuple):
     columns: int  # each row has space for WIDTH more
     first_kernel: int  # the earlier kernels are not needed
     nearest: float  # a lower bound on the distance between the elements
+    earliest: float  # no fit of the kernels may start nearer than this
 
 
 @inner
@@ -262,6 +271,7 @@ def _integrate(
     corner_bits: tuple[int, int],
     measure: float,
     shared: SharedSimplex,
+    intervals: Intervals,
     work: Workspace,
     out: Integrals,
 ) -> None:
@@ -318,11 +328,14 @@ def _integrate(
         x = Piece(in_x, at_x, rule_x)
         y = Piece(in_y, at_y, rule_y)
         if shared.corners:
-            add_touching(x, y, measure * fraction, shared, cs, work.points, moments)
+            add_touching(x, y, measure * fraction, shared, intervals, work.points, moments)
         else:
-            span = (max(nearest, out.nearest), farthest)
-            level = max(level_x, level_y)
-            table = _piece_moments(x, y, measure * fraction, span, level, out.first_kernel, work)
+            low = earliest_distance(
+                accuracy, (radius_x, radius_y), max(nearest, out.nearest), farthest, cs
+            )
+            span = (max(low, out.earliest), farthest)
+            terms = terms_for(accuracy, max(level_x, level_y), max(radius_x, radius_y), cs)
+            table = _piece_moments(x, y, measure * fraction, span, terms, out.first_kernel, work)
             _moments_to_integrals(moments, table, out)
 
 
@@ -352,6 +365,19 @@ def _twice_area(corners: Triple) -> float:
     return length(cross(minus(corners[1], corners[0]), minus(corners[2], corners[0])))
 
 
+@inner
+def _intervals(farthest: float, cs: float) -> Intervals:
+    """Cut the distances of two touching elements, up to `farthest`, into intervals.
+
+    Between two wave fronts the kernels are polynomials, so cutting at each front is exact. With
+    very many fronts, wider intervals are as good and far cheaper. Their width is a power of 2, so
+    that many pairs can use the same tables.
+    """
+    width = math.ldexp(0.5, math.frexp(farthest / _INTERVALS)[1])
+    last = max(cs * math.ceil(farthest / cs - 1e-7), farthest * (1 + 1e-14))
+    return Intervals(cs, width if width > 1.5 * cs else 0.0, last)
+
+
 @inlined
 def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integrals) -> None:
     """Add the kernels' integrals over two elements to `out`. Only `near` elements can touch."""
@@ -376,6 +402,8 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
     )
     shared = SharedSimplex(count, _bits(at_x, mean), _bits(at_y, mean), products)
     measure = _twice_area(x) * _twice_area(y) / (1 + (count == 3))
+    farthest = distance_range(x, y, x[0])[1]
+    intervals = _intervals(farthest, work.fits.cs)
     # Each shared corner goes to the face of x or to that of y.
     for given in range(at_x + 1):
         taken = 0
@@ -384,15 +412,14 @@ def add_integrals(x: Triple, y: Triple, near: bool, work: Workspace, out: Integr
                 taken |= 1 << partner[a]
         corner_bits = 7 & ~at_x | given, 7 & ~taken
         if not given & ~at_x and corner_bits[0] and corner_bits[1]:
-            _integrate((x, y), corner_bits, measure, shared, work, out)
+            _integrate((x, y), corner_bits, measure, shared, intervals, work, out)
     if count:
         moments = view_of(work.moments, 0, WIDTH, 0)
         low = 0.0
-        farthest = distance_range(x, y, x[0])[1]
+        uniform = intervals.width > 0
+        terms = _INTERVAL_TERMS if uniform else WIDTH
         while low < farthest:
-            high = next_front(low, work.fits.cs)
-            _moments_to_integrals(
-                moments, find_table(work.fits, low, high, runtime_int(WIDTH)), out
-            )
+            high = interval_end(intervals, low)
+            _moments_to_integrals(moments, find_table(work.fits, low, high, terms, uniform), out)
             moments = shifted(moments, MOMENTS * WIDTH)
             low = high

@@ -21,6 +21,7 @@ from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history import BoundedStore, Store
 from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, steps_per_product
+from tdbem_mpi.bem.surface_dashpots import DashpotHistory
 from tdbem_mpi.model.case import Method
 from tdbem_mpi.runtime.parallel import Comm
 from tdbem_mpi.runtime.petsc import gatherer, managed
@@ -64,11 +65,14 @@ class HistorySum:
         self._store_slices = [slice(start, stop) for start, stop in pairwise(ends)]
         self._corrections: list[RigidCorrection] = []
         self._traction_rows = None
+        owned = slice(*work.getOwnershipRange())
+        self._dashpots = None
+        if dofs.relaxation[owned].any():
+            self._dashpots = DashpotHistory(dofs.damping[owned], dofs.relaxation[owned])
         if method.formulation == "symmetric":
             self._corrections = self._make_corrections(dofs, method, work)
         else:  # only the first equation has a history
-            owned = slice(*work.getOwnershipRange())
-            self._traction_rows = dofs.row_scale[owned] == 0
+            self._traction_rows = ~dofs.is_displacement[owned]
         work.zeroEntries()
 
     def _make_corrections(self, dofs: DofMap, method: Method, work: Any) -> list["RigidCorrection"]:
@@ -114,6 +118,8 @@ class HistorySum:
             store.reset()
         for correction in self._corrections:
             correction.reset()
+        if self._dashpots:
+            self._dashpots.reset()
 
     def advance(self, last: Any, out: Any) -> None:
         """Go on to the next step n: record `last` = x(n - 1), and put h(n) in `out`."""
@@ -141,6 +147,8 @@ class HistorySum:
         self._collect_sums(out)
         for correction in self._corrections:
             correction.add(n, last.array_r, out.array_w)
+        if self._dashpots:
+            self._dashpots.add(last.array_r, out.array_w)
         if self._traction_rows is not None:
             out.array_w[:] *= self._traction_rows
 

@@ -3,6 +3,7 @@
 import pytest
 from solid_files import read, refused, side_areas, volume
 
+from tdbem_mpi import CaseError, load_case
 from tdbem_mpi.mesh.io import read_mesh_file
 
 # A bar of three unit bricks along x. Faces S1 and S2 are its sections, and S3 lies in z = 0.
@@ -76,6 +77,24 @@ def test_sets_that_list_each_other_twice_do_not_grow():
 )
 def test_a_name_of_the_assembly_is_not_merged_with_that_of_a_part(in_part, in_assembly):
     assert areas(assembly(in_part, in_assembly)) == pytest.approx({"S": 1, "Bar-1.S": 14})
+
+
+def test_a_case_may_use_a_long_name_and_is_told_why_a_side_is_not_understood(tmp_path):
+    (tmp_path / "a.inp").write_text(assembly(ENDS, "*Surface, name=c, crop\nBar-1.a\n"))
+
+    def loaded_area(side):
+        tables = {
+            "material": {"density": 1, "cp": 2, "cs": 1},
+            "geometry": {"shape": "mesh", "file": str(tmp_path / "a.inp")},
+            "time": {"end": 1},
+            "boundary": [{"on": side, "pressure": 1}],
+        }
+        (body,) = load_case(tables).bodies
+        return body.mesh.measures[body.tractions[0].elements].sum()
+
+    assert loaded_area("BAR-1.a") == pytest.approx(1)
+    with pytest.raises(CaseError, match=r"'c' is not understood.*option CROP"):
+        loaded_area("c")
 
 
 def test_regions_have_scopes_too():
