@@ -3,9 +3,9 @@
 At a resonance of the volume that it encloses, a closed surface radiates nothing. Only the damping
 of the time steps then covers the error of the quadrature. If an S wave takes many steps to cross an
 element, as in rubber or with a short step, that damping is too weak: where the S wavelength is
-about half an element, the error reaches a tenth of the radiation impedance.
+about half an element, the error reaches 15% of the radiation impedance.
 
-So such an element gets a thin layer of the body's material, at most 1% of its size, which is tied
+So such an element gets a thin layer of the body's material, under 2% of its size, which is tied
 to it by a dashpot. In a slow motion the layer follows, and takes no energy. It lags, and damps,
 only where the S wavelength is below an element. In W the layer is a mass behind the dashpot. In V
 it is a spring beside the dashpot, which obeys the same equation with traction for velocity. The
@@ -14,15 +14,15 @@ blocks are assembled for the remaining density, so that a bounded body keeps its
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, off_round
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.rigid_body import mass_properties
 
-# These are about the least that keep the bodies of scripts/check_passivity.py passive.
-_RESOLVED_STEPS = 3  # an element that an S wave crosses in fewer steps has no layer
-_THICKNESS = 0.01  # of the layer, over the element's size beyond those steps
-_VISCOSITY = 0.12  # the dashpot's traction against a unit velocity, over density * cS
+# Chosen by trial, to keep the bodies of scripts/check_passivity.py passive.
+_RESOLVED_STEPS = off_round(2, 0.13)  # an element that an S wave crosses in fewer steps has no layer
+_THICKNESS = 0.016  # of the layer, over the element's size beyond those steps
+_VISCOSITY = 0.2  # the dashpot's traction against a unit velocity, over density * cS
 _MAX_VOLUME_FRACTION = 0.25  # of the body, for a wall that is far thinner than its elements
 
 

@@ -36,7 +36,7 @@ def test_a_plate_is_passive_only_by_the_rules_for_large_elements():
 
 
 def test_a_struck_plate_drifts_at_impulse_over_mass():
-    """The layers behind the dashpots hold 2.6% of this plate's mass."""
+    """The layers behind the dashpots hold 5% of this plate's mass."""
     result = solve(struck_plate(400e-6), MPI.COMM_SELF)
     late = result.time > 100e-6
     speeds = np.polyfit(result.time[late], result.displacement[late, :, 2], 1)[0]

@@ -132,7 +132,6 @@ assert not {"gmsh", "tdbem_mpi.bem.dim3.pairs"} & sys.modules.keys()
     assert done.returncode == 0, done.stderr
 
 
-def test_very_short_steps_get_a_warning_with_a_remedy():
-    (warning,) = load_case(DROP, {"time.step": 0.005}).warnings
-    step = float(warning.split("at least ")[1].split(",")[0])
-    assert "can blow up" in warning and load_case(DROP, {"time.step": step}).warnings == ()
+def test_very_short_steps_need_no_warning():
+    """tests/bem/test_passivity.py shows that they are stable."""
+    assert load_case(DROP, {"time.step": 0.005}).warnings == ()
