@@ -215,18 +215,11 @@ def _without_zeros(matrix: Csr) -> Csr:
     return Csr(starts, columns[:kept], values[:kept])
 
 
-def as_csr(matrix: Floats) -> Csr:
-    """Return the nonzero entries of a dense square matrix in compressed sparse row form."""
-    rows, columns = np.nonzero(matrix)
-    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
-    return Csr(starts, np.ascontiguousarray(columns), matrix[rows, columns])
-
-
 class Compliance:
     """Builds the compliance matrix of any set of constraints, from cached nodal responses."""
 
     def __init__(
-        self, response: Callable[[Floats], Floats], free: Bools, body_of_node: Ints | None = None
+        self, response: Callable[[Floats], Floats], free: Bools, body_of_node: Ints
     ) -> None:
         """`response` maps forces (contact nodes, d) to the displacement increments of one step.
         `free` (contact nodes, d) is False for a Dirichlet dof. `body_of_node` (contact nodes,) is
@@ -235,7 +228,7 @@ class Compliance:
         self._response = response
         self._free = free
         nodes, d = free.shape
-        self._body_of_node = np.zeros(nodes, np.int64) if body_of_node is None else body_of_node
+        self._body_of_node = body_of_node
         self._cache = _Responses(
             spans=np.full((nodes, 2), -1), node=np.zeros(0, np.int64), block=np.zeros((0, d, d))
         )

@@ -272,7 +272,8 @@ class ComplianceStep(ContactStep):
     ) -> None:
         super().__init__(case, obstacles, structure, law_states)
         self._solver = solver
-        self.compliance = Compliance(structure.response, structure.free)
+        body_of_node = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1
+        self.compliance = Compliance(structure.response, structure.free, body_of_node)
 
     def _correct(
         self, k: int, loads: Floats, cone: FrictionCone, least_gap: float

@@ -7,7 +7,7 @@ Before the run (no MPI, so that `tdbem check` gives them too):
 
     before_run.py      `check_case`, with the list of checks; a probe that just misses a crack, an
                        oblique polarization, a wave that never arrives, grading without effect,
-                       doubts about a time series file
+                       a prestress on a free side, doubts about a time series file
     mesh_input.py      mesh files and geometry keys
     discretisation.py  thin walls and ligaments that lock, a pulse that is too brief for the mesh
                        or the step, steps and crack meshes that are known to be unstable
@@ -36,6 +36,8 @@ nor the number of ranks changes them):
     process_zone.py    too few elements in the process zone of a rupture front; friction that
                        weakens too steeply for the time step
     kinematics.py      large strains and large rotations
+
+Of many warnings that differ only in names and numbers, repeats.py keeps three and a count.
 
 To add a warning, write a function that takes a `Case` or a `FinishedRun` and yields messages, and
 add it to the list in `check_case` or `check_run`. A few warnings need facts that a `Case` does not

@@ -18,6 +18,7 @@ from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note
 from tdbem_mpi.diagnostics.kinematics import large_rotations, large_strains
 from tdbem_mpi.diagnostics.penetration import PenetrationCheck, check_crack_faces, check_penetration
 from tdbem_mpi.diagnostics.process_zone import unresolved_process_zones
+from tdbem_mpi.diagnostics.repeats import without_repeats
 from tdbem_mpi.fracture.intensity import find_peaks, peak_lines
 from tdbem_mpi.runtime.parallel import CyclicArray
 
@@ -79,7 +80,7 @@ def summarise(
     if all(isinstance(message, Note) for message in resolution):
         # An unresolved impact must be mended first, and its own remedy is far cheaper.
         resolution += inaccurate_solution(run.case, estimates)
-    messages = [*earlier, *penetrations, *resolution, *check_run(run)]
+    messages = [*earlier, *without_repeats([*penetrations, *resolution, *check_run(run)])]
     summary = {
         "contacts": _contact_figures(run),
         "bodies": _body_figures(run),

@@ -6,12 +6,19 @@ from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
-from tdbem_mpi.contact.compliance import as_csr
+from tdbem_mpi.contact.compliance import Csr
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.contact.projection import ContactProblem, linearise_projection, uzawa_projection
 from tdbem_mpi.contact.solvers import newton
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
+
+
+def as_csr(matrix):
+    """Return the nonzero entries of a dense square matrix in compressed sparse row form."""
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return Csr(starts, np.ascontiguousarray(columns), matrix[rows, columns])
 
 
 @pytest.mark.parametrize(("name", "scheme"), [("square-2", {}), ("square-2", PAPER), ("disk", {})])

@@ -63,7 +63,7 @@ class HistorySum:
         self._local_sums = managed(cleanup, gathered.duplicate())
         ends = np.cumsum([0] + [numbers.size for numbers in touched])
         self._store_slices = [slice(start, stop) for start, stop in pairwise(ends)]
-        self._corrections: list[RigidCorrection] = []
+        self._corrections: list[tuple[slice, RigidCorrection]] = []
         self._traction_rows = None
         owned = slice(*work.getOwnershipRange())
         self._dashpots = None
@@ -75,25 +75,32 @@ class HistorySum:
             self._traction_rows = ~dofs.is_displacement[owned]
         work.zeroEntries()
 
-    def _make_corrections(self, dofs: DofMap, method: Method, work: Any) -> list["RigidCorrection"]:
-        """Return a rigid-body correction for each bounded body that S waves cross in the run."""
+    def _make_corrections(
+        self, dofs: DofMap, method: Method, work: Any
+    ) -> list[tuple[slice, "RigidCorrection"]]:
+        """Return a rigid-body correction for each bounded body that S waves cross in the run.
+
+        Each comes with the body's range among this rank's rows.
+        """
         comm = work.getComm().tompi4py()
-        owned = np.arange(*work.getOwnershipRange())
+        first, stop = work.getOwnershipRange()
         corrections = []
         for body, (space, store) in enumerate(zip(dofs.spaces, self.stores, strict=True)):
             if not space.mesh.bounded or self._steps <= store.settled:
                 continue
             # Without compression, a 2D store has no fitted tail to find the spurious drag from.
             lacks_fitted_tail = space.has_tails and not method.compression
+            start, end = np.clip([dofs.offsets[body], dofs.offsets[body] + space.size], first, stop)
+            rows = slice(start - first, end - first)
             correction = RigidCorrection(
                 space,
                 cast(BoundedStore, store),
                 with_drag=not lacks_fitted_tail,
-                owned=owned - dofs.offsets[body],
-                sum_over_ranks=partial(self._sum_over_ranks, body, work),
+                owned=np.arange(start, end) - dofs.offsets[body],
+                sum_over_ranks=partial(self._sum_over_ranks, body, rows, work),
                 comm=comm,
             )
-            corrections.append(correction)
+            corrections.append((rows, correction))
         return corrections
 
     def _collect_sums(self, out: Any) -> None:
@@ -101,22 +108,22 @@ class HistorySum:
         out.zeroEntries()
         self._scatter.scatter(self._local_sums, out, addv=True, mode=True)
 
-    def _sum_over_ranks(self, body: int, work: Any, values: Floats) -> Floats:
-        """Add up all ranks' `values` in the Vec `work`, and return this rank's rows of the sum.
+    def _sum_over_ranks(self, body: int, rows: slice, work: Any, values: Floats) -> Floats:
+        """Add up all ranks' `values` in the Vec `work`, and return some of this rank's `rows`.
 
         `values` has an entry for each dof that this rank's store of the body number `body` touches.
         """
         self._local_sums.zeroEntries()
         self._local_sums.array[self._store_slices[body]] = values
         self._collect_sums(work)
-        return np.array(work.array_r)
+        return np.array(work.array_r[rows])
 
     def reset(self) -> None:
         """Forget all recorded steps."""
         self._step = 0
         for store in self.stores:
             store.reset()
-        for correction in self._corrections:
+        for _, correction in self._corrections:
             correction.reset()
         if self._dashpots:
             self._dashpots.reset()
@@ -145,8 +152,8 @@ class HistorySum:
         for store, own in zip(self.stores, self._store_slices, strict=True):
             store.advance(n, remaining, local_last[own], local_sums[own])
         self._collect_sums(out)
-        for correction in self._corrections:
-            correction.add(n, last.array_r, out.array_w)
+        for rows, correction in self._corrections:
+            correction.add(n, last.array_r[rows], out.array_w[rows])
         if self._dashpots:
             self._dashpots.add(last.array_r, out.array_w)
         if self._traction_rows is not None:
@@ -180,8 +187,8 @@ class RigidCorrection:
     ) -> None:
         """Collective. Cancel the spurious spring, and the spurious drag too if `with_drag`.
 
-        `owned` are this rank's rows, counted from the body's first dof; some may lie outside the
-        body. `sum_over_ranks` adds up the ranks' vectors (touched,), and returns those rows.
+        `owned` are this rank's rows of the body, counted from its first dof.
+        `sum_over_ranks` adds up the ranks' vectors (touched,), and returns those rows.
         """
         motions = space.rigid_motions()
         spring, drag = store.steady_sums(motions[store.touched], _HORIZON * store.settled)
@@ -189,14 +196,13 @@ class RigidCorrection:
             drag = drag + (store.first_block @ motions)[store.touched]
         else:
             drag = np.zeros_like(drag)
-        in_body = np.clip(owned, 0, space.size - 1)
         if space.mesh.dimension == 3:
-            mask = (owned == in_body)[:, None]
-            mass_term = (space.mass() @ motions)[in_body] / 2
+            mask = np.ones((owned.size, 1), dtype=bool)
+            mass_term = (space.mass() @ motions)[owned] / 2
         else:
             mask = np.isin(owned, space.displacement[space.displacement >= 0])[:, None]
             mass_term = 0.0
-        rigid = motions[in_body] * mask
+        rigid = motions[owned] * mask
 
         def factor(sums: Floats, subtracted: Floats | float) -> Floats:
             """Return the owned rows of the low-rank factor F that cancels the spring or the drag.
