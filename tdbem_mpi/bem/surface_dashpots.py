@@ -20,9 +20,8 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.rigid_body import mass_properties
 
 # Chosen by trial, to keep the bodies of scripts/check_passivity.py passive.
-_RESOLVED_STEPS = off_round(
-    2, 0.13
-)  # an element that an S wave crosses in fewer steps has no layer
+# An element that an S wave crosses in fewer steps than this has no layer.
+_RESOLVED_STEPS = off_round(2.4, 0.03)
 _THICKNESS = 0.016  # of the layer, over the element's size beyond those steps
 _VISCOSITY = 0.2  # the dashpot's traction against a unit velocity, over density * cS
 _MAX_VOLUME_FRACTION = 0.25  # of the body, for a wall that is far thinner than its elements

@@ -223,7 +223,7 @@ class Compliance:
     ) -> None:
         """`response` maps forces (contact nodes, d) to the displacement increments of one step.
         `free` (contact nodes, d) is False for a Dirichlet dof. `body_of_node` (contact nodes,) is
-        ascending; without it, all nodes count as one body's.
+        ascending.
         """
         self._response = response
         self._free = free

@@ -13,7 +13,7 @@ def test_the_assembly_takes_the_predicted_memory_and_no_table_for_the_whole_abso
     geometry = {"shape": "half-plane", "from": -5, "to": 5, "h": 0.5, "absorber": 400}
     case = load_case(
         {
-            "material": {"density": 1, "cp": 2, "cs": 1},
+            "material": {"density": 1, "cp": 2, "cs": 1.1},
             "geometry": geometry,
             "crack": [{"name": "fault", "points": [[0, 0], [2, -3]], "h": 0.25}],
             "time": {"end": 10, "step": 0.125},
@@ -23,7 +23,7 @@ def test_the_assembly_takes_the_predicted_memory_and_no_table_for_the_whole_abso
     [plan] = plan_stores(dofs, case.steps, case.method)
     assert isinstance(plan, TiledStorePlan)
     pairs = element_pairs(plan.space, case.method.quadrature)
-    TiledStore(plan.space, pairs, 2, case.method.compression, 0, 1)  # loads the kernels
+    TiledStore(plan.space, pairs, case.steps, case.method.compression, 0, 1)  # loads the kernels
     tracemalloc.start()
     TiledStore(plan.space, pairs, case.steps, case.method.compression, 0, 1)
     _, peak = tracemalloc.get_traced_memory()

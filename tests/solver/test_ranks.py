@@ -1,5 +1,7 @@
 """The number of ranks must not change a result."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -101,7 +103,7 @@ def test_a_rank_may_own_no_element(monkeypatch):
 @pytest.mark.parametrize("name", ["square", "one step"])  # in one step a rank has no row to write
 def test_all_ranks_write_one_file(common_path, monkeypatch, caplog, name, collective):
     if not collective:
-        monkeypatch.setattr(hdf5, "has_parallel_hdf5", lambda: False)
+        monkeypatch.setattr(hdf5.import_h5py(), "get_config", lambda: SimpleNamespace(mpi=False))
     elif not should_write_in_parallel():
         pytest.skip("this installation's h5py has no MPI")
     assert hdf5.has_parallel_hdf5() == collective

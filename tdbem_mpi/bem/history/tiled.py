@@ -339,8 +339,12 @@ def _memory_2d(space: FunctionSpace, pairs: ElementPairs, steps: int, compressio
     starts = np.minimum(tiles.stop, steps)  # those whose tails the run does not reach are together
     for start in np.unique(starts[counts.lags > 0]):
         own = (starts == start) & (counts.lags > 0)
-        depth = counts.stop[own].max() - tiles.first[own].min() + counts.tail_terms[own].max()
-        farthest = min(tiles.farthest[own].max(), _reach(space, counts.stop[own].max()))
+        stop = counts.stop[own].max()
+        if start == steps:  # a part is integrated whole, even if the run ends within it
+            groups = tile_plan(space).groups(tiles[np.flatnonzero(own)], steps, steps, compression)
+            stop = max(parts.bounds[-1] for group in groups for parts in group.parts)
+        depth = stop - tiles.first[own].min() + counts.tail_terms[own].max()
+        farthest = min(tiles.farthest[own].max(), _reach(space, stop))
         distances = tiles.nearest[own].min(), farthest
         batch = 32 * tiles.entries[own].max() * depth  # four work arrays of the largest tile
         assembly = max(assembly, pairs.band_bytes(distances, depth) + batch)
