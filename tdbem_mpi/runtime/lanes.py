@@ -3,6 +3,9 @@
 The compiler cannot vectorise a long formula that writes to many places. With this type the formula
 is written once, and runs in vector registers of whatever width the processor has. `sqrt`, `log`
 and `greatest` also take floats, so that one formula serves both types.
+
+Loads and stores of lanes are never checked against the bounds of their view: with a branch that
+raises an error between them, LLVM 22 was seen to generate wrong code.
 """
 
 import math
@@ -14,7 +17,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from tdbem_mpi.runtime.compiled import inlined, inner
-from tdbem_mpi.runtime.simd import MatrixView, check_entries
+from tdbem_mpi.runtime.simd import MatrixView
 from tdbem_mpi.runtime.simd_codegen import emit_prefetch
 
 WIDTH = 8
@@ -114,12 +117,6 @@ def _emit_leading(context: Any, builder: Any, signature: Any, arguments: Any) ->
     return builder.select(within, vector([1.0] * vector.count), vector(None))
 
 
-def _emit_count(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit the number of lanes of a value; a float has one."""
-    return ir.IntType(64)(getattr(arguments[0].type, "count", 1))
-
-
-_count: Any = intrinsic(lambda _, value: (types.int64(value), _emit_count))
 _load_like: Any = intrinsic(lambda _, address, like: (like(types.int64, like), _emit_load))
 _store: Any = intrinsic(lambda _, address, value: (types.void(types.int64, value), _emit_store))
 _fetch: Any = intrinsic(lambda _, address: (types.void(types.int64), _emit_fetch))
@@ -145,14 +142,12 @@ def zero_half_lanes() -> Lanes:
 @inner
 def load(rows: MatrixView, row: int) -> Lanes:
     """Load the first eight entries of row `row` of the matrix `rows` as one SIMD vector."""
-    check_entries(rows, row * rows.row, row * rows.row + WIDTH - 1)
     return _load_like(rows.address + 8 * row * rows.row, zero_lanes())
 
 
 @inner
 def load_entry(rows: MatrixView, row: int, column: int) -> Any:
     """One entry of a matrix, as a float."""
-    check_entries(rows, row * rows.row + column, row * rows.row + column)
     return _load_like(rows.address + 8 * (row * rows.row + column), 0.0)
 
 
@@ -166,7 +161,6 @@ def prefetch_rows(rows: MatrixView, count: int) -> None:
 @inner
 def store(rows: MatrixView, row: int, value: Lanes) -> None:
     """Write the SIMD vector `value` to the first entries of row `row` of the matrix `rows`."""
-    check_entries(rows, row * rows.row, row * rows.row + _count(value) - 1)
     _store(rows.address + 8 * row * rows.row, value)
 
 

@@ -149,27 +149,20 @@ def link_products() -> bool:
 
 
 @inlined
-def check_entries(view: MatrixView, first: int, last: int) -> None:
-    """If bounds are checked, raise IndexError unless some entries lie within the view's array.
+def _check_matrices(view: MatrixView, rows: int, columns: int, count: int) -> None:
+    """Raise IndexError unless `count` matrices of a view lie within its array.
 
-    `first` and `last` are their least and greatest offsets, in entries from the view's start.
+    The strides may be negative.
     """
-    if not CHECK_BOUNDS:
+    if min(rows, columns, count) <= 0:
         return
-    start = view.address + view.size * first
-    stop = view.address + view.size * (last + 1)
+    i = (rows - 1) * view.row
+    j = (columns - 1) * view.column
+    k = (count - 1) * view.next
+    start = view.address + view.size * (min(i, 0) + min(j, 0) + min(k, 0))
+    stop = view.address + view.size * (max(i, 0) + max(j, 0) + max(k, 0) + 1)
     if start < view.lowest or stop > view.highest:
         raise IndexError("a MatrixView reaches outside its array")
-
-
-@inlined
-def _check_matrices(view: MatrixView, rows: int, columns: int, count: int) -> None:
-    """Check the bounds of `count` matrices of a view. Its strides may be negative."""
-    if CHECK_BOUNDS and min(rows, columns, count) > 0:
-        i = (rows - 1) * view.row
-        j = (columns - 1) * view.column
-        k = (count - 1) * view.next
-        check_entries(view, min(i, 0) + min(j, 0) + min(k, 0), max(i, 0) + max(j, 0) + max(k, 0))
 
 
 @inlined
@@ -205,13 +198,17 @@ def set_products(a: MatrixView, b: MatrixView, out: MatrixView, shape: ProductSh
 
 @inner
 def view_of(array: Any, offset: int, row: int, next: int) -> MatrixView:
-    """A view of matrices with contiguous rows, in a contiguous `array` of doubles.
+    """A view of matrices with contiguous rows, in an `array` of doubles.
 
     It starts `offset` entries into the array. `row` and `next` are the strides, in entries, from
     one row to the next and from one matrix to the next.
     """
     start = runtime_int(array.ctypes.data)
     stop = start + 8 * array.size
+    if CHECK_BOUNDS and array.size:  # a slice of the last axis spans more than its own entries
+        stop = start + 8
+        for axis in range(array.ndim):
+            stop += (array.shape[axis] - 1) * array.strides[axis]
     return MatrixView(start + 8 * offset, runtime_int(row), 1, runtime_int(next), 8, start, stop)
 
 

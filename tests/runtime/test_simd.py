@@ -62,24 +62,24 @@ def test_the_logarithm_of_lanes_is_right_to_rounding():
 
 OVERRUN = """
 import numba, numpy as np
-from tdbem_mpi.runtime.lanes import load, store
-from tdbem_mpi.runtime.simd import view_of
+from tdbem_mpi.runtime.simd import ProductShape, link_products, set_products, view_of
 
 @numba.njit
-def copy_first_row(array, row):
-    view = view_of(array, 0, 8, 0)
-    store(view, row, load(view, 0))
+def pick_row(weights, rows, out):
+    a, b = view_of(weights, 0, 0, 0), view_of(rows, 0, 8, 0)
+    set_products(a, b, view_of(out, 0, 8, 0), ProductShape(1, weights.size, out.size, 1))
 
-array = np.zeros(24)
-copy_first_row(array[:16], 1)
-print("inside")
-copy_first_row(array[:16], 2)
+link_products()
+rows, out = np.arange(32.0).reshape(4, 8), np.zeros(3)
+pick_row(np.array([0.0, 1.0]), rows[:2, :3], out)
+print(*out)
+pick_row(np.array([0.0, 0.0, 1.0]), rows[:2, :3], out)
 """
 
 
-def test_an_access_beyond_a_view_is_caught_when_bounds_are_checked():
+def test_a_product_beyond_a_view_is_caught_when_bounds_are_checked():
     done = execute(python("-c", OVERRUN), env=dict(os.environ, NUMBA_BOUNDSCHECK="1"))
-    assert done.stdout == "inside\n"
+    assert done.stdout == "8.0 9.0 10.0\n"
     assert "IndexError: a MatrixView reaches outside its array" in done.stderr
 
 
