@@ -1,8 +1,8 @@
 """How functions are compiled by numba, and how the compiled code is cached on disk.
 
 Use `kernel` for a function that Python calls, and `inner` or `inlined` for one that only compiled
-code calls. With NUMBA_BOUNDSCHECK=1 in the environment, every array index and the matrix products of
-simd.py are checked; those kernels are cached beside the fast ones.
+code calls. With NUMBA_BOUNDSCHECK=1 in the environment, every array index and the matrix products
+of simd.py are checked; those kernels are cached beside the fast ones.
 """
 
 import hashlib
