@@ -5,22 +5,29 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.io.result import Result
 from tdbem_mpi.model.case import Case
+from tdbem_mpi.runtime.parallel import CyclicArray
 
 if TYPE_CHECKING:
     from tdbem_mpi.bem.toeplitz import ToeplitzBlocks
     from tdbem_mpi.runtime.parallel import Comm
+    from tdbem_mpi.solver.recorder import Datasets
 
 Source = Case | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def _with_interior_probes(result: Result, comm: "Comm") -> Result:
-    """Collective. Return the result with the displacement of the probes inside the bodies."""
+def _probe_displacement(datasets: "Datasets", attributes: dict[str, Any], comm: "Comm") -> Floats:
+    """Collective. Return the displacement of a run's probes, also of those inside the bodies."""
     from tdbem_mpi.post.interior.probes import with_interior_probes
 
-    return with_interior_probes(result, comm)
+    whole = {
+        name: data.gathered() if isinstance(data, CyclicArray) else data
+        for name, data in datasets.items()
+    }
+    return with_interior_probes(Result(whole, attributes, comm), comm)["probes/displacement"]
 
 
 def _collectively_loaded(case: Source, comm: "Comm | None") -> tuple[Case, "Comm"]:
@@ -48,7 +55,7 @@ def solve(case: Source, comm: "Comm | None" = None) -> Result:
         run.solve_spacetime_contact()
         while not run.finished:
             run.advance()
-        return run.result(run.final_datasets(_with_interior_probes))
+        return run.result(run.final_datasets(_probe_displacement))
 
 
 def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks":
@@ -78,4 +85,4 @@ def run_to_file(
     """
     from tdbem_mpi.solver.run_to_file import solve_to_file
 
-    solve_to_file(case, path, comm, resume, every, strict, _with_interior_probes)
+    solve_to_file(case, path, comm, resume, every, strict, _probe_displacement)

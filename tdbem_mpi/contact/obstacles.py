@@ -14,6 +14,7 @@ from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, recorded_points
 from tdbem_mpi.contact.recording import ContactHistory, PointMap
 from tdbem_mpi.contact.rigid_obstacles import RigidCircle, RigidPlane, RigidProfile
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
+from tdbem_mpi.runtime.parallel import Comm
 
 # Two constraints at one node form a corner if the cosine between their normals is below this.
 _CORNER_COSINE = 0.99
@@ -118,7 +119,8 @@ class Obstacles:
         corners: (count, 2), pairs of constraints that push one node in different directions.
     """
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, comm: Comm) -> None:
+        self.comm = comm
         self._d = d = case.dimension
         self.nodes = _contact_nodes(case)
         self._obstacles = obstacles = _make_obstacles(case, self.nodes)

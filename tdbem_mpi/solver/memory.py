@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history import Memory, StorePlan
+from tdbem_mpi.bem.history import StorePlan
 from tdbem_mpi.bem.history.store import direct_solver_memory, plan_stores
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.memory import available_memory, size_text
 from tdbem_mpi.runtime.messages import body_key
+from tdbem_mpi.solver.static_memory import static_start_memory
 
 # A long block of steps spreads the cost of evaluating formulas; a short one keeps its arrays small.
 _MAX_STEPS_PER_BLOCK = 128
@@ -21,7 +22,6 @@ _MIN_STEPS_PER_BLOCK = 16
 _VALUES_PER_BLOCK = 2_000_000  # steps times dofs
 
 _PROGRAM_BYTES = 250e6  # Python, the libraries and the compiled kernels, on each rank
-_STATIC_ASSEMBLY_BYTES = 60  # for each entry of a static matrix, while it is a list of entries
 _SAFETY_FACTOR = 1.08  # for the estimate's own error
 
 
@@ -45,17 +45,6 @@ def steps_per_block(dofs: DofMap) -> int:
     return int(np.clip(_VALUES_PER_BLOCK // dofs.size, _MIN_STEPS_PER_BLOCK, _MAX_STEPS_PER_BLOCK))
 
 
-def _static_start_memory(case: Case, dofs: DofMap) -> Memory:
-    """Predict the memory of the solve for the initial equilibrium."""
-    entries = []
-    for body, space in zip(case.bodies, dofs.spaces, strict=True):
-        tractions = np.count_nonzero((space.traction >= 0) | any(body.gravity))
-        entries.append(float(space.displacement.size + tractions) ** 2)
-    # Each body has two dense distributed matrices, and each rank a copy and its factors. One body
-    # at a time is assembled from lists of entries.
-    return Memory(16 * sum(entries) + _STATIC_ASSEMBLY_BYTES * max(entries), 16 * sum(entries))
-
-
 def _results_bytes(case: Case, dofs: DofMap, contact_points: int) -> float:
     """Predict the memory of the recorded time histories, and of one block of steps in progress."""
     d = case.dimension
@@ -75,7 +64,7 @@ def estimate_memory(
     stores = [plan.memory() for plan in plans]
     matrices, per_rank = np.sum([*stores, direct_solver_memory(plans)], axis=0)
     if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
-        static = _static_start_memory(case, dofs)
+        static = static_start_memory(case, dofs)
         matrices = max(matrices, static.distributed)
         per_rank = max(per_rank, static.per_rank)
     points = sum(contact.elements.size // (case.dimension - 1) + 1 for contact in case.contacts)

@@ -16,7 +16,8 @@ from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.progress import messages_to_stderr, progress
 from tdbem_mpi.solver.recorder import Recorder
-from tdbem_mpi.solver.simulation import InteriorProbes, Simulation, check_stored_mesh, simulation
+from tdbem_mpi.solver.same_mesh import check_stored_mesh
+from tdbem_mpi.solver.simulation import InteriorProbes, Simulation, simulation
 
 _LOG = logging.getLogger("tdbem_mpi")
 _INTERVAL = 60.0  # seconds between checkpoints, unless writing would take over 5% of the time

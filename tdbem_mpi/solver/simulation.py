@@ -9,7 +9,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,12 @@ import numpy as np
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats
 from tdbem_mpi.bem.dofs import DofMap, make_dof_map
 from tdbem_mpi.bem.history.store import StorePlan, plan_stores
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.solvers.uzawa import spacetime_uzawa
-from tdbem_mpi.contact.step import ComplianceStep, ReplayStep
 from tdbem_mpi.diagnostics.energy_guard import EnergyGuard
 from tdbem_mpi.diagnostics.finished_run import FinishedRun
 from tdbem_mpi.diagnostics.penetration import PenetrationCheck
@@ -39,19 +37,22 @@ from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.simd import link_products
 from tdbem_mpi.solver.memory import estimate_memory, memory_shortage, steps_per_block
 from tdbem_mpi.solver.recorder import Datasets, Recorder
+from tdbem_mpi.solver.same_mesh import check_ranks_have_same_mesh
+from tdbem_mpi.solver.spacetime_contact import replaying_loop
 from tdbem_mpi.solver.static_start import find_initial_state
 from tdbem_mpi.solver.system import PoincareSteklov
 from tdbem_mpi.solver.time_loop import (
     Forcing,
     StepBlock,
     StepError,
-    TimeLoop,
     make_forcing,
     make_time_loop,
 )
+from tdbem_mpi.solver.warm_up import warm_up_cases
 
-# Fills in the probes inside the bodies. That takes post-processing, which lies above this layer.
-InteriorProbes = Callable[[Result, Comm], Result]
+# From the datasets and attributes of a run to the displacement of all its probes, with those inside
+# the bodies filled in. That takes post-processing, which lies above this layer.
+InteriorProbes = Callable[[Datasets, dict[str, Any], Comm], Floats]
 # Called before the assembly if there has been a warning, with the record of the initial state.
 OnWarning = Callable[[Recorder], None]
 
@@ -81,7 +82,7 @@ class Simulation:
         self.dofs = dofs
         self._initial = initial
         with shared_errors(comm):
-            obstacles = Obstacles(case)
+            obstacles = Obstacles(case, comm)
             self.recorder = Recorder(case, dofs, obstacles, initial, comm)
         if on_warning and (case.warnings or initial.warnings):
             on_warning(self.recorder)
@@ -116,27 +117,9 @@ class Simulation:
 
         The time loop then replays them. `poll` is called often, and may raise to stop.
         """
-        case = self.case
-        contact = self.loop.contact
-        surface = self.loop.surface
-        if case.method.solver != "uzawa-spacetime" or surface is None:
-            return
-        assert isinstance(contact, ComplianceStep)
-        forcing = self._prepare(0, case.steps)
-
-        def trial_run(after_step: Callable[[], None]) -> None:
-            self.loop.run(forcing, after_step)
-            self.system.reset()
-
-        free_increments = surface.march(forcing.right, None)
-        impulse_response = partial(surface.march, None)
-        with event("Contact"):
-            tractions, sweeps = spacetime_uzawa(
-                case, contact, free_increments, impulse_response, trial_run, poll, self.comm
-            )
-        replay = ReplayStep(case, contact.obstacles, surface, tractions, sweeps)
-        replay.start_from(self._initial.displacement, self._initial.contact_traction)
-        self.loop = TimeLoop(self.system, replay, surface)
+        if self.case.method.solver == "uzawa-spacetime" and self.loop.contact:
+            forcing = self._prepare(0, self.case.steps)
+            self.loop = replaying_loop(self.case, self.loop, forcing, self._initial, poll)
 
     def resume(self, path: Path) -> None:
         """Bring this new simulation to the last step of the result or checkpoint at `path`."""
@@ -214,8 +197,8 @@ class Simulation:
             datasets |= self._review(datasets)
         if all(probe.element is not None for probe in self.case.probes):
             return datasets
-        result = interior_probes(self.result(datasets), self.comm)
-        return datasets | {"probes/displacement": result["probes/displacement"]}
+        displacement = interior_probes(datasets, self.recorder.attributes, self.comm)
+        return datasets | {"probes/displacement": displacement}
 
     def _review(self, datasets: Datasets) -> dict[str, CyclicArray]:
         """Store and log the summary with its warnings, and return the datasets of penetration."""
@@ -244,7 +227,7 @@ def simulation(case: Case, comm: Comm, on_warning: OnWarning | None = None) -> I
     """Collective. Assemble a case; free its PETSc objects afterwards, on all ranks together."""
     with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
         try:
-            _check_ranks_have_same_mesh(case, comm)
+            check_ranks_have_same_mesh(case, comm)
             _warn(case.warnings, comm)
             with shared_errors(comm):
                 dofs = make_dof_map(case)
@@ -295,43 +278,6 @@ def _require_memory(case: Case, dofs: DofMap, plans: Sequence[StorePlan], comm: 
             raise CaseError(f"{case.source}: {problem}")
 
 
-def _has_mesh(case: Case, points: Floats, elements: Ints) -> bool:
-    """Return whether the bodies of a case have these points and elements, up to rounding."""
-    if not np.array_equal(case.all_elements, elements):
-        return False
-    tolerance = 1e-9 * np.ptp(points, axis=0).max()
-    return np.allclose(case.all_points, points, rtol=1e-14, atol=tolerance)
-
-
-def _check_ranks_have_same_mesh(case: Case, comm: Comm) -> None:
-    """Collective. Refuse a 3D run whose ranks have different meshes.
-
-    A mesher may give different meshes on different machines.
-    """
-    if case.dimension == 2 or comm.size == 1:
-        return
-    points, elements = comm.bcast((case.all_points, case.all_elements))
-    agree = comm.allgather(_has_mesh(case, points, elements))
-    if not all(agree):
-        raise CaseError(
-            f"{case.source}: geometry: rank {agree.index(False)} has another mesh than rank 0. Use"
-            " compute nodes of one kind, or set XDG_CACHE_HOME to a folder that all of them share."
-        )
-
-
-def check_stored_mesh(case: Case, path: Path) -> None:
-    """Refuse to resume a 3D run if the mesher now gives another mesh than the stored one."""
-    with opened(path) as file:
-        points = file["mesh/points"][()]
-        elements = file["mesh/elements"][()]
-    if case.dimension == 3 and not _has_mesh(case, points, elements):
-        raise CaseError(
-            f"{case.source}: geometry: it now gives another mesh than the one in {path}. Resume on"
-            " the machine where the run began, with the same software versions, or start afresh"
-            " without --resume."
-        )
-
-
 def compile_once(case: Case, comm: Comm) -> bool:
     """Collective. Compile or load the kernels that a case needs, by solving tiny cases.
 
@@ -368,45 +314,3 @@ def _solve_alone(case: Case) -> None:
         run.advance()
         shapes = run.recorder.velocities.balance.shapes
         summarise(FinishedRun(case, run.checkpoint_datasets(), shapes, MPI.COMM_SELF), ())
-
-
-def warm_up_cases() -> dict[str, dict[str, Any]]:
-    """Return tiny cases, by name, that between them call every kernel."""
-    material = {"density": 1, "cp": 2, "cs": 1}
-    time = {"end": 24, "step": 2}
-    friction = {"friction": {"coulomb": 0.3}}
-
-    def body(shape: str, keys: dict[str, Any]) -> dict[str, Any]:
-        return {"material": material, "geometry": {"shape": shape} | keys}
-
-    def on_obstacles(tables: dict[str, Any], *obstacles: dict[str, Any]) -> dict[str, Any]:
-        return tables | {"time": time, "contact": [{"on": "boundary"} | o for o in obstacles]}
-
-    def two_bodies(a: dict[str, Any], b: dict[str, Any]) -> dict[str, Any]:
-        contact = {"on": "a.boundary", "against": "b.boundary"}
-        return {"bodies": {"a": a, "b": b}, "time": time, "contact": [contact]}
-
-    def fault(shape: str, points: list[list[int]]) -> dict[str, Any]:
-        return body(shape, {}) | {
-            "crack": [{"name": "fault", "points": points, "h": 1}],
-            "prestress": {"yy": -1e-3},
-            "time": {"end": 1, "step": 0.5},
-        }
-
-    disk = body("disk", {"center": [0, 0], "radius": 1, "elements": 16})
-    upper_disk = body("disk", {"center": [0, 2], "radius": 1, "elements": 16})
-    pin = {"circle": {"center": [0, "-2 + 1e-5 * t"], "radius": 1}} | friction
-    wall = {"plane": {"normal": [1, 0.1], "offset": -2}}
-    cube = body("box", {"from": [-1, -1, -1], "to": [1, 1, 1], "h": 1})
-    ball_by_corner = body("sphere", {"center": [1.7, 1.7, 1.7], "radius": 1, "elements": 20})
-    rigid_ball = {"sphere": {"center": [0, 0, "-2 + 1e-5 * t"], "radius": 1}} | friction
-    wall_3d = {"plane": {"normal": [1, 0.1, 0], "offset": -2}}
-    square_fault = fault("space", [[0, 0, 0], [0, 0, 12], [12, 0, 12], [12, 0, 0]])
-    return {
-        "2d": on_obstacles(disk, pin, wall),
-        "2d bodies": two_bodies(disk, upper_disk),
-        "2d lattice": fault("plane", [[0, 0], [160, 0]]),
-        "3d lattice": square_fault | {"contact": [{"on": "fault"} | friction]},
-        "3d": on_obstacles(cube, rigid_ball, wall_3d),
-        "3d bodies": two_bodies(cube, ball_by_corner),
-    }

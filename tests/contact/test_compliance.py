@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from problems import box, floor
 
 from tdbem_mpi import load_case
@@ -25,7 +26,7 @@ def stack():
 @pytest.mark.parametrize("width", [1, 2])
 def test_the_matrix_is_its_definition_and_all_bodies_share_the_solves(width):
     case = stack()
-    obstacles = Obstacles(case)
+    obstacles = Obstacles(case, MPI.COMM_SELF)
     obstacles.place_undeformed()
     constraints = obstacles.constraints
     bodies = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1

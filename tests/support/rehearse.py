@@ -4,7 +4,7 @@ import logging
 import sys
 
 import tdbem_mpi
-from tdbem_mpi.solver.simulation import warm_up_cases
+from tdbem_mpi.solver.warm_up import warm_up_cases
 
 if __name__ == "__main__":
     logging.getLogger("tdbem_mpi").setLevel(logging.ERROR)  # these cases are coarse on purpose
