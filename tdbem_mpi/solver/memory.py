@@ -35,9 +35,13 @@ class MemoryEstimate:
     largest_body: int  # the index of the body whose store takes most
     largest_plan: StorePlan  # and the plan of that store
 
+    def of_one_rank(self, ranks: int) -> float:
+        """Return the memory of one of so many `ranks`, without the program itself."""
+        return (self.matrices + self.results) / ranks + self.per_rank
+
     def total(self, ranks: int) -> float:
         """Return the memory of all `ranks` together."""
-        return self.matrices + self.results + ranks * (self.per_rank + _PROGRAM_BYTES)
+        return ranks * (self.of_one_rank(ranks) + _PROGRAM_BYTES)
 
 
 def steps_per_block(dofs: DofMap) -> int:
@@ -118,8 +122,7 @@ def memory_shortage(
     The run has `ranks` MPI ranks in all, and `here` of them are on this node.
     """
     available, limit = available_memory(here)
-    of_one_rank = (need.matrices + need.results) / ranks + need.per_rank
-    if _SAFETY_FACTOR * here * of_one_rank <= available:
+    if _SAFETY_FACTOR * here * need.of_one_rank(ranks) <= available:
         return None
     return (
         f"the run needs about {size_text(need.total(ranks))} of memory on {ranks}"
