@@ -5,7 +5,7 @@ The large histories are `CyclicArray`s, whose rows are distributed cyclically ov
 1. Rank 0 creates the file. It writes the attributes and the plain arrays, and allocates the
    distributed datasets without filling them.
 2. All ranks open the file with h5py's `mpio` driver, and write their rows of each distributed
-   dataset in one collective call.
+   dataset in one collective call; in several, if it is too large for one message of MPI.
 
 Where MPI-IO cannot work, the rows are gathered and rank 0 writes the file alone. hdf5.py calls
 `write_file` on a scratch file, which it then renames.
@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 
 from tdbem_mpi.errors import StorageError, storage_errors
 from tdbem_mpi.io.scratch import flush_to_disk
-from tdbem_mpi.runtime.parallel import Comm, CyclicArray, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, CyclicArray, owned_rows, shared_errors
 
 _MAX_PATH_BYTES = 200  # Open MPI's OMPIO appends to the path in a buffer of 256 bytes
 
@@ -63,7 +63,7 @@ def write_file(
     if distributed:
         _fill_collectively(h5py, path, target, distributed, comm)
     with _errors_on_all_ranks(comm, target):
-        if comm.rank == 0:
+        if comm.rank == 0 or distributed:  # each compute node caches what its own ranks wrote
             flush_to_disk(path)
     return reason
 
@@ -170,10 +170,11 @@ def _fill_collectively(
             file = h5py.File(name, "r+", driver="mpio", comm=comm)
         try:
             for key, data in datasets.items():
-                with _errors_on_all_ranks(comm, target):
-                    rows = np.ascontiguousarray(data.local)
-                with _errors_on_all_ranks(comm, target):
-                    _write_owned_rows(h5py, file[key], data, rows)
+                for block in data.row_ranges():
+                    with _errors_on_all_ranks(comm, target):
+                        rows = np.ascontiguousarray(data.local_rows(block))
+                    with _errors_on_all_ranks(comm, target):
+                        _write_owned_rows(h5py, file[key], data, rows, block.start)
         except StorageError:
             with _errors_on_all_ranks(comm, target):
                 if comm.rank == 0:
@@ -198,11 +199,11 @@ def _name_for_mpi_io(path: Path) -> Iterator[str]:
 
 
 def _write_owned_rows(
-    h5py: ModuleType, dataset: Any, data: CyclicArray, rows: NDArray[Any]
+    h5py: ModuleType, dataset: Any, data: CyclicArray, rows: NDArray[Any], start: int
 ) -> None:
-    """Collective. Write this rank's rows of `data` into an HDF5 `dataset`.
+    """Collective. Write some of this rank's rows of `data` into an HDF5 `dataset`.
 
-    `rows` is `data.local`, contiguous in memory. In the file these are rows rank, rank + size, ...
+    `rows` holds, contiguous in memory, this rank's among the global rows from `start` on.
     A rank without rows must still make the call. h5py's slicing would skip it, and hang.
     """
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
@@ -213,7 +214,7 @@ def _write_owned_rows(
     if rows.size:
         other_axes = len(data.shape) - 1
         file_space.select_hyperslab(
-            start=(data.comm.rank,) + (0,) * other_axes,
+            start=(start + owned_rows(start, data.comm).start,) + (0,) * other_axes,
             count=(len(rows),) + (1,) * other_axes,
             stride=(data.comm.size,) + (1,) * other_axes,
             block=(1, *data.shape[1:]),

@@ -1,9 +1,15 @@
-"""Helpers for MPI: gathering arrays, raising errors on all ranks, and cyclic distribution.
+"""Helpers for MPI: messages of any size, raising errors on all ranks, and cyclic distribution.
+
+MPI counts in 32-bit integers, so a message may not pass 2 GiB. The functions here send what is
+larger in pieces. Use them for all that grows with a case, and `comm` itself for a few numbers.
 
 Importing this module does not start MPI. Whoever has a communicator has started it.
 """
 
-from collections.abc import Callable, Iterator
+import math
+import pickle
+import socket
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -11,7 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tdbem_mpi.arrays import Floats
+from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.errors import TdbemError, as_out_of_memory
 
 if TYPE_CHECKING:
@@ -23,6 +29,58 @@ else:
 
 T = TypeVar("T")
 _GATHER_TAG = 7301  # arbitrary, but unlikely to be one that a calling script uses
+MAX_MESSAGE_BYTES = 2**30  # half of MPI's limit, which leaves room for the framing of pickles
+
+
+def _pieces(array: NDArray[Any]) -> list[NDArray[Any]]:
+    """Return views that cover a contiguous array, each small enough for one message."""
+    assert array.flags.forc
+    flat = array.ravel(order="K")
+    length = MAX_MESSAGE_BYTES // array.itemsize
+    return [flat[start : start + length] for start in range(0, flat.size, length)]
+
+
+def _broadcast_in_place(array: NDArray[Any], comm: Comm, root: int) -> None:
+    """Collective. Overwrite a contiguous `array` with that of the rank `root`."""
+    for piece in _pieces(array):
+        comm.Bcast(piece, root)
+
+
+def broadcast(value: T, comm: Comm, root: int = 0) -> T:
+    """Collective. Return the `value` of the rank `root`: anything that can be pickled."""
+    if comm.size == 1:
+        return value
+    pickled = bytearray(pickle.dumps(value) if comm.rank == root else 0)
+    length = comm.bcast(len(pickled), root)
+    pickled = pickled or bytearray(length)
+    _broadcast_in_place(np.frombuffer(pickled, np.uint8), comm, root)
+    return value if comm.rank == root else pickle.loads(pickled)
+
+
+def sum_in_place(array: NDArray[Any], comm: Comm) -> None:
+    """Collective. Replace a contiguous `array` by its sum over the ranks."""
+    from mpi4py import MPI
+
+    for piece in _pieces(array):
+        comm.Allreduce(MPI.IN_PLACE, piece)
+
+
+def exchange(by_rank: Sequence[NDArray[Any]], comm: Comm) -> list[NDArray[Any]]:
+    """Collective. Send the array `by_rank[r]` to each rank r. Return the one that each has sent."""
+    if comm.size == 1:
+        return list(by_rank)
+    # MPI's limit is on all that a rank sends in one call, and on all that it receives.
+    largest = max(comm.allgather(max(array.nbytes for array in by_rank)))
+    rounds = math.ceil(comm.size * largest / MAX_MESSAGE_BYTES)
+    if rounds <= 1:
+        return comm.alltoall(by_rank)
+    shapes = comm.alltoall([array.shape for array in by_rank])
+    sent = [np.array_split(array.ravel(), rounds) for array in by_rank]
+    received = [comm.alltoall(pieces) for pieces in zip(*sent, strict=True)]
+    return [
+        np.concatenate([pieces[rank] for pieces in received]).reshape(shape)
+        for rank, shape in enumerate(shapes)
+    ]
 
 
 def gather(local: Floats, count: int, comm: Comm) -> Floats:
@@ -33,8 +91,13 @@ def gather(local: Floats, count: int, comm: Comm) -> Floats:
     if comm.size == 1:
         return local
     gathered = np.empty((count, *local.shape[1:]))
-    bounds = count * np.arange(comm.size + 1) // comm.size
-    comm.Allgatherv(np.ascontiguousarray(local), (gathered, np.diff(bounds) * gathered[0].size))
+    parts = [gathered[owned_range(count, rank, comm.size)] for rank in range(comm.size)]
+    if gathered.nbytes <= MAX_MESSAGE_BYTES:
+        comm.Allgatherv(np.ascontiguousarray(local), (gathered, [part.size for part in parts]))
+        return gathered
+    parts[comm.rank][...] = local
+    for rank, part in enumerate(parts):
+        _broadcast_in_place(part, comm, rank)
     return gathered
 
 
@@ -66,17 +129,21 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     with shared_errors(comm):
         if comm.rank == 0:
             value = action()
-    return value if comm.size == 1 else comm.bcast(value)  # type: ignore[return-value]
+    return broadcast(value, comm)  # type: ignore[return-value]
 
 
 def root_first(comm: Comm, action: Callable[[], object]) -> None:
-    """Collective. Run `action` on rank 0, then on the others, which load what rank 0 compiled."""
-    with shared_errors(comm):
-        if comm.rank == 0:
-            action()
-    with shared_errors(comm):
-        if comm.rank > 0:
-            action()
+    """Collective. Run `action` on every rank, in turns, so that few compile and the rest load.
+
+    Rank 0 goes first. One rank of each other compute node follows, since a node may have a cache
+    of its own. Then come all the rest.
+    """
+    hosts = comm.allgather(socket.gethostname())
+    first_on_node = hosts.index(hosts[comm.rank]) == comm.rank
+    for my_turn in (comm.rank == 0, first_on_node and comm.rank > 0, not first_on_node):
+        with shared_errors(comm):
+            if my_turn:
+                action()
 
 
 def owned_rows(start: int, comm: Comm, rank: int | None = None) -> slice:
@@ -97,7 +164,7 @@ def distribute_rows(columns: Floats, start: int, comm: Comm) -> Floats:
     if comm.size == 1:
         return columns
     by_owner = [columns[owned_rows(start, comm, rank)] for rank in range(comm.size)]
-    return np.hstack(comm.alltoall(by_owner))
+    return np.hstack(exchange(by_owner, comm))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +200,33 @@ class CyclicArray:
         count = len(range(self.comm.rank, rows, self.comm.size))
         return CyclicArray(self.local[:count], rows, self.comm)
 
+    def row_ranges(self) -> list[range]:
+        """Cut the global rows into consecutive ranges, each of which fits into one message."""
+        row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
+        length = max(MAX_MESSAGE_BYTES // max(row_bytes, 1), 1)
+        return [range(self.rows)[start : start + length] for start in range(0, self.rows, length)]
+
+    def local_rows(self, rows: range) -> NDArray[Any]:
+        """Return a view of this rank's rows among some consecutive global `rows`."""
+        first = len(range(self.comm.rank, rows.start, self.comm.size))
+        return self.head(rows.stop).local[first:]
+
+    def row(self, index: int) -> NDArray[Any]:
+        """Collective. Return the global row `index` on every rank."""
+        local, owner = divmod(index, self.comm.size)
+        return np.asarray(broadcast(self.local[local : local + 1], self.comm, owner)[0])
+
+    def columns(self, wanted: Ints) -> NDArray[Any]:
+        """Collective. Return all rows of the columns `wanted`. Each rank may want others."""
+        comm = self.comm
+        if comm.size == 1:
+            return self.local.take(wanted, axis=1)
+        by_rank = [self.local[:, columns] for columns in exchange([wanted] * comm.size, comm)]
+        result = np.empty((self.rows, len(wanted), *self.shape[2:]), self.dtype)
+        for rank, rows in enumerate(exchange(by_rank, comm)):
+            result[rank :: comm.size] = rows
+        return result
+
     def gathered(self, everywhere: bool = True) -> NDArray[Any]:
         """Collective. Return all rows on rank 0, and on the other ranks too if `everywhere`.
 
@@ -146,11 +240,13 @@ class CyclicArray:
             result[:: comm.size] = self.local
             for rank in range(1, comm.size):
                 part = np.empty_like(result[rank :: comm.size], order="C")
-                comm.Recv(part, rank, _GATHER_TAG)
+                for piece in _pieces(part):
+                    comm.Recv(piece, rank, _GATHER_TAG)
                 result[rank :: comm.size] = part
         else:
-            comm.Send(np.ascontiguousarray(self.local), 0, _GATHER_TAG)
+            for piece in _pieces(np.ascontiguousarray(self.local)):
+                comm.Send(piece, 0, _GATHER_TAG)
             result = np.empty(self.shape if everywhere else 0, self.dtype)
         if everywhere:
-            comm.Bcast(result)
+            _broadcast_in_place(result, comm, 0)
         return result
