@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.io.result import Result
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import CyclicArray
+from tdbem_mpi.solver.collective_load import load_collectively
 
 if TYPE_CHECKING:
     from tdbem_mpi.bem.toeplitz import ToeplitzBlocks
@@ -31,22 +31,19 @@ def _probe_displacement(datasets: "Datasets", attributes: dict[str, Any], comm: 
 
 
 def _collectively_loaded(case: Source, comm: "Comm | None") -> tuple[Case, "Comm"]:
-    """Start MPI, and load a case on all ranks, so that a refusal on one is raised on all."""
+    """Collective. Start MPI, and return the loaded case with the communicator to solve it on."""
     from mpi4py import MPI
 
-    from tdbem_mpi.runtime.parallel import shared_errors
-
     comm = MPI.COMM_WORLD if comm is None else comm
-    with shared_errors(comm):
-        loaded = case if isinstance(case, Case) else load_case(case)
-    return loaded, comm
+    return load_collectively(case, comm), comm
 
 
 def solve(case: Source, comm: "Comm | None" = None) -> Result:
     """Solve a case, or anything that `load_case` takes.
 
     Every rank of `comm` (default: MPI.COMM_WORLD) calls, and every rank gets the whole result.
-    CaseError and SolverError are raised on all ranks. Warnings go to the logger "tdbem_mpi".
+    Unless it is a `Case` already, rank 0 alone reads and meshes it. CaseError and SolverError are
+    raised on all ranks. Warnings go to the logger "tdbem_mpi".
     """
     loaded, comm = _collectively_loaded(case, comm)
     from tdbem_mpi.solver.simulation import simulation

@@ -25,7 +25,7 @@ from tdbem_mpi.runtime.text import UNREADABLE, decode
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 EXAMPLE_PREFIX = "example:"
-MAX_FILE_BYTES = 256 * 2**20  # for a mesh or a time series; every rank reads it whole
+MAX_FILE_BYTES = 256 * 2**20  # for a mesh or a time series; it is read whole
 Source = str | os.PathLike[str] | Mapping[str, Any]
 KeyPath = tuple[str | int, ...]  # the keys and list indices that lead to a value
 MAX_CASE_BYTES = 16 * 2**20

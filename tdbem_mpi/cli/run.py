@@ -4,9 +4,10 @@ import argparse
 from pathlib import Path
 
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.cli.common import add_case_arguments, checked_world, read_case
+from tdbem_mpi.casefile.load import parse_overrides
+from tdbem_mpi.cli.common import add_case_arguments, checked_world
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.runtime.parallel import shared_errors
+from tdbem_mpi.solver.collective_load import load_collectively
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +40,6 @@ def run(options: argparse.Namespace) -> None:
         raise CaseError(f"--checkpoint-every is {every:g}. Give a number of seconds, 0 or more.")
     if options.output and options.output.endswith("/"):
         raise CaseError(f"{options.output}: -o names a folder. Name a file, such as out.h5.")
-    with shared_errors(comm):
-        case = read_case(options)
+    case = load_collectively(options.case, comm, parse_overrides(options.set))
     output = Path(options.output or f"{Path(options.case).stem}.h5")
     run_to_file(case, output, comm, options.resume, every, options.strict)

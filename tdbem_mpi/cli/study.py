@@ -8,13 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from tdbem_mpi.api import run_to_file
-from tdbem_mpi.casefile.load import MAX_LEVEL, REFINEMENTS, parse_overrides, refine
+from tdbem_mpi.casefile.load import MAX_LEVEL, REFINEMENTS, parse_overrides
 from tdbem_mpi.cli.common import add_case_arguments, checked_world
 from tdbem_mpi.errors import CaseError, SolverError, StoppedError, StorageError
 from tdbem_mpi.io.checkpoint import checkpoint_path, holds, set_aside_if_damaged
 from tdbem_mpi.model.case import Case
-from tdbem_mpi.runtime.parallel import Comm, on_root, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, on_root
 from tdbem_mpi.runtime.progress import messages_to_stderr
+from tdbem_mpi.solver.collective_load import load_collectively
 
 _LOG = logging.getLogger("tdbem_mpi")
 _DEFAULT_MAX_LEVELS = (
@@ -118,9 +119,8 @@ def _refine_until_settled(
     cases: list[Case] = []
     for level in range(limit):
         try:
-            with shared_errors(comm):
-                case = load_level(level)
-                _check_measurable(case)
+            case = load_level(level)
+            _check_measurable(case)
             solve_once(case, level_path(folder, level), comm)
         except CaseError as error:  # too many elements or steps, or too little memory
             if level < 2:
@@ -145,7 +145,8 @@ def run(options: argparse.Namespace) -> None:
         return max([1, *present]) + 1
 
     def load_level(level: int) -> Case:
-        return refine(options.case, parse_overrides(options.set), level, options.refine)
+        overrides = parse_overrides(options.set)
+        return load_collectively(options.case, comm, overrides, level, options.refine)
 
     def report(cases: list[Case], obstacle: str) -> None:
         """Write the report. If it misses the tolerance, fail, and name the `obstacle`."""
@@ -164,8 +165,7 @@ def run(options: argparse.Namespace) -> None:
         levels = list(range(options.levels or on_root(comm, levels_in_folder)))
     else:
         levels = [options.level]
-    with shared_errors(comm):  # all levels first, so that none is refused after hours of work
-        cases = [load_level(level) for level in levels]
+    cases = [load_level(level) for level in levels]  # now, so that none is refused after hours
     if not options.collect:
         for level, case in zip(levels, cases, strict=True):
             solve_once(case, level_path(folder, level), comm)

@@ -8,7 +8,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.io.hdf5 import opened
 from tdbem_mpi.model.case import Case
-from tdbem_mpi.runtime.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm, broadcast
 
 
 def _has_mesh(case: Case, points: Floats, elements: Ints) -> bool:
@@ -20,18 +20,19 @@ def _has_mesh(case: Case, points: Floats, elements: Ints) -> bool:
 
 
 def check_ranks_have_same_mesh(case: Case, comm: Comm) -> None:
-    """Collective. Refuse a 3D run whose ranks have different meshes.
+    """Collective. Refuse a 3D case that each rank has loaded for itself, if their meshes differ.
 
     A mesher may give different meshes on different machines.
     """
     if case.dimension == 2 or comm.size == 1:
         return
-    points, elements = comm.bcast((case.all_points, case.all_elements))
+    points, elements = broadcast((case.all_points, case.all_elements), comm)
     agree = comm.allgather(_has_mesh(case, points, elements))
     if not all(agree):
         raise CaseError(
-            f"{case.source}: geometry: rank {agree.index(False)} has another mesh than rank 0. Use"
-            " compute nodes of one kind, or set XDG_CACHE_HOME to a folder that all of them share."
+            f"{case.source}: geometry: rank {agree.index(False)} has another mesh than rank 0."
+            " Pass the case's file or mapping, and not what load_case returns; then rank 0 alone"
+            " meshes it."
         )
 
 

@@ -39,3 +39,4 @@ def test_all_ranks_refuse_if_one_has_another_mesh():
     case = load_case(BOX)
     with pytest.raises(CaseError, match="rank 1 has another mesh"):
         solve(meshed_otherwise(case) if MPI.COMM_WORLD.rank == 1 else case)
+    assert solve(BOX).displacement.shape[1] == len(case.all_points)  # the remedy

@@ -1,7 +1,7 @@
 """Meshing a CAD drawing with Gmsh, in a subprocess, so that its output or a crash harms no run.
 
-The first mesh of each drawing and size is cached. So all ranks, and a resumed run, get the same
-mesh even if their processors round differently or Gmsh has been updated.
+The first mesh of each drawing and size is cached. So a resumed run gets the same mesh, even if its
+processor rounds differently or Gmsh has been updated.
 """
 
 import hashlib
@@ -122,7 +122,7 @@ def _cache_folder() -> Path | None:
 
 
 def _write_cached(mesh: bytes, path: Path) -> None:
-    """Cache a mesh atomically. A hard link cannot replace a file, so the first rank wins."""
+    """Cache a mesh atomically. A hard link cannot replace a file, so the first process wins."""
     with suppress(OSError), tempfile.NamedTemporaryFile(dir=path.parent) as file:
         file.write(mesh)
         file.flush()
