@@ -12,6 +12,7 @@ from typing import Any
 
 import petsc4py
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.errors import CaseError, as_out_of_memory
@@ -87,12 +88,17 @@ def managed(cleanup: ExitStack, item: Any) -> Any:
     return item
 
 
+def petsc_indices(indices: NDArray[Any]) -> NDArray[Any]:
+    """Return `indices` in PETSc's integer type, which has 32 or 64 bits."""
+    return indices.astype(PETSc.IntType, copy=False)
+
+
 def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
     """Collective. Return a Scatter that fetches some `indices` of a distributed Vec.
 
     Also return the sequential Vec that receives them. The caller must destroy both.
     """
-    wanted = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=MPI.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(petsc_indices(indices), comm=MPI.COMM_SELF)
     local = PETSc.Vec().createSeq(indices.size, comm=MPI.COMM_SELF)
     scatter = PETSc.Scatter().create(vector, wanted, local, None)
     wanted.destroy()

@@ -18,6 +18,8 @@ from tdbem_mpi.runtime.parallel import Comm
 _MAX_INVERSE_FILL = 16
 _BYTES_PER_NONZERO = 70  # of the first block, in all the copies that exist during its assembly
 _BYTES_PER_FACTOR_ENTRY = 12  # of sparse LU factors: a value and a column index
+COLUMNS_PER_SOLVE = 512  # right-hand sides that `DenseLU` solves together, at a product's speed
+_COPIES_OF_COLUMNS = 7  # that exist meanwhile: ours, PETSc's, and ScaLAPACK's buffers
 
 
 def plan_store(space: FunctionSpace, steps: int, method: Method) -> StorePlan:
@@ -47,6 +49,11 @@ def is_nearly_full(nonzeros: float, spaces: Sequence[FunctionSpace]) -> bool:
     `spaces` are those of the bodies that the block covers.
     """
     return sum(float(space.size) ** 2 for space in spaces) <= _MAX_INVERSE_FILL * nonzeros
+
+
+def dense_lu_bytes(size: int, columns: int) -> float:
+    """Predict the memory of a `DenseLU` on all ranks, with `columns` right-hand sides."""
+    return 8.0 * size * (size + _COPIES_OF_COLUMNS * min(columns, COLUMNS_PER_SOLVE))
 
 
 def direct_solver_memory(plans: Sequence[StorePlan]) -> Memory:

@@ -1,0 +1,134 @@
+"""A dense linear system whose matrix and LU factors are distributed over the ranks.
+
+On several ranks the matrix is PETSc's interface to ScaLAPACK, which deals square blocks to a grid
+of ranks. On one rank it is PETSc's dense matrix, with LAPACK. Both are factorised in place. With a
+PETSc that lacks ScaLAPACK, every rank factorises a copy of the whole matrix instead.
+"""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from tdbem_mpi.arrays import Floats, Ints, owned_range
+from tdbem_mpi.bem.history.store import COLUMNS_PER_SOLVE
+from tdbem_mpi.bem.matrices import add_to_matrix
+from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.petsc import PETSc, managed, petsc_indices
+
+_HAS_SCALAPACK = PETSc.Sys.hasExternalPackage("scalapack")
+
+
+class DenseLU:
+    """A square matrix that is first added up, then factorised with pivoting, and then solved with.
+
+    Every method is collective, except `add`. The rows of the right-hand sides and solutions are
+    distributed by `owned_range`.
+    """
+
+    def __init__(self, size: int, comm: Comm, cleanup: ExitStack) -> None:
+        """Start from a matrix of zeros. It lives until `cleanup` closes."""
+        self.owned = owned_range(size, comm.rank, comm.size)
+        self._comm = comm
+        self._cleanup = cleanup
+        self._uses_scalapack = comm.size > 1 and _HAS_SCALAPACK
+        # PETSc's ScaLAPACK matrices need equally many rows on all ranks. So a rank that owns one
+        # row fewer than others gets a row and a column of the identity in addition.
+        self._height = -(-size // comm.size)
+        self._places = np.empty(size, PETSc.IntType)  # of the rows, in that padded matrix
+        for rank in range(comm.size):
+            rows = owned_range(size, rank, comm.size)
+            self._places[rows] = rank * self._height + np.arange(rows.stop - rows.start)
+        self._matrix = managed(cleanup, PETSc.Mat().create(comm))
+        self._matrix.setSizes(((self._height, self._height * comm.size),) * 2)
+        self._matrix.setType("scalapack" if self._uses_scalapack else "dense")
+        self._matrix.setUp()
+        if self.owned.stop - self.owned.start < self._height:
+            padding = (comm.rank + 1) * self._height - 1
+            self._matrix.setValue(padding, padding, 1.0, addv=True)
+
+    def add(self, rows: Ints, columns: Ints, block: Floats) -> None:
+        """Add a dense `block` (rows, columns), anywhere in the matrix.
+
+        Entries of other ranks take 16 bytes each until the next `flush`.
+        """
+        values = np.ascontiguousarray(block)
+        self._matrix.setValues(self._places[rows], self._places[columns], values, addv=True)
+
+    def flush(self) -> None:
+        """Send the entries that `add` has buffered to the ranks that hold them."""
+        self._matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+
+    def add_sparse(self, block: sp.coo_matrix) -> None:
+        """Add every rank's sparse `block` (size, size)."""
+        places = self._places[block.row], self._places[block.col]
+        padded = sp.csc_matrix((block.data, places), self._matrix.size)
+        add_to_matrix(self._matrix, padded, self._comm)
+
+    def factorise(self) -> None:
+        """Replace the matrix by its LU factors. A pivot of exactly zero raises `PETSc.Error`."""
+        self._matrix.assemble()
+        if self._comm.size > 1 and not self._uses_scalapack:
+            whole = self._matrix.getRedundantMatrix(self._comm.size, MPI.COMM_SELF)
+            self._matrix.destroy()
+            self._matrix = managed(self._cleanup, whole)
+        with ExitStack() as cleanup:
+            # PETSc asks for an ordering, which dense factors ignore.
+            unused = petsc_indices(np.zeros(0))
+            ordering = managed(cleanup, PETSc.IS().createGeneral(unused, self._matrix.comm))
+            self._matrix.factorLU(ordering, ordering)
+
+    def solve(self, right: Floats) -> Floats:
+        """Return the solutions (owned rows, k) for the right-hand sides `right` (owned rows, k)."""
+        solutions = np.empty(right.shape, order="F")
+        for start in range(0, right.shape[1], COLUMNS_PER_SOLVE):
+            columns = slice(start, start + COLUMNS_PER_SOLVE)
+            solutions[:, columns] = self._solve_together(right[:, columns])
+        return solutions
+
+    def inverse(self) -> Floats:
+        """Return the owned rows of the inverse, (owned rows, size), stored column by column."""
+        size = self._places.size
+        height = self.owned.stop - self.owned.start
+        inverse = np.empty((height, size), order="F")
+        for start in range(0, size, COLUMNS_PER_SOLVE):
+            width = min(COLUMNS_PER_SOLVE, size - start)
+            identity = np.eye(height, width, self.owned.start - start, order="F")
+            inverse[:, start : start + width] = self._solve_together(identity)
+        return inverse
+
+    def _solve_together(self, right: Floats) -> Floats:
+        """Solve for a few right-hand sides (owned rows, k), in one pass over the factors."""
+        comm = self._comm
+        height, width = right.shape
+        padded = np.zeros((self._height, width + -width % comm.size), order="F")
+        padded[:height, :width] = right
+        if comm.size == 1 or self._uses_scalapack:
+            return self._solve_padded(padded)[:height, :width]
+        whole = gather(padded, self._height * comm.size, comm)
+        return self._solve_padded(whole)[self._places[self.owned], :width]
+
+    def _solve_padded(self, right: Floats) -> Floats:
+        """Solve for right-hand sides with the local rows of the factors."""
+        height, width = right.shape
+        with ExitStack() as cleanup:
+            sizes = (height, None), (None, width)
+            given = managed(cleanup, _dense_matrix(sizes, right, self._matrix.comm))
+            if self._uses_scalapack:
+                given.convert("scalapack")
+            found = managed(cleanup, given.duplicate())
+            self._matrix.matSolve(given, found)
+            if self._uses_scalapack:
+                found.convert("dense")
+            return np.array(found.getDenseArray(), order="F")
+
+
+def _dense_matrix(sizes: Any, rows: Floats, comm: Any) -> Any:
+    """Collective. Return a dense Mat of PETSc's `sizes`, with a copy of this rank's `rows`."""
+    matrix = PETSc.Mat().createDense(sizes, comm=comm)
+    matrix.setUp()
+    matrix.getDenseArray()[:] = rows
+    matrix.assemble()
+    return matrix
