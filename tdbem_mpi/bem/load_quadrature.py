@@ -266,6 +266,10 @@ class ElementLoads:
     A term that is a shape in space times a history is integrated once in space, and then in time
     alone. The rest of the load gets a fixed rule in space. Where that is not to be trusted, an
     adaptive rule in space is nested inside an adaptive rule in time.
+
+    Attributes:
+        products: for each such term, its forces (elements, basis functions), and their history.
+        rest: the rest of the load, or None.
     """
 
     def __init__(self, mesh: Mesh, elements: Ints, field: Field, element: LagrangeElement) -> None:
@@ -284,24 +288,28 @@ class ElementLoads:
         terms = separate(field)
         times = np.zeros(elements.size)
         groups = np.zeros(elements.size, dtype=np.int64)
+        self.products: list[tuple[Floats, Field]] = []
         try:
-            self._products = [
-                (self._spatial_means(shape, self._all, times, groups, _SHAPE_ACCURACY[d]), history)
-                for shape, history in terms.products
-            ]
+            for shape, history in terms.products:
+                means = self._spatial_means(shape, self._all, times, groups, _SHAPE_ACCURACY[d])
+                self.products.append((means * self._measures, history))
         except CaseError:  # a switch in time may turn the shape off wherever it is undefined
-            self._products = []
+            self.products = []
             terms = SeparatedField(rest=field)
-        self._rest = terms.rest
+        self.rest = terms.rest
 
     def forces(self, time: Floats) -> Floats:
         """Return the forces (steps, elements, basis functions) of the steps between the `time`s."""
-        means = np.zeros((time.size - 1, self._all.size, self._element.size))
-        for shape, history in self._products:
-            means += history_means(history, time)[:, None, None] * shape
-        if self._rest is not None:
-            means += self._inseparable_means(self._rest, time)
-        return np.asarray(means * self._measures)
+        forces = self.forces_of_rest(time)
+        for shape, history in self.products:
+            forces += history_means(history, time)[:, None, None] * shape
+        return forces
+
+    def forces_of_rest(self, time: Floats) -> Floats:
+        """Return the part of `forces` that is due to `rest`."""
+        if self.rest is None:
+            return np.zeros((time.size - 1, self._all.size, self._element.size))
+        return np.asarray(self._inseparable_means(self.rest, time) * self._measures)
 
     def _basis(self, reference: Floats) -> Floats:
         """Return the basis functions (..., functions) at `reference` points (..., d - 1)."""

@@ -12,14 +12,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap, prescribed_fields
 from tdbem_mpi.bem.incident_waves import IncidentWave
 from tdbem_mpi.bem.load_quadrature import ElementLoads, history_means
 from tdbem_mpi.mesh.elements import LagrangeElement
+from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.rigid_body import RigidShape, motion_count
-from tdbem_mpi.model.case import Body, Case, Field, field_at
+from tdbem_mpi.model.case import Body, Case, Field, Traction, field_at
 from tdbem_mpi.model.fields import scalar_loads
 
 # The adaptive quadrature measures errors against all the elements that it is given. So that the
@@ -29,20 +31,20 @@ _ELEMENTS_PER_GROUP = 256
 _STEPS_PER_BATCH = 128  # of `load_resultants`, to bound the memory
 
 
-class _SurfaceLoad(NamedTuple):
-    """One scalar part of an applied traction, on one group of elements."""
-
-    integrals: ElementLoads
-    direction: Floats  # (elements, d): the traction where the scalar is 1
-    rows: Ints  # (elements, basis functions, d)
-
-
-class _PointForce(NamedTuple):
-    """One component of a point force, which is split among the nodes of its element."""
+class _SeparableLoad(NamedTuple):
+    """Fixed nodal forces times a history: a component of a point force, or a term of a traction."""
 
     history: Field
-    rows: Ints  # (nodes,)
-    weights: Floats  # (nodes,): the point's barycentric coordinates: the linear basis there
+    rows: Ints
+    forces: Floats  # (rows,): where the history is 1
+
+
+class _InseparableLoad(NamedTuple):
+    """The rest of one scalar part of an applied traction, on one group of elements."""
+
+    integrals: ElementLoads
+    rows: Ints
+    to_rows: sp.csr_matrix  # (rows, elements * basis functions): turns the integrals into forces
 
 
 class _DirichletValues(NamedTuple):
@@ -51,6 +53,26 @@ class _DirichletValues(NamedTuple):
     points: Floats  # (nodes, d)
     field: Field
     rows: Ints  # (nodes,)
+
+
+def bodies_in_range(dofs: DofMap, owned: slice) -> range:
+    """Return the indices of the bodies that have dofs in the range `owned`."""
+    if owned.start == owned.stop:
+        return range(0)
+    first, last = np.searchsorted(dofs.offsets, [owned.start, owned.stop - 1], side="right") - 1
+    return range(first, last + 1)
+
+
+def _assembly_matrix(rows: Ints, direction: Floats) -> tuple[Ints, sp.csr_matrix]:
+    """Return the distinct `rows`, and the matrix that sums a scalar load's integrals into them.
+
+    `rows` is (elements, basis functions, d). The matrix has a column for each basis function of
+    each element. `direction` (elements, d) is the traction where the scalar is 1.
+    """
+    distinct, positions = np.unique(rows.ravel(), return_inverse=True)
+    values = np.broadcast_to(direction[:, None], rows.shape).ravel()
+    columns = np.arange(rows.size) // rows.shape[2]
+    return distinct, sp.csr_matrix((values, (positions, columns)))
 
 
 class Loads:
@@ -65,43 +87,63 @@ class Loads:
         self._dofs = dofs
         self._own = own
         self._size = own.stop - own.start
-        owned = (dofs.displacement >= own.start) & (dofs.displacement < own.stop)
-        self._rows = np.where(owned, dofs.displacement - own.start, self._size)  # (nodes, d)
-        self._owned_nodes = np.flatnonzero(owned.any(axis=1))
-        self._surface_loads: list[_SurfaceLoad] = []
-        self._point_forces: list[_PointForce] = []
+        self._bodies = bodies_in_range(dofs, own)
+        starts = case.node_starts
+        first_node = starts[self._bodies.start]
+        rows = self._rows(dofs.displacement[first_node : starts[self._bodies.stop]])
+        has_row = (rows < self._size).any(axis=1)
+        self._owned_nodes = first_node + np.flatnonzero(has_row)
+        self._node_rows = rows[has_row]
+        self._separable: list[_SeparableLoad] = []
+        self._inseparable: list[_InseparableLoad] = []
         self._dirichlet: list[_DirichletValues] = []
-        for index, body in enumerate(case.bodies):
-            nodes = slice(*case.node_starts[index : index + 2])
-            element = dofs.spaces[index].displacement_element
-            self._add_tractions(body, element, dofs.displacement[nodes], self._rows[nodes])
-            self._add_point_forces(body, self._rows[nodes])
-            self._add_dirichlet_values(body, self._rows[nodes])
+        for index in self._bodies:
+            body = case.bodies[index]
+            numbers = dofs.displacement[starts[index] : starts[index + 1]]
+            for traction in body.tractions:
+                element = dofs.spaces[index].displacement_element
+                self._add_traction(body.mesh, traction, element, numbers)
+            rows = self._rows(numbers)
+            self._add_point_forces(body, rows)
+            self._add_dirichlet_values(body, rows)
 
-    def _add_tractions(
-        self, body: Body, element: LagrangeElement, numbers: Ints, rows: Ints
+    def _rows(self, numbers: Ints) -> Ints:
+        """Return the rows of the dofs with these `numbers`."""
+        is_owned = (numbers >= self._own.start) & (numbers < self._own.stop)
+        return np.where(is_owned, numbers - self._own.start, self._size)
+
+    def _add_traction(
+        self, mesh: Mesh, traction: Traction, element: LagrangeElement, numbers: Ints
     ) -> None:
-        """Set up the tractions of a body, whose nodes have these dof `numbers` and `rows`."""
-        mesh = body.mesh
-        for traction in body.tractions:
-            last_dofs = numbers[mesh.elements[traction.elements]].max(axis=(1, 2))
-            ordered = traction.elements[last_dofs.argsort()]
-            for first in range(0, ordered.size, _ELEMENTS_PER_GROUP):
-                group = ordered[first : first + _ELEMENTS_PER_GROUP]
-                group_rows = rows[mesh.elements[group]]
-                if (group_rows == self._size).all():
-                    continue
-                for field, direction in scalar_loads(traction, mesh.normals[group]):
-                    integrals = ElementLoads(mesh, group, field, element)
-                    self._surface_loads.append(_SurfaceLoad(integrals, direction, group_rows))
+        """Set up a traction on a body whose nodes have these dof `numbers`."""
+        last_dofs = numbers[mesh.elements[traction.elements]].max(axis=(1, 2))
+        ordered = traction.elements[last_dofs.argsort()]
+        # The history and the forces of each separable term, which all groups share.
+        terms: dict[tuple[int, int], tuple[Field, Floats]] = {}
+        for first in range(0, ordered.size, _ELEMENTS_PER_GROUP):
+            group = ordered[first : first + _ELEMENTS_PER_GROUP]
+            group_rows = self._rows(numbers[mesh.elements[group]])
+            if (group_rows == self._size).all():
+                continue
+            for part, (field, direction) in enumerate(scalar_loads(traction, mesh.normals[group])):
+                integrals = ElementLoads(mesh, group, field, element)
+                rows, to_rows = _assembly_matrix(group_rows, direction)
+                if integrals.rest is not None:
+                    self._inseparable.append(_InseparableLoad(integrals, rows, to_rows))
+                for term, (shape, history) in enumerate(integrals.products):
+                    _, forces = terms.setdefault((part, term), (history, np.zeros(self._size + 1)))
+                    forces[rows] += to_rows @ shape.ravel()
+        for history, forces in terms.values():
+            rows = np.flatnonzero(forces)
+            self._separable.append(_SeparableLoad(history, rows, forces[rows]))
 
     def _add_point_forces(self, body: Body, rows: Ints) -> None:
         """Set up the point forces of a body, whose nodes have these `rows`."""
         for force in body.forces:
-            weights = np.array(force.barycentric)
+            weights = np.array(force.barycentric)  # the linear basis functions at its point
             for axis, history in enumerate(force.components):
                 force_rows = rows[list(force.nodes), axis]
-                self._point_forces.append(_PointForce(history, force_rows, weights))
+                self._separable.append(_SeparableLoad(history, force_rows, weights))
 
     def _add_dirichlet_values(self, body: Body, rows: Ints) -> None:
         """Set up the prescribed displacements of a body, whose nodes have these `rows`."""
@@ -114,13 +156,11 @@ class Loads:
     def forces(self, time: Floats) -> Floats:
         """Return the nodal forces (steps, owned dofs), as means over the steps between `time`s."""
         forces = np.zeros((time.size - 1, self._size + 1))
-        for load in self._surface_loads:
-            values = load.integrals.forces(time).transpose(1, 2, 0)
-            for axis in np.flatnonzero(load.direction.any(axis=0)):
-                scaled = values * load.direction[:, axis, None, None]
-                np.add.at(forces.T, load.rows[..., axis], scaled)
-        for history, rows, weights in self._point_forces:
-            forces[:, rows] += history_means(history, time)[:, None] * weights
+        for history, rows, shape in self._separable:
+            forces[:, rows] += history_means(history, time)[:, None] * shape
+        for integrals, rows, to_rows in self._inseparable:
+            values = integrals.forces_of_rest(time).reshape(len(forces), -1)
+            forces[:, rows] += (to_rows @ values.T).T
         return forces[:, :-1]
 
     @cached_property
@@ -128,8 +168,8 @@ class Loads:
         """The incident waves. They are set up on first use, since a static start needs none."""
         return [
             IncidentWave(self._case, index, wave, self._dofs, self._own)
-            for index, body in enumerate(self._case.bodies)
-            for wave in body.waves
+            for index in self._bodies
+            for wave in self._case.bodies[index].waves
         ]
 
     def incident(self, time: Floats) -> Floats:
@@ -149,8 +189,7 @@ class Loads:
     def rigid_body_motion(self, time: Floats) -> Floats:
         """Return the displacement (times, owned dofs) by initial velocity and gravity alone."""
         values = np.zeros((time.size, self._size + 1))
-        nodes = self._owned_nodes
-        values[:, self._rows[nodes]] = self._case.rigid_body_motion(time, nodes)
+        values[:, self._node_rows] = self._case.rigid_body_motion(time, self._owned_nodes)
         return values[:, :-1]
 
 

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.loads import load_resultants
+from tdbem_mpi.bem.loads import bodies_in_range, load_resultants
 from tdbem_mpi.io.migration import derived_velocities
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.model.momentum_balance import (
@@ -21,18 +20,49 @@ from tdbem_mpi.model.momentum_balance import (
     Support,
     stored_velocities,
     supported_sides,
-    traction_resultants,
 )
-from tdbem_mpi.runtime.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm, CyclicArray, owned_rows, sum_in_place
 from tdbem_mpi.solver.static_start import InitialState
 from tdbem_mpi.solver.time_loop import Forcing, StepBlock
 
 
-def _sum_at_nodes(elements: Ints, weights: Floats, nodes: int) -> Floats:
-    """Return for each node the sum (nodes, d) of the `weights` (elements, d) of its elements."""
-    sums = np.zeros((nodes, weights.shape[1]))
-    np.add.at(sums, elements, weights[:, None])
-    return sums
+def _side_weights(sides: list[Support], elements: int, d: int) -> sp.csr_matrix:
+    """Return the weights of all supported `sides` as one matrix, (sides * d, elements * d)."""
+    counts = np.repeat([side.elements.size for side in sides], d)
+    starts = np.r_[0, np.cumsum(counts)]
+    columns = [(d * side.elements + np.arange(d)[:, None]).ravel() for side in sides]
+    weights = [side.weights.T.ravel() for side in sides]
+    entries = np.concatenate(weights), np.concatenate(columns), starts
+    matrix = sp.csr_matrix(entries, (counts.size, elements * d))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _split_among_sides(
+    weights: sp.csr_matrix, elements: Ints, node_dofs: Ints
+) -> tuple[sp.csr_matrix, sp.coo_matrix]:
+    """Return the matrices that give the sides' reactions from the nodal forces and the traction.
+
+    The first is (sides * d, nodes * d): each side's fraction of a nodal force. The second has the
+    shape of the `_side_weights`, and gives the correction from each element's mean traction.
+    """
+    d = node_dofs.shape[1]
+    held = np.zeros(weights.shape[1])  # each element's measure in the components that are held
+    held[weights.indices] = weights.data
+    rows = np.flatnonzero(held)
+    columns = d * elements[rows // d] + rows[:, None] % d
+    entries = np.ones(columns.size), (rows.repeat(d), columns.ravel())
+    at_nodes = sp.csr_matrix(entries, (held.size, node_dofs.size))
+    # A node without a dof has no equation, and leaves its force to the traction.
+    total = np.where(node_dofs.ravel() < 0, np.inf, held @ at_nodes)
+    fractions = weights @ at_nodes
+    fractions.data /= total[fractions.indices]
+    taken = fractions @ at_nodes.T
+    taken.data *= held[taken.indices] / d
+    missed = (weights - taken).tocoo()
+    missed.data[np.abs(missed.data) <= 1e-12 * held[missed.col]] = 0  # away from the borders
+    missed.eliminate_zeros()
+    return fractions, missed
 
 
 class Reactions:
@@ -47,39 +77,35 @@ class Reactions:
         self._comm = comm
         self._d = case.dimension
         self.sides = supported_sides(case.bodies)
+        if not self.sides:
+            return
         node_dofs = dofs.displacement
-        nodes = len(node_dofs)
-        elements = case.all_elements
-        held = np.zeros(elements.shape)  # each element's measure in the components that are held
-        for side in self.sides:
-            held[side.elements] = side.weights
-        # A node without a dof has no equation, and leaves its force to the traction.
-        total = np.where(node_dofs < 0, np.inf, _sum_at_nodes(elements, held, nodes).clip(1e-300))
-        self._corrections: list[Support] = []
-        rows = [sp.csr_matrix((0, node_dofs.size))]
-        for side in self.sides:
-            fractions = _sum_at_nodes(elements[side.elements], side.weights, nodes) / total
-            missed = -held * fractions[elements].mean(axis=1)
-            missed[side.elements] += side.weights
-            near_border = np.flatnonzero((np.abs(missed) > 1e-12 * held).any(axis=1))
-            self._corrections.append(Support(side.name, near_border, missed[near_border]))
-            rows += [sp.csr_matrix((fractions * axis).ravel()) for axis in np.eye(self._d)]
-        self._from_nodes = sp.vstack(rows, "csc")  # (sides * d, nodes * d)
+        weights = _side_weights(self.sides, len(dofs.traction), self._d)
+        self._from_nodes, missed = _split_among_sides(weights, case.all_elements, node_dofs)
+        near_border, columns = np.unique(missed.col, return_inverse=True)
+        self._border_elements, self._border_axes = np.divmod(near_border, self._d)
+        shape = missed.shape[0], near_border.size
+        self._from_border = sp.csr_matrix((missed.data, (missed.row, columns)), shape)
+        self._mean = dofs.spaces[0].traction_element.lumped_mass()
 
-        self._dirichlet_rows = np.flatnonzero(dofs.prescribed[owned])
-        dirichlet_dofs = self._dirichlet_rows + owned.start
-        order = np.argsort(node_dofs, axis=None)
-        columns = order[np.searchsorted(node_dofs.ravel()[order], dirichlet_dofs)]
-        self._from_owned_rows = self._from_nodes[:, columns]
-        self._row_scale = dofs.row_scale[dirichlet_dofs]
+        numbers = node_dofs.ravel()
+        components = np.flatnonzero((numbers >= owned.start) & (numbers < owned.stop))
+        components = components[dofs.prescribed[numbers[components]]]
+        components = components[np.argsort(numbers[components])]
+        self._dirichlet_rows = numbers[components] - owned.start
+        self._from_owned_rows = self._from_nodes[:, components]
+        self._row_scale = dofs.row_scale[numbers[components]]
 
     def _corrected(self, nodal_sums: Floats, traction: Floats) -> Floats:
         """Return the reactions (rows, sides, d): the sides' nodal forces, plus the correction."""
-        shape = len(traction), len(self.sides), self._d
-        return nodal_sums.reshape(shape) + traction_resultants(self._corrections, traction)
+        means = traction[:, self._border_elements, :, self._border_axes] @ self._mean
+        reactions = nodal_sums + (self._from_border @ means).T
+        return np.asarray(reactions.reshape(len(traction), len(self.sides), self._d))
 
     def at_start(self, initial: InitialState) -> Floats:
         """Return the reactions (1, sides, d) at t = 0."""
+        if not self.sides:
+            return np.zeros((1, 0, self._d))
         nodal_sums = self._from_nodes @ (initial.forces - initial.loads).ravel()
         return self._corrected(nodal_sums, initial.traction[None])
 
@@ -88,9 +114,11 @@ class Reactions:
 
         `traction` holds the rows of the result's traction dataset for those steps.
         """
+        if not self.sides:
+            return np.zeros((len(traction), 0, self._d))
         forces = block.right[:, self._dirichlet_rows] - forcing.dirichlet_loads[: len(block.right)]
         nodal_sums = np.ascontiguousarray((self._from_owned_rows @ (forces / self._row_scale).T).T)
-        self._comm.Allreduce(MPI.IN_PLACE, nodal_sums)
+        sum_in_place(nodal_sums, self._comm)
         return self._corrected(nodal_sums[steps], traction)
 
 
@@ -104,17 +132,19 @@ class _BodyRows(NamedTuple):
 
 
 class RigidVelocities:
-    """The history of the bodies' rigid velocities. It is small, so every rank has all of it."""
+    """The history of the bodies' rigid velocities, with its rows distributed cyclically."""
 
     def __init__(self, case: Case, dofs: DofMap, owned: slice, comm: Comm) -> None:
         self._case = case
         self._comm = comm
         self.balance = MomentumBalance(case.bodies)
-        self._velocities = np.zeros((case.steps + 1, *self.balance.initial.shape))
-        self._velocities[0] = self.balance.initial
+        initial = self.balance.initial
+        self._velocities = CyclicArray.zeros((case.steps + 1, *initial.shape), float, comm)
+        self._record(0, initial[None])
         self._bodies: list[_BodyRows] = []
         starts = case.node_starts
-        for body, shape in enumerate(self.balance.shapes):
+        for body in bodies_in_range(dofs, owned):
+            shape = self.balance.shapes[body]
             if shape is None:  # it is unbounded, and stays at rest
                 continue
             node_dofs = dofs.displacement[starts[body] : starts[body + 1]]
@@ -122,6 +152,11 @@ class RigidVelocities:
             to_resultant = shape.modes[is_owned] / dofs.row_scale[node_dofs[is_owned], None]
             rows = node_dofs[is_owned] - owned.start
             self._bodies.append(_BodyRows(body, rows, to_resultant, shape.fit[is_owned]))
+
+    def _record(self, row: int, velocities: Floats) -> None:
+        """Keep this rank's rows of the `velocities` (rows, bodies, motions) from `row` on."""
+        self._velocities.put(row, velocities[owned_rows(row, self._comm)])
+        self._last = velocities[-1].copy()
 
     def add(self, row: int, block: StepBlock, forcing: Forcing) -> None:
         """Collective. Record the velocities after each step of a `block`, from step `row` on."""
@@ -132,10 +167,8 @@ class RigidVelocities:
         for body, rows, to_resultant, to_rigid_motion in self._bodies:
             resultants[:, body] = block.right[:, rows] @ to_resultant
             fitted[:, body] = increments[:, rows] @ to_rigid_motion
-        self._comm.Allreduce(MPI.IN_PLACE, sums)
-        last = self._velocities[row - 1]
-        new = self.balance.advance(last, self._case.step, resultants, fitted)
-        self._velocities[row : row + steps] = new
+        sum_in_place(sums, self._comm)
+        self._record(row, self.balance.advance(self._last, self._case.step, resultants, fitted))
 
     def restore(self, file: Any) -> None:
         """Read the velocities from an open result, or derive them if its format has none."""
@@ -144,8 +177,9 @@ class RigidVelocities:
         else:
             loads = load_resultants(self._case.bodies, file["time"][()])
             stored = derived_velocities(file, self._case.bodies, self.balance, loads)
-        self._velocities[: len(stored)] = stored
+        self._record(0, stored)
 
-    def datasets(self, rows: int) -> dict[str, Floats]:
+    def datasets(self, rows: int) -> dict[str, CyclicArray]:
         """Return the first `rows` of each body's velocity, spin and rigid kinetic energy."""
-        return self.balance.datasets(self._velocities[:rows])
+        local = self.balance.datasets(self._velocities.head(rows).local)
+        return {name: CyclicArray(values, rows, self._comm) for name, values in local.items()}
