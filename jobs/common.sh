@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2034
-# Sourced by run.sh, study.sh and scaling.sh: the command line, the site settings and sbatch.
+# Sourced by the scripts beside it: the command line, the site settings and sbatch.
 # What the user typed travels as arguments, and is never read as shell code.
 
 JOBS=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd -P)
@@ -10,15 +10,17 @@ refuse() {
     exit 2
 }
 
-# Sets CASE, OUTPUT, RANKS, LEVELS, REFINE, and the arrays OVERRIDES and EXTRA (options for sbatch).
+# Sets CASE, OUTPUT, RANKS, LEVELS, REFINE, and the arrays OVERRIDES, VARIED and EXTRA (for sbatch).
 read_arguments() {
-    CASE='' OUTPUT='' RANKS='' LEVELS='' REFINE='' OVERRIDES=() EXTRA=()
+    CASE='' OUTPUT='' RANKS='' LEVELS='' REFINE='' OVERRIDES=() VARIED=() EXTRA=()
     while (($#)); do
         case $1 in
         -h | --help) echo "usage: $USAGE" && exit 0 ;;
         --) EXTRA=("${@:2}") && break ;;
-        --ranks=* | --levels=* | --refine=* | --set=*) set -- "${1%%=*}" "${1#*=}" "${@:2}" && continue ;;
-        -o | --ranks | --levels | --refine | --set)
+        --ranks=* | --levels=* | --refine=* | --set=* | --vary=*)
+            set -- "${1%%=*}" "${1#*=}" "${@:2}" && continue
+            ;;
+        -o | --ranks | --levels | --refine | --set | --vary)
             [[ -n ${2:-} ]] || refuse "$1 needs a value. Usage: $USAGE"
             [[ $USAGE == *"$1 "* ]] || refuse "unknown option $1. Usage: $USAGE"
             case $1 in
@@ -27,6 +29,7 @@ read_arguments() {
             --levels) LEVELS=$2 ;;
             --refine) REFINE=$2 ;;
             --set) OVERRIDES+=("--set=$2") ;;
+            --vary) VARIED+=("--vary=$2") ;;
             esac
             shift
             ;;
@@ -69,7 +72,8 @@ yield_memory_options() {
     SBATCH_OPTIONS=("${kept[@]}")
 }
 
-# prepare FOLDER: load the site's settings, and find mistakes before any job waits in the queue.
+# prepare FOLDER [ARGUMENT...]: load the site's settings, and find mistakes before any job waits in
+# the queue, by `tdbem ARGUMENT...` or else by `tdbem check`.
 prepare() {
     SITE=$(realpath -ms -- "${TDBEM_SITE:-$JOBS/site.sh}")
     [[ -f $SITE ]] || refuse "TDBEM_SITE: there is no file $SITE."
@@ -82,7 +86,8 @@ prepare() {
     command -v sbatch >/dev/null || refuse "sbatch is not on PATH. Run this on a SLURM login node."
     command -v "$TDBEM" >/dev/null ||
         refuse "there is no command $TDBEM. Run scripts/setup.sh, or set TDBEM in $SITE."
-    "$TDBEM" check "$CASE" "${OVERRIDES[@]}" >&2
+    (($# > 1)) || set -- "$1" check "$CASE" "${OVERRIDES[@]}"
+    "$TDBEM" "${@:2}" >&2
     mkdir -p -- "$1" || refuse "-o: cannot create the folder $1."
 }
 

@@ -73,9 +73,10 @@ speedups() {
 case $task in
 run) solve run "$@" --resume ;;
 level) solve study "$@" --level "$SLURM_ARRAY_TASK_ID" ;;
+sweep) solve sweep "$@" ;;
 collect) "${LAUNCHER[@]}" "$TDBEM" study "$@" --collect ;;
 warm) warm_up "$@" ;;
 time) time_run "$@" ;;
 speedups) speedups "$@" ;;
-*) echo "task.sbatch: unknown task '$task'. Submit with run.sh, study.sh or scaling.sh." >&2 && exit 2 ;;
+*) echo "task.sbatch: unknown task '$task'. Submit with a script of jobs/." >&2 && exit 2 ;;
 esac
