@@ -295,7 +295,7 @@ class Case:
     def dimension(self) -> int:
         return self.bodies[0].mesh.dimension
 
-    @property
+    @cached_property
     def node_starts(self) -> Ints:
         """The global index of each body's first node, then the total node count: (bodies + 1,)."""
         return np.cumsum([0] + [len(body.mesh.points) for body in self.bodies])
