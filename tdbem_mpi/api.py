@@ -19,15 +19,15 @@ if TYPE_CHECKING:
 Source = Case | str | os.PathLike[str] | Mapping[str, Any]
 
 
-def _probe_displacement(datasets: "Datasets", attributes: dict[str, Any], comm: "Comm") -> Floats:
-    """Collective. Return the displacement of a run's probes, also of those inside the bodies."""
+def probe_displacement(datasets: "Datasets", attributes: dict[str, Any], comm: "Comm") -> Floats:
+    """Collective, and private. Return the displacement of a run's probes, interior ones too."""
     from tdbem_mpi.post.interior.probes import with_interior_probes
 
-    whole = {
-        name: data.gathered() if isinstance(data, CyclicArray) else data
-        for name, data in datasets.items()
-    }
-    return with_interior_probes(Result(whole, attributes, comm), comm)["probes/displacement"]
+    # The probes' own history is small. The others stay distributed.
+    probes = datasets["probes/displacement"]
+    assert isinstance(probes, CyclicArray)
+    distributed: dict[str, Any] = datasets | {"probes/displacement": probes.gathered()}
+    return with_interior_probes(Result(distributed, attributes, comm), comm)["probes/displacement"]
 
 
 def _collectively_loaded(case: Source, comm: "Comm | None") -> tuple[Case, "Comm"]:
@@ -52,7 +52,7 @@ def solve(case: Source, comm: "Comm | None" = None) -> Result:
         run.solve_spacetime_contact()
         while not run.finished:
             run.advance()
-        return run.result(run.final_datasets(_probe_displacement))
+        return run.result(run.final_datasets(probe_displacement))
 
 
 def toeplitz_blocks(case: Source, comm: "Comm | None" = None) -> "ToeplitzBlocks":
@@ -82,4 +82,4 @@ def run_to_file(
     """
     from tdbem_mpi.solver.run_to_file import solve_to_file
 
-    solve_to_file(case, path, comm, resume, every, strict, _probe_displacement)
+    solve_to_file(case, path, comm, resume, every, strict, probe_displacement)

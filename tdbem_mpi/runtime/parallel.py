@@ -30,6 +30,7 @@ else:
 T = TypeVar("T")
 _GATHER_TAG = 7301  # arbitrary, but unlikely to be one that a calling script uses
 MAX_MESSAGE_BYTES = 2**30  # half of MPI's limit, which leaves room for the framing of pickles
+_BUFFER_BYTES = 2**22  # that a rank sends at once in `read_columns`: more memory, or more calls
 
 
 def _pieces(array: NDArray[Any]) -> list[NDArray[Any]]:
@@ -200,10 +201,10 @@ class CyclicArray:
         count = len(range(self.comm.rank, rows, self.comm.size))
         return CyclicArray(self.local[:count], rows, self.comm)
 
-    def row_ranges(self) -> list[range]:
-        """Cut the global rows into consecutive ranges, each of which fits into one message."""
+    def row_ranges(self, max_bytes: float = math.inf) -> list[range]:
+        """Cut the global rows into consecutive ranges, within `max_bytes` and one message each."""
         row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
-        length = max(MAX_MESSAGE_BYTES // max(row_bytes, 1), 1)
+        length = max(int(min(max_bytes, MAX_MESSAGE_BYTES)) // max(row_bytes, 1), 1)
         return [range(self.rows)[start : start + length] for start in range(0, self.rows, length)]
 
     def local_rows(self, rows: range) -> NDArray[Any]:
@@ -216,16 +217,15 @@ class CyclicArray:
         local, owner = divmod(index, self.comm.size)
         return np.asarray(broadcast(self.local[local : local + 1], self.comm, owner)[0])
 
-    def columns(self, wanted: Ints) -> NDArray[Any]:
-        """Collective. Return all rows of the columns `wanted`. Each rank may want others."""
+    def read_columns(self, wanted: Ints, out: NDArray[Any]) -> None:
+        """Collective. Copy all rows of the columns that this rank has `wanted` into `out`."""
         comm = self.comm
-        if comm.size == 1:
-            return self.local.take(wanted, axis=1)
-        by_rank = [self.local[:, columns] for columns in exchange([wanted] * comm.size, comm)]
-        result = np.empty((self.rows, len(wanted), *self.shape[2:]), self.dtype)
-        for rank, rows in enumerate(exchange(by_rank, comm)):
-            result[rank :: comm.size] = rows
-        return result
+        wanted_by_rank = exchange([wanted] * comm.size, comm)
+        for rows in self.row_ranges(comm.size * _BUFFER_BYTES):
+            local = self.local_rows(rows)
+            received = exchange([local[:, columns] for columns in wanted_by_rank], comm)
+            for rank, values in enumerate(received):
+                out[rows.start : rows.stop][owned_rows(rows.start, comm, rank)] = values
 
     def gathered(self, everywhere: bool = True) -> NDArray[Any]:
         """Collective. Return all rows on rank 0, and on the other ranks too if `everywhere`.

@@ -75,7 +75,9 @@ def test_from_columns_to_rows_and_back(shape, world):
     columns = np.arange(shape[1])[owned_range(shape[1], comm.rank, comm.size)]
     rows = parallel.distribute_rows(whole[:, columns], 5, comm)
     assert np.array_equal(rows, whole[owned_rows(5, comm)])
-    assert np.array_equal(cyclic(whole, comm).columns(columns[::-1]), whole[:, columns[::-1]])
+    back = np.empty((len(whole), len(columns)))
+    cyclic(whole, comm).read_columns(columns[::-1], back)
+    assert np.array_equal(back, whole[:, columns[::-1]])
     assert np.array_equal(cyclic(whole, comm).row(len(whole) - 1), whole[-1])
 
 

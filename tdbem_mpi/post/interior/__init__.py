@@ -3,6 +3,7 @@
 They follow from the representation formula u = V psi - K u, with the retarded single-layer and
 double-layer potentials of the boundary's traction psi and displacement u.
 
+- `boundary_history` gives each rank u and psi on its elements.
 - `potential_2d`, `potential_3d` evaluate that formula, with `kernels_2d` and `kernels_3d`.
 - `fields` adds the initial state, rigid-body motion, incident waves and prestress.
 - `boundary_layer` mends the stress within half an element of the boundary.

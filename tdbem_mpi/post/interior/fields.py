@@ -18,17 +18,17 @@ from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
-from mpi4py import MPI
 from scipy.interpolate import RBFInterpolator
 
 from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.loads import GravityField
 from tdbem_mpi.errors import CaseError
-from tdbem_mpi.io.result import Result, StoredBody, row_blocks, stored_run
+from tdbem_mpi.io.result import Result, StoredBody, stored_run
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Wave
 from tdbem_mpi.model.fields import Constant
 from tdbem_mpi.post.boundary_fields import BoundaryFields
+from tdbem_mpi.post.interior.boundary_history import first_row, owned_history
 from tdbem_mpi.post.interior.boundary_layer import (
     locate_in_layer,
     match_face_traction,
@@ -39,7 +39,7 @@ from tdbem_mpi.post.interior.boundary_layer import (
 from tdbem_mpi.post.interior.grids import Grid, body_grid
 from tdbem_mpi.post.stress import COMPONENTS, as_components, prestress, von_mises
 from tdbem_mpi.runtime.messages import format_point
-from tdbem_mpi.runtime.parallel import Comm, gather, root_first, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, gather, root_first, shared_errors, sum_in_place
 
 FIELD_NAMES = "displacement", "velocity", "stress"
 # The mean displacement of a crack's faces is interpolated from at most so many samples, each a
@@ -83,7 +83,7 @@ def representation_fields(
     """Return the named fields (steps, points, components) at points inside a body. Collective.
 
     The stress is accurate only at about half an element or more from the boundary; `point_fields`
-    has no such limit.
+    has no such limit. The result's displacement and traction may be `CyclicArray`s.
     """
     fields = zero_fields(steps, points, names)
     if not len(points):
@@ -186,27 +186,6 @@ def _potentials(dimension: int) -> ModuleType:
     return potential_3d
 
 
-def _boundary_data(result: Result, body: StoredBody) -> tuple[Floats, Floats]:
-    """Return the changes of a body's displacement u and traction psi since the start.
-
-    The rigid-body motion without loads is subtracted from u. Both have N + 2 rows: a mean about the
-    last time reaches half a step further, so the last step is repeated.
-    """
-    stored = result.displacement[:, body.nodes]
-    boundary = body.mesh.boundary.points
-    u = np.empty((len(stored) + 1, *stored.shape[1:]))
-    for rows in row_blocks(result.displacement):
-        u[rows] = stored[rows] - stored[0]
-    u[:-1, : len(boundary)] -= body.model.rigid_body_motion(result.time, boundary)
-    u[-1] = 2 * u[-2] - u[-3]
-    psi = result.traction[:, body.elements]
-    if not len(boundary):  # the tractions on the two faces of a crack cancel
-        return u, np.broadcast_to(0.0, (len(u), *psi.shape[1:]))
-    psi = np.concatenate([psi, psi[-1:]])
-    psi -= psi[0].copy()
-    return u, psi
-
-
 def _retarded_fields(
     result: Result, body: StoredBody, points: Floats, steps: Ints, comm: Comm, names: Sequence[str]
 ) -> dict[str, Floats]:
@@ -215,16 +194,19 @@ def _retarded_fields(
     V and K are the retarded single-layer and double-layer potentials, of the boundary's traction
     psi and displacement u.
     """
-    count = len(body.mesh.elements)
-    owned = range(count)[owned_range(count, comm.rank, comm.size)]
+    history = owned_history(result, body, comm)
     step = float(result.time[1] - result.time[0])
     with shared_errors(comm):
-        u, psi = _boundary_data(result, body)
-        potential = _potentials(body.mesh.dimension).Potential(body.model, step, u, psi, points)
-        partial_sums = potential.evaluate(owned, steps, names)
+        if len(history.mesh.elements):
+            potential = _potentials(body.mesh.dimension).Potential(
+                body.model, step, history, points
+            )
+            partial_sums = potential.evaluate(steps, names)
+        else:
+            partial_sums = zero_fields(steps, points, names)
         fields = {name: np.ascontiguousarray(partial_sums.pop(name)) for name in names}
     for values in fields.values():
-        comm.Allreduce(MPI.IN_PLACE, values)
+        sum_in_place(values, comm)
     return fields
 
 
@@ -238,8 +220,8 @@ def _static_fields(
     """
     mesh = body.mesh
     d = mesh.dimension
-    u = result.displacement[0, body.nodes]
-    psi = result.traction[0, body.elements]
+    u = first_row(result.displacement)[body.nodes]
+    psi = first_row(result.traction)[body.elements]
     values = np.zeros((len(points), d + len(COMPONENTS[d])))
     if u.any() or psi.any():
         gravity = GravityField(body.model, np.array(body.model.borne_gravity))

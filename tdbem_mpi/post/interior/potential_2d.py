@@ -16,6 +16,7 @@ from scipy import fft
 from tdbem_mpi.arrays import Bools, Complexes, Floats, Ints
 from tdbem_mpi.bem.dim2.late_lags import datum_distance
 from tdbem_mpi.model.case import Body
+from tdbem_mpi.post.interior.boundary_history import BoundaryHistory
 from tdbem_mpi.post.interior.kernels_2d import (
     CHANNELS,
     POWERS,
@@ -136,20 +137,19 @@ def _convolved_history(
 class Potential:
     """The retarded potentials V psi - K u of a 2D body's boundary data, at fixed `points` inside.
 
-    The displacement `u` (N + 2, nodes, 2) and traction `psi` (N + 2, elements, 1 or 2, 2) are given
-    at the times 0 to N + 1. Arguments and fields have the case's units. Internally, the mass
-    density, cS and the time `step` are 1.
+    They are those of the elements of `boundary`, which may be a part of the body's. Arguments and
+    fields have the case's units. Internally, the mass density, cS and the time `step` are 1.
     """
 
-    def __init__(self, body: Body, step: float, u: Floats, psi: Floats, points: Floats) -> None:
+    def __init__(self, body: Body, step: float, boundary: BoundaryHistory, points: Floats) -> None:
         self._step = step
         self._length_unit = body.material.cs * self._step
         self._mu = body.material.density * body.material.cs**2
         self._cp = body.material.cp / body.material.cs
-        self._mesh = body.mesh
+        self._mesh = boundary.mesh
         self._points = _complex(points)
-        self._displacement = u
-        self._traction = psi
+        self._displacement = boundary.u
+        self._traction = boundary.psi
 
     def _geometry(self, element: int) -> tuple[Complexes, complex, float]:
         """Return the points relative to an element's start, and its tangent and length, scaled."""
@@ -194,13 +194,12 @@ class Potential:
             densities[name + "*"] = np.ascontiguousarray(force.conj()).view(np.float64).T
         return densities
 
-    def _integrate(
-        self, elements: range, outputs: Sequence[str], convolution: _DirectConvolution
-    ) -> Floats:
-        """Return the integrals over some elements, in scaled units: (points, outputs, 2, steps).
+    def _integrate(self, outputs: Sequence[str], convolution: _DirectConvolution) -> Floats:
+        """Return the integrals over the elements, in scaled units: (points, outputs, 2, steps).
 
         The 2 are the real and the imaginary part.
         """
+        elements = range(len(self._mesh.elements))
         channels = [c for c in CHANNELS if c.output in outputs]
         routes = np.array([(outputs.index(c.output), c.harmonic) for c in channels])
         terms = sum(len(c.terms) for c in channels)
@@ -240,16 +239,13 @@ class Potential:
                     )
         return convolution.finish(totals)
 
-    def evaluate(self, elements: range, steps: Ints, names: Sequence[str]) -> dict[str, Floats]:
-        """Return what some elements contribute to the named fields (steps, points, components)."""
+    def evaluate(self, steps: Ints, names: Sequence[str]) -> dict[str, Floats]:
+        """Return the named fields (steps, points, components)."""
         outputs: list[str] = []
         for name in names:
             outputs += ["dz", "dzbar"] if name == "stress" else [name]
-        if len(elements):
-            parts = [self._integrate(elements, outputs, c) for c in _plan_convolutions(steps)]
-            sums = np.concatenate(parts, axis=-1)
-        else:
-            sums = np.zeros((len(self._points), len(outputs), 2, len(steps)))
+        parts = [self._integrate(outputs, c) for c in _plan_convolutions(steps)]
+        sums = np.concatenate(parts, axis=-1)
         values = dict(zip(outputs, sums.transpose(1, 3, 0, 2), strict=True))
         units = {"displacement": self._length_unit, "velocity": self._length_unit / self._step}
         fields = {name: units[name] * values[name] for name in names if name in units}

@@ -11,6 +11,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.rigid_body import RigidShape, rigid_modes
 from tdbem_mpi.model.case import Body, Material
+from tdbem_mpi.post.interior.boundary_history import BoundaryHistory
 from tdbem_mpi.post.interior.kernels_3d import DENSITIES, OUTPUTS, integrate_triangle
 
 
@@ -32,41 +33,44 @@ def _density_maps(mesh: Mesh, unit: float) -> Floats:
 class Potential:
     """The retarded potentials V psi - K u of a 3D body's boundary data, at fixed `points` inside.
 
-    The displacement `u` (N + 2, nodes, 3) and traction `psi` (N + 2, elements, 1, 3) are given at
-    the times 0 to N + 1. Arguments and fields have the case's units. Internally, the mass density,
-    cS and the time `step` are 1.
+    They are those of the elements of `boundary`, which may be a part of the body's. Arguments and
+    fields have the case's units. Internally, the mass density, cS and the time `step` are 1.
     """
 
-    def __init__(self, body: Body, step: float, u: Floats, psi: Floats, points: Floats) -> None:
-        self._mesh = body.mesh
+    def __init__(self, body: Body, step: float, boundary: BoundaryHistory, points: Floats) -> None:
+        self._mesh = boundary.mesh
+        self._nodes = boundary.nodes
+        self._fraction = len(boundary.mesh.elements) / len(body.mesh.elements)
         self._step = step
         self._points = points
         self._length_unit = body.material.cs * step
         self._mu = body.material.density * body.material.cs**2
         self._cp = body.material.cp / body.material.cs
-        self._u = u
-        self._psi = psi[:, :, 0]
-        self._density_maps = _density_maps(body.mesh, self._length_unit)
+        self._u = boundary.u
+        self._psi = boundary.psi[:, :, 0]
+        self._rigid_motion = boundary.rigid_motion
+        self._density_maps = _density_maps(boundary.mesh, self._length_unit)
         # A body that has been crossed by a wave may have moved far more than it is strained.
-        crossed = self._cp * self._length_unit * len(u) > np.ptp(body.mesh.points, axis=0).max()
+        travelled = self._cp * self._length_unit * len(boundary.u)
+        crossed = travelled > np.ptp(body.mesh.points, axis=0).max()
         self._rigid_shape = RigidShape(body.mesh) if body.mesh.bounded and crossed else None
 
-    def _integrate(self, elements: range, steps: Ints, name: str) -> Floats:
-        """Return the integrals over some elements, in scaled units: (points, components, columns).
+    def _integrate(self, steps: Ints, name: str) -> Floats:
+        """Return the integrals over the elements, in scaled units: (points, components, columns).
 
         There is a column for each step, and then one for each rigid-body mode held for all time.
         """
         mesh = self._mesh
         output = OUTPUTS[name]
         points = self._points / self._length_unit
-        modes = self._rigid_shape.modes if self._rigid_shape else np.zeros((len(mesh.points), 3, 0))
+        shape = self._rigid_shape
+        modes = shape.modes[self._nodes] if shape else np.zeros((len(mesh.points), 3, 0))
         modes = modes[mesh.elements].reshape(len(mesh.elements), 9, -1).swapaxes(1, 2)
         steady = np.zeros((*modes.shape[:2], DENSITIES))
         steady[..., 3:] = modes @ self._density_maps
         totals = np.zeros((len(points), output.components, len(steps) + steady.shape[1]))
-        horizon = np.inf if self._rigid_shape else self._cp * (steps.max() + 2)
-        for element in elements:
-            nodes = mesh.elements[element]
+        horizon = np.inf if shape else self._cp * (steps.max() + 2)
+        for element, nodes in enumerate(mesh.elements):
             normal = mesh.normals[element]
             corners = mesh.points[nodes] / self._length_unit
             size = mesh.diameters[element] / self._length_unit
@@ -94,16 +98,17 @@ class Potential:
             )
         return totals
 
-    def _field(self, elements: range, steps: Ints, name: str) -> Floats:
-        """Return what some elements contribute to one field (steps, points, components).
+    def _field(self, steps: Ints, name: str) -> Floats:
+        """Return one field (steps, points, components).
 
         The quadrature's error on the rigid-body motion, whose exact field is known, is subtracted.
         """
-        sums, errors = np.split(self._integrate(elements, steps, name), [len(steps)], axis=2)
+        sums, errors = np.split(self._integrate(steps, name), [len(steps)], axis=2)
         if shape := self._rigid_shape:
-            if name != "stress" and 0 in elements:  # one rank subtracts the exact field
-                errors -= rigid_modes(self._points - shape.centre) / self._length_unit
-            motion = np.tensordot(self._u, shape.fit)
+            if name != "stress":  # each part of the boundary subtracts its fraction of that field
+                exact = rigid_modes(self._points - shape.centre) / self._length_unit
+                errors -= self._fraction * exact
+            motion = np.asarray(self._rigid_motion)
             if name == "velocity":
                 motion = np.gradient(motion, axis=0)
             sums -= errors @ motion[steps].T
@@ -115,9 +120,9 @@ class Potential:
         dilatation = values[..., :3].sum(axis=2, keepdims=True) * [1, 1, 1, 0, 0, 0]
         return np.asarray(self._mu * (2 * values + (self._cp**2 - 2) * dilatation))
 
-    def evaluate(self, elements: range, steps: Ints, names: Sequence[str]) -> dict[str, Floats]:
-        """Return what some elements contribute to the named fields (steps, points, components)."""
-        return {name: self._field(elements, steps, name) for name in names}
+    def evaluate(self, steps: Ints, names: Sequence[str]) -> dict[str, Floats]:
+        """Return the named fields (steps, points, components)."""
+        return {name: self._field(steps, name) for name in names}
 
 
 def static_values(body: Body, u: Floats, psi: Floats, points: Floats) -> Floats:
@@ -129,8 +134,11 @@ def static_values(body: Body, u: Floats, psi: Floats, points: Floats) -> Floats:
     """
     size = np.ptp(np.vstack([body.mesh.points, points]), axis=0).max()
     step = 10 * size / body.material.cs
-    potential = Potential(body, step, np.stack([u] * 4), np.stack([psi] * 4), points)
-    fields = potential.evaluate(range(len(psi)), np.array([2]), ("displacement", "stress"))
+    u = np.stack([u] * 4)
+    motion = np.tensordot(u, RigidShape(body.mesh).fit) if body.mesh.bounded else None
+    constant = BoundaryHistory(body.mesh, np.arange(u.shape[1]), u, np.stack([psi] * 4), motion)
+    potential = Potential(body, step, constant, points)
+    fields = potential.evaluate(np.array([2]), ("displacement", "stress"))
     return np.asarray(np.dstack(list(fields.values()))[0])
 
 

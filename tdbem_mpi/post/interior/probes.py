@@ -160,7 +160,7 @@ def with_interior_probes(result: Result, comm: Comm) -> Result:
     """Return the result with the displacement of its interior probes filled in. Collective.
 
     The time loop does not compute them, so they are zero in a checkpoint. If they are already
-    filled in, they are left as they are.
+    filled in, they are left as they are. The result's other histories may be `CyclicArray`s.
     """
     displacement = result["probes/displacement"].copy()
     inside = result["probes/inside"] == 1
