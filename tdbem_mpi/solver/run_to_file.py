@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tdbem_mpi.errors import Interrupted, StoppedError, StrictError
+from tdbem_mpi.errors import CaseError, Interrupted, StoppedError, StrictError
 from tdbem_mpi.io.checkpoint import continued_case
 from tdbem_mpi.io.output import Output, claimed_output
 from tdbem_mpi.model.case import Case
@@ -158,6 +158,11 @@ def solve_to_file(
         stored = output.find_start(resume)
         if stored:
             with shared_errors(comm):
+                if not stored.is_file():
+                    raise CaseError(
+                        f"{stored}: rank {comm.rank} does not see this file, so it cannot be"
+                        " resumed. Move it to a folder that all compute nodes share, and change -o."
+                    )
                 case = continued_case(case, stored)
                 check_stored_mesh(case, stored)
 

@@ -37,7 +37,6 @@ from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.simd import link_products
 from tdbem_mpi.solver.memory import estimate_memory, memory_shortage, steps_per_block
 from tdbem_mpi.solver.recorder import Datasets, Recorder
-from tdbem_mpi.solver.same_mesh import check_ranks_have_same_mesh
 from tdbem_mpi.solver.spacetime_contact import replaying_loop
 from tdbem_mpi.solver.static_start import find_initial_state
 from tdbem_mpi.solver.system import PoincareSteklov
@@ -81,9 +80,8 @@ class Simulation:
         self.comm = comm
         self.dofs = dofs
         self._initial = initial
-        with shared_errors(comm):
-            obstacles = Obstacles(case, comm)
-            self.recorder = Recorder(case, dofs, obstacles, initial, comm)
+        obstacles = Obstacles(case, comm)
+        self.recorder = Recorder(case, dofs, obstacles, initial, comm)
         if on_warning and (case.warnings or initial.warnings):
             on_warning(self.recorder)
         with event("Assembly"):
@@ -227,7 +225,6 @@ def simulation(case: Case, comm: Comm, on_warning: OnWarning | None = None) -> I
     """Collective. Assemble a case; free its PETSc objects afterwards, on all ranks together."""
     with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
         try:
-            check_ranks_have_same_mesh(case, comm)
             _warn(case.warnings, comm)
             with shared_errors(comm):
                 dofs = make_dof_map(case)
