@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from tdbem_mpi import load_case, open_result, solve
-from tdbem_mpi.api import run_to_file
+from tdbem_mpi import api, load_case, open_result, solve
 from tdbem_mpi.post.interior import interior_fields
 from tdbem_mpi.runtime.parallel import CyclicArray
 
@@ -47,13 +46,19 @@ def test_interior_probes_gather_no_history_of_the_boundary(d, common_path, monke
         "time": {"end": 3, "step": 0.5, "start": "equilibrium"},
     }
     gathered = CyclicArray.gathered
+    probe_displacement = api.probe_displacement
 
-    def gather_little(history, everywhere=True):
-        assert history.comm.size == 1 or history.local[:1].size <= d
-        return gathered(history, everywhere)
+    def gather_little(history):
+        assert history.local[:1].size <= d
+        return gathered(history)
 
-    monkeypatch.setattr(CyclicArray, "gathered", gather_little)
-    run_to_file(load_case(tables), common_path / "out.h5", MPI.COMM_WORLD)
+    def watched(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr(CyclicArray, "gathered", gather_little)
+            return probe_displacement(*arguments)
+
+    monkeypatch.setattr(api, "probe_displacement", watched)
+    api.run_to_file(load_case(tables), common_path / "out.h5", MPI.COMM_WORLD)
     result = open_result(common_path / "out.h5")
     expected = interior_fields(result, [at], comm=MPI.COMM_SELF).displacement[:, 0]
     assert abs(expected[0]).max() > 1e-3  # the static start
