@@ -4,10 +4,12 @@ It resolves what a table refers to: a file, a mesh, or a value that varies in sp
 """
 
 import math
-from collections.abc import Sequence
+import pickle
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +29,11 @@ from tdbem_mpi.runtime.messages import BadKeyError, brief
 TIME = ("t",)
 SPACE_TIME = ("x", "y", "z", "t")
 
+T = TypeVar("T")
+# What each mesh generator has returned, by the generator and its pickled arguments. Loads that are
+# given the same dictionary share the meshes that they have in common.
+MeshCache = dict[tuple[Callable[..., Any], bytes], Any]
+
 
 @dataclass(frozen=True)
 class Context:
@@ -39,6 +46,14 @@ class Context:
     dimension: int = 2
     # The geometry keys of the half-spaces whose waves are all many elements long.
     long_waves: set[str] = field(default_factory=set)
+    meshes: MeshCache = field(default_factory=dict)
+
+    def meshed(self, generator: Callable[..., T], *arguments: Any) -> T:
+        """Return `generator(*arguments)`, which is computed only once for equal arguments."""
+        key = generator, pickle.dumps(arguments)
+        if key not in self.meshes:
+            self.meshes[key] = generator(*arguments)
+        return self.meshes[key]  # type: ignore[no-any-return]
 
     def read(self, table: schema.Series | schema.Geometry | schema.Crack, key: str) -> bytes:
         """Return the content of the file that a table names.

@@ -127,7 +127,9 @@ def _layer_sizes(first: float, length: float, grow_slowly: bool) -> Floats:
     return np.column_stack([distances, np.minimum(sizes, max(first, length / _MIN_LAYER_ELEMENTS))])
 
 
-def _with_graded_layer(surface: Mesh, length: float, sizing: Sizing, grow_slowly: bool) -> Mesh:
+def _with_graded_layer(
+    surface: Mesh, length: float, sizing: Sizing, grow_slowly: bool, context: Context
+) -> Mesh:
     """Return a half-space's surface with an absorbing layer of triangles that grow outward.
 
     The layer has the width `length`. Its triangles come last, and belong to no side. With
@@ -145,7 +147,9 @@ def _with_graded_layer(surface: Mesh, length: float, sizing: Sizing, grow_slowly
             f"found {length:g}. Give at least one cell, {sizing.h:g}, or remove the key.",
         )
     sizes = _layer_sizes(sizing.h, length, grow_slowly)
-    points, elements = absorbing_layer(rectangle, surface.points[rim, :2], sizing, sizes)
+    points, elements = context.meshed(
+        absorbing_layer, rectangle, surface.points[rim, :2], sizing, sizes
+    )
     numbers = np.r_[rim, len(surface.points) + np.arange(len(points) - rim.size)]
     return Mesh(
         np.vstack([surface.points, rectangle.to_3d(points[rim.size :])]),
@@ -210,10 +214,12 @@ def _clearances(
                 0.0,
             )
             clearances = np.where(gaps < 0, 0, clearances)
-    for other, body in enumerate(bodies):
-        if other != index:
-            in_contact = any(other in bodies_of(contact) for contact in own_contacts)
-            walls.append(_walls_of_body(sphere, body, distance_limit, in_contact))
+    partners = {other for contact in own_contacts for other in bodies_of(contact)}
+    low, high = np.array([body.box for body in bodies]).swapaxes(0, 1)
+    to_boxes = np.linalg.norm(np.clip(sphere.centre, low, high) - sphere.centre, axis=1)
+    near = np.flatnonzero(to_boxes <= sphere.radius + distance_limit).tolist()
+    for other in partners.union(near) - {index}:
+        walls.append(_walls_of_body(sphere, bodies[other], distance_limit, other in partners))
     for wall in np.vstack(walls):
         if wall.any():
             limits = (wall @ wall) / np.maximum(directions @ wall, 1e-9 * sphere.radius)
@@ -272,17 +278,17 @@ def _grid_lines(table: schema.Geometry, key: str) -> list[Floats]:
     return [np.linspace(a, b, int(n) + 1) for a, b, n in zip(low, high, counts, strict=True)]
 
 
-def _box(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
-    mesh = flat_shapes.box(_grid_lines(table, key), sizing)
+def _box(table: schema.Geometry, sizing: Sizing, key: str, context: Context) -> Mesh:
+    mesh = context.meshed(flat_shapes.box, _grid_lines(table, key), sizing)
     if table.domain == "exterior":
         return replace(mesh, elements=mesh.elements[:, ::-1].copy(), bounded=False)
     return mesh
 
 
-def _half_space(table: schema.Geometry, sizing: Sizing, key: str) -> Mesh:
+def _half_space(table: schema.Geometry, sizing: Sizing, key: str, context: Context) -> Mesh:
     if table.domain == "exterior":
         raise BadKeyError(f"{key}.domain", "a half-space is always z <= 0. Remove this key.")
-    return _rectangle_mesh(_grid_lines(table, key), sizing)
+    return context.meshed(_rectangle_mesh, _grid_lines(table, key), sizing)
 
 
 def _sphere(
@@ -298,7 +304,7 @@ def _sphere(
     else:
         raise BadKeyError(f"{key}.h", "a sphere needs h or elements. Add one.")
     check_count(20 * n**2, f"{key}.{'elements' if table.elements else 'h'}")
-    graded = spheres.graded(sphere.centre, sphere.radius, sizing)
+    graded = context.meshed(spheres.graded, sphere.centre, sphere.radius, sizing)
     if graded:
         return sphere.surface(*graded)
     if table.elements not in (None, 20 * n**2):
@@ -346,7 +352,7 @@ def read_base_mesh_3d(
         surface, subdivided = _given_mesh(given.mesh, table, sizing, key)
     else:
         mesher = _box if table.shape == "box" else _half_space
-        mesh = mesher(table, sizing, key)
+        mesh = mesher(table, sizing, key, context)
         surface = Surface(mesh, np.zeros(len(mesh.elements)))
     check_smallest(surface.mesh, f"{key}.{'refine' if zones else 'h'}")
     outline = replace(straight_outline(surface.mesh), sag=surface.sag)
@@ -363,7 +369,7 @@ def read_base_mesh_3d(
             grid_lines = _grid_lines(table, key)
             mesh = _with_regular_layer(outline.mesh, grid_lines, length, sizing.key)
         else:
-            mesh = _with_graded_layer(outline.mesh, length, sizing, grow_slowly)
+            mesh = _with_graded_layer(outline.mesh, length, sizing, grow_slowly, context)
         outline = straight_outline(mesh)
     counts = np.ones(len(outline.sag), dtype=np.int64)
     return BaseMesh(

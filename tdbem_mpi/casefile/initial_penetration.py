@@ -4,9 +4,8 @@ A function here that takes two meshes returns a point at which the first penetra
 more than `tolerance`, or None.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 
@@ -134,6 +133,18 @@ def _bounding_box(body: Body) -> tuple[Floats, Floats]:
     return low, high
 
 
+def _pairs_with_overlapping_boxes(bodies: Sequence[Body]) -> Iterator[tuple[Body, Body, float]]:
+    """Yield the pairs of bodies whose bounding boxes overlap, each with its rounding tolerance."""
+    low, high = np.array([_bounding_box(body) for body in bodies]).swapaxes(0, 1)
+    own_tolerances = np.array([_rounding_tolerance(body) for body in bodies])
+    for i, body in enumerate(bodies[:-1]):
+        tolerances = np.maximum(own_tolerances[i], own_tolerances[i + 1 :])
+        common_low = np.maximum(low[i], low[i + 1 :])
+        common_high = np.minimum(high[i], high[i + 1 :])
+        for j in np.flatnonzero((common_low < common_high - tolerances[:, None]).all(axis=1)):
+            yield body, bodies[i + 1 + j], float(tolerances[j])
+
+
 def check_initial_penetration(
     bodies: Sequence[Body], sagittas: Sequence[Floats], press_fits: Sequence[Contact]
 ) -> None:
@@ -143,19 +154,16 @@ def check_initial_penetration(
     elements of a concave boundary may cut that far into a body that fits it. A slight overlap is
     also allowed between two bodies that one of the contacts in `press_fits` pushes apart.
     """
+    if len(bodies) == 1:
+        return
     fitted = [
         {bodies[contact.body], bodies[contact.obstacle.body]}
         for contact in press_fits
         if isinstance(contact.obstacle, OtherBody)
     ]
-    boxes = {body: _bounding_box(body) for body in bodies}
     sagittas_of = dict(zip(bodies, sagittas, strict=True))
-    for pair in combinations(bodies, 2):
-        first, second = pair
-        low, high = zip(boxes[first], boxes[second], strict=True)
-        tolerance = max(_rounding_tolerance(body) for body in pair)
-        if any(np.maximum(*low) >= np.minimum(*high) - tolerance):
-            continue
+    for first, second, tolerance in _pairs_with_overlapping_boxes(bodies):
+        pair = first, second
         for body in pair:
             tolerance += 1.01 * _concave_sagitta(body, sagittas_of[body])
         if {first, second} in fitted:

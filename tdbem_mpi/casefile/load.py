@@ -15,7 +15,7 @@ from tdbem_mpi.casefile.bodies import (
     mesh_bodies,
     read_unmeshed_bodies,
 )
-from tdbem_mpi.casefile.context import Context
+from tdbem_mpi.casefile.context import Context, MeshCache
 from tdbem_mpi.casefile.initial_penetration import check_initial_penetration
 from tdbem_mpi.casefile.method import (
     choose_quadrature,
@@ -73,12 +73,17 @@ def load_case(source: Source, overrides: Mapping[str, Any] | None = None) -> Cas
 
 
 def refine(
-    case_source: Source, overrides: Mapping[str, Any] | None, level: int, what: str = "both"
+    case_source: Source,
+    overrides: Mapping[str, Any] | None,
+    level: int,
+    what: str = "both",
+    meshes: MeshCache | None = None,
 ) -> Case:
     """Load a case with its element size, its time step or both halved `level` times.
 
     `what` is "space", "time" or "both". `case_source` and `overrides` are as for `load_case`. The
-    meshes and the time grids of successive levels are nested.
+    meshes and the time grids of successive levels are nested. Loads that get the same dictionary
+    `meshes` generate a mesh that they have in common only once.
     """
     name, path = locate(case_source)
     try:
@@ -87,7 +92,8 @@ def refine(
         raw = normalise(case_source if path is None else read_toml(path))
         short = apply_overrides(raw, overrides)
         tables = validate(raw if overrides is None else normalise(raw))
-        context = Context(name, Path() if path is None else path.parent, tables.time.end)
+        folder = Path() if path is None else path.parent
+        context = Context(name, folder, tables.time.end, meshes={} if meshes is None else meshes)
         levels = Levels(
             space=0 if what == "time" else int(level), time=0 if what == "space" else int(level)
         )

@@ -48,7 +48,7 @@ def _is_quasi_static(
 
     It must have no cracks, loads or moving supports, and touch only deformable bodies that are far
     softer than itself. If it is a half-space with refinement zones, whose meshed surface may be as
-    small as the contact area, those bodies need only be bounded.
+    small as the contact area, those bodies need only be bounded. `contacts` are its own.
     """
     body = bodies[index]
     conditions = body.conditions
@@ -57,7 +57,7 @@ def _is_quasi_static(
     prescribed = {part for support in conditions.displacements for part in support.components}
     if prescribed - {None, Constant(0.0)}:
         return False
-    pairs = [bodies_of(contact) for contact in contacts if index in bodies_of(contact)]
+    pairs = [bodies_of(contact) for contact in contacts]
     if not pairs or any(len(pair) == 1 for pair in pairs):
         return False
     others = [bodies[other] for pair in pairs for other in pair if other != index]
@@ -78,8 +78,12 @@ def default_step(
     resolve the impact. If all bodies are quasi-static, the impact alone decides. `end` is the end
     time of the run.
     """
+    contacts_of: list[list[Contact]] = [[] for _ in bodies]
+    for contact in contacts:
+        for index in bodies_of(contact):
+            contacts_of[index].append(contact)
     quasi_static = np.array(
-        [i != wave_body and _is_quasi_static(i, bodies, contacts) for i in range(len(bodies))]
+        [i != wave_body and _is_quasi_static(i, bodies, own) for i, own in enumerate(contacts_of)]
     )
     crossings = np.array([body.crossing_time for body in bodies])
     steps_in_impact = _STEPS_IN_IMPACT[bodies[0].outline_mesh.dimension]
@@ -89,12 +93,13 @@ def default_step(
         step = float(crossings[~quasi_static].min())
     for contact in contacts:
         pair = [bodies[index] for index in bodies_of(contact)]
-        for_impact = impact_duration(contact, bodies, end) / steps_in_impact
         if any(body.base_mesh.refined for body in pair):
             finest = min(body.base_mesh.shortest / body.material.cp for body in pair)
-            step = min(step, max(for_impact, finest))
         elif quasi_static[bodies_of(contact)].any():
-            step = min(step, max(for_impact, float(crossings.min())))
+            finest = float(crossings.min())
+        else:
+            continue
+        step = min(step, max(impact_duration(contact, bodies, end) / steps_in_impact, finest))
     return step
 
 

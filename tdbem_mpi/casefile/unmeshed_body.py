@@ -7,6 +7,7 @@ follow from how long the impacts last, and from the periods of the loads.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,15 @@ class UnmeshedBody:
     def outline_mesh(self) -> Mesh:
         """The segments (2D) or triangles (3D) of the base mesh, including those of cracks."""
         return self.base_mesh.outline.mesh
+
+    @cached_property
+    def box(self) -> Floats:
+        """(2, d): the lowest and the highest corner of a box around the boundary and the cracks."""
+        ball = self.base_mesh.ball
+        if ball is not None:  # it bulges beyond its nodes
+            return np.array([ball.centre - ball.radius, ball.centre + ball.radius])
+        points = self.outline_mesh.points
+        return np.array([points.min(axis=0), points.max(axis=0)])
 
     @property
     def crossing_time(self) -> float:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tdbem_mpi.casefile.context import MeshCache
 from tdbem_mpi.casefile.load import refine
 from tdbem_mpi.casefile.schema import dotted
 from tdbem_mpi.casefile.source import KeyPath, Source, normalise
@@ -33,6 +34,7 @@ def load_collectively(
     overrides: Mapping[str, Any] | None = None,
     level: int = 0,
     what: str = "both",
+    meshes: MeshCache | None = None,
 ) -> Case:
     """Collective. Return on every rank the case that `refine` loads on rank 0 alone.
 
@@ -41,7 +43,9 @@ def load_collectively(
     """
 
     def load() -> Case:
-        return source if isinstance(source, Case) else refine(source, overrides, level, what)
+        if isinstance(source, Case):
+            return source
+        return refine(source, overrides, level, what, meshes)
 
     if comm.size == 1:
         return load()
