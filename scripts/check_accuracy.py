@@ -183,6 +183,44 @@ def round_bodies() -> Iterator[Problem]:
         yield Problem(name, case, against(_radial(d, bounded), pulse, 0))
 
 
+def _radiated(d: int, distance: float) -> Transform:
+    """Return the radial displacement at a distance from the centre of that cavity."""
+
+    def transfer(s: Any) -> Any:
+        decay = kve(d / 2, distance * s) / kve(d / 2, s) * np.exp((1 - distance) * s)
+        return _radial(d, bounded=False)(s) * decay * distance ** (1 - d / 2)
+
+    return transfer
+
+
+def blasts() -> Iterator[Problem]:
+    """A pulse of pressure in a cavity is heard inside the body."""
+    pulse = Pulse(8)
+    for d, elements in ((2, 8), (2, 48), (3, 80)):
+        shape = "disk" if d == 2 else "sphere"
+        geometry = {"shape": shape, "radius": 1, "elements": elements, "domain": "exterior"}
+        case = loaded(geometry, 16, [6, 0, 0][:d], on="boundary", pressure=pulse.formula)
+        case["time"]["step"] = 0.25
+        name = f"blast in a {shape}, {elements} elements"
+        yield Problem(name, case, against(_radiated(d, 6), pulse, 0))
+
+
+def _deflection_error(result: Result) -> float:
+    """Return the error at the end of a cantilever 8 long and 1 deep (Timoshenko's beam)."""
+    exact = AMPLITUDE / 100 * (4 * 8**3 + 8 * 2 * 6 / 5)
+    return float(abs(result.probes["p"][-1, 2] / exact - 1))
+
+
+def cantilevers() -> Iterator[Problem]:
+    """A cantilever starts from equilibrium under a shear on its end."""
+    for h in (1, 0.5):
+        geometry = {"shape": "box", "from": [0, 0, 0], "to": [8, 1, 1], "h": h}
+        case = loaded(geometry, 0.5, [8, 0.5, 0.5], on="right", traction=[0, 0, AMPLITUDE / 100])
+        case["boundary"].append({"on": "left", "displacement": [0, 0, 0]})
+        case["time"]["start"] = "equilibrium"
+        yield Problem(f"cantilever, h = {h}", case | {"material": ROD}, _deflection_error)
+
+
 def _wall_error(kind: str, pulse: Pulse) -> Callable[[Result], float]:
     """Return the error of the displacement of a cavity's wall, in the plane z = 0."""
 
@@ -257,6 +295,8 @@ def all_problems() -> Iterator[Problem]:
         surface_waves,
         plates,
         round_bodies,
+        blasts,
+        cantilevers,
         scattered_waves,
         impacts,
         punches,

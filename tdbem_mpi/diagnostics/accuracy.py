@@ -10,15 +10,18 @@ docs/theory/accuracy.md derives the formulas.
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.bem.dofs import elements_with_traction
 from tdbem_mpi.diagnostics import boundary_norms
-from tdbem_mpi.diagnostics.finished_run import FinishedRun, body_label, first_argmax, sides_of
+from tdbem_mpi.diagnostics.energy_guard import WORK_DATASET
+from tdbem_mpi.diagnostics.finished_run import BodyHistory, FinishedRun, body_label, first_argmax
 from tdbem_mpi.model.case import Body, Case, Clearance, CrackFaces
 from tdbem_mpi.runtime.messages import body_key
 from tdbem_mpi.runtime.parallel import CyclicArray
@@ -72,15 +75,16 @@ _VALUES = 2**20  # rows times columns that are transformed at once; it bounds th
 _FLOOR = 0.2
 _FAR_PROBE_FLOOR = 1e-4
 _ONSET = off_round(0.3, 0.0037)  # a wave has arrived when the speed is this fraction of its peak
+_SLOW_SAMPLES = 9  # times at which a slow response is examined, where its peak is not known
+# Of a static displacement. The 3D quadrature's errors deform a body by up to a tenth of this.
+_ONLY_MOVED = 0.01
 _AT_REST = 1e-4  # a body that moves by less than this fraction of another's motion is not judged
 
 
 class Observed(NamedTuple):
     """The motion of some points of one body. The probes come first."""
 
-    history: (
-        Floats  # (rows, points, d): the displacement, less free flight if that makes it smaller
-    )
+    history: Floats  # (rows, points, d): the displacement, less free flight if that is smaller
     sizes: Floats  # (points,): the largest distance from the start in that history
     onsets: Ints  # (points,): the step in which a wave arrives
     variances: Floats  # (points,): of an element's corners about the point, along one direction
@@ -141,13 +145,15 @@ class Signals(NamedTuple):
 class Estimate(NamedTuple):
     """The relative errors of one body's displacement."""
 
-    body: Body
-    touches: bool  # whether it is ever in contact
-    signals: Signals
-    damping: float  # from what the time steps take from the waves
-    rebound: float  # from what they take from an impact
-    waves: float  # from the mesh's phase error
+    body: int
     stiffness: float  # from the mesh's excess stiffness
+    damping: float = 0.0  # from what the time steps take from the waves
+    rebound: float = 0.0  # from what they take from an impact
+    waves: float = 0.0  # from the mesh's phase error
+    faceting: float = 0.0  # from the flat elements that stand for a curved cavity
+    # The factors that would do, found only if the error is too large.
+    step_factor: float = 1.0  # on the time step
+    size_factor: float = 1.0  # on the size of the largest elements
 
     @property
     def steps(self) -> float:
@@ -155,7 +161,7 @@ class Estimate(NamedTuple):
 
     @property
     def mesh(self) -> float:
-        return max(self.waves, self.stiffness)
+        return max(self.waves, self.stiffness, self.faceting)
 
     @property
     def error(self) -> float:
@@ -163,13 +169,22 @@ class Estimate(NamedTuple):
         return math.hypot(self.steps, self.mesh)
 
 
+class Deformation(NamedTuple):
+    """The energy that has gone into strain and waves, in all bodies."""
+
+    history: Floats  # (rows,): from the recorded work, without static starts and incident waves
+    static: Floats  # (bodies,): at t = 0
+    rows: list[int]  # the time steps at which the mesh's stiffness is judged; none without energy
+    peak: float  # the energy that its excess is compared with
+
+
 def _largest(vectors: Floats) -> float:
     return math.sqrt((vectors**2).sum(axis=-1).max())
 
 
-def _gathered(run: FinishedRun, owned: Floats) -> Floats:
-    """Collective. Return a complete history on every rank, from the rows that each `owned`."""
-    return CyclicArray(np.ascontiguousarray(owned), run.case.steps + 1, run.comm).gathered()
+def _gathered(history: CyclicArray, owned: Floats) -> Floats:
+    """Collective. Return all rows of what each rank has computed from its rows of a `history`."""
+    return CyclicArray(np.ascontiguousarray(owned), history.rows, history.comm).gathered()
 
 
 def _padded_length(steps: int) -> int:
@@ -191,41 +206,37 @@ def _frequencies(case: Case) -> Floats:
     return np.arange(length + 1) * math.pi / (length * case.step)
 
 
-def _norm(run: FinishedRun, owned: Floats, forms: boundary_norms.LocalForms) -> Norm:
-    """Collective. Return a norm of a history, of which this rank has `owned` (rows, nodes, d)."""
-    rows, nodes, d = owned.shape
-    u = owned.reshape(rows, nodes * d)
+def _norm(case: Case, values: CyclicArray, forms: boundary_norms.LocalForms) -> Norm:
+    """Collective. Return a norm of the history of a displacement or of a traction."""
+    nodes = math.prod(values.shape[1:-1])
+    u = values.local.reshape(len(values.local), nodes * case.dimension)
     sketch = forms.sketch(nodes)
-    width = max(_VALUES // run.case.steps, 1)
-    power = np.full(_frequencies(run.case).size, np.finfo(float).tiny ** 0.25)
-    jumps = np.zeros(run.case.steps - 1)
+    width = max(_VALUES // case.steps, 1)
+    power = np.full(_frequencies(case).size, np.finfo(float).tiny ** 0.25)
+    jumps = np.zeros(case.steps - 1)
     for first in range(0, sketch.shape[1], width):
-        history = _gathered(run, u @ sketch[:, first : first + width])
+        history = _gathered(values, u @ sketch[:, first : first + width])
         spectrum = _spectrum(history)
         power += (spectrum.real**2 + spectrum.imag**2).sum(axis=1)
         jumps += (np.diff(history, 2, axis=0) ** 2).sum(axis=1)
     # A history and its mirror image cancel at about every other frequency, where a ratio of two
     # norms would be noise.
     power = np.convolve(power, [0.25, 0.5, 0.25])[1:-1]
-    return Norm(power, jumps / run.case.step**2)
+    return Norm(power, jumps / case.step**2)
 
 
-def _boundary_norms(run: FinishedRun, index: int, kinks: boundary_norms.LocalForms) -> Norms:
+def _boundary_norms(case: Case, history: BodyHistory, kinks: boundary_norms.LocalForms) -> Norms:
     """Collective. Return the norms of a bounded body's motion. `kinks` are its `_kink_forms`."""
-    bodies = run.case.bodies
-    boundary = bodies[index].mesh.boundary
-    u = run.owned_rows("displacement")[:, run.nodes(index)]
-    first = sum(len(body.mesh.elements) for body in bodies[:index])
-    traction = run.owned_rows("traction")[:, first : first + len(boundary.elements)]
-    rows, elements, values, d = traction.shape
-    traction = traction.reshape(rows, elements * values, d)
+    boundary = case.bodies[history.body].mesh.boundary
+    u = history.displacement
     normal, tangential = boundary_norms.displacement_forms(boundary)
+    traction = boundary_norms.traction_forms(boundary, history.traction.shape[2])
     return Norms(
-        normal=_norm(run, u, normal),
-        tangential=_norm(run, u, tangential),
-        strain=_norm(run, u, boundary_norms.strain_forms(boundary)),
-        traction=_norm(run, traction, boundary_norms.traction_forms(boundary, values)),
-        kinks=_norm(run, u, kinks),
+        normal=_norm(case, u, normal),
+        tangential=_norm(case, u, tangential),
+        strain=_norm(case, u, boundary_norms.strain_forms(boundary)),
+        traction=_norm(case, history.traction, traction),
+        kinks=_norm(case, u, kinks),
     )
 
 
@@ -345,17 +356,16 @@ def _excursions(history: Floats) -> Floats:
     return np.asarray(np.sqrt(((history - history[0]) ** 2).sum(axis=2).max(axis=0)))
 
 
-def _observe(run: FinishedRun, index: int) -> Observed:
+def _observe(case: Case, history: BodyHistory) -> Observed:
     """Collective. Return the motion of a body's probes on the boundary, and of sampled nodes."""
-    case = run.case
+    index = history.body
     body = case.bodies[index]
     mesh = body.mesh
-    start = case.node_starts[index]
     free = np.unique(mesh.elements[_free_elements(body)])
     count = np.clip(_VALUES // case.steps, _SAMPLED_NODES // 4, _SAMPLED_NODES)
     sampled = free[np.linspace(0, free.size - 1, min(count, free.size)).astype(int)]
     probes = [probe for probe in case.probes if probe.body == index and probe.element is not None]
-    nodes = start + np.concatenate([*(mesh.elements[probe.element] for probe in probes), sampled])
+    nodes = np.concatenate([*(mesh.elements[probe.element] for probe in probes), sampled])
     d = case.dimension
     barycentric = np.reshape([probe.barycentric for probe in probes], (len(probes), d, 1))
 
@@ -363,15 +373,20 @@ def _observe(run: FinishedRun, index: int) -> Observed:
         corners = nodal[:, : len(probes) * d].reshape(len(nodal), len(probes), d, d)
         return np.hstack([(corners * barycentric).sum(axis=2), nodal[:, len(probes) * d :]])
 
-    total = _gathered(run, at_points(run.owned_rows("displacement")[:, nodes]))
-    disturbance = total - at_points(case.rigid_body_motion(case.time, nodes))
-    history = np.where((_excursions(total) < _excursions(disturbance))[:, None], total, disturbance)
-    sizes = _excursions(history)
+    total = _gathered(history.displacement, at_points(history.displacement.local[:, nodes]))
+    free_flight = case.rigid_body_motion(case.time, nodes + case.node_starts[index])
+    disturbance = total - at_points(free_flight)
+    motion = np.where((_excursions(total) < _excursions(disturbance))[:, None], total, disturbance)
+    sizes = _excursions(motion)
     variances = np.zeros(sizes.size)
     for number, weights in enumerate(barycentric[..., 0]):
-        corners = mesh.points[nodes[number * d : (number + 1) * d] - start]
+        corners = mesh.points[nodes[number * d : (number + 1) * d]]
         variances[number] = weights @ ((corners - weights @ corners) ** 2).sum(axis=1) / (d - 1)
-    return Observed(history, sizes, _onsets(disturbance), variances, len(probes))
+    return Observed(motion, sizes, _onsets(disturbance), variances, len(probes))
+
+
+def _has_probes_inside(case: Case, index: int) -> bool:
+    return any(probe.body == index and probe.element is None for probe in case.probes)
 
 
 def _signals(run: FinishedRun, index: int, observed: Observed, norms: Norms | None) -> Signals:
@@ -401,8 +416,7 @@ def _signals(run: FinishedRun, index: int, observed: Observed, norms: Norms | No
         travel_times = np.full(sizes.size, (case.steps - first) * case.step)
         ages = np.maximum(np.arange(1, case.steps + 1) - first, 0) / (case.steps - first)
         interpolation = np.outer(1j * from_volume, travel_times)
-    inside = any(probe.body == index and probe.element is None for probe in case.probes)
-    judged = slice(probes if probes and not inside else None)
+    judged = slice(probes if probes and not _has_probes_inside(case, index) else None)
     return Signals(
         spectrum=_spectrum((points / np.maximum(sizes, floors)[:, None])[:, judged]),
         smoothing=_LAWS.smoothing * (omega[:, None] * case.step) ** _LAWS.step_order,
@@ -413,8 +427,8 @@ def _signals(run: FinishedRun, index: int, observed: Observed, norms: Norms | No
     )
 
 
-def _deformation_energy(run: FinishedRun) -> Floats:
-    """Collective. Return the energy (rows,) that has gone into strain and waves, in all bodies."""
+def _recorded_energy(run: FinishedRun) -> Floats:
+    """Collective. Return the part (rows,) of the recorded work that is not rigid-body energy."""
     case = run.case
     energy = run.gathered("work").copy()
     for index, (body, shape) in enumerate(zip(case.bodies, run.shapes, strict=True)):
@@ -426,6 +440,38 @@ def _deformation_energy(run: FinishedRun) -> Floats:
         energy += (np.cumsum(power) - (power + power[0]) / 2) * case.step
         energy += rigid[0] if body.displacements else rigid[0] - rigid
     return energy
+
+
+def _static_energies(run: FinishedRun) -> Floats:
+    """Collective. Return each body's strain energy at t = 0, by Clapeyron's theorem.
+
+    Without the rigid-body motion in the displacement, the weight does next to no work. A body that
+    is only moved gets 0, and not the energy of the quadrature's errors.
+    """
+    energies = np.zeros(len(run.case.bodies))
+    if run.static_forces is not None and run.comm.rank == 0:  # it owns the first row
+        for index in range(energies.size):
+            nodes = run.nodes(index)
+            deformation = run.deformation(index, slice(1))[0]
+            moved = np.abs(run.owned_row("displacement", 0)[nodes]).max()
+            if np.abs(deformation).max() > _ONLY_MOVED * moved:
+                energies[index] = abs(np.vdot(run.static_forces[nodes], deformation)) / 2
+    return np.asarray(run.comm.bcast(energies))
+
+
+def _deformation(run: FinishedRun) -> Deformation:
+    """Collective. Return the energy of deformation, and when it peaks."""
+    case = run.case
+    history = _recorded_energy(run)
+    static = _static_energies(run)
+    if case.start == "rest" and not any(body.waves for body in case.bodies):
+        rows = [first_argmax(history)]
+        peak = history[rows[0]]
+    else:  # the guard counts the work of incident waves, and the work on the change from the start
+        rows = np.linspace(0, case.steps, _SLOW_SAMPLES).astype(int).tolist()
+        peak = static.sum() + run.gathered(WORK_DATASET)[1, -1]
+    noise = _AT_REST**2 * run.gathered("bodies/rigid_energy").max()
+    return Deformation(history, static, rows if peak > noise else [], float(peak))
 
 
 def _rim_energies(run: FinishedRun, row: int) -> Floats:
@@ -455,68 +501,89 @@ def _rim_energies(run: FinishedRun, row: int) -> Floats:
     return energies
 
 
-def _excess_stiffness(
-    run: FinishedRun, kinks: list[boundary_norms.LocalForms], energy: Floats
-) -> list[float]:
-    """Collective. Return the fraction by which each body's mesh makes the whole case too stiff.
+def _kink_energy(
+    u: CyclicArray, kinks: boundary_norms.LocalForms, rows: list[int], prestrained: bool
+) -> float:
+    """Collective. Return twice the excess energy of a body's mesh, with the displacement `u`.
 
-    It is taken when the `energy` of deformation peaks. The result has no record of the energy of an
-    incident wave or of a static start, so with those it is 0.
+    That is the greatest excess of the change from the start until one of the `rows`. If the body is
+    `prestrained`, that of the start is added.
     """
-    case = run.case
-    row = first_argmax(energy)
-    noise = _AT_REST**2 * run.gathered("bodies/rigid_energy").max()
-    if case.start != "rest" or any(body.waves for body in case.bodies) or energy[row] <= noise:
-        return [0.0] * len(kinks)
-    u = run.row("displacement", row)
-    from_kinks = [forms.squared_norm(u[run.nodes(i)]) for i, forms in enumerate(kinks)]
-    return list(map(float, (from_kinks + _rim_energies(run, row)) / (2 * energy[row])))
+    start = u.row(0)
+    changes = [kinks.squared_norm(u.row(row) - start) for row in rows]
+    return (kinks.squared_norm(start) if prestrained else 0.0) + max(changes)
 
 
-def _steps_in_contact(run: FinishedRun, index: int) -> Bools:
-    """Collective. Return whether a body touches anything in each step."""
-    own = [index in [side.body for side in sides_of(contact)] for contact in run.case.contacts]
-    return np.asarray(run.gathered("contacts/pressed")[1:, np.flatnonzero(own)].any(axis=1))
+def _faceting_error(case: Case, index: int) -> float:
+    """Return the error of an unbounded body whose flat elements make a curved cavity too small.
 
-
-def _rebound_error(run: FinishedRun, index: int, norms: Norms, energy: Floats) -> float:
-    """Collective. Return the error in the rebound speeds that the steps cause in one body.
-
-    It is half the fraction of the rigid-body energy that they take while the body is in contact.
-    Where loads supply more `energy` of deformation than that, the rebound's share is smaller.
+    The wall's motion is off as the cavity's radius is, and what it radiates as its volume is.
     """
-    case = run.case
-    material = case.bodies[index].material
-    closed = _steps_in_contact(run, index)
-    free = [not body.displacements for body in case.bodies]
-    rigid = run.gathered("bodies/rigid_energy")[:, free].sum(axis=1).max()
-    if case.start != "rest" or not rigid:
+    boundary = case.bodies[index].mesh.boundary
+    if not boundary.elements.size:
         return 0.0
+    power = case.dimension if _has_probes_inside(case, index) else 1
+    return power * boundary_norms.size_error(boundary)
+
+
+def _rebound_sensitivity(run: FinishedRun, energy: Floats) -> float:
+    """Collective. Return the relative error of the rebound speeds, per unit of lost energy.
+
+    It is one over twice the rigid-body energy. Where loads supply more `energy` of deformation than
+    that, the rebound's share of a loss is smaller.
+    """
+    free = [not body.displacements for body in run.case.bodies]
+    rigid = run.gathered("bodies/rigid_energy")[:, free].sum(axis=1).max()
+    if run.case.start != "rest" or not rigid:
+        return 0.0
+    return float(rigid / (2 * max(rigid, energy.max()) ** 2))
+
+
+def _loss_in_contact(case: Case, index: int, norms: Norms, closed: Bools) -> float:
+    """Return the energy that a body loses to the time steps in which a contact is `closed`."""
+    material = case.bodies[index].material
     jumps = material.cp * norms.normal.jumps + material.cs * norms.tangential.jumps
     loss = _LAWS.dashpot * material.density * case.step * jumps[closed[:-1] | closed[1:]].sum()
-    return float(loss * rigid / (2 * max(rigid, energy.max()) ** 2))
+    return float(loss)
 
 
 def estimate_accuracy(run: FinishedRun) -> list[Estimate]:
-    """Collective. Return the estimate of each body that is disturbed in the run."""
+    """Collective. Return the estimate of each body."""
     case = run.case
-    kinks = [_kink_forms(case, index) for index in range(len(case.bodies))]
-    energy = _deformation_energy(run)
-    stiffness = _excess_stiffness(run, kinks, energy)
-    observed = [_observe(run, index) for index in range(len(case.bodies))]
-    motions = [each.sizes.max() for each in observed]
-    last = run.row("displacement", case.steps)
-    noise = _AT_REST * max(*motions, np.abs(last).max())
+    displacement = run.owned_rows("displacement")
+    largest = max(displacement.max(initial=0), -displacement.min(initial=0))
+    largest = run.comm.allreduce(largest, MPI.MAX)
+    deformation = _deformation(run)
+    rims = np.zeros(len(case.bodies))
+    for row in deformation.rows:
+        rims = np.maximum(rims, _rim_energies(run, row))
+    sensitivity = _rebound_sensitivity(run, deformation.history)
+    pressed = run.gathered("contacts/pressed")[1:]
     estimates = []
-    for index, body in enumerate(case.bodies):
-        if motions[index] > noise:
-            norms = _boundary_norms(run, index, kinks[index]) if body.mesh.bounded else None
-            signals = _signals(run, index, observed[index], norms)
-            rebound = _rebound_error(run, index, norms, energy) if norms else 0.0
-            errors = signals.step_error(), rebound, signals.mesh_error(), stiffness[index]
-            touches = bool(_steps_in_contact(run, index).any())
-            estimates.append(Estimate(body, touches, signals, *errors))
-    return estimates
+    for history in run.body_histories():
+        index = history.body
+        kinks = _kink_forms(case, index)
+        stiffness = 0.0
+        if deformation.rows:
+            prestrained = deformation.static[index] > 0
+            excess = _kink_energy(history.displacement, kinks, deformation.rows, prestrained)
+            stiffness = float((excess + rims[index]) / (2 * deformation.peak))
+        estimate = Estimate(index, stiffness)
+        observed = _observe(case, history)
+        if observed.sizes.max() > _AT_REST * largest:
+            closed = pressed[:, run.contacts_of_body[index]].any(axis=1)
+            norms = None
+            if case.bodies[index].mesh.bounded:
+                norms = _boundary_norms(case, history, kinks)
+                loss = _loss_in_contact(case, index, norms, closed)
+                estimate = estimate._replace(rebound=sensitivity * loss)
+            else:
+                estimate = estimate._replace(faceting=_faceting_error(case, index))
+            signals = _signals(run, index, observed, norms)
+            estimate = _with_wave_errors(estimate, signals, touches=closed.any())
+        if history.displacement.comm.rank == 0:
+            estimates.append(estimate)
+    return sorted(chain.from_iterable(run.comm.allgather(estimates)))
 
 
 def accuracy_figures(estimates: list[Estimate]) -> dict[str, float]:
@@ -538,15 +605,28 @@ def _proportional_factor(error: float, advised: float = _ADVISED_ERROR) -> float
     return advised / max(error, advised)
 
 
-def _step_factor(estimate: Estimate) -> float:
-    """Return the factor on the time step that a body needs.
+def _with_wave_errors(estimate: Estimate, signals: Signals, touches: bool) -> Estimate:
+    """Return an `estimate` with the errors of the body's `signals`, and the factors that would do.
 
-    Contact puts kinks into the histories, so their error falls at an order between 1 and 2.
+    If the body `touches` something, contact puts kinks into the histories. Their error then falls
+    with the step at an order between 1 and 2.
     """
-    factor = _sufficient_factor(estimate.signals.step_error)
-    if estimate.touches:
+    estimate = estimate._replace(damping=signals.step_error(), waves=signals.mesh_error())
+    if estimate.error <= _MAX_ERROR:
+        return estimate
+    factor = _sufficient_factor(signals.step_error)
+    if touches:
         factor = min(factor, math.sqrt(factor * _proportional_factor(estimate.damping)))
-    return min(factor, _proportional_factor(estimate.rebound))
+    for_faceting = math.sqrt(_proportional_factor(estimate.faceting))  # it is of second order
+    return estimate._replace(
+        step_factor=min(factor, _proportional_factor(estimate.rebound)),
+        size_factor=min(_sufficient_factor(signals.mesh_error), for_faceting),
+    )
+
+
+def _two_digits(value: float) -> str:
+    """Round to two digits, and write 120 rather than 1.2e+02."""
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def _size_settings(case: Case, estimate: Estimate) -> Iterator[str]:
@@ -555,13 +635,13 @@ def _size_settings(case: Case, estimate: Estimate) -> Iterator[str]:
     Waves need the largest elements to shrink. An excess stiffness needs all to shrink, and so does
     an impact's wave front, if it would cross no element in the advised step.
     """
-    body = estimate.body
+    body = case.bodies[estimate.body]
     mesh = body.mesh
     for_stiffness = _proportional_factor(estimate.stiffness, _ADVISED_STIFFNESS)
     front = _proportional_factor(estimate.rebound) * case.step * body.material.cp
     for_rebound = front / mesh.sizes.min() if estimate.rebound > _ADVISED_ERROR else 1.0
     for_all = min(for_stiffness, for_rebound)
-    factor = min(_sufficient_factor(estimate.signals.mesh_error), for_all)
+    factor = min(estimate.size_factor, for_all)
     geometry = (case.document["bodies"][body.name] if body.name else case.document)["geometry"]
     boundary = np.flatnonzero(_free_elements(body) & ~mesh.crack_elements)
     tables = [(body_key(body.name, "geometry"), geometry, boundary)]
@@ -572,11 +652,15 @@ def _size_settings(case: Case, estimate: Estimate) -> Iterator[str]:
         if factor == 1 or not elements.size:
             continue
         present = min(table.get("h") or mesh.sizes[elements].max(), mesh.diameters[elements].max())
-        yield f"{key}.h = {factor * present:.2g}"
+        replaced = f" in place of {key}.elements" if table.get("elements") else ""
+        yield f"{key}.h = {_two_digits(factor * present)}{replaced}"
+        for number, hole in enumerate(table.get("holes") or ()):
+            if hole.get("elements"):
+                yield f"{key}.holes[{number}].elements = {math.ceil(hole['elements'] / factor)}"
         for number, zone in enumerate(table.get("refine") or ()):
             size = min(for_all * zone["h"], factor * present)
             if size < zone["h"]:
-                yield f"{key}.refine[{number}].h = {size:.2g}"
+                yield f"{key}.refine[{number}].h = {_two_digits(size)}"
 
 
 def inaccurate_solution(case: Case, estimates: list[Estimate]) -> Iterator[str]:
@@ -586,11 +670,12 @@ def inaccurate_solution(case: Case, estimates: list[Estimate]) -> Iterator[str]:
         return
     worst = failing[first_argmax(np.array([each.error for each in failing]))]
     settings = [setting for each in failing for setting in _size_settings(case, each)]
-    step_factor = min(_step_factor(each) for each in failing)
+    step_factor = min(each.step_factor for each in failing)
     if step_factor < 1:
-        settings.append(f"time.step = {step_factor * case.step:.2g}")
+        settings.append(f"time.step = {_two_digits(step_factor * case.step)}")
+    label = body_label(case.bodies[worst.body])
     yield (
-        f"Accuracy: the motion of {body_label(worst.body)} is off by roughly {worst.error:.0%}, and"
+        f"Accuracy: the motion of {label} is off by roughly {worst.error:.0%}, and"
         f" may be off by more: {worst.steps:.0%} from what the time steps have damped, and"
         f" {worst.mesh:.0%} from what the mesh has not resolved. Set {' and '.join(settings)}."
     )

@@ -137,13 +137,28 @@ def kink_forms(mesh: Mesh, factors: Floats, rollers: Bools) -> LocalForms:
     return LocalForms(np.tile(nodes, (len(parts), 1)), np.vstack(weights))
 
 
-def missing_volume(mesh: Mesh) -> float:
-    """Return the volume between the flat elements and the curved boundary through their nodes."""
-    if mesh.uncorrected_points is not None:
-        return 0.0
+def _mean_sags(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Return each element's mean distance from the curved boundary through the nodes.
+
+    Also return that distance over the radius of curvature, which has no sign.
+    """
+    if mesh.uncorrected_points is not None:  # the nodes have been moved to make up for it
+        return np.zeros(len(mesh.elements)), np.zeros(len(mesh.elements))
     corners = mesh.points[mesh.elements]
     edges = corners - np.roll(corners, 1, axis=1)
     turns = mesh.true_normals - np.roll(mesh.true_normals, 1, axis=1)
-    sags = (edges * turns).sum(axis=2).mean(axis=1) / 8  # of the edges' midpoints
-    mean_over_sag = 2 / 3 if mesh.dimension == 2 else 1  # for a parabola, or a paraboloid
-    return float(mean_over_sag * sags @ mesh.measures)
+    # An edge's midpoint sags by its length times its turn, over 8. The mean over an element is 2/3
+    # of that for a parabola, and all of it for a paraboloid.
+    factor = (2 / 3 if mesh.dimension == 2 else 1) / 8
+    sags = factor * (edges * turns).sum(axis=2).mean(axis=1)
+    return sags, factor * (turns**2).sum(axis=2).mean(axis=1)
+
+
+def missing_volume(mesh: Mesh) -> float:
+    """Return the volume between the flat elements and the curved boundary through their nodes."""
+    return float(_mean_sags(mesh)[0] @ mesh.measures)
+
+
+def size_error(mesh: Mesh) -> float:
+    """Return the mean fraction by which flat elements shorten a boundary's radius of curvature."""
+    return float(np.average(_mean_sags(mesh)[1], weights=mesh.measures))

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.diagnostics.contact_patch import too_few_nodes
+from tdbem_mpi.diagnostics.contact_patch import judge_patches, too_few_nodes
 from tdbem_mpi.diagnostics.finished_run import (
     FinishedRun,
     contact_label,
@@ -132,14 +132,17 @@ def unresolved_impacts(run: FinishedRun) -> Iterator[str]:
     """Collective. Warn of contacts whose major impacts have too few nodes or too few steps."""
     case = run.case
     loads = contact_loads(run)
-    for index, contact in enumerate(case.contacts):
-        if isinstance(contact.obstacle, CrackFaces):  # they have no Hertzian patch and no rebound
-            continue
-        load = loads[:, index]
-        impacts = _major_impacts(run, contact, find_impacts(load, case.step))
-        hardest = [impact.peak for impact in impacts if load[impact.peak] >= 0.5 * load.max()]
-        yield from too_few_nodes(run, index, load, hardest)
-        yield from _too_few_steps(case, contact, impacts)
+    impacts = []
+    hardest = []  # the time steps of each contact's highest peaks
+    for contact, load in zip(case.contacts, loads.T, strict=True):
+        major = []
+        if not isinstance(contact.obstacle, CrackFaces):  # they have no patch and no rebound
+            major = _major_impacts(run, contact, find_impacts(load, case.step))
+        impacts.append(major)
+        hardest.append([impact.peak for impact in major if load[impact.peak] >= 0.5 * load.max()])
+    for index, verdicts in enumerate(judge_patches(run, loads, hardest)):
+        yield from too_few_nodes(run, index, verdicts)
+        yield from _too_few_steps(case, case.contacts[index], impacts[index])
 
 
 def penetrated_supports(run: FinishedRun) -> Iterator[str]:

@@ -6,6 +6,7 @@ it; Hertz's theory gives its true width, and so the refinement to advise. At a c
 is singular and no refinement would settle it, so a note says that instead.
 """
 
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -76,26 +77,28 @@ def _offset_to_surface(mesh: Mesh, weights: Floats) -> Floats:
 
 
 def _find_patch(run: FinishedRun, contact: Contact, pressure: Floats, u: Floats) -> Patch:
-    """Collective. Return the patch of a contact that contains its highest pressure.
+    """Return the patch of a contact that contains its highest pressure.
 
     `pressure` (contact points,) and the displacement `u` (nodes of all bodies, d) are of one time.
     """
     case = run.case
     mesh = case.bodies[contact.body].mesh
-    nodes = run.gathered("contact/nodes")
-    positions = np.vstack([body.mesh.true_points for body in case.bodies]) + u
+    nodes = run.gathered("contact/nodes") - case.node_starts[contact.body]
+    positions = mesh.true_points + u[run.nodes(contact.body)]
+    pressed = np.flatnonzero(pressure)
     peak = nodes[first_argmax(pressure)]
     if case.dimension == 2:
         return Patch(positions[peak].mean(axis=0), np.zeros(1))
     # A contact within one triangle is stored as forces at its nodes, whose centre is its position.
-    force = np.bincount(nodes[:, 0], pressure * run.gathered("contact/weight"), len(u))
-    elements = mesh.elements + case.node_starts[contact.body]
+    at_points = (pressure * run.gathered("contact/weight"))[pressed]
+    force = np.bincount(nodes[pressed, 0], at_points, len(positions))
+    elements = mesh.elements
     edges = np.column_stack([elements.ravel(), np.roll(elements, 1, axis=1).ravel()])
-    patches = components(len(u), *edges[(force[edges] > 0).all(axis=1)].T)
+    patches = components(len(positions), *edges[(force[edges] > 0).all(axis=1)].T)
     force[patches != patches[peak[0]]] = 0
     variances = np.linalg.eigvalsh(np.cov(positions.T, aweights=force, ddof=0))[1:]
     weights = force / force.sum()
-    centre = weights @ positions + _offset_to_surface(mesh, weights[run.nodes(contact.body)])
+    centre = weights @ positions + _offset_to_surface(mesh, weights)
     return Patch(centre, np.sqrt(np.maximum(variances, 0)))
 
 
@@ -195,9 +198,9 @@ def _refine_strip(
 
 
 def _judge_patch(run: FinishedRun, index: int, row: int, force: float) -> Resolution:
-    """Collective. Judge whether the mesh resolves the patch of contact `index` at step `row`.
+    """Judge whether the mesh resolves the patch of contact `index` at the step `row`.
 
-    `force` is the contact's total force at that time step.
+    This rank must own that row. `force` is the contact's total force then.
     """
     case = run.case
     d = case.dimension
@@ -209,8 +212,8 @@ def _judge_patch(run: FinishedRun, index: int, row: int, force: float) -> Resolu
         return Resolution()
 
     own = run.gathered("contact/group") == index
-    pressure = np.where(own, run.row("contact/pressure", row), 0.0)
-    u = run.row("displacement", row)
+    pressure = np.where(own, run.owned_row("contact/pressure", row), 0.0)
+    u = run.owned_row("displacement", row)
     centre, spread = _find_patch(run, contact, pressure, u)
     surfaces = [_local_surface(run, side, u, centre) for side in sides_of(contact)]
     coarsest = max(surface.size for surface in surfaces)
@@ -236,17 +239,32 @@ def _judge_patch(run: FinishedRun, index: int, row: int, force: float) -> Resolu
     return Resolution(singular=few and not uniform)
 
 
-def too_few_nodes(run: FinishedRun, index: int, load: Floats, rows: list[int]) -> Iterator[str]:
-    """Collective. Yield at most one warning or note on the patches of contact `index`.
+def judge_patches(
+    run: FinishedRun, loads: Floats, rows: list[list[int]]
+) -> list[dict[int, Resolution]]:
+    """Collective. Return for each contact the verdicts on its patches, by time step.
 
-    `load` is the contact's force at every time step. `rows` are the time steps to check: the peaks
-    of its hardest impacts.
+    `loads` (steps + 1, contacts) are the contacts' forces. `rows` holds each contact's time steps
+    to check. Each is judged by the rank that owns it.
     """
+    for name in ("contacts/pressed", "contacts/area"):
+        run.gathered(name)  # now, while all ranks take part
+    owned = {
+        (index, row): _judge_patch(run, index, row, loads[row, index])
+        for index, of_contact in enumerate(rows)
+        for row in of_contact
+        if row % run.comm.size == run.comm.rank
+    }
+    verdicts = ChainMap(*run.comm.allgather(owned))
+    return [{row: verdicts[index, row] for row in each} for index, each in enumerate(rows)]
+
+
+def too_few_nodes(run: FinishedRun, index: int, verdicts: dict[int, Resolution]) -> Iterator[str]:
+    """Yield at most one warning or note on contact `index`, from the `verdicts` on its patches."""
     label = contact_label(run.case.contacts[index])
     in_contact = run.gathered("contacts/pressed")[:, index]
-    verdicts = {row: _judge_patch(run, index, row, load[row]) for row in rows}
-    coarse = [row for row in rows if verdicts[row].remedies][:_MAX_IMPACTS]
-    singular = [row for row in rows if verdicts[row].singular]
+    coarse = [row for row in verdicts if verdicts[row].remedies][:_MAX_IMPACTS]
+    singular = [row for row in verdicts if verdicts[row].singular]
     if coarse:
         remedies = dict.fromkeys(remedy for row in coarse for remedy in verdicts[row].remedies)
         yield (

@@ -33,7 +33,8 @@ from tdbem_mpi.model.case import Body, Case, Method
 from tdbem_mpi.runtime.messages import body_key
 from tdbem_mpi.runtime.parallel import Comm
 
-_DATASET = "restart/work"  # (2, bodies + 1): the last and the greatest work, as the guard counts it
+# (2, bodies + 1): the last and the greatest work, as the guard counts it, on each body and on all.
+WORK_DATASET = "restart/work"
 _MOST_ENERGY = 4.5  # of a step, over the greatest work: the bound 4, and room for quadrature errors
 _SOLVER_ERROR = 1e-9  # relative; a thousand times the solvers' default tolerance
 _UNDERFLOW = 1e-250  # an energy below this may have lost its digits
@@ -220,7 +221,7 @@ class EnergyGuard:
 
     def checkpoint(self) -> dict[str, Floats]:
         """Return the dataset that `restore` reads."""
-        return {_DATASET: np.array([self._work, self._greatest_work])}
+        return {WORK_DATASET: np.array([self._work, self._greatest_work])}
 
     def replay(self, x: Floats) -> None:
         """Take in the next stored steps of a resumed run, whose forces are not known.
@@ -237,5 +238,5 @@ class EnergyGuard:
 
     def restore(self, file: Mapping[str, Any]) -> None:
         """Read the work from an open result or checkpoint, after its steps have been replayed."""
-        if _DATASET in file:
-            self._work, self._greatest_work = file[_DATASET][()]
+        if WORK_DATASET in file:
+            self._work, self._greatest_work = file[WORK_DATASET][()]

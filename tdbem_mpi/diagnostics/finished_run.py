@@ -1,25 +1,34 @@
 """What the checks after a run share: access to its recorded histories, and common wording."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.fracture.intensity import CrackTips, find_crack_tips
 from tdbem_mpi.mesh.rigid_body import RigidShape
 from tdbem_mpi.model.case import Body, Case, Contact, OtherBody
-from tdbem_mpi.runtime.parallel import Comm, CyclicArray
+from tdbem_mpi.runtime.parallel import Comm, CyclicArray, exchange
 
 _VALUES = 2**20  # displacement values in one chunk of rows; it bounds the checks' work arrays
 
 
 class Note(str):
     """A message that a check yields for information: it goes to the notes, not the warnings."""
+
+
+class BodyHistory(NamedTuple):
+    """The histories on one body. Their communicator holds the ranks that examine it together."""
+
+    body: int
+    displacement: CyclicArray  # (rows, nodes, d)
+    traction: CyclicArray  # (rows, elements, shape functions, d)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,7 @@ class FinishedRun:
     datasets: Mapping[str, Any]  # plain arrays, and histories as `CyclicArray`
     shapes: list[RigidShape | None]  # each body's inertia and rigid-body modes; None if unbounded
     comm: Comm
+    static_forces: Floats | None = None  # (nodes, d): those in equilibrium at t = 0, if any
     _gathered: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def gathered(self, name: str) -> NDArray[Any]:
@@ -49,8 +59,40 @@ class FinishedRun:
 
     def row(self, name: str, row: int) -> NDArray[Any]:
         """Collective. Return one row of a history on every rank."""
-        local, owner = divmod(row, self.comm.size)
-        return np.asarray(self.comm.bcast(self.owned_rows(name)[local : local + 1], owner)[0])
+        return np.asarray(self.datasets[name].row(row))
+
+    def owned_row(self, name: str, row: int) -> NDArray[Any]:
+        """Return one row of a history, by its number in the whole. This rank must own it."""
+        return np.asarray(self.owned_rows(name)[row // self.comm.size])
+
+    def body_histories(self) -> Iterator[BodyHistory]:
+        """Collective. Yield the histories of the bodies that this rank is to examine.
+
+        All ranks get a large body, each with its own rows. A small body goes whole to one rank. So
+        the caller may communicate in the loop only through the history that it was given.
+        """
+        comm = self.comm
+        rows = self.case.steps + 1
+        counts = [len(body.mesh.elements) for body in self.case.bodies]
+        starts = np.cumsum([0, *counts])
+
+        def owned(body: int) -> tuple[Floats, Floats]:
+            displacement = self.owned_rows("displacement")[:, self.nodes(body)]
+            return displacement, self.owned_rows("traction")[:, starts[body] : starts[body + 1]]
+
+        is_small = 2 * comm.size * np.array(counts) <= starts[-1]  # half a rank's share, or less
+        for body in np.flatnonzero(~is_small).tolist():
+            yield BodyHistory(body, *(CyclicArray(part, rows, comm) for part in owned(body)))
+        small = np.flatnonzero(is_small).tolist()
+        for first in range(0, len(small), comm.size):
+            bodies = small[first : first + comm.size]
+            nothing = [np.zeros(0)] * (comm.size - len(bodies))
+            whole = []
+            for parts in zip(*map(owned, bodies), strict=True):
+                received = exchange([*parts, *nothing], comm)
+                whole.append(CyclicArray(_interleaved(received), rows, MPI.COMM_SELF))
+            if comm.rank < len(bodies):
+                yield BodyHistory(bodies[comm.rank], *whole)
 
     def chunks(self) -> list[slice]:
         """Return slices that cut the owned rows into chunks small enough to process at once.
@@ -83,9 +125,26 @@ class FinishedRun:
         return np.asarray(u - np.tensordot(np.tensordot(u, shape.fit), shape.modes, (1, 2)))
 
     @cached_property
+    def contacts_of_body(self) -> list[list[int]]:
+        """For each body, the indices of the contacts in which it takes part."""
+        contacts: list[list[int]] = [[] for _ in self.case.bodies]
+        for index, contact in enumerate(self.case.contacts):
+            for body in {side.body for side in sides_of(contact)}:
+                contacts[body].append(index)
+        return contacts
+
+    @cached_property
     def cracks(self) -> list[CrackTips]:
         """The cracks of all bodies with their tips, in the order of the dataset cracks/group."""
         return find_crack_tips(self.case) if "cracks/intensity" in self.datasets else []
+
+
+def _interleaved(by_rank: list[Floats]) -> Floats:
+    """Return a complete history, from the rows that each rank owns."""
+    history = np.empty((sum(map(len, by_rank)), *by_rank[0].shape[1:]))
+    for rank, rows in enumerate(by_rank):
+        history[rank :: len(by_rank)] = rows
+    return history
 
 
 def sides_of(contact: Contact) -> list[Contact | OtherBody]:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Floats, off_round
 from tdbem_mpi.diagnostics.contact_patch import MIN_CONTACT_POINTS
-from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note, body_label, sides_of
+from tdbem_mpi.diagnostics.finished_run import FinishedRun, Note, body_label
 from tdbem_mpi.mesh.features import local_edges
 from tdbem_mpi.mesh.rigid_body import RigidShape, rigid_modes
 from tdbem_mpi.model.case import Body, CrackFaces
@@ -79,12 +79,11 @@ def _strain_under_contacts(run: FinishedRun, body: int) -> float:
     case = run.case
     material = case.bodies[body].material
     pressure = 0.0
-    for index, contact in enumerate(case.contacts):
-        if any(side.body == body for side in sides_of(contact)):
-            rows = run.gathered("contacts/pressed")[:, index] >= MIN_CONTACT_POINTS[case.dimension]
-            force = np.linalg.norm(run.gathered("contacts/force")[rows, index], axis=1)
-            area = run.gathered("contacts/area")[rows, index]
-            pressure = max(pressure, (force / area).max(initial=0))
+    for index in run.contacts_of_body[body]:
+        rows = run.gathered("contacts/pressed")[:, index] >= MIN_CONTACT_POINTS[case.dimension]
+        force = np.linalg.norm(run.gathered("contacts/force")[rows, index], axis=1)
+        area = run.gathered("contacts/area")[rows, index]
+        pressure = max(pressure, (force / area).max(initial=0))
     return pressure / (material.density * material.cp**2)
 
 
@@ -182,9 +181,8 @@ def _rows_spoilt_by_rotation(
         wrong = np.zeros_like(too_far)
     else:
         wrong = too_far.copy()
-    for number, contact in enumerate(case.contacts):
-        external = not isinstance(contact.obstacle, CrackFaces)
-        if external and any(side.body == index for side in sides_of(contact)):
+    for number in run.contacts_of_body[index]:
+        if not isinstance(case.contacts[number].obstacle, CrackFaces):
             forces = run.gathered("contacts/force")[:, number]
             size = np.linalg.norm(forces, axis=1)
             errors = np.zeros(len(forces))

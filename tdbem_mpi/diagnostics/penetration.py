@@ -83,7 +83,8 @@ def _responsible_contacts(run: FinishedRun, found: Penetrations) -> Ints:
     bodies = run.case.bodies
     mesh = bodies[found.body].mesh
     indices = np.full(len(found.row), -1)
-    for index, contact in enumerate(run.case.contacts):
+    for index in run.contacts_of_body[found.body]:
+        contact = run.case.contacts[index]
         obstacle = contact.obstacle
         if isinstance(found.other, Contact):
             if contact.body == found.body and obstacle == found.other.obstacle:
@@ -358,7 +359,7 @@ def check_crack_faces(run: FinishedRun) -> list[str]:
     warnings = []
     for index, body in enumerate(case.bodies):
         unconstrained = body.mesh.crack_elements.copy()
-        for contact in case.contacts:
+        for contact in (case.contacts[number] for number in run.contacts_of_body[index]):
             if contact.body == index:
                 unconstrained[contact.elements] = False
         for name, elements in body.mesh.cracks.items():

@@ -92,6 +92,20 @@ def _mean_position(positions: Floats, nodes: Ints, out: Floats) -> None:
 
 
 @inner
+def _squared_distance_to_box(point: Floats, nodes: Floats, elements: Ints, index: int) -> float:
+    """Return the squared distance from a point to the bounding box of one of the `elements`."""
+    total = 0.0
+    for axis in range(len(point)):
+        low = np.inf
+        high = -np.inf
+        for corner in range(elements.shape[1]):
+            low = min(low, nodes[elements[index, corner], axis])
+            high = max(high, nodes[elements[index, corner], axis])
+        total += max(low - point[axis], point[axis] - high, 0.0) ** 2
+    return total
+
+
+@inner
 def _list_neighbours(
     point: Floats, origin: Floats, nodes: Floats, target: Target, elements: Ints, distances: Floats
 ) -> None:
@@ -106,6 +120,8 @@ def _list_neighbours(
         distances[k] = np.inf
     itself = len(target.reference) > 0
     for index in range(len(target.elements)):
+        if _squared_distance_to_box(point, nodes, target.elements, index) > distances[-1] ** 2:
+            continue
         element = target.elements[index]
         if itself and height_above(origin, target.reference, element) <= 1e-6 * target.resolution:
             continue
@@ -335,11 +351,6 @@ def _bounding_box(path: Floats) -> Floats:
     return np.array([(x.min(), x.max()) for x in path.T]).T
 
 
-def _are_disjoint(first: Floats, second: Floats) -> bool:
-    """Return whether two boxes from `_bounding_box` have no point in common."""
-    return bool((first[0] > second[1]).any() or (second[0] > first[1]).any())
-
-
 def _is_flat(mesh: Mesh) -> bool:
     """Return whether a boundary lies in one line or plane, so that it cannot penetrate itself."""
     heights = (mesh.points - mesh.points[0]) @ mesh.normals[0]
@@ -353,6 +364,7 @@ class PenetrationSearch:
         self._run = run
         self._meshes = [body.mesh.boundary for body in run.case.bodies]
         self._points = [_sample_points(mesh) for mesh in self._meshes]
+        self._is_flat = [mesh.elements.size and _is_flat(mesh) for mesh in self._meshes]
         self._sharp_edges = cache(lambda body: sharp_edges(self._meshes[body]))
         self._obstacles: list[Contact] = []  # the first contact that states each rigid obstacle
         for contact in run.case.contacts:
@@ -439,6 +451,15 @@ class PenetrationSearch:
         nodes = edges[edge[:, None], ends]
         return Penetrations(body, other, row, depth[row, edge], nodes, element[row, edge])
 
+    def _pairs_in_reach(self, paths: list[Floats]) -> list[list[int]]:
+        """Return each pair of bodies of which the first may enter the second, or itself."""
+        if len(paths) == 1:
+            return [[0, 0]]
+        low, high = np.array([_bounding_box(path) for path in paths]).swapaxes(0, 1)
+        beyond = (low[:, None] > high).any(axis=2)
+        bounded = np.array([mesh.bounded for mesh in self._meshes])
+        return np.argwhere(~((beyond | beyond.T) & bounded)).tolist()  # type: ignore[no-any-return]
+
     def penetrations(self, chunk: slice) -> Iterator[Penetrations]:
         """Collective. Yield the penetrations during the steps of this rank's rows of a chunk."""
         run = self._run
@@ -458,12 +479,11 @@ class PenetrationSearch:
                 yield self._in_plane(body, contact, paths[body][1::stride], time[1::stride])
             else:
                 yield self._in_circle(body, contact, paths[body], time, stride)
-        boxes = [_bounding_box(path) for path in paths] if len(paths) > 1 else []
-        for body, other in product(range(len(meshes)), repeat=2):
+        for body, other in self._pairs_in_reach(paths):
             if body == other:
-                if not _is_flat(meshes[body]):
+                if not self._is_flat[body]:
                     yield self._in_body(body, body, paths, stride)
-            elif not (meshes[other].bounded and _are_disjoint(boxes[body], boxes[other])):
+            else:
                 yield self._in_body(body, other, paths, stride)
                 if run.case.dimension == 3:
                     yield self._through_body(body, other, paths, stride)

@@ -168,7 +168,8 @@ class Simulation:
 
     def _recorded(self, datasets: Mapping[str, Any]) -> FinishedRun:
         """Return the run with these `datasets`, as the checks read it."""
-        return FinishedRun(self.case, datasets, self.recorder.velocities.balance.shapes, self.comm)
+        shapes = self.recorder.velocities.balance.shapes
+        return FinishedRun(self.case, datasets, shapes, self.comm, self._initial.forces)
 
     def check_steps_so_far(self) -> list[str]:
         """Search an unfinished run for penetration. Log and return the warnings that are new."""

@@ -37,6 +37,7 @@ def advice(result):
         "exterior sphere, 80 elements",
         "S wave on a cavity in 2D, 32 elements",
         "impact of a rod, h = 0.5",
+        "blast in a disk, 8 elements",
     ],
 )
 def test_following_the_warning_brings_the_error_within_5_percent(name):
@@ -69,6 +70,32 @@ def test_the_misplaced_edge_of_a_flat_punch_counts():
     assert error / 2 < coarse.summary["accuracy"]["mesh"] < error
 
 
+def test_a_coarse_static_start_is_told_a_finer_mesh():
+    _, case, error = PROBLEMS["cantilever, h = 1"]
+    coarse = run(case)
+    assert coarse.summary["accuracy"]["mesh"] == pytest.approx(error(coarse), rel=0.3)
+    assert advice(coarse)["geometry.h"] <= 0.5
+
+
+def test_a_slow_wave_has_the_error_of_the_same_pressure_on_a_crack():
+    stress = "1e-4 * sin(pi/2 * min(t/40, 1))^2"
+    by_wave = crack(wave("P", stress, direction=[0, 1]), end=50)
+    by_pressure = by_wave | {"wave": [], "boundary": {"on": "c", "pressure": stress}}
+    coarse = {"crack[0].h": 0.5, "crack[0].grading": 0, "time.step": 1}
+    errors = [run(case, coarse).summary["accuracy"]["mesh"] for case in (by_wave, by_pressure)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.1)
+    assert errors[0] > 0.005
+
+
+def test_counts_of_elements_are_advised_to_change_too():
+    ring = {"shape": "disk", "radius": 1, "elements": 12}
+    ring["holes"] = [{"center": [0, 0], "radius": 0.3, "elements": 6, "sides": "bore"}]
+    case = block(end=6, boundary={"on": "bore", "pressure": Pulse(1, 1).formula})
+    coarse = run(case | {"geometry": ring})
+    assert "in place of geometry.elements" in coarse.summary["warnings"][-1]
+    assert advice(coarse)["geometry.holes[0].elements"] > 12
+
+
 def test_a_crack_is_told_its_own_h():
     case = crack(wave("S", Pulse(2, 2).formula), end=6)
     settings = advice(run(case))
@@ -81,7 +108,16 @@ def test_an_undisturbed_body_has_no_error(start):
     falling = block(h=0.5, motion={"gravity": [0, -1e-3]})
     case = falling | {"contact": floor()} if start == "equilibrium" else falling
     accuracy = run(case, {"time.start": start}).summary["accuracy"]
-    assert accuracy == {"error": 0, "steps": 0, "mesh": 0}
+    assert accuracy["steps"] == 0
+    assert accuracy["mesh"] <= (0.01 if start == "equilibrium" else 0)  # its weight deforms it
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_static_start_that_only_moves_a_body_has_no_error(d):
+    case = block(h=0.5, end=0.5, boundary={"on": "bottom", "displacement": [1e-3] * d})
+    if d == 3:
+        case["geometry"] = {"shape": "box", "from": [0, 0, 0], "to": [1, 1, 1], "h": 0.5}
+    assert run(case, {"time.start": "equilibrium"}).summary["accuracy"]["error"] < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -115,3 +151,24 @@ def test_ranks_and_a_resume_give_the_same_estimate(common_path, name):
     unbroken = run(case, step, MPI.COMM_SELF).summary
     assert resumed["accuracy"] == pytest.approx(unbroken["accuracy"], abs=2e-5)
     assert resumed["warnings"] == unbroken["warnings"] != []
+
+
+@pytest.mark.mpi
+@pytest.mark.timeout(120)
+def test_small_bodies_are_judged_alike_on_any_ranks():
+    """Seven disks in a row: each goes whole to one rank, and the last round leaves ranks idle."""
+    bodies = {
+        f"d{i}": {
+            "material": {"density": 1, "cp": 2, "cs": 1},
+            "motion": {"velocity": [1e-3 * (-1) ** i * (1 + i / 7), 0]},
+            "geometry": {"shape": "disk", "center": [2 * i, 0], "radius": 1, "elements": 12},
+        }
+        for i in range(7)
+    }
+    contacts = [{"on": f"d{i}.boundary", "against": f"d{i + 1}.boundary"} for i in range(6)]
+    case = {"bodies": bodies, "contact": contacts, "time": {"end": 16, "step": 0.5}}
+    together = run(case).summary
+    alone = run(case, comm=MPI.COMM_SELF).summary
+    assert together["accuracy"] == pytest.approx(alone["accuracy"], abs=2e-5)
+    assert together["accuracy"]["error"] > 0.01
+    assert together["warnings"] == alone["warnings"] != []
