@@ -4,58 +4,60 @@ With the static operators V, K and W, the traction psi, the displacement u and t
 
     V psi - (K + M/2) u = 0,        -(K + M/2)^T psi + W u = -F.
 
-Eliminating psi gives the Poincare-Steklov operator. The system is a distributed dense PETSc matrix,
-and is factorised once.
+Eliminating psi gives the Poincare-Steklov operator. The matrix is dense, and a `DenseLU` holds it.
+Only what is solved for is stored. The columns of the dofs with given values go to the right-hand
+side while they are integrated, so those values must be known beforehand:
+
+- The traction of a free side is given, and has no equation. It is other than zero once gravity's
+  particular solution is subtracted.
+- The displacement at a support is given. Its equation stays, and its unknown is the reaction.
+
+A Lagrange multiplier imposes each tie at a crack mouth (see crack_mouths.py).
 """
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
+import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.bem.crack_mouths import Ties, mouth_block
+from tdbem_mpi.bem.crack_mouths import mouth_block
+from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.dim2.late_lags import datum_distance
 from tdbem_mpi.bem.dofs import tied_dofs
-from tdbem_mpi.bem.element_pairs import element_pairs
-from tdbem_mpi.bem.function_space import make_function_space
-from tdbem_mpi.bem.history.tiled import one_block
+from tdbem_mpi.bem.function_space import FunctionSpace, make_function_space
 from tdbem_mpi.bem.loads import GravityField
-from tdbem_mpi.bem.matrices import distributed_matrix, system_entries
-from tdbem_mpi.errors import SolverError
+from tdbem_mpi.bem.matrices import Entries, join_entries
+from tdbem_mpi.bem.static_blocks import Block, StaticBlocks
+from tdbem_mpi.errors import SolverError, as_out_of_memory
 from tdbem_mpi.model.case import Body, Method
-from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors, sum_in_place
 from tdbem_mpi.runtime.petsc import PETSc
+
+Gravity = tuple[float, ...]  # an acceleration, with d components
+
+SINGULAR = 'time.start: the static system is singular. Check the mesh, or use "rest".'
 
 
 @dataclass(frozen=True, eq=False)
 class StaticField:
-    """The static solution on the boundary of one body, in physical units."""
+    """The static solution on the boundary, in physical units."""
 
     displacement: Floats  # (nodes, d), orthogonal to the unsupported rigid-body motions
     traction: Floats  # (elements, traction basis functions, d)
     forces: Floats  # (nodes, d): the applied nodal forces, and at the supports the reactions
 
 
-def _direct_solver(matrix: Any, comm: Comm) -> Any:
-    """Return a KSP in which every rank repeats the dense LU solve of `matrix`.
+@dataclass(frozen=True, eq=False)
+class BoundaryConditions:
+    """What is given on the boundary of one body, apart from the applied forces."""
 
-    It has an options prefix of its own, since the user's PETSc options are for the first block.
-    """
-    ksp = PETSc.KSP().create(comm)
-    options = PETSc.Options("static_")
-    ksp.setOptionsPrefix("static_")
-    ksp.setOperators(matrix)
-    settings = {"ksp_type": "preonly", "pc_type": "lu" if comm.size == 1 else "redundant"}
-    for name, value in settings.items():
-        options[name] = value
-    ksp.setFromOptions()
-    for name in settings:
-        del options[name]
-    return ksp
+    held: Bools  # (nodes, d): the Dirichlet components
+    prescribed: Floats  # (nodes, d): the displacement there
+    loaded: Bools  # (elements,): where the traction may be other than zero
 
 
 def _dofs_to_pin(motions: Floats) -> Ints:
@@ -68,19 +70,122 @@ def _dofs_to_pin(motions: Floats) -> Ints:
     return np.asarray(scipy.linalg.qr(perturbed, mode="r", pivoting=True)[1][:count])
 
 
-class StaticBody:
-    """The factorised static system of one body.
+def _sparse_terms(space: FunctionSpace, ties: Ints) -> Entries:
+    """Return the terms of the mass matrix, of the crack mouths, and of their `ties` (ties, 3).
 
-    Every method is collective, and every rank passes and gets complete arrays.
+    The multipliers of the ties are numbered after the dofs of `space`.
+    """
+    mass = space.mass()
+    multipliers = space.size + np.arange(len(ties)).repeat(3)
+    signs = np.tile([1.0, -1.0, -1.0], len(ties))
+    parts = [(-mass.data / 2, mass.row, mass.col), (signs, multipliers, ties.ravel())]
+    parts += [(values, columns, rows) for values, rows, columns in parts]
+    if ties.size:
+        mouths = mouth_block(space)
+        parts.append((mouths.data, mouths.row, mouths.col))
+    return join_entries(parts)
+
+
+class _StaticSystem:
+    """The factorised equations of a function space, for several sets of given values.
+
+    A "row" is the place of a dof in the stored matrix. Every method is collective.
+
+    Attributes:
+        row: (dofs,), or -1 for a given traction. The multipliers count as dofs.
+        size: the number of rows.
+        factors: the solver.
+        imposed: (dofs, sets), the products of the complete matrix with the given values.
     """
 
     def __init__(
-        self, body: Body, method: Method, held: Bools, loaded: Bools, comm: Comm, cleanup: ExitStack
+        self,
+        space: FunctionSpace,
+        quadrature: str,
+        is_given: Bools,
+        given: Floats,
+        comm: Comm,
+        cleanup: ExitStack,
     ) -> None:
-        """Assemble the system. `cleanup` destroys its PETSc objects when it closes.
+        """`given` (dofs, sets) holds the values where `is_given` (dofs,), and zeros elsewhere."""
+        ties = tied_dofs(space.mesh.mouths, space.displacement)
+        self._is_given = np.pad(is_given, (0, len(ties)))
+        self._given = np.pad(given, ((0, len(ties)), (0, 0)))
+        self._has_row = ~self._is_given
+        self._has_row[space.displacement] = True
+        self.row = np.where(self._has_row, np.cumsum(self._has_row) - 1, -1)
+        self.size = int(self._has_row.sum())
+        self.imposed = np.zeros(self._given.shape)
+        self.factors = DenseLU(self.size, comm, cleanup)
+        self._add_integrals(space, quadrature, comm)
+        self._add_sparse_terms(_sparse_terms(space, ties), comm)
+        sum_in_place(self.imposed, comm)
+        try:
+            self.factors.factorise()
+        except PETSc.Error as failure:
+            if as_out_of_memory(failure):
+                raise
+            raise SolverError(SINGULAR) from None
 
-        `held` (nodes, d) marks the Dirichlet components, and `loaded` (elements,) the elements
-        whose traction may be other than zero.
+    def _add_integrals(self, space: FunctionSpace, quadrature: str, comm: Comm) -> None:
+        """Add V, K and W in rounds. In a round, each rank integrates one block and sends it off."""
+        with shared_errors(comm):
+            blocks = StaticBlocks(space, quadrature)
+            pairs = blocks.pairs()
+        for start in range(0, len(pairs), comm.size):
+            with shared_errors(comm):
+                if start + comm.rank < len(pairs):
+                    for block in blocks.integrate(*pairs[start + comm.rank]):
+                        self._add_block(block)
+            self.factors.flush()
+
+    def _add_block(self, block: Block) -> None:
+        """Add a block to the matrix and to `imposed`. This alone does not communicate."""
+        rows, columns, values = block
+        self.imposed[rows] += values @ self._given[columns]
+        stored = self._has_row[rows]
+        unknown = ~self._is_given[columns]
+        self.factors.add(
+            self.row[rows[stored]], self.row[columns[unknown]], values[stored][:, unknown]
+        )
+
+    def _add_sparse_terms(self, terms: Entries, comm: Comm) -> None:
+        """Add some `terms`, which all ranks pass and divide, and the columns of the reactions."""
+        supports = np.flatnonzero(self._is_given & self._has_row)[comm.rank :: comm.size]
+        values, rows, columns = (array[comm.rank :: comm.size] for array in terms)
+        shape = (self.row.size, self.row.size)
+        self.imposed += sp.coo_matrix((values, (rows, columns)), shape) @ self._given
+        stored = self._has_row[rows] & ~self._is_given[columns]
+        reactions = np.full(supports.size, -1.0), supports, supports
+        values, rows, columns = join_entries(
+            [(values[stored], rows[stored], columns[stored]), reactions]
+        )
+        places = self.row[rows], self.row[columns]
+        self.factors.add_sparse(sp.coo_matrix((values, places), (self.size, self.size)))
+
+
+class StaticBody:
+    """The static response of one body, on the ranks of `comm`. Every method is collective.
+
+    A "component" is an index into a flattened array (nodes, d).
+
+    Attributes:
+        motions: (nodes, d, motions), an orthonormal basis of the unsupported rigid-body motions.
+        owned_components: those whose unit responses this rank gets. None of them is held.
+    """
+
+    def __init__(
+        self,
+        body: Body,
+        method: Method,
+        conditions: BoundaryConditions,
+        gravities: Sequence[Gravity],
+        comm: Comm,
+        cleanup: ExitStack,
+    ) -> None:
+        """Assemble and factorise. The PETSc objects live until `cleanup` closes.
+
+        `gravities` are all those that `field` may be given.
         """
         mesh = body.mesh
         material = body.material
@@ -90,122 +195,110 @@ class StaticBody:
         length = 2 * datum_distance(mesh) / cs
         self._body = body
         self._comm = comm
-        self._dirichlet = held
-        self._loaded = loaded
+        self._conditions = conditions
+        self._gravities = gravities
         self._stress_unit = modulus / length
         self._row_scale = -1 / (modulus * length ** (mesh.dimension - 2))
-        # Once gravity's particular solution is subtracted, free sides have a traction and supports
-        # a displacement. So both get dofs, whose values are then given.
-        has_traction = (loaded | any(body.gravity)) & ~mesh.crack_elements
+        has_traction = (conditions.loaded | any(body.gravity)) & ~mesh.crack_elements
         space = make_function_space(
             mesh,
             length=length,
             cs=cs,
             degree=method.traction_degree,
-            clamped=np.zeros_like(held),
+            clamped=np.zeros_like(conditions.held),
             loaded=has_traction,
         )
         self._space = space
-        ties = tied_dofs(mesh.mouths, space.displacement)
-        self._ties = Ties(ties, space.size, slice(0, space.size), MPI.COMM_SELF)
-        supported = replace(space, displacement=np.where(held, -1, space.displacement))
+        supported = replace(space, displacement=np.where(conditions.held, -1, space.displacement))
         motions = supported.rigid_motions()
-        # (nodes, d, motions): an orthonormal basis of the rigid-body motions that no support holds
         self.motions: Floats = motions[space.displacement]
 
-        self._given = np.zeros(space.size, dtype=bool)
-        self._given[space.displacement[held]] = True
-        self._given[space.traction[has_traction & ~loaded]] = True
+        self._free_sides = has_traction & ~conditions.loaded
+        is_given = np.zeros(space.size, dtype=bool)
+        is_given[space.displacement[conditions.held]] = True
+        is_given[space.displacement[mesh.mouths[:, 2]]] = False  # the tie gives the jump
+        is_given[space.traction[self._free_sides]] = True
         if motions.size:
-            self._given[_dofs_to_pin(motions)] = True
-        self._assemble(method, cleanup)
+            is_given[_dofs_to_pin(motions)] = True
+        self._is_given = is_given[space.displacement]  # (nodes, d)
+        given = np.column_stack([self._given_values(gravity) for gravity in gravities])
+        given *= is_given[:, None]
+        self._system = _StaticSystem(space, method.quadrature, is_given, given, comm, cleanup)
 
-    def _assemble(self, method: Method, cleanup: ExitStack) -> None:
-        """Assemble the matrix, and a solver for a copy with identity rows at prescribed dofs."""
+        self._rows = self._system.row[space.displacement].ravel()  # of each component
+        owned = self._system.factors.owned
+        is_owned = (self._rows >= owned.start) & (self._rows < owned.stop)
+        self.owned_components = np.flatnonzero(is_owned & ~conditions.held.ravel())
+
+    def _given_values(self, gravity: Gravity) -> Floats:
+        """Return the dofs (dofs,) of the supports and free sides, minus the particular solution."""
         space = self._space
-        comm = self._comm
-        is_root = comm.rank == 0  # which alone adds the mass matrix and the crack mouths' terms
-        with shared_errors(comm):
-            pairs = element_pairs(space, method.quadrature)
-            block = one_block(space, pairs, None, comm.rank, comm.size)
-            if space.mesh.mouths.size and is_root:
-                block = (block + mouth_block(space)).tocoo()
-            entries = system_entries(space, block, True, is_root)
-            entries = self._ties.block(entries, is_root)
-            del pairs, block
-        matrix = distributed_matrix(entries, space.size, comm)
-        del entries
-        self._own = slice(*matrix.getOwnershipRange())
-        self._unconstrained = matrix.convert("dense", PETSc.Mat())  # its rows give the reactions
-        given = np.flatnonzero(self._given[self._own]) + self._own.start
-        matrix.zeroRows(given.astype(PETSc.IntType))
-        matrix.convert("dense")
-        self._ksp = _direct_solver(matrix, comm)
-        self._x, self._rhs = matrix.createVecs()
-        for item in (matrix, self._unconstrained, self._ksp, self._x, self._rhs):
-            cleanup.callback(item.destroy)
+        held = self._conditions.held
+        weight = GravityField(self._body, np.array(gravity))
+        traction = weight.traction(space.traction_element.size)
+        values = np.zeros(space.size)
+        values[space.traction[self._free_sides]] = -traction[self._free_sides] / self._stress_unit
+        displacement = self._conditions.prescribed - self._particular_displacement(weight)
+        values[space.displacement[held]] = displacement[held]
+        return values
 
-    def _gathered(self, vector: Any) -> Floats:
-        """Return all entries of a distributed PETSc vector, on every rank."""
-        return gather(np.array(vector.array_r), self._space.size, self._comm)
-
-    def along_motions(self, values: Floats) -> Floats:
-        """Return the components of nodal `values` (nodes, d) along the rigid-body `motions`."""
-        return np.tensordot(values, self.motions, 2)
+    def _particular_displacement(self, weight: GravityField) -> Floats:
+        """Return the displacement (nodes, d) of gravity's particular solution. It has no jump."""
+        mesh = self._body.mesh
+        return np.where(mesh.crack_nodes[:, None], 0, weight.displacement(mesh.points))
 
     def _without_motions(self, values: Floats) -> Floats:
         """Project the unsupported rigid-body motions out of nodal `values` (nodes, d)."""
-        return values - self.motions @ self.along_motions(values)
+        return values - self.motions @ np.tensordot(values, self.motions, 2)
 
-    def _solve(self, forces: Floats, given_values: Floats) -> Floats:
-        """Return all dofs under the self-equilibrated part of the nodal `forces` (nodes, d).
+    def batches(self, components: Ints, length: int) -> list[Ints]:
+        """Cut some `components` into batches of neighbours, each of at most this `length`."""
+        ordered = components[np.argsort(self._rows[components])]
+        return [ordered[start : start + length] for start in range(0, ordered.size, length)]
 
-        `given_values` (dofs,) holds the values of the prescribed dofs; its other entries are
-        ignored.
+    def unit_responses(self, loaded: Ints) -> Floats:
+        """Return the displacements (`owned_components`, loaded) under unit forces, one at a time.
+
+        Each is due to the self-equilibrated part of a force on one of the components `loaded`, with
+        the supports fixed. It includes an arbitrary rigid-body motion.
         """
-        rhs = np.zeros(self._space.size)
-        rhs[self._space.displacement] = self._row_scale * self._without_motions(forces)
-        self._ties.fold(rhs)
-        self._rhs.array_w[:] = np.where(self._given, given_values, rhs)[self._own]
-        self._ksp.solve(self._rhs, self._x)
-        x = self._gathered(self._x)
-        if not np.isfinite(x).all():
-            raise SolverError(
-                'time.start: the static system is singular. Check the mesh, or use "rest".'
-            )
-        return x
+        owned = self._system.factors.owned
+        components = self.owned_components
+        rows = self._rows[components] - owned.start
+        motions = self.motions.reshape(self._rows.size, -1)
+        forces = (components[:, None] == loaded) - motions[components] @ motions[loaded].T
+        right = np.zeros((owned.stop - owned.start, loaded.size))
+        right[rows] = self._row_scale * forces
+        displacements = self._system.factors.solve(right)[rows]
+        displacements[self._is_given.ravel()[components]] = 0  # pinned; these rows hold reactions
+        return displacements
 
-    def response(self, forces: Floats) -> Floats:
-        """Return the elastic displacement (nodes, d) under nodal `forces`, with supports fixed."""
-        x = self._solve(forces, np.zeros(self._space.size))
-        return self._without_motions(x[self._space.displacement])
+    def field(self, forces: Floats, gravity: Gravity) -> StaticField:
+        """Solve under the nodal `forces` (nodes, d), the Dirichlet values and `gravity`.
 
-    def field(self, forces: Floats, supports: Floats, weight: GravityField) -> StaticField:
-        """Solve under nodal `forces`, Dirichlet values `supports`, both (nodes, d), and gravity.
-
-        The system gives the difference between the solution and the particular solution `weight`.
+        The system gives the difference from gravity's particular solution. Every rank of the body
+        passes and gets complete arrays.
         """
         space = self._space
-        mesh = self._body.mesh
-        free = ~self._loaded
-        particular_displacement = weight.displacement(mesh.points)
-        particular_displacement[mesh.crack_nodes] = 0  # it has no displacement jump
-        particular_traction = weight.traction(space.traction_element.size)
-        particular_forces = weight.nodal_forces()
-        given = np.zeros(space.size + 1)  # the last entry collects the components without a dof
-        given[space.displacement] = np.where(self._dirichlet, supports - particular_displacement, 0)
-        given[space.traction[free]] = -particular_traction[free] / self._stress_unit
-        x = self._solve(forces - particular_forces, given[:-1])
+        system = self._system
+        held = self._conditions.held
+        loaded = self._conditions.loaded
+        weight = GravityField(self._body, np.array(gravity))
+        unbalanced = np.where(held, 0, forces) - weight.nodal_forces()
+        right = -system.imposed[:, self._gravities.index(gravity)]
+        right[space.displacement] += self._row_scale * self._without_motions(unbalanced)
+        owned_right = right[system.row >= 0][system.factors.owned]
+        x = gather(system.factors.solve(owned_right[:, None]), system.size, self._comm)[:, 0]
 
-        self._unconstrained.mult(self._x, self._rhs)
-        correction = np.zeros(space.size)  # the force on a crack mouth is no part of a reaction
-        correction[space.displacement] = particular_forces - np.where(self._dirichlet, 0, forces)
-        self._ties.fold(correction)
-        reactions = (self._gathered(self._rhs) / self._row_scale + correction)[space.displacement]
-        displacement = self._without_motions(x[space.displacement] + particular_displacement)
-        traction = particular_traction + self._stress_unit * x[space.traction]
+        nodal = x[system.row[space.displacement]]
+        reactions = np.where(self._is_given, nodal / self._row_scale, 0)
+        displacement = np.where(self._is_given, 0, nodal) + self._particular_displacement(weight)
+        displacement = self._without_motions(displacement)
+        traction = weight.traction(space.traction_element.size)
+        traction[loaded] += self._stress_unit * x[system.row[space.traction[loaded]]]
+        traction[~loaded] = 0
         return StaticField(
-            displacement=np.where(self._dirichlet, supports, displacement),
-            traction=np.where(self._loaded[:, None, None], traction, 0),
-            forces=np.where(self._dirichlet, reactions, forces),
+            displacement=np.where(held, self._conditions.prescribed, displacement),
+            traction=traction,
+            forces=np.where(held, reactions, forces),
         )

@@ -4,19 +4,21 @@ import dataclasses
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
-from tdbem_mpi.arrays import Bools, Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints, owned_range
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.loads import GravityField, Loads
-from tdbem_mpi.bem.static import StaticBody, StaticField
+from tdbem_mpi.bem.loads import Loads, bodies_in_range
+from tdbem_mpi.bem.static import StaticField
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.model.fields import Arguments, FormulaRule, Rule, Varying
-from tdbem_mpi.runtime.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors
+from tdbem_mpi.solver.static_bodies import StaticBodies
 
 _JUST_BEFORE = -1e-200  # the time at which the preloads are evaluated
 # A spring's stiffness, over that of the softest body. A weaker one would need fewer steps, but
@@ -61,54 +63,53 @@ def _frozen_in_time(item: Any) -> Any:
     return item
 
 
-def find_preloads(case: Case, dofs: DofMap) -> Preloads:
-    all_dofs = slice(0, dofs.size)
+def find_preloads(case: Case, dofs: DofMap, comm: Comm = MPI.COMM_SELF) -> Preloads:
+    """Collective. Evaluate the preloads, each rank on its own dofs, and give all ranks all."""
+    owned = owned_range(dofs.size, comm.rank, comm.size)
+    with shared_errors(comm):
+        bodies = list(case.bodies)
+        for index in bodies_in_range(dofs, owned):
+            bodies[index] = _frozen_in_time(bodies[index])
+        frozen = replace(case, bodies=tuple(bodies))
+        forces = Loads(frozen, dofs, owned).forces(np.array([0.0, case.step]))
+        prescribed = Loads(case, dofs, owned).prescribed(np.zeros(1))
     node_dofs = dofs.displacement
-    forces = Loads(_frozen_in_time(case), dofs, all_dofs).forces(np.array([0.0, case.step]))
-    prescribed = Loads(case, dofs, all_dofs).prescribed(np.zeros(1))
     return Preloads(  # the dof -1 reads the value that is appended
-        forces=np.append(forces, 0.0)[node_dofs],
+        forces=np.append(gather(forces[0], dofs.size, comm), 0.0)[node_dofs],
         held=np.append(dofs.prescribed, True)[node_dofs],
-        prescribed=np.append(prescribed, 0.0)[node_dofs],
+        prescribed=np.append(gather(prescribed[0], dofs.size, comm), 0.0)[node_dofs],
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _SprungBody:
-    """One body of the static problem, with the weak spring that holds its rigid-body motion."""
+class BodyExtent(NamedTuple):
+    """Where one body's nodes are among those of all bodies, and how large it is."""
 
-    system: StaticBody
-    nodes: slice  # among those of all bodies
+    nodes: slice
     boundary: slice  # the same without the nodes of cracks, whose forces have no resultant
     size: float  # the longest side of its bounding box
-    spring: float  # the stiffness against a translation, summed over the nodes
 
-    def rigid_body_motion(self, start: Floats | float, forces: Floats) -> Floats:
-        """Return the rigid part of the displacement `start`, plus the spring's extension.
 
-        The spring bears the nodal `forces`. All are (the body's nodes, d).
-        """
-        moved = start + forces * len(forces) / self.spring
-        return np.asarray(self.system.motions @ self.system.along_motions(moved))
+def _extents(case: Case) -> list[BodyExtent]:
+    starts = case.node_starts
+    points = case.all_points
+    sides = np.maximum.reduceat(points, starts[:-1]) - np.minimum.reduceat(points, starts[:-1])
+    ends = starts[1:] - np.add.reduceat(case.crack_nodes, starts[:-1])
+    return [
+        BodyExtent(slice(start, stop), slice(start, end), size)
+        for start, stop, end, size in zip(starts, starts[1:], ends, sides.max(axis=1), strict=False)
+    ]
+
+
+class _Assembled(list[BodyExtent]):
+    systems: StaticBodies
 
 
 def make_sprung_bodies(
     case: Case, dofs: DofMap, preloads: Preloads, comm: Comm, cleanup: ExitStack
-) -> list[_SprungBody]:
-    """Collective. Assemble and factor each body's static system, and choose its spring."""
-    shear_modulus = min(body.material.density * body.material.cs**2 for body in case.bodies)
-    bodies = []
-    for index, (body, space) in enumerate(zip(case.bodies, dofs.spaces, strict=True)):
-        nodes = slice(*case.node_starts[index : index + 2])
-        boundary = slice(nodes.start, nodes.start + len(body.mesh.boundary.points))
-        has_traction = space.traction[:, 0, 0] >= 0
-        system = StaticBody(body, case.method, preloads.held[nodes], has_traction, comm, cleanup)
-        size = float(np.ptp(body.mesh.points, axis=0).max())
-        weight = GravityField(body, np.array(body.gravity))
-        load = np.abs(preloads.forces[nodes] - weight.nodal_forces()).sum()
-        stiffness = shear_modulus * size ** (case.dimension - 2)
-        spring = max(_SPRING * stiffness, load / (_LONGEST_STEP * size))
-        bodies.append(_SprungBody(system, nodes, boundary, size, spring))
+) -> _Assembled:
+    """Collective. Assemble and factor each body's static system."""
+    bodies = _Assembled(_extents(case))
+    bodies.systems = StaticBodies(case, dofs, preloads.held, preloads.prescribed, comm, cleanup)
     return bodies
 
 
@@ -124,33 +125,50 @@ class StaticStructure:
     """
 
     def __init__(
-        self, case: Case, bodies: list[_SprungBody], preloads: Preloads, contact_nodes: Ints
+        self, case: Case, bodies: _Assembled, preloads: Preloads, contact_nodes: Ints
     ) -> None:
-        self._case = case
         self.bodies = bodies
         self.preloads = preloads
-        self._contact_nodes = contact_nodes
         self.free = ~preloads.held[contact_nodes]
         self.contact_forces = np.zeros(preloads.forces.shape)
+        self._contact_nodes = contact_nodes
+        self._systems = bodies.systems
+        self._systems.expect_forces(contact_nodes)
+        self._along_motions = self._systems.motions.T.tocsr()
+        self._node_starts = case.node_starts
+        self._node_counts = np.diff(self._node_starts)
+        self._on_boundary = ~case.crack_nodes[:, None]
+        self._springs = self._choose_springs(case)  # each summed over its body's nodes
+        of_a_node = self._springs / self._node_counts
+        self._nodal_springs = of_a_node.repeat(self._node_counts)[:, None]
+
+    def _choose_springs(self, case: Case) -> Floats:
+        """Return the stiffness of each body's spring against a translation, (bodies,)."""
+        shear_modulus = min(body.material.density * body.material.cs**2 for body in case.bodies)
+        sizes = np.array([body.size for body in self.bodies])
+        gravity = np.array([body.gravity for body in case.bodies])
+        loads = self._magnitudes(self.preloads.forces - self._systems.weight_forces(gravity))
+        stiffness = shear_modulus * sizes ** (case.dimension - 2)
+        return np.asarray(np.maximum(_SPRING * stiffness, loads / (_LONGEST_STEP * sizes)))
 
     def reset(self, gravity: Floats) -> None:
-        """Remove the contact forces, and load the bodies with this `gravity` (bodies, d)."""
+        """Remove the contact forces, and load the bodies with this `gravity` (bodies, d).
+
+        Each of its components is that of the body's own gravity, or zero.
+        """
         self.contact_forces = np.zeros(self.contact_forces.shape)
-        self._weights = [
-            GravityField(body, own) for body, own in zip(self._case.bodies, gravity, strict=True)
-        ]
-        weight_tractions = np.vstack([weight.nodal_forces() for weight in self._weights])
-        self.applied = self.preloads.forces - weight_tractions
-        self._preload_deformation = np.vstack([field.displacement for field in self.fields()])
+        self._gravity = gravity
+        self.applied = self.preloads.forces - self._systems.weight_forces(gravity)
+        self._preload_field = self._systems.field(self.preloads.forces, gravity)
+
+    def field(self) -> StaticField:
+        """Return the solution of all bodies under the preloads and the last contact forces."""
+        if not self.contact_forces.any():
+            return self._preload_field
+        return self._systems.field(self.preloads.forces + self.contact_forces, self._gravity)
 
     def fields(self) -> list[StaticField]:
-        """Return each body's static solution under the preloads and the last contact forces."""
-        forces = self.preloads.forces + self.contact_forces
-        prescribed = self.preloads.prescribed
-        return [
-            body.system.field(forces[body.nodes], prescribed[body.nodes], weight)
-            for body, weight in zip(self.bodies, self._weights, strict=True)
-        ]
+        return [self.field()]
 
     def increments(self, loads: Floats, forces: Floats | None) -> Floats:
         """Take a proximal step under the contact `forces`; return the contact nodes' increments.
@@ -160,17 +178,16 @@ class StaticStructure:
         """
         displacement = loads
         self.contact_forces = self._at_all_nodes(forces)
-        rigid = self._rigid_body_motion(displacement, self.applied + self.contact_forces)
-        deformation = self._preload_deformation + self._deformation(self.contact_forces)
+        extension = (self.applied + self.contact_forces) / self._nodal_springs
+        deformation = self._preload_field.displacement + self._deformation(self.contact_forces)
+        rigid = self._rigid_part(displacement + extension)
         self.last_increment = deformation + rigid - displacement
         return np.asarray(self.last_increment[self._contact_nodes])
 
     def response(self, forces: Floats) -> Floats:
         """Return the displacement of the contact nodes that contact `forces` alone cause."""
         forces = self._at_all_nodes(forces)
-        moved = self._deformation(forces)
-        for body in self._loaded_bodies(forces):
-            moved[body.nodes] += body.rigid_body_motion(0.0, forces[body.nodes])
+        moved = self._deformation(forces) + self._rigid_part(forces / self._nodal_springs)
         return np.asarray(moved[self._contact_nodes])
 
     def imbalance(self, displacement: Floats, previous_contact_forces: Floats) -> Floats:
@@ -178,21 +195,20 @@ class StaticStructure:
 
         That is the larger of its spring's force and the last step's change of its contact forces.
         """
-        errors = np.zeros(len(self.bodies))
-        farthest = np.abs(displacement).max()
-        for index, body in enumerate(self.bodies):
-            applied = self.applied[body.nodes]
-            contact_forces = self.contact_forces[body.nodes]
-            along = body.system.along_motions(applied + contact_forces)
-            resultant = np.linalg.norm(along) * np.sqrt(len(applied))
-            change = np.abs(contact_forces - previous_contact_forces[body.nodes]).sum()
-            rounding = 1e-5 * body.spring * farthest + 1e-300
-            loads = np.abs(self.applied[body.boundary]).sum()
-            contact = np.abs(contact_forces).sum()
-            # The large forces of a press fit must not hide a small load that nothing balances.
-            scale = loads + 1e-6 * contact if loads else contact
-            errors[index] = max(resultant / (scale + rounding), change / (contact + rounding))
-        return errors
+        along = self._along_motions @ (self.applied + self.contact_forces).ravel()
+        along = along.reshape(len(self.bodies), -1)
+        resultant = np.linalg.norm(along, axis=1) * np.sqrt(self._node_counts)
+        change = self._magnitudes(self.contact_forces - previous_contact_forces)
+        rounding = 1e-5 * self._springs * np.abs(displacement).max() + 1e-300
+        loads = self._magnitudes(self.applied * self._on_boundary)
+        contact = self._magnitudes(self.contact_forces)
+        # The large forces of a press fit must not hide a small load that nothing balances.
+        scale = np.where(loads > 0, loads + 1e-6 * contact, contact)
+        return np.asarray(np.maximum(resultant / (scale + rounding), change / (contact + rounding)))
+
+    def _magnitudes(self, forces: Floats) -> Floats:
+        """Return the sum of the absolute nodal `forces` (all nodes, d) on each body, (bodies,)."""
+        return np.asarray(np.add.reduceat(np.abs(forces), self._node_starts[:-1]).sum(axis=1))
 
     def _at_all_nodes(self, forces: Floats | None) -> Floats:
         """Extend forces at the contact nodes by zeros, and drop those that a support takes."""
@@ -201,20 +217,23 @@ class StaticStructure:
             extended[self._contact_nodes] = forces * self.free
         return extended
 
-    def _loaded_bodies(self, forces: Floats) -> list[_SprungBody]:
-        """Return the bodies on which any of the nodal `forces` act."""
-        loaded = np.logical_or.reduceat(forces.any(axis=1), self._case.node_starts[:-1])
-        return [self.bodies[index] for index in np.flatnonzero(loaded)]
-
     def _deformation(self, forces: Floats) -> Floats:
         """Return the displacement, without its rigid part, that nodal `forces` cause."""
-        deformation = np.zeros(forces.shape)
-        for body in self._loaded_bodies(forces):
-            deformation[body.nodes] = body.system.response(forces[body.nodes])
-        return deformation
+        if not forces.any():
+            return np.zeros(forces.shape)
+        displacement = self._systems.response(forces)
+        return displacement - self._rigid_part(displacement)
 
-    def _rigid_body_motion(self, displacement: Floats, forces: Floats) -> Floats:
-        """Return the rigid part of `displacement`, plus the springs' extension under `forces`."""
-        return np.vstack(
-            [b.rigid_body_motion(displacement[b.nodes], forces[b.nodes]) for b in self.bodies]
-        )
+    def _rigid_part(self, values: Floats) -> Floats:
+        """Project nodal `values` (all nodes, d) on the bodies' unsupported rigid-body motions."""
+        projected = self._systems.motions @ (self._along_motions @ values.ravel())
+        return np.asarray(projected.reshape(values.shape))
+
+
+def make_static_structure(
+    case: Case, dofs: DofMap, contact_nodes: Ints, comm: Comm, cleanup: ExitStack
+) -> StaticStructure:
+    """Collective. Find the preloads, and factorise the bodies' systems until `cleanup` closes."""
+    preloads = find_preloads(case, dofs, comm)
+    bodies = make_sprung_bodies(case, dofs, preloads, comm, cleanup)
+    return StaticStructure(case, bodies, preloads, contact_nodes)

@@ -7,7 +7,14 @@ from problems import DATA, block, box, difference, floor, force_error, run
 
 from tdbem_mpi import CaseError, interior_fields, load_case, open_result
 from tdbem_mpi.api import run_to_file
+from tdbem_mpi.bem.dense_lu import DenseLU
+from tdbem_mpi.bem.dofs import make_dof_map
+from tdbem_mpi.bem.element_pairs import element_pairs
+from tdbem_mpi.bem.history.tiled import one_block
+from tdbem_mpi.bem.static_blocks import StaticBlocks
 from tdbem_mpi.post.interior.energy import energy_balance
+from tdbem_mpi.solver.static_memory import ALL_RANKS, static_owners
+from tdbem_mpi.solver.static_start import find_initial_state
 
 G = 1e-4
 BAR = {"density": 1, "young": 1, "poisson": 0}
@@ -302,6 +309,83 @@ def test_the_ranks_agree():
         assert difference(together[name], alone[name]) < 1e-9
     with pytest.raises(CaseError, match="no static equilibrium"):
         run(on_slope(0.3, None), comm=MPI.COMM_WORLD)
+
+
+def cube(**tables):
+    geometry = {"shape": "box", "from": [0, 0, 0], "to": [1, 1, 1], "h": 0.25}
+    return balanced(geometry=geometry, motion={"gravity": [0, 0, -G]}, **tables)
+
+
+def slab_with_parcels(count):
+    """A finely meshed, cracked slab on a support carries some coarse blocks."""
+    bodies = {"slab": {"geometry": box(4, 1, 0.05)}}
+    bodies |= {f"b{i}": {"geometry": box(0.5, 0.5, 0.25, (i + 0.25, 1))} for i in range(count)}
+    rough = {"against": "slab.top", "friction": {"coulomb": 0.3}}
+    return several(
+        bodies,
+        contact=[{"on": f"b{i}.bottom"} | rough for i in range(count)],
+        boundary={"on": "slab.bottom", "displacement": [0, 0]},
+        crack={"name": "c", "body": "slab", "points": [[0, 0.5], [0.4, 0.5]]},
+    )
+
+
+def initial_state(tables, comm):
+    case = load_case(tables)
+    return find_initial_state(case, make_dof_map(case), comm)[1]
+
+
+@pytest.mark.parametrize("tables", [slab_with_parcels(0), cube()], ids=["2d", "3d"])
+def test_the_overlapping_blocks_add_up_to_the_static_operators(tables):
+    case = load_case(tables, {"time.step": 10, "time.end": 10, "method.free_traction": "solved"})
+    space = make_dof_map(case).spaces[0]
+    blocks = StaticBlocks(space, "default")
+    total = np.zeros((space.size, space.size))
+    for pair in blocks.pairs():
+        for rows, columns, values in blocks.integrate(*pair):
+            total[np.ix_(rows, columns)] += values
+    assert len(blocks.pairs()) >= 6
+    tiled = one_block(space, element_pairs(space, "default"), None, 0, 1).toarray()
+    assert difference(total, tiled) < 1e-10
+
+
+def test_a_large_body_is_spread_and_small_ones_are_dealt_out():
+    case = load_case(slab_with_parcels(4))
+    assert static_owners(case, 3).tolist() == [ALL_RANKS, 0, 1, 2, 0]
+
+
+def test_a_body_without_contact_is_solved_for_no_unit_forces(monkeypatch):
+    shapes = []
+    solve = DenseLU.solve
+
+    def recorded_solve(self, right):
+        shapes.append(right.shape)
+        return solve(self, right)
+
+    monkeypatch.setattr(DenseLU, "solve", recorded_solve)
+    initial = initial_state(
+        cube(boundary={"on": "bottom", "displacement": [0, 0, 0]}), MPI.COMM_SELF
+    )
+    assert initial.forces.sum(axis=0) == pytest.approx([0, 0, G], abs=1e-3 * G)
+    assert shapes == [(3 * (98 + 32), 1)]  # all nodes, and the triangles of the support alone
+
+
+@pytest.mark.mpi
+@pytest.mark.timeout(120)
+@pytest.mark.parametrize(
+    ("tables", "weight"),
+    [
+        (slab_with_parcels(1), 4.25 * G),
+        (cube(contact={"on": "bottom", "plane": {"normal": [0, 0, 1]}}), G),
+    ],
+    ids=["2d", "3d"],
+)
+def test_a_body_that_is_spread_over_the_ranks_bears_the_weight(tables, weight):
+    alone = initial_state(tables, MPI.COMM_SELF)
+    together = initial_state(tables, MPI.COMM_WORLD)
+    on_boundary = ~load_case(tables).crack_nodes
+    assert together.forces[on_boundary, -1].sum() == pytest.approx(weight, rel=1e-3)
+    for name in ("displacement", "traction", "forces"):
+        assert difference(getattr(together, name), getattr(alone, name)) < 1e-9
 
 
 def test_a_file_of_format_2_opens_and_resumes(tmp_path):
