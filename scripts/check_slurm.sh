@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run the scripts of jobs/ through a real sbatch, on a private one-node SLURM. Needs root.
+# Run the scripts of jobs/ through a real sbatch, on a private two-node SLURM. Needs root.
 set -euo pipefail
 # shellcheck source=scripts/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -16,10 +16,16 @@ venv=$2
 folder=$(mktemp -d -t "tdbem 100% check.XXXXXX") # the name tests the scripts' quoting
 cd "$folder"
 trap '(($? == 0)) && rm -rf "$folder" || say "The logs are in $folder"' EXIT
-export TDBEM_SITE=$folder/site.sh
+export TMPDIR=$NODE_LOCAL TDBEM_SITE=$folder/site.sh
+cat >tdbem <<END
+#!/bin/bash
+[[ -z \$SLURM_PROCID ]] || echo "Rank \$SLURM_PROCID is on \$(hostname)"
+exec $(printf %q "$venv/bin/tdbem") "\$@"
+END
+chmod +x tdbem
 {
     cat "$ROOT/jobs/site.sh"
-    printf 'TDBEM=%q\n' "$venv/bin/tdbem"
+    printf 'TDBEM=%q\n' "$folder/tdbem"
 } >"$TDBEM_SITE"
 
 # await WHAT COMMAND...
@@ -40,6 +46,13 @@ finish() {
         fail "job $1 did not end with status $2."
 }
 
+# on_both_nodes TIMES LOG: the job of this log has started so many times, on both nodes each time.
+on_both_nodes() {
+    [[ $(grep -c "Rank 0 is on node1" "$2") == "$1" && $(grep -c "is on node2" "$2") -ge $1 ]] ||
+        fail "$2 does not show ranks on both nodes."
+}
+bytes_from_node2() { awk '$1 == "veth1:" { print $2 }' /proc/net/dev; }
+
 # holds EXPRESSION FILE...: a Python condition on the results `r`.
 holds() {
     "$venv/bin/python" -c 'import sys, numpy as np, tdbem_mpi
@@ -47,26 +60,53 @@ r = [tdbem_mpi.open_result(path) for path in sys.argv[2:]]
 sys.exit(not eval(sys.argv[1]))' "$@" || fail "the results do not satisfy: $1"
 }
 
-say "A study of three levels, on 2 ranks a level"
+say "A study of three levels, on both nodes"
 "$venv/bin/tdbem" example plane-wave >"my case.toml"
 job=$("$ROOT/jobs/study.sh" "my case.toml" --levels 3 --ranks 2 -o "my study" \
-    --set geometry.h=0.1 --set 'boundary.1.traction=[0, "-2 * (t > 1)"]')
+    --set geometry.h=0.1 --set 'boundary.1.traction=[0, "-2 * (t > 1)"]' -- --nodes=2)
 finish "$job" 0
 cat "my study/study.txt"
+for level in 0 1 2; do
+    on_both_nodes 1 "my study/level-$level"-*.log
+done
 holds '[level._attributes["ranks"] for level in r] == [2, 2, 2]' "my study"/level-*.h5
 awk -F, 'END { exit !(NR == 4 && $NF > 1.3 && $NF < 1.7) }' "my study/study.csv" ||
     fail "the study does not show order 1.5 in L2."
 
-say "A run that is warned of its time limit on 2 ranks, and resumed on 1"
+say "A run on both nodes that is warned of its time limit and requeued, and then preempted"
 long=(square-1 --set geometry.h=0.05 --set time.end=250)
-job=$("$ROOT/jobs/run.sh" "${long[@]}" -o "my run.h5" --ranks 2)
-await "the start of job $job" logged_or_ended Assembled "my run-$job.log"
+before=$(bytes_from_node2)
+job=$("$ROOT/jobs/run.sh" "${long[@]}" -o "my run.h5" --ranks 2 -- --nodes=2)
+log="my run-$job.log"
+await "the start of job $job" logged_or_ended "(10%)" "$log"
 scancel --signal=USR1 "$job" # as --signal does, but without its minute of uncertainty
 finish "$job" 75
-cat "my run-$job.log"
-job=$("$ROOT/jobs/run.sh" "${long[@]}" -o "my run.h5" --ranks 1)
+scontrol requeue "$job"
+await "the restart of job $job" logged_or_ended "(50%)" "$log"
+scontrol requeue "$job" # of a running job, so its ranks get SIGTERM
 finish "$job" 0
-grep Resumed "my run-$job.log" || fail "the second job did not use the checkpoint."
+cat "$log"
+on_both_nodes 3 "$log"
+stopped=$(grep -oP "Stopped by a signal after step \K\d+" "$log")
+[[ $(wc -w <<<"$stopped") == 2 && $(grep -oP "Resumed from step \K\d+" "$log") == "$stopped" ]] ||
+    fail "the job did not go on twice from the step at which it had stopped."
+sent=$(($(bytes_from_node2) - before))
+echo "node2 sent $sent bytes to node1"
+((sent > 1000000)) || fail "the ranks' messages did not pass between the nodes."
+
+say "An output in a folder that only node1 sees: written, but resumed only once it is moved"
+small=(square-2 --set geometry.h=0.25)
+job=$("$ROOT/jobs/run.sh" "${small[@]}" -o "$NODE_LOCAL/local.h5" --ranks 3 -- --nodes=2)
+finish "$job" 0
+grep "does not see the folder" "$NODE_LOCAL/local-$job.log" || fail "there was no warning."
+later=("${small[@]}" --set time.end=7 --ranks 3)
+job=$("$ROOT/jobs/run.sh" "${later[@]}" -o "$NODE_LOCAL/local.h5" -- --nodes=2)
+finish "$job" 2
+grep "does not see this file" "$NODE_LOCAL/local-$job.log" || fail "the cause was not given."
+mv "$NODE_LOCAL/local.h5" .
+job=$("$ROOT/jobs/run.sh" "${later[@]}" -o local.h5 -- --nodes=2)
+finish "$job" 0
+grep Resumed "local-$job.log" || fail "the moved result was not resumed."
 
 say "A scaling study of the same case, on 1 and 2 ranks"
 job=$("$ROOT/jobs/scaling.sh" "${long[@]}" -o "my scaling" --ranks 1,2)
@@ -76,7 +116,6 @@ holds 'all(np.allclose(x.displacement, r[0].displacement, rtol=0, atol=1e-9) for
     "my run.h5" "my scaling"/ranks-{1,2}.h5
 
 say "A site with --export=NONE and --mem-per-cpu, whose user asks for --mem"
-small=(square-2 --set geometry.h=0.25)
 cat >needs-module <<END
 #!/bin/bash
 [[ \$LOADED_MODULE ]] && exec $(printf %q "$venv/bin/tdbem") "\$@"
@@ -95,7 +134,7 @@ finish "$job" 0
 [[ $(scontrol show job "$job") == *MinMemoryNode=1500M* ]] || fail "the job did not get --mem."
 holds 'r[0]._attributes["ranks"] == 2' strict.h5
 
-say "A rank that dies must end its job, with no help from MPI"
+say "A rank that dies on the other node must end its job, with no help from MPI"
 cat >dying <<'END'
 #!/bin/bash
 [[ $1 == check ]] && exit 0
@@ -107,7 +146,7 @@ chmod +x dying
     cat site.sh
     printf 'TDBEM=%q\nLAUNCHER=(srun --mpi=none)\n' "$folder/dying"
 } >dying-site.sh
-job=$(TDBEM_SITE=dying-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o dying.h5 --ranks 2)
+job=$(TDBEM_SITE=dying-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o dying.h5 --ranks 2 -- --nodes=2)
 finish "$job" 143 # SIGTERM, which srun sends to the rank that waits
 
 say "One rank may run in the batch script of a job with two tasks"
