@@ -10,7 +10,7 @@ import tdbem_mpi
 PACKAGE = Path(tdbem_mpi.__file__).parent
 ORDER = (
     "_version arrays errors runtime mesh model fracture bem contact io diagnostics casefile solver"
-    " post api cli"
+    " post api many cli"
 )
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path

@@ -11,8 +11,9 @@ double mpi_messages; /* sent from point to point */
 double mpi_collectives;
 double mpi_bytes; /* in those messages, and contributed to those collectives */
 
-#define PARAMETERS long a, long b, long c, long d, long e, long f, long g, long h, long i, long j
-#define ARGUMENTS a, b, c, d, e, f, g, h, i, j
+#define PARAMETERS long a, long b, long c, long d, long e, long f, long g, long h, long i, long j, \
+                   long k, long l
+#define ARGUMENTS a, b, c, d, e, f, g, h, i, j, k, l
 #define IN_PLACE 1 /* Open MPI's MPI_IN_PLACE */
 #define SLOTS 65521
 
