@@ -6,6 +6,10 @@ sums. The matrices of a tail act in the same way on its moments, which are the c
 functions of the lag with the history (bem/tail.py). A part is a range of lags of one tile, or the
 matrices of its tail (compression.py).
 
+The earliest lags serve few steps at once, so their products wait for memory. Several cases with the
+same blocks can therefore march together: each step then has one column for each case, and every
+product is so many times wider.
+
 The kernels address matrices through `MatrixView`s of runtime/simd.py, which keep nothing alive. A
 part's address points into the arrays of the `PackedBlocks`, and all others into the kernel's
 arguments. The `Convolution` holds both.
@@ -14,6 +18,8 @@ arguments. The `Convolution` holds both.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core import types
+from numba.extending import intrinsic
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.bem.history.compression import PackedBlocks
@@ -37,22 +43,29 @@ from tdbem_mpi.runtime.simd import (
 
 # The window of recent steps moves on by this many at a time: more take memory, fewer take copies.
 WINDOW_SHIFT = 128
-_PENDING_COLUMNS = MAX_STEPS_PER_PRODUCT + 8  # an odd number of cache lines, so rows do not collide
+# A product converts a single-precision matrix anew for every few columns. With this many columns
+# it is quicker to convert it once, so many lags at a time that they stay in the cache; by trial.
+_MANY_COLUMNS = 32
+_CONVERTED_LAGS = 16
 
 
 class Window(NamedTuple):
     """The recent steps, and the work arrays of the products that read them."""
 
-    recent: Floats  # (dofs, columns): one step in each column, the oldest first
-    linear_sums: Floats  # (dofs, 2 MAX_STEPS_PER_PRODUCT or more): what a linear part acts on
-    scratch: Floats  # for the intermediate products of factored parts
+    recent: Floats  # (dofs, columns): step after step, the oldest first
+    linear_sums: Floats  # (dofs, 2 MAX_STEPS_PER_PRODUCT steps or more): what a linear part acts on
+    scratch: Floats  # for converted matrices, and the intermediate products of factored parts
+    cases: int  # the columns of one step, here and in the pending sums
 
 
 class Convolution:
     """One rank's history sum over compressed tiles. Its memory does not grow with the end time."""
 
-    def __init__(self, blocks: PackedBlocks, size: int) -> None:
-        """`size` is the number of dofs that the parts of the `blocks` touch."""
+    def __init__(self, blocks: PackedBlocks, size: int, cases: int = 1) -> None:
+        """`size` is the number of dofs that the parts of the `blocks` touch.
+
+        `cases` is the number of cases that march together. Blocks with a tail take only one.
+        """
         self.blocks = blocks
         self.multiplications = 0
         parts = blocks.parts
@@ -65,17 +78,21 @@ class Convolution:
             self._tails.append((recurrence, tail_parts[tail_parts["lag"] == start]))
         ends = lag_parts["lag"] + np.maximum(lag_parts["depth"], lag_parts["span"])
         self._longest_lag = max([int(ends.max(initial=1)), *blocks.tails])
-        self._recent = aligned_zeros((size, padded_row_length(self._longest_lag + WINDOW_SHIFT)))
-        self._pending = aligned_zeros((size, _PENDING_COLUMNS))
+        window_steps = self._longest_lag + WINDOW_SHIFT
+        self._recent = aligned_zeros((size, padded_row_length(window_steps * cases)))
+        self._pending = aligned_zeros((size, padded_row_length(MAX_STEPS_PER_PRODUCT * cases)))
         tail_depth = max((tail.depth for tail in blocks.tails.values()), default=0)
         moment_columns = MAX_STEPS_PER_PRODUCT * tail_depth
         self._moments = aligned_zeros((size, padded_row_length(moment_columns)))
         columns_read = max(moment_columns, int(lag_parts["depth"].max(initial=0)))
         rank = np.maximum(parts["row_rank"], parts["column_rank"]).max(initial=0)
-        self._scratch = aligned_zeros(((columns_read + 3 * MAX_STEPS_PER_PRODUCT) * rank,))
+        factored = (columns_read + 3 * MAX_STEPS_PER_PRODUCT) * cases * rank
+        converted = _CONVERTED_LAGS * (parts["height"] * parts["width"]).max(initial=0)
+        self._scratch = aligned_zeros((max(factored, converted),))
         linear_rows = size if lag_parts["span"].any() else 0
-        linear_sums = aligned_zeros((linear_rows, padded_row_length(2 * MAX_STEPS_PER_PRODUCT)))
-        self._window = Window(self._recent, linear_sums, self._scratch)
+        linear_columns = padded_row_length(2 * MAX_STEPS_PER_PRODUCT * cases)
+        linear_sums = aligned_zeros((linear_rows, linear_columns))
+        self._window = Window(self._recent, linear_sums, self._scratch, cases)
 
     def reset(self) -> None:
         """Forget all recorded steps."""
@@ -85,11 +102,12 @@ class Convolution:
             recurrence.state[:] = 0
 
     def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
-        """Record `last` = x(n - 1), and put the history sum of step n in `out`. Both are (size,).
+        """Record `last` = x(n - 1), and put the history sum of step n in `out`.
 
-        `remaining` is the number of sums that the run still needs; with 0, none is computed.
+        Both are (size * cases,), with the cases of each dof side by side. `remaining` is the number
+        of sums that the run still needs; with 0, none is computed.
         """
-        now = self._longest_lag + n % WINDOW_SHIFT  # the window's column for step n
+        now = self._longest_lag + n % WINDOW_SHIFT  # the place of step n in the window
         pending = self._pending
         done = 0
         for recurrence, parts in self._tails:
@@ -193,6 +211,50 @@ def _memory_of(part: Any) -> Prefetch:
     return Prefetch(part.address, part.bytes * numbers)
 
 
+def _emit_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+
+# Turns an address into a pointer to numbers in single precision, which a kernel can index.
+_singles_at: Any = intrinsic(lambda _, at: (types.CPointer(types.float32)(at), _emit_pointer))
+
+
+@inner
+def _in_double_precision(part: Any, first: int, depth: int, scratch: Floats) -> MatrixView:
+    """Copy `depth` matrices of a single-precision part, from the `first` on, into `scratch`."""
+    for entry in range(part.height * part.width):
+        singles = _singles_at(part.address + 4 * (entry * part.depth + first))
+        doubles = scratch[entry * depth :]
+        for k in range(depth):
+            doubles[k] = singles[k]
+    return view_at(scratch.ctypes.data, part.width * depth, depth, 1, 8)
+
+
+@inner
+def _apply_matrices(
+    part: Any,
+    matrices: MatrixView,
+    depth: int,
+    count: int,
+    source: MatrixView,
+    sums: MatrixView,
+    upcoming: Prefetch,
+) -> int:
+    """Do the work of `_apply_part` with some `matrices` of a part that is not factored."""
+    off_diagonal = part.top != part.left
+    products = 2 if off_diagonal else 1
+    size = upcoming.size // products
+    direct = ProductShape(part.height, part.width, count, depth)
+    to_rows = shifted(source, part.left * source.row), shifted(sums, part.top * sums.row)
+    add_products_and_prefetch(matrices, *to_rows, direct, Prefetch(upcoming.address, size))
+    if off_diagonal:
+        mirrored = ProductShape(part.width, part.height, count, depth)
+        to_columns = shifted(source, part.top * source.row), shifted(sums, part.left * sums.row)
+        rest = Prefetch(upcoming.address + size, size)
+        add_products_and_prefetch(transposed(matrices), *to_columns, mirrored, rest)
+    return products * part.height * part.width * count * depth
+
+
 @inner
 def _apply_part(
     part: Any,
@@ -209,27 +271,30 @@ def _apply_part(
     `source` and `sums` have a row for each dof that this rank touches. The memory `upcoming` is
     prefetched meanwhile. Return the number of multiplications.
     """
-    direct = ProductShape(part.height, part.width, count, depth)
-    mirrored = ProductShape(part.width, part.height, count, depth)
-    to_rows = shifted(source, part.left * source.row), shifted(sums, part.top * sums.row)
-    to_columns = shifted(source, part.top * source.row), shifted(sums, part.left * sums.row)
-    off_diagonal = part.top != part.left
-    if part.row_rank == 0:
+    if part.row_rank:
+        u, core, v = _factors(part)
+        ranks = (part.row_rank, part.column_rank)
+        address = runtime_int(scratch.ctypes.data)
+        direct = ProductShape(part.height, part.width, count, depth)
+        to_rows = shifted(source, part.left * source.row), shifted(sums, part.top * sums.row)
+        done = _apply_factored((u, core, v), ranks, *to_rows, direct, address)
+        if part.top != part.left:
+            mirrored = ProductShape(part.width, part.height, count, depth)
+            to_columns = shifted(source, part.top * source.row), shifted(sums, part.left * sums.row)
+            factors = v, transposed(core), u
+            done += _apply_factored(factors, ranks[::-1], *to_columns, mirrored, address)
+        return done
+    if part.bytes == 8 or count < _MANY_COLUMNS:
         matrices = view_at(part.address, part.width * part.depth, part.depth, 1, part.bytes)
-        products = 2 if off_diagonal else 1
-        size = upcoming.size // products
-        add_products_and_prefetch(matrices, *to_rows, direct, Prefetch(upcoming.address, size))
-        if off_diagonal:
-            rest = Prefetch(upcoming.address + size, size)
-            add_products_and_prefetch(transposed(matrices), *to_columns, mirrored, rest)
-        return products * part.height * part.width * count * depth
-    u, core, v = _factors(part)
-    ranks = (part.row_rank, part.column_rank)
-    address = runtime_int(scratch.ctypes.data)
-    done = _apply_factored((u, core, v), ranks, *to_rows, direct, address)
-    if off_diagonal:
-        factors = v, transposed(core), u
-        done += _apply_factored(factors, ranks[::-1], *to_columns, mirrored, address)
+        return _apply_matrices(part, matrices, depth, count, source, sums, upcoming)
+    done = 0
+    fetched = upcoming.size // depth  # while one matrix is applied
+    for first in range(0, depth, _CONVERTED_LAGS):
+        lags = min(_CONVERTED_LAGS, depth - first)
+        matrices = _in_double_precision(part, first, lags, scratch)
+        earlier = shifted(source, first * source.next)
+        ahead = Prefetch(upcoming.address + first * fetched, lags * fetched)
+        done += _apply_matrices(part, matrices, lags, count, earlier, sums, ahead)
     return done
 
 
@@ -238,21 +303,23 @@ def _fill_linear_sums(part: Any, top: int, rows: int, count: int, now: int, wind
     """Sum x(n - l) and (l - part.lag) x(n - l) over the lags l of a part that is linear in l.
 
     The part's two matrices act on these sums. They go into `window.linear_sums`, for `rows` dofs
-    from `top` on, and for `count` steps n, the first of which has the window's column `now`.
+    from `top` on, and for `count` steps n, the first of which has the window's place `now`.
     """
     recent = window.recent
-    newest = now - part.lag
+    cases = window.cases
     for i in range(top, top + rows):
-        plain = ramp = 0.0
-        for age in range(part.span):
-            plain += recent[i, newest - age]
-            ramp += age * recent[i, newest - age]
-        for step in range(count):
-            window.linear_sums[i, step] = plain
-            window.linear_sums[i, MAX_STEPS_PER_PRODUCT + step] = ramp
-            leaving = recent[i, newest + step + 1 - part.span]
-            ramp += plain - part.span * leaving
-            plain += recent[i, newest + step + 1] - leaving
+        for case in range(cases):
+            newest = (now - part.lag) * cases + case
+            plain = ramp = 0.0
+            for age in range(part.span):
+                plain += recent[i, newest - age * cases]
+                ramp += age * recent[i, newest - age * cases]
+            for step in range(count):
+                window.linear_sums[i, step * cases + case] = plain
+                window.linear_sums[i, (MAX_STEPS_PER_PRODUCT + step) * cases + case] = ramp
+                leaving = recent[i, newest + (step + 1 - part.span) * cases]
+                ramp += plain - part.span * leaving
+                plain += recent[i, newest + (step + 1) * cases] - leaving
 
 
 @inner
@@ -267,19 +334,21 @@ def _apply_lags(
 ) -> int:
     """Add S(l) x(n - l), over the lags l of one part, to the `sums` of `count` steps n.
 
-    The first of those steps has the column `now` in `window.recent`. Lags from `reached` on are
+    The first of those steps has the place `now` in `window.recent`. Lags from `reached` on are
     skipped: they would read steps before the start of the run. The memory `upcoming` is prefetched
     meanwhile. Return the number of multiplications.
     """
-    source = view_of(window.recent, now - part.lag, window.recent.shape[1], -1)
+    cases = window.cases
+    source = view_of(window.recent, (now - part.lag) * cases, window.recent.shape[1], -cases)
     depth = min(part.depth, reached - part.lag)
     if depth <= 0:
         return 0
     if part.span:
         _fill_linear_sums(part, part.top, part.height, count, now, window)
         _fill_linear_sums(part, part.left, part.width, count, now, window)
-        source = view_of(window.linear_sums, 0, window.linear_sums.shape[1], MAX_STEPS_PER_PRODUCT)
-    return _apply_part(part, depth, count, source, sums, window.scratch, upcoming)
+        linear_sums = window.linear_sums
+        source = view_of(linear_sums, 0, linear_sums.shape[1], MAX_STEPS_PER_PRODUCT * cases)
+    return _apply_part(part, depth, count * cases, source, sums, window.scratch, upcoming)
 
 
 @kernel
@@ -296,16 +365,18 @@ def _advance(
     """Record x(n - 1), apply the parts whose product is due, and put step n's sum in `out`.
 
     A part is due when `part.steps` divides n, and then adds to the `pending` sums of that many
-    steps. The `parts` are sorted by that number, so the due ones come first. Step n has the column
+    steps. The `parts` are sorted by that number, so the due ones come first. Step n has the place
     `now` in `window.recent`. `last` and `remaining` are as in `Convolution.advance`. Return the
     number of multiplications.
     """
     recent = window.recent
-    for i in range(last.size):
-        recent[i, now - 1] = last[i]
-    target = n % MAX_STEPS_PER_PRODUCT
+    cases = window.cases
+    for i in range(len(recent)):
+        for case in range(cases):
+            recent[i, (now - 1) * cases + case] = last[i * cases + case]
+    target = n % MAX_STEPS_PER_PRODUCT * cases
     done = 0
-    sums = view_of(pending, target, _PENDING_COLUMNS, 0)
+    sums = view_of(pending, target, pending.shape[1], 0)
     for index in range(len(parts)):
         part = parts[index]
         upcoming = _memory_of(parts[min(index + 1, len(parts) - 1)])
@@ -313,13 +384,14 @@ def _advance(
             break
         count = min(part.steps, remaining)
         done += _apply_lags(part, n + count, count, now, window, sums, upcoming)
-    for i in range(last.size):
-        out[i] = pending[i, target]
-        pending[i, target] = 0.0
+    for i in range(len(recent)):
+        for case in range(cases):
+            out[i * cases + case] = pending[i, target + case]
+            pending[i, target + case] = 0.0
     if (n + 1) % WINDOW_SHIFT == 0:
-        for i in range(last.size):
-            for column in range(now + 1 - WINDOW_SHIFT):
-                recent[i, column] = recent[i, column + WINDOW_SHIFT]
+        for i in range(len(recent)):
+            for column in range((now + 1 - WINDOW_SHIFT) * cases):
+                recent[i, column] = recent[i, column + WINDOW_SHIFT * cases]
     return done
 
 
