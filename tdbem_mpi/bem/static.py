@@ -260,7 +260,7 @@ class StaticBody:
         """Return the displacements (`owned_components`, loaded) under unit forces, one at a time.
 
         Each is due to the self-equilibrated part of a force on one of the components `loaded`, with
-        the supports fixed. It includes an arbitrary rigid-body motion.
+        the supports fixed. It is orthogonal to the `motions`.
         """
         owned = self._system.factors.owned
         components = self.owned_components
@@ -271,7 +271,9 @@ class StaticBody:
         right[rows] = self._row_scale * forces
         displacements = self._system.factors.solve(right)[rows]
         displacements[self._is_given.ravel()[components]] = 0  # pinned; these rows hold reactions
-        return displacements
+        along_motions = motions[components].T @ displacements
+        sum_in_place(along_motions, self._comm)
+        return np.asarray(displacements - motions[components] @ along_motions)
 
     def field(self, forces: Floats, gravity: Gravity) -> StaticField:
         """Solve under the nodal `forces` (nodes, d), the Dirichlet values and `gravity`.

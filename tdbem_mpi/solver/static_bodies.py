@@ -41,25 +41,34 @@ class _Batch:
     fraction of the time of single solves, and spares the parts of a contact side that never touch.
     """
 
-    def __init__(self, system: StaticBody, loaded: Ints, first: int) -> None:
-        """`loaded` are components of a body, whose component 0 is number `first` of all bodies."""
+    def __init__(self, system: StaticBody, loaded: Ints, places: Ints) -> None:
+        """`loaded` are components of the body. `places` has each component's index in a vector."""
         self._system = system
         self._loaded = loaded
-        self._columns = first + loaded
-        self._rows = first + system.owned_components
+        self._columns = places[loaded]
+        self._order = np.argsort(places[system.owned_components])
+        self._rows = places[system.owned_components[self._order]]
         self._responses: Floats | None = None
 
     def add_response(self, forces: Floats, displacement: Floats) -> None:
-        """Add this rank's part of the response to `forces`. Both have all bodies' components.
+        """Add this rank's part of the response to `forces` to the vector `displacement`.
 
-        It is collective on the body's ranks, which must pass the same `forces`.
+        That may lack its last entries. The body's ranks must all call this with the same `forces`.
         """
         values = forces[self._columns]
         if not values.any():
             return
         if self._responses is None:
-            self._responses = self._system.unit_responses(self._loaded)
-        displacement[self._rows] += self._responses @ values
+            self._responses = self._system.unit_responses(self._loaded)[self._order]
+        wanted = slice(self._rows.searchsorted(displacement.size))
+        displacement[self._rows[wanted]] += self._responses[wanted] @ values
+
+
+def _sum_solutions(values: Floats, comm: Comm) -> None:
+    """Collective. Replace `values` by their sum over the ranks, and raise unless that is finite."""
+    sum_in_place(values, comm)
+    if not np.isfinite(values).all():
+        raise SolverError(SINGULAR)
 
 
 def _possible_gravities(body: Body) -> list[Gravity]:
@@ -73,6 +82,7 @@ class StaticBodies:
     Every method is collective, and every rank passes and gets complete arrays.
 
     Attributes:
+        parts: the bodies that this rank holds, alone or with all others.
         motions: (all nodes * d, bodies * rigid-body motions), with an orthonormal basis of the
             unsupported rigid-body motions of each body. Its other columns are zero.
     """
@@ -88,10 +98,9 @@ class StaticBodies:
     ) -> None:
         """`prescribed` is the displacement where `held` says so. Both are (all nodes, d)."""
         self._case = case
-        self._comm = comm
+        self.comm = comm
         self._held = held
         self._traction_shape = dofs.traction.shape
-        self._batches: list[_Batch] = []
         node_starts = case.node_starts
         element_starts = np.cumsum([0] + [len(body.mesh.elements) for body in case.bodies])
 
@@ -107,17 +116,10 @@ class StaticBodies:
 
         owners = static_owners(case, comm.size)
         with shared_errors(comm):
-            self._parts = [make_part(i, MPI.COMM_SELF) for i in np.flatnonzero(owners == comm.rank)]
-        self._parts += [make_part(i, comm) for i in np.flatnonzero(owners == ALL_RANKS)]
-        self._reported = [part for part in self._parts if part.reports]
+            self.parts = [make_part(i, MPI.COMM_SELF) for i in np.flatnonzero(owners == comm.rank)]
+        self.parts += [make_part(i, comm) for i in np.flatnonzero(owners == ALL_RANKS)]
+        self._reported = [part for part in self.parts if part.reports]
         self.motions = self._gather_motions()
-
-    def _sum(self, *arrays: Floats) -> None:
-        """Replace each of the `arrays` by its sum over the ranks, and raise unless it is finite."""
-        for array in arrays:
-            sum_in_place(array, self._comm)
-            if not np.isfinite(array).all():
-                raise SolverError(SINGULAR)
 
     def _gather_motions(self) -> sp.csr_matrix:
         case = self._case
@@ -126,7 +128,7 @@ class StaticBodies:
         for part in self._reported:
             own = part.system.motions
             motions[part.nodes, :, : own.shape[2]] = own
-        self._sum(motions)
+        sum_in_place(motions, self.comm)
         bodies = np.arange(len(case.bodies)).repeat(case.dimension * np.diff(case.node_starts))
         columns = count * bodies[:, None] + np.arange(count)
         row_starts = count * np.arange(bodies.size + 1)
@@ -138,7 +140,7 @@ class StaticBodies:
         for part in self._reported:
             weight = GravityField(self._case.bodies[part.body], gravity[part.body])
             forces[part.nodes] = weight.nodal_forces()
-        self._sum(forces)
+        sum_in_place(forces, self.comm)
         return forces
 
     def field(self, forces: Floats, gravity: Floats) -> StaticField:
@@ -151,34 +153,51 @@ class StaticBodies:
             traction=np.zeros(self._traction_shape),
             forces=np.zeros(forces.shape),
         )
-        for part in self._parts:
+        for part in self.parts:
             field = part.system.field(forces[part.nodes], tuple(gravity[part.body]))
             if part.reports:
                 total.displacement[part.nodes] = field.displacement
                 total.traction[part.elements] = field.traction
                 total.forces[part.nodes] = field.forces
-        self._sum(total.displacement, total.traction, total.forces)
+        for values in (total.displacement, total.traction, total.forces):
+            _sum_solutions(values, self.comm)
         return total
 
-    def expect_forces(self, nodes: Ints) -> None:
-        """Prepare `response` for forces on these `nodes`."""
-        may_be_loaded = np.zeros(self._held.shape, dtype=bool)
-        may_be_loaded[nodes] = ~self._held[nodes]
+
+class ContactResponses:
+    """The deformation of all bodies under forces at the contact nodes, with the supports fixed.
+
+    Only the self-equilibrated part of the forces counts, and the deformation is orthogonal to the
+    rigid-body motions. The methods are collective, and every rank passes and gets complete arrays.
+    """
+
+    def __init__(self, bodies: StaticBodies, held: Bools, contact_nodes: Ints) -> None:
+        """`held` (all nodes, d) marks the Dirichlet components, on which forces have no effect."""
+        self._comm = bodies.comm
+        # The components are numbered with those of the contact nodes first.
+        order = np.r_[contact_nodes, np.delete(np.arange(len(held)), contact_nodes)]
+        self._places = np.empty(held.shape, np.int64)
+        self._places[order] = np.arange(held.size).reshape(held.shape)
+        may_be_loaded = ~held & (self._places < held.shape[1] * contact_nodes.size)
         self._batches = [
-            _Batch(part.system, loaded, self._case.dimension * part.nodes.start)
-            for part in self._parts
+            _Batch(part.system, loaded, self._places[part.nodes].ravel())
+            for part in bodies.parts
             for loaded in part.system.batches(
                 np.flatnonzero(may_be_loaded[part.nodes]), RESPONSES_PER_BATCH
             )
         ]
 
-    def response(self, forces: Floats) -> Floats:
-        """Return the displacement that the self-equilibrated part of some `forces` causes.
+    def at_contact_nodes(self, forces: Floats) -> Floats:
+        """Return the deformation under `forces`. Both are (contact nodes, d)."""
+        return self._first_components(forces, forces.size).reshape(forces.shape)
 
-        Both are (all nodes, d). The displacement includes an arbitrary rigid-body motion.
-        """
-        displacement = np.zeros(forces.size)
+    def at_all_nodes(self, forces: Floats) -> Floats:
+        """Return the deformation (all nodes, d) under `forces` (contact nodes, d)."""
+        return np.asarray(self._first_components(forces, self._places.size)[self._places])
+
+    def _first_components(self, forces: Floats, count: int) -> Floats:
+        deformation = np.zeros(count)
         for batch in self._batches:
-            batch.add_response(forces.ravel(), displacement)
-        self._sum(displacement)
-        return displacement.reshape(forces.shape)
+            batch.add_response(forces.ravel(), deformation)
+        _sum_solutions(deformation, self._comm)
+        return deformation

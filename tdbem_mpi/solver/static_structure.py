@@ -15,10 +15,11 @@ from tdbem_mpi.bem.loads import Loads, bodies_in_range
 from tdbem_mpi.bem.static import StaticField
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.mesh import Mesh
+from tdbem_mpi.mesh.rigid_body import motion_count
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.model.fields import Arguments, FormulaRule, Rule, Varying
 from tdbem_mpi.runtime.parallel import Comm, gather, shared_errors
-from tdbem_mpi.solver.static_bodies import StaticBodies
+from tdbem_mpi.solver.static_bodies import ContactResponses, StaticBodies
 
 _JUST_BEFORE = -1e-200  # the time at which the preloads are evaluated
 # A spring's stiffness, over that of the softest body. A weaker one would need fewer steps, but
@@ -133,14 +134,18 @@ class StaticStructure:
         self.contact_forces = np.zeros(preloads.forces.shape)
         self._contact_nodes = contact_nodes
         self._systems = bodies.systems
-        self._systems.expect_forces(contact_nodes)
+        self._responses = ContactResponses(self._systems, preloads.held, contact_nodes)
         self._along_motions = self._systems.motions.T.tocsr()
         self._node_starts = case.node_starts
         self._node_counts = np.diff(self._node_starts)
         self._on_boundary = ~case.crack_nodes[:, None]
         self._springs = self._choose_springs(case)  # each summed over its body's nodes
-        of_a_node = self._springs / self._node_counts
-        self._nodal_springs = of_a_node.repeat(self._node_counts)[:, None]
+        # From the forces' components along the motions to those of the springs' extension.
+        compliance = self._node_counts / self._springs
+        self._spring_compliance = compliance.repeat(motion_count(case.dimension))
+        components = np.arange(preloads.held.size).reshape(preloads.held.shape)
+        self._contact_motions = self._systems.motions[components[contact_nodes].ravel()]
+        self._along_contact_motions = self._contact_motions.T.tocsr()
 
     def _choose_springs(self, case: Case) -> Floats:
         """Return the stiffness of each body's spring against a translation, (bodies,)."""
@@ -177,18 +182,22 @@ class StaticStructure:
         the step. The springs are unstretched at that displacement.
         """
         displacement = loads
-        self.contact_forces = self._at_all_nodes(forces)
-        extension = (self.applied + self.contact_forces) / self._nodal_springs
-        deformation = self._preload_field.displacement + self._deformation(self.contact_forces)
-        rigid = self._rigid_part(displacement + extension)
+        self.contact_forces = np.zeros(displacement.shape)
+        deformation = self._preload_field.displacement
+        if forces is not None:
+            self.contact_forces[self._contact_nodes] = forces * self.free  # supports take the rest
+            deformation = deformation + self._responses.at_all_nodes(forces)
+        resultants = self._along_motions @ (self.applied + self.contact_forces).ravel()
+        along = self._along_motions @ displacement.ravel() + self._spring_compliance * resultants
+        rigid = (self._systems.motions @ along).reshape(displacement.shape)
         self.last_increment = deformation + rigid - displacement
         return np.asarray(self.last_increment[self._contact_nodes])
 
     def response(self, forces: Floats) -> Floats:
         """Return the displacement of the contact nodes that contact `forces` alone cause."""
-        forces = self._at_all_nodes(forces)
-        moved = self._deformation(forces) + self._rigid_part(forces / self._nodal_springs)
-        return np.asarray(moved[self._contact_nodes])
+        resultants = self._along_contact_motions @ forces.ravel()
+        rigid = self._contact_motions @ (self._spring_compliance * resultants)
+        return np.asarray(self._responses.at_contact_nodes(forces) + rigid.reshape(forces.shape))
 
     def imbalance(self, displacement: Floats, previous_contact_forces: Floats) -> Floats:
         """Return how far each body is from equilibrium (bodies,), relative to the forces on it.
@@ -209,25 +218,6 @@ class StaticStructure:
     def _magnitudes(self, forces: Floats) -> Floats:
         """Return the sum of the absolute nodal `forces` (all nodes, d) on each body, (bodies,)."""
         return np.asarray(np.add.reduceat(np.abs(forces), self._node_starts[:-1]).sum(axis=1))
-
-    def _at_all_nodes(self, forces: Floats | None) -> Floats:
-        """Extend forces at the contact nodes by zeros, and drop those that a support takes."""
-        extended = np.zeros(self.contact_forces.shape)
-        if forces is not None:
-            extended[self._contact_nodes] = forces * self.free
-        return extended
-
-    def _deformation(self, forces: Floats) -> Floats:
-        """Return the displacement, without its rigid part, that nodal `forces` cause."""
-        if not forces.any():
-            return np.zeros(forces.shape)
-        displacement = self._systems.response(forces)
-        return displacement - self._rigid_part(displacement)
-
-    def _rigid_part(self, values: Floats) -> Floats:
-        """Project nodal `values` (all nodes, d) on the bodies' unsupported rigid-body motions."""
-        projected = self._systems.motions @ (self._along_motions @ values.ravel())
-        return np.asarray(projected.reshape(values.shape))
 
 
 def make_static_structure(
