@@ -30,7 +30,7 @@ else:
 T = TypeVar("T")
 _GATHER_TAG = 7301  # arbitrary, but unlikely to be one that a calling script uses
 MAX_MESSAGE_BYTES = 2**30  # half of MPI's limit, which leaves room for the framing of pickles
-_BUFFER_BYTES = 2**22  # that a rank sends at once in `read_columns`: more memory, or more calls
+_BUFFER_BYTES = 2**20  # that a rank sends at once in `read_columns`: more memory, or more calls
 
 
 def _pieces(array: NDArray[Any]) -> list[NDArray[Any]]:
