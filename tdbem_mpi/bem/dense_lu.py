@@ -16,7 +16,7 @@ from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.history.store import COLUMNS_PER_SOLVE
 from tdbem_mpi.bem.matrices import add_to_matrix
 from tdbem_mpi.runtime.parallel import Comm, gather
-from tdbem_mpi.runtime.petsc import PETSc, managed, petsc_indices
+from tdbem_mpi.runtime.petsc import PETSc, index_set, managed
 
 _HAS_SCALAPACK = PETSc.Sys.hasExternalPackage("scalapack")
 
@@ -63,6 +63,10 @@ class DenseLU:
 
     def add_sparse(self, block: sp.coo_matrix) -> None:
         """Add every rank's sparse `block` (size, size)."""
+        if self._comm.size == 1:
+            self._matrix.assemble()
+            self._matrix.getDenseArray()[:] += block.toarray(order="F")
+            return
         places = self._places[block.row], self._places[block.col]
         padded = sp.csc_matrix((block.data, places), self._matrix.size)
         add_to_matrix(self._matrix, padded, self._comm)
@@ -76,8 +80,7 @@ class DenseLU:
             self._matrix = managed(self._cleanup, whole)
         with ExitStack() as cleanup:
             # PETSc asks for an ordering, which dense factors ignore.
-            unused = petsc_indices(np.zeros(0))
-            ordering = managed(cleanup, PETSc.IS().createGeneral(unused, self._matrix.comm))
+            ordering = managed(cleanup, index_set(np.zeros(0, np.int64), self._matrix.comm))
             self._matrix.factorLU(ordering, ordering)
 
     def solve(self, right: Floats) -> Floats:

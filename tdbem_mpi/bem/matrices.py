@@ -48,6 +48,13 @@ def join_entries(parts: list[Entries]) -> Entries:
     )
 
 
+def owned_rows(matrix: Any) -> sp.coo_matrix:
+    """Return this rank's entries of a sparse PETSc Mat, as a matrix of the global shape."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(starts))
+    return sp.coo_matrix((values, (rows, columns)), matrix.size)
+
+
 def _column_ranges(block: sp.csc_matrix, comm: Comm) -> Iterator[slice]:
     """Collective. Cut the columns into ranges, each with one round of all ranks' entries."""
     before = block.indptr.astype(np.int64)  # the number of entries before each column

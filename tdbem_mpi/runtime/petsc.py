@@ -6,7 +6,8 @@ PETSc gets neither the command line nor the caller's signal handlers.
 import os
 import signal
 import threading
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -88,9 +89,28 @@ def managed(cleanup: ExitStack, item: Any) -> Any:
     return item
 
 
+@contextmanager
+def default_options(prefix: str | None, defaults: Mapping[str, str]) -> Iterator[None]:
+    """Within the `with` block, set those PETSc options with a `prefix` that the user left open."""
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+
+
 def petsc_indices(indices: NDArray[Any]) -> NDArray[Any]:
     """Return `indices` in PETSc's integer type, which has 32 or 64 bits."""
     return indices.astype(PETSc.IntType, copy=False)
+
+
+def index_set(indices: Ints, comm: MPI.Intracomm) -> Any:
+    """Collective. Return a PETSc IS in which this rank has these `indices`."""
+    return PETSc.IS().createGeneral(petsc_indices(indices), comm=comm)
 
 
 def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
@@ -98,7 +118,7 @@ def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
 
     Also return the sequential Vec that receives them. The caller must destroy both.
     """
-    wanted = PETSc.IS().createGeneral(petsc_indices(indices), comm=MPI.COMM_SELF)
+    wanted = index_set(indices, MPI.COMM_SELF)
     local = PETSc.Vec().createSeq(indices.size, comm=MPI.COMM_SELF)
     scatter = PETSc.Scatter().create(vector, wanted, local, None)
     wanted.destroy()

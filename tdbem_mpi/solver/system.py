@@ -4,39 +4,68 @@ Step n solves S(0) x(n) = right(n) - h(n), where h(n) is the Toeplitz history su
 steps (bem/history). The bodies are in one vector and have one solver, but no entries couple them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from tdbem_mpi.arrays import Floats, owned_range
+from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.crack_mouths import Ties, with_mouths
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.history import Store, StorePlan
-from tdbem_mpi.bem.history.first_block import make_first_block
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS, body_owners
+from tdbem_mpi.bem.history.first_block import BodyBlock, make_first_block
 from tdbem_mpi.bem.history.history_sum import HistorySum
 from tdbem_mpi.bem.history.store import plan_stores
 from tdbem_mpi.bem.matrices import distributed_matrix, join_entries, system_entries
 from tdbem_mpi.model.case import Method
-from tdbem_mpi.runtime.parallel import Comm
-from tdbem_mpi.runtime.petsc import PETSc, event, managed
+from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
+from tdbem_mpi.runtime.petsc import event, managed, petsc_indices
+
+
+def _assemble_stores(plans: Sequence[StorePlan], owners: Ints, comm: Comm) -> dict[int, Store]:
+    """Collective. Return this rank's stores, by the number of the body; see `body_owners`."""
+
+    def assemble(owner: int, comm: Comm) -> dict[int, Store]:
+        return {
+            body: with_mouths(plans[body].space, plans[body].assemble(comm), comm.rank)
+            for body in np.flatnonzero(owners == owner).tolist()
+        }
+
+    divided = assemble(ALL_RANKS, comm)
+    with shared_errors(comm):
+        return divided | assemble(comm.rank, MPI.COMM_SELF)
 
 
 def _first_block_matrix(
-    stores: Sequence[Store], dofs: DofMap, ties: Ties, symmetric: bool, comm: Comm
+    stores: Mapping[int, Store], owners: Ints, dofs: DofMap, ties: Ties, symmetric: bool, comm: Comm
 ) -> Any:
     """Collective. Return S(0) of all bodies as a sparse Mat, without the Dirichlet conditions."""
-    is_root = comm.rank == 0  # it adds what no store has: the mass matrix, dashpots and ties
-    parts = []
-    for space, store, offset in zip(dofs.spaces, stores, dofs.offsets, strict=False):
-        values, rows, columns = system_entries(space, store.first_block, symmetric, mass=is_root)
+    own = owned_range(dofs.size, comm.rank, comm.size)
+    damped = own.start + np.flatnonzero(dofs.damping[own])
+    parts = [(dofs.damping[damped], damped, damped)]
+    for body, store in stores.items():
+        mass = owners[body] != ALL_RANKS or comm.rank == 0
+        block = store.first_block
+        values, rows, columns = system_entries(dofs.spaces[body], block, symmetric, mass)
+        offset = int(dofs.offsets[body])
         parts.append((values, rows + offset, columns + offset))
-    if is_root:
-        damped = np.flatnonzero(dofs.damping)
-        parts.append((dofs.damping[damped], damped, damped))
-    entries = ties.block(join_entries(parts), with_ties=is_root)
+    entries = ties.block(join_entries(parts), with_ties=comm.rank == 0)
+    del parts
     return distributed_matrix(entries, dofs.size, comm)
+
+
+def _body_blocks(
+    plans: Sequence[StorePlan], owners: Ints, stores: Mapping[int, Store], comm: Comm
+) -> list[BodyBlock]:
+    """Collective. Describe each body's first block, for the choice of its solver."""
+    nonzeros = np.zeros(len(plans), np.int64)
+    for body, store in stores.items():
+        nonzeros[body] = store.first_block.nnz
+    sum_in_place(nonzeros, comm)
+    return list(map(BodyBlock, plans, owners.tolist(), nonzeros.tolist()))
 
 
 class PoincareSteklov:
@@ -81,20 +110,23 @@ class PoincareSteklov:
         self._ties = Ties(dofs.ties, dofs.size, self.own, comm)
         self._free_mouth_rows = np.setdiff1d(self._ties.jumps, self.prescribed_rows)
 
-        stores = [with_mouths(plan.space, plan.assemble(comm), comm.rank) for plan in self.plans]
+        owners = body_owners(self.plans, comm.size)
+        stores = _assemble_stores(self.plans, owners, comm)
         symmetric = method.formulation == "symmetric"
-        matrix = managed(cleanup, _first_block_matrix(stores, dofs, self._ties, symmetric, comm))
+        matrix = _first_block_matrix(stores, owners, dofs, self._ties, symmetric, comm)
+        managed(cleanup, matrix)
         self._unconstrained = matrix  # without the Dirichlet conditions; it gives the reactions
         if self.has_prescribed:
             matrix = managed(cleanup, matrix.copy())
-            matrix.zeroRows((self.prescribed_rows + self.own.start).astype(PETSc.IntType))
-        self.first_block = make_first_block(matrix, self.plans, dofs, comm, cleanup)
+            matrix.zeroRows(petsc_indices(self.prescribed_rows + self.own.start))
+        bodies = _body_blocks(self.plans, owners, stores, comm)
+        self.first_block = make_first_block(matrix, bodies, dofs, comm, cleanup)
 
         self.x = managed(cleanup, matrix.createVecRight())  # the present step's solution
         self.history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)
         self._right = managed(cleanup, matrix.createVecRight())
         self._work = managed(cleanup, matrix.createVecRight())
-        self.history = HistorySum(stores, dofs, steps, method, self.x, cleanup)
+        self.history = HistorySum(stores, owners, dofs, steps, method, self.x, cleanup)
 
     def reset(self) -> None:
         """Go back to before the first step."""

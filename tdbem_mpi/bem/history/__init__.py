@@ -14,20 +14,24 @@ A store holds the blocks S(l) of one body, and computes its history sum. There a
     fft/            a flat regular mesh, or lattice: the blocks are convolutions in space too
 
 Each kind has a `StorePlan`, which predicts its memory, assembles it, and says how to solve with
-its first block. store.py chooses the kind. history_sum.py adds up the sums of all ranks and
-bodies, and first_block.py solves with S(0). Only those two start MPI when they are imported.
+its first block. store.py chooses the kind, and body_owners.py the ranks of each body. None of these
+starts MPI. history_sum.py adds up the sums of all ranks and bodies, and first_block.py solves with
+S(0).
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.model.case import Method
 from tdbem_mpi.runtime.parallel import Comm
+
+_LAGS_AT_FRONTS = 4  # that a pair of dofs has, however near they lie
 
 
 class Store(Protocol):
@@ -113,6 +117,14 @@ class StorePlan(ABC):
     @abstractmethod
     def memory(self) -> Memory:
         """Predict the memory that the store takes, while it is assembled and afterwards."""
+
+    def work(self) -> float:
+        """Estimate the multiplications of one step's history sum, quickly and to a factor of two.
+
+        By default each pair of dofs has a third of the lags in which an S wave crosses the body.
+        """
+        diameter = float(np.linalg.norm(np.ptp(self.space.mesh.points, axis=0)))
+        return self.space.size**2 * min(diameter / self.space.cs / 3 + _LAGS_AT_FRONTS, self.steps)
 
     @property
     def memory_exponent(self) -> int:

@@ -24,7 +24,7 @@ from tdbem_mpi.bem.history.tiled import count_matrices_2d, one_block, window_byt
 from tdbem_mpi.bem.history.tiling import STEPS_PER_PRODUCT, Tiles
 from tdbem_mpi.bem.tail import tail_start
 from tdbem_mpi.runtime.compiled import kernel
-from tdbem_mpi.runtime.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm, exchange
 
 _MIN_SECTORS = 16  # with fewer, the tiled store saves as much by following the fronts
 _SYMMETRY_TOLERANCE = 1e-10  # on the positions of nodes, relative to the shortest element
@@ -193,6 +193,10 @@ class CirculantStorePlan(StorePlan):
         compression = self.method.compression
         return CirculantStore(self.space, self.sectors, pairs, self.steps, compression, comm)
 
+    def work(self) -> float:
+        lags = min(_diameter(self.space) / self.space.cs, self.steps)
+        return self.sectors.modes * self.sectors.mode_size**2 * lags
+
     def memory(self) -> Memory:
         space = self.space
         compression = self.method.compression
@@ -310,6 +314,6 @@ def _integrate_modes(sectors: Sectors, band: Band, stride: int, modes: slice, co
     for function in range(functions):
         entries = np.zeros((2, owned.stop - owned.start, functions, 2, stride))
         band.fill(rows, columns, np.array([(function, 0, 0, stride, 0)], JOB), entries.ravel())
-        gathered = np.concatenate(comm.allgather(entries), axis=1)
+        gathered = np.concatenate(exchange([entries] * comm.size, comm), axis=1)
         dense[:, 4 * function : 4 * function + 4] = sectors.mode_rows(gathered, modes)
     return dense

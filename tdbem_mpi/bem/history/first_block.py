@@ -2,39 +2,84 @@
 
 It is a PETSc KSP that is set up once. What the stores give decides which kind:
 
-- Entries only: `SparseFirstBlock`. By default it uses sparse LU factors, GMRES with overlapping
-  Schwarz on many ranks, or a dense inverse where the block is nearly full.
+- Entries only: `AssembledFirstBlock`, which gives each body the `BodySolver` that suits it.
 - A stencil for some body, whose factors would not fit in memory: `MatrixFreeFirstBlock`. It uses
   GMRES, with each stencil's own preconditioner.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
+from enum import Enum
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 from mpi4py import MPI
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history import StorePlan
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS, deal_in_order
+from tdbem_mpi.bem.history.dense_inverse import DenseInverse
 from tdbem_mpi.bem.history.store import is_nearly_full
 from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
-from tdbem_mpi.runtime.petsc import PETSc, event, gatherer, managed, options_origin
+from tdbem_mpi.runtime.petsc import (
+    PETSc,
+    default_options,
+    event,
+    gatherer,
+    index_set,
+    managed,
+    options_origin,
+)
 
-# A few ranks each repeat the sparse direct solve, which is cheaper than more messages. On this many
-# that would stop the scaling, so each solves for its own rows and an overlap. The inverse decays
-# exponentially along the boundary, and GMRES then needs about one iteration.
+_HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+# A 2D body's factors are so sparse that on a few ranks one solves while the others wait, which is
+# cheaper than more messages. On this many that would stop the scaling, so each solves for its own
+# rows and an overlap. The inverse decays exponentially along the boundary, and GMRES then needs
+# about one iteration.
 _SCHWARZ_RANKS = 8
 _SCHWARZ_OVERLAP = {2: 20, 3: 3}  # layers of neighbouring dofs, by dimension; chosen by trial
+_MUMPS_OPTIONS = {
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": "2",  # order by approximate minimum fill, which has no random part
+    "mat_mumps_cntl_1": "0",  # no pivoting, which the quasi-definite block does not need
+}
 _MATRIX_FREE_TOLERANCE = 1e-12  # GMRES's relative residual, far below that of the contact solvers
 _MAX_TRIAL_ERROR = 1e-5  # in a trial solution of size 1; more shows that a solver is unfit
 _ADVICE = f"Check the solver that is chosen by {options_origin()}."
+
+
+class BodySolver(Enum):
+    """The ways to solve with one body's assembled block. The values are prefixes of options."""
+
+    INVERSE = "inverse"  # the dense inverse
+    MUMPS = "mumps"  # sparse LU factors that are distributed over the ranks
+    SCHWARZ = "schwarz"  # GMRES, with the LU factors of each rank's rows and an overlap
+    LU = "lu"  # sparse LU factors on one rank
+
+
+class BodyBlock(NamedTuple):
+    """One body's diagonal block of S(0)."""
+
+    plan: StorePlan
+    owner: int  # of its store; see `body_owners`
+    nonzeros: int
+
+    def solver(self, ranks: int) -> BodySolver:
+        """Return the quickest solver in a run on so many `ranks`."""
+        space = self.plan.space
+        if is_nearly_full(self.nonzeros, space):
+            return BodySolver.INVERSE
+        if space.mesh.dimension == 3 and _HAS_MUMPS:
+            return BodySolver.MUMPS
+        # In the non-symmetric form, the Schwarz subdomains would have zero pivots.
+        symmetric = self.plan.method.formulation == "symmetric"
+        if self.owner == ALL_RANKS and ranks >= _SCHWARZ_RANKS and symmetric:
+            return BodySolver.SCHWARZ
+        return BodySolver.LU
 
 
 class FirstBlock:
@@ -64,30 +109,38 @@ class FirstBlock:
 
 
 def make_first_block(
-    sparse: Any, plans: Sequence[StorePlan], dofs: DofMap, comm: Comm, cleanup: ExitStack
+    sparse: Any, bodies: Sequence[BodyBlock], dofs: DofMap, comm: Comm, cleanup: ExitStack
 ) -> FirstBlock:
     """Collective. Return the solver of S(0). The Mat `sparse` is the assembled part of S(0)."""
-    if any(plan.matrix_free for plan in plans):
-        return MatrixFreeFirstBlock(sparse, plans, dofs, comm, cleanup)
-    symmetric = plans[0].method.formulation == "symmetric"
-    return SparseFirstBlock(sparse, dofs.spaces, symmetric, comm, cleanup)
+    if any(body.plan.matrix_free for body in bodies):
+        return MatrixFreeFirstBlock(sparse, bodies, dofs, comm, cleanup)
+    return AssembledFirstBlock(sparse, bodies, comm, cleanup)
 
 
-class SparseFirstBlock(FirstBlock):
-    """The solver of an assembled first block. PETSc's options may replace the default method."""
+def _of_each_dof(bodies: Sequence[BodyBlock], values: Any) -> Any:
+    """Repeat a value of each of the `bodies` for all its dofs."""
+    return np.repeat(values, [body.plan.space.size for body in bodies])
+
+
+def _owned_dofs(matrix: Any, is_selected: Bools) -> Ints:
+    """Return the selected dofs among this rank's rows of a Mat. `is_selected` covers all rows."""
+    first, stop = matrix.getOwnershipRange()
+    return first + np.flatnonzero(is_selected[first:stop])
+
+
+class AssembledFirstBlock(FirstBlock):
+    """The solver of an assembled first block. PETSc's options may replace the default method.
+
+    If the bodies need different solvers, the preconditioner is split into a field for each. No
+    entries couple the fields, so one application of it solves the system.
+    """
 
     def __init__(
-        self,
-        matrix: Any,
-        spaces: Sequence[FunctionSpace],
-        symmetric: bool,
-        comm: Comm,
-        cleanup: ExitStack,
+        self, matrix: Any, bodies: Sequence[BodyBlock], comm: Comm, cleanup: ExitStack
     ) -> None:
         """Collective. Set up the KSP, and raise if it fails on a problem with a known solution."""
-        nonzeros = matrix.getInfo()["nz_used"]
-        dimension = spaces[0].mesh.dimension
-        nearly_full = dimension == 3 and is_nearly_full(nonzeros, spaces)
+        self._comm = comm
+        self._cleanup = cleanup
         self.matrix = matrix
         self.ksp = managed(cleanup, PETSc.KSP().create(comm))
         self.ksp.setOperators(matrix)
@@ -97,14 +150,8 @@ class SparseFirstBlock(FirstBlock):
         exact.array_w[:] = np.cos(np.arange(*exact.getOwnershipRange()))
         matrix.mult(exact, right)
         try:
-            if nearly_full and not PETSc.Options().hasName("pc_type"):
-                offsets = np.cumsum([0] + [space.size for space in spaces])
-                self.ksp.setType("preonly")
-                self.ksp.pc.setType("python")
-                self.ksp.pc.setPythonContext(DenseInverse(matrix, offsets, comm, cleanup))
-            with _default_options(comm.size, dimension, symmetric, nearly_full):
-                self.ksp.setFromOptions()
-                self.solve(right, found)
+            self._set_up(bodies)
+            self.solve(right, found)
         except PETSc.Error as failure:
             if as_out_of_memory(failure):
                 raise
@@ -120,101 +167,73 @@ class SparseFirstBlock(FirstBlock):
                 f" problem whose solution is known. {_ADVICE}"
             )
 
-
-@contextmanager
-def _default_options(
-    ranks: int, dimension: int, symmetric: bool, nearly_full: bool
-) -> Iterator[None]:
-    """Within the `with` block, set those PETSc options of the KSP that the user has left open."""
-    options = PETSc.Options()
-    defaults = {"ksp_rtol": "1e-13"}
-    if not (nearly_full or options.hasName("pc_type")):
-        # In the non-symmetric form, the Schwarz subdomains would have zero pivots.
-        if ranks >= _SCHWARZ_RANKS and symmetric:
-            prefix = "sub_"
-            overlap = str(_SCHWARZ_OVERLAP[dimension])
-            defaults |= {"ksp_type": "gmres", "pc_type": "asm", "pc_asm_overlap": overlap}
+    def _set_up(self, bodies: Sequence[BodyBlock]) -> None:
+        """Set up the KSP: as the user's options say, or with a solver for each of the `bodies`."""
+        solvers = np.array([body.solver(self._comm.size) for body in bodies])
+        used = [solver for solver in BodySolver if solver in solvers]
+        if PETSc.Options().hasName("pc_type"):
+            _set_from_options(self.ksp, {})
+        elif len(used) == 1:
+            self._use(used[0], self.ksp, bodies)
         else:
-            prefix = "" if ranks == 1 else "redundant_"
-            defaults |= {"ksp_type": "preonly", "pc_type": "redundant"}
-        # The symmetric block is quasi-definite, so that it needs no pivoting in any order.
-        if dimension == 3:
-            ordering = "nd"
-        elif symmetric:
-            ordering = "rcm"
-        else:
-            ordering = "natural"
-        defaults[f"{prefix}pc_factor_mat_ordering_type"] = ordering
-        defaults[f"{prefix}pc_type"] = "lu"
-    added = [name for name in defaults if not options.hasName(name)]
-    for name in added:
-        options[name] = defaults[name]
-    try:
-        yield
-    finally:
-        for name in added:
-            del options[name]
+            self.ksp.pc.setType("fieldsplit")
+            for solver in used:
+                dofs = _owned_dofs(self.matrix, _of_each_dof(bodies, solvers == solver))
+                field = managed(self._cleanup, index_set(dofs, self._comm))
+                self.ksp.pc.setFieldSplitIS((solver.value, field))
+            _set_from_options(self.ksp, {"ksp_type": "preonly", "pc_fieldsplit_type": "additive"})
+            for solver, ksp in zip(used, self.ksp.pc.getFieldSplitSubKSP(), strict=True):
+                own = [bodies[index] for index in np.flatnonzero(solvers == solver)]
+                self._use(solver, managed(self._cleanup, ksp), own)
+
+    def _use(self, solver: BodySolver, ksp: Any, bodies: Sequence[BodyBlock]) -> None:
+        """Set up `ksp`, whose matrix is that of the `bodies`, as this `solver`."""
+        comm = self._comm
+        sizes = np.array([body.plan.space.size for body in bodies])
+        owners = np.array([body.owner for body in bodies])
+        options = {"ksp_type": "preonly"}
+        if solver is BodySolver.INVERSE:
+            matrix = managed(self._cleanup, ksp.getOperators()[0])
+            offsets = np.r_[0, np.cumsum(sizes)]
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(DenseInverse(matrix, offsets, owners, comm, self._cleanup))
+        elif solver is BodySolver.MUMPS:
+            options |= _MUMPS_OPTIONS
+        elif solver is BodySolver.SCHWARZ:
+            overlap = _SCHWARZ_OVERLAP[bodies[0].plan.space.mesh.dimension]
+            options = {"ksp_type": "gmres", "pc_type": "asm", "pc_asm_overlap": str(overlap)}
+            options |= _lu_options("sub_", bodies[0].plan)
+        elif comm.size == 1:
+            options |= _lu_options("", bodies[0].plan)
+        else:  # each rank's subdomain consists of whole bodies, so Schwarz's method is exact
+            is_divided = owners == ALL_RANKS
+            owners[is_divided] = deal_in_order(sizes[is_divided].astype(float), comm.size)
+            mine = np.flatnonzero(_of_each_dof(bodies, owners == comm.rank))
+            subdomain = managed(self._cleanup, index_set(mine, MPI.COMM_SELF))
+            ksp.pc.setType("asm")
+            ksp.pc.setASMLocalSubdomains(1, [subdomain])
+            options |= {"pc_asm_type": "basic"} | _lu_options("sub_", bodies[0].plan)
+        _set_from_options(ksp, options)
 
 
-class DenseInverse:
-    """The inverse of a nearly full first block, as the context of a PETSc Python preconditioner.
-
-    On a graded surface a wave reaches most of the small elements within one step. Sparse factors
-    would then fill up, and take thirty times as long as dense ones. With the inverse itself, the
-    ranks divide each solve by rows, and a force on one node costs only one column. Bodies are not
-    coupled, so each has an inverse of its own.
-    """
-
-    def __init__(self, matrix: Any, offsets: Ints, comm: Comm, cleanup: ExitStack) -> None:
-        """Collective. `offsets` holds each body's first dof, and then the total number of dofs."""
-        first, last = matrix.getOwnershipRange()
-        self._inverses = []  # a body's dofs, its local rows, and its inverse's rows, transposed
-        for start, stop in pairwise(offsets.tolist()):
-            body = slice(start, stop)
-            owned = slice(*np.clip([first, last], start, stop))
-            transposed = _rows_of_inverse(matrix, body, owned, comm)
-            if transposed.size:
-                local_rows = slice(owned.start - first, owned.stop - first)
-                self._inverses.append((body, local_rows, transposed))
-        vector = managed(cleanup, matrix.createVecRight())
-        scatter, gathered = gatherer(vector, np.arange(offsets[-1]))
-        self._scatter = managed(cleanup, scatter)
-        self._gathered = managed(cleanup, gathered)
-
-    def apply(self, _: Any, right: Any, out: Any) -> None:
-        """Put S(0)^-1 `right` in `out`. PETSc calls this."""
-        self._scatter.scatter(right, self._gathered)
-        for body, local_rows, transposed in self._inverses:
-            values = self._gathered.array_r[body]
-            loaded: Any = np.flatnonzero(values)
-            if 8 * loaded.size > values.size:  # picking out so many columns would not pay
-                loaded = slice(None)
-            out.array_w[local_rows] = values[loaded] @ transposed[loaded]
+def _lu_options(prefix: str, plan: StorePlan) -> dict[str, str]:
+    """Return the options of PETSc's own sparse LU factors, which do not pivot."""
+    # The symmetric block is quasi-definite, so that it needs no pivoting in any order.
+    if plan.space.mesh.dimension == 3:
+        ordering = "nd"
+    elif plan.method.formulation == "symmetric":
+        ordering = "rcm"
+    else:
+        ordering = "natural"
+    return {f"{prefix}pc_type": "lu", f"{prefix}pc_factor_mat_ordering_type": ordering}
 
 
-def _rows_of_inverse(matrix: Any, body: slice, owned: slice, comm: Comm) -> Floats:
-    """Collective. Return the `owned` rows of the inverse of one body's diagonal block of `matrix`.
-
-    `body` and `owned` are ranges of global dofs. The result is transposed: (body, owned).
-    """
-    first = matrix.getOwnershipRange()[0]
-    size = body.stop - body.start
-    count = owned.stop - owned.start
-    with shared_errors(comm):
-        local_shape = matrix.getLocalSize()[0], matrix.size[1]
-        local = sp.csr_matrix(matrix.getValuesCSR()[::-1], local_shape)
-        block = np.zeros((size, size))
-        if count:
-            rows = local[owned.start - first : owned.stop - first, body]
-            rows.toarray(out=block[owned.start - body.start : owned.stop - body.start])
-    comm.Allreduce(MPI.IN_PLACE, block)
-    with shared_errors(comm):
-        factors, pivots, _ = scipy.linalg.lapack.dgetrf(block.T, overwrite_a=True)
-        columns = np.eye(size, count, body.start - owned.start, order="F")
-        if count:
-            columns = scipy.linalg.lapack.dgetrs(factors, pivots, columns, overwrite_b=True)[0]
-        del block, factors
-        return np.ascontiguousarray(columns)
+def _set_from_options(ksp: Any, defaults: dict[str, str]) -> None:
+    """Collective. Set up a KSP from the user's options, and from `defaults` where there is none."""
+    with default_options(ksp.getOptionsPrefix(), {"ksp_rtol": "1e-13"} | defaults):
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.pc.setUpOnBlocks()
 
 
 class _DistributedStencil:
@@ -250,7 +269,7 @@ class _AssembledBodies(NamedTuple):
     """The bodies whose S(0) is an assembled matrix. On them the preconditioner is a full solve."""
 
     rows: Ints  # the rows of their dofs in this rank's vectors
-    solver: SparseFirstBlock
+    solver: AssembledFirstBlock
     right: Any  # two work Vecs of their dofs
     solution: Any
 
@@ -263,16 +282,16 @@ class MatrixFreeFirstBlock(FirstBlock):
     """
 
     def __init__(
-        self, sparse: Any, plans: Sequence[StorePlan], dofs: DofMap, comm: Comm, cleanup: ExitStack
+        self, sparse: Any, bodies: Sequence[BodyBlock], dofs: DofMap, comm: Comm, cleanup: ExitStack
     ) -> None:
         """Collective. The Mat `sparse` lacks V, K and W of the bodies that have a stencil."""
         owned = slice(*sparse.getOwnershipRange())
         self._sparse = sparse
         self._scaled = managed(cleanup, sparse.createVecRight())
         self._stencils = [
-            _DistributedStencil(plan, slice(start, stop), self._scaled, comm, cleanup)
-            for plan, (start, stop) in zip(plans, pairwise(dofs.offsets), strict=True)
-            if plan.matrix_free
+            _DistributedStencil(block.plan, slice(start, stop), self._scaled, comm, cleanup)
+            for block, (start, stop) in zip(bodies, pairwise(dofs.offsets), strict=True)
+            if block.plan.matrix_free
         ]
         self._free = 1.0 - dofs.prescribed[owned]  # 1 at a free dof, and 0 at a prescribed one
         self.diagonal = np.array(managed(cleanup, sparse.getDiagonal()).array_r)
@@ -283,9 +302,8 @@ class MatrixFreeFirstBlock(FirstBlock):
             self._weights[body.rows] /= np.sqrt(1 + dofs.damping[owned][body.rows] / undamped)
             self.diagonal[body.rows] += undamped * self._free[body.rows]
         self._assembled = None
-        spaces = [plan.space for plan in plans if not plan.matrix_free]
-        if spaces:
-            self._assembled = self._set_up_assembled(spaces, comm, cleanup)
+        if len(self._stencils) < len(bodies):
+            self._assembled = self._set_up_assembled(bodies, comm, cleanup)
         shell = PETSc.Mat().createPython(sparse.getSizes(), self, comm=comm)
         self.matrix = managed(cleanup, shell)
         self.matrix.setUp()
@@ -298,17 +316,16 @@ class MatrixFreeFirstBlock(FirstBlock):
         self.ksp.setFromOptions()
 
     def _set_up_assembled(
-        self, spaces: Sequence[FunctionSpace], comm: Comm, cleanup: ExitStack
+        self, bodies: Sequence[BodyBlock], comm: Comm, cleanup: ExitStack
     ) -> _AssembledBodies:
-        """Set up the direct solver of the bodies without a stencil, whose `spaces` are given."""
-        assembled = np.ones(self._free.size, dtype=bool)
-        for body in self._stencils:
-            assembled[body.rows] = False
-        rows = np.flatnonzero(assembled)
-        numbers = (rows + self._sparse.getOwnershipRange()[0]).astype(PETSc.IntType)
-        index_set = managed(cleanup, PETSc.IS().createGeneral(numbers, comm))
-        block = managed(cleanup, self._sparse.createSubMatrix(index_set, index_set))
-        solver = SparseFirstBlock(block, spaces, symmetric=True, comm=comm, cleanup=cleanup)
+        """Set up the direct solver of those of the `bodies` that have no stencil."""
+        is_assembled = _of_each_dof(bodies, [not body.plan.matrix_free for body in bodies])
+        dofs = _owned_dofs(self._sparse, is_assembled)
+        rows = dofs - self._sparse.getOwnershipRange()[0]
+        selected = managed(cleanup, index_set(dofs, comm))
+        block = managed(cleanup, self._sparse.createSubMatrix(selected, selected))
+        assembled = [body for body in bodies if not body.plan.matrix_free]
+        solver = AssembledFirstBlock(block, assembled, comm, cleanup)
         right, solution = (managed(cleanup, vector) for vector in block.createVecs())
         return _AssembledBodies(rows, solver, right, solution)
 

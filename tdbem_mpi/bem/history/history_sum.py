@@ -7,7 +7,7 @@ compute its part of the sum, and adds the parts into a distributed vector. The a
 convolution.py for tiles and Fourier modes of sectors, and in fft/modes.py for lattices.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from itertools import pairwise
@@ -20,6 +20,7 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history import BoundedStore, Store
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS
 from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, steps_per_product
 from tdbem_mpi.bem.surface_dashpots import DashpotHistory
 from tdbem_mpi.model.case import Method
@@ -40,81 +41,91 @@ class HistorySum:
 
     def __init__(
         self,
-        stores: Sequence[Store],
+        stores: Mapping[int, Store],
+        owners: Ints,
         dofs: DofMap,
         steps: int,
         method: Method,
         work: Any,
         cleanup: ExitStack,
     ) -> None:
-        """`stores` has this rank's store of each body, for a run of `steps` steps.
+        """`stores` are this rank's, by the number of the body, for a run of `steps` steps.
 
+        `owners` are the ranks of all bodies; see `body_owners`.
         `work` is a distributed Vec of all dofs, and is overwritten with zeros. `cleanup` will
         destroy the PETSc objects that are made here.
         """
-        self.stores = stores
+        self.stores = list(stores.values())
         self._steps = steps
         self._step = 0  # the step whose history sum was computed last
-        touched = [store.touched + at for store, at in zip(stores, dofs.offsets, strict=False)]
-        scatter, gathered = gatherer(work, np.concatenate(touched))
+        touched = [store.touched + dofs.offsets[body] for body, store in stores.items()]
+        scatter, gathered = gatherer(work, np.concatenate([np.zeros(0, np.int64), *touched]))
         self._scatter = managed(cleanup, scatter)
         # Two sequential Vecs with the touched dofs of this rank's stores, one store after another.
         self._local_last = managed(cleanup, gathered)
         self._local_sums = managed(cleanup, gathered.duplicate())
         ends = np.cumsum([0] + [numbers.size for numbers in touched])
         self._store_slices = [slice(start, stop) for start, stop in pairwise(ends)]
-        self._corrections: list[tuple[slice, RigidCorrection]] = []
+        # The correction of a body that is whole on this rank acts on a range of those two Vecs,
+        # and that of a divided body on a range of this rank's rows.
+        self._whole_corrections: list[tuple[slice, RigidCorrection]] = []
+        self._divided_corrections: list[tuple[slice, RigidCorrection]] = []
         self._traction_rows = None
         owned = slice(*work.getOwnershipRange())
         self._dashpots = None
         if dofs.relaxation[owned].any():
             self._dashpots = DashpotHistory(dofs.damping[owned], dofs.relaxation[owned])
         if method.formulation == "symmetric":
-            self._corrections = self._make_corrections(dofs, method, work)
+            for (body, store), local in zip(stores.items(), self._store_slices, strict=True):
+                self._add_correction(dofs, body, store, local, owners[body], method, work)
         else:  # only the first equation has a history
             self._traction_rows = ~dofs.is_displacement[owned]
         work.zeroEntries()
 
-    def _make_corrections(
-        self, dofs: DofMap, method: Method, work: Any
-    ) -> list[tuple[slice, "RigidCorrection"]]:
-        """Return a rigid-body correction for each bounded body that S waves cross in the run.
+    def _add_correction(
+        self,
+        dofs: DofMap,
+        body: int,
+        store: Store,
+        local: slice,
+        owner: int,
+        method: Method,
+        work: Any,
+    ) -> None:
+        """Give a body a rigid-body correction, if it is bounded and S waves cross it in the run.
 
-        Each comes with the body's range among this rank's rows.
+        Its `store` has the range `local` in the sequential Vecs. Collective if the body is divided.
         """
-        comm = work.getComm().tompi4py()
+        space = dofs.spaces[body]
+        if not space.mesh.bounded or self._steps <= store.settled:
+            return
+        # Without compression, a 2D store has no fitted tail to find the spurious drag from.
+        with_drag = bool(method.compression) or not space.has_tails
+        make = partial(RigidCorrection, space, cast(BoundedStore, store), with_drag)
+        if owner != ALL_RANKS:
+            correction = make(store.touched, lambda values: values, MPI.COMM_SELF)
+            self._whole_corrections.append((local, correction))
+            return
         first, stop = work.getOwnershipRange()
-        corrections = []
-        for body, (space, store) in enumerate(zip(dofs.spaces, self.stores, strict=True)):
-            if not space.mesh.bounded or self._steps <= store.settled:
-                continue
-            # Without compression, a 2D store has no fitted tail to find the spurious drag from.
-            lacks_fitted_tail = space.has_tails and not method.compression
-            start, end = np.clip([dofs.offsets[body], dofs.offsets[body] + space.size], first, stop)
-            rows = slice(start - first, end - first)
-            correction = RigidCorrection(
-                space,
-                cast(BoundedStore, store),
-                with_drag=not lacks_fitted_tail,
-                owned=np.arange(start, end) - dofs.offsets[body],
-                sum_over_ranks=partial(self._sum_over_ranks, body, rows, work),
-                comm=comm,
-            )
-            corrections.append((rows, correction))
-        return corrections
+        start, end = np.clip(dofs.offsets[body : body + 2], first, stop)
+        rows = slice(start - first, end - first)
+        owned = np.arange(start, end) - dofs.offsets[body]
+        sum_over_ranks = partial(self._sum_over_ranks, local, rows, work)
+        correction = make(owned, sum_over_ranks, work.getComm().tompi4py())
+        self._divided_corrections.append((rows, correction))
 
     def _collect_sums(self, out: Any) -> None:
         """Add up the ranks' local sums in the distributed Vec `out`."""
         out.zeroEntries()
         self._scatter.scatter(self._local_sums, out, addv=True, mode=True)
 
-    def _sum_over_ranks(self, body: int, rows: slice, work: Any, values: Floats) -> Floats:
+    def _sum_over_ranks(self, local: slice, rows: slice, work: Any, values: Floats) -> Floats:
         """Add up all ranks' `values` in the Vec `work`, and return some of this rank's `rows`.
 
-        `values` has an entry for each dof that this rank's store of the body number `body` touches.
+        `values` belong to the dofs of one store, which has the range `local` in the local sums.
         """
         self._local_sums.zeroEntries()
-        self._local_sums.array[self._store_slices[body]] = values
+        self._local_sums.array[local] = values
         self._collect_sums(work)
         return np.array(work.array_r[rows])
 
@@ -123,7 +134,7 @@ class HistorySum:
         self._step = 0
         for store in self.stores:
             store.reset()
-        for _, correction in self._corrections:
+        for _, correction in self._whole_corrections + self._divided_corrections:
             correction.reset()
         if self._dashpots:
             self._dashpots.reset()
@@ -151,8 +162,10 @@ class HistorySum:
         local_sums = self._local_sums.array_w
         for store, own in zip(self.stores, self._store_slices, strict=True):
             store.advance(n, remaining, local_last[own], local_sums[own])
+        for own, correction in self._whole_corrections:
+            correction.add(n, local_last[own], local_sums[own])
         self._collect_sums(out)
-        for rows, correction in self._corrections:
+        for rows, correction in self._divided_corrections:
             correction.add(n, last.array_r[rows], out.array_w[rows])
         if self._dashpots:
             self._dashpots.add(last.array_r, out.array_w)

@@ -43,12 +43,9 @@ def assemble(space: FunctionSpace, steps: int, method: Method, comm: Comm) -> St
     return plan_store(space, steps, method).assemble(comm)
 
 
-def is_nearly_full(nonzeros: float, spaces: Sequence[FunctionSpace]) -> bool:
-    """Whether a first block with so many `nonzeros` is better inverted densely than factored.
-
-    `spaces` are those of the bodies that the block covers.
-    """
-    return sum(float(space.size) ** 2 for space in spaces) <= _MAX_INVERSE_FILL * nonzeros
+def is_nearly_full(nonzeros: float, space: FunctionSpace) -> bool:
+    """Whether a body's first block with so many `nonzeros` is better inverted than factorised."""
+    return space.mesh.dimension == 3 and space.size**2 <= _MAX_INVERSE_FILL * nonzeros
 
 
 def dense_lu_bytes(size: int, columns: int) -> float:
@@ -69,7 +66,7 @@ def direct_solver_memory(plans: Sequence[StorePlan]) -> Memory:
         return Memory(0.0, 0.0)
     dense = [float(space.size) ** 2 for space in spaces]
     matrix = _BYTES_PER_NONZERO * sum(nonzeros)
-    if is_nearly_full(sum(nonzeros), spaces):
+    if all(map(is_nearly_full, nonzeros, spaces)):
         # The ranks divide the rows of the inverses. Each factors one body's block at a time.
         return Memory(matrix + 8 * sum(dense), 8 * max(dense))
     # Nested dissection of a surface fills in by the logarithm of (all entries / nonzeros).

@@ -1,0 +1,103 @@
+"""The inverse of a nearly full first block, as a PETSc preconditioner.
+
+On a graded surface a wave reaches most of the small elements within one step, and sparse factors
+would fill up. With the inverse itself, the ranks divide each solve by rows, and a force on one node
+costs only one column. Bodies are not coupled, so each has an inverse of its own.
+"""
+
+from contextlib import ExitStack
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.bem.dense_lu import DenseLU
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS
+from tdbem_mpi.bem.matrices import owned_rows
+from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.petsc import gatherer, index_set, managed
+
+
+class _InverseRows(NamedTuple):
+    """One rank's rows of one body's inverse."""
+
+    dofs: Ints  # of the body
+    rows: Ints  # those of them whose rows these are
+    transposed: Floats  # (dofs, rows)
+
+
+def _invert(dofs: Ints, block: sp.coo_matrix, comm: Comm) -> _InverseRows:
+    """Collective. Invert the sum of the ranks' `block`s, which belong to a body's `dofs`."""
+    with ExitStack() as cleanup:
+        factors = DenseLU(dofs.size, comm, cleanup)
+        factors.add_sparse(block)
+        del block
+        factors.factorise()
+        return _InverseRows(dofs, dofs[factors.owned], factors.inverse().T)
+
+
+def _owned_part(matrix: Any, dofs: Ints, comm: Comm) -> sp.coo_matrix:
+    """Collective. Return the entries between some consecutive `dofs` in this rank's rows."""
+    first, stop = matrix.getOwnershipRange()
+    with ExitStack() as cleanup:
+        owned = managed(cleanup, index_set(dofs[(dofs >= first) & (dofs < stop)], comm))
+        block = managed(cleanup, matrix.createSubMatrix(owned, owned))
+        return owned_rows(block)
+
+
+class DenseInverse:
+    """The context of a PETSc Python preconditioner that multiplies by the inverse."""
+
+    def __init__(
+        self, matrix: Any, offsets: Ints, owners: Ints, comm: Comm, cleanup: ExitStack
+    ) -> None:
+        """Collective. `offsets` holds each body's first dof, and then the total number of dofs.
+
+        `owners` are those of `body_owners`.
+        """
+        bodies = [np.arange(start, stop) for start, stop in pairwise(offsets)]
+        inverses = [
+            _invert(bodies[index], _owned_part(matrix, bodies[index], comm), comm)
+            for index in np.flatnonzero(owners == ALL_RANKS)
+        ]
+        if (owners != ALL_RANKS).any():
+            mine = [bodies[index] for index in np.flatnonzero(owners == comm.rank)]
+            inverses += _invert_alone(matrix, mine, comm)
+        self._inverses = [inverse for inverse in inverses if inverse.rows.size]
+        none = np.zeros(0, np.int64)
+        read = np.concatenate([none, *(inverse.dofs for inverse in self._inverses)])
+        written = np.concatenate([none, *(inverse.rows for inverse in self._inverses)])
+        vector = managed(cleanup, matrix.createVecRight())
+        self._fetch, self._right = (managed(cleanup, item) for item in gatherer(vector, read))
+        self._send, self._found = (managed(cleanup, item) for item in gatherer(vector, written))
+
+    def apply(self, _: Any, right: Any, out: Any) -> None:
+        """Put S(0)^-1 `right` in `out`. PETSc calls this."""
+        self._fetch.scatter(right, self._right)
+        values = self._right.array_r
+        found = self._found.array_w
+        for dofs, rows, transposed in self._inverses:
+            loaded: Any = np.flatnonzero(values[: dofs.size])
+            if 8 * loaded.size > dofs.size:  # picking out so many columns would not pay
+                loaded = slice(dofs.size)
+            found[: rows.size] = values[loaded] @ transposed[loaded]
+            values = values[dofs.size :]
+            found = found[rows.size :]
+        self._send.scatter(self._found, out, mode=True)
+
+
+def _invert_alone(matrix: Any, bodies: list[Ints], comm: Comm) -> list[_InverseRows]:
+    """Collective. Fetch and invert the blocks of some `bodies`, each given by its dofs."""
+    with ExitStack() as cleanup:
+        dofs = np.concatenate([np.zeros(0, np.int64), *bodies])
+        wanted = managed(cleanup, index_set(dofs, MPI.COMM_SELF))
+        blocks = owned_rows(managed(cleanup, matrix.createSubMatrices(wanted)[0])).tocsr()
+    starts = np.cumsum([0] + [body.size for body in bodies])
+    with shared_errors(comm):
+        return [
+            _invert(body, blocks[start:stop, start:stop].tocoo(), MPI.COMM_SELF)
+            for body, (start, stop) in zip(bodies, pairwise(starts), strict=True)
+        ]
