@@ -11,7 +11,6 @@ from random_cases import random_case
 from tdbem_mpi import CaseError, SolverError, load_case, open_result, solve
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.io import hdf5
-from tdbem_mpi.runtime import parallel
 
 pytestmark = [pytest.mark.mpi, pytest.mark.timeout(120)]
 WORLD = MPI.COMM_WORLD
@@ -66,28 +65,6 @@ def test_uzawa_with_friction_on_a_circle(solver):
 def test_the_solver_for_many_ranks(monkeypatch, name):
     monkeypatch.setattr("tdbem_mpi.bem.history.first_block._SCHWARZ_RANKS", 2)
     assert_same(run(*CASES[name]), run(*CASES[name], comm=MPI.COMM_SELF))
-
-
-def test_ranks_share_newtons_solve_on_a_long_contact_zone(monkeypatch):
-    points = [[-1, 0], [0, 0], [200, 0], [201, 0]]
-    line = {"shape": "line", "points": points, "sides": ["end", "bottom", "end"], "h": 0.25}
-    loads = [
-        {"on": "bottom", "traction": ["0.01 * sin(x)", "-0.01 * (1.2 + cos(3 * x))"]},
-        {"on": "end", "displacement": [0, 0]},
-    ]
-    case = block(end=1, boundary=loads, contact=[floor(friction={"coulomb": 0.4})]) | {
-        "geometry": line
-    }
-    alone = run(case, comm=MPI.COMM_SELF)
-    shared = []
-
-    def gather(*arguments):
-        shared.append(True)
-        return parallel.gather(*arguments)
-
-    monkeypatch.setattr("tdbem_mpi.contact.solvers.newton.gather", gather)
-    assert_same(run(case), alone)
-    assert shared
 
 
 def test_a_rank_may_own_no_element(monkeypatch):

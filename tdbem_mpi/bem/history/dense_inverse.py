@@ -5,6 +5,7 @@ would fill up. With the inverse itself, the ranks divide each solve by rows, and
 costs only one column. Bodies are not coupled, so each has an inverse of its own.
 """
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -74,19 +75,36 @@ class DenseInverse:
         self._fetch, self._right = (managed(cleanup, item) for item in gatherer(vector, read))
         self._send, self._found = (managed(cleanup, item) for item in gatherer(vector, written))
 
-    def apply(self, _: Any, right: Any, out: Any) -> None:
-        """Put S(0)^-1 `right` in `out`. PETSc calls this."""
-        self._fetch.scatter(right, self._right)
-        values = self._right.array_r
-        found = self._found.array_w
+    def _multiply(self, values: Floats, found: Floats) -> None:
+        """Multiply the fetched `values` (vectors, dofs) by this rank's rows, into `found`."""
+        is_loaded = values.any(axis=0)
+        start = top = 0
         for dofs, rows, transposed in self._inverses:
-            loaded: Any = np.flatnonzero(values[: dofs.size])
+            body = slice(start, start + dofs.size)
+            loaded: Any = np.flatnonzero(is_loaded[body])
             if 8 * loaded.size > dofs.size:  # picking out so many columns would not pay
-                loaded = slice(dofs.size)
-            found[: rows.size] = values[loaded] @ transposed[loaded]
-            values = values[dofs.size :]
-            found = found[rows.size :]
+                loaded = slice(None)
+            found[:, top : top + rows.size] = values[:, body][:, loaded] @ transposed[loaded]
+            start += dofs.size
+            top += rows.size
+
+    def apply(self, _: Any, right: Any, out: Any) -> None:
+        """Collective. Put S(0)^-1 `right` in `out`. PETSc calls this."""
+        self._fetch.scatter(right, self._right)
+        self._multiply(self._right.array_r[None], self._found.array_w[None])
         self._send.scatter(self._found, out, mode=True)
+
+    def apply_to_all(self, vectors: Sequence[Any]) -> None:
+        """Collective. Multiply each of some Vecs by S(0)^-1 in place. It is read once for all."""
+        values = np.empty((len(vectors), self._right.size))
+        for row, vector in zip(values, vectors, strict=True):
+            self._fetch.scatter(vector, self._right)
+            row[:] = self._right.array_r
+        found = np.empty((len(vectors), self._found.size))
+        self._multiply(values, found)
+        for row, vector in zip(found, vectors, strict=True):
+            self._found.array_w[:] = row
+            self._send.scatter(self._found, vector, mode=True)
 
 
 def _invert_alone(matrix: Any, bodies: list[Ints], comm: Comm) -> list[_InverseRows]:

@@ -88,6 +88,7 @@ class FirstBlock:
     matrix: Any  # the Mat S(0), with the rows of the identity at prescribed dofs
     diagonal: Floats  # its diagonal at the owned rows; approximate where it is matrix-free
     ksp: Any
+    inverse: DenseInverse | None = None  # if the KSP applies one to all bodies
 
     def solve(self, right: Any, out: Any) -> None:
         """Put S(0)^-1 `right` in `out`."""
@@ -175,6 +176,8 @@ class AssembledFirstBlock(FirstBlock):
             _set_from_options(self.ksp, {})
         elif len(used) == 1:
             self._use(used[0], self.ksp, bodies)
+            if used[0] is BodySolver.INVERSE:
+                self.inverse = self.ksp.pc.getPythonContext()
         else:
             self.ksp.pc.setType("fieldsplit")
             for solver in used:

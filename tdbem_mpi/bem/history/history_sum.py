@@ -7,6 +7,7 @@ compute its part of the sum, and adds the parts into a distributed vector. The a
 convolution.py for tiles and Fourier modes of sectors, and in fft/modes.py for lattices.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -65,7 +66,7 @@ class HistorySum:
         self._local_last = managed(cleanup, gathered)
         self._local_sums = managed(cleanup, gathered.duplicate())
         ends = np.cumsum([0] + [numbers.size for numbers in touched])
-        self._store_slices = [slice(start, stop) for start, stop in pairwise(ends)]
+        self.store_slices = [slice(start, stop) for start, stop in pairwise(ends)]
         # The correction of a body that is whole on this rank acts on a range of those two Vecs,
         # and that of a divided body on a range of this rank's rows.
         self._whole_corrections: list[tuple[slice, RigidCorrection]] = []
@@ -76,7 +77,7 @@ class HistorySum:
         if dofs.relaxation[owned].any():
             self._dashpots = DashpotHistory(dofs.damping[owned], dofs.relaxation[owned])
         if method.formulation == "symmetric":
-            for (body, store), local in zip(stores.items(), self._store_slices, strict=True):
+            for (body, store), local in zip(stores.items(), self.store_slices, strict=True):
                 self._add_correction(dofs, body, store, local, owners[body], method, work)
         else:  # only the first equation has a history
             self._traction_rows = ~dofs.is_displacement[owned]
@@ -139,6 +140,15 @@ class HistorySum:
         if self._dashpots:
             self._dashpots.reset()
 
+    def for_another_case(self) -> "HistorySum":
+        """Return a copy whose `complete` has a state of its own, with no step recorded yet."""
+        other = copy.copy(self)
+        other._whole_corrections = [(own, copy.copy(c)) for own, c in self._whole_corrections]
+        other._divided_corrections = [(own, copy.copy(c)) for own, c in self._divided_corrections]
+        other._dashpots = copy.copy(self._dashpots)
+        other.reset()  # which gives the corrections and the dashpots new arrays
+        return other
+
     def advance(self, last: Any, out: Any) -> None:
         """Go on to the next step n: record `last` = x(n - 1), and put h(n) in `out`."""
         self._advance(last, out, first_summed=0)
@@ -157,13 +167,25 @@ class HistorySum:
         self._step += 1
         n = self._step
         remaining = self._steps - n if n >= first_summed else 0
-        self._scatter.scatter(last, self._local_last)
-        local_last = self._local_last.array_w
+        local_last = self.gather(last)
         local_sums = self._local_sums.array_w
-        for store, own in zip(self.stores, self._store_slices, strict=True):
+        for store, own in zip(self.stores, self.store_slices, strict=True):
             store.advance(n, remaining, local_last[own], local_sums[own])
+        self.complete(n, local_last, local_sums, last, out)
+
+    def gather(self, vector: Any) -> Floats:
+        """Return the dofs of a Vec that this rank's stores touch. The next call overwrites them."""
+        self._scatter.scatter(vector, self._local_last)
+        return np.asarray(self._local_last.array_w)
+
+    def complete(self, n: int, local_last: Floats, local_sums: Floats, last: Any, out: Any) -> None:
+        """Put h(n) in `out`: the `local_sums` of all ranks' stores, and what no store holds.
+
+        `last` is x(n - 1), and `local_last` is what `gather` returns for it.
+        """
         for own, correction in self._whole_corrections:
             correction.add(n, local_last[own], local_sums[own])
+        self._local_sums.array_w[:] = local_sums
         self._collect_sums(out)
         for rows, correction in self._divided_corrections:
             correction.add(n, last.array_r[rows], out.array_w[rows])

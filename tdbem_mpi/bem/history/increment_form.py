@@ -22,6 +22,7 @@ import scipy.sparse as sp
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history import Store
+from tdbem_mpi.bem.history.convolution import Convolution
 
 
 class IncrementForm:
@@ -72,6 +73,9 @@ class FiniteBlocks(Store, Protocol):
     def lag_moments(self, x: Floats) -> Floats:
         """Return the sums over l >= 1 of S(l) x and of l S(l) x, as (2, touched, count)."""
 
+    def for_cases(self, count: int) -> Convolution:
+        """Return a history sum over the same blocks for `count` cases that march together."""
+
 
 class IncrementStore:
     """The `BoundedStore` of 3D tiles: it gives the paper's history sum from the `stored` blocks."""
@@ -108,6 +112,24 @@ class IncrementStore:
     def advance(self, n: int, remaining: int, last: Floats, out: Floats) -> None:
         self._stored.advance(n, remaining, self._form.accumulate(last), out)
         self._form.convert_sums(out, needed=remaining > 0)
+
+    def for_cases(self, count: int) -> Callable[[int, int, Floats, Floats], None]:
+        """Return `advance` for `count` cases that march together, starting from rest.
+
+        Its vectors are (touched * count,), with the cases of each dof side by side.
+        """
+
+        def apply_lag_zero(x: Floats) -> Floats:
+            return np.ravel(self._lag_zero @ x.reshape(-1, count))
+
+        stored = self._stored.for_cases(count)
+        form = IncrementForm(self._is_displacement.repeat(count), apply_lag_zero)
+
+        def advance(n: int, remaining: int, last: Floats, out: Floats) -> None:
+            stored.advance(n, remaining, form.accumulate(last), out)
+            form.convert_sums(out, needed=remaining > 0)
+
+        return advance
 
     def steady_sums(self, x: Floats, horizon: int) -> Floats:
         """Return the slope and offset of the history sum, as `BoundedStore.steady_sums` does.

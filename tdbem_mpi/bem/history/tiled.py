@@ -117,6 +117,10 @@ class TiledStore:
         self.steady_sums = self._sum.steady_sums
         self.lag_moments = self._sum.lag_moments
 
+    def for_cases(self, count: int) -> Convolution:
+        """Return a history sum over the same blocks for `count` cases that march together."""
+        return Convolution(self._sum.blocks, self.touched.size, count)
+
     def _integrate(
         self,
         space: FunctionSpace,
