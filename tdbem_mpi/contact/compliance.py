@@ -6,6 +6,7 @@ of one step, it is
     C S(0)^-1 C^T W + diag(local_compliance).
 
 The columns of S(0)^-1 are solved for when a node first comes into contact, and are then cached.
+Each rank builds the columns of the compliance for its own constraints, and caches what they need.
 """
 
 from collections.abc import Callable
@@ -15,19 +16,13 @@ import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.constraints import Constraints
+from tdbem_mpi.contact.ownership import Ranges, from_all
+from tdbem_mpi.contact.problem import ComplianceMatrix, Csr
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 # The response to a nodal force decays exponentially along the boundary. It is dropped below this
 # fraction of its value at the loaded node, which is the level of rounding.
 _NEGLIGIBLE = 1e-15
-
-
-class Csr(NamedTuple):
-    """A square matrix in compressed sparse row form, which kernels can take as an argument."""
-
-    starts: Ints  # (rows + 1,)
-    columns: Ints
-    values: Floats
 
 
 class _Responses(NamedTuple):
@@ -53,12 +48,15 @@ class _Seen(NamedTuple):
 
 
 @kernel
-def _missing_nodes(constraints: Constraints, selected: Ints, spans: Ints) -> Bools:
-    """Return a mask of the nodes of the `selected` constraints that have no cached response."""
-    missing = np.zeros(len(spans), np.bool_)
+def _missing_nodes(constraints: Constraints, selected: Ints, numbers: Ints, spans: Ints) -> Bools:
+    """Return a mask of the nodes of the `selected` constraints that have no cached response.
+
+    `numbers` has the row of `spans` for each node.
+    """
+    missing = np.zeros(numbers.size, np.bool_)
     for i in selected:
         for node in constraints.node[i, : constraints.terms[i]]:
-            missing[node] = spans[node, 0] < 0
+            missing[node] = spans[numbers[node], 0] < 0
     return missing
 
 
@@ -144,12 +142,15 @@ def _write_increments(
 def _sparse_compliance(
     constraints: Constraints,
     selected: Ints,
+    first_column: int,
+    column_count: int,
     width: int,
     responses: _Responses,
     incidence: _Incidence,
 ) -> Csr:
-    """Return the compliance matrix of the `selected` constraints. It may hold explicit zeros.
+    """Return some columns of the compliance of the `selected` constraints, with explicit zeros.
 
+    They belong to `column_count` of those constraints, from position `first_column` on.
     Each has `width` rows and columns: 1 for the normal alone, or d with friction.
     """
     nodes = len(responses.spans)
@@ -159,7 +160,7 @@ def _sparse_compliance(
     # Count the entries of each row.
     seen = _Seen(np.full(nodes, -1), np.full(selected.size, -1))
     lengths = np.zeros(selected.size, np.int64)
-    for column in range(selected.size):
+    for column in range(first_column, first_column + column_count):
         count = _find_coupled(constraints, selected, column, responses, incidence, seen, coupled)
         for k in range(count):
             lengths[coupled[k]] += width
@@ -174,7 +175,8 @@ def _sparse_compliance(
     seen = _Seen(np.full(nodes, -1), np.full(selected.size, -1))
     increment = np.zeros((nodes, d, width))
     valid_for = np.full(nodes, -1)
-    for column, j in enumerate(selected):
+    for column in range(first_column, first_column + column_count):
+        j = selected[column]
         _write_increments(constraints, j, responses, valid_for, increment)
         count = _find_coupled(constraints, selected, column, responses, incidence, seen, coupled)
         for k in range(count):
@@ -183,7 +185,7 @@ def _sparse_compliance(
             for a in range(width):
                 first = starts[width * row + a] + filled[row]
                 for b in range(width):
-                    columns[first + b] = width * column + b
+                    columns[first + b] = width * (column - first_column) + b
                 if row == column:
                     values[first + a] += constraints.local_compliance[j]
                 for term in range(constraints.terms[i]):
@@ -215,23 +217,76 @@ def _without_zeros(matrix: Csr) -> Csr:
     return Csr(starts, columns[:kept], values[:kept])
 
 
+def gather_constraints(
+    constraints: Constraints, selected: Ints, numbers: Ints, ranges: Ranges
+) -> Constraints:
+    """Collective. Return the `selected` constraints of all ranks, without their contact points.
+
+    Each rank has its range of `ranges`. Its nodes are given the `numbers` that all ranks share.
+    """
+    terms = constraints.terms[selected]
+    width = max(from_all(int(terms.max(initial=0)), ranges.comm))
+    used = min(width, constraints.node.shape[1])
+    node = np.zeros((selected.size, width), np.int64)
+    factor = np.zeros(node.shape)
+    node[:, :used] = numbers[constraints.node[selected, :used]]
+    factor[:, :used] = constraints.factor[selected, :used]
+    gather = ranges.gather
+    return Constraints(
+        frame=gather(constraints.frame[selected]),
+        offset=gather(constraints.offset[selected]),
+        motion=gather(constraints.motion[selected]),
+        weight=gather(constraints.weight[selected]),
+        local_compliance=gather(constraints.local_compliance[selected]),
+        sliding_penetration=np.zeros(ranges.total),
+        terms=gather(terms),
+        node=gather(node),
+        factor=gather(factor),
+        point_count=np.zeros(ranges.total, np.int64),
+        point=np.zeros((ranges.total, 0), np.int64),
+        fraction=np.zeros((ranges.total, 0)),
+    )
+
+
+class ResponseCache:
+    """The nodal responses that a rank has so far. Runs with equal S(0) and nodes may share it."""
+
+    def __init__(self, nodes: int, d: int) -> None:
+        self.responses = _Responses(
+            spans=np.full((nodes, 2), -1), node=np.zeros(0, np.int64), block=np.zeros((0, d, d))
+        )
+
+    def extend(self, loaded: list[int], responding: list[Ints], blocks: list[Floats]) -> None:
+        """Add for each `loaded` node the nodes that respond, and their increments (.., d, d)."""
+        spans, node, block = self.responses
+        bounds = np.cumsum([node.size, *map(len, responding)])
+        spans[loaded, 0] = bounds[:-1]
+        spans[loaded, 1] = bounds[1:]
+        node = np.concatenate([node, *responding])
+        self.responses = _Responses(spans, node, np.concatenate([block, *blocks]))
+
+
 class Compliance:
     """Builds the compliance matrix of any set of constraints, from cached nodal responses."""
 
     def __init__(
-        self, response: Callable[[Floats], Floats], free: Bools, body_of_node: Ints
+        self,
+        response: Callable[[Floats], Floats],
+        free: Bools,
+        body_of_node: Ints,
+        numbers: Ints,
+        cache: ResponseCache | None = None,
     ) -> None:
         """`response` maps forces (contact nodes, d) to the displacement increments of one step.
         `free` (contact nodes, d) is False for a Dirichlet dof. `body_of_node` (contact nodes,) is
-        ascending.
+        ascending. All three cover the contact nodes of all ranks, among which those of this rank
+        have the `numbers`.
         """
         self._response = response
         self._free = free
-        nodes, d = free.shape
         self._body_of_node = body_of_node
-        self._cache = _Responses(
-            spans=np.full((nodes, 2), -1), node=np.zeros(0, np.int64), block=np.zeros((0, d, d))
-        )
+        self._numbers = numbers
+        self._cache = cache or ResponseCache(*free.shape)
 
     def _responses_to(self, loaded: Ints) -> Floats:
         """Collective. Return the increments (nodes, d, d) under unit forces on all `loaded` nodes.
@@ -245,40 +300,52 @@ class Compliance:
             block[..., axis] = self._response(forces)
         return block
 
-    def _solve_for(self, nodes: Ints) -> None:
-        """Collective. Solve for the responses to unit forces on sorted `nodes`, and cache them.
+    def _solve_for(self, nodes: Ints, wanted: Ints) -> None:
+        """Collective. Solve for the responses to unit forces on sorted `nodes`; cache the `wanted`.
 
         A force moves only its own body, so one solve serves one node of each body.
         """
-        spans = self._cache.spans
-        responding = [self._cache.node]
-        blocks = [self._cache.block]
-        end = self._cache.node.size
+        cached = []
+        responding = []
+        blocks = []
         bodies = self._body_of_node[nodes]
         turns = np.arange(nodes.size) - np.searchsorted(bodies, bodies)
+        is_wanted = np.isin(nodes, wanted)
         for turn in range(turns.max() + 1):
             loaded = nodes[turns == turn]
             block = self._responses_to(loaded)
-            sizes = np.abs(block).max(axis=(1, 2))
-            for node in loaded:
+            for node in loaded[is_wanted[turns == turn]]:
                 body = self._body_of_node[node]
                 first, stop = np.searchsorted(self._body_of_node, [body, body + 1])
-                significant = first + np.flatnonzero(sizes[first:stop] > _NEGLIGIBLE * sizes[node])
+                sizes = np.abs(block[first:stop]).max(axis=(1, 2))
+                significant = first + np.flatnonzero(sizes > _NEGLIGIBLE * sizes[node - first])
                 responding.append(significant)
                 blocks.append(block[significant])
-                spans[node] = end, end + significant.size
-                end += significant.size
-        self._cache = _Responses(spans, np.concatenate(responding), np.concatenate(blocks))
+                cached.append(node)
+        if cached:
+            self._cache.extend(cached, responding, blocks)
 
-    def matrix(self, constraints: Constraints, selected: Ints, width: int) -> Csr:
-        """Collective. Return the compliance matrix of the `selected` constraints.
+    def matrix(
+        self, constraints: Constraints, selected: Ints, width: int, ranges: Ranges
+    ) -> ComplianceMatrix:
+        """Collective. Return the compliance matrix of the constraints that the ranks `selected`.
 
-        Each has `width` rows and columns: 1 for the normal alone, or d with friction.
+        Each has `width` rows and columns: 1 for the normal alone, or d with friction. `ranges`
+        numbers them over the ranks.
         """
-        missing = np.flatnonzero(_missing_nodes(constraints, selected, self._cache.spans))
-        if missing.size:
-            self._solve_for(missing)
+        numbers = self._numbers
+        spans = self._cache.responses.spans
+        missing = numbers[_missing_nodes(constraints, selected, numbers, spans)]
+        on_all_ranks = Ranges(missing.size, ranges.comm)
+        if on_all_ranks.total:
+            self._solve_for(np.unique(on_all_ranks.gather(missing)), missing)
+        count = selected.size
+        if ranges.comm.size > 1:
+            constraints = gather_constraints(constraints, selected, numbers, ranges)
+            selected = np.arange(ranges.total)
         incidence = _constraints_at_nodes(constraints, selected, len(self._free))
-        return _without_zeros(
-            _sparse_compliance(constraints, selected, width, self._cache, incidence)
+        responses = self._cache.responses
+        columns = _sparse_compliance(
+            constraints, selected, ranges.owned.start, count, width, responses, incidence
         )
+        return ComplianceMatrix(_without_zeros(columns), ranges, width)

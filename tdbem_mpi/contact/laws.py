@@ -29,6 +29,7 @@ from tdbem_mpi.model.case import Contact, Material, Method
 
 if TYPE_CHECKING:
     from tdbem_mpi.contact.constraints import Constraints
+    from tdbem_mpi.contact.ownership import Ownership, Ranges
 
 # How often the set of points with Tresca friction may grow, before it may only shrink. By trial.
 _GROWING_ROUNDS = 6
@@ -86,16 +87,19 @@ class FrictionCone(NamedTuple):
 
 
 class LawState(Protocol):
-    """The internal variables of one kind of contact law during a run, for all contacts."""
+    """The internal variables of one kind of contact law during a run, at this rank's points.
+
+    The methods are collective.
+    """
 
     def cone(self, cone: FrictionCone, constraints: "Constraints") -> FrictionCone:
-        """Return the `cone` of all constraints, with this law's parameters for the coming step.
+        """Return the `cone` of this rank's constraints, with this law's parameters for a step.
 
         The contact search has already placed the `constraints` for that step.
         """
 
     def advance(self, slip: Floats) -> None:
-        """Update the state with the slip (contact points, d - 1) of the step just solved."""
+        """Update the state with the slip (owned points, d - 1) of the step just solved."""
 
     def checkpoint(self) -> dict[str, Floats]:
         """Return the datasets, by name, from which `restore` recovers the present state."""
@@ -117,12 +121,16 @@ class ContactLaw:
 
     @classmethod
     def make_state(
-        cls, laws: Sequence["ContactLaw"], contact_index: Ints, points: int, max_weakening: Floats
+        cls,
+        laws: Sequence["ContactLaw"],
+        contact_index: Ints,
+        points: "Ownership",
+        max_weakening: Floats,
     ) -> LawState | None:
         """Return the initial state of this kind of law, or None if it has no memory.
 
         `laws` has the law of every contact, of whatever kind. `contact_index` (constraints,) is
-        each constraint's contact, and `points` is the number of all contact points.
+        each constraint's contact, and `points` has the owners of the contact points.
         `max_weakening` (contacts,) is the most strength that a step may lose per length of slip.
         """
         return None
@@ -216,7 +224,7 @@ def static_cone(contacts: Sequence[Contact], contact_index: Ints) -> FrictionCon
 
 
 def initial_states(
-    contacts: Sequence[Contact], contact_index: Ints, points: int, max_weakening: Floats
+    contacts: Sequence[Contact], contact_index: Ints, points: "Ownership", max_weakening: Floats
 ) -> list[LawState]:
     """Return a new state for each kind of law among the `contacts` that has a memory.
 
@@ -231,11 +239,12 @@ def initial_states(
 def solve_with_tresca_set(
     solve: Callable[[FrictionCone, Floats], tuple[Floats, int]],
     scaled_gaps: Callable[[Floats], Floats],
-    cone: FrictionCone,
     corners: Ints,
+    ranges: "Ranges",
+    cone: FrictionCone,
     traction: Floats,
 ) -> tuple[Floats, int]:
-    """Solve a step's contact problem, so that Tresca friction acts only on points in contact.
+    """Collective. Solve a step's contact problem, with Tresca friction only at points in contact.
 
     Tresca's bound ignores the pressure, and would act across an open gap too. So it is applied to
     a set of points, which is corrected until it equals the active set. Where friction itself opens
@@ -246,19 +255,22 @@ def solve_with_tresca_set(
     `traction` (constraints, components) is the first guess. `corners` (count, 2) are pairs of
     constraints at one node. A node that touches both walls of a corner gets no Tresca friction:
     it is held without it, and each wall's shear could glue it to the other wall.
+
+    The arrays hold this rank's constraints among the `ranges`, but `corners` covers all of them.
     """
-    if not np.count_nonzero(cone.tresca):
+    tresca = ranges.gather(cone.tresca)
+    if not np.count_nonzero(tresca):
         return solve(cone, traction)
-    frictional = cone.tresca > 0
-    threshold = 1e-8 * cone.tresca.max()  # a pressure that is above rounding errors
-    tresca_set = frictional & (scaled_gaps(0 * traction) < -threshold)
+    frictional = tresca > 0
+    threshold = 1e-8 * tresca.max()  # a pressure that is above rounding errors
+    tresca_set = frictional & ranges.gather(scaled_gaps(0 * traction) < -threshold)
     other = corners[:, ::-1]
     total = 0
     for attempt in range(tresca_set.size + _GROWING_ROUNDS + 1):
-        traction, iterations = solve(cone.with_tresca_at(tresca_set), traction)
+        traction, iterations = solve(cone.with_tresca_at(tresca_set[ranges.owned]), traction)
         total += iterations
-        touching = scaled_gaps(traction) < threshold
-        active = traction[:, 0] > threshold
+        touching = ranges.gather(scaled_gaps(traction) < threshold)
+        active = ranges.gather(traction[:, 0] > threshold)
         # At a corner the gaps are unique. So are the pressures, unless the other wall has friction.
         on_one_wall = touching[corners] & ~touching[other]
         active[corners] = (active[corners] | tresca_set[other]) & on_one_wall

@@ -6,17 +6,19 @@ or with `multiplier = "element"` the centre of an element. The rigid obstacles a
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints, off_round
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.contact.constraints import Constraints
+from tdbem_mpi.contact.partition import side_nodes
 from tdbem_mpi.contact.search.driver import ContactSearch, ContactSurface, can_face, make_surface
 from tdbem_mpi.errors import CaseError
 from tdbem_mpi.mesh.features import curvatures
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Case, Circle, Contact, OtherBody, Plane
+from tdbem_mpi.runtime.parallel import Comm
 
 # A node gets one contact point for each face if the cosine between their normals is below this.
 _CORNER_COSINE = np.cos(np.radians(off_round(40, 0.3)))
@@ -101,6 +103,39 @@ def recorded_points(case: Case, contact: Contact) -> ContactPoints:
     return side_points(case, contact, split_corners)
 
 
+class Sides(NamedTuple):
+    """The contact points of one [[contact]] table."""
+
+    recorded: ContactPoints  # of the side that it names with `on`
+    other: ContactPoints | None  # of the side that it names with `against`
+    swapped: bool  # whether that side is the slave, and so has the constraints
+
+    @property
+    def slave(self) -> ContactPoints:
+        return self.other if self.other and self.swapped else self.recorded
+
+
+def find_sides(case: Case, contact: Contact) -> Sides:
+    recorded = recorded_points(case, contact)
+    against = contact.obstacle
+    if not isinstance(against, OtherBody):
+        return Sides(recorded, None, swapped=False)
+    other = side_points(case, against, split_corners=True)
+    return Sides(recorded, other, _against_is_slave(case, contact, against))
+
+
+class Part(NamedTuple):
+    """This rank's part of a [[contact]] table: all of it, unless the table is split."""
+
+    contact: Contact
+    sides: Sides
+    owns: Bools  # (all nodes,): the nodes whose constraints and contact points are this rank's
+    comm: Comm  # the ranks that have a part
+    contact_nodes: Ints  # the sorted nodes that this rank reads, for all its parts
+    first_point: int  # the number of the table's first recorded point
+    first_unrecorded: int  # that of the first point of the side `against`, if that is the slave
+
+
 class Obstacle(Protocol):
     """What the side of one [[contact]] table can touch. It writes that contact's constraints.
 
@@ -110,25 +145,13 @@ class Obstacle(Protocol):
     that of a wider one to the nodes.
     """
 
-    recorded: ContactPoints  # of the side that the contact names with `on`
-    slave_points: ContactPoints  # the same object, unless the other body is the slave
     subelement_weights: Floats  # the tributary length or area of each sub-element constraint
     compliance: float  # 1 / E*, for the contact modulus E*
     normal: Floats  # (recorded points, d): the direction in which it pushes at the start
-    fixed: bool  # whether only the offsets and motions change during the prepared steps
+    owned: Ints  # the constraints that this rank writes, in ascending order
 
     def attach(self, out: Constraints, first: int) -> None:
-        """Take over the rows of `out` from `first` on, and write the entries that never change."""
-
-    def prepare(self, time: Floats) -> None:
-        """Evaluate the prescribed motion for a block of steps with the times (steps + 1,)."""
-
-    def write_constraints(self, k: int, u: Floats, increment: Floats) -> None:
-        """Write the constraints for step k of the prepared block.
-
-        `u` (contact nodes, d) is the displacement at the step's start, and `increment` is how it
-        would change in the step without contact.
-        """
+        """Take over a row of `out` for each owned constraint, from row `first` on."""
 
 
 def body_compliance(case: Case, body: int) -> float:
@@ -146,13 +169,11 @@ def side_surface(
 ) -> ContactSurface:
     """Return the geometry of a side for the contact search.
 
-    `contact_nodes` are all nodes of the case that may touch, sorted. Forces on the side's `points`
+    `contact_nodes` are the sorted nodes that this rank reads. Forces on the side's `points`
     are recorded under the numbers from `first_point` on, or not at all if that is -1.
     """
     mesh = case.bodies[side.body].mesh
-    nodes = np.searchsorted(
-        contact_nodes, case.node_starts[side.body] + mesh.elements[side.elements]
-    )
+    nodes = np.searchsorted(contact_nodes, side_nodes(case, side))
     return make_surface(mesh, side.elements, nodes, points.corner_points, first_point)
 
 
@@ -176,45 +197,32 @@ def _against_is_slave(case: Case, contact: Contact, against: OtherBody) -> bool:
 class ElasticBody(Obstacle):
     """A side of another elastic body as an obstacle. The contact search runs in every step."""
 
-    def __init__(
-        self,
-        case: Case,
-        contact: Contact,
-        against: OtherBody,
-        contact_nodes: Ints,
-        first_point: int,
-        first_unrecorded: int,
-    ) -> None:
-        """The recorded points are numbered from `first_point` on. If the side `against` is the
-        slave, its points are numbered from `first_unrecorded` on, after all recorded ones.
-        """
-        self.fixed = False
-        self.recorded = recorded_points(case, contact)
+    def __init__(self, case: Case, against: OtherBody, part: Part) -> None:
+        contact = part.contact
+        contact_nodes = part.contact_nodes
+        self._recorded, other_points, swapped = part.sides
+        assert other_points is not None
         self.compliance = body_compliance(case, contact.body) + body_compliance(case, against.body)
-        on = side_surface(case, contact, contact_nodes, self.recorded, first_point)
-        other_points = side_points(case, against, split_corners=True)
-        if _against_is_slave(case, contact, against):
-            self.slave_points = other_points
-            self._other = side_surface(case, against, contact_nodes, other_points, first_unrecorded)
-            self._search = ContactSearch(slave=self._other, master=on)
-        else:
-            self.slave_points = self.recorded
-            self._other = side_surface(case, against, contact_nodes, other_points, -1)
-            self._search = ContactSearch(slave=on, master=self._other)
+        on = side_surface(case, contact, contact_nodes, self._recorded, part.first_point)
+        first_other = part.first_unrecorded if swapped else -1
+        self._other = side_surface(case, against, contact_nodes, other_points, first_other)
+        slave, master = (self._other, on) if swapped else (on, self._other)
+        self.search = ContactSearch(slave, master, part.owns[contact_nodes], part.comm)
         if not can_face(on, self._other):
             raise CaseError(
                 f"{case.source}: {contact.key}.against: the two sides do not face each other from"
                 " any position, so they cannot touch. Name the sides that meet."
             )
-        self.subelement_weights = self._search.subelement_weights
-        self._point_nodes = np.searchsorted(contact_nodes, self.recorded.nodes)
+        self.owned = self.search.owned
+        self.subelement_weights = self.search.subelement_weights
+        self._point_nodes = np.searchsorted(contact_nodes, self._recorded.nodes)
         earlier_elements = sum(len(body.mesh.elements) for body in case.bodies[: against.body])
         self._other_elements = earlier_elements + against.elements
 
         at_rest = np.zeros((1, contact_nodes.size, case.dimension))
         other_normal = self.closest_on_other_side(at_rest)[2][0]
-        facing = (other_normal * self.recorded.inward).sum(axis=1, keepdims=True) > 0
-        self.normal = np.where(facing, other_normal, self.recorded.inward)
+        facing = (other_normal * self._recorded.inward).sum(axis=1, keepdims=True) > 0
+        self.normal = np.where(facing, other_normal, self._recorded.inward)
 
     def closest_on_other_side(self, u: Floats) -> tuple[Floats, Ints, Floats]:
         """Find the closest point of the side `against` to each recorded point.
@@ -222,18 +230,11 @@ class ElasticBody(Obstacle):
         `u` is (steps, contact nodes, d). Return the distances and the elements, numbered over all
         bodies, as (steps, points), and that side's outward normals as (steps, points, d).
         """
-        points = self.recorded.position + u[:, self._point_nodes].mean(axis=2)
+        points = self._recorded.position + u[:, self._point_nodes].mean(axis=2)
         distances, elements, normals = self._other.closest_points(
             np.ascontiguousarray(u), np.ascontiguousarray(points)
         )
         return distances, self._other_elements[elements], normals
 
     def attach(self, out: Constraints, first: int) -> None:
-        self._out = out
-        self._first = first
-
-    def prepare(self, time: Floats) -> None:
-        """Do nothing: an elastic body has no prescribed motion."""
-
-    def write_constraints(self, k: int, u: Floats, increment: Floats) -> None:
-        self._search.update(u, increment, self._out, self._first)
+        self.first_row = first

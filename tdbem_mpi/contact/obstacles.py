@@ -1,20 +1,42 @@
-"""All obstacles of a case, with their constraints and contact points in common arrays.
+"""This rank's obstacles, with their constraints and contact points in common arrays.
 
-Each [[contact]] table has one obstacle: a rigid plane, profile or circle, or another body.
+Each [[contact]] table has one obstacle: a rigid plane, profile or circle, or another body. Every
+constraint and every contact point has one owner; see partition.py.
+
+Their numbers do not depend on the ranks. Constraints are numbered table after table. So are the
+points that a result stores, which are those of the sides named by `on`. Where the other body is
+the slave side and so has the constraints, its points follow after all of these.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.constraints import allocate_constraints, evaluate_gaps
-from tdbem_mpi.contact.laws import static_cone
-from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, recorded_points
-from tdbem_mpi.contact.recording import ContactHistory, PointMap
-from tdbem_mpi.contact.rigid_obstacles import RigidCircle, RigidPlane, RigidProfile
+from tdbem_mpi.contact.laws import FrictionCone, static_cone
+from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, Part, Sides, find_sides
+from tdbem_mpi.contact.ownership import Ownership, from_all
+from tdbem_mpi.contact.partition import SPLIT, node_ranks, side_nodes, sides_of, table_ranks
+from tdbem_mpi.contact.recording import (
+    NEGLIGIBLE_SLIP,
+    ConstraintMap,
+    ContactHistory,
+    PointMap,
+    record_constraints,
+    record_points,
+)
+from tdbem_mpi.contact.rigid_obstacles import (
+    RigidCircle,
+    RigidObstacle,
+    RigidPlane,
+    RigidProfile,
+    has_subelement_constraints,
+)
+from tdbem_mpi.contact.search.broad_phase import BroadPhase
 from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
-from tdbem_mpi.runtime.parallel import Comm
+from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
 
 # Two constraints at one node form a corner if the cosine between their normals is below this.
 _CORNER_COSINE = 0.99
@@ -39,198 +61,346 @@ def _concatenate(arrays: list[Any], dtype: Any = float, *row_shape: int) -> Any:
     return np.concatenate([np.zeros((0, *row_shape), dtype), *arrays])
 
 
-def _contact_nodes(case: Case) -> Ints:
-    """Return the sorted nodes of all sides that may touch, numbered over all bodies."""
-    others = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
-    sides: list[Contact | OtherBody] = [*case.contacts, *others]
-    nodes = [
-        case.bodies[side.body].mesh.elements[side.elements].ravel() + case.node_starts[side.body]
-        for side in sides
-    ]
-    return np.unique(_concatenate(nodes, np.int64))
+def _of_all_tables(values: dict[int, int], tables: int, comm: Comm) -> Ints:
+    """Collective. Return a value (tables,) of each table, from those of the ranks' own tables."""
+    result = np.zeros(tables, np.int64)
+    for of_rank in from_all(values, comm):
+        result[list(of_rank)] = list(of_rank.values())
+    return result
 
 
-def _other_body_is_slave(obstacle: Obstacle) -> bool:
-    """Return whether a contact's constraints lie on the side that it names with `against`."""
-    return obstacle.slave_points is not obstacle.recorded
+def _nodes_read(case: Case, contact: Contact, sides: Sides, owns: Bools) -> Ints:
+    """Return the nodes whose displacement a rank needs if it `owns` some nodes of a table."""
+    if sides.other or has_subelement_constraints(case, contact):
+        return np.concatenate([side_nodes(case, side).ravel() for side in sides_of(contact)])
+    nodes = sides.recorded.nodes
+    return np.asarray(nodes[owns[nodes[:, 0]]].ravel())
 
 
-def _make_obstacles(case: Case, nodes: Ints) -> list[Obstacle]:
-    """Return the obstacle of each contact, with the recorded contact points numbered first."""
-    obstacles: list[Obstacle] = []
-    first = 0
-    first_unrecorded = sum(recorded_points(case, contact).count for contact in case.contacts)
-    for contact in case.contacts:
-        obstacle: Obstacle
-        match contact.obstacle:
-            case Plane() as plane:
-                obstacle = RigidPlane(case, contact, plane, nodes, first)
-            case Clearance() as profile:
-                obstacle = RigidProfile(case, contact, profile, nodes, first)
-            case Circle() as circle:
-                obstacle = RigidCircle(case, contact, circle, nodes, first)
-            case OtherBody() as against:
-                obstacle = ElasticBody(case, contact, against, nodes, first, first_unrecorded)
-        obstacles.append(obstacle)
-        first += obstacle.recorded.count
-        if _other_body_is_slave(obstacle):
-            first_unrecorded += obstacle.slave_points.count
-    return obstacles
+def _make_parts(case: Case, owners: Ints, comm: Comm) -> tuple[dict[int, Part], Ints]:
+    """Collective. Return this rank's parts by their table's index, and the nodes that they read.
 
-
-def _make_point_map(case: Case, obstacles: list[Obstacle], starts: Ints) -> PointMap:
-    """Return the contact, the weight and the constraint of every contact point.
-
-    `starts` (contacts + 1,) has the first constraint of each obstacle, and then the total.
+    `owners` (contacts,) has the rank of each table, or `SPLIT`.
     """
-    swapped = np.array([_other_body_is_slave(obstacle) for obstacle in obstacles], dtype=bool)
-    # For each side with contact points: its contact, its points, and whether it is a slave side.
-    sides = [(index, o.recorded, not swapped[index]) for index, o in enumerate(obstacles)]
-    sides += [(index, o.slave_points, True) for index, o in enumerate(obstacles) if swapped[index]]
-    contact = _concatenate([np.full(points.count, index) for index, points, _ in sides], np.int64)
-    constraint = [
-        starts[index] + np.arange(points.count) if is_slave else np.full(points.count, -1)
-        for index, points, is_slave in sides
-    ]
-    return PointMap(
-        contact=contact,
-        weight=_concatenate([points.weight for _, points, _ in sides]),
-        constraint=_concatenate(constraint, np.int64),
-        cone=static_cone(case.contacts, contact),
-        constraint_contact=np.repeat(np.arange(len(obstacles)), np.diff(starts)),
-        sign=np.where(swapped, -1.0, 1.0),
-        largest=np.zeros(contact.size),
-        tangential=np.zeros((contact.size, 2, case.dimension)),
-    )
+    contacts = case.contacts
+    tables = np.flatnonzero((owners == comm.rank) | (owners == SPLIT)).tolist()
+    with shared_errors(comm):
+        sides = {index: find_sides(case, contacts[index]) for index in tables}
+        owns = dict.fromkeys(tables, np.ones(case.node_starts[-1], dtype=bool))
+        for index in np.flatnonzero(owners == SPLIT):
+            owns[index] = node_ranks(case, contacts[index], comm.size) == comm.rank
+        read = [_nodes_read(case, contacts[i], sides[i], owns[i]) for i in tables]
+        nodes = np.unique(_concatenate(read, np.int64))
+    # Count the recorded points of each table, and then the others of each table.
+    counts = {index: sides[index].recorded.count for index in tables}
+    counts |= {len(contacts) + i: sides[i].slave.count for i in tables if sides[i].swapped}
+    starts = np.cumsum([0, *_of_all_tables(counts, 2 * len(contacts), comm)]).tolist()
+    parts = {
+        index: Part(
+            contact=contacts[index],
+            sides=sides[index],
+            owns=owns[index],
+            comm=comm if owners[index] == SPLIT else MPI.COMM_SELF,
+            contact_nodes=nodes,
+            first_point=starts[index],
+            first_unrecorded=starts[len(contacts) + index],
+        )
+        for index in tables
+    }
+    return parts, nodes
+
+
+def _make_obstacle(case: Case, part: Part) -> Obstacle:
+    match part.contact.obstacle:
+        case Plane() as plane:
+            return RigidPlane(case, plane, part)
+        case Clearance() as profile:
+            return RigidProfile(case, profile, part)
+        case Circle() as circle:
+            return RigidCircle(case, circle, part)
+        case OtherBody() as against:
+            return ElasticBody(case, against, part)
+
+
+class ContactPointTable(NamedTuple):
+    """What never changes about some contact points. The first axis of each array counts them."""
+
+    number: Ints
+    contact: Ints  # the index of its contact
+    weight: Floats  # the length or area of boundary that it stands for
+    nodes: Ints  # (.., d), numbered over all bodies: it lies at their mean
+    normal: Floats  # (.., d): the direction in which it is pushed at the start
+    constraint: Ints  # the number of its own constraint, or -1 on a master side
+
+
+def _owned_points(
+    parts: dict[int, Part], obstacles: dict[int, Obstacle], first_constraints: Ints, d: int
+) -> ContactPointTable:
+    """Return this rank's contact points. Each table has its `first_constraints` (contacts,)."""
+    # For each side with points: its table, its points, their first number, and their normals.
+    sides = [(i, p.sides.recorded, p.first_point, obstacles[i].normal) for i, p in parts.items()]
+    for index, part in parts.items():
+        if part.sides.swapped:
+            sides.append((index, part.sides.slave, part.first_unrecorded, part.sides.slave.inward))
+    none = np.zeros(0, np.int64)
+    no_nodes = np.zeros((0, d), np.int64)
+    tables = [ContactPointTable(none, none, np.zeros(0), no_nodes, np.zeros((0, d)), none)]
+    for index, points, first, normal in sides:
+        owned = np.flatnonzero(parts[index].owns[points.nodes[:, 0]])
+        is_slave = points is parts[index].sides.slave
+        table = ContactPointTable(
+            number=first + owned,
+            contact=np.full(owned.size, index),
+            weight=points.weight[owned],
+            nodes=points.nodes[owned],
+            normal=normal[owned],
+            constraint=first_constraints[index] + owned if is_slave else np.full(owned.size, -1),
+        )
+        tables.append(table)
+    return ContactPointTable._make(map(np.concatenate, zip(*tables, strict=True)))
+
+
+def _find_corners(points: ContactPointTable) -> Ints:
+    """Return the pairs (count, 2) of constraints that push one node in different directions."""
+    slave = np.flatnonzero(points.constraint >= 0)
+    order = slave[np.lexsort((points.constraint[slave], *points.nodes[slave].T))]
+    pairs = np.column_stack([order[:-1], order[1:]])
+    same_node = (points.nodes[pairs[:, 0]] == points.nodes[pairs[:, 1]]).all(axis=1)
+    cosines = points.normal[pairs].prod(axis=1).sum(axis=1)
+    return points.constraint[pairs[same_node & (cosines < _CORNER_COSINE)]]
 
 
 class Obstacles:
-    """The obstacles of all contacts, which write their constraints into one set of arrays.
+    """This rank's obstacles, which write their constraints into one set of arrays.
 
     Attributes:
-        nodes: the contact nodes, which are all that may touch, numbered over all bodies.
-        constraints: for each obstacle, one at each slave point, then the sub-element ones.
-        points: how the contact points belong to the constraints and contacts.
+        all_nodes: all nodes that may touch, numbered over all bodies.
+        nodes: this rank's contact nodes: those among them that its constraints and searches read.
+        constraints: this rank's. An obstacle has one at each slave point, then sub-element ones.
+        constraint_map: where these belong.
+        constraint_owners, point_owners: which constraints and contact points each rank has.
+        points: the contact points of all ranks.
         recorded_count: the number of contact points that a result stores.
         datasets: what a result stores of those points once, by name.
-        static_cone: the friction cone at the constraints, before any sliding.
-        has_elastic_body: whether any obstacle is another body, and so needs a contact search.
-        moving: the constraints that change their position or their pairing from step to step.
-        corners: (count, 2), pairs of constraints that push one node in different directions.
+        static_cone: the friction cone at this rank's constraints, before any sliding.
+        has_elastic_body: whether any rank's obstacle is another body, and so needs a search.
+        has_friction, has_tresca: whether any rank's contact has friction, and Tresca's bound.
+        moving: this rank's constraints that change their position or pairing from step to step.
+        corners: (count, 2), the numbers of constraints that push one node in different directions.
     """
 
     def __init__(self, case: Case, comm: Comm) -> None:
+        """Collective."""
         self.comm = comm
-        self._d = d = case.dimension
-        self.nodes = _contact_nodes(case)
-        self._obstacles = obstacles = _make_obstacles(case, self.nodes)
-        starts = np.cumsum(
-            [0] + [o.slave_points.count + o.subelement_weights.size for o in obstacles]
+        self._case = case
+        contacts = case.contacts
+        sides = [side for contact in contacts for side in sides_of(contact)]
+        all_nodes = [side_nodes(case, side).ravel() for side in sides]
+        self.all_nodes = np.unique(_concatenate(all_nodes, np.int64))
+        self.has_elastic_body = len(sides) > len(contacts)
+        laws = static_cone(contacts, np.arange(len(contacts)))
+        self.has_friction = laws.has_friction
+        self.has_tresca = bool(laws.tresca.any())
+
+        owners = table_ranks(case, comm.size)
+        self._parts, self.nodes = _make_parts(case, owners, comm)
+        with shared_errors(comm):
+            obstacles = {index: _make_obstacle(case, part) for index, part in self._parts.items()}
+        self._rigid = [o for o in obstacles.values() if isinstance(o, RigidObstacle)]
+        self._bodies = {i: o for i, o in obstacles.items() if isinstance(o, ElasticBody)}
+        counts = {
+            index: self._parts[index].sides.slave.count + obstacle.subelement_weights.size
+            for index, obstacle in obstacles.items()
+        }
+        first_constraints = np.cumsum([0, *_of_all_tables(counts, len(contacts), comm)])
+        self._set_up_constraints(obstacles, first_constraints)
+        self._set_up_points(
+            _owned_points(self._parts, obstacles, first_constraints, case.dimension)
         )
-        self.points = _make_point_map(case, obstacles, starts)
-        contact = self.points.constraint_contact
-        subelement = ~np.isin(np.arange(starts[-1]), self.points.constraint)
-        is_body = np.array([isinstance(o, ElasticBody) for o in obstacles], dtype=bool)
-        self.has_elastic_body = bool(is_body.any())
-        self.moving = np.flatnonzero(is_body[contact] | subelement)
+        self._broad_phase = None
+        if self._bodies:
+            bodies = self._bodies.values()
+            self._broad_phase = BroadPhase(
+                [b.search for b in bodies], [b.first_row for b in bodies]
+            )
+
+    def _set_up_constraints(self, obstacles: dict[int, Obstacle], first_constraints: Ints) -> None:
+        """Collective. Allocate this rank's constraints, and give each obstacle its rows."""
+        contacts = self._case.contacts
+        d = self._case.dimension
+        sizes = [obstacle.owned.size for obstacle in obstacles.values()]
+        contact = np.repeat(np.array(list(obstacles), np.int64), sizes)
+        in_table = _concatenate([obstacle.owned for obstacle in obstacles.values()], np.int64)
+        sign = np.ones(len(contacts))
+        weights = []
+        compliances = []  # 0 at the slave points
+        for index, obstacle in obstacles.items():
+            sides = self._parts[index].sides
+            sign[index] = -1.0 if sides.swapped else 1.0
+            weights.append(np.r_[sides.slave.weight, obstacle.subelement_weights][obstacle.owned])
+            compliances.append(obstacle.compliance * (obstacle.owned >= sides.slave.count))
+        self.constraint_map = ConstraintMap(first_constraints[contact] + in_table, contact, sign)
+        self.constraint_owners = Ownership(self.constraint_map.number, self.comm)
 
         # A sub-element constraint indents the boundary as a punch of about its size would.
-        weight = _concatenate(
-            [np.r_[o.slave_points.weight, o.subelement_weights] for o in obstacles]
-        )
+        weight = _concatenate(weights)
         punch_size = weight if d == 2 else np.sqrt(weight) / 3
-        compliance = np.array([o.compliance for o in obstacles])[contact]
-        local_compliance = np.where(subelement, compliance * punch_size, 0.0)
-        self.constraints = allocate_constraints(weight, local_compliance, d, self.has_elastic_body)
-        for obstacle, first in zip(obstacles, starts, strict=False):
+        local_compliance = _concatenate(compliances) * punch_size
+        self.constraints = allocate_constraints(weight, local_compliance, d, bool(self._bodies))
+        for obstacle, first in zip(obstacles.values(), np.cumsum([0, *sizes]), strict=False):
             obstacle.attach(self.constraints, int(first))
-
+        subelement = local_compliance > 0
+        self.moving = np.flatnonzero(np.isin(contact, list(self._bodies)) | subelement)
         # A contact that is narrower than an element has no area for Tresca's friction to act on.
-        self.static_cone = static_cone(case.contacts, contact).with_tresca_at(~subelement)
-        self.corners = self._find_corners()
-        self.recorded_count = sum(o.recorded.count for o in obstacles)
-        self.datasets = {
-            "contact/group": self.points.contact[: self.recorded_count],
-            "contact/weight": self.points.weight[: self.recorded_count],
-            "contact/nodes": _concatenate([o.recorded.nodes for o in obstacles], np.int64, d),
-            "contact/normal": _concatenate([o.normal for o in obstacles], float, d),
+        self.static_cone = static_cone(contacts, contact).with_tresca_at(~subelement)
+
+    def _set_up_points(self, owned: ContactPointTable) -> None:
+        """Collective. Take this rank's contact points, and learn those of the other ranks."""
+        count = owned.number.size
+        self.point_owners = Ownership(owned.number, self.comm)
+        self.points = points = ContactPointTable._make(map(self.point_owners.gather, owned))
+        self._initial_normal = owned.normal
+        self._point_map = PointMap(
+            weight=owned.weight,
+            constraint=owned.constraint,
+            cone=static_cone(self._case.contacts, owned.contact),
+            largest=np.zeros(count),
+            tangential=np.zeros((count, 2, self._case.dimension)),
+        )
+        rows = np.searchsorted(self.constraint_map.number, owned.constraint)
+        self._row_of_point = np.where(owned.constraint < 0, -1, rows)
+        self.corners = _find_corners(points)
+        counts = {index: part.sides.recorded.count for index, part in self._parts.items()}
+        self.recorded_count = int(_of_all_tables(counts, len(self._case.contacts), self.comm).sum())
+        recorded = slice(self.recorded_count)
+        self.datasets: dict[str, Any] = {
+            "contact/group": points.contact[recorded],
+            "contact/weight": points.weight[recorded],
+            "contact/nodes": points.nodes[recorded],
+            "contact/normal": points.normal[recorded],
         }
+        self._is_split = any(part.comm.size > 1 for part in self._parts.values())
 
-    def _find_corners(self) -> Ints:
-        """Return the pairs (count, 2) of constraints that push one node in different directions."""
-        obstacles = self._obstacles
-        nodes = _concatenate([o.slave_points.nodes for o in obstacles], np.int64, self._d)
-        directions = [
-            o.slave_points.inward if _other_body_is_slave(o) else o.normal for o in obstacles
-        ]
-        normals = _concatenate(directions, float, self._d)
-        order = np.lexsort(nodes.T)
-        pairs = np.column_stack([order[:-1], order[1:]])
-        same_node = (nodes[pairs[:, 0]] == nodes[pairs[:, 1]]).all(axis=1)
-        cosines = normals[pairs].prod(axis=1).sum(axis=1)
-        at_points = np.sort(self.points.constraint[self.points.constraint >= 0])
-        return at_points[pairs[same_node & (cosines < _CORNER_COSINE)]]
-
-    @property
-    def fixed(self) -> bool:
-        """Whether all constraints keep their directions and nodes through the prepared steps."""
-        return all(obstacle.fixed for obstacle in self._obstacles)
+    def are_fixed(self) -> bool:
+        """Collective. Return whether no constraint moves or turns during the prepared steps."""
+        fixed = all(obstacle.fixed for obstacle in self._rigid)
+        return not self.has_elastic_body and all(from_all(fixed, self.comm))
 
     def prepare(self, time: Floats) -> None:
         """Evaluate the obstacles' given motion for the block of steps between the `time`s."""
-        for obstacle in self._obstacles:
+        for obstacle in self._rigid:
             obstacle.prepare(time)
 
     def write_constraints(self, k: int, displacement: Floats, increment: Floats) -> None:
-        """Search for contact, and set the constraints of step k of the prepared block.
+        """Collective. Search for contact, and set the constraints of step k of the prepared block.
 
         The contact nodes start the step at `displacement` (nodes, d), and would move by
         `increment` without contact forces.
         """
-        for obstacle in self._obstacles:
-            obstacle.write_constraints(k, displacement, increment)
+        for obstacle in self._rigid:
+            obstacle.write_constraints(k, displacement)
+        if self._broad_phase:
+            self._broad_phase.update(displacement, increment, self.constraints)
 
     def empty_history(self, steps: int) -> ContactHistory:
         """Return a history of `steps` rows without contact forces, and with the initial normals."""
-        history = ContactHistory.zeros(
-            steps, self.points.contact.size, len(self._obstacles), self._d
-        )
-        history.normal[:, : self.recorded_count] = self.datasets["contact/normal"]
+        points, d = self._initial_normal.shape
+        history = ContactHistory.zeros(steps, points, len(self._case.contacts), self.nodes.size, d)
+        history.normal[:] = self._initial_normal
         return history
 
+    def record_gaps(self, gaps: Floats, out: ContactHistory, k: int) -> None:
+        """Fill in row k of `out` from the `gaps` of the constraints, which end with an infinity."""
+        out.gap[k] = gaps[self._row_of_point]
+
+    def record_tractions(
+        self,
+        traction: Floats,
+        y: Floats,
+        cone: FrictionCone,
+        increment: Floats,
+        out: ContactHistory,
+        k: int,
+    ) -> None:
+        """Collective. Fill in row k of `out` from the constraints' `traction`, gaps and slips `y`.
+
+        Both are (constraints, d), and `y` is overwritten. The step's displacement `increment`
+        (nodes, d) sets the scale below which a slip counts as sticking.
+        """
+        largest = max(from_all(float(np.abs(increment).max(initial=0)), self.comm))
+        shares = record_constraints(
+            self.constraints,
+            self.constraint_map,
+            traction,
+            y,
+            cone,
+            NEGLIGIBLE_SLIP * largest,
+            out,
+            k,
+        )
+        if self._is_split:
+            shares = self.point_owners.send(shares, "point")
+            shares = shares.take(np.argsort(shares["constraint"], kind="stable"))
+        elif self.comm.size > 1:
+            shares["point"] = np.searchsorted(self.point_owners.owned, shares["point"])
+        record_points(shares, self._point_map, out, k)
+
+    def sum_totals(self, history: ContactHistory) -> None:
+        """Collective. Sum the force, the dissipation and the work of a `history` over the ranks."""
+        for totals in (history.force, history.dissipation, history.spurious_work):
+            sum_in_place(totals, self.comm)
+
     def place_undeformed(self) -> ContactHistory:
-        """Set the constraints for the undeformed bodies at t = 0; return that state as one row."""
-        zero = np.zeros((self.nodes.size, self._d))
+        """Collective. Set the constraints for the undeformed bodies at t = 0; return that state."""
         history = self.empty_history(1)
-        self.prepare(np.zeros(2))
+        zero = history.displacement[0]
+        with shared_errors(self.comm):
+            self.prepare(np.zeros(2))
         self.write_constraints(0, zero, zero)
-        gaps = self.gaps(np.zeros((self.nodes.max(initial=0) + 1, self._d)))
+        gaps = self.gaps(zero)
         gaps[self.moving] = np.maximum(gaps[self.moving], 0)
-        history.gap[0] = np.append(gaps, np.inf)[self.points.constraint]  # -1 reads the infinity
+        self.record_gaps(np.append(gaps, np.inf), history, 0)
         return history
 
     def gaps(self, displacement: Floats) -> Floats:
-        """Return the gaps of the present constraints, for a displacement (all nodes, d)."""
-        moved = displacement[self.nodes]
+        """Return the gaps of this rank's present constraints, for a displacement (nodes, d)."""
         y = np.empty(self.constraints.motion.shape)
         gaps = np.empty(len(y))
-        evaluate_gaps(self.constraints, moved, 0 * moved, False, y, gaps)
+        evaluate_gaps(self.constraints, displacement, 0 * displacement, False, y, gaps)
         return gaps
 
-    def distances_to_other_body(self, displacement: Floats) -> tuple[Floats, Ints]:
-        """Return each recorded point's distance from the other body, and the nearest element there.
+    def _closest(self, u: Floats, numbers: Ints, split: bool) -> tuple[Floats, Ints]:
+        """Return `distances_to_other_body` for the split tables, or for the whole ones.
 
-        `displacement` is (steps, all nodes, d), and both results are (steps, recorded points).
-        Against a rigid obstacle they are 0 and -1.
+        `u` is (steps, nodes, d), and both results are (steps, points with these sorted `numbers`).
         """
-        shape = (len(displacement), self.recorded_count)
-        distances = np.zeros(shape)
-        elements = np.full(shape, -1)
-        first = 0
-        for obstacle in self._obstacles:
-            points = slice(first, first + obstacle.recorded.count)
-            first = points.stop
-            if isinstance(obstacle, ElasticBody):
-                nearest = obstacle.closest_on_other_side(displacement[:, self.nodes])
-                distances[:, points], elements[:, points], _ = nearest
+        distances = np.zeros((len(u), numbers.size))
+        elements = np.full(distances.shape, -1)
+        for index, body in self._bodies.items():
+            part = self._parts[index]
+            if (part.comm.size > 1) == split:
+                first = np.searchsorted(numbers, part.first_point)
+                points = slice(first, first + part.sides.recorded.count)
+                distances[:, points], elements[:, points], _ = body.closest_on_other_side(u)
         return distances, elements
+
+    def distances_to_other_body(
+        self, at_nodes: Floats, rows: Floats, start: int
+    ) -> tuple[Floats, Ints]:
+        """Collective. Return each point's distance from the other body, and the nearest element.
+
+        The displacement of some steps, from step `start` on, is given twice: as `at_nodes`
+        (steps, nodes, d), and as `rows` (this rank's steps, nodes of all bodies, d). Both results
+        are (this rank's steps, recorded points). Against a rigid obstacle they are 0 and -1.
+        """
+        owners = self.point_owners
+        # A whole table is searched by its owner, and a split one by the owner of each step.
+        distances, elements = self._closest(at_nodes, owners.owned, split=False)
+        distances = owners.by_steps(distances, start)
+        elements = owners.by_steps(elements, start)
+        if self._is_split:
+            u = rows.take(self.nodes, axis=1)
+            of_split = self._closest(u, self.points.number, split=True)
+            distances = np.maximum(distances, of_split[0])
+            elements = np.maximum(elements, of_split[1])
+        return distances[:, : self.recorded_count], elements[:, : self.recorded_count]

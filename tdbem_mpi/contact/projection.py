@@ -1,4 +1,4 @@
-"""Uzawa's projection onto the Coulomb cone, its derivative, and the contact problem that they pose.
+"""Uzawa's projection onto the Coulomb cone, and its derivative.
 
 The multipliers of a step are tractions (constraints, components): the pressure, and with friction
 the shear along each tangent. Their conjugates y, of the same shape, are the gap and then the slip:
@@ -14,12 +14,10 @@ serve every law through the parameters of a `FrictionCone`; see laws.py.
 """
 
 import math
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
-from tdbem_mpi.contact.compliance import Csr
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel
 
@@ -153,59 +151,3 @@ def linearise_projection(
                 error = difference
             largest = max(largest, abs(p[a]))
     return projected, derivative, constant, states, error, largest
-
-
-@kernel
-def gaps_and_slips(compliance: Csr, rows: Ints, free: Floats, traction: Floats) -> Floats:
-    """Return some `rows` of the gaps and slips y = free + compliance @ traction.
-
-    `free` has their values without contact forces. All vectors are flattened.
-    """
-    y = np.empty(rows.size)
-    for i, row in enumerate(rows):
-        total = free[row]
-        for k in range(compliance.starts[row], compliance.starts[row + 1]):
-            total += compliance.values[k] * traction[compliance.columns[k]]
-        y[i] = total
-    return y
-
-
-@kernel
-def local_stiffness(compliance: Csr, components: int) -> Floats:
-    """Return one over each constraint's largest diagonal entry of the compliance, (constraints,).
-
-    It turns a gap into a pressure, and so is the natural step length r in project(traction - r y).
-    """
-    diagonal = np.zeros((compliance.starts.size - 1) // components)
-    for row in range(components * diagonal.size):
-        i = row // components
-        for k in range(compliance.starts[row], compliance.starts[row + 1]):
-            if compliance.columns[k] == row:
-                diagonal[i] = max(diagonal[i], compliance.values[k])
-    for i in range(diagonal.size):
-        diagonal[i] = 1 / diagonal[i]
-    return diagonal
-
-
-class ContactProblem(NamedTuple):
-    """One step, condensed onto its candidate constraints: y = free + compliance @ traction."""
-
-    compliance: Csr  # square, with a row for each component of each constraint
-    free: Floats  # (constraints, components): the gaps and slips without contact forces
-    weight: Floats  # (constraints,): the length or area of boundary that each stands for
-
-    def scaled_gaps(self, traction: Floats) -> Floats:
-        """Return the gaps (constraints,) under `traction`, times the local stiffness."""
-        components = self.free.shape[1]
-        normal_rows = np.arange(0, self.free.size, components)
-        gaps = gaps_and_slips(self.compliance, normal_rows, self.free.ravel(), traction.ravel())
-        return np.asarray(local_stiffness(self.compliance, components) * gaps)
-
-
-class ContactSolver(Protocol):
-    """A solver for the condensed contact problem of one step: Newton's method, or Uzawa's."""
-
-    def solve(
-        self, problem: ContactProblem, cone: FrictionCone, guess: Floats
-    ) -> tuple[Floats, int]:
-        """Collective. Return the tractions (constraints, components) and the iteration count."""

@@ -2,7 +2,8 @@
 
 Contact points are fixed on the boundary, one for each node or element of a side. Constraints are
 placed anew in every step, and some lie between the nodes. Each constraint distributes its force
-over the contact points near it, by the fractions that the contact search gave it.
+over the contact points near it, by the fractions that the contact search gave it. These shares of
+the force go to the ranks that own the points, which add them up.
 """
 
 from typing import Any, NamedTuple
@@ -16,28 +17,48 @@ from tdbem_mpi.contact.projection import friction_coefficient, limit_shear, tang
 from tdbem_mpi.mesh.vectors import complete_frame
 from tdbem_mpi.runtime.compiled import inlined, inner, kernel
 
-_NEGLIGIBLE_SLIP = 1e-9  # of the step's largest displacement increment; less counts as sticking
+NEGLIGIBLE_SLIP = 1e-9  # of the step's largest displacement increment; less counts as sticking
+_TIE = 1e-8  # of two shares that differ by less than this fraction, the first counts as the larger
+
+# What a closed constraint gives to one contact point. In 2D, the vectors end with a zero.
+_SHARE = np.dtype(
+    [
+        ("point", np.int64),
+        ("constraint", np.int64),  # numbered over all ranks
+        ("fraction", float),  # of the constraint's force
+        ("weight", float),  # the constraint's; so are the rest
+        ("traction", float, 3),
+        ("y", float, 3),  # the gap and the slip
+        ("frame", float, (3, 3)),
+        ("stuck", bool),
+    ],
+    align=True,
+)
+
+
+class ConstraintMap(NamedTuple):
+    """Where this rank's constraints belong."""
+
+    number: Ints  # (constraints,): among those of all ranks
+    contact: Ints  # (constraints,): the index of each one's contact
+    sign: Floats  # (contacts,): 1 if the side named by `on` is the slave side, and otherwise -1
 
 
 class PointMap(NamedTuple):
-    """How the contact points, the constraints and the contacts of a case belong together.
+    """This rank's contact points."""
 
-    The points that a result stores come first: those of the sides named by `on`. Where the other
-    body is the slave side and so has the constraints, its points follow.
-    """
-
-    contact: Ints  # (points,): the index of each point's contact
-    weight: Floats  # (points,): the length or area of boundary that it stands for
-    constraint: Ints  # (points,): its own constraint, or -1 on a master side
+    weight: Floats  # (points,): the length or area of boundary that each stands for
+    constraint: Ints  # (points,): the number of its own constraint, or -1 on a master side
     cone: FrictionCone  # at the points, before any sliding
-    constraint_contact: Ints  # (constraints,): the index of each constraint's contact
-    sign: Floats  # (contacts,): 1 if the side named by `on` is the slave side, and otherwise -1
     largest: Floats  # (points,): work array, for the largest contribution of a constraint so far
     tangential: Floats  # (points, 2, d): work array, for the shear and the slip in x, y, z
 
 
 class ContactHistory(NamedTuple):
-    """The contact solution at all contact points, with one row for each step of a block."""
+    """The contact solution at this rank's contact points, with a row for each step of a block.
+
+    Force, dissipation and work cover this rank's constraints until `Obstacles.sum_totals`.
+    """
 
     traction: Floats  # (steps, points, d): the pressure, and the shear along each tangent
     normal: Floats  # (steps, points, d): the direction in which the pressure pushes
@@ -50,9 +71,10 @@ class ContactHistory(NamedTuple):
     # exact contact does none, since pressure acts only where the gap stays 0.
     spurious_work: Floats
     iterations: Ints  # (steps,): of the contact solver
+    displacement: Floats  # (steps, contact nodes, d), at the end of the step
 
     @staticmethod
-    def zeros(steps: int, points: int, contacts: int, d: int) -> "ContactHistory":
+    def zeros(steps: int, points: int, contacts: int, nodes: int, d: int) -> "ContactHistory":
         return ContactHistory(
             traction=np.zeros((steps, points, d)),
             normal=np.zeros((steps, points, d)),
@@ -63,6 +85,7 @@ class ContactHistory(NamedTuple):
             dissipation=np.zeros(steps),
             spurious_work=np.zeros(steps),
             iterations=np.zeros(steps, np.int64),
+            displacement=np.zeros((steps, nodes, d)),
         )
 
     def rows(self, steps: slice) -> "ContactHistory":
@@ -87,76 +110,61 @@ def _sticks(traction: Floats, y: Floats, bound: float, negligible_slip: float) -
 
 
 @inlined
-def _add_to_points(
-    constraints: Constraints,
-    i: int,
-    traction: Floats,
-    y: Floats,
-    stuck: bool,
-    points: PointMap,
-    out: ContactHistory,
-    k: int,
-) -> None:
-    """Distribute the `traction` of the closed constraint i over its contact points, in row k.
-
-    A point takes its slip and its stick state from the constraint that gives it the most shear.
-    """
-    for entry in range(constraints.point_count[i]):
-        point = constraints.point[i, entry]
-        fraction = constraints.fraction[i, entry] * (constraints.weight[i] / points.weight[point])
-        is_first = out.traction[k, point, 0] == 0
-        sign = 1.0 if points.constraint[point] >= 0 else -1.0
-        # Without any shear, the pressure decides.
-        size = fraction * (tangential_norm(traction) + 1e-20 * traction[0])
-        is_largest = is_first or size > points.largest[point]
-        if traction.size == 3:
-            for axis in range(3):
-                first = sign * constraints.frame[i, 1, axis]
-                second = sign * constraints.frame[i, 2, axis]
-                before = 0.0 if is_first else points.tangential[point, 0, axis]
-                shear = traction[1] * first + traction[2] * second
-                points.tangential[point, 0, axis] = before + fraction * shear
-                if is_largest:
-                    points.tangential[point, 1, axis] = y[1] * first + y[2] * second
-        if is_largest:
-            points.largest[point] = size
-            out.stuck[k, point] = stuck
-            for a in range(1, traction.size):
-                out.slip[k, point, a - 1] = y[a]
-        if points.constraint[point] != i:
-            out.gap[k, point] = 0.0
-        for a in range(traction.size):
-            out.traction[k, point, a] += fraction * traction[a]
-            before = 0.0 if is_first else out.normal[k, point, a]
-            out.normal[k, point, a] = (
-                before + sign * fraction * traction[0] * constraints.frame[i, 0, a]
-            )
+def _write_share(share: Any, constraints: Constraints, i: int, traction: Floats, y: Floats) -> None:
+    """Copy the weight and the frame of constraint i, and its `traction` and `y`, to a share."""
+    share.weight = constraints.weight[i]
+    for a in range(traction.size):
+        share.traction[a] = traction[a]
+        share.y[a] = y[a]
+        for axis in range(traction.size):
+            share.frame[a, axis] = constraints.frame[i, a, axis]
 
 
 @inner
-def _add_constraints(
+def _write_shares(
     constraints: Constraints,
+    numbers: Ints,
     traction: Floats,
     y: Floats,
     cone: FrictionCone,
     negligible_slip: float,
-    points: PointMap,
+    shares: Any,
+) -> None:
+    """Write a share for each contact point of each closed constraint."""
+    count = 0
+    for i in range(len(traction)):
+        if not traction[i, 0] > 0:
+            continue
+        for a in range(1, traction.shape[1]):  # the local compliance's deformation is not slip
+            y[i, a] += constraints.local_compliance[i] * traction[i, a]
+        coefficient = friction_coefficient(cone, i, y[i], traction[i, 0])
+        bound = coefficient * traction[i, 0] + cone.tresca[i]
+        if cone.slope.size:  # the slip, and so the bound, has the solver's error
+            bound *= 1 - 1e-8
+        stuck = _sticks(traction[i], y[i], bound, negligible_slip)
+        for entry in range(constraints.point_count[i]):
+            share = shares[count]
+            share.point = constraints.point[i, entry]
+            share.constraint = numbers[i]
+            share.fraction = constraints.fraction[i, entry]
+            share.stuck = stuck
+            _write_share(share, constraints, i, traction[i], y[i])
+            count += 1
+
+
+@inner
+def _add_totals(
+    constraints: Constraints,
+    where: ConstraintMap,
+    traction: Floats,
+    y: Floats,
     out: ContactHistory,
     k: int,
 ) -> None:
-    """Add every constraint to row k: to its points, its contact's force, and the dissipation."""
+    """Add every constraint to its contact's force and to the dissipation, in row k."""
     d = traction.shape[1]
     for i in range(len(traction)):
-        if traction[i, 0] > 0:
-            for a in range(1, d):  # the local compliance's deformation is elastic, not slip
-                y[i, a] += constraints.local_compliance[i] * traction[i, a]
-            coefficient = friction_coefficient(cone, i, y[i], traction[i, 0])
-            bound = coefficient * traction[i, 0] + cone.tresca[i]
-            if cone.slope.size:  # the slip, and so the bound, has the solver's error
-                bound *= 1 - 1e-8
-            stuck = _sticks(traction[i], y[i], bound, negligible_slip)
-            _add_to_points(constraints, i, traction[i], y[i], stuck, points, out, k)
-        contact = points.constraint_contact[i]
+        contact = where.contact[i]
         for a in range(d):
             force = constraints.weight[i] * traction[i, a]
             if force:
@@ -164,8 +172,72 @@ def _add_constraints(
                     out.dissipation[k] -= force * y[i, a]
                 for axis in range(d):
                     out.force[k, contact, axis] += (
-                        points.sign[contact] * force * constraints.frame[i, a, axis]
+                        where.sign[contact] * force * constraints.frame[i, a, axis]
                     )
+
+
+@kernel
+def record_constraints(
+    constraints: Constraints,
+    where: ConstraintMap,
+    traction: Floats,
+    y: Floats,
+    cone: FrictionCone,
+    negligible_slip: float,
+    out: ContactHistory,
+    k: int,
+) -> Any:
+    """Add the constraints to the totals in row k of `out`; return their shares for `record_points`.
+
+    `traction` and the gaps and slips `y` are (constraints, d), and `y` is overwritten.
+    """
+    count = 0
+    for i in range(len(traction)):
+        if traction[i, 0] > 0:
+            count += constraints.point_count[i]
+    shares = np.zeros(count, _SHARE)
+    _write_shares(constraints, where.number, traction, y, cone, negligible_slip, shares)
+    _add_totals(constraints, where, traction, y, out, k)
+    return shares
+
+
+@inner
+def _add_shares(shares: Any, points: PointMap, out: ContactHistory, k: int) -> None:
+    """Add the `shares` to their contact points, in row k.
+
+    A point takes its slip and its stick state from the constraint that gives it the most shear.
+    """
+    d = out.traction.shape[2]
+    for number in range(len(shares)):
+        share = shares[number]
+        point = share.point
+        traction = share.traction
+        fraction = share.fraction * (share.weight / points.weight[point])
+        is_first = out.traction[k, point, 0] == 0
+        sign = 1.0 if points.constraint[point] >= 0 else -1.0
+        # Without any shear, the pressure decides.
+        size = fraction * (tangential_norm(traction) + 1e-20 * traction[0])
+        is_largest = is_first or size > points.largest[point] * (1 + _TIE)
+        if d == 3:
+            for axis in range(3):
+                first = sign * share.frame[1, axis]
+                second = sign * share.frame[2, axis]
+                before = 0.0 if is_first else points.tangential[point, 0, axis]
+                shear = traction[1] * first + traction[2] * second
+                points.tangential[point, 0, axis] = before + fraction * shear
+                if is_largest:
+                    points.tangential[point, 1, axis] = share.y[1] * first + share.y[2] * second
+        if is_largest:
+            points.largest[point] = size
+            out.stuck[k, point] = share.stuck
+            for a in range(1, d):
+                out.slip[k, point, a - 1] = share.y[a]
+        if points.constraint[point] != share.constraint:
+            out.gap[k, point] = 0.0
+        for a in range(d):
+            out.traction[k, point, a] += fraction * traction[a]
+            before = 0.0 if is_first else out.normal[k, point, a]
+            out.normal[k, point, a] = before + sign * fraction * traction[0] * share.frame[0, a]
 
 
 @inner
@@ -205,25 +277,8 @@ def _finish_points(points: PointMap, frame: Floats, out: ContactHistory, k: int)
 
 
 @kernel
-def record_step(
-    constraints: Constraints,
-    traction: Floats,
-    y: Floats,
-    cone: FrictionCone,
-    increment: Floats,
-    points: PointMap,
-    out: ContactHistory,
-    k: int,
-) -> None:
-    """Fill row k of `out` from the constraints' `traction` and their gaps and slips `y`.
-
-    Both are (constraints, d), and `y` is overwritten. The step's displacement `increment`
-    (nodes, d) sets the scale below which a slip counts as sticking.
-    """
-    d = traction.shape[1]
-    largest = 0.0
-    for node in range(len(increment)):
-        for axis in range(d):
-            largest = max(largest, abs(increment[node, axis]))
-    _add_constraints(constraints, traction, y, cone, _NEGLIGIBLE_SLIP * largest, points, out, k)
+def record_points(shares: Any, points: PointMap, out: ContactHistory, k: int) -> None:
+    """Fill in the contact points of row k from their `shares`, in the order of the constraints."""
+    d = out.traction.shape[2]
+    _add_shares(shares, points, out, k)
     _finish_points(points, np.empty((d, d)), out, k)

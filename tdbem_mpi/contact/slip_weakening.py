@@ -23,6 +23,7 @@ from tdbem_mpi.runtime.messages import BadKeyError
 
 if TYPE_CHECKING:
     from tdbem_mpi.contact.constraints import Constraints
+    from tdbem_mpi.contact.ownership import Ownership
 
 _DATASET = "contact/path"  # how far each contact point has slid by the last stored step
 
@@ -55,7 +56,11 @@ class SlipWeakening(ContactLaw):
 
     @classmethod
     def make_state(
-        cls, laws: Sequence[ContactLaw], contact_index: Ints, points: int, max_weakening: Floats
+        cls,
+        laws: Sequence[ContactLaw],
+        contact_index: Ints,
+        points: "Ownership",
+        max_weakening: Floats,
     ) -> "SlipPath":
         drop = np.zeros(len(laws))
         distance = np.full(len(laws), np.inf)
@@ -95,19 +100,21 @@ class SlipWeakening(ContactLaw):
 class SlipPath:
     """The `LawState` of slip weakening: the length of the path that each contact point has slid."""
 
-    def __init__(self, parameters: Floats, points: int) -> None:
+    def __init__(self, parameters: Floats, points: "Ownership") -> None:
         """`parameters` is (4, constraints): the drop static - dynamic, which is 0 under other laws;
         the distance; and the `slope` and `max_weakening` of a `FrictionCone`.
         """
         self._drop, self._distance, self._slope, self._max_weakening = parameters
-        self._path = np.zeros(points)
+        self._points = points
+        self._path = np.zeros(points.owned.size)
 
     def cone(self, cone: FrictionCone, constraints: "Constraints") -> FrictionCone:
         """Return the weakened cone. A constraint has the mean path of the points that it loads."""
         most = int(constraints.point_count.max(initial=0))
         used = np.arange(most) < constraints.point_count[:, None]
         fractions = constraints.fraction[:, :most] * used
-        path = (fractions * self._path[constraints.point[:, :most]]).sum(axis=1)
+        at_points = self._points.gather(self._path)[constraints.point[:, :most]]
+        path = (fractions * at_points).sum(axis=1)
         path /= np.maximum(fractions.sum(axis=1), 1e-300)
         return cone._replace(
             coefficient=cone.coefficient - self._drop * np.minimum(path / self._distance, 1),
@@ -120,7 +127,7 @@ class SlipPath:
         self._path = self._path + np.sqrt(np.einsum("pa,pa->p", slip, slip))
 
     def checkpoint(self) -> dict[str, Floats]:
-        return {_DATASET: self._path}
+        return {_DATASET: self._points.gather(self._path)}
 
     def restore(self, file: Mapping[str, Any]) -> None:
-        self._path = file[_DATASET][()]
+        self._path = file[_DATASET][()][self._points.owned]

@@ -7,8 +7,8 @@
     InexactUzawaStep    iterates on the tractions and all dofs together, for very many points
     ReplayStep          applies tractions that the space-time Uzawa iteration has found before
 
-"Nodes" are the contact nodes, `Obstacles.nodes`. Every rank follows all constraints, and takes the
-same decisions from the same numbers.
+Each rank has its own constraints, and "nodes" are the contact nodes that these read,
+`Obstacles.nodes`. The ranks take every decision together.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
-from tdbem_mpi.contact.compliance import Compliance
+from tdbem_mpi.contact.compliance import Compliance, ResponseCache
 from tdbem_mpi.contact.constraints import (
     add_candidates,
     correct_initial_gaps,
@@ -28,31 +28,39 @@ from tdbem_mpi.contact.constraints import (
 )
 from tdbem_mpi.contact.laws import FrictionCone, LawState, solve_with_tresca_set
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.projection import ContactProblem, ContactSolver
-from tdbem_mpi.contact.recording import ContactHistory, record_step
+from tdbem_mpi.contact.ownership import Ranges, from_all
+from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, ContactSolver
+from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
 from tdbem_mpi.model.case import Case
 
 TRACTION_DATASET = "contact/restart"  # the last step's tractions at the constraints
 _ROUNDING = 1e-12  # of the predictor's penetration: a gap above minus this much counts as open
+# With more candidates in 3D, their compliance costs more than inexact Uzawa does. By trial.
+_MANY_CANDIDATES = 400
 
 
 class Structure(Protocol):
     """The elastic bodies as contact sees them: from forces to displacement increments.
 
-    Both are (nodes, d), at the contact nodes. The methods are collective.
+    The methods are collective.
     """
 
-    free: Bools  # (nodes, d): False where a Dirichlet condition holds a node
+    free: Bools  # (contact nodes of all ranks, d): False where a Dirichlet condition holds a node
 
     def increments(self, loads: Floats, forces: Floats | None) -> Floats:
         """Solve the present step under its `loads` and the contact `forces`, and keep the solution.
 
-        Only the structure reads `loads`; the contact step passes them on.
+        Forces and increments are (this rank's nodes, d), and the forces of all ranks add up. Only
+        the structure reads `loads`; the contact step passes them on. A step's first call has no
+        forces, and all its calls have the same loads.
         """
 
     def response(self, forces: Floats) -> Floats:
-        """Return the increments that contact `forces` alone cause within one step."""
+        """Return the increments that contact `forces` alone cause within one step.
+
+        Both are (contact nodes of all ranks, d), and are the same on every rank.
+        """
 
 
 class _Correction(NamedTuple):
@@ -66,14 +74,17 @@ class _Correction(NamedTuple):
 class _Candidates(NamedTuple):
     """The constraints that a solver is given."""
 
-    indices: Ints  # among all constraints
-    corners: Ints  # (count, 2): pairs at one node, as positions in `indices`
+    indices: Ints  # among this rank's constraints
+    ranges: Ranges  # numbers the candidates of all ranks
 
 
 class ContactStep(ABC):
     """Solves the time steps of a structure with contact, and holds the contact state between them.
 
+    All methods but `prepare` and `start_from` are collective.
+
     Attributes:
+        free: (nodes, d), False where a Dirichlet condition holds a node.
         displacement: (nodes, d), at the end of the last step.
         traction: (constraints, d), in the last step: the pressure, and then the shear.
         components: how many of those are unknown: d with friction, and otherwise 1.
@@ -85,13 +96,16 @@ class ContactStep(ABC):
     ) -> None:
         """Without `law_states`, every contact keeps its static friction."""
         self._case = case
+        self._comm = obstacles.comm
         self.obstacles = obstacles
         self.structure = structure
         self._law_states = law_states
         self._mean_gap = case.method.constraint == "mean"
-        self.components = case.dimension if obstacles.static_cone.has_friction else 1
+        self.components = case.dimension if obstacles.has_friction else 1
         count = obstacles.constraints.weight.size
-        self.displacement = np.zeros(structure.free.shape)
+        self._node_numbers = np.searchsorted(obstacles.all_nodes, obstacles.nodes)
+        self.free = structure.free[self._node_numbers]
+        self.displacement = np.zeros(self.free.shape)
         self.traction = np.zeros((count, case.dimension))
         self._is_candidate = np.zeros(count, dtype=bool)
         self._candidates: _Candidates | None = None  # None until the solver is set up for them
@@ -104,16 +118,15 @@ class ContactStep(ABC):
         motion = self._case.rigid_body_motion(time, self.obstacles.nodes)
         self.rigid_body_increments = np.diff(motion, axis=0)
         self._first_step = first_step
-        self._fixed = self.obstacles.fixed
         self._candidates = None
 
     def solve(
         self, k: int, loads: Floats, out: ContactHistory, keep_penetration: bool = True
     ) -> Floats | None:
-        """Collective. Solve step k of the prepared block under `loads`, and fill row k of `out`.
+        """Solve step k of the prepared block under `loads`, and fill row k of `out`.
 
-        Return the contact forces (nodes, d), or None if nothing touches. The structure is left
-        with the step's solution. With `keep_penetration`, a constraint of `Obstacles.moving` that
+        Return this rank's contact forces (nodes, d), or None if nothing touches. The structure
+        keeps the step's solution. With `keep_penetration`, a constraint of `Obstacles.moving` that
         starts the step inside its obstacle is not pushed out, since that would add energy.
         """
         obstacles = self.obstacles
@@ -124,6 +137,8 @@ class ContactStep(ABC):
         obstacles.write_constraints(k, self.displacement, increment)
         if keep_penetration and obstacles.moving.size:
             correct_initial_gaps(constraints, obstacles.moving, self.displacement, self.traction)
+        if k == 0:
+            self._fixed = obstacles.are_fixed()
         if not self._fixed:
             self._clear_candidates()
         least_gap = self._evaluate_gaps(increment)
@@ -137,7 +152,7 @@ class ContactStep(ABC):
         correction = self._correct(k, loads, cone, least_gap)
 
         # 4. Record the step, and advance the state.
-        out.gap[k] = self._end_gaps[obstacles.points.constraint]
+        obstacles.record_gaps(self._end_gaps, out, k)
         if correction is None:
             forces = None
             self._clear_candidates()
@@ -146,29 +161,32 @@ class ContactStep(ABC):
             increment, forces, out.iterations[k] = correction
             if self._mean_gap and self._first_step + k > 0:  # a body may start in its obstacle
                 out.spurious_work[k] = self._work_on_gaps()
-            points = obstacles.points
-            record_step(constraints, self.traction, self._y, cone, increment, points, out, k)
+            obstacles.record_tractions(self.traction, self._y, cone, increment, out, k)
         self.displacement = self.displacement + increment
+        out.displacement[k] = self.displacement
         for state in self._law_states:
             state.advance(out.slip[k])
         return forces
 
     def start_from(self, displacement: Floats, traction: Floats | None) -> None:
-        """Continue from the displacement (all nodes, d), and from `traction` if its shape fits."""
+        """Continue from the displacement (all nodes, d), and this rank's `traction` if given."""
         self.displacement = displacement[self.obstacles.nodes]
-        if traction is not None and traction.shape == self.traction.shape:
+        if traction is not None:
             self.traction = traction.copy()
 
     def checkpoint(self) -> dict[str, Floats]:
         """Return the datasets that `restore` needs, besides the displacement."""
-        datasets = {TRACTION_DATASET: self.traction.copy()}
+        datasets = {TRACTION_DATASET: self.obstacles.constraint_owners.gather(self.traction.copy())}
         for state in self._law_states:
             datasets |= state.checkpoint()
         return datasets
 
     def restore(self, file: Mapping[str, Any], step: int) -> None:
         """Continue from the last `step` of an open result or checkpoint."""
-        traction = file[TRACTION_DATASET][()] if TRACTION_DATASET in file else None
+        owners = self.obstacles.constraint_owners
+        stored = file.get(TRACTION_DATASET)
+        fits = stored is not None and stored.shape == (owners.total, self._case.dimension)
+        traction = file[TRACTION_DATASET][()][owners.owned] if fits else None
         self.start_from(file["displacement"][step], traction)
         if step > 0:
             for state in self._law_states:
@@ -184,7 +202,7 @@ class ContactStep(ABC):
     ) -> _Correction | None:
         """Solve step k with contact, or return None if the predictor is already its solution.
 
-        On entry the gaps and slips are those of the predictor, whose least gap is `least_gap`.
+        On entry the gaps and slips are those of the predictor, with this rank's `least_gap`.
         On return they and `traction` are those of the solution.
         """
 
@@ -210,33 +228,45 @@ class ContactStep(ABC):
 
     def _penetration(self, least_gap: float) -> float:
         """Return the deepest penetration among the constraints that a pressure can move."""
-        if least_gap >= 0:
-            return 0.0
-        unmarked = np.zeros(len(self._y), dtype=bool)
-        constraints = self.obstacles.constraints
-        return max(-add_candidates(constraints, self._y, 0.0, self.structure.free, unmarked), 0.0)
+        deepest = 0.0
+        if not least_gap >= 0:
+            unmarked = np.zeros(len(self._y), dtype=bool)
+            least = add_candidates(self.obstacles.constraints, self._y, 0.0, self.free, unmarked)
+            deepest = max(-least, 0.0)
+        return max(from_all(deepest, self._comm))
 
     def _clear_candidates(self) -> None:
         self._is_candidate[:] = False
         self._candidates = None
 
-    def _add_candidates(self, gap: float) -> bool:
+    def _add_candidates(self, gap: float, least_gap: float = -np.inf) -> bool:
         """Make candidates of the constraints whose gap is below `gap`; return whether any are new.
 
-        Those that supports keep from opening are left out.
+        Those that supports keep from opening are left out. No gap here is below `least_gap`.
         """
-        constraints = self.obstacles.constraints
-        least = add_candidates(constraints, self._y, gap, self.structure.free, self._is_candidate)
-        if least == np.inf:
+        added = False
+        if least_gap < gap:
+            constraints = self.obstacles.constraints
+            added = (
+                add_candidates(constraints, self._y, gap, self.free, self._is_candidate) < np.inf
+            )
+        if not any(from_all(added, self._comm)):
             return False
         self._candidates = None
         return True
 
     def _list_candidates(self) -> _Candidates:
         indices = np.flatnonzero(self._is_candidate)
-        corners = self.obstacles.corners
-        among_candidates = corners[self._is_candidate[corners].all(axis=1)]
-        return _Candidates(indices, np.searchsorted(indices, among_candidates))
+        return _Candidates(indices, Ranges(indices.size, self._comm))
+
+    def _corners_among(self, candidates: _Candidates) -> Ints:
+        """Return the pairs (count, 2) of candidates at one node, as numbered by their `ranges`."""
+        owners = self.obstacles.constraint_owners
+        numbers = candidates.ranges.gather(owners.owned[candidates.indices])
+        position = np.full(owners.total, -1)
+        position[numbers] = np.arange(numbers.size)
+        corners = position[self.obstacles.corners]
+        return np.asarray(corners[(corners >= 0).all(axis=1)])
 
     def _solve_for_tractions(
         self,
@@ -249,14 +279,36 @@ class ContactStep(ABC):
 
         The last tractions are the first guess. See `solve_with_tresca_set` for the two functions.
         """
-        indices, corners = candidates
+        indices, ranges = candidates
         guess = self.traction[indices, : self.components]
-        solution, iterations = solve_with_tresca_set(
-            solve, scaled_gaps, cone.at(indices), corners, guess
-        )
+        cone = cone.at(indices)
+        if self.obstacles.has_tresca:
+            corners = self._corners_among(candidates)
+            solve = partial(solve_with_tresca_set, solve, scaled_gaps, corners, ranges)
+        solution, iterations = solve(cone, guess)
         self.traction = np.zeros(self._y.shape)
         self.traction[indices, : self.components] = solution
         return iterations
+
+    def _correct_by_inexact_uzawa(
+        self, solver: InexactUzawa, k: int, loads: Floats, cone: FrictionCone
+    ) -> _Correction:
+        """Solve step k with all constraints as candidates. On entry, the gaps and slips must be
+        those of the rigid-body motion alone, for which all dofs are zero.
+        """
+        self._add_candidates(np.inf)
+        if self._candidates is None:
+            self._candidates = self._list_candidates()
+            indices = self._candidates.indices
+            numbers = self.obstacles.constraint_owners.owned[indices]
+            solver.set_up(self.obstacles.constraints, indices, numbers, self.components)
+        solver.begin_step(loads, self._y[self._candidates.indices, : self.components])
+        iterations = self._solve_for_tractions(
+            solver.solve, solver.scaled_gaps, cone, self._candidates
+        )
+        increment = self.rigid_body_increments[k] + solver.finish_step()
+        self._evaluate_gaps(increment)
+        return _Correction(increment, self._nodal_forces(), iterations)
 
 
 class ComplianceStep(ContactStep):
@@ -269,11 +321,27 @@ class ComplianceStep(ContactStep):
         structure: Structure,
         law_states: Sequence[LawState],
         solver: ContactSolver,
+        for_many: InexactUzawa | None = None,
+        responses: ResponseCache | None = None,
     ) -> None:
+        """If `for_many` is given, it solves the steps that have very many candidates."""
         super().__init__(case, obstacles, structure, law_states)
         self._solver = solver
-        body_of_node = np.searchsorted(case.node_starts, obstacles.nodes, side="right") - 1
-        self.compliance = Compliance(structure.response, structure.free, body_of_node)
+        self._for_many = for_many
+        self._matrix: ComplianceMatrix | None = None
+        body_of_node = np.searchsorted(case.node_starts, obstacles.all_nodes, side="right") - 1
+        self.compliance = Compliance(
+            structure.response, structure.free, body_of_node, self._node_numbers, responses
+        )
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        if self._matrix is not None:
+            self._matrix.destroy()
+
+    def _has_many_candidates(self) -> bool:
+        count = int(np.count_nonzero(self._is_candidate))
+        return sum(from_all(count, self._comm)) > _MANY_CANDIDATES
 
     def _correct(
         self, k: int, loads: Floats, cone: FrictionCone, least_gap: float
@@ -284,16 +352,21 @@ class ComplianceStep(ContactStep):
         penetration = self._penetration(least_gap)
         if not penetration:
             return None
+        self._add_candidates(penetration)
+        if self._for_many and self._has_many_candidates():
+            self._candidates = None
+            self._evaluate_gaps(self.rigid_body_increments[k])
+            return self._correct_by_inexact_uzawa(self._for_many, k, loads, cone)
         constraints = self.obstacles.constraints
         free = self._y[:, : self.components].copy()
         allowed_gap = -_ROUNDING * penetration
         iterations = 0
         while True:
-            self._add_candidates(penetration)
-            if self._candidates is None:
+            if self._candidates is None or self._matrix is None:
                 self._candidates = self._list_candidates()
-                indices = self._candidates.indices
-                self._matrix = self.compliance.matrix(constraints, indices, self.components)
+                indices, ranges = self._candidates
+                self.destroy()
+                self._matrix = self.compliance.matrix(constraints, indices, self.components, ranges)
                 self._weight = constraints.weight[indices]
             problem = ContactProblem(self._matrix, free[self._candidates.indices], self._weight)
             iterations += self._solve_for_tractions(
@@ -302,8 +375,9 @@ class ComplianceStep(ContactStep):
             forces = self._nodal_forces()
             increment = self.rigid_body_increments[k] + self.structure.increments(loads, forces)
             least_gap = self._evaluate_gaps(increment)
-            if least_gap >= allowed_gap or not self._add_candidates(allowed_gap):
+            if not self._add_candidates(allowed_gap, least_gap):
                 return _Correction(increment, forces, iterations)
+            self._add_candidates(penetration)
 
 
 class InexactUzawaStep(ContactStep):
@@ -327,32 +401,22 @@ class InexactUzawaStep(ContactStep):
         """
         if self.obstacles.has_elastic_body or self._first_step + k == 0:
             return False
-        return bool(self.traction.any())
+        return any(from_all(bool(self.traction.any()), self._comm))
 
     def _predict(self, k: int, loads: Floats) -> Floats:
-        if self._skips_predictor(k):
+        self._skipped = self._skips_predictor(k)
+        if self._skipped:
             return np.array(self.rigid_body_increments[k])
         return super()._predict(k, loads)
 
     def _correct(
         self, k: int, loads: Floats, cone: FrictionCone, least_gap: float
     ) -> _Correction | None:
-        solver = self._solver
-        if not self._skips_predictor(k):
+        if not self._skipped:
             if not self._penetration(least_gap):
                 return None
-            self._evaluate_gaps(self.rigid_body_increments[k])  # the gaps if all dofs are zero
-        self._add_candidates(np.inf)
-        if self._candidates is None:
-            self._candidates = self._list_candidates()
-            solver.set_up(self.obstacles.constraints, self._candidates.indices, self.components)
-        solver.begin_step(loads, self._y[self._candidates.indices, : self.components])
-        iterations = self._solve_for_tractions(
-            solver.solve, solver.scaled_gaps, cone, self._candidates
-        )
-        increment = self.rigid_body_increments[k] + solver.finish_step()
-        self._evaluate_gaps(increment)
-        return _Correction(increment, self._nodal_forces(), iterations)
+            self._evaluate_gaps(self.rigid_body_increments[k])
+        return self._correct_by_inexact_uzawa(self._solver, k, loads, cone)
 
 
 class ReplayStep(ContactStep):
@@ -361,7 +425,7 @@ class ReplayStep(ContactStep):
     def __init__(
         self, case: Case, obstacles: Obstacles, structure: Structure, tractions: Floats, sweeps: int
     ) -> None:
-        """`tractions` is (steps, constraints, d). Every step reports the `sweeps` as iterations."""
+        """`tractions` is (steps, this rank's constraints, d). The `sweeps` count as iterations."""
         super().__init__(case, obstacles, structure, law_states=())
         self._tractions = tractions
         self._sweeps = sweeps

@@ -25,7 +25,7 @@ def _largest_compliance(
 ) -> float:
     """Collective. Return the largest eigenvalue of one side's map from shear traction to slip.
 
-    `nodes` are the sorted contact nodes, on which the `structure` acts.
+    `nodes` are the sorted contact nodes of all ranks.
     """
     mesh = case.bodies[side.body].mesh
     corners = np.searchsorted(nodes, mesh.elements[side.elements] + case.node_starts[side.body])
@@ -53,7 +53,7 @@ def max_weakening(case: Case, structure: Structure, nodes: Ints) -> Floats:
     """Collective. Return the most strength that a step may lose per length of slip, (contacts,).
 
     It is infinite for a contact whose friction does not weaken. `nodes` are the sorted contact
-    nodes, on which the `structure` acts.
+    nodes of all ranks.
     """
     limits = np.full(len(case.contacts), np.inf)
     for index, contact in enumerate(case.contacts):

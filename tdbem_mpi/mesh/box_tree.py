@@ -30,15 +30,20 @@ class BoxTree(NamedTuple):
     padding: Floats  # (elements,): the clearance between an element and its box
 
 
-def make_box_tree(centres: Floats, padding: Floats | float = 0.0) -> BoxTree:
+def make_box_tree(
+    centres: Floats, padding: Floats | float = 0.0, order: Ints | None = None
+) -> BoxTree:
     """Sort elements with these `centres` (elements, d) into a tree. Call `refit` before a query.
 
-    Each element's box will be enlarged by its `padding` in every direction.
+    Each element's box will be enlarged by its `padding` in every direction. `order` may give the
+    elements of the leaves, if neighbours in it lie close together.
     """
     count, d = centres.shape
     shape = 2 << (count - 1).bit_length(), d
+    if order is None:
+        order = np.concatenate(cluster(centres, np.ones(count, np.int64), _GROUP_SIZE))
     return BoxTree(
-        elements=np.concatenate(cluster(centres, np.ones(count, np.int64), _GROUP_SIZE)),
+        elements=order,
         low=np.full(shape, np.inf),
         high=np.full(shape, -np.inf),
         padding=np.zeros(count) + padding,
@@ -104,13 +109,3 @@ def next_leaf(tree: BoxTree, point: Any, radius: float, leaf: int) -> int:
 def first_leaf(tree: BoxTree, point: Any, radius: float) -> int:
     """Return the first leaf whose box is within `radius` of `point`, or -1."""
     return next_leaf(tree, point, radius, runtime_int(-1))
-
-
-@inner
-def separation(first: BoxTree, second: BoxTree) -> float:
-    """Return a lower bound on the distance between the elements of two trees, from their roots."""
-    distance = 0.0
-    for axis in range(first.low.shape[1]):
-        distance = max(distance, first.low[1, axis] - second.high[1, axis])
-        distance = max(distance, second.low[1, axis] - first.high[1, axis])
-    return distance

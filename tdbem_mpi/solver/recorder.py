@@ -1,7 +1,8 @@
 """The recorder, which turns the solved blocks of steps into the datasets of a result.
 
-The time loop distributes the dofs over the ranks. The recorder transposes that: each rank keeps
-complete rows, of the steps that are distributed to it cyclically. Row 0 is the initial state.
+The time loop distributes the dofs and the contact points over the ranks. The recorder transposes
+that: each rank keeps complete rows, of the steps that are distributed to it cyclically. Row 0 is
+the initial state.
 """
 
 import json
@@ -93,33 +94,37 @@ def _probe_interpolation(case: Case) -> tuple[Ints, Floats]:
 
 
 def _contact_rows(
-    obstacles: Obstacles, history: ContactHistory, displacement: Floats
+    obstacles: Obstacles, history: ContactHistory, displacement: Floats, start: int
 ) -> dict[str, Any]:
-    """Return the rows of the contact datasets for the steps of a `history`.
+    """Collective. Return this rank's rows of contact's datasets, for a `history` from row `start`.
 
-    `displacement` (steps, all nodes, d) is that at the end of the same steps.
+    `displacement` (this rank's rows, all nodes, d) is that at the end of the same steps.
     """
     points = obstacles.points
+    by_steps = obstacles.point_owners.by_steps
+    owned_steps = owned_rows(start, obstacles.comm)
     recorded = slice(obstacles.recorded_count)
-    pressure = history.traction[:, recorded, 0]
-    gap = history.gap[:, recorded]
-    shear = history.traction[:, recorded, 1:]
-    slip = history.slip[:, recorded]
+    traction = by_steps(history.traction, start)
+    pressure = traction[:, recorded, 0]
+    shear = traction[:, recorded, 1:]
+    gap = by_steps(history.gap, start)[:, recorded]
+    slip = by_steps(history.slip, start)[:, recorded]
+    stuck = by_steps(history.stuck, start)[:, recorded]
     if shear.shape[-1] == 1:  # in 2D there is one tangent
         shear = shear[..., 0]
         slip = slip[..., 0]
-    state = np.where(pressure > 0, np.where(history.stuck[:, recorded], STICK, SLIP), OPEN)
-    distance, partner = obstacles.distances_to_other_body(displacement)
+    state = np.where(pressure > 0, np.where(stuck, STICK, SLIP), OPEN)
+    distance, partner = obstacles.distances_to_other_body(history.displacement, displacement, start)
     slave = points.constraint >= 0
-    contacts = points.sign.size
+    force = history.force[owned_steps]
     totals = contact_totals(
-        history.traction[:, slave, 0], points.contact[slave], points.weight[slave], contacts
+        traction[:, slave, 0], points.contact[slave], points.weight[slave], force.shape[1]
     )
     return totals | {
-        "iterations": history.iterations,
-        "contacts/force": history.force,
-        "contact/force": history.force.sum(axis=1),
-        "contact/normals": history.normal[:, recorded],
+        "iterations": history.iterations[owned_steps],
+        "contacts/force": force,
+        "contact/force": force.sum(axis=1),
+        "contact/normals": by_steps(history.normal, start)[:, recorded],
         "contact/pressure": pressure,
         "contact/shear": shear,
         "contact/gap": np.where(np.isfinite(gap), gap, distance),
@@ -142,6 +147,7 @@ class Recorder:
     def __init__(
         self, case: Case, dofs: DofMap, obstacles: Obstacles, initial: InitialState, comm: Comm
     ) -> None:
+        """Collective."""
         self._case = case
         self._dofs = dofs
         self._obstacles = obstacles
@@ -171,17 +177,19 @@ class Recorder:
             name: CyclicArray.zeros((case.steps + 1, *row.shape[1:]), row.dtype, comm)
             for name, row in first.items()
         }
-        self._append({name: row[owned_rows(0, comm)] for name, row in first.items()}, 1)
+        self._append(first, 1)
 
     def _initial_row(self) -> dict[str, Any]:
-        """Return the row of every history at t = 0."""
-        row = self._boundary_rows(np.zeros((1, self._dofs.size)), np.zeros(1))
+        """Collective. Return the row of every history at t = 0; no row on ranks other than 0."""
+        owned = owned_rows(0, self._comm)
+        time = np.zeros(1)[owned]
+        row = self._boundary_rows(np.zeros((time.size, self._dofs.size)), time)
         contact = self._initial.contact or self._obstacles.place_undeformed()
-        row |= _contact_rows(self._obstacles, contact, row["displacement"])
+        row |= _contact_rows(self._obstacles, contact, row["displacement"], 0)
         return row | {
-            "work": np.zeros(1),
-            "contact/dissipation": np.zeros(1),
-            "supports/force": self._reactions.at_start(self._initial),
+            "work": np.zeros(time.size),
+            "contact/dissipation": np.zeros(time.size),
+            "supports/force": self._reactions.at_start(self._initial)[owned],
         }
 
     def _append(self, rows: Mapping[str, NDArray[Any]], count: int) -> None:
@@ -231,7 +239,7 @@ class Recorder:
         contact = block.contact or self._obstacles.empty_history(steps)
         work = self._work + np.cumsum(self._work_per_step(block, forcing))
         dissipation = self._dissipation + np.cumsum(contact.dissipation)
-        rows |= _contact_rows(self._obstacles, contact.rows(owned_steps), rows["displacement"])
+        rows |= _contact_rows(self._obstacles, contact, rows["displacement"], self._rows)
         rows |= {
             "work": work[owned_steps],
             "contact/dissipation": dissipation[owned_steps],
@@ -287,7 +295,9 @@ class Recorder:
         rows = {name: file[name][steps] for name in self.histories if name in file}
         missing = missing_rows(file, steps)
         if missing:
-            distances = self._obstacles.distances_to_other_body(rows["displacement"])[0]
+            alone = Obstacles(self._case, MPI.COMM_SELF)  # every rank has read all these rows
+            u = rows["displacement"]
+            distances = alone.distances_to_other_body(u[:, alone.nodes], u, 0)[0]
             rows = at_present_points(rows | missing, file, self._obstacles.datasets, distances)
         if "supports/force" not in rows:
             rows["supports/force"] = traction_resultants(self._reactions.sides, rows["traction"])

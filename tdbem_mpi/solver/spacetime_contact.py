@@ -30,9 +30,10 @@ def replaying_loop(
 
     free_increments = surface.march(forcing.right, None)
     impulse_response = partial(surface.march, None)
+    start = initial.displacement[contact.obstacles.all_nodes]
     with event("Contact"):
         tractions, sweeps = spacetime_uzawa(
-            case, contact, free_increments, impulse_response, trial_run, poll, system.comm
+            case, contact, start, free_increments, impulse_response, trial_run, poll, system.comm
         )
     replay = ReplayStep(case, contact.obstacles, surface, tractions, sweeps)
     replay.start_from(initial.displacement, initial.contact_traction)

@@ -19,6 +19,7 @@ import numpy as np
 from tdbem_mpi.arrays import Bools, Floats
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.ownership import from_all
 from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.contact.solvers.newton import Newton
 from tdbem_mpi.contact.step import ComplianceStep
@@ -26,8 +27,8 @@ from tdbem_mpi.diagnostics.static_start import body_phrase, static_start_warning
 from tdbem_mpi.errors import CaseError, SolverError
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Case
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
-from tdbem_mpi.runtime.petsc import event
+from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
+from tdbem_mpi.runtime.petsc import event, managed
 from tdbem_mpi.solver.static_structure import (
     Preloads,
     StaticStructure,
@@ -46,7 +47,7 @@ _MAX_TRAVEL = 0.1  # of its size: a body that moves farther without resistance h
 
 @dataclass(frozen=True, eq=False)
 class InitialState:
-    """The state at t = 0. Every rank has all of it."""
+    """The state at t = 0. Every rank has all of it, but of contact only its own part."""
 
     displacement: Floats  # (nodes, d)
     traction: Floats  # (elements, shape functions, d)
@@ -97,19 +98,20 @@ class _RestingBodies:
         self._lies_on: set[tuple[int, int]] = set()  # a body, and the one beneath; -1 if rigid
 
     def find_touching(self, displacement: Floats, contact_forces: Floats) -> None:
-        """Record which body or rigid obstacle each body lies on.
+        """Collective. Record which body or rigid obstacle each body lies on.
 
         A body lies on what gravity presses it against. If contact forces act on the body, it lies
         on everything that it touches. Both arrays are (all nodes, d).
         """
         obstacles = self._obstacles
-        if not obstacles.nodes.size:
+        if not obstacles.all_nodes.size:
             return
         constraints = obstacles.constraints
-        gaps = obstacles.gaps(displacement)
+        gaps = obstacles.gaps(displacement[obstacles.nodes])
         loaded_nodes = (contact_forces * self._on_boundary).any(axis=1)
         in_contact = np.logical_or.reduceat(loaded_nodes, self._starts)
-        for i in np.flatnonzero(gaps <= 2 * self._tolerance.max()):
+        lies_on = set()
+        for i in np.flatnonzero(gaps <= 2 * self._tolerance.max(initial=0)):
             nodes = constraints.node[i, : constraints.terms[i]]
             factors = constraints.factor[i, : constraints.terms[i]]
             in_crack = not self._on_boundary[obstacles.nodes[nodes]].all()
@@ -122,7 +124,8 @@ class _RestingBodies:
                 lift = -signs[body] * constraints.frame[i, 0] @ gravity
                 if in_contact[body] or lift >= 1e-6 * np.linalg.norm(gravity):
                     beneath = max(np.flatnonzero(signs == -signs[body]), default=-1)
-                    self._lies_on.add((body, beneath))
+                    lies_on.add((int(body), int(beneath)))
+        self._lies_on.update(*from_all(lies_on, obstacles.comm))
 
     def mask(self, released: Bools) -> Bools:
         """Return the mask (bodies,) of the bodies that rest on something.
@@ -151,6 +154,27 @@ def _parallel_ratio(step: Floats, previous: Floats | None) -> float:
     return ratio if np.linalg.norm(step - ratio * previous) < 1e-5 * np.linalg.norm(step) else 0.0
 
 
+class _AtOwnNodes:
+    """The static structure, which has all contact nodes, as a `Structure` of contact/step.py."""
+
+    def __init__(self, structure: StaticStructure, obstacles: Obstacles) -> None:
+        self._structure = structure
+        self._comm = obstacles.comm
+        self._own = np.searchsorted(obstacles.all_nodes, obstacles.nodes)
+        self.free = structure.free
+
+    def increments(self, loads: Floats, forces: Floats | None) -> Floats:
+        total = None
+        if forces is not None:
+            total = np.zeros(self.free.shape)
+            total[self._own] = forces
+            sum_in_place(total, self._comm)
+        return np.asarray(self._structure.increments(loads, total)[self._own])
+
+    def response(self, forces: Floats) -> Floats:
+        return self._structure.response(forces)
+
+
 class _ProximalIteration:
     """Proximal steps toward static equilibrium. Every rank takes the same decisions.
 
@@ -164,18 +188,20 @@ class _ProximalIteration:
     """
 
     def __init__(
-        self, case: Case, obstacles: Obstacles, structure: StaticStructure, comm: Comm
+        self, case: Case, obstacles: Obstacles, structure: StaticStructure, cleanup: ExitStack
     ) -> None:
         self._obstacles = obstacles
         self._structure = structure
         self.displacement = np.zeros(structure.contact_forces.shape)
         self.history: ContactHistory | None = None
         self.contact = None
-        if obstacles.nodes.size:
+        if case.contacts:
             # The compliance is dense here, so Newton's method solves whatever the case asks for.
             static_case = replace(case, method=replace(case.method, constraint="end"))
-            solver = Newton(None, None, comm)
-            self.contact = ComplianceStep(static_case, obstacles, structure, (), solver)
+            solver = managed(cleanup, Newton(None, None))
+            at_own_nodes = _AtOwnNodes(structure, obstacles)
+            self.contact = ComplianceStep(static_case, obstacles, at_own_nodes, (), solver)
+            managed(cleanup, self.contact)
 
     def _step(self) -> None:
         """Collective. Take one proximal step from `displacement`."""
@@ -184,23 +210,28 @@ class _ProximalIteration:
             self._structure.increments(self.displacement, None)
         else:
             previous = self.history
-            contact.prepare(1, np.zeros(2))
+            with shared_errors(self._obstacles.comm):
+                contact.prepare(1, np.zeros(2))
             contact.start_from(self.displacement, None if previous else 0 * contact.traction)
             self.history = self._obstacles.empty_history(1)
             # A penetration before the first step is a press fit, and must be pushed out.
             contact.solve(0, self.displacement, self.history, keep_penetration=previous is not None)
+            self._obstacles.sum_totals(self.history)
             if previous:
                 self.history.iterations[0] += previous.iterations[0]
         self.displacement = self.displacement + self._structure.last_increment
 
     def _steps_to_touch(self, step: Floats) -> float:
-        """Return how often `step` (all nodes, d) can be repeated until another gap closes."""
+        """Collective. Return how often `step` (all nodes, d) can be repeated until a gap closes."""
         if self.contact is None:
             return np.inf
-        gaps = self._obstacles.gaps(self.displacement)
-        closing = gaps - self._obstacles.gaps(self.displacement + step)
+        obstacles = self._obstacles
+        start = self.displacement[obstacles.nodes]
+        gaps = obstacles.gaps(start)
+        closing = gaps - obstacles.gaps(start + step[obstacles.nodes])
         approaching = (closing > 1e-6 * np.abs(step).max()) & (gaps > 1e-3 * closing)
-        return float((gaps[approaching] / closing[approaching]).min(initial=np.inf))
+        least = (gaps[approaching] / closing[approaching]).min(initial=np.inf)
+        return min(from_all(float(least), obstacles.comm))
 
     def run(self, gravity: Floats) -> Bools:
         """Collective. Find the equilibrium under `gravity` (bodies, d), from the undeformed state.
@@ -297,12 +328,12 @@ def _equilibrium(
     """
     with shared_errors(comm):
         preloads = find_preloads(case, dofs)
-        obstacles = Obstacles(case, comm)
-        obstacles.place_undeformed()
-        penetration = -obstacles.gaps(np.zeros(preloads.forces.shape)).min(initial=0)
+    obstacles = Obstacles(case, comm)
+    gaps = obstacles.gaps(obstacles.place_undeformed().displacement[0])
+    penetration = -min(from_all(float(gaps.min(initial=0)), comm))
     bodies = make_sprung_bodies(case, dofs, preloads, comm, cleanup)
-    structure = StaticStructure(case, bodies, preloads, obstacles.nodes)
-    iteration = _ProximalIteration(case, obstacles, structure, comm)
+    structure = StaticStructure(case, bodies, preloads, obstacles.all_nodes)
+    iteration = _ProximalIteration(case, obstacles, structure, cleanup)
     resting = _RestingBodies(case, preloads, obstacles)
     try:
         gravity, released = _balance_weights(case, structure, iteration, resting)

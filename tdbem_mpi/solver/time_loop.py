@@ -20,8 +20,11 @@ from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.history.store import StorePlan
 from tdbem_mpi.bem.loads import Loads
+from tdbem_mpi.contact.compliance import ResponseCache
 from tdbem_mpi.contact.laws import initial_states
 from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.partition import sides_of
+from tdbem_mpi.contact.problem import ContactSolver
 from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
 from tdbem_mpi.contact.solvers.newton import Newton
@@ -29,12 +32,13 @@ from tdbem_mpi.contact.solvers.uzawa import StepUzawa
 from tdbem_mpi.contact.step import TRACTION_DATASET, ComplianceStep, ContactStep, InexactUzawaStep
 from tdbem_mpi.contact.step_stiffness import max_weakening
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.model.case import Case, CrackFaces, OtherBody
+from tdbem_mpi.model.case import Case, CrackFaces
 from tdbem_mpi.runtime.petsc import event, gatherer, managed
 from tdbem_mpi.solver.system import PoincareSteklov
 
 # By dimension. With fewer contact points, Newton's method is as quick as inexact Uzawa.
 _MANY_CONTACT_POINTS = {2: 1000, 3: 300}
+_SMALL_ELEMENT = 0.3  # in cP dt; on smaller ones inexact Uzawa is slow. By trial.
 _NO_LIMITS = np.zeros(0)  # on weakening, where no contact weakens
 
 
@@ -124,38 +128,52 @@ class TimeLoop:
 
         `after_step` is called on all ranks after every step, and ends the block by returning True.
         """
-        system = self.system
-        x, history_sum = np.empty((2, *forcing.right.shape))
-        right = forcing.right.copy()
-        history = self.contact.obstacles.empty_history(len(x)) if self.contact else None
-        block = StepBlock(x, right, history_sum, history)
-        for k, loads in enumerate(forcing.right):
-            system.next_step()  # the history sum over all earlier steps
-            history_sum[k] = system.history_sum.array_r
-            try:
-                if history is None:
-                    system.solve(loads)
-                else:
-                    self._solve_with_contact(k, right[k], history)
-            except SolverError as error:
-                raise StepError(f"Step {self.step}: {error}", block.first(k)) from None
-            x[k] = system.x.array_r
-            if system.has_prescribed:
-                right[k, system.prescribed_rows] = system.reactions(right[k])
+        block = self.new_block(forcing)
+        for k in range(len(block.x)):
+            self.solve_step(k, forcing, block)
             if after_step():
                 break
-        return block.first(k + 1)
+        return self.finish_block(block, k + 1)
+
+    def new_block(self, forcing: Forcing) -> StepBlock:
+        """Return the arrays that `solve_step` fills in for the steps of `forcing`."""
+        x, history_sum = np.empty((2, *forcing.right.shape))
+        history = self.contact.obstacles.empty_history(len(x)) if self.contact else None
+        return StepBlock(x, forcing.right.copy(), history_sum, history)
+
+    def solve_step(self, k: int, forcing: Forcing, block: StepBlock) -> None:
+        """Collective. Solve the next step, which is step k of `forcing`, into row k of `block`."""
+        system = self.system
+        system.next_step()  # the history sum over all earlier steps
+        block.history_sum[k] = system.history_sum.array_r
+        try:
+            if block.contact is None:
+                system.solve(forcing.right[k])
+            else:
+                self._solve_with_contact(k, block.right[k], block.contact)
+        except SolverError as error:
+            raise StepError(f"Step {self.step}: {error}", self.finish_block(block, k)) from None
+        block.x[k] = system.x.array_r
+        if system.has_prescribed:
+            block.right[k, system.prescribed_rows] = system.reactions(block.right[k])
+
+    def finish_block(self, block: StepBlock, steps: int) -> StepBlock:
+        """Collective. Return the first `steps` of a block, with contact's totals over all ranks."""
+        solved = block.first(steps)
+        if self.contact and solved.contact:
+            self.contact.obstacles.sum_totals(solved.contact)
+        return solved
 
     def _solve_with_contact(self, k: int, right: Floats, history: ContactHistory) -> None:
         """Solve step k of the block under the loads `right`, and add the contact forces to them."""
         assert self.contact is not None and self.surface is not None
         with self._contact_event:
             forces = self.contact.solve(k, right, history)
-        if forces is not None:
-            self.surface.add_forces(right, forces)
+            if forces is not None:
+                right += self.surface.right_side(forces)
 
     def checkpoint(self) -> dict[str, Floats]:
-        """Return the datasets of the state that a resumed run cannot find from the histories."""
+        """Collective. Return the state that a resumed run cannot find from the histories."""
         if self.contact is None:
             return {TRACTION_DATASET: np.zeros((0, 0))}
         return self.contact.checkpoint()
@@ -166,67 +184,105 @@ class TimeLoop:
             self.contact.restore(file, self.step)
 
 
+class _NodeScatter:
+    """Moves values (nodes, d) between some nodes and a distributed Vec of dofs. Collective."""
+
+    def __init__(self, vector: Any, node_dofs: Ints, cleanup: ExitStack) -> None:
+        """`node_dofs` (nodes, d) are this rank's choice of dofs, with -1 where there is none."""
+        self._has_dof = (node_dofs >= 0).astype(float)
+        self._scatter, self._values = gatherer(vector, np.maximum(node_dofs, 0).ravel())
+        managed(cleanup, self._scatter)
+        managed(cleanup, self._values)
+
+    def fetch(self, vector: Any) -> Floats:
+        self._scatter.scatter(vector, self._values)
+        return np.asarray(self._values.array_r.reshape(self._has_dof.shape) * self._has_dof)
+
+    def sum_into(self, vector: Any, values: Floats) -> None:
+        """Overwrite `vector` with the sum of all ranks' `values`."""
+        self._values.array_w[:] = (values * self._has_dof).ravel()
+        vector.zeroEntries()
+        self._scatter.scatter(self._values, vector, addv=True, mode=True)  # in reverse
+
+
 class ContactInterface:
     """Gives the contact solver the displacement increments that loads and contact forces cause.
 
-    It implements the `Structure` of contact/step.py.
+    It implements the `Structure` of contact/step.py, which says at which nodes the forces and the
+    increments are. `loads` are this rank's rows of a right-hand side. The methods are collective.
 
-    Forces and increments are (nodes, d) at the contact nodes, and every rank has all of them.
-    `loads` are this rank's rows of a right-hand side.
+    Attributes:
+        row_scale: (rows,), turns a nodal force into a right-hand side; 0 where no force can act.
     """
 
     def __init__(
-        self, system: PoincareSteklov, dofs: DofMap, nodes: Ints, cleanup: ExitStack
+        self, system: PoincareSteklov, dofs: DofMap, obstacles: Obstacles, cleanup: ExitStack
     ) -> None:
         self._system = system
         owned = system.own
-        node_dofs = dofs.displacement[nodes]
-        self._has_dof = (node_dofs >= 0).astype(float)
+        self.row_scale = dofs.row_scale[owned] * ~dofs.prescribed[owned]
+        self.own_nodes = _NodeScatter(system.x, dofs.displacement[obstacles.nodes], cleanup)
+        self._force_vector = managed(cleanup, system.x.duplicate())
+        self._predictor = managed(cleanup, system.x.duplicate())
+        self._last_forces: Floats | None = None
+
+        node_dofs = dofs.displacement[obstacles.all_nodes]
         self.free = (node_dofs >= 0) & ~dofs.prescribed[node_dofs]
-        self._scatter, self._gathered = gatherer(system.x, np.maximum(node_dofs, 0).ravel())
-        managed(cleanup, self._scatter)
-        managed(cleanup, self._gathered)
+        self._all_nodes = _NodeScatter(system.x, node_dofs, cleanup)
         is_owned = (node_dofs >= owned.start) & (node_dofs < owned.stop)
-        self._entries = np.flatnonzero(self.free & is_owned)  # in the flattened forces
+        self._entries = np.flatnonzero(is_owned)  # in the flattened forces at all contact nodes
         self._rows = node_dofs.ravel()[self._entries] - owned.start
-        self._row_scale = dofs.row_scale[owned][self._rows]
-        self._no_loads = np.zeros(owned.stop - owned.start)
 
-    def gather(self, vector: Any) -> Floats:
-        """Collective. Return the increments (nodes, d) that a distributed Vec of dofs holds."""
-        self._scatter.scatter(vector, self._gathered)
-        return np.asarray(self._gathered.array_r.reshape(self._has_dof.shape) * self._has_dof)
+    def right_side(self, forces: Floats) -> Floats:
+        """Return what the `forces` of all ranks, each at its own nodes, add to the rows.
 
-    def add_forces(self, right: Floats, forces: Floats) -> None:
-        """Add contact `forces` to this rank's rows of a right-hand side, in place."""
-        right[self._rows] += self._row_scale * forces.ravel()[self._entries]
+        A step asks twice for its last forces, so their rows are kept.
+        """
+        if forces is not self._last_forces:
+            self.own_nodes.sum_into(self._force_vector, forces)
+            self._last_rows = np.asarray(self.row_scale * self._force_vector.array_r)
+            self._last_forces = forces
+        return self._last_rows
+
+    def _right_side_of_all(self, forces: Floats) -> Floats:
+        """Return the rows for `forces` at all contact nodes, which every rank has in full."""
+        right = np.zeros(self.row_scale.size)
+        right[self._rows] = self.row_scale[self._rows] * forces.ravel()[self._entries]
+        return right
 
     def increments(self, loads: Floats, forces: Floats | None) -> Floats:
-        """Collective. Solve the present step under the `loads` and the contact `forces`."""
-        if forces is not None:
-            loads = loads.copy()
-            self.add_forces(loads, forces)
-        self._system.solve(loads)
-        return self.gather(self._system.x)
+        """Solve the present step under the `loads` and the contact `forces`.
+
+        The forces' response is added to the predictor, which is cheap where few nodes are loaded.
+        """
+        system = self._system
+        if forces is None:
+            system.solve(loads)
+            system.x.copy(self._predictor)
+        else:
+            system.x.waxpy(1, system.response(self.right_side(forces)), self._predictor)
+        return self.own_nodes.fetch(system.x)
 
     def response(self, forces: Floats) -> Floats:
-        """Collective. Return the increments that contact `forces` alone cause within one step."""
-        right = self._no_loads.copy()
-        self.add_forces(right, forces)
-        return self.gather(self._system.response(right))
+        """Return the increments that contact `forces` alone cause within one step."""
+        return self._all_nodes.fetch(self._system.response(self._right_side_of_all(forces)))
 
     def march(self, loads: Floats | None, forces: Floats | None) -> Floats:
-        """Collective. Return the increments (steps, nodes, d) of a whole run without obstacles.
+        """Return the increments (steps, all contact nodes, d) of a whole run without obstacles.
 
-        `loads` is (steps, rows), and the `forces` act in the first step alone. Afterwards the
-        system is reset to before its first step.
+        `loads` is (steps, rows), and the `forces` at those nodes act in the first step alone.
+        Afterwards the system is reset to before its first step.
         """
-        increments = np.empty((self._system.steps, *self._has_dof.shape))
-        for step in range(self._system.steps):
-            self._system.next_step()
-            step_loads = self._no_loads if loads is None else loads[step]
-            increments[step] = self.increments(step_loads, forces if step == 0 else None)
-        self._system.reset()
+        system = self._system
+        increments = np.empty((system.steps, *self.free.shape))
+        for step in range(system.steps):
+            system.next_step()
+            right = np.zeros(self.row_scale.size) if loads is None else loads[step]
+            if step == 0 and forces is not None:
+                right = right + self._right_side_of_all(forces)
+            system.solve(right)
+            increments[step] = self._all_nodes.fetch(system.x)
+        system.reset()
         return increments
 
 
@@ -241,7 +297,7 @@ class _FirstBlockEquations:
         self.owned = system.own
         self.size = dofs.size
         self.node_dofs = dofs.displacement[nodes]
-        self.row_scale = (dofs.row_scale * ~dofs.prescribed)[system.own]
+        self.row_scale = surface.row_scale
         self.flexibility = np.abs(self.row_scale / system.first_block.diagonal)
 
     def last_solution(self) -> Floats:
@@ -255,7 +311,7 @@ class _FirstBlockEquations:
 
     def accept(self, x: Floats) -> Floats:
         self._system.x.array_w[:] = x
-        return self._surface.gather(self._system.x)
+        return self._surface.own_nodes.fetch(self._system.x)
 
 
 def _suits_inexact_uzawa(case: Case, plans: Sequence[StorePlan]) -> bool:
@@ -271,35 +327,64 @@ def _suits_inexact_uzawa(case: Case, plans: Sequence[StorePlan]) -> bool:
         return True
     points = 0
     for contact in case.contacts:
-        other = contact.obstacle
-        for side in (contact, other) if isinstance(other, OtherBody) else (contact,):
-            if plans[side.body].is_lattice or isinstance(other, CrackFaces):
+        for side in sides_of(contact):
+            if plans[side.body].is_lattice or isinstance(contact.obstacle, CrackFaces):
                 points += side.elements.size // (case.dimension - 1)  # two triangles to a node
     return points > _MANY_CONTACT_POINTS[case.dimension]
 
 
+def _may_switch_to_inexact_uzawa(case: Case, dofs: DofMap) -> bool:
+    """Return whether inexact Uzawa should take over in the steps that have many candidates.
+
+    In 3D each candidate moves about a thousand others, so their compliance is nearly dense. The
+    iteration is then cheaper, unless it is slow because a wave crosses many elements in a step.
+    """
+    method = case.method
+    if case.dimension == 2 or method.formulation != "symmetric":
+        return False
+    sides = [side for contact in case.contacts for side in sides_of(contact)]
+    sizes = [dofs.spaces[side.body].mesh.diameters[side.elements].min() for side in sides]
+    return bool(method.solver != "uzawa-spacetime" and min(sizes) > _SMALL_ELEMENT)
+
+
 def make_time_loop(
-    case: Case, dofs: DofMap, system: PoincareSteklov, obstacles: Obstacles, cleanup: ExitStack
+    case: Case,
+    dofs: DofMap,
+    system: PoincareSteklov,
+    obstacles: Obstacles,
+    cleanup: ExitStack,
+    responses: dict[bytes, ResponseCache] | None = None,
 ) -> TimeLoop:
-    """Collective. Return the time loop of a case, with the contact solver that suits it."""
+    """Collective. Return the time loop of a case, with the contact solver that suits it.
+
+    Cases with the same S(0) may share the `responses`, which are kept by their contact nodes.
+    """
     if not case.contacts:
         return TimeLoop(system)
     method = case.method
     comm = system.comm
-    surface = ContactInterface(system, dofs, obstacles.nodes, cleanup)
-    points = obstacles.points
-    limits = max_weakening(case, surface, obstacles.nodes)
-    states = initial_states(case.contacts, points.constraint_contact, points.contact.size, limits)
-    contact: ContactStep
-    if _suits_inexact_uzawa(case, system.plans):
+    surface = ContactInterface(system, dofs, obstacles, cleanup)
+    limits = max_weakening(case, surface, obstacles.all_nodes)
+    contact_index = obstacles.constraint_map.contact
+    states = initial_states(case.contacts, contact_index, obstacles.point_owners, limits)
+    always_inexact = _suits_inexact_uzawa(case, system.plans)
+    inexact = None
+    if always_inexact or _may_switch_to_inexact_uzawa(case, dofs):
         equations = _FirstBlockEquations(system, surface, dofs, obstacles.nodes)
         inexact = InexactUzawa(equations, method.tolerance, method.max_iterations, comm)
-        contact = InexactUzawaStep(case, obstacles, surface, states, managed(cleanup, inexact))
-    elif method.solver == "uzawa":
-        contact = ComplianceStep(case, obstacles, surface, states, StepUzawa(case, comm))
+        managed(cleanup, inexact)
+    if inexact and always_inexact:
+        contact = InexactUzawaStep(case, obstacles, surface, states, inexact)
+        return TimeLoop(system, contact, surface, limits)
+    solver: ContactSolver
+    if method.solver == "uzawa":
+        solver = StepUzawa(case, comm)
     elif method.solver == "uzawa-spacetime":  # for its trial run, to which its limits do not apply
-        contact = ComplianceStep(case, obstacles, surface, states, Newton(None, None, comm))
+        solver = managed(cleanup, Newton(None, None))
     else:
-        newton = Newton(method.tolerance, method.max_iterations, comm)
-        contact = ComplianceStep(case, obstacles, surface, states, newton)
-    return TimeLoop(system, contact, surface, limits)
+        solver = managed(cleanup, Newton(method.tolerance, method.max_iterations))
+    cache = ResponseCache(*surface.free.shape)
+    if responses is not None:
+        cache = responses.setdefault(obstacles.all_nodes.tobytes(), cache)
+    step = ComplianceStep(case, obstacles, surface, states, solver, inexact, cache)
+    return TimeLoop(system, managed(cleanup, step), surface, limits)

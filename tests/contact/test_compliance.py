@@ -8,6 +8,7 @@ from problems import box, floor
 from tdbem_mpi import load_case
 from tdbem_mpi.contact.compliance import Compliance
 from tdbem_mpi.contact.obstacles import Obstacles
+from tdbem_mpi.contact.ownership import Ranges
 
 BLOCKS = 4
 
@@ -42,7 +43,9 @@ def test_the_matrix_is_its_definition_and_all_bodies_share_the_solves(width):
         return np.tensordot(inverse, forces)
 
     selected = np.delete(np.flatnonzero(constraints.terms), [3, 9])
-    found = Compliance(response, free, bodies).matrix(constraints, selected, width)
+    compliance = Compliance(response, free, bodies, np.arange(bodies.size))
+    ranges = Ranges(selected.size, MPI.COMM_SELF)
+    found = compliance.matrix(constraints, selected, width, ranges).diagonal_block
     assert len(solves) <= 2 * np.bincount(bodies).max()
 
     rows = np.zeros((selected.size, width, *free.shape))

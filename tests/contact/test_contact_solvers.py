@@ -6,19 +6,13 @@ from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
-from tdbem_mpi.contact.compliance import Csr
 from tdbem_mpi.contact.laws import FrictionCone
-from tdbem_mpi.contact.projection import ContactProblem, linearise_projection, uzawa_projection
+from tdbem_mpi.contact.ownership import Ranges
+from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, nonzero_entries
+from tdbem_mpi.contact.projection import linearise_projection, uzawa_projection
 from tdbem_mpi.contact.solvers import newton
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
-
-
-def as_csr(matrix):
-    """Return the nonzero entries of a dense square matrix in compressed sparse row form."""
-    rows, columns = np.nonzero(matrix)
-    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
-    return Csr(starts, np.ascontiguousarray(columns), matrix[rows, columns])
 
 
 @pytest.mark.parametrize(("name", "scheme"), [("square-2", {}), ("square-2", PAPER), ("disk", {})])
@@ -117,8 +111,10 @@ def test_the_derivative_of_the_projection_matches_finite_differences():
 
 
 def solve_by_newton(matrix, free, cone, max_iterations=None):
-    problem = ContactProblem(as_csr(matrix), free, np.ones(len(free)))
-    return newton.Newton(None, max_iterations, MPI.COMM_SELF).solve(problem, cone, 0 * free)
+    ranges = Ranges(len(free), MPI.COMM_SELF)
+    compliance = ComplianceMatrix(nonzero_entries(matrix), ranges, free.shape[1])
+    problem = ContactProblem(compliance, free, np.ones(len(free)))
+    return newton.Newton(None, max_iterations).solve(problem, cone, 0 * free)
 
 
 def test_newton_solves_coulomb_friction_in_3d():

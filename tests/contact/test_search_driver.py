@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from problems import box as rectangle
 from processes import execute, python
 from solid_contacts import SOFT, box, pair
 
 from tdbem_mpi import load_case
-from tdbem_mpi.contact.constraints import allocate_constraints, evaluate_gaps
-from tdbem_mpi.contact.obstacle import ElasticBody
+from tdbem_mpi.contact.constraints import evaluate_gaps
+from tdbem_mpi.contact.obstacles import Obstacles
 
 
 def gaps_after_a_step(d, lift, fall):
@@ -19,18 +20,14 @@ def gaps_after_a_step(d, lift, fall):
         shapes = box([0, 0, 0], [1, 1, 1], 1 / 3), box([-1, -1, -1], [2, 2, 0], 0.5)
     bodies = [{"material": SOFT, "geometry": shape} for shape in shapes]
     case = load_case(pair(*bodies, 1, 0.5, "a.bottom", "b.top"))
-    (contact,) = case.contacts
-    nodes = np.arange(case.node_starts[-1])
-    obstacle = ElasticBody(case, contact, contact.obstacle, nodes, 0, 0)
-    weight = np.r_[obstacle.slave_points.weight, obstacle.subelement_weights]
-    constraints = allocate_constraints(weight, 0 * weight, d, mortar=True)
-    obstacle.attach(constraints, 0)
-    up = np.outer(nodes < case.node_starts[1], np.eye(d)[-1])
-    obstacle.write_constraints(0, 0 * up, 0 * up)  # leaves constraints that must not survive
-    obstacle.write_constraints(0, lift * up, -fall * up)
-    gaps = np.empty(weight.size)
-    evaluate_gaps(constraints, lift * up, -fall * up, False, np.empty((weight.size, d)), gaps)
-    return gaps[: obstacle.slave_points.count]
+    obstacles = Obstacles(case, MPI.COMM_SELF)
+    up = np.outer(obstacles.nodes < case.node_starts[1], np.eye(d)[-1])
+    obstacles.write_constraints(0, 0 * up, 0 * up)  # leaves constraints that must not survive
+    obstacles.write_constraints(0, lift * up, -fall * up)
+    y = np.empty(obstacles.constraints.motion.shape)
+    gaps = np.empty(len(y))
+    evaluate_gaps(obstacles.constraints, lift * up, -fall * up, False, y, gaps)
+    return gaps[obstacles.points.constraint]
 
 
 @pytest.mark.parametrize("d", [2, 3])

@@ -5,7 +5,8 @@ may be curved, or another body with a mesh that does not match, and may touch be
 Gaps are measured to the true surface: a cubic arc or patch over each flat element, fitted to the
 normals at its nodes.
 
-    driver       the sequence of a step, and the two protocols that a geometry implements
+    broad_phase  which of all pairs of sides are near each other
+    driver       the search of one pair, and the two protocols that a geometry implements
     common       the tolerances and result types of both geometries
     surface_2d   one side as cubic arcs; closest-point projection; rigid obstacles between nodes
     pairing_2d   two sides: node-to-segment and arc-to-arc pairs, and mortar coupling

@@ -5,19 +5,23 @@ protocols: `ContactSurface` for one side, and `SurfacePairing` for a slave and a
 imports the geometry of its own dimension only.
 
 A search reads the displacements of its two sides and writes its own range of constraints. It
-shares no state with other searches, and does not communicate.
+shares no state with other searches. Several ranks may divide one search: every constraint is tied
+to a node near it, and each rank finds the constraints of the nodes that it owns.
 """
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.contact.constraints import Constraints, clear_constraints
 from tdbem_mpi.contact.search.common import FACING, ClearanceFunction, LowestPoints, ProfilePeaks
-from tdbem_mpi.mesh.box_tree import BoxTree, refit, separation
+from tdbem_mpi.mesh.box_tree import BoxTree, refit
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.runtime.compiled import kernel
+
+if TYPE_CHECKING:
+    from tdbem_mpi.runtime.parallel import Comm
 
 _NORMALS_AT_ONCE = 256  # bounds the memory of `can_face`
 
@@ -33,6 +37,7 @@ class ContactSurface(Protocol):
     corners: Floats  # (elements, d, d): the reference positions of those nodes
     normals: Floats  # (elements, d, d): the outward normals of the true surface there
     subelement_weights: Floats  # of the constraints for `constrain_to_circle` and `find_peaks`
+    subelement_nodes: Ints  # the node that each of those is tied to
 
     @property
     def tree(self) -> BoxTree:
@@ -65,9 +70,9 @@ class ContactSurface(Protocol):
         """
 
     def constrain_to_circle(
-        self, out: Constraints, first: int, u: Floats, center: Floats, radius: Floats
+        self, out: Constraints, first: int, owned: Ints, u: Floats, center: Floats, radius: Floats
     ) -> None:
-        """Write the sub-element constraints against a rigid circle or sphere, from `first` on.
+        """Write the `owned` sub-element constraints against a circle or sphere, from `first` on.
 
         `center` (2, d) and `radius` (2,) hold the values at the step's start and end.
         """
@@ -77,10 +82,11 @@ class SurfacePairing(Protocol):
     """The narrow phase between a slave and a master surface, and the pairs that it last found.
 
     Its constraints are one for each contact point of the slave, and then the sub-element ones.
+    It finds and writes only those that are `owned`.
     `travel` bounds how far the two sides can approach each other during the step.
     """
 
-    constraint_count: int
+    owned: Ints  # this rank's constraints, in ascending order
     subelement_weights: Floats  # the tributary length or area of each sub-element constraint
     element_size: float  # about the longest edge of both sides
 
@@ -119,15 +125,15 @@ def make_surface(
     return Surface3D(mesh, elements, nodes, corner_points, recorded)
 
 
-def _make_pairing(slave: Any, master: Any) -> SurfacePairing:
+def _make_pairing(slave: Any, master: Any, owns: Bools, comm: "Comm") -> SurfacePairing:
     """Return the narrow phase for two surfaces from `make_surface`."""
     if slave.nodes.shape[1] == 2:
         from tdbem_mpi.contact.search.pairing_2d import Pairing2D
 
-        return Pairing2D(slave, master)
+        return Pairing2D(slave, master, owns)
     from tdbem_mpi.contact.search.pairing_3d import Pairing3D
 
-    return Pairing3D(slave, master)
+    return Pairing3D(slave, master, owns, comm)
 
 
 def can_face(first: ContactSurface, second: ContactSurface) -> bool:
@@ -146,59 +152,34 @@ def _refit(tree: BoxTree, corners: Floats, nodes: Ints, u: Floats) -> None:
     refit(tree, corners, nodes, u)
 
 
-@kernel
-def _separation(first: BoxTree, second: BoxTree) -> float:
-    return separation(first, second)
-
-
-@kernel
-def _travel_bound(slave_nodes: Ints, master_nodes: Ints, increment: Floats) -> float:
-    """Return a bound on how far two sides can approach each other during a step.
-
-    It adds the largest increments of both, relative to one node so that a common translation does
-    not count. The sum is doubled, because `increment` is a prediction without contact forces.
-    """
-    origin = slave_nodes[0, 0]
-    total = 0.0
-    for nodes in (slave_nodes, master_nodes):
-        largest = 0.0
-        for node in nodes.flat:
-            square = 0.0
-            for axis in range(increment.shape[1]):
-                square += (increment[node, axis] - increment[origin, axis]) ** 2
-            largest = max(largest, square)
-        total += np.sqrt(largest)
-    return 2 * total
-
-
 class ContactSearch:
     """Finds the contact constraints between a slave and a master side, anew in every step."""
 
-    def __init__(self, slave: ContactSurface, master: ContactSurface) -> None:
-        self._slave = slave
-        self._master = master
-        self._pairing = _make_pairing(slave, master)
+    def __init__(
+        self, slave: ContactSurface, master: ContactSurface, owns: Bools, comm: "Comm"
+    ) -> None:
+        """The ranks of `comm` divide the search. This one `owns` a mask of the contact nodes."""
+        self.slave = slave
+        self.master = master
+        self._pairing = _make_pairing(slave, master, owns, comm)
+        self.owned = self._pairing.owned
         self.subelement_weights = self._pairing.subelement_weights
+        self.element_size = self._pairing.element_size
 
-    def update(self, u: Floats, increment: Floats, out: Constraints, first: int) -> None:
-        """Write the constraints of one step into the rows of `out` from `first` on.
+    def update(
+        self, u: Floats, increment: Floats, travel: float, out: Constraints, first: int
+    ) -> None:
+        """Collective. Write the owned constraints of one step into `out`, from row `first` on.
 
         `u` (contact nodes, d) is the displacement at the step's start, and `increment` is how it
-        would change in the step without contact.
+        would change in the step without contact. The sides approach by at most `travel`.
         """
-        slave = self._slave
-        master = self._master
-        pairing = self._pairing
-        _refit(slave.tree, slave.corners, slave.nodes, u)
-        _refit(master.tree, master.corners, master.nodes, u)
-        travel = _travel_bound(slave.nodes, master.nodes, increment)
+        for side in (self.slave, self.master):
+            _refit(side.tree, side.corners, side.nodes, u)
+        self._pairing.find_pairs(u, travel)
+        self._pairing.write_constraints(out, first, travel)
+        self._pairing.bound_sliding_penetration(out, first, u, increment, travel)
 
-        # Broad phase: sides whose bounding boxes cannot meet in this step have no constraints.
-        if _separation(slave.tree, master.tree) > pairing.element_size + travel:
-            clear_constraints(out, first, pairing.constraint_count)
-            return
-
-        # Narrow phase.
-        pairing.find_pairs(u, travel)
-        pairing.write_constraints(out, first, travel)
-        pairing.bound_sliding_penetration(out, first, u, increment, travel)
+    def clear(self, out: Constraints, first: int) -> None:
+        """Mark the owned constraints, from row `first` of `out` on, as unused."""
+        clear_constraints(out, first, self.owned.size)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
+from tdbem_mpi.arrays import Floats, Ints, off_round
 from tdbem_mpi.contact.constraints import Constraints, add_contact_point, add_term
 from tdbem_mpi.contact.search.common import MAX_PENETRATION
 from tdbem_mpi.contact.search.patches_3d import CENTROID, at_corner
@@ -136,17 +136,17 @@ def subtract_master(
     master_faces: Any,
     master_tree: BoxTree,
     pairs: Any,
-    selected: Bools,
+    pair_of_vertex: Ints,
 ) -> Floats:
     """Subtract the master's displacement, by mortar coupling, from the slave's constraints.
 
-    Constraint first + v belongs to slave vertex v, whose projection on the master is pairs[v].
-    Only the constraints in the mask `selected` are changed.
-    Return for each vertex the fraction of its tributary area that was not coupled, because the
+    Constraint first + p belongs to the slave vertex whose projection on the master is pairs[p].
+    `pair_of_vertex` has that p, or -1 for a vertex that is left out.
+    Return for each pair the fraction of its tributary area that was not coupled, because the
     master covers too little of a face, or covers it with more nodes than a constraint can hold.
     """
     capacity = out.node.shape[1] - 3  # three entries stay free for node-to-face coupling
-    uncoupled = np.ones(len(vertices))
+    uncoupled = np.ones(len(pairs))
     polygons = np.zeros((2, 12, 6))
     products = np.zeros((6, 3))
     mass = np.zeros((3, 3))  # the integrals of the slave's shape functions times each other
@@ -156,8 +156,9 @@ def subtract_master(
         slave = slave_faces[index]
         gap = -1.0
         for k in range(3):
-            if selected[slave.vertices[k]]:
-                gap = max(gap, pairs[slave.vertices[k]].gap)
+            pair = pair_of_vertex[slave.vertices[k]]
+            if pair >= 0:
+                gap = max(gap, pairs[pair].gap)
         if gap < 0:
             continue
 
@@ -184,12 +185,13 @@ def subtract_master(
 
         for k in range(3):
             vertex = slave.vertices[k]
-            i = first + vertex
-            if selected[vertex] and max(out.terms[i], out.point_count[i]) + count <= capacity:
+            pair = pair_of_vertex[vertex]
+            i = first + pair
+            if pair >= 0 and max(out.terms[i], out.point_count[i]) + count <= capacity:
                 weight = slave.area / (3 * vertices[vertex].area)
                 dual = _inverse_row(mass, k)
                 shape_integral = mass[k, 0] + mass[k, 1] + mass[k, 2]
-                uncoupled[vertex] -= weight
+                uncoupled[pair] -= weight
                 for j in range(count):
                     add_term(out, i, covering[j, 1], -weight * dot(dual, row(mixed, j)))
                     add_contact_point(out, i, covering[j, 2], weight * mixed[j, k] / shape_integral)

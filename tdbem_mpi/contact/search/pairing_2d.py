@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints, off_round
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.contact.constraints import (
     MORTAR_CAPACITY,
     Constraints,
@@ -81,13 +81,15 @@ ARC_PAIR = np.dtype(
 
 
 class _Pairs(NamedTuple):
-    """The nodes and arcs that can have a constraint, and their partners from the last search."""
+    """The nodes and arcs of this rank's constraints, and their partners from the last search."""
 
     point_ends: Ints  # (slave points, 2): the element ends of each; the second may be -1
+    slave_ends: Ints  # the element ends whose projections those points need, in ascending order
+    arc_elements: Ints  # of the slave; empty if neither side is convex
     master_corners: Ints  # the master's element ends at convex corners
     on_master: Any  # a PROJECTION of each element end of the slave
     on_slave: Any  # a PROJECTION of each element end of the master; only corners are projected
-    arc_pairs: Any  # an ARC_PAIR for each slave element; empty if neither side is convex
+    arc_pairs: Any  # an ARC_PAIR for each of the `arc_elements`
 
 
 @inner
@@ -235,14 +237,14 @@ def _find_pairs(
     """Fill in `pairs` for the displacement u: slave nodes, slave arcs and master corners."""
     update_rotation(slave, u)
     update_rotation(master, u)
-    for end in range(len(pairs.on_master)):
+    for end in pairs.slave_ends:
         previous = slave.smooth_neighbour[end // 2, 0]
         if end % 2 == 0 and 0 <= previous < end // 2:  # this node and normal are done already
             pairs.on_master[end] = pairs.on_master[2 * previous + 1]
         else:
             _project_end(slave, end, master, master_tree, u, travel, pairs.on_master[end])
-    for element in range(len(pairs.arc_pairs)):
-        _pair_arc(slave, element, master, master_tree, u, travel, pairs.arc_pairs[element])
+    for k, element in enumerate(pairs.arc_elements):
+        _pair_arc(slave, element, master, master_tree, u, travel, pairs.arc_pairs[k])
     for end in pairs.master_corners:
         _project_end(master, end, slave, slave_tree, u, travel, pairs.on_slave[end])
 
@@ -409,9 +411,9 @@ def _write_constraints(
         clear_constraint(out, i)
         _constrain_slave_point(out, i, slave, ends, master, pairs.on_master)
         i += 1
-    for element in range(len(pairs.arc_pairs)):
+    for k, element in enumerate(pairs.arc_elements):
         clear_constraint(out, i)
-        pair = pairs.arc_pairs[element]
+        pair = pairs.arc_pairs[k]
         if pair.master_element >= 0:
             normal = rotated_normal_at(master, pair.master_element, pair.master_fraction)
             master_place = pair.master_element, pair.master_fraction
@@ -469,25 +471,42 @@ def _point_ends(arcs: Arcs) -> Ints:
     return point_ends
 
 
+def _ends_to_project(arcs: Arcs, point_ends: Ints) -> Ints:
+    """Return the element ends whose projections the contact points with `point_ends` need.
+
+    These are both ends of their elements, and those from which `_find_pairs` copies a projection.
+    """
+    elements = point_ends[point_ends >= 0] // 2
+    previous = arcs.smooth_neighbour[elements, 0]
+    return np.unique(np.r_[2 * elements, 2 * elements + 1, 2 * previous[previous >= 0] + 1])
+
+
 class Pairing2D:
     """The `driver.SurfacePairing` of two 2D sides."""
 
-    def __init__(self, slave: Surface2D, master: Surface2D) -> None:
+    def __init__(self, slave: Surface2D, master: Surface2D, owns: Bools) -> None:
         self._trees = slave.tree, master.tree
         self._slave = slave.arcs
         self._master = master.arcs
         convex = (slave.arcs.curvature > 0).any() or (master.arcs.curvature > 0).any()
-        arc_weights = slave.subelement_weights if convex else np.zeros(0)
+        point_ends = _point_ends(slave.arcs)
+        arc_elements = np.arange(len(slave.nodes) if convex else 0)
         master_corners = np.flatnonzero(master.arcs.convex)
+        owns_point = owns[slave.nodes.ravel()[point_ends[:, 0]]]
+        owns_arc = owns[slave.subelement_nodes[arc_elements]]
+        owns_corner = owns[master.nodes.ravel()[master_corners]]
+        self.owned = np.flatnonzero(np.concatenate([owns_point, owns_arc, owns_corner]))
         self._pairs = _Pairs(
-            point_ends=_point_ends(slave.arcs),
-            master_corners=master_corners,
+            point_ends=point_ends[owns_point],
+            slave_ends=_ends_to_project(slave.arcs, point_ends[owns_point]),
+            arc_elements=arc_elements[owns_arc],
+            master_corners=master_corners[owns_corner],
             on_master=np.zeros(slave.nodes.size, PROJECTION),
             on_slave=np.zeros(master.nodes.size, PROJECTION),
-            arc_pairs=np.zeros(arc_weights.size, ARC_PAIR),
+            arc_pairs=np.zeros(owns_arc.sum(), ARC_PAIR),
         )
+        arc_weights = slave.subelement_weights[arc_elements]
         self.subelement_weights = np.r_[arc_weights, master.subelement_weights[master_corners // 2]]
-        self.constraint_count = len(self._pairs.point_ends) + self.subelement_weights.size
         self.element_size = float(max(slave.arcs.lengths.max(), master.arcs.lengths.max()))
 
     def find_pairs(self, u: Floats, travel: float) -> None:
@@ -499,5 +518,5 @@ class Pairing2D:
     def bound_sliding_penetration(
         self, out: Constraints, first: int, u: Floats, increment: Floats, travel: float
     ) -> None:
-        count = self.constraint_count
+        count = self.owned.size
         _bound_sliding_penetration(out, first, count, self._slave, self._master, u, increment)

@@ -13,11 +13,11 @@ The records FACE, VERTEX, SHARP_EDGE and PAIR are defined in `patches_3d`. A ker
 both directions projects from a `source` side on a `target` side.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tdbem_mpi.arrays import Floats, Ints, off_round
+from tdbem_mpi.arrays import Bools, Floats, Ints, off_round
 from tdbem_mpi.contact.constraints import Constraints
 from tdbem_mpi.contact.search.common import (
     EDGE_MARGIN,
@@ -67,6 +67,9 @@ from tdbem_mpi.mesh.vectors import (
     unit,
 )
 from tdbem_mpi.runtime.compiled import inner, kernel
+
+if TYPE_CHECKING:
+    from tdbem_mpi.runtime.parallel import Comm
 
 # The tolerances were chosen by trial.
 _GAP_TIE = 1e-9  # in element sizes: of two gaps this close, the first one found is taken
@@ -234,6 +237,7 @@ def _may_be_tangent(source: Any, target: Any) -> bool:
 def _pair_curved(
     source_faces: Any,
     edges: Any,
+    searched: Ints,
     target_faces: Any,
     tree: BoxTree,
     travel: float,
@@ -242,11 +246,10 @@ def _pair_curved(
 ) -> None:
     """Find the minima of the gap between the nodes, on the source's faces and sharp `edges`.
 
-    `pairs[v]` receives the lowest minimum near slave vertex v. Face-to-face minima are the same
-    in both directions, so if the source is the master, only its edges are searched.
+    `searched` lists some of these, with the edges numbered after all faces. `pairs[v]` receives the
+    lowest minimum near slave vertex v.
     """
-    first = 0 if source_is_slave else len(source_faces)
-    for number in range(first, len(source_faces) + len(edges)):
+    for number in searched:
         edge = number - len(source_faces)  # negative while the faces are searched
         index = edges[edge].face if edge >= 0 else number
         corner = edges[edge].corner if edge >= 0 else -1
@@ -361,39 +364,63 @@ def _pair_edges(
 class Pairing3D:
     """The `driver.SurfacePairing` of two 3D sides."""
 
-    def __init__(self, slave: Surface3D, master: Surface3D) -> None:
+    def __init__(self, slave: Surface3D, master: Surface3D, owns: Bools, comm: "Comm") -> None:
         self._slave = slave
         self._master = master
-        self._master_corners = np.flatnonzero(master.vertices["sharp"])
-        curved = slave.faces["bend"].any() or master.faces["bend"].any()
-        curved_weights = slave.subelement_weights if curved else np.zeros(0)
-        edge_weights = np.zeros(0)
-        if master.edges.size:
-            edge_weights = np.repeat(slave.faces["area"][slave.edges["face"]], 2)
-        corner_weights = master.subelement_weights[self._master_corners]
-        self.subelement_weights = np.r_[curved_weights, edge_weights, corner_weights]
-        self.constraint_count = slave.vertices.size + self.subelement_weights.size
+        self._comm = comm
         self.element_size = 2 * max(slave.faces["radius"].max(), master.faces["radius"].max())
-        self._kind_starts = np.cumsum([slave.vertices.size, curved_weights.size, edge_weights.size])
-        self._pairs = empty_pairs(self.constraint_count)
+        is_curved = slave.faces["bend"].any() or master.faces["bend"].any()
+        curved = np.arange(slave.vertices.size if is_curved else 0)
+        edges = slave.edges if master.edges.size else slave.edges[:0]
+        corners = np.flatnonzero(master.vertices["sharp"])
+        self.subelement_weights = np.r_[
+            slave.subelement_weights[curved],
+            np.repeat(slave.faces["area"][edges["face"]], 2),
+            master.subelement_weights[corners],
+        ]
+
+        owns_vertex = owns[slave.vertices["node"]]
+        owns_edge = owns[slave.nodes[edges["face"], edges["corner"]]]
+        owns_corner = owns[master.vertices["node"][corners]]
+        by_kind = [owns_vertex, owns_vertex[curved], np.repeat(owns_edge, 2), owns_corner]
+        self.owned = np.flatnonzero(np.concatenate(by_kind))
+        self._kind_starts = np.cumsum([mask.sum() for mask in by_kind[:-1]])
+        self._vertices = np.flatnonzero(owns_vertex)
+        self._around_vertices = slave.around(self._vertices)
+        self._edges = np.flatnonzero(owns_edge)
+        self._master_corners = corners[owns_corner]
+        self._pairs = empty_pairs(self.owned.size)
 
     def find_pairs(self, u: Floats, travel: float) -> None:
         slave = self._slave
         master = self._master
         slave.displace(u)
         master.displace(u)
-        self._pairs = empty_pairs(self.constraint_count)
+        self._pairs = empty_pairs(self.owned.size)
         at_nodes, curved, at_edges, at_corners = np.split(self._pairs, self._kind_starts)
-        _pair_nodes_with_faces(
-            slave.faces, slave.vertices, master.faces, master.tree, travel, at_nodes
-        )
-        _drop_redundant_pairs(slave.vertices["node"], at_nodes)
+        vertices = slave.vertices.take(self._vertices)
+        _pair_nodes_with_faces(slave.faces, vertices, master.faces, master.tree, travel, at_nodes)
+        _drop_redundant_pairs(vertices["node"], at_nodes)
         if curved.size:
-            _pair_curved(slave.faces, slave.edges, master.faces, master.tree, travel, True, curved)
-            _pair_curved(master.faces, master.edges, slave.faces, slave.tree, travel, False, curved)
+            self._find_minima(travel).take(self._vertices, out=curved)
         if at_edges.size:
-            _pair_edges(slave.faces, slave.edges, master.faces, master.edges, travel, at_edges)
+            edges = slave.edges.take(self._edges)
+            _pair_edges(slave.faces, edges, master.faces, master.edges, travel, at_edges)
         self._pair_master_corners(travel, at_corners)
+
+    def _find_minima(self, travel: float) -> Any:
+        """Return a pair for each slave vertex. An owned one has the nearby minimum of the gap."""
+        slave = self._slave
+        master = self._master
+        pairs = empty_pairs(slave.vertices.size)
+        near = self._around_vertices
+        _pair_curved(slave.faces, slave.edges, near, master.faces, master.tree, travel, True, pairs)
+        # Face-to-face minima are the same in both directions, so only the master's edges remain.
+        edges = master.faces.size + np.arange(master.edges.size)
+        _pair_curved(
+            master.faces, master.edges, edges, slave.faces, slave.tree, travel, False, pairs
+        )
+        return pairs
 
     def _pair_master_corners(self, travel: float, pairs: Any) -> None:
         """Project the master's sharp vertices on the slave, and store the pairs slave first."""
@@ -415,11 +442,13 @@ class Pairing3D:
         add_interpolation(out, first, slave.faces, pairs, 0, weights)
 
         # Mortar coupling is worth its cost only at vertices that can touch during this step.
-        at_nodes = pairs[: slave.vertices.size]
-        can_touch = at_nodes["gap"] < travel + EDGE_MARGIN * slave.vertices["size"]
-        selected = can_touch & (at_nodes["cosine"] < -PARALLEL)
+        at_nodes = pairs[: self._vertices.size]
+        can_touch = at_nodes["gap"] < travel + EDGE_MARGIN * slave.vertices["size"][self._vertices]
+        selected = np.flatnonzero(can_touch & (at_nodes["cosine"] < -PARALLEL))
+        pair_of = np.full(slave.vertices.size, -1)
+        pair_of[self._vertices[selected]] = selected
         weights[: at_nodes.size] = subtract_master(
-            out, first, slave.faces, slave.vertices, master.faces, master.tree, at_nodes, selected
+            out, first, slave.faces, slave.vertices, master.faces, master.tree, at_nodes, pair_of
         )
         add_interpolation(out, first, master.faces, pairs, 1, weights)
 
@@ -429,20 +458,21 @@ class Pairing3D:
         """Bound the penetration by the slip times a slope: that of the most tilted face, plus the
         slope that curved faces gain over the length of the slip.
         """
-        out.sliding_penetration[first : first + self.constraint_count] = 0
+        out.sliding_penetration[first : first + self.owned.size] = 0
         can_touch = np.flatnonzero(self._pairs["gap"] < travel)
-        if not can_touch.size:
+        if not can_touch.size and self._comm.size == 1:
             return
         pairs = self._pairs[can_touch]
         increments = []
         slope = 0.0
         curvature = np.zeros(pairs.size)
         for side, surface in enumerate((self._slave, self._master)):
-            faces = pairs["faces"][:, side]
+            faces = pairs["faces"][:, side].copy()
             at_corners = increment[surface.nodes[faces]]
             increments.append((pairs["barycentric"][:, side, None] @ at_corners)[:, 0])
-            slope = max(slope, 2 * surface.tilts(faces).max())
+            slope = max(slope, 2 * surface.largest_tilt(faces))
             curvature += surface.faces["bend"][faces] / surface.faces["size"][faces]
+        slope = max(self._comm.allgather(slope))
         relative = increments[1] - increments[0]
         slip = np.linalg.norm(np.cross(pairs["normals"][:, 0], relative), axis=1)
         out.sliding_penetration[first + can_touch] = slip * (slope + slip * curvature)

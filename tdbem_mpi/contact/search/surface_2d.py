@@ -196,17 +196,23 @@ def _constrain_at(
 
 @kernel
 def _constrain_to_circle(
-    out: Constraints, first: int, arcs: Arcs, u: Floats, center: Floats, radius: Floats
+    out: Constraints,
+    first: int,
+    arcs: Arcs,
+    elements: Ints,
+    u: Floats,
+    center: Floats,
+    radius: Floats,
 ) -> None:
-    """Write one constraint for each element, at the projection of a rigid circle's centre on it.
+    """Write a constraint for each of the `elements`, at the projection of a circle's centre on it.
 
     It stays unused unless that projection lies between the nodes.
     """
     old_center = complex(center[0, 0], center[0, 1])
     shift = complex(center[1, 0], center[1, 1]) - old_center
     update_rotation(arcs, u)
-    for element in range(len(arcs.lengths)):
-        i = first + element
+    for k, element in enumerate(elements):
+        i = first + k
         clear_constraint(out, i)
         s, height = project(arcs, u, element, old_center)
         bend = arcs.lengths[element] * (arcs.curvature[element] + 1 / radius[1])
@@ -283,6 +289,7 @@ class Surface2D:
         self.corners = self.arcs.corners
         self.normals = self.arcs.normals
         self.subelement_weights = self.arcs.lengths / 2
+        self.subelement_nodes = nodes[:, 0]
         self.tree: BoxTree = make_box_tree(self.corners.mean(axis=1))
 
     def closest_points(self, u: Floats, points: Floats) -> tuple[Floats, Ints, Floats]:
@@ -329,6 +336,6 @@ class Surface2D:
         _constrain_at(out, first, self.arcs, elements, coordinates)
 
     def constrain_to_circle(
-        self, out: Constraints, first: int, u: Floats, center: Floats, radius: Floats
+        self, out: Constraints, first: int, owned: Ints, u: Floats, center: Floats, radius: Floats
     ) -> None:
-        _constrain_to_circle(out, first, self.arcs, u, center, radius)
+        _constrain_to_circle(out, first, self.arcs, owned, u, center, radius)

@@ -50,7 +50,7 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import COPLANAR, unit
 from tdbem_mpi.mesh.proximity_kernels import closest_displaced_elements
 from tdbem_mpi.mesh.topology import opposite_half_edges
-from tdbem_mpi.mesh.vectors import Vector, dot, minus, plus, plus_times, row
+from tdbem_mpi.mesh.vectors import Vector, blend, cross, dot, minus, plus, plus_times, row
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 # The tolerances were chosen by trial.
@@ -213,6 +213,34 @@ def _rotation_fit(positions: Floats, areas: Floats) -> Floats:
     return np.asarray(np.linalg.solve(weighted @ modes.T, weighted))
 
 
+@kernel
+def _displace_faces(faces: Any, u: Floats, normals: Floats, rotation: Floats) -> None:
+    """Move the faces by the displacement u, and give them their reference `normals`, rotated."""
+    for index in range(len(faces)):
+        face = faces[index]
+        for corner in range(3):
+            normal = blend(rotation, row(normals[index], corner))
+            for axis in range(3):
+                face.x[corner, axis] = face.corners[corner, axis] + u[face.nodes[corner], axis]
+                face.n[corner, axis] = normal[axis]
+
+
+@inner
+def _area_normal(corners: Floats) -> Vector:
+    """Return the normal of a flat triangle, times twice its area."""
+    return cross(minus(row(corners, 1), row(corners, 0)), minus(row(corners, 2), row(corners, 1)))
+
+
+@kernel
+def _largest_tilt(faces: Any, selected: Ints, rotation: Floats) -> float:
+    largest = 0.0
+    for index in selected:
+        rotated = vectors.unit(blend(rotation, _area_normal(faces[index].corners)))
+        change = minus(vectors.unit(_area_normal(faces[index].x)), rotated)
+        largest = max(largest, dot(change, change))
+    return float(np.sqrt(largest))
+
+
 @inner
 def _obstacle_normal(point: Vector, obstacle: Floats, curvature: float) -> Vector:
     """Return the normal of a plane or a sphere, continued to any point as a linear field.
@@ -225,14 +253,14 @@ def _obstacle_normal(point: Vector, obstacle: Floats, curvature: float) -> Vecto
 
 @kernel
 def _pair_with_plane_or_sphere(
-    faces: Any, edges: Any, obstacle: Floats, curvature: float, pairs: Any
+    faces: Any, edges: Any, searched: Ints, obstacle: Floats, curvature: float, pairs: Any
 ) -> None:
     """Find the minima of the gap to a plane or a sphere, within faces and along sharp edges.
 
     `pairs[v]` receives the lowest minimum near vertex v. The pair's `gap` is measured from the
-    origin of `obstacle`; see `_obstacle_normal`.
+    origin of `obstacle`; see `_obstacle_normal`. `searched` comes from `Surface3D.around`.
     """
-    for number in range(len(faces) + len(edges)):
+    for number in searched:
         edge = number - len(faces)  # negative while the faces are searched
         index = edges[edge].face if edge >= 0 else number
         face = faces[index]
@@ -344,6 +372,7 @@ class Surface3D:
         self.vertices = _make_vertices(self.faces, self.normals)
         self.edges = _make_sharp_edges(mesh, elements, self.faces, opposite, wings, kinds == CONVEX)
         self.subelement_weights: Floats = np.array(self.vertices["area"])
+        self.subelement_nodes: Ints = np.array(self.vertices["node"])
 
         self._reference_directions = self.vertices["directions"].copy()
         self._reference_wings = self.edges["wings"].copy()
@@ -363,23 +392,29 @@ class Surface3D:
         A node that slid along an unrotated tangent would penetrate. The matrix, which acts on row
         vectors, is the one by which the linearised rotation `angle x position` changes normals.
         """
-        angle = self._rotation_fit @ u[self.vertices["node"]].ravel()
-        rotation = np.eye(3) + np.cross(angle, np.eye(3)) + np.outer(angle, angle)
+        angle = self._rotation_fit @ u.take(self.subelement_nodes, axis=0).ravel()
+        x, y, z = angle
+        rotation = np.array([[1, z, -y], [-z, 1, x], [y, -x, 1]]) + np.outer(angle, angle)
         rotation /= np.sqrt(1 + angle @ angle)
         self._rotation = rotation
-        self.faces["x"] = self.corners + u[self.nodes]
-        self.faces["n"] = (self.normals.reshape(-1, 3) @ rotation).reshape(-1, 3, 3)
+        _displace_faces(self.faces, u, self.normals, rotation)
         directions = self._reference_directions.reshape(-1, 3) @ rotation
         self.vertices["directions"] = directions.reshape(-1, 2, 3)
         self.edges["wings"] = self._reference_wings @ rotation
 
-    def tilts(self, faces: Ints) -> Floats:
-        """Return the angles by which some displaced faces are tilted against the whole side."""
-        displaced = np.diff(self.faces["x"][faces], axis=1)
-        reference = np.diff(self.corners[faces], axis=1)
-        normals = unit(np.cross(displaced[:, 0], displaced[:, 1]))
-        rotated = unit(np.cross(reference[:, 0], reference[:, 1]) @ self._rotation)
-        return np.asarray(np.linalg.norm(normals - rotated, axis=1))
+    def around(self, vertices: Ints) -> Ints:
+        """Return the faces that have any of the `vertices`, and the sharp edges of those faces.
+
+        The edges are numbered after all faces of the side.
+        """
+        marked = np.zeros(self.vertices.size, dtype=bool)
+        marked[vertices] = True
+        faces = marked[self.faces["vertices"]].any(axis=1)
+        return np.flatnonzero(np.concatenate([faces, faces[self.edges["face"]]]))
+
+    def largest_tilt(self, faces: Ints) -> float:
+        """Return the largest angle of some displaced faces against the side as a whole."""
+        return _largest_tilt(self.faces, faces, self._rotation)
 
     def closest_points(self, u: Floats, points: Floats) -> tuple[Floats, Ints, Floats]:
         distances, elements = closest_displaced_elements(
@@ -391,19 +426,22 @@ class Surface3D:
             _correct_for_patches(self.faces, points[k], elements[k], distances[k], normals[k])
         return distances, elements, normals
 
-    def _pair_with_obstacle(self, origin: Floats, normal: Floats, curvature: float) -> Any:
-        """Return for each vertex the nearby minimum of the gap to a plane or a sphere, as a pair.
+    def _pair_with_obstacle(
+        self, vertices: Ints, origin: Floats, normal: Floats, curvature: float
+    ) -> Any:
+        """Return for some `vertices` the nearby minimum of the gap to a plane or sphere, as a pair.
 
-        The arguments describe the obstacle as in `_obstacle_normal`.
+        The other arguments describe the obstacle as in `_obstacle_normal`.
         """
         pairs = empty_pairs(self.vertices.size)
         obstacle = np.array([origin, normal])
-        _pair_with_plane_or_sphere(self.faces, self.edges, obstacle, curvature, pairs)
-        return pairs
+        searched = self.around(vertices)
+        _pair_with_plane_or_sphere(self.faces, self.edges, searched, obstacle, curvature, pairs)
+        return pairs.take(vertices)
 
     def lowest_points(self, normal: Floats) -> LowestPoints:
         self.displace(np.zeros((self.nodes.max() + 1, 3)))
-        pairs = self._pair_with_obstacle(np.zeros(3), normal, 0.0)
+        pairs = self._pair_with_obstacle(np.arange(self.vertices.size), np.zeros(3), normal, 0.0)
         paired = np.flatnonzero(pairs["gap"] < np.inf)
         return LowestPoints(
             elements=pairs["faces"][paired, 0],
@@ -445,10 +483,10 @@ class Surface3D:
         add_interpolation(out, first, self.faces, pairs, 0, np.ones(pairs.size))
 
     def constrain_to_circle(
-        self, out: Constraints, first: int, u: Floats, center: Floats, radius: Floats
+        self, out: Constraints, first: int, owned: Ints, u: Floats, center: Floats, radius: Floats
     ) -> None:
         self.displace(u)
-        pairs = self._pair_with_obstacle(center[0], np.zeros(3), 1 / radius[1])
+        pairs = self._pair_with_obstacle(owned, center[0], np.zeros(3), 1 / radius[1])
         rows = start_constraints(out, first, pairs)
         add_interpolation(out, first, self.faces, pairs, 0, np.ones(pairs.size))
         out.offset[rows] -= out.frame[rows, 0] @ center[0] + radius[0]

@@ -104,7 +104,9 @@ class StepEquations(Protocol):
 
     owned: slice  # this rank's rows
     size: int  # the number of all dofs
-    node_dofs: Ints  # (contact nodes, d): the displacement dofs, or -1 where there is none
+    node_dofs: (
+        Ints  # (this rank's contact nodes, d): the displacement dofs, or -1 where there is none
+    )
     row_scale: Floats  # turns a nodal force into a right-hand side; 0 where no force can act
     flexibility: Floats  # about how far a unit force moves its own dof
 
@@ -124,8 +126,8 @@ class StepEquations(Protocol):
 class InexactUzawa:
     """The inexact Uzawa solver. Its methods are collective.
 
-    A constraint belongs to the rank that owns the dofs of its first node. Call `set_up` whenever
-    the candidates change, and for each step `begin_step`, `solve` and `finish_step`.
+    Arrays hold this rank's candidates. Call `set_up` whenever the candidates change, and for each
+    step `begin_step`, `solve` and `finish_step`.
     """
 
     def __init__(
@@ -141,38 +143,37 @@ class InexactUzawa:
         self._max_iterations = max_iterations or MAX_ITERATIONS
         self._petsc_objects: list[Any] = []
         self._largest_eigenvalue = 1.0
-        self._count_at_estimate = 0  # the number of candidates when that was estimated
+        self._count_at_estimate = 0  # the rows of C when that was estimated
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
         while self._petsc_objects:
             self._petsc_objects.pop().destroy()
 
-    def set_up(self, constraints: Constraints, candidates: Ints, components: int) -> None:
+    def set_up(
+        self, constraints: Constraints, candidates: Ints, numbers: Ints, components: int
+    ) -> None:
         """Assemble the constraint matrix C, and choose Uzawa's step lengths (the rates).
 
-        C has `components` rows for each of the `candidates`: the constraints that may close.
+        C has `components` rows for each of the `candidates`: the constraints that may close. They
+        have these `numbers` among the constraints of all ranks.
         """
         equations = self._equations
-        node_dofs = equations.node_dofs
-        first_dof = np.maximum(node_dofs[constraints.node[candidates, 0]].max(axis=1), 0)
-        is_owned = (first_dof >= equations.owned.start) & (first_dof < equations.owned.stop)
-        self._owned = np.flatnonzero(is_owned)  # positions among the candidates
-        self._count = candidates.size
+        nodes = len(equations.node_dofs)
         self._components = components
-        owned = candidates[self._owned]
-        self._weight = constraints.weight[owned, None]
-        self._local_compliance = constraints.local_compliance[owned, None]
-        squared = self._assemble(constraint_rows(constraints, owned, components, len(node_dofs)))
+        self._weight = constraints.weight[candidates, None]
+        self._local_compliance = constraints.local_compliance[candidates, None]
+        squared = self._assemble(constraint_rows(constraints, candidates, components, nodes))
 
         diagonal = self._weight * self._at_constraints(equations.flexibility, squared)
         diagonal += self._local_compliance
         # Both tangents of a constraint need the same rate, since the projection is onto a disk.
         diagonal[:, 1:] = diagonal[:, 1:].max(axis=1, keepdims=True, initial=0)
         self._rates = 1 / np.where(diagonal > 0, diagonal, diagonal[:, :1])
-        if candidates.size > _REESTIMATE * self._count_at_estimate:
-            self._count_at_estimate = candidates.size
-            self._largest_eigenvalue = self._estimate_largest_eigenvalue(owned)
+        count = self._constraint_vector.size
+        if count > _REESTIMATE * self._count_at_estimate:
+            self._count_at_estimate = count
+            self._largest_eigenvalue = self._estimate_largest_eigenvalue(numbers)
         self._rates /= self._largest_eigenvalue
 
     def begin_step(self, loads: Floats, y: Floats) -> None:
@@ -180,15 +181,14 @@ class InexactUzawa:
         (candidates, components) for x = 0.
         """
         self._loads = loads
-        self._y_at_zero = y[self._owned]
+        self._y_at_zero = y
         self._x = self._equations.last_solution()
 
     def solve(self, cone: FrictionCone, guess: Floats) -> tuple[Floats, int]:
         """Return the tractions (candidates, components) and the iteration count."""
         rates = self._rates
         size = self._x.size
-        owned_cone = cone.at(self._owned)
-        projected = guess[self._owned]
+        projected = guess
 
         def update(state: Floats) -> Floats:
             """Map x and the tractions to their next values. `state` holds x, and the tractions
@@ -198,7 +198,7 @@ class InexactUzawa:
             x = state[:size]
             traction = state[size:].reshape(rates.shape) * rates
             y = self._gaps_and_slips(x, traction)
-            projected = uzawa_projection(traction, y, rates, owned_cone)
+            projected = uzawa_projection(traction, y, rates, cone)
             x = self._equations.improved(x, self._loads + self._right_side(projected))
             return np.concatenate([x, (projected / rates).ravel()])
 
@@ -213,12 +213,12 @@ class InexactUzawa:
             )
         state, iterations = solution
         self._x = state[:size]
-        return self._gathered(projected), iterations
+        return projected, iterations
 
     def scaled_gaps(self, traction: Floats) -> Floats:
         """Return the gaps (candidates,) for the last x and `traction`, in units of a pressure."""
-        y = self._gaps_and_slips(self._x, traction[self._owned])
-        return self._gathered(self._rates[:, 0] * y[:, 0])
+        y = self._gaps_and_slips(self._x, traction)
+        return np.asarray(self._rates[:, 0] * y[:, 0])
 
     def finish_step(self) -> Floats:
         """Make the last x the step's solution, and return its increments (contact nodes, d)."""
@@ -264,10 +264,10 @@ class InexactUzawa:
         self._matrix.multTranspose(self._constraint_vector, self._dof_vector)
         return np.asarray(self._equations.row_scale * self._dof_vector.array_r)
 
-    def _estimate_largest_eigenvalue(self, owned: Ints) -> float:
+    def _estimate_largest_eigenvalue(self, numbers: Ints) -> float:
         """Return the largest eigenvalue of the compliance times the rates, by power iteration."""
         # An irregular start that is the same on any number of ranks.
-        y = 0.3 + np.cos(owned[:, None] ** 2.0 + np.arange(self._components))
+        y = 0.3 + np.cos(numbers[:, None] ** 2.0 + np.arange(self._components))
         norm = 1.0
         for _ in range(_POWER_ITERATIONS):
             traction = self._rates * y / norm
@@ -276,10 +276,3 @@ class InexactUzawa:
             y += self._local_compliance * traction
             norm = np.sqrt(self._comm.allreduce(np.vdot(y, y)))
         return float(norm)
-
-    def _gathered(self, owned_values: Floats) -> Floats:
-        """Return the values of all candidates on every rank, from those of the owned ones."""
-        values = np.zeros((self._count, *owned_values.shape[1:]))
-        values[self._owned] = owned_values
-        self._comm.Allreduce(MPI.IN_PLACE, values)
-        return values

@@ -5,30 +5,26 @@ set: which points are open, which stick and which slip. In 2D it does so exactly
 cycle. When a guess recurs, projected Gauss-Seidel sweeps improve the best iterate, twice as many
 each time. The projection and its derivative are the contact law's; see contact/projection.py.
 
-The Jacobian is a band matrix, and its inverse decays as fast away from the diagonal. So where the
-contact zone is long, each rank solves only for its owned range and an overlap. The residual is
-always exact.
+Each rank factors the Jacobian of its own constraints, as a band matrix. On one rank that solves a
+Newton step. On several it is the block Jacobi preconditioner of PETSc's GMRES, unless the problem
+is so small that every rank solves all of it in less time. The residual is always exact.
 """
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from tdbem_mpi.arrays import Floats, Ints, owned_range
-from tdbem_mpi.contact.compliance import Csr
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.contact.laws import FrictionCone
-from tdbem_mpi.contact.projection import (
-    ContactProblem,
-    gaps_and_slips,
-    limit_shear,
-    linearise_projection,
-    local_stiffness,
-    shear_bound,
-)
+from tdbem_mpi.contact.ownership import from_all
+from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, Csr, multiply_add
+from tdbem_mpi.contact.projection import limit_shear, linearise_projection, shear_bound
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.runtime.compiled import kernel
-from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.petsc import PETSc
 
 TOLERANCE = 1e-12  # the default, for the residual relative to the largest traction
 MAX_ITERATIONS = 500  # the default
@@ -36,7 +32,9 @@ MAX_ITERATIONS = 500  # the default
 # shift keeps the Jacobian regular. It leaves the residual, and so the solution, alone.
 _SHIFT = 1e-8
 # The rest were chosen by trial.
-_OVERLAP = 2  # between the ranks' ranges, in half-widths of the band
+_FEW_ROWS = 100  # a problem with no more is gathered on every rank
+_GMRES_TOLERANCE = 1e-7  # two Newton steps with the right active set then reach rounding
+_GMRES_ITERATIONS = 200  # at most, without a restart; Newton's method goes on from the last
 _PATIENCE = 12  # Newton steps without a smaller residual, before the safeguard acts
 _PATIENCE_3D = 4  # such steps with a repeated active set, while the direction of slip converges
 _FIRST_SWEEPS = 10
@@ -82,31 +80,20 @@ def _banded_jacobian(
 
 @kernel
 def _linearised_residual(
-    compliance: Csr,
-    rows: Ints,
-    free: Floats,
-    traction: Floats,
-    derivative: Floats,
-    constant: Floats,
-    rates: Floats,
+    traction: Floats, y: Floats, rates: Floats, derivative: Floats, constant: Floats
 ) -> Floats:
-    """Return some `rows` of traction - P(traction - rates y), with the linearised projection
-    P(trial) = derivative trial + constant, and with y = free + compliance @ traction.
+    """Return traction - P(traction - rates y), flattened, for the linearised projection
+    P(trial) = derivative trial + constant.
     """
-    components = traction.shape[1]
-    flat = traction.ravel()
-    residual = np.empty(rows.size)
-    for i, row in enumerate(rows):
-        point, a = divmod(row, components)
-        residual[i] = -constant[point, a]
-        for b in range(components):
-            residual[i] += ((a == b) - derivative[point, a, b]) * traction[point, b]
-            if derivative[point, a, b]:
-                y = free[point, b]
-                other = components * point + b
-                for k in range(compliance.starts[other], compliance.starts[other + 1]):
-                    y += compliance.values[k] * flat[compliance.columns[k]]
-                residual[i] += derivative[point, a, b] * rates[point] * y
+    count, components = traction.shape
+    residual = np.empty(traction.size)
+    for i in range(count):
+        for a in range(components):
+            total = -constant[i, a]
+            for b in range(components):
+                total += ((a == b) - derivative[i, a, b]) * traction[i, b]
+                total += derivative[i, a, b] * rates[i] * y[i, b]
+            residual[components * i + a] = total
     return residual
 
 
@@ -129,134 +116,200 @@ def gauss_seidel(
             limit_shear(traction[i], shear_bound(cone, i, traction[i], rates[i])[0])
 
 
+def _sweep_in_turns(
+    problem: ContactProblem, cone: FrictionCone, sweeps: int, traction: Floats
+) -> None:
+    """Collective. Improve `traction` in place by Gauss-Seidel sweeps, one rank after the other."""
+    compliance = problem.compliance
+    comm = compliance.ranges.comm
+    block = compliance.diagonal_block
+    if comm.size == 1:
+        gauss_seidel(block, problem.free, compliance.stiffness, cone, sweeps, traction)
+        return
+    for turn in range(sweeps * comm.size):
+        y = problem.gaps_and_slips(traction)
+        if turn % comm.size == comm.rank:
+            without_own = multiply_add(block, -traction, y)
+            gauss_seidel(block, without_own, compliance.stiffness, cone, 1, traction)
+
+
+def _band_order(block: Csr, components: int) -> Ints:
+    """Return an order of the rows of a square matrix that gives it a narrow band."""
+    size = block.starts.size - 1
+    if size < _FEW_CONSTRAINTS * components:
+        return np.arange(size)
+    matrix = sp.csr_matrix(block[::-1], (size, size))
+    order = reverse_cuthill_mckee(matrix[::components, ::components], symmetric_mode=True)
+    first_rows = components * order[:, None].astype(np.int64)
+    return np.asarray(first_rows + np.arange(components)).ravel()
+
+
+class _Jacobian:
+    """The Jacobian I - P' (I - rates compliance), for the derivative P' of the projection.
+
+    On several ranks it is the context of a PETSc shell matrix and of its preconditioner.
+    """
+
+    def __init__(self, compliance: ComplianceMatrix) -> None:
+        self.compliance = compliance
+        self._order = _band_order(compliance.diagonal_block, compliance.components)
+        self._factored_for: bytes | None = None  # the derivative behind the factors
+        self._ksp: Any = None
+
+    def free(self) -> None:
+        """Collective. Destroy the PETSc objects. PETSc itself would call a method `destroy`."""
+        if self._ksp is not None:
+            for item in (self._ksp, self._shell, self._right, self._solution):
+                item.destroy()
+            self._ksp = None
+
+    def update(self, derivative: Floats) -> None:
+        """Take a new `derivative`, and factor this rank's diagonal block on the active rows."""
+        fingerprint = derivative.tobytes()
+        if fingerprint == self._factored_for:
+            return
+        self._factored_for = fingerprint
+        self._derivative = derivative
+        self._rows = self._order[derivative.any(axis=2).ravel()[self._order]]
+        if self._rows.size:
+            block = self.compliance.diagonal_block
+            band, half = _banded_jacobian(block, self._rows, derivative, self.compliance.stiffness)
+            factors, self._pivots, _ = lapack.dgbtrf(band.T, half, half, overwrite_ab=True)
+            self._factors = factors, half, half
+
+    def _solve_block(self, right: Floats) -> Floats:
+        """Solve with this rank's diagonal block. The solution is 0 outside the active rows."""
+        solution = np.zeros(right.size)
+        if self._rows.size:
+            solution[self._rows] = lapack.dgbtrs(*self._factors, right[self._rows], self._pivots)[0]
+        return solution
+
+    def solve(self, right: Floats) -> Floats:
+        """Collective. Solve for this rank's rows. `right` is 0 outside the active rows."""
+        if self.compliance.ranges.comm.size == 1:
+            return self._solve_block(right)
+        if self._ksp is None:
+            self._make_ksp()
+        self._right.array_w[:] = right
+        self._ksp.solve(self._right, self._solution)
+        return np.array(self._solution.array_r)
+
+    def _make_ksp(self) -> None:
+        comm = self.compliance.ranges.comm
+        sizes = self.compliance.sizes
+        self._shell = PETSc.Mat().createPython((sizes, sizes), self, comm=comm)
+        self._shell.setUp()
+        self._solution, self._right = self._shell.createVecs()
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOperators(self._shell)
+        ksp.setType("gmres")
+        ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        ksp.setGMRESRestart(_GMRES_ITERATIONS)
+        ksp.setTolerances(rtol=_GMRES_TOLERANCE, atol=0, max_it=_GMRES_ITERATIONS)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(self)
+
+    def mult(self, _: Any, x: Any, out: Any) -> None:
+        """Put the shifted Jacobian times the Vec x in `out`. The shell Mat calls this."""
+        change = np.array(x.array_r).reshape(self._derivative.shape[:2])
+        rates = self.compliance.stiffness
+        y = self.compliance.multiply_add(change, change * (_SHIFT / rates[:, None]))
+        out.array_w[:] = _linearised_residual(change, y, rates, self._derivative, 0 * change)
+
+    def apply(self, _: Any, right: Any, out: Any) -> None:
+        """Put the preconditioned Vec `right` in `out`. PETSc's preconditioner calls this."""
+        out.array_w[:] = self._solve_block(right.array_r)
+
+
 class Newton:
     """The semismooth Newton method, as a `ContactSolver`.
 
     It caches the LU factors of its last Jacobian: in lasting contact they serve step after step.
     """
 
-    def __init__(self, tolerance: float | None, max_iterations: int | None, comm: Comm) -> None:
-        self._comm = comm
+    def __init__(self, tolerance: float | None, max_iterations: int | None) -> None:
         self._tolerance = max(tolerance or TOLERANCE, 1e-14)
         self._max_iterations = max_iterations or MAX_ITERATIONS
-        self._compliance = Csr(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-        self._factored_for: bytes | None = None  # the projection's derivative behind the factors
+        self._jacobian: _Jacobian | None = None
+
+    def destroy(self) -> None:
+        if self._jacobian is not None:
+            self._jacobian.free()
 
     def solve(
         self, problem: ContactProblem, cone: FrictionCone, guess: Floats
     ) -> tuple[Floats, int]:
         """Collective. Return the tractions (constraints, components) and the iteration count."""
-        compliance = problem.compliance
-        free = problem.free
-        if compliance is not self._compliance:
-            self._set_up(compliance, *free.shape)
-        rates = self._rates
-        pressure_scale = -(rates * free[:, 0]).min()
+        ranges = problem.compliance.ranges
+        if ranges.comm.size == 1 or ranges.total * guess.shape[1] > _FEW_ROWS:
+            return self._iterate(problem, cone, guess)
+        cones = from_all(cone, ranges.comm)
+        whole_cone = FrictionCone._make(map(np.concatenate, zip(*cones, strict=True)))
+        traction, iterations = self._iterate(problem.gathered(), whole_cone, ranges.gather(guess))
+        return traction[ranges.owned], iterations
+
+    def _iterate(
+        self, problem: ContactProblem, cone: FrictionCone, guess: Floats
+    ) -> tuple[Floats, int]:
+        comm = problem.compliance.ranges.comm
+        rates = problem.compliance.stiffness
+        pressure_scale = float(-(rates * problem.free[:, 0]).min(initial=0))
         traction = guess
         best = guess
         least_error = np.inf
-        active_sets: set[bytes] = set()
+        active_sets: set[tuple[int, ...]] = set()
         stalled = 0
         sweeps = _FIRST_SWEEPS
         for iteration in range(self._max_iterations + 1):
-            y = self._gaps_and_slips(free, traction)
+            y = problem.gaps_and_slips(traction)
             linearisation = linearise_projection(traction, y, rates, cone)
             projected, derivative, constant, states, error, largest = linearisation
-            if error <= self._tolerance * max(pressure_scale, largest):
+            own = (
+                error if error < np.inf else np.inf,  # NaN has no order
+                max(pressure_scale, largest),
+                hash(states.tobytes()),
+                guess.shape[1] == 3 and bool(derivative[:, 1, 2].any()),
+            )
+            errors, scales, active_set, slips_in_3d = zip(*from_all(own, comm), strict=True)
+            error = max(errors)
+            if error <= self._tolerance * max(scales) < np.inf:
                 return projected, iteration
             stalled += 1
             if error < least_error:
                 best = traction
                 least_error = error
                 stalled = 0
-            active_set = states.tobytes()
             # In 3D an active set leaves the direction of slip open, and may need several steps.
-            slips_in_3d = free.shape[1] == 3 and derivative[:, 1, 2].any()
-            cycling = active_set in active_sets and stalled > (_PATIENCE_3D if slips_in_3d else 0)
-            if cycling or stalled > _PATIENCE or not np.isfinite(error):
+            patience = _PATIENCE_3D if any(slips_in_3d) else 0
+            cycling = active_set in active_sets and stalled > patience
+            if cycling or stalled > _PATIENCE or error == np.inf:
                 traction = cone.project(best)
-                gauss_seidel(compliance, free, rates, cone, sweeps, traction)
+                _sweep_in_turns(problem, cone, sweeps, traction)
                 active_sets = set()
                 least_error = np.inf
                 sweeps = min(2 * sweeps, _MOST_SWEEPS)
                 continue
             active_sets.add(active_set)
-            traction = self._newton_step(free, projected, derivative, constant)
+            traction = self._newton_step(problem, projected, derivative, constant)
         raise SolverError(
             f"Newton's method for the contact tractions did not converge in {self._max_iterations}"
             " iterations. Raise method.max_iterations or method.tolerance, shorten time.step, or"
             " check that the body fits between its obstacles and supports."
         )
 
-    def _set_up(self, compliance: Csr, count: int, components: int) -> None:
-        """Take a new compliance of `count` constraints, and order its rows for a narrow band."""
-        self._compliance = compliance
-        self._factored_for = None
-        self._rates = local_stiffness(compliance, components)
-        self._order = np.arange(count * components)
-        self._overlap = 0
-        if count >= _FEW_CONSTRAINTS:
-            matrix = sp.csr_matrix(compliance[::-1], (count * components,) * 2)
-            order = reverse_cuthill_mckee(matrix[::components, ::components], symmetric_mode=True)
-            first_rows = components * order[:, None].astype(np.int64)
-            self._order = (first_rows + np.arange(components)).ravel()
-            position = np.argsort(self._order)
-            entries = matrix.tocoo()
-            self._overlap = _OVERLAP * np.abs(position[entries.row] - position[entries.col]).max()
-
-    def _worth_distributing(self, rows: int) -> bool:
-        """Return whether splitting so many rows among the ranks is worth the communication."""
-        return bool(self._overlap) and rows // self._comm.size + 3 * self._overlap < rows
-
-    def _gaps_and_slips(self, free: Floats, traction: Floats) -> Floats:
-        """Collective. Return y = free + compliance @ traction, as (constraints, components)."""
-        comm = self._comm
-        size = traction.size
-        distributed = self._worth_distributing(size)
-        owned = owned_range(size, comm.rank, comm.size) if distributed else slice(0, size)
-        rows = np.arange(owned.start, owned.stop)
-        y = gaps_and_slips(self._compliance, rows, free.ravel(), traction.ravel())
-        if distributed:
-            y = gather(y, size, comm)
-        return y.reshape(traction.shape)
-
-    def _factor(self, derivative: Floats) -> None:
-        """Factor the Jacobian on the active rows, or on this rank's range of them with overlap."""
-        comm = self._comm
-        self._active_rows = self._order[derivative.any(axis=2).ravel()[self._order]]
-        count = self._active_rows.size
-        self._local_rows = self._active_rows
-        self._owned: slice | None = None  # within the local rows; None if nothing is distributed
-        if self._worth_distributing(count):
-            owned = owned_range(count, comm.rank, comm.size)
-            start = max(owned.start - self._overlap, 0)
-            self._local_rows = self._active_rows[start : owned.stop + self._overlap]
-            self._owned = slice(owned.start - start, owned.stop - start)
-        if count:
-            band, half = _banded_jacobian(
-                self._compliance, self._local_rows, derivative, self._rates
-            )
-            factors, self._pivots, _ = lapack.dgbtrf(band.T, half, half, overwrite_ab=True)
-            self._factors = factors, half, half
-
     def _newton_step(
-        self, free: Floats, projected: Floats, derivative: Floats, constant: Floats
+        self, problem: ContactProblem, projected: Floats, derivative: Floats, constant: Floats
     ) -> Floats:
         """Collective. Return the tractions that solve the problem with a linearised projection."""
-        fingerprint = derivative.tobytes()
-        if fingerprint != self._factored_for:
-            self._factor(derivative)
-            self._factored_for = fingerprint
-        traction = projected.copy()
-        if not self._active_rows.size:
-            return traction
-        rates = self._rates
-        for _ in range(2):  # the second pass is an iterative refinement that takes out the shift
-            residual = _linearised_residual(
-                self._compliance, self._local_rows, free, traction, derivative, constant, rates
-            )
-            change = lapack.dgbtrs(*self._factors, residual, self._pivots)[0]
-            if self._owned is not None:
-                change = gather(change[self._owned], self._active_rows.size, self._comm)
-            traction.ravel()[self._active_rows] -= change
+        compliance = problem.compliance
+        if self._jacobian is None or self._jacobian.compliance is not compliance:
+            self.destroy()
+            self._jacobian = _Jacobian(compliance)
+        self._jacobian.update(derivative)
+        traction = projected
+        # After a direct solve, a second pass is an iterative refinement that takes out the shift.
+        for _ in range(2 if compliance.ranges.comm.size == 1 else 1):
+            y = problem.gaps_and_slips(traction)
+            residual = _linearised_residual(traction, y, compliance.stiffness, derivative, constant)
+            traction = traction - self._jacobian.solve(residual).reshape(traction.shape)
         return traction

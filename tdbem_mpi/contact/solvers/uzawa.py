@@ -3,13 +3,14 @@
     traction <- project(traction - rate y(traction))
 
 Here y holds the gaps and the slips, and the rate is the step length. Each rank updates and projects
-the tractions of its owned range of the constraints; Uzawa's projection itself is in contact/laws.py
-and contact/projection.py.
+the tractions of its own constraints; Uzawa's projection itself is in contact/laws.py and
+contact/projection.py.
 
 On all steps at once this is Algorithm 2 of the paper. Each of its sweeps needs the motion of the
 contact nodes under given tractions. The system is linear and block Toeplitz, so that motion is the
 one without contact plus a convolution in time with the responses to unit forces. Those responses
-are marched once, and each rank keeps some of their rows.
+are marched once, and each rank keeps some of their rows. For this solver, every rank has a copy of
+all constraints, and projects an equal range of them.
 """
 
 import logging
@@ -23,18 +24,16 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Complexes, Floats, owned_range
+from tdbem_mpi.contact.compliance import gather_constraints
 from tdbem_mpi.contact.constraints import add_candidates, constraint_rows
 from tdbem_mpi.contact.laws import FrictionCone
-from tdbem_mpi.contact.projection import (
-    ContactProblem,
-    gaps_and_slips,
-    local_stiffness,
-    uzawa_projection,
-)
+from tdbem_mpi.contact.ownership import Ranges
+from tdbem_mpi.contact.problem import ContactProblem
+from tdbem_mpi.contact.projection import uzawa_projection
 from tdbem_mpi.contact.step import ComplianceStep
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.model.case import Case
-from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.parallel import Comm, gather, sum_in_place
 
 _LOG = logging.getLogger("tdbem_mpi")
 # The defaults of method.tolerance and method.max_iterations.
@@ -56,18 +55,17 @@ def _iterate(
 ) -> tuple[Floats, int]:
     """Collective. Repeat Uzawa's `update` from `traction`; return the limit and iteration count.
 
-    `update` maps all tractions (constraints, ...) to the new ones of this rank's owned range. The
+    `update` maps this rank's tractions (constraints, ...) to their new values, collectively. The
     stopping rule is the paper's: the change relative to the tractions, in the 2-norm.
     """
-    owned = owned_range(len(traction), comm.rank, comm.size)
     least_change = np.inf
     last_progress = 0
     for count in range(1, (max_iterations or _MAX_ITERATIONS) + 1):
         new = update(traction)
-        change = new - traction[owned]
+        change = new - traction
         squares = np.array([np.vdot(change, change), np.vdot(new, new)])
         comm.Allreduce(MPI.IN_PLACE, squares)
-        traction = gather(new, len(traction), comm)
+        traction = new
         if squares[0] <= tolerance**2 * squares[1] < np.inf:
             return traction, count
         if squares[0] < least_change:
@@ -111,25 +109,17 @@ class StepUzawa:
     ) -> tuple[Floats, int]:
         """Collective. Return the tractions (constraints, components) and the iteration count."""
         comm = self._comm
-        compliance, free, weight = problem
-        components = free.shape[1]
-        owned = owned_range(len(free), comm.rank, comm.size)
-        rows = np.arange(components * owned.start, components * owned.stop)
-        owned_cone = cone.at(owned)
-        rates = _given_rates(self._case, weight[owned, None])
+        compliance = problem.compliance
+        rates = _given_rates(self._case, problem.weight[:, None])
         if rates is None:
             # Row sums bound the eigenvalues of the scaled compliance, so these rates are safe.
-            stiffness = local_stiffness(compliance, components)[owned, None]
-            absolute = compliance._replace(values=np.abs(compliance.values))
-            sums = gaps_and_slips(absolute, rows, np.zeros(free.size), np.ones(free.size))
-            largest = (stiffness * sums.reshape(-1, components)).max(initial=1)
+            stiffness = compliance.stiffness[:, None]
+            largest = (stiffness * compliance.absolute_row_sums()).max(initial=1)
             rates = stiffness / comm.allreduce(largest, MPI.MAX)
-        row_rates = np.repeat(rates, components, axis=1)
+        row_rates = np.repeat(rates, compliance.components, axis=1)
 
         def update(traction: Floats) -> Floats:
-            y = gaps_and_slips(compliance, rows, free.ravel(), traction.ravel())
-            y = y.reshape(-1, components)
-            return uzawa_projection(traction[owned], y, row_rates, owned_cone)
+            return uzawa_projection(traction, problem.gaps_and_slips(traction), row_rates, cone)
 
         method = self._case.method
         tolerance = method.tolerance or _STEP_TOLERANCE
@@ -164,31 +154,42 @@ def _collect_constraints(
     they are taken from `trial_run(after_step)`, which solves step by step.
     """
     obstacles = contact.obstacles
+    comm = obstacles.comm
+    owners = obstacles.constraint_owners
     constraints = obstacles.constraints
     components = contact.components
     free = contact.structure.free
+    fixed = obstacles.are_fixed()
     snapshots: list[tuple[Any, ...]] = []
     step_rows: list[sp.csr_matrix] = []
     stiffness = np.zeros(constraints.weight.size)
-    everyone = np.arange(stiffness.size)
+    ranges = Ranges(stiffness.size, comm)
+    order = np.argsort(ranges.gather(owners.owned))
+    node_numbers = np.searchsorted(obstacles.all_nodes, obstacles.nodes)
+
+    def all_rows() -> sp.csr_matrix:
+        gathered = gather_constraints(constraints, np.arange(stiffness.size), node_numbers, ranges)
+        return constraint_rows(gathered, order, components, len(free))
 
     def take_snapshot() -> None:
         movable = np.zeros(stiffness.size, dtype=bool)
-        add_candidates(constraints, constraints.offset[:, None], np.inf, free, movable)
+        add_candidates(constraints, constraints.offset[:, None], np.inf, contact.free, movable)
         new = np.flatnonzero(movable & (stiffness == 0))
-        if new.size:
-            compliance = contact.compliance.matrix(constraints, new, components)
-            stiffness[new] = local_stiffness(compliance, components)
+        new_ranges = Ranges(new.size, comm)
+        if new_ranges.total:
+            compliance = contact.compliance.matrix(constraints, new, components, new_ranges)
+            stiffness[new] = compliance.stiffness
         offset = np.where(movable, constraints.offset, 0)
         motion = constraints.motion[:, :components].copy()
         tresca_set = contact.traction[:, 1:].any(axis=1)
-        snapshots.append((offset, motion, constraints.weight.copy(), movable, tresca_set))
-        if not obstacles.fixed:
-            step_rows.append(constraint_rows(constraints, everyone, components, len(free)))
+        own = offset, motion, constraints.weight.copy(), movable, tresca_set
+        snapshots.append(tuple(map(owners.gather, own)))
+        if not fixed:
+            step_rows.append(all_rows())
 
-    if obstacles.fixed and not obstacles.static_cone.tresca.any():
+    if fixed and not obstacles.has_tresca:
         for k in range(steps):
-            obstacles.write_constraints(k, contact.displacement, np.zeros(free.shape))
+            obstacles.write_constraints(k, contact.displacement, 0 * contact.displacement)
             take_snapshot()
     else:
         trial_run(take_snapshot)
@@ -196,7 +197,7 @@ def _collect_constraints(
         functionals = sp.identity(free.size, format="csr")
         to_components = sp.block_diag(step_rows, format="csr")
     else:
-        functionals = constraint_rows(constraints, everyone, components, len(free))
+        functionals = all_rows()
         to_components = sp.identity(steps * functionals.shape[0], format="csr")
     offset, motion, weight, movable, tresca_set = map(np.array, zip(*snapshots, strict=True))
     return _SpaceTimeConstraints(
@@ -207,7 +208,7 @@ def _collect_constraints(
         weight=weight,
         movable=movable,
         tresca_set=tresca_set,
-        stiffness=stiffness,
+        stiffness=owners.gather(stiffness),
     )
 
 
@@ -249,8 +250,9 @@ class _SpaceTimeCompliance:
     def apply_transpose(self, values: Floats) -> Floats:
         """Return the transposed space-time compliance times `values` (steps, functionals)."""
         owned = self._fft(values[:, self._owned]).conj()[:, None]
-        partial_sum = self._inverse_fft((owned @ self._spectrum).conj()[:, 0])
-        return np.asarray(self._comm.allreduce(partial_sum))
+        total = np.ascontiguousarray(self._inverse_fft((owned @ self._spectrum).conj()[:, 0]))
+        sum_in_place(total, self._comm)
+        return total
 
 
 def _estimate_rates(compliance: _SpaceTimeCompliance, constraints: _SpaceTimeConstraints) -> Floats:
@@ -282,21 +284,24 @@ def _estimate_rates(compliance: _SpaceTimeCompliance, constraints: _SpaceTimeCon
 def spacetime_uzawa(
     case: Case,
     contact: ComplianceStep,
+    initial_displacement: Floats,
     free_increments: Floats,
     impulse_response: Callable[[Floats], Floats],
     trial_run: Callable[[Callable[[], None]], None],
     poll: Callable[[], None],
     comm: Comm,
 ) -> tuple[Floats, int]:
-    """Collective. Return the tractions (steps, constraints, d) of a whole run, and the sweep count.
+    """Collective. Return a run's tractions (steps, this rank's constraints, d), and the sweeps.
 
-    `contact` must be prepared for all steps, and cannot be reused. `free_increments`
-    (steps, nodes, d) is the solution without contact, and `impulse_response(forces)` that for
-    forces in the first step alone. `trial_run(after_step)` marches all steps with `contact`, and
-    calls `after_step` after each. `poll` is called regularly, and may raise to stop the run.
+    `contact` must be prepared for all steps, and cannot be reused. Nodes are the contact nodes of
+    all ranks, which start at `initial_displacement` (nodes, d). `free_increments` (steps, nodes, d)
+    are the dofs without contact, and `impulse_response(forces)` those for forces in the first step
+    alone. `trial_run(after_step)` marches all steps with `contact`, and calls `after_step` after
+    each. `poll` is called regularly, and may raise to stop the run.
     """
     steps = len(free_increments)
-    initial_displacement = contact.displacement
+    obstacles = contact.obstacles
+    owners = obstacles.constraint_owners
     constraints = _collect_constraints(contact, steps, trial_run)
     functionals = constraints.functionals
     _LOG.info(
@@ -309,12 +314,13 @@ def spacetime_uzawa(
         return impulse_response(forces)
 
     compliance = _SpaceTimeCompliance(functionals, steps, polled_response, comm)
-    free = (functionals @ (free_increments + contact.rigid_body_increments).reshape(steps, -1).T).T
+    rigid_increments = np.diff(case.rigid_body_motion(case.time, obstacles.all_nodes), axis=0)
+    free = (functionals @ (free_increments + rigid_increments).reshape(steps, -1).T).T
     initial = functionals @ initial_displacement.ravel()
     count, components = constraints.motion.shape[1:]
     owned = owned_range(count, comm.rank, comm.size)
     gaps_summed = _gaps_summed(case)
-    rates = _given_rates(case, contact.obstacles.constraints.weight)
+    rates = _given_rates(case, constraints.weight[0])
     if rates is None:
         rates = _estimate_rates(compliance, constraints) / gaps_summed
     owned_rates = (rates * constraints.movable)[:, owned, None]
@@ -322,13 +328,14 @@ def spacetime_uzawa(
     to_components = constraints.components[rows.ravel()]
     to_normal = constraints.components[rows[..., 0].ravel()]
     to_forces = constraints.components.T.tocsr()
-    local_compliance = contact.obstacles.constraints.local_compliance[owned, None]
-    cone = contact.obstacles.static_cone.with_tresca_at(constraints.tresca_set).at(owned)
+    local_compliance = owners.gather(obstacles.constraints.local_compliance)[owned, None]
+    coefficient, tresca = map(owners.gather, obstacles.static_cone[:2])
+    cone = FrictionCone(coefficient, tresca).with_tresca_at(constraints.tresca_set).at(owned)
 
     def sweep(by_constraint: Floats) -> Floats:
-        """One pass of Algorithm 2, on tractions (constraints, steps, components)."""
+        """One pass of Algorithm 2, on tractions (owned constraints, steps, components)."""
         poll()
-        traction = by_constraint.transpose(1, 0, 2)
+        traction = gather(by_constraint, count, comm).transpose(1, 0, 2)
         # Solve the space-time system under these tractions.
         forces = to_forces @ (traction * constraints.weight[..., None]).ravel()
         increments = free + compliance.apply(forces.reshape(steps, -1))
@@ -342,8 +349,8 @@ def spacetime_uzawa(
         return cone.project(traction[:, owned] - owned_rates * y).transpose(1, 0, 2)
 
     tolerance = case.method.tolerance or _SPACETIME_TOLERANCE
-    guess = np.zeros((count, steps, components))
+    guess = np.zeros((owned.stop - owned.start, steps, components))
     solution, sweeps = _iterate(sweep, guess, tolerance, case.method.max_iterations, comm)
-    tractions = np.zeros((steps, count, case.dimension))
-    tractions[..., :components] = solution.transpose(1, 0, 2)
+    tractions = np.zeros((steps, owners.owned.size, case.dimension))
+    tractions[..., :components] = gather(solution, count, comm)[owners.owned].transpose(1, 0, 2)
     return tractions, sweeps
