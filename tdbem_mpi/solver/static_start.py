@@ -29,12 +29,7 @@ from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
 from tdbem_mpi.runtime.petsc import event, managed
-from tdbem_mpi.solver.static_structure import (
-    Preloads,
-    StaticStructure,
-    find_preloads,
-    make_sprung_bodies,
-)
+from tdbem_mpi.solver.static_structure import Preloads, StaticStructure, make_static_structure
 
 # These were chosen by trial.
 _TOLERANCE = 1e-11  # of the imbalance, which is relative to the forces on a body
@@ -326,13 +321,12 @@ def _equilibrium(
 
     The returned case omits the part of gravity that the equilibrium balances.
     """
-    with shared_errors(comm):
-        preloads = find_preloads(case, dofs)
     obstacles = Obstacles(case, comm)
     gaps = obstacles.gaps(obstacles.place_undeformed().displacement[0])
     penetration = -min(from_all(float(gaps.min(initial=0)), comm))
-    bodies = make_sprung_bodies(case, dofs, preloads, comm, cleanup)
-    structure = StaticStructure(case, bodies, preloads, obstacles.all_nodes)
+    structure = make_static_structure(case, dofs, obstacles.all_nodes, comm, cleanup)
+    preloads = structure.preloads
+    bodies = structure.bodies
     iteration = _ProximalIteration(case, obstacles, structure, cleanup)
     resting = _RestingBodies(case, preloads, obstacles)
     try:
@@ -343,20 +337,19 @@ def _equilibrium(
             " hold the bodies and that the bodies fit between them, lower the friction, or use"
             ' time.start = "rest".'
         ) from None
-    fields = structure.fields()
-    forces = np.vstack([field.forces for field in fields])
+    field = structure.field()
     history = iteration.history
     press_fit = penetration > 1e-9 * min(body.size for body in bodies)
     warnings = static_start_warnings(
         case.bodies,
         released=released,
-        boundary_forces=[forces[body.boundary] for body in bodies],
+        boundary_forces=[field.forces[body.boundary] for body in bodies],
         displacement_imposed=bool(press_fit or preloads.prescribed.any()),
     )
     initial = InitialState(
         displacement=np.where(preloads.held, preloads.prescribed, iteration.displacement),
-        traction=np.vstack([field.traction for field in fields]),
-        forces=forces,
+        traction=field.traction,
+        forces=field.forces,
         loads=preloads.forces,
         contact=history._replace(slip=np.zeros(history.slip.shape)) if history else None,
         contact_traction=iteration.contact.traction if iteration.contact else None,
