@@ -8,7 +8,7 @@ from reproduction.workspace import FORMS, SYMMETRIC, Workspace
 from tdbem_mpi import Result, load_case
 from tdbem_mpi.post.convergence import changes, orders
 
-COARSEST = {"geometry.h": 0.05}
+COARSEST = {"geometry.h": 0.05, "time.step": None}  # the paper's step is the default, h / cP
 TESTS = {"slit-1": "Test 1", "slit-2": "Test 2"}
 INSTANTS = {"slit-1": (0.25, 0.5, 3.0), "slit-2": (0.05, 0.125, 0.175)}
 

@@ -539,11 +539,20 @@ def _rebound_sensitivity(run: FinishedRun, energy: Floats) -> float:
     return float(rigid / (2 * max(rigid, energy.max()) ** 2))
 
 
-def _loss_in_contact(case: Case, index: int, norms: Norms, closed: Bools) -> float:
-    """Return the energy that a body loses to the time steps in which a contact is `closed`."""
-    material = case.bodies[index].material
-    jumps = material.cp * norms.normal.jumps + material.cs * norms.tangential.jumps
-    loss = _LAWS.dashpot * material.density * case.step * jumps[closed[:-1] | closed[1:]].sum()
+def _loss_in_contact(run: FinishedRun, index: int, norms: Norms, closed: Bools) -> float:
+    """Return the energy that a bounded body loses to the steps in which a contact is `closed`.
+
+    A jump of the velocity loses the kinetic energy of a layer that is as deep as a wave gets in a
+    twelfth of a step. In a very long step, that layer is the whole body.
+    """
+    body = run.case.bodies[index]
+    shape = run.shapes[index]
+    assert shape is not None
+    whole = shape.mass[0, 0] / body.mesh.boundary.measures.sum()
+    loss = 0.0
+    for speed, norm in ((body.material.cp, norms.normal), (body.material.cs, norms.tangential)):
+        depth = min(2 * _LAWS.dashpot * speed * run.case.step, whole)
+        loss += body.material.density * depth * norm.jumps[closed[:-1] | closed[1:]].sum() / 2
     return float(loss)
 
 
@@ -575,7 +584,7 @@ def estimate_accuracy(run: FinishedRun) -> list[Estimate]:
             norms = None
             if case.bodies[index].mesh.bounded:
                 norms = _boundary_norms(case, history, kinks)
-                loss = _loss_in_contact(case, index, norms, closed)
+                loss = _loss_in_contact(run, index, norms, closed)
                 estimate = estimate._replace(rebound=sensitivity * loss)
             else:
                 estimate = estimate._replace(faceting=_faceting_error(case, index))

@@ -144,7 +144,8 @@ def _outward_bodies(surface: Triangulation, shells: Ints, exterior: bool) -> lis
         raise MeshError(
             "has one closed surface within another, at "
             f"{format_point(surface.corners[depths[shells].argmax(), 0])}, so it has no "
-            'single exterior. Name the cavity as region, or remove domain = "exterior".',
+            "single exterior. Set region to the name of the surface that bounds the cavity, or"
+            ' remove domain = "exterior".',
             array_remedy='Give only the cells of the cavities, or remove domain = "exterior".',
         )
     cavity = (depths % 2 == 1) | exterior

@@ -30,9 +30,8 @@ from tdbem_mpi.post.tractions import contact_traction
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}  # by the nodes of a cell
 _BATCH_SIZE = 2**16  # contact points times steps that are evaluated at once, to bound the memory
-_FRAME = (
-    "@"  # stands in the XML of a block for the number of the time; `data_path` has no such sign
-)
+# Stands in the XML of a block for the number of the time. `data_path` has no such sign.
+_FRAME = "@"
 _HEAD = """<?xml version="1.0" encoding="utf-8"?>
 <Xdmf Version="2.0">
 <Domain>

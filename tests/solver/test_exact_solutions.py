@@ -60,8 +60,9 @@ def test_disk_matches_finite_elements_without_zigzag():
 
 @pytest.mark.parametrize("name", ["slit-1", "slit-2"])
 def test_slit_matches_finite_elements(name):
-    assert reference_error(run(name, {"time.end": 1.5}), name) < 1.5e-2
-    assert reference_error(run(name, {"time.end": 1.5, "geometry.grading": 4}), name) < 4e-3
+    settings = {"time.end": 1.5, "time.step": None}
+    assert reference_error(run(name, settings), name) < 1.5e-2
+    assert reference_error(run(name, settings | {"geometry.grading": 4}), name) < 4e-3
 
 
 def test_boulder_converges_to_finite_elements_while_its_foot_lifts_in_part():

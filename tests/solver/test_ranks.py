@@ -29,7 +29,7 @@ CASES = {
     "paper": ("square-2", PAPER | {"geometry.h": 0.2, "method.formulation": "nonsymmetric"}),
     "factored": ("boulder", {"geometry.h": 0.025, "time.end": 2}),
     "disk": ("disk", {"geometry.elements": 32}),
-    "slit": ("slit-2", {"geometry.h": 0.05, "geometry.grading": 2}),
+    "slit": ("slit-2", {"geometry.h": 0.05, "geometry.grading": 2, "time.step": None}),
     "uzawa": (ONE_POINT, {"method.solver": "uzawa", "method.tolerance": 1e-13}),
     "spacetime": (ONE_POINT, {"method.solver": "uzawa-spacetime", "method.tolerance": 1e-13}),
     "three elements": (TINY, {}),

@@ -35,9 +35,8 @@ from tdbem_mpi.runtime.messages import digits_among
 
 # As fractions of the size of what a picture shows:
 _MAX_DISPLACEMENT = 0.15  # the largest drawn displacement
-_MAX_MISFIT = (
-    1e-3  # what magnification may add to a penetration or a closed gap: under a line's width
-)
+# What magnification may add to a penetration or a closed gap: under a line's width.
+_MAX_MISFIT = 1e-3
 
 _MAX_GRADIENT = 0.3  # of the drawn displacement. At 1, the picture folds
 _UNFOLDED_AREA = 0.999  # the fraction of a grid that keeps to that; the rest is at singular points
