@@ -157,7 +157,8 @@ def _search_trees(mesh: Mesh) -> "tuple[BoxTree, cKDTree]":
     from tdbem_mpi.mesh.box_tree import make_box_tree
 
     centres = mesh.points[mesh.elements].mean(axis=1)
-    return make_box_tree(centres), cKDTree(centres)
+    nearest = cKDTree(centres, leafsize=8)
+    return make_box_tree(centres, order=nearest.indices.astype(np.int64)), nearest
 
 
 def _closest_on_triangles(mesh: Mesh, points: Floats) -> ClosestPoints:

@@ -73,8 +73,10 @@ def estimate_memory(
         per_rank = max(per_rank, static.per_rank)
     points = sum(contact.elements.size // (case.dimension - 1) + 1 for contact in case.contacts)
     results = _results_bytes(case, dofs, points)
-    if any(probe.element is None for probe in case.probes):  # interior probes need all results
-        per_rank += 2 * results
+    # Interior probes need a copy of their body's histories, distributed by elements.
+    probed = [dofs.spaces[probe.body] for probe in case.probes if probe.element is None]
+    copied = max((1.5 * s.displacement.size + s.traction.size for s in probed), default=0)
+    results += 8 * case.steps * copied
     if case.method.solver == "uzawa-spacetime":  # it holds the compliance at every lag
         components = case.dimension if any(contact.friction for contact in case.contacts) else 1
         matrices += 16 * case.steps * (components * points) ** 2
