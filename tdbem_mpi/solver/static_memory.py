@@ -11,7 +11,8 @@ from tdbem_mpi.model.case import Case, Contact, OtherBody
 
 ALL_RANKS = -1  # the owner of a body that is spread over them
 RESPONSES_PER_BATCH = 256  # unit forces that are solved for together; chosen by trial
-_SMALL_BODY = 128  # elements; so few give too few blocks to divide, and take as long as the set-up
+_SMALL_BODY = 128  # elements: these make too few blocks to divide, and cost as much as the set-up
+_COMPLIANCE_BYTES = 64  # for each entry of a dense compliance, with Newton's factors; measured
 
 
 def static_owners(case: Case, ranks: int) -> Ints:
@@ -33,27 +34,37 @@ def static_owners(case: Case, ranks: int) -> Ints:
 
 
 def _contact_nodes(case: Case) -> Ints:
-    """Return how many nodes of each body a contact force may act on, (bodies,)."""
+    """Estimate on how many nodes of each body a contact force will act, (bodies,).
+
+    These are the nodes of its contact sides, or half of them if those sides are the entire body.
+    """
     starts = case.node_starts
     masters = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
     sides: list[Contact | OtherBody] = [*case.contacts, *masters]
     on_a_side = np.zeros(starts[-1], dtype=bool)
     for side in sides:
         on_a_side[starts[side.body] + case.bodies[side.body].mesh.elements[side.elements]] = True
-    return np.asarray(np.add.reduceat(on_a_side, starts[:-1]))
+    counts = np.add.reduceat(on_a_side, starts[:-1])
+    bounded = np.array([body.mesh.bounded for body in case.bodies])
+    return np.where(bounded & (counts == np.diff(starts)), counts // 2, counts)
 
 
 def static_start_memory(case: Case, dofs: DofMap) -> Memory:
-    """Predict the memory of the solve for the initial equilibrium, without its contact solver."""
+    """Predict the peak memory of the solve for the initial equilibrium."""
     d = case.dimension
     displacements = d * np.diff(case.node_starts)
     rows = displacements + [np.count_nonzero(space.traction >= 0) for space in dofs.spaces]
-    loaded = d * _contact_nodes(case)
-    factors_and_responses = 8.0 * (rows**2 + displacements * loaded).sum()
-    batches = np.minimum(loaded, RESPONSES_PER_BATCH)
-    solve = (
-        dense_lu_bytes(n, k) - dense_lu_bytes(n, 0) for n, k in zip(rows, batches, strict=True)
-    )
-    # One body at a time is integrated. Its tables are those of one lag, padded to 8.
-    pairs = element_pairs(dofs.spaces[rows.argmax()], case.method.quadrature)
-    return Memory(factors_and_responses + max(solve), pairs.band_bytes((0.0, 1.0), padded(1)))
+    nodes = _contact_nodes(case)
+    factors_and_responses = 8.0 * (rows**2 + displacements * d * nodes).sum()
+
+    # The work arrays of a batch of responses are freed before the contact solver needs its own.
+    largest = rows.argmax()
+    batch = min(d * nodes[largest], RESPONSES_PER_BATCH)
+    work_arrays = dense_lu_bytes(rows[largest], batch) - dense_lu_bytes(rows[largest], 0)
+    components = d if any(contact.friction for contact in case.contacts) else 1
+    contact_solver = (8.0 * d**2 + _COMPLIANCE_BYTES * components**2) * (nodes**2).sum()
+
+    # A rank integrates one body at a time, with the tables of a single lag.
+    pairs = element_pairs(dofs.spaces[largest], case.method.quadrature)
+    integrator = pairs.band_bytes((0.0, 1.0), padded(1))
+    return Memory(factors_and_responses + max(work_arrays, contact_solver), integrator)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Floats, Ints, owned_range
 from tdbem_mpi.bem.dofs import DofMap
@@ -64,7 +63,7 @@ def _frozen_in_time(item: Any) -> Any:
     return item
 
 
-def find_preloads(case: Case, dofs: DofMap, comm: Comm = MPI.COMM_SELF) -> Preloads:
+def _find_preloads(case: Case, dofs: DofMap, comm: Comm) -> Preloads:
     """Collective. Evaluate the preloads, each rank on its own dofs, and give all ranks all."""
     owned = owned_range(dofs.size, comm.rank, comm.size)
     with shared_errors(comm):
@@ -101,39 +100,27 @@ def _extents(case: Case) -> list[BodyExtent]:
     ]
 
 
-class _Assembled(list[BodyExtent]):
-    systems: StaticBodies
-
-
-def make_sprung_bodies(
-    case: Case, dofs: DofMap, preloads: Preloads, comm: Comm, cleanup: ExitStack
-) -> _Assembled:
-    """Collective. Assemble and factor each body's static system."""
-    bodies = _Assembled(_extents(case))
-    bodies.systems = StaticBodies(case, dofs, preloads.held, preloads.prescribed, comm, cleanup)
-    return bodies
-
-
 class StaticStructure:
     """The static response of all bodies to contact forces, with a weak spring holding each body.
 
-    It implements the `Structure` of contact/step.py, and is collective.
+    Its methods are those of the `Structure` of contact/step.py, but on the contact nodes of all
+    ranks. All except `imbalance` are collective, and every rank passes and gets complete arrays.
 
-    Attributes, all (all nodes, d):
-        applied: the nodal forces of the preloads and of the weight.
-        contact_forces: those of the last proximal step.
-        last_increment: the displacement increment of that step.
+    Attributes:
+        applied: (all nodes, d), the nodal forces of the preloads and of the weight.
+        contact_forces: (all nodes, d), those of the last proximal step.
+        last_increment: (all nodes, d), the displacement increment of that step.
     """
 
     def __init__(
-        self, case: Case, bodies: _Assembled, preloads: Preloads, contact_nodes: Ints
+        self, case: Case, systems: StaticBodies, preloads: Preloads, contact_nodes: Ints
     ) -> None:
-        self.bodies = bodies
+        self.bodies = _extents(case)
         self.preloads = preloads
         self.free = ~preloads.held[contact_nodes]
         self.contact_forces = np.zeros(preloads.forces.shape)
         self._contact_nodes = contact_nodes
-        self._systems = bodies.systems
+        self._systems = systems
         self._responses = ContactResponses(self._systems, preloads.held, contact_nodes)
         self._along_motions = self._systems.motions.T.tocsr()
         self._node_starts = case.node_starts
@@ -171,9 +158,6 @@ class StaticStructure:
         if not self.contact_forces.any():
             return self._preload_field
         return self._systems.field(self.preloads.forces + self.contact_forces, self._gravity)
-
-    def fields(self) -> list[StaticField]:
-        return [self.field()]
 
     def increments(self, loads: Floats, forces: Floats | None) -> Floats:
         """Take a proximal step under the contact `forces`; return the contact nodes' increments.
@@ -224,6 +208,6 @@ def make_static_structure(
     case: Case, dofs: DofMap, contact_nodes: Ints, comm: Comm, cleanup: ExitStack
 ) -> StaticStructure:
     """Collective. Find the preloads, and factorise the bodies' systems until `cleanup` closes."""
-    preloads = find_preloads(case, dofs, comm)
-    bodies = make_sprung_bodies(case, dofs, preloads, comm, cleanup)
-    return StaticStructure(case, bodies, preloads, contact_nodes)
+    preloads = _find_preloads(case, dofs, comm)
+    systems = StaticBodies(case, dofs, preloads.held, preloads.prescribed, comm, cleanup)
+    return StaticStructure(case, systems, preloads, contact_nodes)
