@@ -10,6 +10,7 @@ from tdbem_mpi.api import solve, toeplitz_blocks
 from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.errors import CaseError, SolverError
 from tdbem_mpi.io.result import Result, open_result
+from tdbem_mpi.many import solve_many
 from tdbem_mpi.model.case import Case
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ __all__ = [
     "load_case",
     "open_result",
     "solve",
+    "solve_many",
     "toeplitz_blocks",
 ]
 

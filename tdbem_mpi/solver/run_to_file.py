@@ -4,8 +4,9 @@ import logging
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from tdbem_mpi.errors import CaseError, Interrupted, StoppedError, StrictError
@@ -15,6 +16,7 @@ from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.progress import messages_to_stderr, progress
+from tdbem_mpi.solver.batch import Batch
 from tdbem_mpi.solver.recorder import Recorder
 from tdbem_mpi.solver.same_mesh import check_stored_mesh
 from tdbem_mpi.solver.simulation import InteriorProbes, Simulation, simulation
@@ -27,7 +29,7 @@ _CHECKPOINT_DUE = 1  # from rank 0 alone, which keeps the clock
 _STOP = 2  # from any rank that a signal has reached
 
 
-class _StopRequest:
+class StopRequest:
     """Notes that a signal has asked this rank to stop."""
 
     def __init__(self) -> None:
@@ -55,14 +57,19 @@ class _StopRequest:
         finally:
             self._at_once = False
 
+    def check(self, comm: Comm, where: str) -> None:
+        """Collective. Raise StoppedError, with the words `where`, if any rank has a request."""
+        if comm.allreduce(self.made):
+            raise _stopped(where)
+
 
 @contextmanager
-def _stop_requests() -> Iterator[_StopRequest]:
+def stop_requests() -> Iterator[StopRequest]:
     """Yield a request that SIGTERM and SIGUSR1 make, in place of ending the process.
 
     A signal that the caller ignores, or handles outside Python, is left alone.
     """
-    request = _StopRequest()
+    request = StopRequest()
     previous_handlers = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGTERM, signal.SIGUSR1):
@@ -86,29 +93,34 @@ def _stopped_by_warning(where: str) -> StrictError:
     )
 
 
-def _write_checkpoint(run: Simulation, output: Output) -> str:
+def write_checkpoint(run: Simulation, output: Output) -> str:
     """Collective. Write the checkpoint, and return the words that say where the run stands."""
     with event("Output"):
         output.write_checkpoint(run.checkpoint_datasets(), run.recorder.attributes)
-    return f"after step {run.loop.step} of {run.case.steps}, in {output.checkpoint}"
+    return f"after step {run.step} of {run.steps}, in {output.checkpoint}"
 
 
-def _march(
-    run: Simulation, output: Output, every: float | None, stop: _StopRequest, strict: bool
+def march(
+    run: Simulation | Batch,
+    checkpoint: Callable[[], str],
+    stop: StopRequest,
+    every: float | None = None,
+    strict: bool = False,
 ) -> None:
     """Collective. March to the end, with a checkpoint when one is due or a `stop` is requested.
 
+    `checkpoint` writes one, and returns the words that say where the run stands.
     `every` is the wall-clock time between checkpoints, in seconds, or None for the default. The
     steps so far are checked at each checkpoint, and a few more times.
     """
     root = run.comm.rank == 0
-    steps = run.case.steps
+    steps = run.steps
     due = time.monotonic() + (_INTERVAL if every is None else every)
     last_check = 0
-    with progress(run.loop.step, steps, root) as report:
+    with progress(run.step, steps, root) as report:
 
         def vote() -> int:
-            report(run.loop.step)
+            report(run.step)
             if stop.made:
                 return _STOP
             return _CHECKPOINT_DUE if root and time.monotonic() >= due else 0
@@ -118,17 +130,36 @@ def _march(
             if run.finished:
                 break
             if votes >= _STOP:
-                raise _stopped(_write_checkpoint(run, output))
+                raise _stopped(checkpoint())
             began = time.monotonic()
-            if votes or run.loop.step - last_check >= steps / _CHECKS:
-                last_check = run.loop.step
+            if votes or run.step - last_check >= steps / _CHECKS:
+                last_check = run.step
                 if run.check_steps_so_far() and strict:
-                    raise _stopped_by_warning(_write_checkpoint(run, output))
+                    raise _stopped_by_warning(checkpoint())
             if votes:
-                _write_checkpoint(run, output)
+                checkpoint()
                 now = time.monotonic()
                 due = now + (max(_INTERVAL, 20 * (now - began)) if every is None else every)
-        report(run.loop.step)
+        report(run.step)
+
+
+def resumed_case(case: Case, stored: Path, comm: Comm) -> Case:
+    """Collective. Return the case as it continues the run in the file `stored`, or refuse it."""
+    with shared_errors(comm):
+        if not stored.is_file():
+            raise CaseError(
+                f"{stored}: rank {comm.rank} does not see this file, so it cannot be resumed. Move"
+                " it to a folder that all compute nodes share, and change -o."
+            )
+        case = continued_case(case, stored)
+        check_stored_mesh(case, stored)
+    return case
+
+
+def solve_spacetime_contact(run: Simulation, stop: StopRequest) -> None:
+    """Collective. Run the space-time Uzawa iteration, if the case has one, until a `stop`."""
+    where = "during the space-time Uzawa iteration, which has no checkpoint"
+    run.solve_spacetime_contact(lambda: stop.check(run.comm, where))
 
 
 def solve_to_file(
@@ -151,29 +182,18 @@ def solve_to_file(
     began = time.monotonic()
     with (
         messages_to_stderr(comm.rank == 0),
-        _stop_requests() as stop,
+        stop_requests() as stop,
         claimed_output(path, comm) as output,
         ExitStack() as cleanup,
     ):
         stored = output.find_start(resume)
         if stored:
-            with shared_errors(comm):
-                if not stored.is_file():
-                    raise CaseError(
-                        f"{stored}: rank {comm.rank} does not see this file, so it cannot be"
-                        " resumed. Move it to a folder that all compute nodes share, and change -o."
-                    )
-                case = continued_case(case, stored)
-                check_stored_mesh(case, stored)
+            case = resumed_case(case, stored, comm)
 
         def stop_before_assembly(recorder: Recorder) -> None:
             if not stored:
                 output.write_checkpoint(recorder.datasets(), recorder.attributes)
             raise _stopped_by_warning(f"before the assembly, in {stored or output.checkpoint}")
-
-        def poll() -> None:
-            if comm.allreduce(stop.made):
-                raise _stopped("during the space-time Uzawa iteration, which has no checkpoint")
 
         elements = sum(len(body.mesh.elements) for body in case.bodies)
         _LOG.info(f"{case.source}: {elements} elements, {case.steps} steps, {comm.size} rank(s)")
@@ -181,15 +201,15 @@ def solve_to_file(
             on_warning = stop_before_assembly if strict else None
             run = cleanup.enter_context(simulation(case, comm, on_warning))
         _LOG.info(f"Assembled {run.dofs.size} unknowns in {time.monotonic() - began:.1f} s")
-        run.solve_spacetime_contact(poll)
+        solve_spacetime_contact(run, stop)
         if stored:
             with stop.at_once():
                 run.resume(stored)
             _LOG.info(f"Resumed from step {run.loop.step} of {stored}")
-        _march(run, output, every, stop, strict)
+        march(run, partial(write_checkpoint, run, output), stop, every, strict)
         datasets = run.final_datasets(interior_probes)
         if strict and run.summary["warnings"]:
-            raise _stopped_by_warning(_write_checkpoint(run, output))
+            raise _stopped_by_warning(write_checkpoint(run, output))
         with event("Output"):
             output.write_result(datasets, run.recorder.attributes)
         _LOG.info(f"Wrote {path} after {time.monotonic() - began:.1f} s")

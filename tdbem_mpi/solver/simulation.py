@@ -18,8 +18,8 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from tdbem_mpi.arrays import Floats
-from tdbem_mpi.bem.dofs import DofMap, make_dof_map
-from tdbem_mpi.bem.history.store import StorePlan, plan_stores
+from tdbem_mpi.bem.dofs import DofMap
+from tdbem_mpi.bem.history.store import StorePlan
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.casefile.load import load_case
 from tdbem_mpi.contact.obstacles import Obstacles
@@ -36,6 +36,7 @@ from tdbem_mpi.runtime.parallel import Comm, CyclicArray, root_first, shared_err
 from tdbem_mpi.runtime.petsc import event
 from tdbem_mpi.runtime.simd import link_products
 from tdbem_mpi.solver.memory import estimate_memory, memory_shortage, steps_per_block
+from tdbem_mpi.solver.operators import Operators
 from tdbem_mpi.solver.recorder import Datasets, Recorder
 from tdbem_mpi.solver.spacetime_contact import replaying_loop
 from tdbem_mpi.solver.static_start import find_initial_state
@@ -67,30 +68,35 @@ class Simulation:
     def __init__(
         self,
         case: Case,
-        dofs: DofMap,
-        plans: Sequence[StorePlan],
-        comm: Comm,
+        operators: Operators,
         cleanup: ExitStack,
         on_warning: OnWarning | None = None,
+        system: PoincareSteklov | None = None,
     ) -> None:
-        """Find the initial state, and assemble. The PETSc objects live until `cleanup` closes."""
+        """Find the initial state, and assemble the `operators` unless an earlier case has.
+
+        A case that marches together with others gets a `system` of its own. The PETSc objects of
+        this case alone live until `cleanup` closes.
+        """
+        comm = operators.comm
+        dofs = operators.dofs
         case, initial = find_initial_state(case, dofs, comm)
-        _warn(initial.warnings, comm)
+        log_warnings(initial.warnings, comm)
         self.case = case
         self.comm = comm
         self.dofs = dofs
+        self.steps = case.steps
         self._initial = initial
         obstacles = Obstacles(case, comm)
         self.recorder = Recorder(case, dofs, obstacles, initial, comm)
         if on_warning and (case.warnings or initial.warnings):
             on_warning(self.recorder)
-        with event("Assembly"):
-            self.system = PoincareSteklov(dofs, case.steps, case.method, comm, cleanup, plans)
+        self.system = system or operators.system_at_rest()
         with shared_errors(comm):
             self._loads = Loads(case, dofs, self.system.own)
         # Contact works with total forces, so the static forces are subtracted from the loads.
         self._preload = initial.right_side(dofs, self.system.own)
-        self.loop = make_time_loop(case, dofs, self.system, obstacles, cleanup)
+        self.loop = make_time_loop(case, dofs, self.system, obstacles, cleanup, operators.responses)
         if self.loop.contact:
             self.loop.contact.start_from(initial.displacement, initial.contact_traction)
         self._energy = EnergyGuard(case, dofs, self.system.own, comm)
@@ -99,8 +105,13 @@ class Simulation:
         self.summary: dict[str, Any] = {}  # empty until the run has been reviewed
 
     @property
+    def step(self) -> int:
+        """The number of steps done."""
+        return self.loop.step
+
+    @property
     def finished(self) -> bool:
-        return self.loop.step == self.case.steps
+        return self.step == self.steps
 
     def _prepare(self, start: int, stop: int) -> Forcing:
         """Evaluate the loads and the obstacles' motion for the steps from `start` to `stop`."""
@@ -137,25 +148,37 @@ class Simulation:
         Every rank calls `vote` after each step. It returns 0 to go on, or a positive code to end
         the block early on all ranks, as for a checkpoint.
         """
-        votes = np.zeros(1, np.int64)
+        votes = 0
+        for k in range(self.begin_block()):
+            self.solve_step(k)
+            if votes := count_votes(vote, self.comm):
+                break
+        self.end_block(k + 1)
+        return votes
 
-        def interrupted() -> bool:
-            if vote is not None:
-                votes[0] = vote()
-                self.comm.Allreduce(MPI.IN_PLACE, votes)
-            return bool(votes[0])
-
+    def begin_block(self) -> int:
+        """Evaluate the loads of the next block of steps, and return its length."""
         length = max(steps_per_block(self.dofs), self.comm.size)  # each rank records a row
-        forcing = self._prepare(self.loop.step, min(self.loop.step + length, self.case.steps))
+        length = min(length, self.steps - self.step)
+        self._forcing = self._prepare(self.step, self.step + length)
+        self._block = self.loop.new_block(self._forcing)
+        return length
+
+    def solve_step(self, k: int) -> None:
+        """Solve the next step, which is step k of the block."""
         try:
-            block = self.loop.run(forcing, interrupted)
+            self.loop.solve_step(k, self._forcing, self._block)
         except StepError as error:  # a solver may fail because the solution has blown up
-            self._check_energy(error.solved, forcing)
+            self._check_energy(error.solved, self._forcing)
             raise
+
+    def end_block(self, steps: int) -> None:
+        """Check and record the block, of which so many `steps` have been solved."""
+        block = self.loop.finish_block(self._block, steps)
         with event("Output"):
-            self._check_energy(block, forcing)
-            self.recorder.add(block, forcing)
-        return int(votes[0])
+            self._check_energy(block, self._forcing)
+            self.recorder.add(block, self._forcing)
+        del self._block, self._forcing
 
     def _check_energy(self, block: StepBlock, forcing: Forcing) -> None:
         """Raise SolverError if the solution has blown up in a `block` of steps."""
@@ -178,7 +201,7 @@ class Simulation:
             found = self._penetration.warnings()
         warnings = [warning for pair, warning in found.items() if pair not in self._penetrating]
         self._penetrating.update(found)
-        _warn(warnings, self.comm)
+        log_warnings(warnings, self.comm)
         return warnings
 
     def checkpoint_datasets(self) -> Datasets:
@@ -209,7 +232,7 @@ class Simulation:
         if self.comm.rank == 0 and _LOG.isEnabledFor(logging.INFO):
             _LOG.info("\n".join(summary_lines(run, summary)))
         new_warnings = summary["warnings"][len(self.case.warnings) :]
-        _warn(new_warnings, self.comm)
+        log_warnings(new_warnings, self.comm)
         return penetration
 
     def result(self, datasets: Datasets) -> Result:
@@ -221,21 +244,41 @@ class Simulation:
         return Result(gathered, self.recorder.attributes, self.comm)
 
 
+def count_votes(vote: Callable[[], int] | None, comm: Comm) -> int:
+    """Collective. Return the sum of all ranks' `vote()`, or 0 if there is no such function."""
+    if vote is None:
+        return 0
+    votes = np.array([vote()], np.int64)
+    comm.Allreduce(MPI.IN_PLACE, votes)
+    return int(votes[0])
+
+
 @contextmanager
 def simulation(case: Case, comm: Comm, on_warning: OnWarning | None = None) -> Iterator[Simulation]:
     """Collective. Assemble a case; free its PETSc objects afterwards, on all ranks together."""
-    with _one_thread(), np.errstate(over="ignore", invalid="ignore"), ExitStack() as cleanup:
+    with computing(), naming_case(case), collective_cleanup(comm) as cleanup:
+        log_warnings(case.warnings, comm)
+        yield Simulation(case, prepare_operators(case, comm, cleanup), cleanup, on_warning)
+
+
+def prepare_operators(case: Case, comm: Comm, cleanup: ExitStack) -> Operators:
+    """Collective. Return a case's operators, unassembled, once the kernels are loaded.
+
+    Refuse a case that does not fit in memory.
+    """
+    operators = Operators(case, comm, cleanup)
+    _require_memory(case, operators.dofs, operators.plans, comm)
+    if compile_once(case, comm):  # the kernels have taken memory too
+        _require_memory(case, operators.dofs, operators.plans, comm)
+    return operators
+
+
+@contextmanager
+def collective_cleanup(comm: Comm) -> Iterator[ExitStack]:
+    """Yield a stack for PETSc objects, which is closed only if all ranks leave the block alike."""
+    with ExitStack() as cleanup:
         try:
-            _warn(case.warnings, comm)
-            with shared_errors(comm):
-                dofs = make_dof_map(case)
-                plans = plan_stores(dofs, case.steps, case.method)
-            _require_memory(case, dofs, plans, comm)
-            if compile_once(case, comm):  # the kernels have taken memory too
-                _require_memory(case, dofs, plans, comm)
-            yield Simulation(case, dofs, plans, comm, cleanup, on_warning)
-        except SolverError as error:
-            raise SolverError(f"{case.source}: {error}") from None
+            yield cleanup
         except TdbemError:
             raise
         except BaseException:
@@ -244,7 +287,24 @@ def simulation(case: Case, comm: Comm, on_warning: OnWarning | None = None) -> I
             raise
 
 
-def _warn(messages: Sequence[str], comm: Comm) -> None:
+@contextmanager
+def naming_case(case: Case) -> Iterator[None]:
+    """Begin the message of a SolverError in the `with` block with the name of the case."""
+    try:
+        yield
+    except SolverError as error:
+        raise SolverError(f"{case.source}: {error}") from None
+
+
+@contextmanager
+def computing() -> Iterator[None]:
+    """Use one BLAS thread, and leave overflows to the guard on energy, in the `with` block."""
+    with _one_thread(), np.errstate(over="ignore", invalid="ignore"):
+        yield
+
+
+def log_warnings(messages: Sequence[str], comm: Comm) -> None:
+    """Log the `messages` on rank 0."""
     if comm.rank == 0:
         for message in messages:
             _LOG.warning(message)
@@ -262,16 +322,22 @@ def _one_thread() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
 
 
+def ranks_on_node(comm: Comm) -> int:
+    """Collective. Return the number of ranks that share this rank's memory."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    count = node.size
+    node.Free()
+    return count
+
+
 def _require_memory(case: Case, dofs: DofMap, plans: Sequence[StorePlan], comm: Comm) -> None:
     """Collective. Refuse a run that cannot fit in memory, before it allocates."""
     if case.steps * (dofs.size + 100) ** 2 < _FEW_ENTRIES:
         return
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks_on_node = node.size
-    node.Free()
+    here = ranks_on_node(comm)
     with shared_errors(comm):
         estimate = estimate_memory(case, dofs, plans)
-        problem = memory_shortage(case, dofs, estimate, comm.size, ranks_on_node)
+        problem = memory_shortage(case, dofs, estimate, comm.size, here)
         if problem:
             raise CaseError(f"{case.source}: {problem}")
 
@@ -306,9 +372,7 @@ def compile_once(case: Case, comm: Comm) -> bool:
 def _solve_alone(case: Case) -> None:
     """March and summarise a warm-up case on this rank alone, without any output."""
     with ExitStack() as cleanup:
-        dofs = make_dof_map(case)
-        plans = plan_stores(dofs, case.steps, case.method)
-        run = Simulation(case, dofs, plans, MPI.COMM_SELF, cleanup)
+        run = Simulation(case, Operators(case, MPI.COMM_SELF, cleanup), cleanup)
         run.advance()
         shapes = run.recorder.velocities.balance.shapes
         summarise(FinishedRun(case, run.checkpoint_datasets(), shapes, MPI.COMM_SELF), ())

@@ -20,7 +20,7 @@ SMALL = ["square-2", "--set", "geometry.h=0.25"]
 
 def test_the_public_names():
     names = "Case CaseError Result SolverError __version__ interior_fields load_case open_result"
-    names += " solve toeplitz_blocks"
+    names += " solve solve_many toeplitz_blocks"
     assert set(names.split()) == set(tdbem_mpi.__all__)
     assert all(hasattr(tdbem_mpi, name) for name in tdbem_mpi.__all__)
 

@@ -59,9 +59,9 @@ def test_ignored_signals_and_the_callers_handlers_survive(tmp_path):
 @pytest.mark.parametrize(
     ("size", "ranks", "kind", "place"),
     [
-        (1, "0", "numba", "_march"),
-        (2, "1", "petsc", "_march"),
-        (2, "01", "numpy", "_march"),
+        (1, "0", "numba", "march"),
+        (2, "1", "petsc", "march"),
+        (2, "01", "numpy", "march"),
         (2, "1", "numpy", "continued_case"),  # where the ranks share their errors
     ],
 )

@@ -73,7 +73,7 @@ def test_a_signal_to_any_rank_ends_the_run_with_a_checkpoint(
 SIGNAL_IN_ASSEMBLY = """
 import signal, sys, time
 from tdbem_mpi.cli import main
-from tdbem_mpi.solver import simulation
+from tdbem_mpi.solver import operators, simulation
 
 def assemble(dofs, steps, method, comm, *_):
     if comm.rank == comm.size - 1:
@@ -82,7 +82,7 @@ def assemble(dofs, steps, method, comm, *_):
         time.sleep(1)
 
 simulation.compile_once = lambda *_: False
-simulation.PoincareSteklov = assemble
+operators.PoincareSteklov = assemble
 sys.exit(main(sys.argv[1:]))
 """
 

@@ -1,0 +1,106 @@
+"""`solve_many`: the results of many cases, from as few assemblies as they allow.
+
+Only a call starts MPI and loads the solver.
+"""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+from tdbem_mpi.api import Source, probe_displacement
+from tdbem_mpi.casefile.context import MeshCache
+from tdbem_mpi.errors import CaseError, TdbemError
+from tdbem_mpi.io.result import Result
+from tdbem_mpi.model.case import Case
+from tdbem_mpi.runtime.parallel import on_root
+from tdbem_mpi.solver.collective_load import load_collectively
+
+if TYPE_CHECKING:
+    from tdbem_mpi.runtime.parallel import Comm
+    from tdbem_mpi.solver.operators import Operators
+
+Outcomes = dict[str, Result | TdbemError]  # by the name of each case
+
+
+def solve_many(cases: Iterable[Source], comm: "Comm | None" = None) -> Iterator[Result]:
+    """Yield the `Result` of each case in turn: the same as `solve` gives, up to rounding.
+
+    Cases that differ only in motion, loads, obstacles or friction share one assembly, if they have
+    the same time step. The default step may depend on the speed, so give `time.step`.
+
+    Every rank of `comm` (default: MPI.COMM_WORLD) calls, and takes the same results. All cases are
+    loaded by the call. If one fails later, its error is raised in place of its result.
+    """
+    from mpi4py import MPI
+
+    from tdbem_mpi.solver.sharing import assembly_key, group_by_key
+
+    if isinstance(cases, Case | str | os.PathLike | Mapping):
+        raise CaseError("solve_many: found one case. Give a list of cases, or call solve.")
+    world = MPI.COMM_WORLD if comm is None else comm
+    loaded = {}
+    keys = {}
+    meshes: MeshCache = {}
+    for index, source in enumerate(cases):
+        name = f"cases[{index}]"
+        try:
+            loaded[name] = load_collectively(source, world, meshes=meshes)
+            keys[name] = on_root(world, partial(assembly_key, loaded[name]))
+        except CaseError as error:
+            raise type(error)(f"{name}: {error}") from None
+    return _results(loaded, group_by_key(keys), world)
+
+
+def _results(cases: dict[str, Case], groups: list[list[str]], comm: "Comm") -> Iterator[Result]:
+    """Collective. Solve group after group, and yield the results in the order of the `cases`."""
+    from tdbem_mpi.solver.batch import split_into_batches
+    from tdbem_mpi.solver.simulation import (
+        collective_cleanup,
+        computing,
+        naming_case,
+        prepare_operators,
+    )
+
+    waiting = deque(cases)
+    outcomes: Outcomes = {}
+
+    def ready() -> Iterator[Result]:
+        while waiting and waiting[0] in outcomes:
+            name = waiting.popleft()
+            outcome = outcomes.pop(name)
+            if isinstance(outcome, TdbemError):
+                raise type(outcome)(f"{name}: {outcome}")
+            yield outcome
+
+    for group in groups:
+        first = cases[group[0]]
+        with collective_cleanup(comm) as cleanup:
+            with computing(), naming_case(first):
+                operators = prepare_operators(first, comm, cleanup)
+                batches = split_into_batches({name: cases[name] for name in group}, operators)
+            for batch in batches:
+                yield from ready()
+                outcomes |= _solve_batch({name: cases[name] for name in batch}, operators)
+            del operators
+        yield from ready()  # after the cleanup, since `zip` asks for nothing after the last result
+
+
+def _solve_batch(cases: dict[str, Case], operators: "Operators") -> Outcomes:
+    """Collective. March some cases in lock step, and return the result or the error of each."""
+    from tdbem_mpi.solver.batch import Batch
+    from tdbem_mpi.solver.simulation import collective_cleanup, computing
+
+    batch = Batch(cases, operators)
+
+    def finish(name: str) -> Result:
+        run = batch.runs.pop(name)
+        return run.result(run.final_datasets(probe_displacement))
+
+    with computing(), collective_cleanup(operators.comm) as cleanup:
+        batch.start(cleanup)
+        batch.for_each(lambda name: batch.runs[name].solve_spacetime_contact())
+        while not batch.finished:
+            batch.advance()
+        return {**batch.for_each(finish), **batch.failures}
