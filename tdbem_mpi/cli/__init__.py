@@ -27,6 +27,7 @@ COMMANDS = {
     "export": "write a result as CSV or XDMF",
     "plot": "draw a result as PNG, PDF or an animated GIF",
     "study": "run a refinement study",
+    "sweep": "solve a case for many values of its keys, and tabulate the results",
     "doctor": "report on MPI, PETSc, parallel HDF5, BLAS and threads",
 }
 _DRAWING = ("plot", "study", "doctor")  # the commands that import matplotlib

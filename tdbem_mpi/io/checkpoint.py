@@ -110,7 +110,7 @@ def continued_case(case: Case, path: Path) -> Case:
     )
 
 
-def _stored_case(path: Path) -> dict[str, Any] | None:
+def read_stored_case(path: Path) -> dict[str, Any] | None:
     """Return the case that a result or checkpoint stores, or None if it cannot be read as one.
 
     Any other failure to read the file raises an error with its cause.
@@ -127,7 +127,7 @@ def holds(path: Path, case: Case) -> bool:
 
     Raise DamagedError if it can be read as a result, but its contents are not as they were written.
     """
-    stored = _stored_case(path) if os.path.isfile(path) else None
+    stored = read_stored_case(path) if os.path.isfile(path) else None
     if stored is None:
         return False
     verify(path)
@@ -136,7 +136,7 @@ def holds(path: Path, case: Case) -> bool:
 
 def is_damaged(path: Path) -> bool:
     """Return whether `path` is a file that cannot be read as a result or a checkpoint."""
-    return os.path.isfile(path) and _stored_case(path) is None
+    return os.path.isfile(path) and read_stored_case(path) is None
 
 
 def set_aside_if_damaged(path: Path) -> None:
