@@ -94,6 +94,18 @@ sent=$(($(bytes_from_node2) - before))
 echo "node2 sent $sent bytes to node1"
 ((sent > 1000000)) || fail "the ranks' messages did not pass between the nodes."
 
+say "A sweep in 3D on both nodes, and one of its cases alone"
+job=$("$ROOT/jobs/sweep.sh" bar-impact-3d --vary 'material.density=1,2' \
+    --vary 'motion.velocity=[0,0,-0.01],[0,0,-0.02]' --set geometry.h=0.25 -o "my sweep" --ranks 3 \
+    -- --nodes=2)
+finish "$job" 0
+on_both_nodes 1 "my sweep/sweep-$job.log"
+cat "my sweep/sweep.csv"
+"$venv/bin/tdbem" run bar-impact-3d --set material.density=2 --set 'motion.velocity=[0,0,-0.02]' \
+    --set geometry.h=0.25 -o single.h5 2>single.log
+holds 'abs(r[0].displacement - r[1].displacement).max() < 1e-8 * abs(r[0].displacement).max()' \
+    single.h5 "my sweep/case-003.h5"
+
 say "An output in a folder that only node1 sees: written, but resumed only once it is moved"
 small=(square-2 --set geometry.h=0.25)
 job=$("$ROOT/jobs/run.sh" "${small[@]}" -o "$NODE_LOCAL/local.h5" --ranks 3 -- --nodes=2)
@@ -129,7 +141,8 @@ chmod +x needs-module
     printf 'load_environment() { use_one_machine; export LOADED_MODULE=1 SLURM_CONF=%q PYTHONPATH=%q; }\n' \
         "$SLURM_CONF" "${PYTHONPATH:-}"
 } >strict-site.sh
-job=$(TDBEM_SITE=strict-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o strict.h5 --ranks 2 -- --mem=1500M)
+job=$(TDBEM_SITE=strict-site.sh "$ROOT/jobs/run.sh" "${small[@]}" -o strict.h5 --ranks 2 \
+    -- --nodes=1 --mem=1500M)
 finish "$job" 0
 [[ $(scontrol show job "$job") == *MinMemoryNode=1500M* ]] || fail "the job did not get --mem."
 holds 'r[0]._attributes["ranks"] == 2' strict.h5

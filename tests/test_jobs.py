@@ -27,7 +27,7 @@ for task in range(int(options.get("--array", "0-0").split("-")[1]) + 1):
 print(f"{100 + len(open(calls).readlines())};cluster")
 """
 TDBEM = """
-if arguments[:2] == ["check", "bad.toml"]:
+if arguments[1] == "bad.toml":
     sys.exit(2)
 if arguments[0] == "run":
     if "slow" in arguments and os.environ["SLURM_NTASKS"] == "4":
@@ -120,6 +120,18 @@ def test_a_study_passes_on_what_it_refines(cluster):
     assert [call[call.index("--refine") + 1] for call in calls] == ["time"] * 3
 
 
+def test_a_sweep_is_checked_whole_and_is_one_job(cluster):
+    varied = ["--vary", AWKWARD, "--vary=time.end=1,2"]
+    done = cluster.submit("sweep.sh", "disk", *varied, "-o", "a b", "--ranks=4", "--set", "k=1")
+    [options] = cluster.calls("sbatch")
+    assert (done.returncode, done.stdout) == (0, "101\n")
+    assert {"--signal=USR1@180", "--ntasks=4"} <= set(options)
+    sweep = ["sweep", "disk", f"--vary={AWKWARD}", "--vary=time.end=1,2"]
+    sweep += ["-o", str(cluster.home / "a b"), "--set=k=1"]
+    assert cluster.calls("tdbem") == [[*sweep, "--dry-run"], sweep]
+    assert not (cluster.home / "made").exists()
+
+
 def test_scaling_runs_take_turns_and_a_failed_one_leaves_no_row(cluster):
     (cluster.home / "s").mkdir()
     (cluster.home / "s/ranks-4.seconds").write_text("1 1\n")  # of an earlier study
@@ -154,6 +166,9 @@ def test_scaling_solves_its_own_case_once_before_any_is_timed(cluster):
         ("run.sh bad.toml -o a.h5 --ranks 2", ""),
         ("study.sh disk -o d --ranks 2 --levels 1+1", "--levels must be a positive"),
         ("study.sh disk -o d --ranks 2 --levels 2 --refine h", "both, space or time"),
+        ("study.sh disk -o d --ranks 2 --levels 2 --vary k=1,2", "unknown option --vary"),
+        ("sweep.sh disk -o d --ranks 2", "--vary is required"),
+        ("sweep.sh bad.toml -o d --ranks 2 --vary k=1,2", ""),
         ("scaling.sh disk -o d --ranks 2", "such as 1,2,4"),
     ],
 )
