@@ -46,7 +46,7 @@ WINDOW_SHIFT = 128
 # A product converts a single-precision matrix anew for every few columns. With this many columns
 # it is quicker to convert it once, so many lags at a time that they stay in the cache; by trial.
 _MANY_COLUMNS = 32
-_CONVERTED_LAGS = 16
+_CONVERTED_LAGS = 8
 
 
 class Window(NamedTuple):
@@ -284,17 +284,36 @@ def _apply_part(
             factors = v, transposed(core), u
             done += _apply_factored(factors, ranks[::-1], *to_columns, mirrored, address)
         return done
-    if part.bytes == 8 or count < _MANY_COLUMNS:
-        matrices = view_at(part.address, part.width * part.depth, part.depth, 1, part.bytes)
-        return _apply_matrices(part, matrices, depth, count, source, sums, upcoming)
+    matrices = view_at(part.address, part.width * part.depth, part.depth, 1, part.bytes)
+    return _apply_matrices(part, matrices, depth, count, source, sums, upcoming)
+
+
+@inner
+def _apply_converted(
+    part: Any,
+    depth: int,
+    n: int,
+    count: int,
+    source: MatrixView,
+    sums: MatrixView,
+    window: Window,
+    upcoming: Prefetch,
+) -> int:
+    """Do as `_apply_part` for `count` steps from n on, converting a few matrices at a time.
+
+    The part is in single precision, and neither factored nor linear. Early in the run, the steps
+    that come before a lag are left out of its product: they would read only zeros.
+    """
     done = 0
     fetched = upcoming.size // depth  # while one matrix is applied
     for first in range(0, depth, _CONVERTED_LAGS):
         lags = min(_CONVERTED_LAGS, depth - first)
-        matrices = _in_double_precision(part, first, lags, scratch)
-        earlier = shifted(source, first * source.next)
+        matrices = _in_double_precision(part, first, lags, window.scratch)
+        skipped = max(part.lag + first - n, 0) * window.cases // 8 * 8  # whole vectors of columns
+        columns = count * window.cases - skipped
+        read = shifted(source, first * source.next + skipped)
         ahead = Prefetch(upcoming.address + first * fetched, lags * fetched)
-        done += _apply_matrices(part, matrices, lags, count, earlier, sums, ahead)
+        done += _apply_matrices(part, matrices, lags, columns, read, shifted(sums, skipped), ahead)
     return done
 
 
@@ -325,22 +344,22 @@ def _fill_linear_sums(part: Any, top: int, rows: int, count: int, now: int, wind
 @inner
 def _apply_lags(
     part: Any,
-    reached: int,
+    n: int,
     count: int,
     now: int,
     window: Window,
     sums: MatrixView,
     upcoming: Prefetch,
 ) -> int:
-    """Add S(l) x(n - l), over the lags l of one part, to the `sums` of `count` steps n.
+    """Add S(l) x(n - l), over the lags l of one part, to the `sums` of `count` steps.
 
-    The first of those steps has the place `now` in `window.recent`. Lags from `reached` on are
-    skipped: they would read steps before the start of the run. The memory `upcoming` is prefetched
+    The first of those steps is n, and has the place `now` in `window.recent`. Lags that would read
+    only steps before the start of the run are skipped. The memory `upcoming` is prefetched
     meanwhile. Return the number of multiplications.
     """
     cases = window.cases
     source = view_of(window.recent, (now - part.lag) * cases, window.recent.shape[1], -cases)
-    depth = min(part.depth, reached - part.lag)
+    depth = min(part.depth, n + count - part.lag)
     if depth <= 0:
         return 0
     if part.span:
@@ -348,6 +367,8 @@ def _apply_lags(
         _fill_linear_sums(part, part.left, part.width, count, now, window)
         linear_sums = window.linear_sums
         source = view_of(linear_sums, 0, linear_sums.shape[1], MAX_STEPS_PER_PRODUCT * cases)
+    elif part.bytes == 4 and not part.row_rank and count * cases >= _MANY_COLUMNS:
+        return _apply_converted(part, depth, n, count, source, sums, window, upcoming)
     return _apply_part(part, depth, count * cases, source, sums, window.scratch, upcoming)
 
 
@@ -383,7 +404,7 @@ def _advance(
         if n % part.steps or not remaining:
             break
         count = min(part.steps, remaining)
-        done += _apply_lags(part, n + count, count, now, window, sums, upcoming)
+        done += _apply_lags(part, n, count, now, window, sums, upcoming)
     for i in range(len(recent)):
         for case in range(cases):
             out[i * cases + case] = pending[i, target + case]
