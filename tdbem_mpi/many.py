@@ -3,6 +3,7 @@
 Only a call starts MPI and loads the solver.
 """
 
+import logging
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from tdbem_mpi.solver.operators import Operators
 
 Outcomes = dict[str, Result | TdbemError]  # by the name of each case
+
+_LOG = logging.getLogger("tdbem_mpi")
 
 
 def solve_many(cases: Iterable[Source], comm: "Comm | None" = None) -> Iterator[Result]:
@@ -50,7 +53,24 @@ def solve_many(cases: Iterable[Source], comm: "Comm | None" = None) -> Iterator[
             keys[name] = on_root(world, partial(assembly_key, loaded[name]))
         except CaseError as error:
             raise type(error)(f"{name}: {error}") from None
+    if world.rank == 0:
+        _warn_of_default_steps(loaded.values())
     return _results(loaded, group_by_key(keys), world)
+
+
+def _warn_of_default_steps(cases: Iterable[Case]) -> None:
+    """Warn if cases with like elements and one end time have different default time steps."""
+    steps: dict[tuple[float, float], set[float]] = {}
+    for case in cases:
+        if "time.step" in case.defaults:
+            alike = case.crossing_step, case.document["time"]["end"]
+            steps.setdefault(alike, set()).add(case.step)
+    for found in steps.values():
+        if len(found) > 1:
+            _LOG.warning(
+                "solve_many: cases cannot share an assembly, since their default time steps"
+                f" differ. Give them all time.step = {min(found)!r}."
+            )
 
 
 def _results(cases: dict[str, Case], groups: list[list[str]], comm: "Comm") -> Iterator[Result]:

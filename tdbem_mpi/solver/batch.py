@@ -84,7 +84,7 @@ class Batch:
                 with labelled_log(name), naming_case(case):
                     values[name] = action(name)
             except (CaseError, SolverError) as error:
-                self.failures[name] = error.with_traceback(None)  # which would keep the run alive
+                self.failures[name] = type(error)(str(error))  # its traceback would keep the run
                 del self.cases[name]
                 self.runs.pop(name, None)
         return values

@@ -56,7 +56,7 @@ def solve_to_files(
                 batches = [[name] for name in cases if name in resumed]
                 batches += split_into_batches(fresh, operators)
         except (CaseError, SolverError) as error:
-            report(dict.fromkeys(cases, error))
+            report(dict.fromkeys(cases, type(error)(str(error))))
             return
         for names in batches:
             stop.check(comm, f"before {folder / names[0]}")

@@ -55,6 +55,7 @@ class JointSystem:
         self._advances = [store.for_cases(count) for store in stores]
         self._summed = 0  # the last step n whose h(n) is known
         self.systems = [_CaseSystem(shared, self, cleanup) for _ in range(count)]
+        cleanup.callback(self.systems.clear)  # a cycle of references would keep the blocks alive
 
     def sum_histories(self, n: int) -> None:
         """Give every system its history sum h(n), unless they have it. n counts from 0."""

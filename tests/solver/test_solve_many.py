@@ -1,11 +1,15 @@
 """`solve_many` gives what `solve` gives, from as few assemblies as is safe."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 from solid_problems import FLOOR, QUARTER, cuboid
 
 from tdbem_mpi import CaseError, SolverError, load_case, solve, solve_many
+from tdbem_mpi.contact.compliance import Compliance
 from tdbem_mpi.solver import batch, operators
 from tdbem_mpi.solver.sharing import assembly_key
 
@@ -136,6 +140,42 @@ def test_little_memory_makes_small_batches(made, monkeypatch):
     results = list(solve_many(cases))
     assert made == ["assembly"]
     assert_like_single_runs(cases, results)
+
+
+def test_the_responses_of_the_contact_nodes_are_solved_for_once(made, monkeypatch):
+    solve_for = Compliance._solve_for
+    calls = []
+    monkeypatch.setattr(Compliance, "_solve_for", lambda *a: calls.append(solve_for(*a)))
+    case = load_case("square-2", SQUARE)
+    solve(case)
+    alone = len(calls)
+    list(solve_many([case, case, case]))
+    assert len(calls) == 2 * alone > 0
+
+
+def test_the_blocks_are_freed_before_the_last_result_and_without_the_collector(made, monkeypatch):
+    join = batch.JointSystem
+    blocks = []
+
+    def watch(system, *arguments):
+        blocks.append(weakref.ref(system.history.stores[0]._stored._sum.blocks))
+        return join(system, *arguments)
+
+    monkeypatch.setattr(batch, "JointSystem", watch)
+    gc.disable()
+    try:
+        results = solve_many([CUBE, CUBE])
+        next(results)
+        assert [reference() for reference in blocks] == [None]
+    finally:
+        gc.enable()
+
+
+def test_default_steps_that_prevent_sharing_get_a_warning_with_the_remedy(caplog):
+    speeds = [{"bodies.ball.motion.velocity.2": speed} for speed in (-1, -3)]
+    solve_many(load_case("ball-drop", speed) for speed in speeds)
+    step = {"time.step": float(caplog.text.split("time.step = ")[1].rstrip(".\n"))}
+    assert len({assembly_key(load_case("ball-drop", speed | step)) for speed in speeds}) == 1
 
 
 def test_a_failure_comes_in_its_turn_and_names_its_case():
