@@ -4,8 +4,9 @@
 
 For each number of ranks it prints, by phase, the computing time of the slowest rank and the peak
 memory of the fullest, and then the messages of a step. Computing time is CPU time outside MPI, so
-it leaves out the waits. Memory is without the interpreter and the kernels. The other results are
-compared with the first. It needs Open MPI and a C compiler, and at size 1 about 10 GB.
+it leaves out the waits. Memory is without the interpreter, the kernels and MPI's shared buffers.
+The other results are compared with the first.
+It needs Open MPI and a C compiler, and at size 1 about 10 GB.
 """
 
 import argparse

@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", ROOT / "tests/data/README.md", *sorted(ROOT.glob("d
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The pages that are run, and some of the files that each must write.
 OUTPUTS = {
+    "docs/reference/sweeps.md": ["bounces/sweep.csv"],
     "README.md": ["impact.h5", "impact.png", "impact.csv"],
     "docs/guides/first-impact.md": ["lug.gif", "lug.xdmf", "lug-study/study.csv"],
     "docs/guides/3d-parts.md": ["part.png", "part.xdmf", "ball.toml"],

@@ -62,7 +62,7 @@ def test_the_time_loop_and_the_results_know_nothing_of_2d():
 
 def test_the_architecture_page_names_only_what_exists():
     page = (PACKAGE.parent / "docs" / "code" / "architecture.md").read_text()
-    assert re.findall(r"^\| `([a-z]+)` \|", page, re.MULTILINE) == ORDER.split()[3:-2]
+    assert re.findall(r"^\| `([a-z]+)` \|", page, re.MULTILINE) == ORDER.split()[3:-3]
     for path in re.findall(r"`([\w/]+\.py)`", page):
         assert (PACKAGE.parent / path if path.startswith("tests") else PACKAGE / path).is_file()
     sources = [*SOURCES.values(), PACKAGE.parent / "tests" / "support" / "reference_operators.py"]

@@ -43,7 +43,7 @@ class Meter:
     def start(self) -> None:
         gc.collect()
         PROCESS.malloc_trim(0)
-        self.interpreter = memory("VmRSS")
+        self.interpreter = memory("VmRSS") - memory("RssShmem")
         self.phases = ["Other"]
         self.used: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(COUNTERS)))
         self.peaks: dict[str, float] = {}
@@ -58,7 +58,8 @@ class Meter:
         self.last = now
 
     def end_stage(self, name: str) -> None:
-        self.peaks[name] = max(self.peaks.get(name, 0), memory("VmHWM") - self.interpreter)
+        own = memory("VmHWM") - memory("RssShmem")  # MPI's buffers are common to all ranks
+        self.peaks[name] = max(self.peaks.get(name, 0), own - self.interpreter)
         Path("/proc/self/clear_refs").write_text("5")  # resets that high-water mark
 
 
