@@ -15,13 +15,14 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Bools, Floats, Ints
 from tdbem_mpi.bem.dofs import DofMap
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS
 from tdbem_mpi.bem.loads import GravityField
 from tdbem_mpi.bem.static import SINGULAR, BoundaryConditions, Gravity, StaticBody, StaticField
 from tdbem_mpi.errors import SolverError
 from tdbem_mpi.mesh.rigid_body import motion_count
 from tdbem_mpi.model.case import Body, Case
 from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
-from tdbem_mpi.solver.static_memory import ALL_RANKS, RESPONSES_PER_BATCH, static_owners
+from tdbem_mpi.solver.static_memory import RESPONSES_PER_BATCH, static_owners
 
 
 class _Part(NamedTuple):

@@ -6,10 +6,10 @@ from tdbem_mpi.arrays import Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.element_pairs import element_pairs, padded
 from tdbem_mpi.bem.history import Memory
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS, deal_in_order
 from tdbem_mpi.bem.history.store import dense_lu_bytes
 from tdbem_mpi.model.case import Case, Contact, OtherBody
 
-ALL_RANKS = -1  # the owner of a body that is spread over them
 RESPONSES_PER_BATCH = 256  # unit forces that are solved for together; chosen by trial
 _SMALL_BODY = 128  # elements: these make too few blocks to divide, and cost as much as the set-up
 _COMPLIANCE_BYTES = 64  # for each entry of a dense compliance, with Newton's factors; measured
@@ -19,17 +19,13 @@ def static_owners(case: Case, ranks: int) -> Ints:
     """Return the rank that holds each body's static system, or `ALL_RANKS`, (bodies,).
 
     A body is spread over all ranks if it has more than half of one rank's part of the work, unless
-    it is small. The others, from the largest on, each go to the rank with the least work so far.
+    it is small. The others are dealt out whole.
     """
     elements = np.array([len(body.mesh.elements) for body in case.bodies])
-    work = elements**2 + _SMALL_BODY**2
-    is_large = (elements > _SMALL_BODY) & (2 * ranks * work > work.sum())
+    work = elements**2.0 + _SMALL_BODY**2
+    is_whole = (elements <= _SMALL_BODY) | (2 * ranks * work <= work.sum())
     owners = np.full(elements.size, ALL_RANKS)
-    assigned = np.zeros(ranks)
-    for body in np.argsort(-work, kind="stable"):
-        if not is_large[body]:
-            owners[body] = assigned.argmin()
-            assigned[owners[body]] += work[body]
+    owners[is_whole] = deal_in_order(work[is_whole], ranks)
     return owners
 
 

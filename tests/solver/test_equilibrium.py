@@ -10,10 +10,11 @@ from tdbem_mpi.api import run_to_file
 from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.dofs import make_dof_map
 from tdbem_mpi.bem.element_pairs import element_pairs
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS
 from tdbem_mpi.bem.history.tiled import one_block
 from tdbem_mpi.bem.static_blocks import StaticBlocks
 from tdbem_mpi.post.interior.energy import energy_balance
-from tdbem_mpi.solver.static_memory import ALL_RANKS, static_owners
+from tdbem_mpi.solver.static_memory import static_owners
 from tdbem_mpi.solver.static_start import find_initial_state
 
 G = 1e-4
@@ -350,7 +351,7 @@ def test_the_overlapping_blocks_add_up_to_the_static_operators(tables):
 
 def test_a_large_body_is_spread_and_small_ones_are_dealt_out():
     case = load_case(slab_with_parcels(4))
-    assert static_owners(case, 3).tolist() == [ALL_RANKS, 0, 1, 2, 0]
+    assert static_owners(case, 2).tolist() == [ALL_RANKS, 0, 0, 1, 1]
 
 
 def test_a_body_without_contact_is_solved_for_no_unit_forces(monkeypatch):

@@ -1,8 +1,10 @@
 """Point forces, and loads that jump, or are far narrower than an element or a step."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
-from problems import block, difference, run
+from problems import block, box, difference, run
 
 from tdbem_mpi import CaseError, load_case
 from tdbem_mpi.bem.dofs import make_dof_map
@@ -99,3 +101,24 @@ def test_very_long_steps_are_no_blow_up():
     push = [{"on": "bottom", "pressure": 1e-9}]
     result = run(block(boundary=push), {"time.step": 400, "time.end": 8000})
     assert result.displacement[-1, :, 1] == pytest.approx(1e-9 * 8000**2 / 2, rel=0.1)
+
+
+def test_the_owned_ranges_together_have_the_loads_of_all_bodies():
+    """The first body has several groups of elements, and one range is empty."""
+    material = block()["material"]
+    bodies = {
+        "a": {"material": material, "geometry": box(3, 1, 0.01)},
+        "b": {"material": material, "geometry": box(1, 1, 0.25, (4, 0))},
+    }
+    boundary = [
+        {"on": "a.bottom", "pressure": "x * t + 1 + sin(x + t)"},
+        {"on": "b.top", "traction": ["t", 2]},
+    ]
+    case = load_case({"bodies": bodies, "boundary": boundary, "time": {"end": 1, "step": 0.5}})
+    dofs = make_dof_map(case)
+    cuts = [0, 300, 300, dofs.offsets[1], dofs.size - 9, dofs.size]
+    forces = np.hstack([Loads(case, dofs, slice(*own)).forces(case.time) for own in pairwise(cuts)])
+    impulse = case.step * forces[:, dofs.displacement].sum(axis=(0, 1))
+    exact = [0.5, 2.25 + 3 + np.sin(1) + np.sin(3) - np.sin(4) + 2]
+    assert impulse == pytest.approx(exact, rel=1e-8)
+    assert difference(forces, Loads(case, dofs, slice(0, dofs.size)).forces(case.time)) < 1e-14
