@@ -65,7 +65,8 @@ class DenseLU:
         """Add every rank's sparse `block` (size, size)."""
         if self._comm.size == 1:
             self._matrix.assemble()
-            self._matrix.getDenseArray()[:] += block.toarray(order="F")
+            flat = self._matrix.getDenseArray().reshape(-1, order="F")
+            np.add.at(flat, block.col.astype(np.int64) * block.shape[0] + block.row, block.data)
             return
         places = self._places[block.row], self._places[block.col]
         padded = sp.csc_matrix((block.data, places), self._matrix.size)

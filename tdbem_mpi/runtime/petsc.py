@@ -11,13 +11,15 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 import petsc4py
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from tdbem_mpi.arrays import Ints
+from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.errors import CaseError, as_out_of_memory
 from tdbem_mpi.runtime import launcher
+from tdbem_mpi.runtime.heap import map_large_blocks
 from tdbem_mpi.runtime.petsc_build import require_real_scalars
 
 
@@ -75,6 +77,7 @@ _start()
 from petsc4py import PETSc  # noqa: E402
 
 require_real_scalars(PETSc.ScalarType.__name__)
+map_large_blocks()
 
 
 @cache
@@ -123,3 +126,23 @@ def gatherer(vector: Any, indices: Ints) -> tuple[Any, Any]:
     scatter = PETSc.Scatter().create(vector, wanted, local, None)
     wanted.destroy()
     return scatter, local
+
+
+class Selection:
+    """Some entries of a distributed Vec, whichever ranks own them. Every method is collective."""
+
+    def __init__(self, vector: Any, indices: Ints, cleanup: ExitStack) -> None:
+        """It serves all Vecs that are distributed like `vector`, until `cleanup` closes."""
+        scatter, local = gatherer(vector, indices)
+        self._scatter = managed(cleanup, scatter)
+        self._local = managed(cleanup, local)
+
+    def read(self, vector: Any) -> Floats:
+        """Return the selected entries of `vector`, in an array that the next call overwrites."""
+        self._scatter.scatter(vector, self._local)
+        return np.asarray(self._local.array_r)
+
+    def write(self, values: Floats, vector: Any) -> None:
+        """Set the selected entries of `vector` to `values`."""
+        self._local.array_w[:] = values
+        self._scatter.scatter(self._local, vector, mode=PETSc.ScatterMode.REVERSE)

@@ -21,6 +21,7 @@ from tdbem_mpi.bem.history.history_sum import HistorySum
 from tdbem_mpi.bem.history.store import plan_stores
 from tdbem_mpi.bem.matrices import distributed_matrix, join_entries, system_entries
 from tdbem_mpi.model.case import Method
+from tdbem_mpi.runtime.heap import release_free_memory
 from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
 from tdbem_mpi.runtime.petsc import event, managed, petsc_indices
 
@@ -112,6 +113,7 @@ class PoincareSteklov:
 
         owners = body_owners(self.plans, comm.size)
         stores = _assemble_stores(self.plans, owners, comm)
+        release_free_memory()
         symmetric = method.formulation == "symmetric"
         matrix = _first_block_matrix(stores, owners, dofs, self._ties, symmetric, comm)
         managed(cleanup, matrix)
@@ -120,7 +122,9 @@ class PoincareSteklov:
             matrix = managed(cleanup, matrix.copy())
             matrix.zeroRows(petsc_indices(self.prescribed_rows + self.own.start))
         bodies = _body_blocks(self.plans, owners, stores, comm)
+        release_free_memory()
         self.first_block = make_first_block(matrix, bodies, dofs, comm, cleanup)
+        release_free_memory()
 
         self.x = managed(cleanup, matrix.createVecRight())  # the present step's solution
         self.history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)

@@ -77,11 +77,12 @@ class BoundedStore(Store, Protocol):
 class Stencil(Protocol):
     """One rank's rows of a body's first block, applied without a matrix.
 
-    Its methods take a vector of the `touched` dofs, and return the rank's owned rows.
+    Its methods take a vector of the `touched` dofs, and return its `rows`.
     """
 
+    rows: Ints  # among the body's dofs; each dof is a row of one rank
     touched: Ints  # the body's dofs that those rows are coupled to
-    diagonal: Floats  # (owned rows,): approximately the diagonal of S(0)
+    diagonal: Floats  # (rows,): approximately the diagonal of S(0)
 
     def multiply(self, x: Floats) -> Floats:
         """Return S(0) x, without the mass matrix."""
@@ -143,6 +144,6 @@ class StorePlan(ABC):
         """Whether S(0) is given by `stencil`, and not by the entries of `Store.first_block`."""
         return False
 
-    def stencil(self, owned: slice) -> Stencil:
-        """Return the `owned` rows of a `matrix_free` S(0). Row 0 is the body's first dof."""
+    def stencil(self, rank: int, ranks: int) -> Stencil:
+        """Return one rank's rows of a `matrix_free` S(0)."""
         raise NotImplementedError

@@ -19,7 +19,7 @@ from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.history.body_owners import ALL_RANKS
 from tdbem_mpi.bem.matrices import owned_rows
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
-from tdbem_mpi.runtime.petsc import gatherer, index_set, managed
+from tdbem_mpi.runtime.petsc import Selection, index_set, managed
 
 
 class _InverseRows(NamedTuple):
@@ -72,11 +72,13 @@ class DenseInverse:
         read = np.concatenate([none, *(inverse.dofs for inverse in self._inverses)])
         written = np.concatenate([none, *(inverse.rows for inverse in self._inverses)])
         vector = managed(cleanup, matrix.createVecRight())
-        self._fetch, self._right = (managed(cleanup, item) for item in gatherer(vector, read))
-        self._send, self._found = (managed(cleanup, item) for item in gatherer(vector, written))
+        self._fetch = Selection(vector, read, cleanup)
+        self._send = Selection(vector, written, cleanup)
+        self._row_count = written.size
 
-    def _multiply(self, values: Floats, found: Floats) -> None:
-        """Multiply the fetched `values` (vectors, dofs) by this rank's rows, into `found`."""
+    def _multiply(self, values: Floats) -> Floats:
+        """Return this rank's rows (vectors, rows) of the products with the fetched `values`."""
+        found = np.empty((len(values), self._row_count))
         is_loaded = values.any(axis=0)
         start = top = 0
         for dofs, rows, transposed in self._inverses:
@@ -87,24 +89,17 @@ class DenseInverse:
             found[:, top : top + rows.size] = values[:, body][:, loaded] @ transposed[loaded]
             start += dofs.size
             top += rows.size
+        return found
 
     def apply(self, _: Any, right: Any, out: Any) -> None:
         """Collective. Put S(0)^-1 `right` in `out`. PETSc calls this."""
-        self._fetch.scatter(right, self._right)
-        self._multiply(self._right.array_r[None], self._found.array_w[None])
-        self._send.scatter(self._found, out, mode=True)
+        self._send.write(self._multiply(self._fetch.read(right)[None])[0], out)
 
     def apply_to_all(self, vectors: Sequence[Any]) -> None:
         """Collective. Multiply each of some Vecs by S(0)^-1 in place. It is read once for all."""
-        values = np.empty((len(vectors), self._right.size))
-        for row, vector in zip(values, vectors, strict=True):
-            self._fetch.scatter(vector, self._right)
-            row[:] = self._right.array_r
-        found = np.empty((len(vectors), self._found.size))
-        self._multiply(values, found)
-        for row, vector in zip(found, vectors, strict=True):
-            self._found.array_w[:] = row
-            self._send.scatter(self._found, vector, mode=True)
+        values = np.array([self._fetch.read(vector).copy() for vector in vectors])
+        for found, vector in zip(self._multiply(values), vectors, strict=True):
+            self._send.write(found, vector)
 
 
 def _invert_alone(matrix: Any, bodies: list[Ints], comm: Comm) -> list[_InverseRows]:

@@ -26,9 +26,9 @@ from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import (
     PETSc,
+    Selection,
     default_options,
     event,
-    gatherer,
     index_set,
     managed,
     options_origin,
@@ -240,7 +240,7 @@ def _set_from_options(ksp: Any, defaults: dict[str, str]) -> None:
 
 
 class _DistributedStencil:
-    """One body's stencil, with the scatter that fetches the values that this rank's rows read."""
+    """One body's stencil, with the scatters between its dofs and those that the ranks own."""
 
     def __init__(
         self, plan: StorePlan, body: slice, vector: Any, comm: Comm, cleanup: ExitStack
@@ -250,22 +250,24 @@ class _DistributedStencil:
         start, stop = np.clip([body.start, body.stop], first, last).tolist()
         self.rows = slice(start - first, stop - first)  # the body's, in this rank's vectors
         with shared_errors(comm):
-            self.stencil = plan.stencil(slice(start - body.start, stop - body.start))
-        scatter, gathered = gatherer(vector, self.stencil.touched + body.start)
-        self._scatter = managed(cleanup, scatter)
-        self._gathered = managed(cleanup, gathered)
+            self._stencil = plan.stencil(comm.rank, comm.size)
+        self._fetch = Selection(vector, self._stencil.touched + body.start, cleanup)
+        self._send = Selection(vector, self._stencil.rows + body.start, cleanup)
+        self._result = managed(cleanup, vector.duplicate())
+        self.diagonal = np.array(self._at_owned_rows(self._stencil.diagonal))
 
-    def _gather(self, vector: Any) -> Floats:
-        self._scatter.scatter(vector, self._gathered)
-        return np.asarray(self._gathered.array_r)
+    def _at_owned_rows(self, values: Floats) -> Floats:
+        """Collective. Turn `values` at the stencil's rows into those at this rank's `rows`."""
+        self._send.write(values, self._result)
+        return np.asarray(self._result.array_r[self.rows])
 
     def multiply(self, x: Any) -> Floats:
         """Collective. Return this rank's `rows` of the stencil's product with the Vec x."""
-        return self.stencil.multiply(self._gather(x))
+        return self._at_owned_rows(self._stencil.multiply(self._fetch.read(x)))
 
     def precondition(self, right: Any) -> Floats:
         """Collective. Return this rank's `rows` of the stencil's approximate solution."""
-        return self.stencil.precondition(self._gather(right))
+        return self._at_owned_rows(self._stencil.precondition(self._fetch.read(right)))
 
 
 class _AssembledBodies(NamedTuple):
@@ -300,7 +302,7 @@ class MatrixFreeFirstBlock(FirstBlock):
         self.diagonal = np.array(managed(cleanup, sparse.getDiagonal()).array_r)
         self._weights = self._free.copy()  # the preconditioner scales by these on both sides
         for body in self._stencils:
-            undamped = body.stencil.diagonal
+            undamped = body.diagonal
             # A stencil's preconditioner ignores dashpots; the weights make up for most of them.
             self._weights[body.rows] /= np.sqrt(1 + dofs.damping[owned][body.rows] / undamped)
             self.diagonal[body.rows] += undamped * self._free[body.rows]

@@ -141,7 +141,8 @@ def assign_ranks(tiles: Tiles, work: Floats, ranks: int) -> Ints:
     A rank gets square groups of adjacent tiles, so that it touches few dofs. Each square goes to
     the rank with the least work so far. The squares are taken in order of the distance between
     their clusters, and separately for each value of `steps_per_product`: the ranks synchronise in
-    every step, so each step's work must balance.
+    every step, so each step's work must balance. A plan's own squares on the diagonal come first,
+    since their touching elements take longest to integrate.
     """
     clusters = int(tiles.columns.max(initial=0)) + 1
     side = max(1, int(clusters / math.sqrt(2 * (512 + 8 * ranks))))  # for 512 + 8 ranks squares
@@ -152,6 +153,7 @@ def assign_ranks(tiles: Tiles, work: Floats, ranks: int) -> Ints:
         keys = tiles.square
         lowest = np.full(tiles.square.max() + 1, MAX_STEPS_PER_PRODUCT)
         np.minimum.at(lowest, keys, level)
+        lowest[keys[tiles.rows == tiles.columns]] = 0
         level = lowest[keys]
     _, first_tile, square = np.unique(keys, return_index=True, return_inverse=True)
     work = np.bincount(square, work).astype(float)

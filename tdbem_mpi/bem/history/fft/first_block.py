@@ -2,8 +2,8 @@
 
 In 2D it is a banded matrix, which the sparse direct solver takes. In 3D its factors would not fit
 in memory, so it is a stencil that FFTs apply, for GMRES. The preconditioner is then the exact
-inverse on an unbounded grid. A rank transforms only the box of cells around its own dofs, and
-needs no more than a border of the other ranks' values.
+inverse on an unbounded grid. The grid is cut into one rectangle of cells for each rank, which
+transforms only that rectangle and a border around it.
 """
 
 import numpy as np
@@ -36,33 +36,41 @@ def banded_first_block(lattice: Lattice, quadrature: str, rank: int, ranks: int)
     return sp.coo_matrix((values[present], (rows[present], columns[present])), (dofs, dofs))
 
 
-def _surrounding_box(lattice: Lattice, owned: slice) -> tuple[Ints, Size]:
-    """Return the dof numbers in the rectangle of cells that S(0) couples to the `owned` dofs.
+def _rectangle_of_rank(lattice: Lattice, rank: int, ranks: int) -> tuple[slice, slice]:
+    """Return the rows and the columns of a rank's cells, in the cut with the shortest borders."""
+    rows, columns = lattice.shape
+    divisors = [count for count in range(1, ranks + 1) if ranks % count == 0]
+    down = min(divisors, key=lambda count: rows / count + columns * count / ranks)
+    across = ranks // down
+    return owned_range(rows, rank // across, down), owned_range(columns, rank % across, across)
 
-    Also return the size of a transform that is padded enough to give those dofs' rows exactly.
+
+def _surrounding_box(lattice: Lattice, rectangle: tuple[slice, slice]) -> tuple[Ints, Size]:
+    """Return the dof numbers in the cells that S(0) couples to a `rectangle` of cells.
+
+    Also return the size of a transform that is padded enough to give the rectangle's rows exactly.
     """
-    is_owned = ((lattice.numbers >= owned.start) & (lattice.numbers < owned.stop)).any(axis=0)
     spans = []
     size = []
-    for axis, reach in enumerate(lattice.reach(1)):
-        lines = np.flatnonzero(is_owned.any(axis=1 - axis))
-        first, last = (lines[0], lines[-1]) if lines.size else (0, 0)
-        start = max(first - reach, 0)
-        stop = min(last + 1 + reach, lattice.shape[axis])
+    for axis, (lines, reach) in enumerate(zip(rectangle, lattice.reach(1), strict=True)):
+        start = max(lines.start - reach, 0)
+        stop = min(lines.stop + reach, lattice.shape[axis])
         spans.append(slice(start, stop))
-        needed = max(stop - first, last + 1 - start, reach + 1) + reach
-        size.append(scipy.fft.next_fast_len(int(needed), real=axis == 1))
+        needed = max(stop - lines.start, lines.stop - start, reach + 1) + reach
+        size.append(scipy.fft.next_fast_len(needed, real=axis == 1))
     return lattice.numbers[:, spans[0], spans[1]], (size[0], size[1])
 
 
 class LatticeStencil:
-    """The `Stencil` of a 3D lattice: its methods take the `touched` dofs, and give `owned` rows."""
+    """The `Stencil` of a 3D lattice: its methods take the `touched` dofs, and give its `rows`."""
 
-    def __init__(self, lattice: Lattice, quadrature: str, owned: slice) -> None:
-        numbers, self._size = _surrounding_box(lattice, owned)
+    def __init__(self, lattice: Lattice, quadrature: str, rank: int, ranks: int) -> None:
+        rectangle = _rectangle_of_rank(lattice, rank, ranks)
+        numbers, self._size = _surrounding_box(lattice, rectangle)
         self._grid = GridMap(numbers, lattice.mixing)
         self.touched = self._grid.dofs
-        self._owned = slice(*np.searchsorted(self.touched, [owned.start, owned.stop]))
+        self._owned = np.isin(self.touched, lattice.numbers[:, rectangle[0], rectangle[1]])
+        self.rows = self.touched[self._owned]
         by_mode = lattice.channels, lattice.channels, -1
         phases = lattice.phases(self._size).reshape(lattice.channels, -1)
         block = first_block_symbol(lattice, self._size, quadrature).reshape(by_mode)
@@ -74,16 +82,16 @@ class LatticeStencil:
         self.diagonal = self._grid.repeat_over_cells(means)[self._owned]
 
     def _apply(self, multiplier: FourierMultiplier, x: Floats) -> Floats:
-        """Transform x (touched,), apply `multiplier`, and return the owned rows of the result."""
+        """Transform x (touched,), apply `multiplier`, and return the `rows` of the result."""
         spectrum = scipy.fft.rfft2(self._grid.to_grid(x, self._size))
         product = multiplier(spectrum.reshape(len(spectrum), -1)).reshape(spectrum.shape)
         on_grid = scipy.fft.irfft2(product, self._size, overwrite_x=True)
         return self._grid.from_grid(on_grid)[self._owned]
 
     def multiply(self, x: Floats) -> Floats:
-        """Return the owned rows of S(0) x, without the mass matrix."""
+        """Return the `rows` of S(0) x, without the mass matrix."""
         return self._apply(self._block, x)
 
     def precondition(self, right: Floats) -> Floats:
-        """Return the owned rows of S(0)^-1 `right`, as it would be on an unbounded grid."""
+        """Return the `rows` of S(0)^-1 `right`, as it would be on an unbounded grid."""
         return self._apply(self._inverse, right)

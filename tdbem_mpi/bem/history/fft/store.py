@@ -24,11 +24,12 @@ from tdbem_mpi.bem.history.fft.modes import (
     make_modes,
     window_length,
 )
-from tdbem_mpi.bem.history.fft.symbols import history_symbols
+from tdbem_mpi.bem.history.fft.symbols import Patch, history_patches, history_symbols
 from tdbem_mpi.bem.history.fft.transform import DistributedFFT, FourierMultiplier, GridMap
 from tdbem_mpi.bem.history.increment_form import IncrementForm
 from tdbem_mpi.bem.tail import Tail, tail_start
 from tdbem_mpi.model.case import Method
+from tdbem_mpi.runtime.heap import release_free_memory
 from tdbem_mpi.runtime.lanes import WIDTH
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 
@@ -91,8 +92,8 @@ class LatticeStorePlan(StorePlan):
     def matrix_free(self) -> bool:
         return self.lattice.dimension == 3
 
-    def stencil(self, owned: slice) -> Stencil:
-        return LatticeStencil(self.lattice, self.method.quadrature, owned)
+    def stencil(self, rank: int, ranks: int) -> Stencil:
+        return LatticeStencil(self.lattice, self.method.quadrature, rank, ranks)
 
 
 def _in_chunks(symbols: Floats) -> Floats:
@@ -114,7 +115,7 @@ class LatticeStore:
         self._extent = extent
         self.settled = extent.settled
         self.multiplications = 0
-        self._fft = DistributedFFT(lattice.shape, extent.size, comm)
+        self._fft = DistributedFFT(lattice.channels, lattice.shape, extent.size, comm)
         self._grid = GridMap(lattice.numbers[:, self._fft.rows], lattice.mixing)
         self.touched = self._grid.dofs
         with shared_errors(comm):
@@ -126,25 +127,29 @@ class LatticeStore:
             else:
                 block = sp.coo_matrix((lattice.numbers.max() + 1,) * 2)
             self.first_block = block
+            patches = history_patches(
+                lattice, extent, method.quadrature, tail, comm.rank, comm.size
+            )
+            release_free_memory()
             phases = lattice.phases(extent.size, self._fft.columns).reshape(lattice.channels, -1)
             self._modes = make_modes(
                 lattice.terms, phases, extent.lags, steps, tail, extent.single_precision
             )
-        self._fill_symbols(lattice, method.quadrature, tail, comm)
+        self._fill_symbols(lattice, patches, tail, comm)
         self._form = self._make_increment_form(lattice) if lattice.dimension == 3 else None
         self._now = FIRST_COLUMN
 
     def _fill_symbols(
-        self, lattice: Lattice, quadrature: str, tail: Tail | None, comm: Comm
+        self, lattice: Lattice, patches: list[Patch], tail: Tail | None, comm: Comm
     ) -> None:
-        """Collective. Integrate the symbols of all lags and of the tail, and store them."""
+        """Collective. Transform the ranks' `patches` into symbols, and store those."""
         lags = self._extent.lags
         modes = self._modes
         tail_matrices = np.zeros((*modes.early.shape[:2], tail.depth if tail else 0, WIDTH))
         # Each array, with the index of its first matrix in the sequence of all of them.
         targets = (0, modes.early[:, :, :lags]), (EARLY_LAGS, modes.late), (lags, tail_matrices)
         start = 0
-        for symbols in history_symbols(lattice, self._extent, quadrature, tail, comm):
+        for symbols in history_symbols(lattice, self._extent, patches, tail, comm):
             chunks = _in_chunks(symbols)
             for first, target in targets:
                 source = chunks[:, :, max(first - start, 0) :]

@@ -11,7 +11,7 @@ cells' offsets gives the symbol. In 2D most lags of a patch are interpolated fro
 
 import mmap
 from collections.abc import Iterable, Iterator
-from itertools import chain, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +21,18 @@ import scipy.linalg
 from tdbem_mpi.arrays import Complexes, Floats, Ints, owned_range
 from tdbem_mpi.bem.element_pairs import JOB, element_pairs, padded
 from tdbem_mpi.bem.function_space import Clusters, FunctionSpace, make_clusters
+from tdbem_mpi.bem.history.body_owners import deal_in_order
 from tdbem_mpi.bem.history.fft.lattice import CELL, Extent, Lattice, Size, wave_numbers
 from tdbem_mpi.bem.tail import Tail, tail_start
 from tdbem_mpi.mesh.mesh import Mesh
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, exchange
 from tdbem_mpi.runtime.simd import aligned_zeros
 
 _PATCH_CELLS = {2: (1, 20), 3: (16, 16)}  # rows and columns of a patch, by dimension; by trial
-_BATCH_SIZE = 2_000_000  # numbers that are transformed together, unless one lag has more
+_PATCH_WORK = 10  # a 3D patch costs as much as so many lags, in addition to its own; by trial
+# The numbers that are transformed together, on all ranks and on each, unless one lag has more.
+_BATCH_SIZE = 2_000_000
+_MIN_BATCH_OF_A_RANK = 250_000
 _FRONT_CLEARANCE = 3  # lags between a front and the first lag that is interpolated
 # The interpolating polynomial has this many terms, and more for each unit of log(lag - front) that
 # it spans. Its error is then about 1e-10.
@@ -117,9 +121,13 @@ def _box_of_cells(first: Size | Ints, counts: Ints) -> Ints:
 
 
 class _Neighbourhood:
-    """A mesh of the cells within `reach` of the reference cell, from which all offsets count."""
+    """One rank's patches of the cells within `reach` of the reference cell, and their mesh.
 
-    def __init__(self, lattice: Lattice, reach: Size) -> None:
+    All offsets count from the reference cell.
+    """
+
+    def __init__(self, lattice: Lattice, reach: Size, stop: int, rank: int, ranks: int) -> None:
+        """The patches are to be integrated for the lags before `stop`."""
         d = lattice.dimension
         self.lattice = lattice
         self.reach = np.array(reach)
@@ -132,25 +140,53 @@ class _Neighbourhood:
             self.border = np.array([0, 1])
         self._origin = self._least_offset - self.border
         self._cells = self.reach + self.patch_cells + self.border - self._origin
+        self.offsets = self._patch_offsets(stop, rank, ranks)  # (patches, 2), of their first cells
+        reference_cell = self._cell_numbers(np.zeros(2, np.int64), np.ones(2, np.int64))
+        patches = [self._cells_around(offset) for offset in self.offsets]
+        self._meshed = np.unique(np.concatenate([reference_cell, *patches]))
+        self._reference_element = self._elements(reference_cell)[:1]
         nodes = np.indices(self._cells + self.border).reshape(2, -1).T
-        corners = _box_of_cells((0, 0), self._cells)[:, None, None] + CELL[d]
+        corners = np.column_stack(np.divmod(self._meshed, self._cells[1]))[:, None, None] + CELL[d]
         elements = (corners @ [self._cells[1] + 1, 1]).reshape(-1, d)
         mesh = Mesh((nodes + self._origin) @ lattice.spacing, elements, {}, False)
         no_dofs = np.zeros((0, lattice.shapes, d), np.int64)
         self.space = FunctionSpace(mesh, lattice.cs, no_dofs, no_dofs[:, 0], np.zeros(1, np.int64))
 
-    def elements(self, first: Ints, counts: Ints) -> Ints:
-        """Return the elements of `counts` rows and columns of cells, from the offset `first` on."""
-        cells = _box_of_cells(first - self._origin, counts) @ [self._cells[1], 1]
-        per_cell = self.lattice.dimension - 1
-        return np.asarray(per_cell * cells[:, None] + np.arange(per_cell)).ravel()
+    def _patch_offsets(self, stop: int, rank: int, ranks: int) -> Ints:
+        """Return the offset of the first cell of each of a rank's patches, the nearest first.
 
-    def patch_offsets(self) -> Ints:
-        """Return the offset (patches, 2) of each patch's first cell, the nearest patch first."""
+        In 3D a rank takes a ring of patches, so that it needs the kernels' tables for only a narrow
+        range of distances. In 2D each patch has tables of its own.
+        """
+        lattice = self.lattice
         counts = (self.reach - self._least_offset) // self.patch_cells + 1
         offsets = self._least_offset + self.patch_cells * _box_of_cells((0, 0), counts)
-        distances = np.linalg.norm(offsets @ self.lattice.spacing, axis=1)
-        return np.asarray(offsets[np.argsort(distances)])
+        distances = np.linalg.norm((offsets + self.patch_cells / 2) @ lattice.spacing, axis=1)
+        order = np.argsort(distances, kind="stable")
+        if lattice.dimension == 2:
+            return np.asarray(offsets[order[rank::ranks]])
+        radius = lattice.cell_diameter * (self.patch_cells.max() / 2 + 2)
+        lags = np.minimum((distances + radius) / lattice.cs, stop) - (distances - radius).clip(0)
+        work = np.where(lags > 0, lags + _PATCH_WORK, 1)
+        return np.asarray(offsets[order[deal_in_order(work[order], ranks) == rank]])
+
+    def _cell_numbers(self, first: Ints, counts: Ints) -> Ints:
+        """Number the cells in `counts` rows and columns, from the offset `first` on."""
+        return np.asarray(_box_of_cells(first - self._origin, counts) @ [self._cells[1], 1])
+
+    def _cells_around(self, offset: Ints) -> Ints:
+        """Number the cells of the patch at `offset`, and of a border all around it."""
+        return self._cell_numbers(offset - self.border, self.patch_cells + 2 * self.border)
+
+    def _elements(self, cells: Ints) -> Ints:
+        """Return the mesh's elements in the `cells` with these numbers."""
+        per_cell = self.lattice.dimension - 1
+        places = np.searchsorted(self._meshed, cells)
+        return np.asarray(per_cell * places[:, None] + np.arange(per_cell)).ravel()
+
+    def patch_elements(self, offset: Ints) -> Ints:
+        """Return the elements of the patch at `offset`, and of a border all around it."""
+        return self._elements(self._cells_around(offset))
 
     def distances(self, elements: Ints) -> tuple[float, float]:
         """Return bounds on the distances between the reference element and some `elements`."""
@@ -168,8 +204,7 @@ class _Neighbourhood:
         if not self.lattice.tractions:
             local = np.maximum(local - shapes * d, -1)
         cluster = make_clusters(local, np.array([0, local.max() + 1]))
-        origin = np.zeros(2, np.int64)
-        return cluster._replace(elements=self.elements(origin, origin + 1)[:1])
+        return cluster._replace(elements=self._reference_element)
 
     def patch_cluster(self) -> Clusters:
         """Return a patch, with one more row and column of cells, as a cluster.
@@ -233,18 +268,18 @@ def _copy_to_own_pages(values: Floats) -> Floats:
 
 
 def _integrate_patches(
-    lattice: Lattice, reach: Size, quadrature: str, stop: int, tail: Tail | None, selection: slice
+    around: _Neighbourhood, quadrature: str, stop: int, tail: Tail | None
 ) -> Iterator[Patch]:
-    """Yield a `selection` of the patches within `reach`, with lags before `stop` and the tail."""
-    around = _Neighbourhood(lattice, reach)
+    """Yield a rank's patches `around` the reference cell, with lags before `stop` and the tail."""
+    lattice = around.lattice
     d = lattice.dimension
     pairs = element_pairs(around.space, quadrature)
     rows = around.reference_cluster()
     columns = around.patch_cluster()
     counts = around.patch_cells + around.border
     work = np.zeros(0)
-    for offset in around.patch_offsets()[selection]:
-        elements = around.elements(offset - around.border, counts + around.border)[columns.elements]
+    for offset in around.offsets:
+        elements = around.patch_elements(offset)[columns.elements]
         distances = around.distances(elements)
         first = int(distances[0])
         end = stop if d == 2 else min(int(tail_start(distances[1], lattice.cs)), stop)
@@ -275,82 +310,116 @@ def _integrate_patches(
         yield Patch(int(offset[0]), int(offset[1]), first, values)
 
 
-def _slice_patches(patches: Iterable[Patch], start: int, stop: int) -> list[Patch]:
-    """Cut the patches down to the lags from `start` to before `stop`, renumbered from 0.
+class _Lines(NamedTuple):
+    """The rows of cells that one rank transforms along their length, for some matrices."""
 
-    A tail's matrices count as further lags.
-    """
+    matrices: range  # the lags, and then those of a tail
+    rows: range  # counted from the offset -reach
+
+
+def _lines_of_rank(matrices: range, reach: Size, rank: int, ranks: int) -> _Lines:
+    """Divide the lines of some `matrices`: by rows in 3D, and by matrices if there is one row."""
+    rows = range(2 * reach[0] + 1)
+    if len(rows) == 1:
+        return _Lines(matrices[owned_range(len(matrices), rank, ranks)], rows)
+    return _Lines(matrices, rows[owned_range(len(rows), rank, ranks)])
+
+
+def _cut_patches(patches: Iterable[Patch], lines: _Lines, reach: Size) -> list[Patch]:
+    """Return the pieces of `patches` on some `lines`, with their places in an array of those."""
     pieces = []
     for patch in patches:
-        values = patch.values[max(start - patch.first, 0) : max(stop - patch.first, 0)]
+        first = patch.first - lines.matrices.start
+        top = patch.top + reach[0] - lines.rows.start
+        matrices = slice(max(-first, 0), max(len(lines.matrices) - first, 0))
+        rows = slice(max(-top, 0), max(len(lines.rows) - top, 0))
+        values = patch.values[matrices, :, rows]
         if values.size:
-            pieces.append(Patch(patch.top, patch.left, max(patch.first - start, 0), values))
+            pieces.append(Patch(max(top, 0), patch.left + reach[1], max(first, 0), values))
     return pieces
 
 
-def _term_phases(lattice: Lattice, reach: Size, size: Size) -> Complexes:
-    """Return the factors (terms, rows, columns) from the FFT of the patches to the real symbols.
+def _term_phases(lattice: Lattice, reach: Size, size: Size, columns: slice) -> Complexes:
+    """Return the factors (terms, rows, `columns`) from the FFT of the patches to the real symbols.
 
     They also move the offset 0 to the origin, and double each entry to count its mirror image.
     """
-    phases = lattice.phases(size)
-    rows, columns = wave_numbers(size)
-    shift = np.exp(1j * (rows * reach[0] + columns * reach[1]))
+    phases = lattice.phases(size, columns)
+    along_rows, along_columns = wave_numbers(size, columns)
+    shift = np.exp(1j * (along_rows * reach[0] + along_columns * reach[1]))
     return np.asarray(2 * shift * phases[lattice.terms[:, 0]].conj() * phases[lattice.terms[:, 1]])
 
 
-def _transform_patches(
-    patches: Iterable[Patch], count: int, reach: Size, size: Size, phases: Complexes
-) -> Floats:
-    """Return the symbols (count, terms, rows, columns) of the first `count` matrices of patches.
+def _transform_lines(pieces: Iterable[Patch], lines: _Lines, terms: int, length: int) -> Complexes:
+    """Return the FFTs (matrices, terms, rows, columns) of `lines`, which are padded to `length`.
 
-    The transform's `size` must be at least 2 `reach` + 1.
+    `pieces` are those of `_cut_patches`.
     """
-    grid = np.zeros((count, len(phases), *size))
-    for patch in patches:
-        depth, _, height, width = patch.values.shape
-        top = patch.top + reach[0]
-        left = patch.left + reach[1]
-        lags = slice(patch.first, patch.first + depth)
-        grid[lags, :, top : top + height, left : left + width] = patch.values
-    spectrum = scipy.fft.rfft2(grid) if size[0] > 1 else scipy.fft.rfft(grid)
+    grid = np.zeros((len(lines.matrices), terms, len(lines.rows), length))
+    for top, left, first, values in pieces:
+        depth, _, height, width = values.shape
+        grid[first : first + depth, :, top : top + height, left : left + width] = values
+    return np.asarray(scipy.fft.rfft(grid))
+
+
+def _finish_transform(lines: Complexes, size: Size, phases: Complexes) -> Floats:
+    """Return symbols (matrices, terms, rows, columns), from the FFTs of all their `lines`."""
+    spectrum = scipy.fft.fft(lines, size[0], axis=2) if size[0] > 1 else lines
     spectrum *= phases
     return np.asarray(spectrum.real)
 
 
+def history_patches(
+    lattice: Lattice, extent: Extent, quadrature: str, tail: Tail | None, rank: int, ranks: int
+) -> list[Patch]:
+    """Integrate one rank's patches, for all stored lags and the tail."""
+    around = _Neighbourhood(lattice, extent.reach, extent.lags, rank, ranks)
+    return list(_integrate_patches(around, quadrature, extent.lags, tail))
+
+
 def history_symbols(
-    lattice: Lattice, extent: Extent, quadrature: str, tail: Tail | None, comm: Comm
+    lattice: Lattice, extent: Extent, patches: list[Patch], tail: Tail | None, comm: Comm
 ) -> Iterator[Floats]:
     """Collective. Yield the symbols of all stored lags and then of the tail, a few at a time.
 
-    Each array is (matrices, terms, rows, this rank's columns of the transform). The ranks divide
-    the patches to integrate them, and the lags to transform them.
+    `patches` are this rank's, and leave the list once they are used. Each array is (matrices,
+    terms, rows, this rank's columns of the transform). The ranks divide the lines to transform them
+    one way, and the columns to transform them the other way. So none holds a whole 3D symbol.
     """
     reach = extent.reach
-    with shared_errors(comm):
-        owned = slice(comm.rank, None, comm.size)
-        patches = list(_integrate_patches(lattice, reach, quadrature, extent.lags, tail, owned))
-    phases = _term_phases(lattice, reach, extent.size)
-    total = extent.lags + (tail.depth if tail else 0)
-    per_rank = min(max(_BATCH_SIZE // (2 * phases.size), 1), -(-total // comm.size))
-    columns = [owned_range(phases.shape[2], rank, comm.size) for rank in range(comm.size)]
-    for start in range(0, total, per_rank * comm.size):
-        bounds = np.minimum(start + per_rank * np.arange(comm.size + 1), total).tolist()
-        sent = [_slice_patches(patches, first, stop) for first, stop in pairwise(bounds)]
-        patches = [patch for patch in patches if patch.first + len(patch.values) > bounds[-1]]
+    size = extent.size
+    terms = len(lattice.terms)
+    ranks = range(comm.size)
+    columns = [owned_range(size[1] // 2 + 1, rank, comm.size) for rank in ranks]
+    phases = _term_phases(lattice, reach, size, columns[comm.rank])
+    matrices = range(extent.lags + (tail.depth if tail else 0))
+    batch_size = max(_BATCH_SIZE, _MIN_BATCH_OF_A_RANK * comm.size)
+    count = max(batch_size // (terms * size[0] * size[1]), 1)
+    for start in matrices[::count]:
+        batch = matrices[start : start + count]
+        lines = [_lines_of_rank(batch, reach, rank, comm.size) for rank in ranks]
+        sent = [_cut_patches(patches, each, reach) for each in lines]
+        patches[:] = [patch for patch in patches if patch.first + len(patch.values) > batch.stop]
         received = comm.alltoall(sent) if comm.size > 1 else sent
-        count = bounds[comm.rank + 1] - bounds[comm.rank]
-        symbols = _transform_patches(chain(*received), count, reach, extent.size, phases)
-        by_owner = [symbols[..., each] for each in columns]
-        yield from comm.alltoall(by_owner) if comm.size > 1 else by_owner
+        transformed = _transform_lines(chain(*received), lines[comm.rank], terms, size[1])
+        if comm.size > 1:
+            parts = exchange([transformed[..., each] for each in columns], comm)
+            transformed = np.concatenate(parts, axis=2 if reach[0] else 0)
+        yield _finish_transform(transformed, size, phases)
 
 
 def first_block_symbol(lattice: Lattice, size: Size, quadrature: str) -> Floats:
-    """Return the symbol (channels, channels, rows, columns) of S(0), without the mass matrix."""
+    """Return the symbol (channels, channels, rows, columns) of S(0), without the mass matrix.
+
+    The transform's `size` must be at least twice the `reach` of one step, plus 1.
+    """
     reach = lattice.reach(1)
-    patches = _integrate_patches(lattice, reach, quadrature, 1, None, slice(None))
-    terms = _transform_patches(patches, 1, reach, size, _term_phases(lattice, reach, size))[0]
-    return lattice.as_matrices(terms)
+    patches = _integrate_patches(_Neighbourhood(lattice, reach, 1, 0, 1), quadrature, 1, None)
+    lines = _lines_of_rank(range(1), reach, 0, 1)
+    pieces = _cut_patches(patches, lines, reach)
+    transformed = _transform_lines(pieces, lines, len(lattice.terms), size[1])
+    phases = _term_phases(lattice, reach, size, slice(None))
+    return lattice.as_matrices(_finish_transform(transformed, size, phases)[0])
 
 
 def mass_symbol(lattice: Lattice, size: Size) -> Floats:

@@ -4,6 +4,7 @@
 `FourierMultiplier` multiplies the transform by the block's symbol.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -75,43 +76,53 @@ class GridMap:
         return vector
 
 
+class _Parcels:
+    """The entries of an array in a buffer that holds one parcel for each rank, in turn."""
+
+    def __init__(self, shape: tuple[int, ...], axis: int, ranges: list[slice]) -> None:
+        """The parcel of rank r is the part `ranges[r]` of the array along one `axis`."""
+        entries = np.arange(math.prod(shape)).reshape(shape)
+        parcels = np.split(entries, [each.start for each in ranges[1:]], axis)
+        self.counts = [parcel.size for parcel in parcels]
+        self.order = np.concatenate(parcels, axis=None)  # the flat indices of the buffer's entries
+        self.places = np.argsort(self.order).reshape(shape)  # of the array's entries in the buffer
+
+
 class DistributedFFT:
-    """The real 2D FFT of a grid of `shape` cells, which is padded with zeros to `size`.
+    """The real 2D FFT of some `channels` on a grid of `shape` cells, padded with zeros to `size`.
 
     Each rank owns some `rows` of the grid, and some `columns` of its transform. The methods are
     collective.
     """
 
-    def __init__(self, shape: Size, size: Size, comm: Comm) -> None:
+    def __init__(self, channels: int, shape: Size, size: Size, comm: Comm) -> None:
         self._shape = shape
         self._size = size
         self._comm = comm
         # NumPy's is quicker to call, which matters for one row. SciPy's is quicker to run.
         self._fft: Any = np.fft if size[0] == 1 else scipy.fft
         ranks = range(comm.size)
-        self._rows = [owned_range(shape[0], rank, comm.size) for rank in ranks]
-        self._columns = [owned_range(size[1] // 2 + 1, rank, comm.size) for rank in ranks]
-        self.rows = self._rows[comm.rank]
-        self.columns = self._columns[comm.rank]
+        rows = [owned_range(shape[0], rank, comm.size) for rank in ranks]
+        columns = [owned_range(size[1] // 2 + 1, rank, comm.size) for rank in ranks]
+        self.rows = rows[comm.rank]
+        self.columns = columns[comm.rank]
         self.local_size = self.rows.stop - self.rows.start, size[1]  # its rows, with their padding
+        if comm.size > 1:
+            width = self.columns.stop - self.columns.start
+            self._by_rows = _Parcels((channels, self.local_size[0], size[1] // 2 + 1), 2, columns)
+            self._by_columns = _Parcels((channels, shape[0], width), 1, rows)
 
-    def _exchange(self, pieces: list[Complexes], targets: list[Complexes]) -> None:
-        """Send pieces[r] to rank r, and copy what rank r sends into targets[r]."""
-        sent = np.concatenate([piece.ravel() for piece in pieces])
-        counts = [target.size for target in targets]
-        received = np.empty(sum(counts), complex)
-        self._comm.Alltoallv((sent, [piece.size for piece in pieces]), (received, counts))
-        for target, piece in zip(targets, np.split(received, np.cumsum(counts)), strict=False):
-            target[...] = piece.reshape(target.shape)
+    def _exchange(self, values: Complexes, source: _Parcels, target: _Parcels) -> Complexes:
+        """Turn the half-transformed `values` from one distribution into the other."""
+        received = np.empty(target.places.size, complex)
+        self._comm.Alltoallv((values.take(source.order), source.counts), (received, target.counts))
+        return received.take(target.places)
 
     def forward(self, values: Floats) -> Complexes:
         """Return the FFT (channels, rows, owned columns) of `values` (channels, *local_size)."""
         half = self._fft.rfft(values)
         if self._comm.size > 1:
-            owned = self.columns.stop - self.columns.start
-            pieces = [half[..., columns] for columns in self._columns]
-            half = np.empty((len(values), self._shape[0], owned), complex)
-            self._exchange(pieces, [half[:, rows] for rows in self._rows])
+            half = self._exchange(half, self._by_rows, self._by_columns)
         if self._size[0] == 1:
             return np.asarray(half)
         return np.asarray(scipy.fft.fft(half, self._size[0], axis=1))
@@ -122,9 +133,7 @@ class DistributedFFT:
         if self._size[0] > 1:
             half = scipy.fft.ifft(spectrum, axis=1, overwrite_x=True)[:, : self._shape[0]]
         if self._comm.size > 1:
-            pieces = [half[:, rows] for rows in self._rows]
-            half = np.empty((len(spectrum), self.local_size[0], self._size[1] // 2 + 1), complex)
-            self._exchange(pieces, [half[..., columns] for columns in self._columns])
+            half = self._exchange(half, self._by_columns, self._by_rows)
         return np.asarray(self._fft.irfft(half, self._size[1]))
 
 
