@@ -32,7 +32,7 @@ from tdbem_mpi.runtime.petsc import event, managed
 from tdbem_mpi.solver.static_structure import Preloads, StaticStructure, make_static_structure
 
 # These were chosen by trial.
-_TOLERANCE = 1e-11  # of the imbalance, which is relative to the forces on a body
+_TOLERANCE = 1e-11  # of the imbalance, which is relative to the loads on a body; for one body
 _STALLED_TOLERANCE = 1e-4  # the same, for an imbalance that the steps no longer reduce
 _PATIENCE = 4  # steps without a smaller imbalance, after which the iteration counts as stalled
 _MAX_STEPS = 400
@@ -242,6 +242,8 @@ class _ProximalIteration:
         least = np.inf
         stalled = 0
         travel = np.zeros(len(structure.bodies))  # without resistance, over each body's size
+        # A body may carry all others, and the rounding of its contact forces grows with them.
+        usual_tolerance = _TOLERANCE * len(structure.bodies)
         for _ in range(_MAX_STEPS):
             previous_forces = structure.contact_forces
             self._step()
@@ -250,7 +252,7 @@ class _ProximalIteration:
             error = errors.max()
             stalled = stalled + 1 if error > _UNRESISTED * least else 0
             least = min(least, error)
-            tolerance = _STALLED_TOLERANCE if stalled >= _PATIENCE else _TOLERANCE
+            tolerance = _STALLED_TOLERANCE if stalled >= _PATIENCE else usual_tolerance
             # Only from the second step on has the contact search seen the deformed bodies.
             if previous is not None and error < tolerance:
                 break

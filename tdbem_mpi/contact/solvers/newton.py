@@ -27,6 +27,9 @@ from tdbem_mpi.runtime.compiled import kernel
 from tdbem_mpi.runtime.petsc import PETSc
 
 TOLERANCE = 1e-12  # the default, for the residual relative to the largest traction
+# Among many points, rounding may flip some that have neither a gap nor a pressure. So by default
+# this residual is enough too, once a step no longer halves it.
+_STALLED_TOLERANCE = 1e-11
 MAX_ITERATIONS = 500  # the default
 # Constraints can be redundant (element multipliers, or two walls with friction at a corner). This
 # shift keeps the Jacobian regular. It leaves the residual, and so the solution, alone.
@@ -229,6 +232,7 @@ class Newton:
 
     def __init__(self, tolerance: float | None, max_iterations: int | None) -> None:
         self._tolerance = max(tolerance or TOLERANCE, 1e-14)
+        self._stalled_tolerance = self._tolerance if tolerance else _STALLED_TOLERANCE
         self._max_iterations = max_iterations or MAX_ITERATIONS
         self._jacobian: _Jacobian | None = None
 
@@ -272,7 +276,8 @@ class Newton:
             )
             errors, scales, active_set, slips_in_3d = zip(*from_all(own, comm), strict=True)
             error = max(errors)
-            if error <= self._tolerance * max(scales) < np.inf:
+            tolerance = self._stalled_tolerance if error > least_error / 2 else self._tolerance
+            if error <= tolerance * max(scales) < np.inf:
                 return projected, iteration
             stalled += 1
             if error < least_error:
