@@ -30,7 +30,7 @@ class _Responses(NamedTuple):
 
     spans: Ints  # (nodes, 2): each loaded node's range of entries; -1 until it is solved for
     node: Ints  # (entries,): the node that responds
-    block: Floats  # (entries, d, d): by component of the increment, and of the force
+    block: Floats  # (entries, d * d): by component of the increment, and then of the force
 
 
 class _Incidence(NamedTuple):
@@ -116,26 +116,44 @@ def _find_coupled(
 
 @inner
 def _write_increments(
-    constraints: Constraints, j: int, responses: _Responses, valid_for: Ints, increment: Floats
+    constraints: Constraints,
+    j: int,
+    responses: _Responses,
+    incidence: _Incidence,
+    valid_for: Ints,
+    increment: Floats,
 ) -> None:
-    """Write the nodes' `increment` (nodes, d, width) under unit tractions on constraint j.
+    """Write the nodes' `increment` (nodes, d * d) under unit forces on constraint j.
 
-    Only the nodes that respond are written. They get j in `valid_for` (nodes,).
+    It is flattened as `_Responses.block` is. Only the nodes that respond and that take part in a
+    selected constraint are written. They get j in `valid_for` (nodes,).
     """
-    _, d, width = increment.shape
     for term in range(constraints.terms[j]):
         loaded = constraints.node[j, term]
-        factor = constraints.factor[j, term] * constraints.weight[j]
+        factor = constraints.factor[j, term]
         for entry in range(responses.spans[loaded, 0], responses.spans[loaded, 1]):
             node = responses.node[entry]
-            for axis in range(d):
-                for b in range(width):
-                    total = increment[node, axis, b] if valid_for[node] == j else 0.0
-                    for force_axis in range(d):
-                        force = factor * constraints.frame[j, b, force_axis]
-                        total += responses.block[entry, axis, force_axis] * force
-                    increment[node, axis, b] = total
-            valid_for[node] = j
+            if valid_for[node] != j:
+                if incidence.starts[node] == incidence.starts[node + 1]:
+                    continue
+                valid_for[node] = j
+                increment[node] = 0.0
+            for k in range(increment.shape[1]):
+                increment[node, k] += factor * responses.block[entry, k]
+
+
+@inner
+def _relative_increment(
+    constraints: Constraints, i: int, j: int, valid_for: Ints, increment: Floats, out: Floats
+) -> None:
+    """Write the increment (d * d,) that constraint i sees under unit forces on constraint j."""
+    out[:] = 0.0
+    for term in range(constraints.terms[i]):
+        node = constraints.node[i, term]
+        if valid_for[node] == j:
+            factor = constraints.factor[i, term]
+            for k in range(out.size):
+                out[k] += factor * increment[node, k]
 
 
 @kernel
@@ -154,7 +172,7 @@ def _sparse_compliance(
     Each has `width` rows and columns: 1 for the normal alone, or d with friction.
     """
     nodes = len(responses.spans)
-    d = responses.block.shape[1]
+    d = constraints.frame.shape[1]
     coupled = np.empty(selected.size, np.int64)
 
     # Count the entries of each row.
@@ -173,29 +191,30 @@ def _sparse_compliance(
     values = np.zeros(starts[-1])
     filled = np.zeros(selected.size, np.int64)
     seen = _Seen(np.full(nodes, -1), np.full(selected.size, -1))
-    increment = np.zeros((nodes, d, width))
+    increment = np.zeros((nodes, d * d))
+    relative = np.zeros(d * d)
     valid_for = np.full(nodes, -1)
     for column in range(first_column, first_column + column_count):
         j = selected[column]
-        _write_increments(constraints, j, responses, valid_for, increment)
+        _write_increments(constraints, j, responses, incidence, valid_for, increment)
         count = _find_coupled(constraints, selected, column, responses, incidence, seen, coupled)
         for k in range(count):
             row = coupled[k]
             i = selected[row]
+            _relative_increment(constraints, i, j, valid_for, increment, relative)
             for a in range(width):
                 first = starts[width * row + a] + filled[row]
+                for force_axis in range(d):
+                    moved = 0.0
+                    for axis in range(d):
+                        moved += constraints.frame[i, a, axis] * relative[d * axis + force_axis]
+                    moved *= constraints.weight[j]
+                    for b in range(width):
+                        values[first + b] += moved * constraints.frame[j, b, force_axis]
                 for b in range(width):
                     columns[first + b] = width * (column - first_column) + b
                 if row == column:
                     values[first + a] += constraints.local_compliance[j]
-                for term in range(constraints.terms[i]):
-                    node = constraints.node[i, term]
-                    if valid_for[node] != j:
-                        continue
-                    for axis in range(d):
-                        c = constraints.factor[i, term] * constraints.frame[i, a, axis]
-                        for b in range(width):
-                            values[first + b] += c * increment[node, axis, b]
             filled[row] += width
     return Csr(starts, columns, values)
 
@@ -231,17 +250,12 @@ def gather_constraints(
     factor = np.zeros(node.shape)
     node[:, :used] = numbers[constraints.node[selected, :used]]
     factor[:, :used] = constraints.factor[selected, :used]
-    gather = ranges.gather
+    own = {"terms": terms, "node": node, "factor": factor}
+    for name in ("frame", "offset", "motion", "weight", "local_compliance"):
+        own[name] = getattr(constraints, name)[selected]
     return Constraints(
-        frame=gather(constraints.frame[selected]),
-        offset=gather(constraints.offset[selected]),
-        motion=gather(constraints.motion[selected]),
-        weight=gather(constraints.weight[selected]),
-        local_compliance=gather(constraints.local_compliance[selected]),
+        **dict(zip(own, ranges.gather_together(*own.values()), strict=True)),
         sliding_penetration=np.zeros(ranges.total),
-        terms=gather(terms),
-        node=gather(node),
-        factor=gather(factor),
         point_count=np.zeros(ranges.total, np.int64),
         point=np.zeros((ranges.total, 0), np.int64),
         fraction=np.zeros((ranges.total, 0)),
@@ -253,11 +267,11 @@ class ResponseCache:
 
     def __init__(self, nodes: int, d: int) -> None:
         self.responses = _Responses(
-            spans=np.full((nodes, 2), -1), node=np.zeros(0, np.int64), block=np.zeros((0, d, d))
+            spans=np.full((nodes, 2), -1), node=np.zeros(0, np.int64), block=np.zeros((0, d * d))
         )
 
     def extend(self, loaded: list[int], responding: list[Ints], blocks: list[Floats]) -> None:
-        """Add for each `loaded` node the nodes that respond, and their increments (.., d, d)."""
+        """Add for each `loaded` node the nodes that respond, and their increments (.., d * d)."""
         spans, node, block = self.responses
         bounds = np.cumsum([node.size, *map(len, responding)])
         spans[loaded, 0] = bounds[:-1]
@@ -313,11 +327,11 @@ class Compliance:
         is_wanted = np.isin(nodes, wanted)
         for turn in range(turns.max() + 1):
             loaded = nodes[turns == turn]
-            block = self._responses_to(loaded)
+            block = self._responses_to(loaded).reshape(len(self._free), -1)
             for node in loaded[is_wanted[turns == turn]]:
                 body = self._body_of_node[node]
                 first, stop = np.searchsorted(self._body_of_node, [body, body + 1])
-                sizes = np.abs(block[first:stop]).max(axis=(1, 2))
+                sizes = np.abs(block[first:stop]).max(axis=1)
                 significant = first + np.flatnonzero(sizes > _NEGLIGIBLE * sizes[node - first])
                 responding.append(significant)
                 blocks.append(block[significant])
@@ -338,7 +352,10 @@ class Compliance:
         missing = numbers[_missing_nodes(constraints, selected, numbers, spans)]
         on_all_ranks = Ranges(missing.size, ranges.comm)
         if on_all_ranks.total:
-            self._solve_for(np.unique(on_all_ranks.gather(missing)), missing)
+            # Keep the responses that other constraints of this rank may soon need, too.
+            in_use = np.flatnonzero(constraints.terms)
+            wanted = numbers[_missing_nodes(constraints, in_use, numbers, spans)]
+            self._solve_for(np.unique(on_all_ranks.gather(missing)), wanted)
         count = selected.size
         if ranges.comm.size > 1:
             constraints = gather_constraints(constraints, selected, numbers, ranges)

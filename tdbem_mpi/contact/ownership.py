@@ -1,5 +1,7 @@
 """Arrays whose rows are divided unevenly among the ranks, as constraints and contact points are."""
 
+import math
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,7 +15,13 @@ T = TypeVar("T")
 
 def from_all(value: T, comm: Comm) -> list[T]:
     """Collective. Return the small `value` of every rank. On one rank this costs nothing."""
-    return [value] if comm.size == 1 else comm.allgather(value)
+    if comm.size == 1:
+        return [value]
+    if not isinstance(value, int | float):
+        return comm.allgather(value)
+    numbers = np.empty(comm.size)  # a number needs no pickle, which would take two messages
+    comm.Allgather(np.array([value], float), numbers)
+    return list(map(type(value), numbers.tolist()))
 
 
 class Ranges:
@@ -41,6 +49,16 @@ class Ranges:
             sizes = np.multiply(self.counts, gathered[0].size)
             self.comm.Allgatherv(np.ascontiguousarray(values), (gathered, sizes))
         return gathered
+
+    def gather_together(self, *arrays: NDArray[Any]) -> list[NDArray[Any]]:
+        """Collective. Gather several arrays in one message, in which integers travel as floats."""
+        widths = [math.prod(array.shape[1:]) for array in arrays]
+        packed = [array.reshape(len(array), w) for array, w in zip(arrays, widths, strict=True)]
+        gathered = self.gather(np.concatenate(packed, axis=1, dtype=float))
+        return [
+            gathered[:, end - width : end].astype(array.dtype).reshape(self.total, *array.shape[1:])
+            for array, width, end in zip(arrays, widths, accumulate(widths), strict=True)
+        ]
 
 
 class Ownership:

@@ -115,22 +115,23 @@ class ComplianceMatrix:
         return sums.reshape(-1, self.components)[self.ranges.owned]
 
     @cached_property
+    def entries(self) -> Ranges:
+        """The nonzero entries of each rank."""
+        return Ranges(self._columns.values.size, self.ranges.comm)
+
+    @cached_property
     def gathered(self) -> "ComplianceMatrix":
-        """The whole matrix on each rank. It passes through a dense array, so it must be small."""
+        """The whole matrix, on each rank alone."""
         size = self.sizes[1]
         starts, columns, values = self._columns
-        dense = np.zeros((size, size))
         rows = np.repeat(np.arange(size), np.diff(starts))
-        dense[rows, self.components * self.ranges.owned.start + columns] = values
-        sum_in_place(dense, self.ranges.comm)
-        alone = Ranges(self.ranges.total, MPI.COMM_SELF)
-        return ComplianceMatrix(nonzero_entries(dense), alone, self.components)
-
-
-def nonzero_entries(dense: Floats) -> Csr:
-    rows, columns = np.nonzero(dense)
-    starts = np.searchsorted(rows, np.arange(len(dense) + 1))
-    return Csr(starts, np.ascontiguousarray(columns), dense[rows, columns])
+        columns = columns + self.components * self.ranges.owned.start
+        rows, columns, values = self.entries.gather_together(rows, columns, values)
+        order = np.argsort(rows, kind="stable")
+        whole = Csr(
+            np.searchsorted(rows[order], np.arange(size + 1)), columns[order], values[order]
+        )
+        return ComplianceMatrix(whole, Ranges(self.ranges.total, MPI.COMM_SELF), self.components)
 
 
 class ContactProblem(NamedTuple):
@@ -149,11 +150,6 @@ class ContactProblem(NamedTuple):
     def scaled_gaps(self, traction: Floats) -> Floats:
         """Return the gaps (constraints,) under `traction`, times the local stiffness."""
         return np.asarray(self.compliance.stiffness * self.gaps_and_slips(traction)[:, 0])
-
-    def gathered(self) -> "ContactProblem":
-        """Return the whole of a small problem, for each rank to solve alone."""
-        gather = self.compliance.ranges.gather
-        return ContactProblem(self.compliance.gathered, gather(self.free), gather(self.weight))
 
 
 class ContactSolver(Protocol):

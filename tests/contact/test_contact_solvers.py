@@ -8,11 +8,18 @@ from problems import PAPER, block, difference, floor, run
 from tdbem_mpi import SolverError
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.contact.ownership import Ranges
-from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, nonzero_entries
+from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, Csr
 from tdbem_mpi.contact.projection import linearise_projection, uzawa_projection
 from tdbem_mpi.contact.solvers import newton
 
 COARSE = {"square-2": {"geometry.h": 0.2, "time.end": 4}, "disk": {"geometry.elements": 24}}
+
+
+def as_csr(matrix):
+    """Return the nonzero entries of a dense square matrix in compressed sparse row form."""
+    rows, columns = np.nonzero(matrix)
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return Csr(starts, np.ascontiguousarray(columns), matrix[rows, columns])
 
 
 @pytest.mark.parametrize(("name", "scheme"), [("square-2", {}), ("square-2", PAPER), ("disk", {})])
@@ -112,7 +119,7 @@ def test_the_derivative_of_the_projection_matches_finite_differences():
 
 def solve_by_newton(matrix, free, cone, max_iterations=None):
     ranges = Ranges(len(free), MPI.COMM_SELF)
-    compliance = ComplianceMatrix(nonzero_entries(matrix), ranges, free.shape[1])
+    compliance = ComplianceMatrix(as_csr(matrix), ranges, free.shape[1])
     problem = ContactProblem(compliance, free, np.ones(len(free)))
     return newton.Newton(None, max_iterations).solve(problem, cone, 0 * free)
 

@@ -35,7 +35,9 @@ MAX_ITERATIONS = 500  # the default
 # shift keeps the Jacobian regular. It leaves the residual, and so the solution, alone.
 _SHIFT = 1e-8
 # The rest were chosen by trial.
-_FEW_ROWS = 100  # a problem with no more is gathered on every rank
+# A problem with no more rows and entries is gathered: it takes less time than GMRES's messages.
+_FEW_ROWS = 1000
+_FEW_ENTRIES = 60_000
 _GMRES_TOLERANCE = 1e-7  # two Newton steps with the right active set then reach rounding
 _GMRES_ITERATIONS = 200  # at most, without a restart; Newton's method goes on from the last
 _PATIENCE = 12  # Newton steps without a smaller residual, before the safeguard acts
@@ -224,6 +226,11 @@ class _Jacobian:
         out.array_w[:] = self._solve_block(right.array_r)
 
 
+def _is_small(compliance: ComplianceMatrix) -> bool:
+    """Collective. Return whether every rank should solve the whole problem."""
+    return compliance.sizes[1] <= _FEW_ROWS and compliance.entries.total <= _FEW_ENTRIES
+
+
 class Newton:
     """The semismooth Newton method, as a `ContactSolver`.
 
@@ -244,12 +251,16 @@ class Newton:
         self, problem: ContactProblem, cone: FrictionCone, guess: Floats
     ) -> tuple[Floats, int]:
         """Collective. Return the tractions (constraints, components) and the iteration count."""
-        ranges = problem.compliance.ranges
-        if ranges.comm.size == 1 or ranges.total * guess.shape[1] > _FEW_ROWS:
+        compliance = problem.compliance
+        ranges = compliance.ranges
+        if ranges.comm.size == 1 or not _is_small(compliance):
             return self._iterate(problem, cone, guess)
-        cones = from_all(cone, ranges.comm)
-        whole_cone = FrictionCone._make(map(np.concatenate, zip(*cones, strict=True)))
-        traction, iterations = self._iterate(problem.gathered(), whole_cone, ranges.gather(guess))
+        # The cone of a law that does not weaken has two arrays, and three empty ones.
+        arrays = max(from_all(len(cone) if cone.slope.size else 2, ranges.comm))
+        gathered = ranges.gather_together(problem.free, problem.weight, guess, *cone[:arrays])
+        free, weight, guess, *bounds = gathered
+        whole = ContactProblem(compliance.gathered, free, weight)
+        traction, iterations = self._iterate(whole, FrictionCone(*bounds), guess)
         return traction[ranges.owned], iterations
 
     def _iterate(
