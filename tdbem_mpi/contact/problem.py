@@ -15,7 +15,7 @@ from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.contact.ownership import Ranges
 from tdbem_mpi.runtime.compiled import kernel
 from tdbem_mpi.runtime.parallel import sum_in_place
-from tdbem_mpi.runtime.petsc import PETSc
+from tdbem_mpi.runtime.petsc import PETSc, petsc_indices
 
 
 class Csr(NamedTuple):
@@ -89,7 +89,8 @@ class ComplianceMatrix:
                 item.destroy()
             self._transposed = None
 
-    def _as_scipy(self) -> sp.csr_matrix:
+    def own_columns(self) -> sp.csr_matrix:
+        """Return all rows of this rank's columns."""
         return sp.csr_matrix(self._columns[::-1], self.sizes[::-1])
 
     def multiply_add(self, traction: Floats, free: Floats) -> Floats:
@@ -97,8 +98,8 @@ class ComplianceMatrix:
         if self.ranges.comm.size == 1:
             return multiply_add(self.diagonal_block, traction, free)
         if self._transposed is None:
-            rows = self._as_scipy().tocsc()
-            csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+            rows = self.own_columns().tocsc()
+            csr = petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data
             sizes = self.sizes, self.sizes
             self._transposed = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.ranges.comm)
             self._x, self._y = self._transposed.createVecs()

@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tdbem_mpi.arrays import Bools, Floats
+from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.contact.obstacles import Obstacles
 from tdbem_mpi.contact.ownership import from_all
@@ -193,7 +194,8 @@ class _ProximalIteration:
         if case.contacts:
             # The compliance is dense here, so Newton's method solves whatever the case asks for.
             static_case = replace(case, method=replace(case.method, constraint="end"))
-            solver = managed(cleanup, Newton(None, None))
+            # The weak springs make it too ill-conditioned for GMRES.
+            solver = managed(cleanup, Newton(None, None, DenseLU, direct=True))
             at_own_nodes = _AtOwnNodes(structure, obstacles)
             self.contact = ComplianceStep(static_case, obstacles, at_own_nodes, (), solver)
             managed(cleanup, self.contact)

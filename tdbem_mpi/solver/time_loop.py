@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.history.store import StorePlan
 from tdbem_mpi.bem.loads import Loads
@@ -380,9 +381,9 @@ def make_time_loop(
     if method.solver == "uzawa":
         solver = StepUzawa(case, comm)
     elif method.solver == "uzawa-spacetime":  # for its trial run, to which its limits do not apply
-        solver = managed(cleanup, Newton(None, None))
+        solver = managed(cleanup, Newton(None, None, DenseLU))
     else:
-        solver = managed(cleanup, Newton(method.tolerance, method.max_iterations))
+        solver = managed(cleanup, Newton(method.tolerance, method.max_iterations, DenseLU))
     cache = ResponseCache(*surface.free.shape)
     if responses is not None:
         cache = responses.setdefault(obstacles.all_nodes.tobytes(), cache)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from problems import PAPER, block, difference, floor, run
 
 from tdbem_mpi import SolverError
+from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.contact.laws import FrictionCone
 from tdbem_mpi.contact.ownership import Ranges
 from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, Csr
@@ -121,7 +122,7 @@ def solve_by_newton(matrix, free, cone, max_iterations=None):
     ranges = Ranges(len(free), MPI.COMM_SELF)
     compliance = ComplianceMatrix(as_csr(matrix), ranges, free.shape[1])
     problem = ContactProblem(compliance, free, np.ones(len(free)))
-    return newton.Newton(None, max_iterations).solve(problem, cone, 0 * free)
+    return newton.Newton(None, max_iterations, DenseLU).solve(problem, cone, 0 * free)
 
 
 def test_newton_solves_coulomb_friction_in_3d():

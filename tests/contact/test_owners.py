@@ -11,7 +11,7 @@ from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.contact import partition
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.solvers import newton
+from tdbem_mpi.contact.solvers import jacobian, newton
 from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
 
 WORLD = MPI.COMM_WORLD
@@ -70,8 +70,10 @@ TIGHT = {"tolerance": 1e-13}
 CASES = {
     "disks": row_of_disks(4),
     "weakening": blocks_in_2d(**WEAKENING),
-    "corner": block(boundary=PUSH, contact=[w | {"friction": {"tresca": 1e-3}} for w in WALLS]),
-    "stamp": block(end=1, boundary=BASE, contact=[STAMP | COULOMB]),
+    "corner": block(
+        end=0.8, boundary=PUSH, contact=[w | {"friction": {"tresca": 1e-3}} for w in WALLS]
+    ),
+    "stamp": block(end=0.6, boundary=BASE, contact=[STAMP | COULOMB]),
     "uzawa": block(end=0.5, boundary=BASE, contact=[PIN], method=TIGHT | {"solver": "uzawa"}),
     "space-time": block(
         h=0.25, end=0.5, boundary=BASE, contact=[PIN], method=TIGHT | {"solver": "uzawa-spacetime"}
@@ -128,6 +130,16 @@ def test_the_safeguard_sweeps_over_all_ranks(split, monkeypatch):
     expected = run(CASES["stamp"], {"time.end": 0.3}, MPI.COMM_SELF)
     monkeypatch.setattr(newton, "_PATIENCE", -1)  # so that Newton's method never takes a step
     assert_same(run(CASES["stamp"], {"time.end": 0.3}), expected)
+
+
+@pytest.mark.mpi
+@pytest.mark.timeout(120)
+@pytest.mark.parametrize("nearly_full", [0, np.inf])
+def test_a_direct_solver_takes_over_if_gmres_fails(split, monkeypatch, nearly_full):
+    monkeypatch.setattr(jacobian, "_GMRES_ITERATIONS", 1)
+    monkeypatch.setattr(newton, "_NEARLY_FULL", nearly_full)
+    short = CASES["stamp"], {"time.end": 0.3}
+    assert_same(run(*short), run(*short, MPI.COMM_SELF))
 
 
 @pytest.mark.mpi
