@@ -38,24 +38,22 @@ def solve_many(cases: Iterable[Source], comm: "Comm | None" = None) -> Iterator[
     """
     from mpi4py import MPI
 
-    from tdbem_mpi.solver.sharing import assembly_key, group_by_key
+    from tdbem_mpi.solver.sharing import sharing_groups
 
     if isinstance(cases, Case | str | os.PathLike | Mapping):
         raise CaseError("solve_many: found one case. Give a list of cases, or call solve.")
     world = MPI.COMM_WORLD if comm is None else comm
     loaded = {}
-    keys = {}
     meshes: MeshCache = {}
     for index, source in enumerate(cases):
         name = f"cases[{index}]"
         try:
             loaded[name] = load_collectively(source, world, meshes=meshes)
-            keys[name] = on_root(world, partial(assembly_key, loaded[name]))
         except CaseError as error:
             raise type(error)(f"{name}: {error}") from None
     if world.rank == 0:
         _warn_of_default_steps(loaded.values())
-    return _results(loaded, group_by_key(keys), world)
+    return _results(loaded, on_root(world, partial(sharing_groups, loaded)), world)
 
 
 def _warn_of_default_steps(cases: Iterable[Case]) -> None:

@@ -22,7 +22,7 @@ from tdbem_mpi.runtime.launcher import launched
 from tdbem_mpi.runtime.parallel import Comm, on_root
 from tdbem_mpi.runtime.progress import messages_to_stderr
 from tdbem_mpi.solver.collective_load import load_collectively
-from tdbem_mpi.solver.sharing import assembly_key, group_by_key
+from tdbem_mpi.solver.sharing import assembly_key, sharing_groups
 
 _LOG = logging.getLogger("tdbem_mpi")
 
@@ -54,13 +54,11 @@ def _describe(row: Row) -> str:
     return ", ".join(f"{key}={value}" for key, value in row.values.items())
 
 
-def _load_rows(
-    options: argparse.Namespace, load: Callable[[Mapping[str, Any]], tuple[Case, str]]
-) -> list[Row]:
+def _load_rows(options: argparse.Namespace, load: Callable[[Mapping[str, Any]], Case]) -> list[Row]:
     """Return a row for each combination, with its case or its refusal. Refuse if none is left.
 
-    `load` takes overrides, and returns the case and its assembly key. The cases that give no time
-    step all get the shortest of their default steps.
+    `load` loads the case with some overrides. The cases that give no time step all get the shortest
+    of their default steps.
     """
     if os.path.exists(options.output) and not os.path.isdir(options.output):
         raise CaseError(f"{options.output}: -o names a file. A sweep needs a folder.")
@@ -74,7 +72,7 @@ def _load_rows(
             overrides.pop(key, None)  # overrides apply in their order
             overrides[key] = value
         try:
-            row.case, row.assembly = load(overrides)
+            row.case = load(overrides)
         except CaseError as error:
             row.outcome = error
         return row
@@ -105,13 +103,8 @@ def _log_failure(row: Row) -> None:
 def _dry_run(options: argparse.Namespace) -> None:
     """Check the cases, and print how many assemblies they need. This starts no MPI."""
     meshes: MeshCache = {}
-
-    def load(overrides: Mapping[str, Any]) -> tuple[Case, str]:
-        case = refine(options.case, overrides, 0, meshes=meshes)
-        return case, assembly_key(case)
-
     with messages_to_stderr(True):
-        rows = _load_rows(options, load)
+        rows = _load_rows(options, partial(refine, options.case, level=0, meshes=meshes))
         for row in rows:
             for warning in row.case.warnings if row.case else ():
                 _LOG.warning(f"With {_describe(row)}: {warning}")
@@ -119,7 +112,7 @@ def _dry_run(options: argparse.Namespace) -> None:
         if row.case is None:
             raise CaseError(f"With {_describe(row)}: {row.outcome}")
     print(f"cases:      {len(rows)}")
-    print(f"assemblies: {len({row.assembly for row in rows})}")
+    print(f"assemblies: {len({assembly_key(row.case) for row in rows if row.case})}")
 
 
 def _claim_folder(folder: Path, claims: ExitStack) -> None:
@@ -142,10 +135,6 @@ def _sweep(options: argparse.Namespace, comm: Comm) -> list[Row]:
     folder = options.output
     meshes: MeshCache = {}
 
-    def load(overrides: Mapping[str, Any]) -> tuple[Case, str]:
-        case = load_collectively(options.case, comm, overrides, meshes=meshes)
-        return case, on_root(comm, partial(assembly_key, case))
-
     def report(outcomes: Outcomes) -> None:
         for name, outcome in outcomes.items():
             named[name].outcome = outcome
@@ -155,7 +144,9 @@ def _sweep(options: argparse.Namespace, comm: Comm) -> list[Row]:
 
     with stop_requests() as stop, ExitStack() as claims:
         with stop.at_once():
-            rows = _load_rows(options, load)
+            rows = _load_rows(
+                options, partial(load_collectively, options.case, comm, meshes=meshes)
+            )
         on_root(comm, partial(_claim_folder, folder, claims))
         files = on_root(comm, partial(find_files, folder, [row.case for row in rows]))
         named = {file.name: row for file, row in zip(files, rows, strict=True)}
@@ -167,7 +158,7 @@ def _sweep(options: argparse.Namespace, comm: Comm) -> list[Row]:
         report({name: row.outcome for name, row in named.items() if row.outcome})
         cases = {name: row.case for name, row in named.items() if row.case and not row.outcome}
         resumed = {file.name for file in files if file.resumable}
-        groups = group_by_key({name: named[name].assembly for name in cases})
+        groups = on_root(comm, partial(sharing_groups, cases))
         _LOG.info(f"{len(cases)} case(s) to solve, {len(groups)} assembly(s), {comm.size} rank(s)")
         for group in groups:
             stop.check(comm, f"before {folder / group[0]}")

@@ -30,7 +30,6 @@ class Row:
 
     values: Cells  # of the varied keys
     case: Case | None = None  # None if it was refused
-    assembly: str = ""  # the same for all cases that share one
     file: str = ""  # the name of its result in the folder
     outcome: Outcome = None
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from tdbem_mpi.bem.dofs import make_dof_map
+from tdbem_mpi.errors import CaseError
 from tdbem_mpi.model.case import Case
 
 
@@ -44,9 +45,16 @@ def assembly_key(case: Case) -> str:
     return digest.hexdigest()
 
 
-def group_by_key(keys: Mapping[str, str]) -> list[list[str]]:
-    """Return the names of the cases that have each key, in the order of their first cases."""
+def sharing_groups(cases: Mapping[str, Case]) -> list[list[str]]:
+    """Group the names of the `cases` by their assembly, in the order of the first in each group.
+
+    A case whose dofs cannot be numbered is left alone, to be refused when its turn comes.
+    """
     groups: dict[str, list[str]] = {}
-    for name, key in keys.items():
+    for name, case in cases.items():
+        try:
+            key = assembly_key(case)
+        except CaseError:  # a support's value is not finite at some step
+            key = name
         groups.setdefault(key, []).append(name)
     return list(groups.values())
