@@ -7,6 +7,7 @@ import logging
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -47,13 +48,20 @@ def solve_many(cases: Iterable[Source], comm: "Comm | None" = None) -> Iterator[
     meshes: MeshCache = {}
     for index, source in enumerate(cases):
         name = f"cases[{index}]"
-        try:
+        with _naming(name):
             loaded[name] = load_collectively(source, world, meshes=meshes)
-        except CaseError as error:
-            raise type(error)(f"{name}: {error}") from None
     if world.rank == 0:
         _warn_of_default_steps(loaded.values())
     return _results(loaded, on_root(world, partial(sharing_groups, loaded)), world)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """Begin the message of a failure in the `with` block with the `name` of a case."""
+    try:
+        yield
+    except TdbemError as error:
+        raise type(error)(f"{name}: {error}") from None
 
 
 def _warn_of_default_steps(cases: Iterable[Case]) -> None:
@@ -89,13 +97,14 @@ def _results(cases: dict[str, Case], groups: list[list[str]], comm: "Comm") -> I
             name = waiting.popleft()
             outcome = outcomes.pop(name)
             if isinstance(outcome, TdbemError):
-                raise type(outcome)(f"{name}: {outcome}")
+                with _naming(name):
+                    raise outcome
             yield outcome
 
     for group in groups:
         first = cases[group[0]]
         with collective_cleanup(comm) as cleanup:
-            with computing(), naming_case(first):
+            with _naming(group[0]), computing(), naming_case(first):
                 operators = prepare_operators(first, comm, cleanup)
                 batches = split_into_batches({name: cases[name] for name in group}, operators)
             for batch in batches:

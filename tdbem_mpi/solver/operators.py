@@ -38,6 +38,7 @@ class Operators:
     def system_at_rest(self) -> PoincareSteklov:
         """Return the `system` before its first step, with nothing left of an earlier case."""
         system = self.system
-        system.reset()
+        if system.step:
+            system.reset()
         system.x.zeroEntries()
         return system

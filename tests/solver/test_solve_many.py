@@ -75,10 +75,26 @@ def test_solids_march_together(made, source, changes):
     assert_like_single_runs(cases, results)
 
 
+def stacked_cubes(speed):
+    upper = cuboid(1 / 2, (1.1, 0.9, 2.001)) | {"from": [0.1, 0.1, 1.001]}
+    motion = {"velocity": [3e-4, 0, -speed]}
+    return {
+        "bodies": {
+            "a": {"material": QUARTER, "geometry": upper, "motion": motion},
+            "b": {"material": QUARTER, "geometry": cuboid(1 / 2)},
+        },
+        "time": {"end": 4, "step": 0.25},
+        "contact": {"on": "a.bottom", "against": "b.top", "friction": {"coulomb": 0.2}},
+    }
+
+
 @pytest.mark.mpi(min_size=2)
 def test_many_ranks_give_the_same(made):
-    cubes = [CUBE, CUBE | {"motion": {"velocity": [0, 0, -2e-3]}}]
+    """On two ranks each small body is whole on one. On three, a rank may hold none."""
+    cubes = [stacked_cubes(speed) for speed in (1e-3, 2e-3)]
     squares = [load_case("square-2", SQUARE | {"contact.0.friction.coulomb": c}) for c in (0, 0.4)]
+    solve(cubes[0])  # the warm-up for contact between bodies assembles too
+    made.clear()
     results = list(solve_many([*cubes, *squares]))
     assert made == ["assembly", (2, True), "assembly"]
     assert_like_single_runs([*cubes, *squares], results)
@@ -183,6 +199,13 @@ def test_a_failure_comes_in_its_turn_and_names_its_case():
     results = solve_many([load_case(CUBE, limit | {"motion.velocity.2": v}) for v in (1e-3, -1e-3)])
     assert not next(results).contact_force.any()
     with pytest.raises(SolverError, match=r"^cases\[1\]: case: Step 1: .*max_iterations"):
+        next(results)
+
+
+def test_a_case_that_is_too_large_is_refused_in_its_turn():
+    results = solve_many([load_case("square-2", {"geometry.h": h}) for h in (0.5, 0.0002)])
+    assert next(results).case["geometry"]["h"] == 0.5
+    with pytest.raises(CaseError, match=r"^cases\[1\]: square-2: .*memory"):
         next(results)
 
 
