@@ -15,7 +15,7 @@ from tdbem_mpi.casefile.load import parse_overrides, refine
 from tdbem_mpi.cli.common import add_case_arguments, checked_world
 from tdbem_mpi.cli.variations import Setting, read_combinations
 from tdbem_mpi.errors import CaseError, SolverError, StoppedError, StorageError, TdbemError
-from tdbem_mpi.io.output import claimed
+from tdbem_mpi.io.output import Claim, claimed
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.post.sweep_folder import TABLE_NAME, Row, find_files, write_table
 from tdbem_mpi.runtime.launcher import launched
@@ -45,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _check_folder(folder: Path) -> None:
+    if os.path.exists(folder) and not os.path.isdir(folder):
+        raise CaseError(f"{folder}: -o names a file. A sweep needs a folder.")
+
+
 def _cell(setting: Setting) -> float | str:
     """Return a varied value for the table: a number or a word as it is, and others as typed."""
     return setting.value if type(setting.value) in (int, float, str) else setting.text
@@ -60,15 +65,13 @@ def _load_rows(options: argparse.Namespace, load: Callable[[Mapping[str, Any]], 
     `load` loads the case with some overrides. The cases that give no time step all get the shortest
     of their default steps.
     """
-    if os.path.exists(options.output) and not os.path.isdir(options.output):
-        raise CaseError(f"{options.output}: -o names a file. A sweep needs a folder.")
     fixed = parse_overrides(options.set)
     combinations = read_combinations(options.vary)
 
-    def load_row(settings: tuple[Setting, ...], step: Mapping[str, float]) -> Row:
+    def load_row(settings: tuple[Setting, ...], *further: Setting) -> Row:
         row = Row({setting.key: _cell(setting) for setting in settings})
         overrides = dict(fixed)
-        for key, value in [*((setting.key, setting.value) for setting in settings), *step.items()]:
+        for key, _, value in (*settings, *further):
             overrides.pop(key, None)  # overrides apply in their order
             overrides[key] = value
         try:
@@ -77,7 +80,7 @@ def _load_rows(options: argparse.Namespace, load: Callable[[Mapping[str, Any]], 
             row.outcome = error
         return row
 
-    rows = [load_row(settings, {}) for settings in combinations]
+    rows = [load_row(settings) for settings in combinations]
     defaults = {
         index: row.case.step
         for index, row in enumerate(rows)
@@ -86,7 +89,7 @@ def _load_rows(options: argparse.Namespace, load: Callable[[Mapping[str, Any]], 
     shortest = min(defaults.values(), default=0.0)
     for index, step in defaults.items():
         if step != shortest:
-            rows[index] = load_row(combinations[index], {"time.step": shortest})
+            rows[index] = load_row(combinations[index], Setting("time.step", "", shortest))
     if len(set(defaults.values())) > 1:
         _LOG.info(f"time.step = {shortest!r} for all: the shortest of the cases' default steps")
     if not any(row.case for row in rows):
@@ -102,6 +105,7 @@ def _log_failure(row: Row) -> None:
 
 def _dry_run(options: argparse.Namespace) -> None:
     """Check the cases, and print how many assemblies they need. This starts no MPI."""
+    _check_folder(options.output)
     meshes: MeshCache = {}
     with messages_to_stderr(True):
         rows = _load_rows(options, partial(refine, options.case, level=0, meshes=meshes))
@@ -115,11 +119,11 @@ def _dry_run(options: argparse.Namespace) -> None:
     print(f"assemblies: {len({assembly_key(row.case) for row in rows if row.case})}")
 
 
-def _claim_folder(folder: Path, claims: ExitStack) -> None:
+def _claim_folder(folder: Path, claims: ExitStack) -> Claim:
     """Create the folder, and keep other sweeps out of it until `claims` closes."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        claims.enter_context(claimed(folder / TABLE_NAME))
+        return claims.enter_context(claimed(folder / TABLE_NAME))
     except OSError as error:
         raise CaseError(
             f"{folder}: -o cannot be written ({error.strerror}). Choose another name or place."
@@ -133,21 +137,22 @@ def _sweep(options: argparse.Namespace, comm: Comm) -> list[Row]:
     from tdbem_mpi.solver.run_to_file import stop_requests
 
     folder = options.output
+    on_root(comm, partial(_check_folder, folder))
     meshes: MeshCache = {}
+    load = partial(load_collectively, options.case, comm, meshes=meshes)
 
     def report(outcomes: Outcomes) -> None:
         for name, outcome in outcomes.items():
             named[name].outcome = outcome
             if isinstance(outcome, TdbemError):
                 _log_failure(named[name])
+        on_root(comm, claim.confirm)
         on_root(comm, partial(write_table, folder, rows))
 
     with stop_requests() as stop, ExitStack() as claims:
         with stop.at_once():
-            rows = _load_rows(
-                options, partial(load_collectively, options.case, comm, meshes=meshes)
-            )
-        on_root(comm, partial(_claim_folder, folder, claims))
+            rows = _load_rows(options, load)
+        claim = on_root(comm, partial(_claim_folder, folder, claims))
         files = on_root(comm, partial(find_files, folder, [row.case for row in rows]))
         named = {file.name: row for file, row in zip(files, rows, strict=True)}
         for file, row in zip(files, rows, strict=True):

@@ -1,7 +1,8 @@
 """One run, from a case to its datasets.
 
 `simulation` checks that the run can start, compiles the kernels, and assembles a `Simulation`.
-That marches block after block of steps, records each, and reviews the finished run.
+That marches block after block of steps, records each, and reviews the finished run. Several
+simulations may share their `Operators`, and march as a `Batch`.
 """
 
 import json
