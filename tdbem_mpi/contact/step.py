@@ -32,12 +32,12 @@ from tdbem_mpi.contact.ownership import Ranges, from_all
 from tdbem_mpi.contact.problem import ComplianceMatrix, ContactProblem, ContactSolver
 from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
+from tdbem_mpi.errors import SolverError
 from tdbem_mpi.model.case import Case
+from tdbem_mpi.runtime.parallel import sum_in_place
 
 TRACTION_DATASET = "contact/restart"  # the last step's tractions at the constraints
 _ROUNDING = 1e-12  # of the predictor's penetration: a gap above minus this much counts as open
-# With more candidates in 3D, their compliance costs more than inexact Uzawa does. By trial.
-_MANY_CANDIDATES = 400
 
 
 class Structure(Protocol):
@@ -61,6 +61,14 @@ class Structure(Protocol):
 
         Both are (contact nodes of all ranks, d), and are the same on every rank.
         """
+
+
+class SolverForMany(NamedTuple):
+    """Inexact Uzawa, for those steps in which a compliance would cost more."""
+
+    solver: InexactUzawa
+    # Its arguments are the number of candidates of each contact, and whether they are fixed.
+    is_cheaper: Callable[[Ints, bool], bool]
 
 
 class _Correction(NamedTuple):
@@ -321,10 +329,9 @@ class ComplianceStep(ContactStep):
         structure: Structure,
         law_states: Sequence[LawState],
         solver: ContactSolver,
-        for_many: InexactUzawa | None = None,
+        for_many: SolverForMany | None = None,
         responses: ResponseCache | None = None,
     ) -> None:
-        """If `for_many` is given, it solves the steps that have very many candidates."""
         super().__init__(case, obstacles, structure, law_states)
         self._solver = solver
         self._for_many = for_many
@@ -339,9 +346,31 @@ class ComplianceStep(ContactStep):
         if self._matrix is not None:
             self._matrix.destroy()
 
-    def _has_many_candidates(self) -> bool:
-        count = int(np.count_nonzero(self._is_candidate))
-        return sum(from_all(count, self._comm)) > _MANY_CANDIDATES
+    def _try_without_compliance(
+        self, k: int, loads: Floats, cone: FrictionCone
+    ) -> _Correction | None:
+        """Solve step k by inexact Uzawa if that is cheaper. Return None if not, or if it fails.
+
+        After a failure, the rest of the run keeps to the compliance.
+        """
+        if self._for_many is None:
+            return None
+        contacts = self.obstacles.constraint_map.contact[self._is_candidate]
+        counts = np.bincount(contacts, minlength=len(self._case.contacts))
+        sum_in_place(counts, self._comm)
+        if not self._for_many.is_cheaper(counts, self._fixed):
+            return None
+        is_candidate = self._is_candidate.copy()
+        self._clear_candidates()
+        self._evaluate_gaps(self.rigid_body_increments[k])
+        try:
+            return self._correct_by_inexact_uzawa(self._for_many.solver, k, loads, cone)
+        except SolverError:
+            self._for_many = None
+            return None
+        finally:
+            self._is_candidate = is_candidate
+            self._candidates = None
 
     def _correct(
         self, k: int, loads: Floats, cone: FrictionCone, least_gap: float
@@ -352,13 +381,11 @@ class ComplianceStep(ContactStep):
         penetration = self._penetration(least_gap)
         if not penetration:
             return None
-        self._add_candidates(penetration)
-        if self._for_many and self._has_many_candidates():
-            self._candidates = None
-            self._evaluate_gaps(self.rigid_body_increments[k])
-            return self._correct_by_inexact_uzawa(self._for_many, k, loads, cone)
         constraints = self.obstacles.constraints
         free = self._y[:, : self.components].copy()
+        self._add_candidates(penetration)
+        if correction := self._try_without_compliance(k, loads, cone):
+            return correction
         allowed_gap = -_ROUNDING * penetration
         iterations = 0
         while True:

@@ -9,9 +9,10 @@ The dofs x are the traction, and the displacement increment beyond the free rigi
 that loads are evaluated and results recorded for many steps at once. "Rows" are this rank's dofs.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,27 +20,33 @@ import numpy as np
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history.store import StorePlan
 from tdbem_mpi.bem.loads import Loads
 from tdbem_mpi.contact.compliance import ResponseCache
 from tdbem_mpi.contact.laws import initial_states
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.partition import sides_of
 from tdbem_mpi.contact.problem import ContactSolver
 from tdbem_mpi.contact.recording import ContactHistory
 from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
 from tdbem_mpi.contact.solvers.newton import Newton
 from tdbem_mpi.contact.solvers.uzawa import StepUzawa
-from tdbem_mpi.contact.step import TRACTION_DATASET, ComplianceStep, ContactStep, InexactUzawaStep
+from tdbem_mpi.contact.step import (
+    TRACTION_DATASET,
+    ComplianceStep,
+    ContactStep,
+    InexactUzawaStep,
+    SolverForMany,
+)
 from tdbem_mpi.contact.step_stiffness import max_weakening
 from tdbem_mpi.errors import SolverError
-from tdbem_mpi.model.case import Case, CrackFaces
+from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.petsc import event, gatherer, managed
+from tdbem_mpi.solver.contact_cost import (
+    always_takes_inexact_uzawa,
+    inexact_uzawa_is_cheaper,
+    may_take_inexact_uzawa,
+)
 from tdbem_mpi.solver.system import PoincareSteklov
 
-# By dimension. With fewer contact points, Newton's method is as quick as inexact Uzawa.
-_MANY_CONTACT_POINTS = {2: 1000, 3: 300}
-_SMALL_ELEMENT = 0.3  # in cP dt; on smaller ones inexact Uzawa is slow. By trial.
 _NO_LIMITS = np.zeros(0)  # on weakening, where no contact weakens
 
 
@@ -315,39 +322,6 @@ class _FirstBlockEquations:
         return self._surface.own_nodes.fetch(self._system.x)
 
 
-def _suits_inexact_uzawa(case: Case, plans: Sequence[StorePlan]) -> bool:
-    """Return whether to solve contact by inexact Uzawa, which needs no compliance matrix.
-
-    That pays where a crack or a lattice (a flat regular mesh, stored by FFT) has many contact
-    points, all of which may close. It also pays on any 3D lattice, where each solve with the first
-    block is itself iterative.
-    """
-    if case.method.solver == "uzawa-spacetime" or case.method.formulation != "symmetric":
-        return False
-    if any(plan.matrix_free for plan in plans):
-        return True
-    points = 0
-    for contact in case.contacts:
-        for side in sides_of(contact):
-            if plans[side.body].is_lattice or isinstance(contact.obstacle, CrackFaces):
-                points += side.elements.size // (case.dimension - 1)  # two triangles to a node
-    return points > _MANY_CONTACT_POINTS[case.dimension]
-
-
-def _may_switch_to_inexact_uzawa(case: Case, dofs: DofMap) -> bool:
-    """Return whether inexact Uzawa should take over in the steps that have many candidates.
-
-    In 3D each candidate moves about a thousand others, so their compliance is nearly dense. The
-    iteration is then cheaper, unless it is slow because a wave crosses many elements in a step.
-    """
-    method = case.method
-    if case.dimension == 2 or method.formulation != "symmetric":
-        return False
-    sides = [side for contact in case.contacts for side in sides_of(contact)]
-    sizes = [dofs.spaces[side.body].mesh.diameters[side.elements].min() for side in sides]
-    return bool(method.solver != "uzawa-spacetime" and min(sizes) > _SMALL_ELEMENT)
-
-
 def make_time_loop(
     case: Case,
     dofs: DofMap,
@@ -368,15 +342,21 @@ def make_time_loop(
     limits = max_weakening(case, surface, obstacles.all_nodes)
     contact_index = obstacles.constraint_map.contact
     states = initial_states(case.contacts, contact_index, obstacles.point_owners, limits)
-    always_inexact = _suits_inexact_uzawa(case, system.plans)
-    inexact = None
-    if always_inexact or _may_switch_to_inexact_uzawa(case, dofs):
+
+    def make_inexact_uzawa() -> InexactUzawa:
         equations = _FirstBlockEquations(system, surface, dofs, obstacles.nodes)
         inexact = InexactUzawa(equations, method.tolerance, method.max_iterations, comm)
-        managed(cleanup, inexact)
-    if inexact and always_inexact:
-        contact = InexactUzawaStep(case, obstacles, surface, states, inexact)
+        cleanup.callback(inexact.destroy)
+        return inexact
+
+    if always_takes_inexact_uzawa(case, system.plans):
+        contact = InexactUzawaStep(case, obstacles, surface, states, make_inexact_uzawa())
         return TimeLoop(system, contact, surface, limits)
+    for_many = None
+    if may_take_inexact_uzawa(case, dofs):
+        for_many = SolverForMany(
+            make_inexact_uzawa(), partial(inexact_uzawa_is_cheaper, case, dofs)
+        )
     solver: ContactSolver
     if method.solver == "uzawa":
         solver = StepUzawa(case, comm)
@@ -387,5 +367,5 @@ def make_time_loop(
     cache = ResponseCache(*surface.free.shape)
     if responses is not None:
         cache = responses.setdefault(obstacles.all_nodes.tobytes(), cache)
-    step = ComplianceStep(case, obstacles, surface, states, solver, inexact, cache)
+    step = ComplianceStep(case, obstacles, surface, states, solver, for_many, cache)
     return TimeLoop(system, managed(cleanup, step), surface, limits)

@@ -1,5 +1,8 @@
 """Contact that is divided among the ranks gives the result of one rank."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -11,8 +14,8 @@ from tdbem_mpi import CaseError, load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.contact import partition
 from tdbem_mpi.contact.obstacles import Obstacles
-from tdbem_mpi.contact.solvers import jacobian, newton
-from tdbem_mpi.contact.solvers.inexact_uzawa import InexactUzawa
+from tdbem_mpi.contact.solvers import inexact_uzawa, jacobian, newton
+from tdbem_mpi.solver import contact_cost
 
 WORLD = MPI.COMM_WORLD
 COULOMB = {"friction": {"coulomb": 0.3}}
@@ -157,14 +160,31 @@ def test_a_split_run_resumes_on_other_ranks_with_its_slip_path(split, common_pat
 
 @pytest.mark.mpi
 @pytest.mark.timeout(120)
-def test_inexact_uzawa_takes_over_from_newton_when_there_are_many_candidates(split, monkeypatch):
-    expected = run(CASES["boxes"], comm=MPI.COMM_SELF)
-    steps = []
-    finish = InexactUzawa.finish_step
-    monkeypatch.setattr(InexactUzawa, "finish_step", lambda self: steps.append(1) or finish(self))
-    monkeypatch.setattr("tdbem_mpi.contact.step._MANY_CANDIDATES", 5)
-    assert_same(run(CASES["boxes"]), expected)
-    assert steps
+@pytest.mark.parametrize("converges", [True, False])
+def test_inexact_uzawa_takes_over_where_it_is_cheaper(split, monkeypatch, converges):
+    expected = run(CASES["weakening"], comm=MPI.COMM_SELF)
+    monkeypatch.setattr(contact_cost, "_FEW_CANDIDATES", 0)
+    monkeypatch.setattr(contact_cost, "_ITERATIONS", 0)
+    if not converges:
+        monkeypatch.setattr(inexact_uzawa, "MAX_ITERATIONS", 2)
+    result = run(CASES["weakening"])
+    assert_same(result, expected)
+    assert (result["iterations"].max() > 3 * expected["iterations"].max()) == converges
+
+
+@pytest.mark.parametrize(
+    ("candidates", "steps", "fixed", "cheaper"),
+    [
+        ([1000], 1000, False, True),
+        ([500], 3, True, True),  # the responses would take longer than the run
+        ([500], 1000, True, False),
+        ([10] * 200, 1000, False, False),
+    ],
+)
+def test_the_choice_of_inexact_uzawa(candidates, steps, fixed, cheaper):
+    case = replace(load_case(CASES["boxes"]), steps=steps)
+    dofs = SimpleNamespace(size=10_000)
+    assert contact_cost.inexact_uzawa_is_cheaper(case, dofs, np.array(candidates), fixed) == cheaper
 
 
 @pytest.mark.mpi
