@@ -6,7 +6,6 @@ PETSc that lacks ScaLAPACK, every rank factorises a copy of the whole matrix ins
 """
 
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +13,7 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.history.store import COLUMNS_PER_SOLVE
-from tdbem_mpi.bem.matrices import add_to_matrix
+from tdbem_mpi.bem.matrices import add_to_matrix, dense_matrix
 from tdbem_mpi.runtime.parallel import Comm, gather
 from tdbem_mpi.runtime.petsc import PETSc, index_set, managed
 
@@ -116,10 +115,8 @@ class DenseLU:
 
     def _solve_padded(self, right: Floats) -> Floats:
         """Solve for right-hand sides with the local rows of the factors."""
-        height, width = right.shape
         with ExitStack() as cleanup:
-            sizes = (height, None), (None, width)
-            given = managed(cleanup, _dense_matrix(sizes, right, self._matrix.comm))
+            given = managed(cleanup, dense_matrix(right, self._matrix.comm))
             if self._uses_scalapack:
                 given.convert("scalapack")
             found = managed(cleanup, given.duplicate())
@@ -127,12 +124,3 @@ class DenseLU:
             if self._uses_scalapack:
                 found.convert("dense")
             return np.array(found.getDenseArray(), order="F")
-
-
-def _dense_matrix(sizes: Any, rows: Floats, comm: Any) -> Any:
-    """Collective. Return a dense Mat of PETSc's `sizes`, with a copy of this rank's `rows`."""
-    matrix = PETSc.Mat().createDense(sizes, comm=comm)
-    matrix.setUp()
-    matrix.getDenseArray()[:] = rows
-    matrix.assemble()
-    return matrix

@@ -1,4 +1,4 @@
-"""One block of the Poincare-Steklov system, from the ranks' entries to a sparse PETSc matrix."""
+"""One block of the Poincare-Steklov system, from the ranks' entries to a PETSc matrix."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -46,6 +46,15 @@ def join_entries(parts: list[Entries]) -> Entries:
         np.concatenate(rows, dtype=np.int32),
         np.concatenate(columns, dtype=np.int32),
     )
+
+
+def dense_matrix(rows: Floats, comm: Any) -> Any:
+    """Collective. Return a dense PETSc Mat with a copy of each rank's `rows`."""
+    matrix = PETSc.Mat().createDense(((len(rows), None), (None, rows.shape[1])), comm=comm)
+    matrix.setUp()
+    matrix.getDenseArray()[:] = rows
+    matrix.assemble()
+    return matrix
 
 
 def owned_rows(matrix: Any) -> sp.coo_matrix:

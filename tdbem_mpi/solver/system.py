@@ -130,6 +130,8 @@ class PoincareSteklov:
         self.history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)
         self._right = managed(cleanup, matrix.createVecRight())
         self._work = managed(cleanup, matrix.createVecRight())
+        self._responses: list[Any] = []
+        cleanup.callback(lambda: [vector.destroy() for vector in self._responses])
         self.history = HistorySum(stores, owners, dofs, steps, method, self.x, cleanup)
 
     def reset(self) -> None:
@@ -200,6 +202,20 @@ class PoincareSteklov:
         self._set_right(right, with_history=False)
         self.first_block.solve(self._right, self._work)
         return self._work
+
+    def responses(self, rights: Sequence[Floats]) -> list[Any]:
+        """Return the `response` to each of some `rights`, in Vecs that the next call overwrites.
+
+        Sparse factors in 3D solve for some dozens together several times as fast as one by one.
+        """
+        while len(self._responses) < len(rights):
+            self._responses.append(self._work.duplicate())
+        vectors = self._responses[: len(rights)]
+        for right, vector in zip(rights, vectors, strict=True):
+            self._set_right(right, with_history=False)
+            self._right.copy(vector)
+        self.first_block.solve_each(vectors)
+        return vectors
 
     def reactions(self, right: Floats) -> Floats:
         """Return the scaled reactions at the `prescribed_rows`, after `solve(right)`.

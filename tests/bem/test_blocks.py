@@ -44,7 +44,7 @@ def ring(count, radius):
 
 def plain_blocks(space, lags):
     """Return the blocks (size, size, lags), integrated lag by lag, without compression."""
-    tiles = make_tiles(space)
+    tiles = make_tiles(space, np.arange(space.offsets.size - 1)).upper()
     out = np.zeros((space.size, space.size, lags))
     first = np.zeros(tiles.rows.size, dtype=np.int64)
     band = element_pairs(space, "default").band(tiles.distances, range(lags), None)
@@ -192,7 +192,7 @@ def test_storage_does_not_depend_on_the_end_time():
 
 def test_with_more_ranks_each_touches_fewer_dofs():
     space = space_of([ring(3000, 480) * (1 + 0.1 * np.cos(np.arange(3000) * np.pi / 500))])
-    tiles = make_tiles(space)
+    tiles = make_tiles(space, np.arange(space.offsets.size - 1)).upper()
     touched = []
     for ranks in (64, 1024):
         owners = assign_ranks(tiles, tiles.entries.astype(float), ranks)

@@ -2,11 +2,13 @@
 
 import tracemalloc
 
+from mpi4py import MPI
+
 from tdbem_mpi import load_case
 from tdbem_mpi.bem.dofs import make_dof_map
 from tdbem_mpi.bem.element_pairs import element_pairs
 from tdbem_mpi.bem.history.store import plan_stores
-from tdbem_mpi.bem.history.tiled import TiledStore, TiledStorePlan
+from tdbem_mpi.bem.history.tiled import TiledStorePlan
 
 
 def test_the_assembly_takes_the_predicted_memory_and_no_table_for_the_whole_absorber():
@@ -23,10 +25,10 @@ def test_the_assembly_takes_the_predicted_memory_and_no_table_for_the_whole_abso
     [plan] = plan_stores(dofs, case.steps, case.method)
     assert isinstance(plan, TiledStorePlan)
     pairs = element_pairs(plan.space, case.method.quadrature)
-    TiledStore(plan.space, pairs, case.steps, case.method.compression, 0, 1)  # loads the kernels
+    plan.assemble(MPI.COMM_SELF)  # loads the kernels
     tracemalloc.start()
-    TiledStore(plan.space, pairs, case.steps, case.method.compression, 0, 1)
+    plan.assemble(MPI.COMM_SELF)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert 0.75 < sum(plan.memory()) / peak < 1.25
+    assert 0.75 < (sum(plan.memory()) + plan.assembly_bytes(1)) / peak < 1.25
     assert peak < 0.3 * pairs.band_bytes((0, 800 / 0.25), case.steps)

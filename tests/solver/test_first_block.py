@@ -53,6 +53,10 @@ def march(source, comm):
         for right in forces * dofs.is_displacement:
             system.next_step()
             system.solve(right[system.own])
+        rights = forces[:3, system.own]
+        for right, together in zip(rights, system.responses(rights), strict=True):
+            together.axpy(-1, system.response(right))
+            assert together.norm() < 1e-10 * system.response(right).norm()
         pc = system.first_block.ksp.pc
         fields = pc.getFieldSplitSubKSP() if pc.getType() == "fieldsplit" else []
         types = [cleanup.callback(ksp.destroy) and ksp.pc.getType() for ksp in fields]

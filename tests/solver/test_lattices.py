@@ -10,8 +10,8 @@ from tdbem_mpi import load_case, open_result
 from tdbem_mpi.api import run_to_file
 from tdbem_mpi.bem.dofs import make_dof_map
 from tdbem_mpi.bem.history.store import plan_stores
+from tdbem_mpi.solver.contact_cost import _MANY_CONTACT_POINTS
 from tdbem_mpi.solver.memory import estimate_memory
-from tdbem_mpi.solver.time_loop import _MANY_CONTACT_POINTS
 
 
 @pytest.fixture(autouse=True)

@@ -117,7 +117,11 @@ class StorePlan(ABC):
 
     @abstractmethod
     def memory(self) -> Memory:
-        """Predict the memory that the store takes, while it is assembled and afterwards."""
+        """Predict the memory that the store takes during the steps."""
+
+    @abstractmethod
+    def assembly_bytes(self, ranks: int) -> float:
+        """Predict by how much one of so many `ranks` passes that while the store is assembled."""
 
     def work(self) -> float:
         """Estimate the multiplications of one step's history sum, quickly and to a factor of two.

@@ -20,13 +20,14 @@ from tdbem_mpi.bem.history import Memory, Store, StorePlan
 from tdbem_mpi.bem.history.compression import DenseTile, PackedBlocks, spatial_tolerance
 from tdbem_mpi.bem.history.convolution import Convolution
 from tdbem_mpi.bem.history.tile_plans import find_tail
-from tdbem_mpi.bem.history.tiled import count_matrices_2d, one_block, window_bytes_2d
+from tdbem_mpi.bem.history.tiled import MatrixCounts, count_matrices_2d, one_block, window_bytes_2d
 from tdbem_mpi.bem.history.tiling import STEPS_PER_PRODUCT, Tiles
 from tdbem_mpi.bem.tail import tail_start
 from tdbem_mpi.runtime.compiled import kernel
 from tdbem_mpi.runtime.parallel import Comm, exchange
 
 _MIN_SECTORS = 16  # with fewer, the tiled store saves as much by following the fronts
+_ASSEMBLY_COPIES = 3  # of the uncompressed modes, beside the stored ones; from measured runs
 _SYMMETRY_TOLERANCE = 1e-10  # on the positions of nodes, relative to the shortest element
 _BORDER_ANGLE = off_round(0, 0.0137)  # radians between the x axis and the border of a sector
 _SORTING_ANGLE = off_round(0.7, 0.031)  # of the direction along which a sector's nodes are sorted
@@ -197,31 +198,40 @@ class CirculantStorePlan(StorePlan):
         lags = min(_diameter(self.space) / self.space.cs, self.steps)
         return self.sectors.modes * self.sectors.mode_size**2 * lags
 
-    def memory(self) -> Memory:
-        space = self.space
-        compression = self.method.compression
-        entries = self.sectors.modes * self.sectors.mode_size**2
+    @cached_property
+    def _all_modes(self) -> Tiles:
+        """One tile that stands for those of all Fourier modes, in the predictions of memory."""
         zero = np.zeros(1, np.int64)
-        farthest = np.array([_diameter(space)])
-        all_modes = Tiles(
+        farthest = np.array([_diameter(self.space)])
+        return Tiles(
             rows=zero,
             columns=zero,
-            entries=np.array([entries]),
+            entries=np.array([self.sectors.modes * self.sectors.mode_size**2]),
             nearest=np.zeros(1),
             farthest=farthest,
-            stop=tail_start(farthest, space.cs),
+            stop=tail_start(farthest, self.space.cs),
             square=zero,
         )
-        counts = count_matrices_2d(all_modes, self.steps, compression)
-        depth = counts.lags[0] + counts.tail_terms[0]
+
+    @cached_property
+    def _counts(self) -> MatrixCounts:
+        return count_matrices_2d(self._all_modes, self.steps, self.method.compression)
+
+    @property
+    def _depth(self) -> float:
+        """The number of matrices of one mode."""
+        return float(self._counts.lags[0] + self._counts.tail_terms[0])
+
+    def memory(self) -> Memory:
+        number_bytes = 4 if spatial_tolerance(self.method.compression, self.space.size) else 8
+        stored = number_bytes * self._all_modes.entries[0] * self._depth
+        return Memory(float(stored) + window_bytes_2d(self.space.size, self._counts), 0.0)
+
+    def assembly_bytes(self, ranks: int) -> float:
         # All modes are integrated and then packed at once, so they exist in several copies.
-        copies = 4.0 if spatial_tolerance(compression, space.size) else 3.0
-        pairs = element_pairs(space, self.method.quadrature)
-        assembly = pairs.band_bytes(all_modes.distances, depth)
-        return Memory(
-            distributed=float(copies * entries * 8 * depth),
-            per_rank=assembly + window_bytes_2d(space.size, counts),
-        )
+        modes = _ASSEMBLY_COPIES * 8 * float(self._all_modes.entries[0]) * self._depth / ranks
+        pairs = element_pairs(self.space, self.method.quadrature)
+        return modes + pairs.band_bytes(self._all_modes.distances, self._depth)
 
 
 class CirculantStore:

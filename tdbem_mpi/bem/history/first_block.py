@@ -22,6 +22,7 @@ from tdbem_mpi.bem.history import StorePlan
 from tdbem_mpi.bem.history.body_owners import ALL_RANKS, deal_in_order
 from tdbem_mpi.bem.history.dense_inverse import DenseInverse
 from tdbem_mpi.bem.history.store import is_nearly_full
+from tdbem_mpi.bem.matrices import dense_matrix
 from tdbem_mpi.errors import CaseError, SolverError, as_out_of_memory
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import (
@@ -94,6 +95,27 @@ class FirstBlock:
         """Put S(0)^-1 `right` in `out`."""
         with event("Solve"):
             self.ksp.solve(right, out)
+        self._require_convergence()
+
+    def solve_each(self, vectors: Sequence[Any]) -> None:
+        """Multiply each of some Vecs by S(0)^-1 in place. A direct solver takes them together."""
+        with event("Solve"), ExitStack() as cleanup:
+            if self.inverse:
+                self.inverse.apply_to_all(vectors)
+            elif (self.ksp.getType(), self.ksp.pc.getType()) == ("preonly", "lu"):
+                columns = np.transpose([vector.array_r for vector in vectors])
+                right = managed(cleanup, dense_matrix(columns, self.matrix.comm))
+                found = managed(cleanup, right.duplicate())
+                managed(cleanup, self.ksp.pc.getFactorMatrix()).matSolve(right, found)
+                for vector, column in zip(vectors, found.getDenseArray().T, strict=True):
+                    vector.array_w[:] = column
+            else:
+                for vector in vectors:
+                    self.ksp.solve(vector, vector)
+                    self._require_convergence()
+
+    def _require_convergence(self) -> None:
+        """Raise SolverError if the last solve has failed."""
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise SolverError(

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.history import Memory, Store, StorePlan
+from tdbem_mpi.bem.history.body_owners import ALL_RANKS, body_owners
 from tdbem_mpi.bem.history.circulant import CirculantStorePlan, find_sectors
 from tdbem_mpi.bem.history.fft.lattice import find_lattice
 from tdbem_mpi.bem.history.fft.store import LatticeStorePlan
@@ -16,8 +20,12 @@ from tdbem_mpi.runtime.parallel import Comm
 # The dense inverse of the first block is used if it has at most this many times the nonzeros of
 # the block itself. Chosen by trial.
 _MAX_INVERSE_FILL = 16
-_BYTES_PER_NONZERO = 70  # of the first block, in all the copies that exist during its assembly
-_BYTES_PER_FACTOR_ENTRY = 12  # of sparse LU factors: a value and a column index
+# The memory model, chosen by trial against measured runs.
+_BYTES_PER_NONZERO = 30  # of the first block, in the copies that the stores and PETSc keep
+_ASSEMBLY_BYTES_PER_NONZERO = 35  # and in those that exist only while the solver is set up
+_BYTES_PER_FACTOR_ENTRY = 12  # of sparse LU factors, with their indices and work space
+_MUMPS_BYTES = 15e6  # its buffers on each of several ranks
+_IMBALANCE = 1.05  # the fullest rank's part of a divided store, over the mean
 COLUMNS_PER_SOLVE = 512  # right-hand sides that `DenseLU` solves together, at a product's speed
 _COPIES_OF_COLUMNS = 7  # that exist meanwhile: ours, PETSc's, and ScaLAPACK's buffers
 
@@ -53,24 +61,49 @@ def dense_lu_bytes(size: int, columns: int) -> float:
     return 8.0 * size * (size + _COPIES_OF_COLUMNS * min(columns, COLUMNS_PER_SOLVE))
 
 
+class RankMemory(NamedTuple):
+    """The predicted memory of one rank for the stores and the first block's solver, in bytes."""
+
+    assembly: float  # at its peak before the first step
+    steps: float
+
+
+def _solver_memory(plan: StorePlan, ranks: int) -> RankMemory:
+    """Predict the memory of a body's first block and its solver, divided among so many `ranks`."""
+    nonzeros = plan.direct_solver_entries()
+    if not nonzeros:
+        return RankMemory(0.0, 0.0)
+    size = plan.space.size
+    kept = _BYTES_PER_NONZERO * nonzeros
+    freed = _ASSEMBLY_BYTES_PER_NONZERO * nonzeros
+    if is_nearly_full(nonzeros, plan.space):
+        kept += 8.0 * size**2
+        freed = max(freed, dense_lu_bytes(size, size))
+    else:  # a good ordering of a surface fills in by the logarithm of (all entries / nonzeros)
+        kept += _BYTES_PER_FACTOR_ENTRY * nonzeros * (1 + math.log2(size**2 / nonzeros))
+        kept += _MUMPS_BYTES * (ranks - 1)
+    return RankMemory((kept + freed) / ranks, kept / ranks)
+
+
 def direct_solver_memory(plans: Sequence[StorePlan]) -> Memory:
-    """Predict the memory of the direct solver that the bodies' first blocks have in common."""
-    spaces = []
-    nonzeros = []
-    for plan in plans:
-        count = plan.direct_solver_entries()
-        if count:
-            spaces.append(plan.space)
-            nonzeros.append(count)
-    if not spaces:
-        return Memory(0.0, 0.0)
-    dense = [float(space.size) ** 2 for space in spaces]
-    matrix = _BYTES_PER_NONZERO * sum(nonzeros)
-    if all(map(is_nearly_full, nonzeros, spaces)):
-        # The ranks divide the rows of the inverses. Each factors one body's block at a time.
-        return Memory(matrix + 8 * sum(dense), 8 * max(dense))
-    # Nested dissection of a surface fills in by the logarithm of (all entries / nonzeros).
-    factor_entries = sum(
-        count * (1 + math.log2(full / count)) for count, full in zip(nonzeros, dense, strict=True)
-    )
-    return Memory(matrix, _BYTES_PER_FACTOR_ENTRY * factor_entries)
+    """Predict the peak memory of the bodies' first blocks and their direct solvers."""
+    return Memory(sum(_solver_memory(plan, 1).assembly for plan in plans), 0.0)
+
+
+def blocks_memory(plans: Sequence[StorePlan], ranks: int) -> RankMemory:
+    """Predict the memory of the fullest of so many `ranks`, for all stores and the first block.
+
+    The stores are assembled one after another, and the solvers are set up after them.
+    """
+    stores, solvers, for_stores, for_solvers = np.zeros((4, ranks))
+    for plan, owner in zip(plans, body_owners(plans, ranks), strict=True):
+        holders = slice(None) if owner == ALL_RANKS else slice(owner, owner + 1)
+        count = stores[holders].size
+        store = plan.memory()
+        solver = _solver_memory(plan, count)
+        stores[holders] += min(_IMBALANCE / count, 1) * store.distributed + store.per_rank
+        solvers[holders] += solver.steps
+        for_stores[holders] = np.maximum(for_stores[holders], plan.assembly_bytes(count))
+        for_solvers[holders] += solver.assembly
+    assembly = stores + np.maximum(for_stores + solvers / 2, for_solvers)
+    return RankMemory(float(assembly.max()), float((stores + solvers).max()))

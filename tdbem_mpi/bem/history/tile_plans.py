@@ -20,7 +20,6 @@ from tdbem_mpi.bem.history.tiling import (
     MAX_STEPS_PER_PRODUCT,
     STEPS_PER_PRODUCT,
     Tiles,
-    make_tiles,
     phase_ends,
 )
 from tdbem_mpi.bem.tail import Tail
@@ -57,10 +56,10 @@ class TilePlan(Protocol):
 
     batch_size: int  # about how many numbers are integrated before they are compressed
 
-    def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
-        """Return the tiles on and above the diagonal, grouped for a run on `ranks` MPI ranks.
+    def adjusted(self, tiles: Tiles, ranks: int) -> Tiles:
+        """Give the `tiles` of `make_tiles` their stops and squares, for a run on so many `ranks`.
 
-        With `sampled_rows`, return instead all tiles in the rows of those clusters.
+        They must be all of the body's, or a sample.
         """
 
     def scales(self) -> Floats:
@@ -148,8 +147,7 @@ class TilePlan2D:
     def __init__(self, space: FunctionSpace) -> None:
         self._space = space
 
-    def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
-        tiles = make_tiles(self._space, sampled_rows)
+    def adjusted(self, tiles: Tiles, ranks: int) -> Tiles:
         return replace(tiles, stop=_common_tail_starts(tiles.stop, self._space.size))
 
     def scales(self) -> Floats:
@@ -224,8 +222,7 @@ class TilePlan3D:
         self._space = space
         self._clusters = space.offsets.size - 1
 
-    def tiles(self, ranks: int, sampled_rows: Ints | None = None) -> Tiles:
-        tiles = make_tiles(self._space, sampled_rows)
+    def adjusted(self, tiles: Tiles, ranks: int) -> Tiles:
         side = square_side(self._clusters, ranks)
         square = tiles.rows // side * self._clusters + tiles.columns // side
         return replace(tiles, stop=tiles.stop - 1, square=square)[np.argsort(square, kind="stable")]

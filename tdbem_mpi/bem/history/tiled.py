@@ -5,6 +5,7 @@ time (compression.py), and computes their part of the history sum (convolution.p
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
 
-from tdbem_mpi.arrays import Floats, Ints
+from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.dim2.late_lags import expected_terms
 from tdbem_mpi.bem.element_pairs import JOB, Band, ElementPairs, element_pairs, padded
 from tdbem_mpi.bem.function_space import FunctionSpace
@@ -34,9 +35,16 @@ from tdbem_mpi.bem.history.tile_plans import (
     square_side,
     tile_plan,
 )
-from tdbem_mpi.bem.history.tiling import MAX_STEPS_PER_PRODUCT, Tiles, assign_ranks, phase_lengths
+from tdbem_mpi.bem.history.tiling import (
+    MAX_STEPS_PER_PRODUCT,
+    Tiles,
+    assign_ranks,
+    exchange_tiles,
+    make_tiles,
+    phase_lengths,
+)
 from tdbem_mpi.bem.tail import Tail
-from tdbem_mpi.runtime.parallel import Comm, shared_errors
+from tdbem_mpi.runtime.parallel import Comm, broadcast, shared_errors
 from tdbem_mpi.runtime.simd import aligned_zeros
 
 # The cost model that balances the ranks, chosen by trial.
@@ -51,6 +59,7 @@ _FRONT_FRACTION = 0.8  # the size of a part at a front after low-rank factoring,
 _SMOOTH_FRACTION = 0.3  # the same for a smooth part
 _TAIL_FRACTION = 0.6  # and for a tail
 _SMOOTH_LAGS = 32  # of a smooth phase; the later ones have so low a rank that they do not count
+_TABLES_EXPONENT = 0.15  # a rank fits only the 3D tables that it needs: 1 / ranks^this of all
 _FIRST_BLOCK_BYTES_2D = 150  # for each entry of a tile at lag 0, with the solver's copies
 
 
@@ -61,21 +70,61 @@ class TiledStorePlan(StorePlan):
         space = self.space
         pairs = element_pairs(space, self.method.quadrature)
         compression = self.method.compression
+        tiles, settled = own_tiles(space, self.steps, comm)
         with shared_errors(comm):
-            store = TiledStore(space, pairs, self.steps, compression, comm.rank, comm.size)
+            store = TiledStore(space, pairs, tiles, settled, self.steps, compression)
             if space.has_tails:
                 return store
             return IncrementStore(space, store)
 
+    @cached_property
+    def _sample(self) -> tuple[Tiles, Floats]:
+        return _sampled_tiles(self.space)
+
     def memory(self) -> Memory:
-        pairs = element_pairs(self.space, self.method.quadrature)
         model = _memory_3d if self.space.mesh.dimension == 3 else _memory_2d
-        return model(self.space, pairs, self.steps, self.method.compression)
+        return model(self, *self._sample)
+
+    def assembly_bytes(self, ranks: int) -> float:
+        pairs = element_pairs(self.space, self.method.quadrature)
+        if self.space.mesh.dimension == 3:
+            return _assembly_bytes_3d(self, pairs, *self._sample, ranks)
+        return _assembly_bytes_2d(self, pairs, self._sample[0])
 
     def direct_solver_entries(self) -> float:
         if self.space.mesh.dimension == 2:  # the factors hardly fill in, so `memory` counts them
             return 0.0
         return _first_block_nonzeros_3d(self.space)
+
+
+def own_tiles(space: FunctionSpace, steps: int, comm: Comm) -> tuple[Tiles, int]:
+    """Collective. Return this rank's tiles for a run of `steps`, and the body's settled lag.
+
+    Each rank measures the distances in some rows of tiles. Rank 0 alone has all tiles, to deal
+    them out.
+    """
+    plan = tile_plan(space)
+    clusters = np.arange(space.offsets.size - 1)
+    measured = make_tiles(space, clusters[owned_range(clusters.size, comm.rank, comm.size)]).upper()
+    by_rank = [measured[clusters[:0]]] * comm.size
+    tiles = exchange_tiles([measured, *by_rank[1:]], comm)
+    settled = 0
+    with shared_errors(comm):
+        if comm.rank == 0:
+            tiles = plan.adjusted(tiles, comm.size)
+            settled = int(tiles.stop.max())
+            tiles = tiles[np.flatnonzero(tiles.first < steps)]
+            by_rank = [tiles]
+        if comm.rank == 0 and comm.size > 1:
+            owners = assign_ranks(tiles, _work(plan, tiles, space.cs, steps), comm.size)
+            by_rank = [tiles[np.flatnonzero(owners == rank)] for rank in range(comm.size)]
+    return exchange_tiles(by_rank, comm), broadcast(settled, comm)
+
+
+def _all_tiles(space: FunctionSpace, ranks: int) -> Tiles:
+    """Return the tiles on and above the diagonal, grouped for a run on so many `ranks`."""
+    tiles = make_tiles(space, np.arange(space.offsets.size - 1))
+    return tile_plan(space).adjusted(tiles.upper(), ranks)
 
 
 class TiledStore:
@@ -85,19 +134,14 @@ class TiledStore:
         self,
         space: FunctionSpace,
         pairs: ElementPairs,
+        tiles: Tiles,
+        settled: int,
         steps: int,
         compression: float,
-        rank: int,
-        ranks: int,
     ) -> None:
-        """Integrate and compress the tiles that fall to `rank`. It does not communicate."""
+        """Integrate and compress the `tiles` of `own_tiles`. It does not communicate."""
         plan = tile_plan(space)
-        tiles = plan.tiles(ranks)
-        self.settled = int(tiles.stop.max())
-        tiles = tiles[np.flatnonzero(tiles.first < steps)]
-        if ranks > 1:
-            owners = assign_ranks(tiles, _work(plan, tiles, space.cs, steps), ranks)
-            tiles = tiles[np.flatnonzero(owners == rank)]
+        self.settled = settled
         sizes = np.diff(space.offsets)
         is_touched = np.isin(np.arange(sizes.size), np.r_[tiles.rows, tiles.columns])
         self.touched = np.flatnonzero(np.repeat(is_touched, sizes))
@@ -269,7 +313,7 @@ def one_block(
     With `lag` = None, return those of the static operators. The ranks' entries add up to the block.
     """
     first_lag = lag or 0
-    tiles = tile_plan(space).tiles(ranks)
+    tiles = _all_tiles(space, ranks)
     tiles = tiles[np.flatnonzero(tiles.first <= first_lag)]
     if ranks > 1:
         owners = assign_ranks(tiles, tiles.entries.astype(float), ranks)
@@ -285,12 +329,12 @@ def one_block(
 
 def _sampled_tiles(space: FunctionSpace) -> tuple[Tiles, Floats]:
     """Return a sample of a body's tiles, and the number of tiles that each of them stands for."""
-    plan = tile_plan(space)
     clusters = space.offsets.size - 1
     if clusters <= _SAMPLED_CLUSTERS:
-        tiles = plan.tiles(1)
+        tiles = _all_tiles(space, 1)
         return tiles, np.ones(tiles.rows.size)
-    tiles = plan.tiles(1, np.linspace(0, clusters - 1, _SAMPLED_CLUSTERS).astype(np.int64))
+    rows = np.linspace(0, clusters - 1, _SAMPLED_CLUSTERS).astype(np.int64)
+    tiles = tile_plan(space).adjusted(make_tiles(space, rows), 1)
     # The sampled rows include the tiles below the diagonal, which are not stored.
     return tiles, clusters / _SAMPLED_CLUSTERS * np.where(tiles.rows == tiles.columns, 1, 0.5)
 
@@ -321,9 +365,11 @@ def window_bytes_2d(dofs: int, counts: MatrixCounts) -> float:
     return float(8 * dofs * (recent + pending_and_moments + states))
 
 
-def _memory_2d(space: FunctionSpace, pairs: ElementPairs, steps: int, compression: float) -> Memory:
-    """Predict the memory of a 2D tiled store, with its first block's solver."""
-    tiles, weights = _sampled_tiles(space)
+def _memory_2d(plan: StorePlan, tiles: Tiles, weights: Floats) -> Memory:
+    """Predict the memory of a 2D store, with its first block's solver, from `_sampled_tiles`."""
+    space = plan.space
+    steps = plan.steps
+    compression = plan.method.compression
     counts = count_matrices_2d(tiles, steps, compression)
     if spatial_tolerance(compression, space.size):
         phases = phase_lengths(tiles, space.cs, steps)
@@ -338,7 +384,15 @@ def _memory_2d(space: FunctionSpace, pairs: ElementPairs, steps: int, compressio
     entries = weights * tiles.entries
     stored = float(entries @ bytes_per_entry)
     first_block = _FIRST_BLOCK_BYTES_2D * float(entries[tiles.first == 0].sum())
+    return Memory(stored + first_block, window_bytes_2d(space.size, counts))
 
+
+def _assembly_bytes_2d(plan: StorePlan, pairs: ElementPairs, tiles: Tiles) -> float:
+    """Predict the integrator's tables and work arrays in 2D, from a sample of the `tiles`."""
+    space = plan.space
+    steps = plan.steps
+    compression = plan.method.compression
+    counts = count_matrices_2d(tiles, steps, compression)
     assembly = 0.0  # the tiles of one tail are integrated at a time
     starts = np.minimum(tiles.stop, steps)  # those whose tails the run does not reach are together
     for start in np.unique(starts[counts.lags > 0]):
@@ -352,28 +406,38 @@ def _memory_2d(space: FunctionSpace, pairs: ElementPairs, steps: int, compressio
         distances = tiles.nearest[own].min(), farthest
         batch = 32 * tiles.entries[own].max() * depth  # four work arrays of the largest tile
         assembly = max(assembly, pairs.band_bytes(distances, depth) + batch)
-    return Memory(stored + first_block, assembly + window_bytes_2d(space.size, counts))
+    return assembly
 
 
-def _memory_3d(space: FunctionSpace, pairs: ElementPairs, steps: int, compression: float) -> Memory:
-    """Predict the memory of a 3D tiled store, without its first block's solver."""
-    tiles, weights = _sampled_tiles(space)
+def _memory_3d(plan: StorePlan, tiles: Tiles, weights: Floats) -> Memory:
+    """Predict the memory of a 3D store, without its first block, from `_sampled_tiles`."""
+    space = plan.space
+    steps = plan.steps
     first = np.maximum(tiles.first, 1)  # lag 0 is no part of the history
     stop = np.minimum(tiles.stop, steps)
     between_fronts = phase_lengths(tiles, space.cs, steps)[:, 1]
     matrices = np.maximum(stop - first, 0)
     matrices -= np.where(between_fronts < MIN_LINEAR_LAGS, 0, between_fronts - 2)
     in_double_precision = matrices
-    if spatial_tolerance(compression, space.size):
+    if spatial_tolerance(plan.method.compression, space.size):
         in_double_precision = np.clip(SINGLE_PRECISION_FROM_LAG - first, 0, matrices)
     stored = 4 * float((weights * tiles.entries) @ (matrices + in_double_precision))
-
-    # A batch holds a square of uncompressed tiles, unless the body or the batch size is smaller.
-    dense = np.where(tiles.first < steps, tiles.entries * (stop - tiles.first + 4), 0)
-    square = 0.7 * square_side(space.offsets.size - 1, 1) ** 2 * dense.max()
-    batch = 8 * min(square, weights @ dense, tile_plan(space).batch_size + dense.max())
     window = 8 * space.size * (stop.max() + WINDOW_SHIFT + 4 * MAX_STEPS_PER_PRODUCT)
-    return Memory(stored, pairs.band_bytes(tiles.distances, stop.max()) + batch + window)
+    return Memory(stored, float(window))
+
+
+def _assembly_bytes_3d(
+    plan: StorePlan, pairs: ElementPairs, tiles: Tiles, weights: Floats, ranks: int
+) -> float:
+    """Predict the integrator's tables and work arrays in 3D, on one of so many `ranks`."""
+    space = plan.space
+    stop = np.minimum(tiles.stop, plan.steps)
+    # A batch holds a square of uncompressed tiles, unless the body or the batch size is smaller.
+    dense = np.where(tiles.first < plan.steps, tiles.entries * (stop - tiles.first + 4), 0)
+    square = 0.7 * square_side(space.offsets.size - 1, ranks) ** 2 * dense.max()
+    batch = 8 * min(square, weights @ dense, tile_plan(space).batch_size + dense.max())
+    tables = pairs.band_bytes(tiles.distances, stop.max()) / ranks**_TABLES_EXPONENT
+    return float(tables + batch)
 
 
 def _first_block_nonzeros_3d(space: FunctionSpace) -> float:

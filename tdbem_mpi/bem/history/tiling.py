@@ -12,7 +12,9 @@ longer run repeats a shorter one exactly. Distances are in units of cP dt, and `
 
 import heapq
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -20,6 +22,7 @@ from scipy.spatial.distance import cdist
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.function_space import FunctionSpace
 from tdbem_mpi.bem.tail import tail_start
+from tdbem_mpi.runtime.parallel import Comm, exchange
 
 # The numbers of steps that one matrix product may serve. A lag of at least b reads only steps that
 # are b or more old, so it can add to the sums of the next b steps at once.
@@ -42,6 +45,10 @@ class Tiles:
 
     def __getitem__(self, index: Ints) -> "Tiles":
         return Tiles(*(values[index] for values in vars(self).values()))
+
+    def upper(self) -> "Tiles":
+        """Return those on and above the diagonal, which are the ones that are stored."""
+        return self[np.flatnonzero(self.rows <= self.columns)]
 
     @property
     def distances(self) -> tuple[float, float]:
@@ -88,21 +95,16 @@ def _distance_bounds(space: FunctionSpace, rows: Ints) -> tuple[Floats, Floats]:
     return nearest, farthest
 
 
-def make_tiles(space: FunctionSpace, sampled_rows: Ints | None = None) -> Tiles:
-    """Return the tiles on and above the diagonal, or all tiles of the clusters `sampled_rows`.
+def make_tiles(space: FunctionSpace, clusters: Ints) -> Tiles:
+    """Return all tiles in the rows of some `clusters`.
 
     Each tile's `stop` is the earliest lag at which its tail could start. Its `square`, the group
     with which it is integrated, is 0. A `TilePlan` adjusts both.
     """
     sizes = np.diff(space.offsets)
-    if sampled_rows is None:
-        nearest, farthest = _distance_bounds(space, np.arange(sizes.size))
-        index, columns = np.triu_indices(sizes.size)
-        rows = index
-    else:
-        nearest, farthest = _distance_bounds(space, sampled_rows)
-        index, columns = np.indices(nearest.shape).reshape(2, -1)
-        rows = sampled_rows[index]
+    nearest, farthest = _distance_bounds(space, clusters)
+    index, columns = np.indices(nearest.shape).reshape(2, -1)
+    rows = clusters[index]
     stop = tail_start(farthest[index, columns], space.cs)
     return Tiles(
         rows=rows,
@@ -113,6 +115,15 @@ def make_tiles(space: FunctionSpace, sampled_rows: Ints | None = None) -> Tiles:
         stop=stop,
         square=np.zeros_like(stop),
     )
+
+
+def exchange_tiles(by_rank: Sequence[Tiles], comm: Comm) -> Tiles:
+    """Collective. Send `by_rank[r]` to each rank r. Return all that arrive, by their sender."""
+    if comm.size == 1:
+        return by_rank[0]
+    records = [np.rec.fromarrays(list(vars(tiles).values())) for tiles in by_rank]
+    received: Any = np.concatenate(exchange(records, comm))
+    return Tiles(*(received[name].copy() for name in received.dtype.names))
 
 
 def phase_ends(tiles: Tiles, cs: float) -> Ints:

@@ -4,6 +4,7 @@ A step transforms x(n - 1) in space, forms the history sum of each wave vector o
 transforms the sums back.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -38,8 +39,10 @@ _MIN_TAIL_LAGS = 300  # fewer lags behind the S front are quicker one by one tha
 # The memory model, chosen by trial against measured runs.
 _TAIL_EXPONENTIALS = 60  # at most
 _TRANSFORM_COPIES = 12  # arrays of one step's transform that exist at once
+_NONZERO_LAGS = 0.3  # the fraction of the lags at which a 3D patch lies between the fronts
+_TABLE_NUMBERS = 500  # in the kernels' tables of a 3D lattice, over the square of its lags
 _SOLVER_VECTORS = 70  # vectors of the dofs, in the iterations with a 3D first block
-_ASSEMBLY_BYTES = 150e6  # on each rank, for a batch of patches or of transforms
+_BATCH_BYTES = 30e6  # on each rank, for the integrals of a patch or a batch of transforms
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,22 @@ class LatticeStorePlan(StorePlan):
         window = window_length(extent.lags, self.steps)
         per_channel = 16 * (window + EARLY_LAGS + exponentials + _TRANSFORM_COPIES)
         stored = modes * (len(lattice.terms) * per_term + lattice.channels * per_channel)
-        return Memory(stored + 8 * _SOLVER_VECTORS * lattice.numbers.size, _ASSEMBLY_BYTES)
+        return Memory(stored + 8 * _SOLVER_VECTORS * lattice.numbers.size, 0.0)
+
+    def assembly_bytes(self, ranks: int) -> float:
+        if self.lattice.dimension == 2:
+            return _BATCH_BYTES
+        # The patches and the kernels' tables come and go before the store is filled.
+        from tdbem_mpi.bem.dim3.kernel_tables import pool_size
+
+        lattice = self.lattice
+        extent = self.extent()
+        cells = math.prod(2 * reach + 1 for reach in extent.reach)
+        patches = 8 * cells * len(lattice.terms) * extent.lags * _NONZERO_LAGS
+        lags_across = 2 * min(lattice.diameter, extent.lags) / lattice.cs
+        tables = 8 * min(pool_size(lags_across), _TABLE_NUMBERS * extent.lags**2) / math.sqrt(ranks)
+        beyond_store = (patches - self.memory().distributed) / ranks + tables
+        return _BATCH_BYTES + max(beyond_store, 0.0)
 
     @property
     def memory_exponent(self) -> int:
