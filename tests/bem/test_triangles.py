@@ -138,3 +138,19 @@ def test_nothing_arrives_before_the_p_front():
     block = one_block(space, element_pairs(space, "default"), 0, 0, 1).toarray()
     x = space.displacement[:, 0]
     assert (apart > 1).any() and not block[np.ix_(x, x)][apart > 1].any()
+
+
+def test_a_flat_surface_stores_half_its_entries_and_gives_the_same_sum(monkeypatch):
+    zone = {"at": [0, 0, 0], "radius": 0.3, "h": 0.5}
+    ground = {"shape": "half-space", "from": [-1, -1], "to": [1, 1], "h": 1, "refine": zone}
+    space = space_of(ground | {"absorber": 2}, 0.3, boundary={"on": "surface", "pressure": 1})
+    steps = 20
+    halved = assemble(space, steps, Method(), MPI.COMM_SELF)
+    monkeypatch.setattr("tdbem_mpi.bem.history.tiled.is_flat", lambda _: False)
+    whole = assemble(space, steps, Method(), MPI.COMM_SELF)
+    assert halved.nbytes < 0.52 * whole.nbytes
+    found, wanted = np.empty((2, space.size))
+    for n, x in enumerate(np.random.default_rng(1).normal(size=(steps - 1, space.size)), 1):
+        halved.advance(n, steps - n, x[halved.touched], found)
+        whole.advance(n, steps - n, x, wanted)
+        assert np.abs(found - wanted[halved.touched]).max() < 1e-12 * np.abs(wanted).max()

@@ -89,7 +89,8 @@ class IncrementStore:
         self._is_displacement = is_displacement[self.touched].astype(float)
         block = stored.first_block
         in_v_or_w = is_displacement[block.row] == is_displacement[block.col]
-        local_index = np.searchsorted(self.touched, np.arange(space.size)).astype(np.int32)
+        local_index = np.zeros(space.size, np.int32)
+        local_index[self.touched] = np.arange(self.touched.size)
         rows = local_index[block.row[in_v_or_w]]
         columns = local_index[block.col[in_v_or_w]]
         signs = 2 * self._is_displacement[rows] - 1

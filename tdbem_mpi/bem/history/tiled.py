@@ -26,6 +26,7 @@ from tdbem_mpi.bem.history.compression import (
     tail_tolerance,
 )
 from tdbem_mpi.bem.history.convolution import WINDOW_SHIFT, Convolution
+from tdbem_mpi.bem.history.flat_tiles import in_second_family, is_flat, split_by_family
 from tdbem_mpi.bem.history.increment_form import IncrementStore
 from tdbem_mpi.bem.history.tile_plans import (
     MIN_LINEAR_LAGS,
@@ -148,6 +149,11 @@ class TiledStore:
         self._cluster_sizes = sizes
         self._cluster_starts = np.cumsum(sizes * is_touched) - sizes  # among the touched dofs
         self._cluster_scales = plan.scales()
+        self._second_family = None
+        if is_flat(space):
+            self._second_family = in_second_family(space)[self.touched]
+            clusters = np.searchsorted(space.offsets, self.touched, side="right")
+            self.touched = self.touched[np.lexsort((self._second_family, clusters))]
 
         blocks = PackedBlocks(compression, space.size)
         entries = []
@@ -193,7 +199,10 @@ class TiledStore:
                     self._describe(job, parts[index])
                     for index, job in zip(batch, jobs.tolist(), strict=True)
                 ]
-                blocks.add(dense, described, tail)
+                if self._second_family is None:
+                    blocks.add(dense, described, tail)
+                else:
+                    blocks.add(*split_by_family(dense, described, self._second_family), tail)
         return entries
 
     def _describe(self, job: tuple[int, ...], parts: TileParts) -> DenseTile:
@@ -422,6 +431,8 @@ def _memory_3d(plan: StorePlan, tiles: Tiles, weights: Floats) -> Memory:
     if spatial_tolerance(plan.method.compression, space.size):
         in_double_precision = np.clip(SINGLE_PRECISION_FROM_LAG - first, 0, matrices)
     stored = 4 * float((weights * tiles.entries) @ (matrices + in_double_precision))
+    if is_flat(space):
+        stored /= 2
     window = 8 * space.size * (stop.max() + WINDOW_SHIFT + 4 * MAX_STEPS_PER_PRODUCT)
     return Memory(stored, float(window))
 
@@ -436,6 +447,8 @@ def _assembly_bytes_3d(
     dense = np.where(tiles.first < plan.steps, tiles.entries * (stop - tiles.first + 4), 0)
     square = 0.7 * square_side(space.offsets.size - 1, ranks) ** 2 * dense.max()
     batch = 8 * min(square, weights @ dense, tile_plan(space).batch_size + dense.max())
+    if is_flat(space):  # the nonzero half of a batch is copied
+        batch *= 1.5
     tables = pairs.band_bytes(tiles.distances, stop.max()) / ranks**_TABLES_EXPONENT
     return float(tables + batch)
 
