@@ -20,7 +20,13 @@ from tdbem_mpi.bem.history import Memory, Store, StorePlan
 from tdbem_mpi.bem.history.compression import DenseTile, PackedBlocks, spatial_tolerance
 from tdbem_mpi.bem.history.convolution import Convolution
 from tdbem_mpi.bem.history.tile_plans import find_tail
-from tdbem_mpi.bem.history.tiled import MatrixCounts, count_matrices_2d, one_block, window_bytes_2d
+from tdbem_mpi.bem.history.tiled import (
+    FIRST_BLOCK_BYTES_2D,
+    MatrixCounts,
+    count_matrices_2d,
+    one_block,
+    window_bytes_2d,
+)
 from tdbem_mpi.bem.history.tiling import STEPS_PER_PRODUCT, Tiles
 from tdbem_mpi.bem.tail import tail_start
 from tdbem_mpi.runtime.compiled import kernel
@@ -225,7 +231,11 @@ class CirculantStorePlan(StorePlan):
     def memory(self) -> Memory:
         number_bytes = 4 if spatial_tolerance(self.method.compression, self.space.size) else 8
         stored = number_bytes * self._all_modes.entries[0] * self._depth
-        return Memory(float(stored) + window_bytes_2d(self.space.size, self._counts), 0.0)
+        # S(0) couples dofs whose supports lie within cP dt.
+        lengths = self.space.mesh.measures
+        coupled = min((2 + 3 * lengths.mean()) / lengths.sum(), 1) * self.space.size**2
+        window = window_bytes_2d(self.space.size, self._counts)
+        return Memory(float(stored + FIRST_BLOCK_BYTES_2D * coupled + window), 0.0)
 
     def assembly_bytes(self, ranks: int) -> float:
         # All modes are integrated and then packed at once, so they exist in several copies.

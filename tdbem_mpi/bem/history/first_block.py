@@ -98,11 +98,11 @@ class FirstBlock:
         self._require_convergence()
 
     def solve_each(self, vectors: Sequence[Any]) -> None:
-        """Multiply each of some Vecs by S(0)^-1 in place. A direct solver takes them together."""
+        """Multiply each of some Vecs by S(0)^-1 in place. MUMPS or an inverse takes all at once."""
         with event("Solve"), ExitStack() as cleanup:
             if self.inverse:
                 self.inverse.apply_to_all(vectors)
-            elif (self.ksp.getType(), self.ksp.pc.getType()) == ("preonly", "lu"):
+            elif self.ksp.getType() == "preonly" and self.ksp.pc.getFactorSolverType() == "mumps":
                 columns = np.transpose([vector.array_r for vector in vectors])
                 right = managed(cleanup, dense_matrix(columns, self.matrix.comm))
                 found = managed(cleanup, right.duplicate())

@@ -61,7 +61,7 @@ _SMOOTH_FRACTION = 0.3  # the same for a smooth part
 _TAIL_FRACTION = 0.6  # and for a tail
 _SMOOTH_LAGS = 32  # of a smooth phase; the later ones have so low a rank that they do not count
 _TABLES_EXPONENT = 0.15  # a rank fits only the 3D tables that it needs: 1 / ranks^this of all
-_FIRST_BLOCK_BYTES_2D = 150  # for each entry of a tile at lag 0, with the solver's copies
+FIRST_BLOCK_BYTES_2D = 150  # for each entry of a tile at lag 0, with the solver's copies
 
 
 class TiledStorePlan(StorePlan):
@@ -392,7 +392,7 @@ def _memory_2d(plan: StorePlan, tiles: Tiles, weights: Floats) -> Memory:
         bytes_per_entry = 8 * (counts.lags + counts.tail_terms)
     entries = weights * tiles.entries
     stored = float(entries @ bytes_per_entry)
-    first_block = _FIRST_BLOCK_BYTES_2D * float(entries[tiles.first == 0].sum())
+    first_block = FIRST_BLOCK_BYTES_2D * float(entries[tiles.first == 0].sum())
     return Memory(stored + first_block, window_bytes_2d(space.size, counts))
 
 
