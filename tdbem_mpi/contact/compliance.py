@@ -9,7 +9,7 @@ The columns of S(0)^-1 are solved for when a node first comes into contact, and 
 Each rank builds the columns of the compliance for its own constraints, and caches what they need.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from tdbem_mpi.runtime.compiled import inner, kernel
 # The response to a nodal force decays exponentially along the boundary. It is dropped below this
 # fraction of its value at the loaded node, which is the level of rounding.
 _NEGLIGIBLE = 1e-15
+_NODES_AT_ONCE = 16  # of a body, whose responses are solved for together; more are hardly quicker
 
 
 class _Responses(NamedTuple):
@@ -285,34 +286,46 @@ class Compliance:
 
     def __init__(
         self,
-        response: Callable[[Floats], Floats],
+        responses: Callable[[Sequence[Floats]], list[Floats]],
         free: Bools,
         body_of_node: Ints,
         numbers: Ints,
         cache: ResponseCache | None = None,
     ) -> None:
-        """`response` maps forces (contact nodes, d) to the displacement increments of one step.
+        """`responses` maps several forces (contact nodes, d) to their increments in one step.
         `free` (contact nodes, d) is False for a Dirichlet dof. `body_of_node` (contact nodes,) is
         ascending. All three cover the contact nodes of all ranks, among which those of this rank
         have the `numbers`.
         """
-        self._response = response
+        self._responses = responses
         self._free = free
         self._body_of_node = body_of_node
         self._numbers = numbers
         self._cache = cache or ResponseCache(*free.shape)
 
-    def _responses_to(self, loaded: Ints) -> Floats:
-        """Collective. Return the increments (nodes, d, d) under unit forces on all `loaded` nodes.
-
-        The last axis is the direction of the forces.
+    def _responses_to(self, groups: list[Ints]) -> Floats:
+        """Collective. Return the increments (groups, nodes, d * d) under unit forces on all nodes
+        of each group. They are flattened as `_Responses.block` is.
         """
-        block = np.zeros((*self._free.shape, self._free.shape[1]))
-        for axis in np.flatnonzero(self._free[loaded].any(axis=0)):
-            forces = np.zeros(self._free.shape)
-            forces[loaded, axis] = self._free[loaded, axis]
-            block[..., axis] = self._response(forces)
-        return block
+        nodes, d = self._free.shape
+        loads = {}
+        for group, loaded in enumerate(groups):
+            for axis in np.flatnonzero(self._free[loaded].any(axis=0)):
+                forces = np.zeros((nodes, d))
+                forces[loaded, axis] = self._free[loaded, axis]
+                loads[group, axis] = forces
+        blocks = np.zeros((len(groups), nodes, d, d))
+        increments = self._responses(list(loads.values())) if loads else []
+        for (group, axis), increment in zip(loads, increments, strict=True):
+            blocks[group, :, :, axis] = increment
+        return blocks.reshape(len(groups), nodes, d * d)
+
+    def _responding_to(self, node: int, block: Floats) -> Ints:
+        """Return the nodes that a force on `node` moves, by the increments in `block`."""
+        body = self._body_of_node[node]
+        first, stop = np.searchsorted(self._body_of_node, [body, body + 1])
+        sizes = np.abs(block[first:stop]).max(axis=1)
+        return np.asarray(first + np.flatnonzero(sizes > _NEGLIGIBLE * sizes[node - first]))
 
     def _solve_for(self, nodes: Ints, wanted: Ints) -> None:
         """Collective. Solve for the responses to unit forces on sorted `nodes`; cache the `wanted`.
@@ -324,18 +337,17 @@ class Compliance:
         blocks = []
         bodies = self._body_of_node[nodes]
         turns = np.arange(nodes.size) - np.searchsorted(bodies, bodies)
-        is_wanted = np.isin(nodes, wanted)
-        for turn in range(turns.max() + 1):
-            loaded = nodes[turns == turn]
-            block = self._responses_to(loaded).reshape(len(self._free), -1)
-            for node in loaded[is_wanted[turns == turn]]:
-                body = self._body_of_node[node]
-                first, stop = np.searchsorted(self._body_of_node, [body, body + 1])
-                sizes = np.abs(block[first:stop]).max(axis=1)
-                significant = first + np.flatnonzero(sizes > _NEGLIGIBLE * sizes[node - first])
-                responding.append(significant)
-                blocks.append(block[significant])
-                cached.append(node)
+        groups = [nodes[turns == turn] for turn in range(turns.max() + 1)]
+        is_wanted = np.zeros(len(self._free), dtype=bool)
+        is_wanted[wanted] = True
+        for start in range(0, len(groups), _NODES_AT_ONCE):
+            batch = groups[start : start + _NODES_AT_ONCE]
+            for loaded, block in zip(batch, self._responses_to(batch), strict=True):
+                for node in loaded[is_wanted[loaded]]:
+                    significant = self._responding_to(node, block)
+                    responding.append(significant)
+                    blocks.append(block[significant])
+                    cached.append(node)
         if cached:
             self._cache.extend(cached, responding, blocks)
 

@@ -56,10 +56,10 @@ class Structure(Protocol):
         forces, and all its calls have the same loads.
         """
 
-    def response(self, forces: Floats) -> Floats:
-        """Return the increments that contact `forces` alone cause within one step.
+    def responses(self, forces: Sequence[Floats]) -> list[Floats]:
+        """Return the increments that each of several contact `forces` alone causes within a step.
 
-        Both are (contact nodes of all ranks, d), and are the same on every rank.
+        All are (contact nodes of all ranks, d), and are the same on every rank.
         """
 
 
@@ -338,7 +338,7 @@ class ComplianceStep(ContactStep):
         self._matrix: ComplianceMatrix | None = None
         body_of_node = np.searchsorted(case.node_starts, obstacles.all_nodes, side="right") - 1
         self.compliance = Compliance(
-            structure.response, structure.free, body_of_node, self._node_numbers, responses
+            structure.responses, structure.free, body_of_node, self._node_numbers, responses
         )
 
     def destroy(self) -> None:

@@ -44,7 +44,7 @@ def _largest_compliance(
     for _ in range(_POWER_ITERATIONS):
         if not norm:  # supports hold the whole side
             break
-        slip = tangential(structure.response(weights * slip / norm))
+        slip = tangential(structure.responses([weights * slip / norm])[0])
         norm = np.sqrt((weights * slip**2).sum())
     return float(norm)
 

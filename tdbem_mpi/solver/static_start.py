@@ -11,6 +11,7 @@ Only a body that rests on something has its weight balanced. Any other starts to
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -167,8 +168,8 @@ class _AtOwnNodes:
             sum_in_place(total, self._comm)
         return np.asarray(self._structure.increments(loads, total)[self._own])
 
-    def response(self, forces: Floats) -> Floats:
-        return self._structure.response(forces)
+    def responses(self, forces: Sequence[Floats]) -> list[Floats]:
+        return [self._structure.response(each) for each in forces]
 
 
 class _ProximalIteration:

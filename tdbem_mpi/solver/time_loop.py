@@ -9,7 +9,7 @@ The dofs x are the traction, and the displacement increment beyond the free rigi
 that loads are evaluated and results recorded for many steps at once. "Rows" are this rank's dofs.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -271,9 +271,10 @@ class ContactInterface:
             system.x.waxpy(1, system.response(self.right_side(forces)), self._predictor)
         return self.own_nodes.fetch(system.x)
 
-    def response(self, forces: Floats) -> Floats:
-        """Return the increments that contact `forces` alone cause within one step."""
-        return self._all_nodes.fetch(self._system.response(self._right_side_of_all(forces)))
+    def responses(self, forces: Sequence[Floats]) -> list[Floats]:
+        """Return the increments that each of several `forces` alone causes within one step."""
+        vectors = self._system.responses([self._right_side_of_all(each) for each in forces])
+        return [self._all_nodes.fetch(vector) for vector in vectors]
 
     def march(self, loads: Floats | None, forces: Floats | None) -> Floats:
         """Return the increments (steps, all contact nodes, d) of a whole run without obstacles.

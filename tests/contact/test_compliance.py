@@ -38,12 +38,12 @@ def test_the_matrix_is_its_definition_and_all_bodies_share_the_solves(width):
     inverse *= (bodies[:, None] == bodies)[:, None, :, None]
     solves = []
 
-    def response(forces):
-        solves.append(forces)
-        return np.tensordot(inverse, forces)
+    def responses(forces):
+        solves.extend(forces)
+        return [np.tensordot(inverse, each) for each in forces]
 
     selected = np.delete(np.flatnonzero(constraints.terms), [3, 9])
-    compliance = Compliance(response, free, bodies, np.arange(bodies.size))
+    compliance = Compliance(responses, free, bodies, np.arange(bodies.size))
     ranges = Ranges(selected.size, MPI.COMM_SELF)
     found = compliance.matrix(constraints, selected, width, ranges).diagonal_block
     assert len(solves) <= 2 * np.bincount(bodies).max()
