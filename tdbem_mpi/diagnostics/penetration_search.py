@@ -22,6 +22,7 @@ from tdbem_mpi.model.case import Circle, Contact, Plane, history_of
 from tdbem_mpi.runtime.compiled import inner, kernel
 
 _TIE = 1 + 1e-9  # distances within this ratio count as equal
+_PLANES_AT_ONCE = 32  # against which all nodes are compared; it bounds the memory
 _MAX_SUBSTEPS = 100_000  # of one time step; bounds the cost
 _RESOLUTION = 0.3  # the greatest relative motion in a substep, over the target's thinnest part
 
@@ -351,10 +352,19 @@ def _bounding_box(path: Floats) -> Floats:
     return np.array([(x.min(), x.max()) for x in path.T]).T
 
 
-def _is_flat(mesh: Mesh) -> bool:
-    """Return whether a boundary lies in one line or plane, so that it cannot penetrate itself."""
-    heights = (mesh.points - mesh.points[0]) @ mesh.normals[0]
-    return bool(np.abs(heights).max() < 1e-7 * mesh.diameters.min())
+def _is_convex(mesh: Mesh) -> bool:
+    """Return whether no node lies outside any element's line or plane, as on a flat surface.
+
+    Such a boundary cannot penetrate itself.
+    """
+    points = mesh.true_points - mesh.true_points[0]
+    normals = Mesh(points, mesh.elements).normals
+    tolerance = 1e-7 * mesh.diameters.min()
+    if np.abs(points @ normals[0]).max() < tolerance:
+        return True
+    heights = (points[mesh.elements[:, 0]] * normals).sum(axis=1)
+    batches = (slice(i, i + _PLANES_AT_ONCE) for i in range(0, len(normals), _PLANES_AT_ONCE))
+    return all((points @ normals[batch].T - heights[batch]).max() < tolerance for batch in batches)
 
 
 class PenetrationSearch:
@@ -364,7 +374,7 @@ class PenetrationSearch:
         self._run = run
         self._meshes = [body.mesh.boundary for body in run.case.bodies]
         self._points = [_sample_points(mesh) for mesh in self._meshes]
-        self._is_flat = [mesh.elements.size and _is_flat(mesh) for mesh in self._meshes]
+        self._is_convex = cache(lambda body: _is_convex(self._meshes[body]))
         self._sharp_edges = cache(lambda body: sharp_edges(self._meshes[body]))
         self._obstacles: list[Contact] = []  # the first contact that states each rigid obstacle
         for contact in run.case.contacts:
@@ -481,7 +491,7 @@ class PenetrationSearch:
                 yield self._in_circle(body, contact, paths[body], time, stride)
         for body, other in self._pairs_in_reach(paths):
             if body == other:
-                if not self._is_flat[body]:
+                if not self._is_convex(body):
                     yield self._in_body(body, body, paths, stride)
             else:
                 yield self._in_body(body, other, paths, stride)

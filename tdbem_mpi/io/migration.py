@@ -24,12 +24,19 @@ def contact_totals(pressure: Floats, group: Ints, weight: Floats, contacts: int)
     Each is a dataset (steps, contacts). `pressure` is (steps, points). `group` (points,) is the
     index of each point's contact, and `weight` (points,) is the point's tributary length or area.
     """
-    member = group[:, None] == np.arange(contacts)
-    peaks = [pressure[:, own].max(axis=1, initial=0) for own in member.T]
+    order = np.argsort(group, kind="stable")
+    present, starts = np.unique(group[order], return_index=True)
+    pressed = pressure[:, order] > 0
+
+    def by_contact(reduction: np.ufunc, values: Any) -> Any:
+        totals = np.zeros((len(values), contacts), values.dtype)
+        totals[:, present] = reduction.reduceat(values, starts, axis=1)
+        return totals
+
     return {
-        "contacts/peak_pressure": np.array(peaks).T.reshape(len(pressure), contacts),
-        "contacts/area": (pressure > 0) @ (member * weight[:, None]),
-        "contacts/pressed": (pressure > 0) @ member.astype(np.int64),
+        "contacts/peak_pressure": by_contact(np.maximum, pressure[:, order]),
+        "contacts/area": by_contact(np.add, pressed * weight[order]),
+        "contacts/pressed": by_contact(np.add, pressed.astype(np.int64)),
     }
 
 

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tdbem_mpi.bem.dofs import DofMap
-from tdbem_mpi.bem.history import StorePlan
-from tdbem_mpi.bem.history.store import direct_solver_memory, plan_stores
+from tdbem_mpi.bem.history import Memory, StorePlan
+from tdbem_mpi.bem.history.store import blocks_memory, plan_stores
 from tdbem_mpi.model.case import Case
 from tdbem_mpi.runtime.memory import available_memory, size_text
 from tdbem_mpi.runtime.messages import body_key
+from tdbem_mpi.solver.contact_cost import contact_memory
 from tdbem_mpi.solver.static_memory import static_start_memory
 
 # A long block of steps spreads the cost of evaluating formulas; a short one keeps its arrays small.
@@ -25,22 +26,24 @@ _PROGRAM_BYTES = 250e6  # Python, the libraries and the compiled kernels, on eac
 _SAFETY_FACTOR = 1.08  # for the estimate's own error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MemoryEstimate:
-    """The predicted peak memory of a run, in bytes."""
+    """What a run's peak memory is predicted from, in bytes."""
 
-    matrices: float  # the stores and the solvers; divided among the ranks
+    plans: Sequence[StorePlan]  # for the stores and the first block
+    static: Memory  # of the static start, which is freed before the blocks are assembled
+    contact: Memory  # during the steps
     results: float  # the recorded time histories; divided among the ranks
-    per_rank: float  # what every rank needs in addition, apart from the program itself
-    largest_body: int  # the index of the body whose store takes most
-    largest_plan: StorePlan  # and the plan of that store
 
     def of_one_rank(self, ranks: int) -> float:
-        """Return the memory of one of so many `ranks`, without the program itself."""
-        return (self.matrices + self.results) / ranks + self.per_rank
+        """Return the memory of the fullest of so many `ranks`, without the program itself."""
+        blocks = blocks_memory(self.plans, ranks)
+        static = self.static.distributed / ranks + self.static.per_rank
+        steps = (self.results + self.contact.distributed) / ranks + self.contact.per_rank
+        return max(static, blocks.assembly, blocks.steps + steps)
 
     def total(self, ranks: int) -> float:
-        """Return the memory of all `ranks` together."""
+        """Return the memory of all `ranks` together, if each is given that of the fullest."""
         return ranks * (self.of_one_rank(ranks) + _PROGRAM_BYTES)
 
 
@@ -65,12 +68,8 @@ def estimate_memory(
     `plans` say how each body's Toeplitz blocks are stored. They are made here if not given.
     """
     plans = plans or plan_stores(dofs, case.steps, case.method)
-    stores = [plan.memory() for plan in plans]
-    matrices, per_rank = np.sum([*stores, direct_solver_memory(plans)], axis=0)
-    if case.start == "equilibrium":  # its matrices are freed before the blocks are assembled
-        static = static_start_memory(case, dofs)
-        matrices = max(matrices, static.distributed)
-        per_rank = max(per_rank, static.per_rank)
+    static = static_start_memory(case, dofs) if case.start == "equilibrium" else Memory(0.0, 0.0)
+    distributed, per_rank = contact_memory(case, dofs, plans)
     points = sum(contact.elements.size // (case.dimension - 1) + 1 for contact in case.contacts)
     results = _results_bytes(case, dofs, points)
     # Interior probes need a copy of their body's histories, distributed by elements.
@@ -79,20 +78,20 @@ def estimate_memory(
     results += 8 * case.steps * copied
     if case.method.solver == "uzawa-spacetime":  # it holds the compliance at every lag
         components = case.dimension if any(contact.friction for contact in case.contacts) else 1
-        matrices += 16 * case.steps * (components * points) ** 2
+        distributed += 16 * case.steps * (components * points) ** 2
         per_rank += 8 * case.steps * (3 * dofs.size + 30 * points)
-    largest = int(np.argmax([store.distributed for store in stores]))
-    return MemoryEstimate(matrices, results, per_rank, largest, plans[largest])
+    return MemoryEstimate(plans, static, Memory(distributed, per_rank), results)
 
 
 def _remedy(case: Case, dofs: DofMap, need: MemoryEstimate) -> str:
     """Return the advice that would cut the memory most, as a sentence without its full stop."""
-    if need.results > need.matrices:
+    if 2 * need.results > need.of_one_rank(1):
         return "The stored time histories take most of it. Lower time.end or raise time.step"
-    body = case.bodies[need.largest_body]
-    plan = need.largest_plan
+    largest = int(np.argmax([plan.memory().distributed for plan in need.plans]))
+    body = case.bodies[largest]
+    plan = need.plans[largest]
     key = body_key(body.name, "geometry")
-    steps_to_cross = np.median(dofs.spaces[need.largest_body].mesh.diameters)  # in units of cP dt
+    steps_to_cross = np.median(dofs.spaces[largest].mesh.diameters)  # in units of cP dt
     if steps_to_cross > 3:
         return (
             f"A wave takes {steps_to_cross:.0f} steps to cross an element of {key}. Raise"

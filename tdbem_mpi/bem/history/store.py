@@ -8,7 +8,7 @@ import numpy as np
 
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.function_space import FunctionSpace
-from tdbem_mpi.bem.history import Memory, Store, StorePlan
+from tdbem_mpi.bem.history import Store, StorePlan
 from tdbem_mpi.bem.history.body_owners import ALL_RANKS, body_owners
 from tdbem_mpi.bem.history.circulant import CirculantStorePlan, find_sectors
 from tdbem_mpi.bem.history.fft.lattice import find_lattice
@@ -83,11 +83,6 @@ def _solver_memory(plan: StorePlan, ranks: int) -> RankMemory:
         kept += _BYTES_PER_FACTOR_ENTRY * nonzeros * (1 + math.log2(size**2 / nonzeros))
         kept += _MUMPS_BYTES * (ranks - 1)
     return RankMemory((kept + freed) / ranks, kept / ranks)
-
-
-def direct_solver_memory(plans: Sequence[StorePlan]) -> Memory:
-    """Predict the peak memory of the bodies' first blocks and their direct solvers."""
-    return Memory(sum(_solver_memory(plan, 1).assembly for plan in plans), 0.0)
 
 
 def blocks_memory(plans: Sequence[StorePlan], ranks: int) -> RankMemory:
