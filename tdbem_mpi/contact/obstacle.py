@@ -195,7 +195,11 @@ def _against_is_slave(case: Case, contact: Contact, against: OtherBody) -> bool:
 
 
 class ElasticBody(Obstacle):
-    """A side of another elastic body as an obstacle. The contact search runs in every step."""
+    """A side of another elastic body as an obstacle.
+
+    Attributes:
+        search: writes the constraints from `first_row` on, when the broad phase calls it.
+    """
 
     def __init__(self, case: Case, against: OtherBody, part: Part) -> None:
         contact = part.contact

@@ -77,6 +77,7 @@ CASES = {
         end=0.8, boundary=PUSH, contact=[w | {"friction": {"tresca": 1e-3}} for w in WALLS]
     ),
     "stamp": block(end=0.6, boundary=BASE, contact=[STAMP | COULOMB]),
+    "elements": block(end=0.4, boundary=BASE, contact=[STAMP], method={"multiplier": "element"}),
     "uzawa": block(end=0.5, boundary=BASE, contact=[PIN], method=TIGHT | {"solver": "uzawa"}),
     "space-time": block(
         h=0.25, end=0.5, boundary=BASE, contact=[PIN], method=TIGHT | {"solver": "uzawa-spacetime"}
@@ -117,6 +118,14 @@ def split(monkeypatch):
 def test_split_tables_give_the_result_of_one_rank(split, name):
     case = load_case(CASES[name])
     assert partition.SPLIT in partition.table_ranks(case, WORLD.size)
+    assert_same(run(CASES[name]), run(CASES[name], comm=MPI.COMM_SELF))
+
+
+@pytest.mark.mpi
+@pytest.mark.timeout(120)
+@pytest.mark.parametrize("name", ["weakening", "stamp", "elements", "balls", "rigid ball"])
+def test_a_rank_may_own_nothing_of_a_split_table(split, monkeypatch, name):
+    monkeypatch.setattr(partition, "_SMALLEST_PATCH", 1000)
     assert_same(run(CASES[name]), run(CASES[name], comm=MPI.COMM_SELF))
 
 

@@ -35,9 +35,8 @@ TOLERANCE = 1e-12  # the default, for the residual relative to the largest tract
 _STALLED_TOLERANCE = 1e-11
 MAX_ITERATIONS = 500  # the default
 # The rest were chosen by trial.
-# A problem with no more rows and entries is gathered: it takes less time than GMRES's messages.
-_FEW_ROWS = 1000
-_FEW_ENTRIES = 60_000
+_FEW_ROWS = 1000  # a problem with no more is gathered, which is quicker than GMRES's messages,
+_FEW_ENTRIES = 60_000  # unless it has more entries than this
 _NEARLY_FULL = 0.1  # a matrix with more than this fraction of nonzero entries is treated as dense
 _PATIENCE = 12  # Newton steps without a smaller residual, before the safeguard acts
 _PATIENCE_3D = 4  # such steps with a repeated active set, while the direction of slip converges
