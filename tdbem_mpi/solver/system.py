@@ -113,7 +113,8 @@ class PoincareSteklov:
 
         owners = body_owners(self.plans, comm.size)
         stores = _assemble_stores(self.plans, owners, comm)
-        release_free_memory()
+        stored_bytes = sum(store.nbytes for store in stores.values())
+        release_free_memory(stored_bytes)
         symmetric = method.formulation == "symmetric"
         matrix = _first_block_matrix(stores, owners, dofs, self._ties, symmetric, comm)
         managed(cleanup, matrix)
@@ -122,9 +123,9 @@ class PoincareSteklov:
             matrix = managed(cleanup, matrix.copy())
             matrix.zeroRows(petsc_indices(self.prescribed_rows + self.own.start))
         bodies = _body_blocks(self.plans, owners, stores, comm)
-        release_free_memory()
+        release_free_memory(stored_bytes)
         self.first_block = make_first_block(matrix, bodies, dofs, comm, cleanup)
-        release_free_memory()
+        release_free_memory(stored_bytes)
 
         self.x = managed(cleanup, matrix.createVecRight())  # the present step's solution
         self.history_sum = managed(cleanup, matrix.createVecRight())  # and its h(n)

@@ -148,7 +148,8 @@ class LatticeStore:
             patches = history_patches(
                 lattice, extent, method.quadrature, tail, comm.rank, comm.size
             )
-            release_free_memory()
+            if lattice.dimension == 3:  # the kernels' tables may be larger than this rank's store
+                release_free_memory()
             phases = lattice.phases(extent.size, self._fft.columns).reshape(lattice.channels, -1)
             self._modes = make_modes(
                 lattice.terms, phases, extent.lags, steps, tail, extent.single_precision
