@@ -14,7 +14,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats, Ints, owned_range
 from tdbem_mpi.bem.history.store import COLUMNS_PER_SOLVE
 from tdbem_mpi.bem.matrices import add_to_matrix, dense_matrix
-from tdbem_mpi.runtime.parallel import Comm, gather
+from tdbem_mpi.runtime.parallel import Comm, exchange, gather
 from tdbem_mpi.runtime.petsc import PETSc, index_set, managed
 
 _HAS_SCALAPACK = PETSc.Sys.hasExternalPackage("scalapack")
@@ -91,15 +91,21 @@ class DenseLU:
             solutions[:, columns] = self._solve_together(right[:, columns])
         return solutions
 
-    def inverse(self) -> Floats:
-        """Return the owned rows of the inverse, (owned rows, size), stored column by column."""
+    def inverse_columns(self) -> Floats:
+        """Return the columns `owned` of the inverse, (size, owned)."""
+        comm = self._comm
         size = self._places.size
-        height = self.owned.stop - self.owned.start
-        inverse = np.empty((height, size), order="F")
-        for start in range(0, size, COLUMNS_PER_SOLVE):
-            width = min(COLUMNS_PER_SOLVE, size - start)
-            identity = np.eye(height, width, self.owned.start - start, order="F")
-            inverse[:, start : start + width] = self._solve_together(identity)
+        ranges = [range(size)[owned_range(size, rank, comm.size)] for rank in range(comm.size)]
+        rows = np.arange(self.owned.start, self.owned.stop)
+        inverse = np.empty((size, rows.size))
+        width = max(COLUMNS_PER_SOLVE // comm.size, 1)  # for each rank, in one solve
+        for start in range(0, self._height, width):
+            columns = [each[start : start + width] for each in ranges]
+            solutions = self._solve_together(np.equal.outer(rows, np.concatenate(columns)))
+            by_rank = np.hsplit(
+                solutions, np.cumsum([len(each) for each in columns[:-1]], dtype=int)
+            )
+            np.concatenate(exchange(by_rank, comm), out=inverse[:, start : start + width])
         return inverse
 
     def _solve_together(self, right: Floats) -> Floats:

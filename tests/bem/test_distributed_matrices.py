@@ -52,6 +52,6 @@ def test_the_dense_solver_agrees_with_numpy(monkeypatch, size, solver):
         system.add_sparse(blocks[comm.rank])
         system.factorise()
         solutions = system.solve(right[system.owned])
-        inverse = system.inverse()
+        inverse = system.inverse_columns()
     assert np.allclose(solutions, np.linalg.solve(whole, right)[system.owned], rtol=0, atol=1e-11)
-    assert np.allclose(inverse, np.linalg.inv(whole)[system.owned], rtol=0, atol=1e-11)
+    assert np.allclose(inverse, np.linalg.inv(whole)[:, system.owned], rtol=0, atol=1e-11)

@@ -31,13 +31,17 @@ class _InverseRows(NamedTuple):
 
 
 def _invert(dofs: Ints, block: sp.coo_matrix, comm: Comm) -> _InverseRows:
-    """Collective. Invert the sum of the ranks' `block`s, which belong to a body's `dofs`."""
+    """Collective. Invert the sum of the ranks' `block`s, which belong to a body's `dofs`.
+
+    Each row of the inverse X is solved for, with the transposed block. That makes X S(0) - I small,
+    which is the error of a solve. Columns would lose digits where the block is ill-conditioned.
+    """
     with ExitStack() as cleanup:
         factors = DenseLU(dofs.size, comm, cleanup)
-        factors.add_sparse(block)
+        factors.add_sparse(block.T)
         del block
         factors.factorise()
-        return _InverseRows(dofs, dofs[factors.owned], factors.inverse().T)
+        return _InverseRows(dofs, dofs[factors.owned], factors.inverse_columns())
 
 
 def _owned_part(matrix: Any, dofs: Ints, comm: Comm) -> sp.coo_matrix:
