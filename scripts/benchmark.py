@@ -16,7 +16,7 @@ from pathlib import Path
 
 COMPARISONS = ("slit", "disk", "square", "boulder", "getfem")
 SOLIDS = ("ball", "cube", "cavity", "calculix")
-RESOURCES = ("parallel", "search", "memory", "model", "series", "triangles", "growth", "tpv3")
+RESOURCES = ("parallel", "search", "memory", "series", "triangles", "growth", "tpv3")
 LARGE = ("large", "large-solid", "large-lattice")
 PARTS = ("accuracy", *COMPARISONS, "lamb", *SOLIDS, *RESOURCES, *LARGE)
 ONE_MACHINE = {
@@ -53,7 +53,6 @@ def main() -> None:
     os.environ.update(ONE_MACHINE | dict(os.environ), OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     from benchmarks import (
         accuracy,
-        cost_model,
         half_plane,
         lattices,
         resources,
@@ -74,7 +73,6 @@ def main() -> None:
         "large-lattice": lattices.run_large,
         "search": resources.run_search,
         "memory": resources.run_memory,
-        "model": cost_model.run,
         "series": series.run,
     }
     parts = options.parts or PARTS[: -len(LARGE)]

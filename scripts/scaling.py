@@ -5,7 +5,7 @@
 For each number of ranks it prints, by phase, the computing time of the slowest rank and the peak
 memory of the fullest, and then the messages of a step. Computing time is CPU time outside MPI, so
 it leaves out the waits. Memory is without the interpreter, the kernels and MPI's shared buffers.
-The other results are compared with the first.
+The other results are compared with the first. From three runs on, it fits the cost model.
 It needs Open MPI and a C compiler, and at size 1 about 10 GB.
 """
 
@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 from benchmark import ONE_MACHINE
+from benchmarks.cost_model import fit_amdahl, network_seconds
 from benchmarks.scaling_cases import CASES
 
 from tdbem_mpi import load_case, open_result
@@ -30,6 +31,7 @@ WARM_UP_SIZE = 0.15
 PHASES = ("Equilibrium", "Assembly", "History", "Solve", "Contact", "Output", "Other")
 STEP_PHASES = ("History", "Solve", "Contact")
 STAGES = ("Set-up", "Equilibrium", "Assembly", "Steps")
+PREDICTED_RANKS = np.array([16.0, 64.0, 256.0])
 Ranks = list[dict[str, Any]]  # what each rank of a run has used
 
 
@@ -77,6 +79,17 @@ def row(label: str, values: Any, layout: str = ".2f") -> None:
     print(f"  {label:<44}" + "".join(f"{value:10{layout}}" for value in values))
 
 
+def report_model(ranks: np.ndarray, seconds: np.ndarray, sent: np.ndarray, steps: int) -> None:
+    """Fit the cost model to the runs, and print what it predicts."""
+    law = fit_amdahl(ranks, seconds)
+    row("cost model over measured time", law.seconds(ranks) / seconds)
+    print(f"  PREDICTION, from {law.repeated:.2f} s + {law.divided:.1f} s / ranks")
+    network = steps * network_seconds(ranks, sent, PREDICTED_RANKS)
+    row("    ranks", PREDICTED_RANKS, ".0f")
+    row("    network, s", network)
+    row("    speed-up", law.seconds(np.ones(1)) / (law.seconds(PREDICTED_RANKS) + network), ".1f")
+
+
 def report(path: Path, runs: list[Ranks], results: list[Path]) -> None:
     case = load_case(path)
     dofs = make_dof_map(case)
@@ -102,6 +115,8 @@ def report(path: Path, runs: list[Ranks], results: list[Path]) -> None:
     row("    collective operations", sent[:, 2], ".0f")
     row("    kB sent", sent[:, 3] / 1e3, ".0f")
     row("difference from the first result", [difference(results[0], r) for r in results], ".0e")
+    if len(runs) > 2:
+        report_model(np.array(counts, float), seconds, sent[:, 1:], case.steps)
 
 
 def main() -> None:

@@ -1,67 +1,41 @@
-"""A cost model for one step, fitted on this machine and carried to many ranks."""
+"""The cost model: a run's time on many ranks, from measurements on a few.
+
+The slowest rank computes for `repeated + divided / ranks` seconds, as in Amdahl's law. The messages
+and bytes of a step grow as a power of the ranks. Their time is that of an assumed network, with
+collective operations along a tree.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.measure import in_worker
-from benchmarks.resources import irregular_polygon
+from tdbem_mpi.arrays import Floats
 
-LATENCY, BANDWIDTH = 2e-6, 10e9  # assumed of a cluster's network: seconds, bytes a second
-COLLECTIVES = 14  # short ones in a step with contact: two GMRES solves, Newton's method, the vote
-OVERLAP = 1000  # unknowns that a rank solves for beside its own, in each of two GMRES passes
-TOUCHED = 8  # a rank's tiles touch up to this many times n / sqrt(P) unknowns
+LATENCY = 2e-6  # seconds
+BANDWIDTH = 10e9  # bytes a second
 
 
-def run() -> None:
-    print("Cost model of the irregular polygon, from 160 to 640 elements, 1200 steps")
-    runs = [in_worker(irregular_polygon(count, 1200), {}) for count in (160, 240, 400, 640)]
-    column = {name: np.array([run[name] for run in runs]) for name in runs[0]}
-    n = column["unknowns"]
-    m = column["points"]
-    count = column["count"]
-    stored = np.polyfit(np.log(n), np.log(column["blocks"]), 1)
-    flops = np.polyfit(np.log(n), np.log(column["flops"] / count), 1)
-    rate = column["flops"][-1] / column["history"][-1]
-    solves, vectors = (np.polyfit(n, column[k] / count, 1) for k in ("solves", "vectors"))
-    contact = np.polyfit(m, column["contact"] / count, 1)
-    print(f"    stored bytes       {np.exp(stored[1]):.3g} n^{stored[0]:.2f} for n unknowns")
-    print(f"    arithmetic a step  {np.exp(flops[1]):.3g} n^{flops[0]:.2f}")
-    print(f"    at                 {rate / 1e9:.0f} GFLOP/s a rank")
-    for name, line, size in (
-        ("solves", solves, "n"),
-        ("vectors", vectors, "n"),
-        ("contact", contact, "m"),
-    ):
-        print(f"    {name:<19}{line[1] * 1e6:.0f} us + {line[0] * 1e6:.3f} us {size} a step")
+class Amdahl(NamedTuple):
+    repeated: float  # seconds that do not shrink with the ranks
+    divided: float
 
-    def power(law: np.ndarray, size: np.ndarray | float) -> np.ndarray:
-        return np.exp(np.polyval(law, np.log(size)))
+    def seconds(self, ranks: Floats) -> Floats:
+        return self.repeated + self.divided / ranks
 
-    def serial(size: np.ndarray | float, points: np.ndarray | float) -> np.ndarray:
-        return (
-            power(flops, size) / rate
-            + np.polyval(solves + vectors, size)
-            + np.polyval(contact, points)
-        )
 
-    ratios = ", ".join(f"{r:.2f}" for r in serial(n, m) * count / column["steps"])
-    print(f"    model over measured time of a step: {ratios}")
-    print("    PREDICTION for one step")
-    print(
-        "    elements  ranks  blocks a rank  history   solves  vectors  contact messages efficiency"
-    )
-    for elements in (2560, 10240):
-        size = elements * n[-1] / 640
-        points = elements * m[-1] / 640
-        for ranks in (64, 1024):
-            numbers = 2 * min(size, TOUCHED * size / ranks**0.5) + 4 * points
-            parts = (
-                power(flops, size) / rate / ranks,
-                2 * np.polyval(solves, size / ranks + OVERLAP),
-                np.polyval(vectors, size / ranks),
-                np.polyval(contact, points),
-                2 * np.log2(ranks) * LATENCY * COLLECTIVES + 8 * numbers / BANDWIDTH,
-            )
-            times = "".join(f"{1e3 * t:6.2f} ms" for t in parts)
-            each = power(stored, size) / ranks / 1e9
-            efficiency = serial(size, points) / ranks / sum(parts)
-            print(f"    {elements:8}{ranks:7}{each:12.2f} GB{times}{efficiency:11.0%}")
+def fit_amdahl(ranks: Floats, seconds: Floats) -> Amdahl:
+    """Fit the law to the slowest rank's times, with the least relative error."""
+    terms = np.column_stack([np.ones(ranks.size), 1 / ranks]) / seconds[:, None]
+    return Amdahl(*np.linalg.lstsq(terms, np.ones(ranks.size), rcond=None)[0])
+
+
+def network_seconds(measured: Floats, sent: Floats, ranks: Floats) -> Floats:
+    """Predict the time of a step's communication on each number of `ranks`.
+
+    `sent` (runs, 3) holds the messages, the collectives and the bytes of a step on the `measured`
+    numbers of ranks. The last two runs give the power laws. Nothing is taken to shrink.
+    """
+    growth = np.log(np.maximum(sent[-1] / np.maximum(sent[-2], 1), 1))
+    powers = growth / np.log(measured[-1] / measured[-2])
+    messages, collectives, size = (sent[-1] * (ranks[:, None] / measured[-1]) ** powers).T
+    return np.asarray(LATENCY * (messages + 2 * np.log2(ranks) * collectives) + size / BANDWIDTH)

@@ -6,7 +6,6 @@ Usage: python worker.py '{"case": ..., "overrides": ..., "repeats": ...}'
 import json
 import sys
 import time
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,15 +38,14 @@ def dgemm_rate() -> float:
     return float(2 * 1200**3 / best)
 
 
-def _clock(owner: Any, name: str, seconds: list[float], within: Sequence[float] = ()) -> None:
-    """Append the duration of every call of a method to `seconds`, less what it adds to `within`."""
+def _clock(owner: Any, name: str, seconds: list[float]) -> None:
+    """Append the duration of every call of a method to `seconds`."""
     method = getattr(owner, name)
 
     def clocked(*arguments: Any) -> Any:
         began = time.perf_counter()
-        first = len(within)
         value = method(*arguments)
-        seconds.append(time.perf_counter() - began - sum(within[first:]))
+        seconds.append(time.perf_counter() - began)
         return value
 
     setattr(owner, name, clocked)
@@ -59,28 +57,22 @@ def timed(case: Case) -> dict[str, float]:
     with simulation(case, COMM) as run:
         assembled = time.perf_counter()
         system = run.system
-        spent: dict[str, list[float]] = {name: [] for name in ("history", "solves", "contact")}
-        _clock(system, "next_step", spent["history"])
-        _clock(system.first_block, "solve", spent["solves"])
-        searches: list[float] = []  # a part of the contact's time
+        histories: list[float] = []
+        searches: list[float] = []
+        _clock(system, "next_step", histories)
         if run.loop.contact:
             _clock(run.loop.contact.obstacles, "write_constraints", searches)
-            _clock(run.loop.contact, "solve", spent["contact"], spent["solves"])
         while not run.finished:
             run.advance()
         done = time.perf_counter()
         stores = system.history.stores
-        seconds = {name: sum(times) for name, times in spent.items()}
-        return seconds | {
+        return {
+            "history": sum(histories),
             "search": sum(searches),
             "assembly": assembled - began,
             "steps": done - assembled,
             "total": done - began,
-            "vectors": done - assembled - sum(seconds.values()),
             "flops": COMM.allreduce(2 * sum(store.multiplications for store in stores)),
-            "blocks": COMM.allreduce(sum(store.nbytes for store in stores)),
-            "unknowns": run.dofs.size,
-            "points": run.recorder.histories["contact/gap"].shape[1],
             "predicted": estimate_memory(case, run.dofs).total(COMM.size),
         }
 
@@ -94,7 +86,7 @@ def main(request: dict[str, Any]) -> None:
     runs += [timed(case) for _ in range(request["repeats"] - 1)]
     best = {name: min(run[name] for run in runs) for name in runs[0]}
     COMM.Barrier()
-    figures = best | {"peak": peak, "count": case.steps, "dgemm": COMM.allreduce(dgemm_rate())}
+    figures = best | {"peak": peak, "dgemm": COMM.allreduce(dgemm_rate())}
     if COMM.rank == 0:
         print(json.dumps(figures))
 
