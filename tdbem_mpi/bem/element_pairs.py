@@ -15,7 +15,7 @@ from tdbem_mpi.bem.tail import Tail
 # A request to integrate one tile: the entries between the clusters of dofs `rows` and `columns`.
 # It has a matrix for each lag from `first` on, and then for each term of the tail. They lie at
 # `offset` in a flat array, as (rows, columns, stride); `stride` is their number, padded to a
-# multiple of 8.
+# multiple of 8. In 3D it need not be padded.
 JOB = np.dtype(
     [(name, np.int64) for name in ("rows", "columns", "first", "stride", "offset")], align=True
 )

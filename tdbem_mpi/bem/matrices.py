@@ -57,7 +57,7 @@ def dense_matrix(rows: Floats, comm: Any) -> Any:
     return matrix
 
 
-def owned_rows(matrix: Any) -> sp.coo_matrix:
+def owned_entries(matrix: Any) -> sp.coo_matrix:
     """Return this rank's entries of a sparse PETSc Mat, as a matrix of the global shape."""
     starts, columns, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype), np.diff(starts))

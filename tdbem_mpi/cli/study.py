@@ -18,9 +18,8 @@ from tdbem_mpi.runtime.progress import messages_to_stderr
 from tdbem_mpi.solver.collective_load import load_collectively
 
 _LOG = logging.getLogger("tdbem_mpi")
-_DEFAULT_MAX_LEVELS = (
-    6  # with --tolerance; the last of them costs a thousand times the first, or more
-)
+# With --tolerance. The last of them costs a thousand times the first, or more.
+_DEFAULT_MAX_LEVELS = 6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

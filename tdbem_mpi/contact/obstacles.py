@@ -18,7 +18,7 @@ from tdbem_mpi.contact.constraints import allocate_constraints, evaluate_gaps
 from tdbem_mpi.contact.laws import FrictionCone, static_cone
 from tdbem_mpi.contact.obstacle import ElasticBody, Obstacle, Part, Sides, find_sides
 from tdbem_mpi.contact.ownership import Ownership, from_all
-from tdbem_mpi.contact.partition import SPLIT, node_ranks, side_nodes, sides_of, table_ranks
+from tdbem_mpi.contact.partition import SPLIT, node_ranks, side_nodes, table_ranks
 from tdbem_mpi.contact.recording import (
     NEGLIGIBLE_SLIP,
     ConstraintMap,
@@ -35,7 +35,16 @@ from tdbem_mpi.contact.rigid_obstacles import (
     has_subelement_constraints,
 )
 from tdbem_mpi.contact.search.broad_phase import BroadPhase
-from tdbem_mpi.model.case import Case, Circle, Clearance, Contact, OtherBody, Plane, history_of
+from tdbem_mpi.model.case import (
+    Case,
+    Circle,
+    Clearance,
+    Contact,
+    OtherBody,
+    Plane,
+    history_of,
+    sides_of,
+)
 from tdbem_mpi.runtime.parallel import Comm, shared_errors, sum_in_place
 
 # Two constraints at one node form a corner if the cosine between their normals is below this.

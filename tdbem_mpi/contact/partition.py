@@ -8,7 +8,7 @@ import numpy as np
 
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.mesh.clusters import cluster
-from tdbem_mpi.model.case import Case, Contact, CrackFaces, OtherBody
+from tdbem_mpi.model.case import Case, Contact, CrackFaces, OtherBody, sides_of
 
 SPLIT = -1  # in place of a table's rank
 
@@ -17,12 +17,6 @@ _FEW_ELEMENTS = 200  # a table with fewer is not worth splitting
 _SEARCH_COST = 4  # of an element between two bodies, relative to one against a rigid obstacle
 _PATCHES_PER_RANK = 8  # of a split side; with several, each rank has some in the zone of contact
 _SMALLEST_PATCH = 10  # in nodes; work along a patch's rim is repeated by its neighbours
-
-
-def sides_of(contact: Contact) -> tuple[Contact | OtherBody, ...]:
-    """Return the side that a contact names with `on`, and that named with `against`, if any."""
-    other = contact.obstacle
-    return (contact, other) if isinstance(other, OtherBody) else (contact,)
 
 
 def side_nodes(case: Case, side: Contact | OtherBody) -> Ints:

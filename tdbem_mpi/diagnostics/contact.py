@@ -18,9 +18,8 @@ from tdbem_mpi.diagnostics.finished_run import (
     contact_label,
     first_argmax,
     format_coordinates,
-    sides_of,
 )
-from tdbem_mpi.model.case import Case, Clearance, Contact, CrackFaces, OtherBody
+from tdbem_mpi.model.case import Case, Clearance, Contact, CrackFaces, OtherBody, sides_of
 from tdbem_mpi.runtime.messages import body_key
 
 _NEGLIGIBLE = 1e-7  # a load below this fraction of the largest on any contact is a rounding error

@@ -19,14 +19,13 @@ from tdbem_mpi.diagnostics.finished_run import (
     contact_label,
     first_argmax,
     refine_advice,
-    sides_of,
 )
 from tdbem_mpi.mesh.features import curvatures, is_corner, sharp_edges
 from tdbem_mpi.mesh.mesh import Mesh
 from tdbem_mpi.mesh.normals import sums
 from tdbem_mpi.mesh.proximity import project_on_segments
 from tdbem_mpi.mesh.topology import components
-from tdbem_mpi.model.case import Body, Circle, Clearance, Contact, OtherBody, history_of
+from tdbem_mpi.model.case import Body, Circle, Clearance, Contact, OtherBody, history_of, sides_of
 
 MIN_CONTACT_POINTS = {2: 5, 3: 17}  # in a resolved patch, by dimension: about five across it
 _MIN_ELEMENTS_ACROSS = 3  # of the coarser of two bodies, across a resolved patch

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.fracture.intensity import CrackTips, find_crack_tips
 from tdbem_mpi.mesh.rigid_body import RigidShape
-from tdbem_mpi.model.case import Body, Case, Contact, OtherBody
+from tdbem_mpi.model.case import Body, Case, Contact, sides_of
 from tdbem_mpi.runtime.parallel import Comm, CyclicArray, exchange
 
 _VALUES = 2**20  # displacement values in one chunk of rows; it bounds the checks' work arrays
@@ -145,14 +145,6 @@ def _interleaved(by_rank: list[Floats]) -> Floats:
     for rank, rows in enumerate(by_rank):
         history[rank :: len(by_rank)] = rows
     return history
-
-
-def sides_of(contact: Contact) -> list[Contact | OtherBody]:
-    """Return the deformable sides of a contact: the slave side, and the master side if any.
-
-    Each has the attributes `body` and `elements`.
-    """
-    return [contact, contact.obstacle] if isinstance(contact.obstacle, OtherBody) else [contact]
 
 
 def first_argmax(values: Floats) -> int:

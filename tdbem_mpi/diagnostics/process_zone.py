@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from tdbem_mpi.arrays import Floats
 from tdbem_mpi.contact.laws import law_of
-from tdbem_mpi.diagnostics.finished_run import FinishedRun, contact_label, sides_of
+from tdbem_mpi.diagnostics.finished_run import FinishedRun, contact_label
 from tdbem_mpi.io.result import SLIP
-from tdbem_mpi.model.case import Case, Contact, CrackFaces
+from tdbem_mpi.model.case import Case, Contact, CrackFaces, sides_of
 
 # Elements in the process zone. The slip of TPV3 is within 3% with 2.5, and 10% off with 1.7.
 _FEWEST_ELEMENTS = 2.0

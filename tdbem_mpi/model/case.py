@@ -242,6 +242,15 @@ class Contact:
     name: str = ""
 
 
+def sides_of(contact: Contact) -> tuple[Contact | OtherBody, ...]:
+    """Return the side that a contact names with `on`, and that named with `against`, if any.
+
+    Each has the attributes `body` and `elements`.
+    """
+    other = contact.obstacle
+    return (contact, other) if isinstance(other, OtherBody) else (contact,)
+
+
 @dataclass(frozen=True)
 class Probe:
     """A point on or inside a body whose displacement is recorded."""

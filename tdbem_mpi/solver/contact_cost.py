@@ -10,8 +10,8 @@ import numpy as np
 from tdbem_mpi.arrays import Ints
 from tdbem_mpi.bem.dofs import DofMap
 from tdbem_mpi.bem.history import Memory, StorePlan
-from tdbem_mpi.contact.partition import SPLIT, sides_of, table_ranks
-from tdbem_mpi.model.case import Case, Contact, CrackFaces, OtherBody
+from tdbem_mpi.contact.partition import SPLIT, table_ranks
+from tdbem_mpi.model.case import Case, Contact, CrackFaces, OtherBody, sides_of
 
 # All were measured at cP dt = h, and those that are tables go by dimension.
 _MANY_CONTACT_POINTS = {2: 1000, 3: 300}  # of lattices; with fewer, Newton's method is as quick

@@ -8,7 +8,7 @@ from tdbem_mpi.bem.element_pairs import element_pairs, padded
 from tdbem_mpi.bem.history import Memory
 from tdbem_mpi.bem.history.body_owners import ALL_RANKS, deal_in_order
 from tdbem_mpi.bem.history.store import dense_lu_bytes
-from tdbem_mpi.model.case import Case, Contact, OtherBody
+from tdbem_mpi.model.case import Case, sides_of
 
 RESPONSES_PER_BATCH = 256  # unit forces that are solved for together; chosen by trial
 _SMALL_BODY = 128  # elements: these make too few blocks to divide, and cost as much as the set-up
@@ -35,8 +35,7 @@ def _contact_nodes(case: Case) -> Ints:
     These are the nodes of its contact sides, or half of them if those sides are the entire body.
     """
     starts = case.node_starts
-    masters = [c.obstacle for c in case.contacts if isinstance(c.obstacle, OtherBody)]
-    sides: list[Contact | OtherBody] = [*case.contacts, *masters]
+    sides = [side for contact in case.contacts for side in sides_of(contact)]
     on_a_side = np.zeros(starts[-1], dtype=bool)
     for side in sides:
         on_a_side[starts[side.body] + case.bodies[side.body].mesh.elements[side.elements]] = True

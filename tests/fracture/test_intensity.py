@@ -64,7 +64,8 @@ def test_a_penny_under_a_sudden_pressure():
 def test_chens_peak():
     result = solve(load_case("chen-plate", {"geometry.h": 1e-3, "crack.0.h": 4e-4}))
     assert known.chen_peak(result) == pytest.approx((2.66, 6.8), rel=0.02)
-    closed = (result["contact/pressure"] > 0).mean(axis=1) > 0.8
+    # Traces of pressure run ahead of the first wave, and rounding decides which points have them.
+    closed = (result["contact/pressure"] > 1e-9 * 0.4e9).mean(axis=1) > 0.8
     assert result.time[closed].min() > 11e-6
     assert not result["cracks/intensity"][closed, :, 0].any()
     assert result["cracks/intensity"][..., 0].min() == 0
@@ -133,7 +134,7 @@ def test_a_tip_that_comes_back_to_its_own_crack_is_named():
 def test_a_load_that_ends_just_behind_a_tip_is_named(load):
     tables = {"geometry": {"shape": "plane", "where": {"end": "x > 0.9"}}, "prestress": None}
     doubtful, mended = (at_rest(line_case(20, g, boundary=load, **tables)) for g in (0, 5))
-    assert "at (1, 0): the load varies too quickly" in doubtful.summary["warnings"][0]
+    assert "at (1, 0): the load varies too quickly" in doubtful.summary["warnings"][-1]
     assert not mended.summary["warnings"]
     exact = STATIC / np.pi * (np.arccos(0.9) + np.sqrt(1 - 0.9**2))
     assert mended["cracks/intensity"][-1, 1, 0] == pytest.approx(exact, rel=0.01)

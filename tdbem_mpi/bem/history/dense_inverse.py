@@ -17,7 +17,7 @@ from mpi4py import MPI
 from tdbem_mpi.arrays import Floats, Ints
 from tdbem_mpi.bem.dense_lu import DenseLU
 from tdbem_mpi.bem.history.body_owners import ALL_RANKS
-from tdbem_mpi.bem.matrices import owned_rows
+from tdbem_mpi.bem.matrices import owned_entries
 from tdbem_mpi.runtime.parallel import Comm, shared_errors
 from tdbem_mpi.runtime.petsc import Selection, index_set, managed
 
@@ -50,7 +50,7 @@ def _owned_part(matrix: Any, dofs: Ints, comm: Comm) -> sp.coo_matrix:
     with ExitStack() as cleanup:
         owned = managed(cleanup, index_set(dofs[(dofs >= first) & (dofs < stop)], comm))
         block = managed(cleanup, matrix.createSubMatrix(owned, owned))
-        return owned_rows(block)
+        return owned_entries(block)
 
 
 class DenseInverse:
@@ -111,7 +111,7 @@ def _invert_alone(matrix: Any, bodies: list[Ints], comm: Comm) -> list[_InverseR
     with ExitStack() as cleanup:
         dofs = np.concatenate([np.zeros(0, np.int64), *bodies])
         wanted = managed(cleanup, index_set(dofs, MPI.COMM_SELF))
-        blocks = owned_rows(managed(cleanup, matrix.createSubMatrices(wanted)[0])).tocsr()
+        blocks = owned_entries(managed(cleanup, matrix.createSubMatrices(wanted)[0])).tocsr()
     starts = np.cumsum([0] + [body.size for body in bodies])
     with shared_errors(comm):
         return [
