@@ -45,7 +45,7 @@ def equilibrium(size: float) -> str:
     """A steel cube rests on a rough floor under its weight, and is then pushed."""
     return f"""
 material = {STEEL}
-geometry = {{ shape = "box", from = [0, 0, 0], to = [1, 1, 1], h = {1 / round(12 * size)} }}
+geometry = {{ shape = "box", from = [0, 0, 0], to = [1, 1, 1], h = {1 / round(17 * size)} }}
 time = {{ end = 3e-4, start = "equilibrium" }}
 motion = {{ gravity = [0, 0, -9.81] }}
 [[boundary]]

@@ -94,7 +94,7 @@ def main(warm_up: str, case: str, result: str, figures: str) -> None:
         comm.Barrier()
         METER.start()
         began = time.perf_counter()
-        if tdbem(["run", path, "-o", result]):
+        if tdbem(["run", path, "-o", result, "--checkpoint-every", "inf"]):
             raise SystemExit(1)
     METER.charge()
     METER.end_stage("Steps")
